@@ -1,0 +1,100 @@
+//! Our own logs: to stderr, as text or JSON, and never a flood.
+
+use std::collections::HashMap;
+use std::fmt::Debug;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use serde_json::{Map, Value};
+use tracing::callsite::Identifier;
+use tracing::field::{Field, Visit};
+use tracing::{Event, Level, Metadata, Subscriber};
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+
+use crate::common::console::{Stream, printable};
+use crate::common::lock;
+use crate::event::rfc3339;
+
+/// In each period, one place in the code says at most [`BURST`] things, and none of them twice.
+const PERIOD: Duration = Duration::from_secs(10);
+const BURST: usize = 10;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+pub fn start(format: Format, level: Level) {
+    let logger = Logger { format, level, sites: Mutex::default() };
+    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(logger));
+}
+
+struct Logger {
+    format: Format,
+    level: Level,
+    sites: Mutex<HashMap<Identifier, Site>>,
+}
+
+struct Site {
+    since: Instant,
+    said: Vec<Map<String, Value>>,
+    held_back: u64,
+}
+
+impl Logger {
+    /// `None` if the line is one too many. Otherwise, how many before it were.
+    fn admit(&self, site: Identifier, fields: &Map<String, Value>) -> Option<u64> {
+        let mut sites = lock(&self.sites);
+        let site = sites.entry(site).or_insert_with(|| Site { since: Instant::now(), said: vec![], held_back: 0 });
+        if site.since.elapsed() >= PERIOD {
+            (site.since, site.said) = (Instant::now(), vec![]);
+        }
+        if site.said.len() >= BURST || site.said.contains(fields) {
+            site.held_back += 1;
+            return None;
+        }
+        site.said.push(fields.clone());
+        Some(std::mem::take(&mut site.held_back))
+    }
+}
+
+impl<S: Subscriber> Layer<S> for Logger {
+    /// Libraries are not heard, since theirs may show a URL or a header.
+    fn enabled(&self, metadata: &Metadata, _: Context<S>) -> bool {
+        *metadata.level() <= self.level && metadata.target().starts_with("auditflow")
+    }
+
+    fn on_event(&self, event: &Event, _: Context<S>) {
+        let mut fields = Fields(Map::new());
+        event.record(&mut fields);
+        let (mut fields, level, time) = (fields.0, event.metadata().level().as_str(), rfc3339(Timestamp::now()));
+        // A line marked `each` is asked for by a person or said once at exit, and is never held back.
+        let admitted =
+            if fields.remove("each").is_some() { Some(0) } else { self.admit(event.metadata().callsite(), &fields) };
+        let Some(held_back) = admitted else { return };
+        if self.format == Format::Json {
+            fields.extend([("time".into(), time.into()), ("level".into(), level.to_lowercase().into())]);
+            fields.extend((held_back > 0).then(|| ("suppressed".into(), held_back.into())));
+            return Stream::Err.say(Value::Object(fields));
+        }
+        let text = |name: &str| fields.get(name).and_then(Value::as_str);
+        let component = text("component").map(|name| format!("{name}: ")).unwrap_or_default();
+        let more = if held_back > 0 { format!(" ({held_back} like this not shown)") } else { String::new() };
+        Stream::Err
+            .say(printable(&format!("{time} {level:5} {component}{}{more}", text("message").unwrap_or_default())));
+    }
+}
+
+struct Fields(Map<String, Value>);
+
+impl Visit for Fields {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.0.insert(field.name().into(), value.into());
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn Debug) {
+        self.record_str(field, &format!("{value:?}"));
+    }
+}

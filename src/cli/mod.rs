@@ -1,0 +1,64 @@
+//! The command line. Data goes to stdout, and everything else to stderr.
+
+mod parked;
+mod run;
+mod validate;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::admin::logging;
+use crate::common::console::Stream;
+
+/// Keeps an app's audit events, takes the secrets out, and delivers them.
+#[derive(Parser)]
+#[command(name = "auditflow", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// How our own logs are written to stderr
+    #[arg(long, global = true, env = "AUDITFLOW_LOG_FORMAT", default_value = "text")]
+    log_format: logging::Format,
+    /// The least severe of them to show: error, warn or info
+    #[arg(long, global = true, env = "AUDITFLOW_LOG_LEVEL", default_value = "info")]
+    log_level: tracing::Level,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Run(run::Args),
+    Validate(validate::Args),
+    Parked(parked::Args),
+}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    logging::start(cli.log_format, cli.log_level);
+    exit_on_panic();
+    let result = match cli.command {
+        Command::Run(args) => run::run(args),
+        Command::Validate(args) => validate::run(&args),
+        Command::Parked(args) => parked::run(args),
+    };
+    ExitCode::from(result.unwrap_or_else(|failure| {
+        match cli.log_format {
+            logging::Format::Text => Stream::Err.say(&failure.message),
+            logging::Format::Json => tracing::error!("{}", failure.message),
+        }
+        failure.status
+    }))
+}
+
+/// A process with one thread gone would look healthy and deliver nothing. The message is left out, since it may
+/// quote an event.
+fn exit_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        let place = panic.location().map(ToString::to_string).unwrap_or_default();
+        let _ = rustix::io::write(
+            std::io::stderr(),
+            format!("auditflow failed at {place}; please report this\n").as_bytes(),
+        );
+        std::process::exit(1);
+    }));
+}

@@ -1,0 +1,120 @@
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::admin::control::{self, Request};
+use crate::common::console::{Stream, printable};
+use crate::config::plan::Storage;
+use crate::config::{self, Outline};
+use crate::event::rfc3339;
+use crate::event::text::quote;
+use crate::journal::Journal;
+use crate::journal::parked::{self, Letter};
+use crate::journal::storage::{Folder, OpenError};
+use crate::runtime::Failure;
+
+/// Look at, replay or drop the events that a sink would not take
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Print the dead letters, one a line
+    List {
+        /// The pipeline file
+        pipeline: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Queue the dead letters for delivery again
+    Replay {
+        /// The pipeline file
+        pipeline: PathBuf,
+        /// Send them to this sink, in place of the one that refused them
+        #[arg(long, value_name = "SINK")]
+        to: Option<String>,
+    },
+    /// Delete the dead letters, and record a gap event in their place
+    Drop {
+        /// The pipeline file
+        pipeline: PathBuf,
+    },
+}
+
+pub fn run(args: Args) -> Result<u8, Failure> {
+    match args.action {
+        Action::List { pipeline, json } => list(&outline(&pipeline)?, json),
+        Action::Replay { pipeline, to } => change(&outline(&pipeline)?, &Request::Replay { to }),
+        Action::Drop { pipeline } => change(&outline(&pipeline)?, &Request::Drop),
+    }
+    .map(|()| 0)
+}
+
+fn outline(pipeline: &Path) -> Result<Outline, Failure> {
+    let outline = config::outline(pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))?;
+    if outline.settings.journal.storage == Storage::Memory {
+        return Err(Failure::usage(
+            "this pipeline's journal is in memory, so its dead letters cannot be reached; remove `storage: memory`",
+        ));
+    }
+    Ok(outline)
+}
+
+fn list(outline: &Outline, json: bool) -> Result<(), Failure> {
+    let folder = Folder::visit(&outline.settings.data_dir).map_err(Failure::failed)?;
+    let mut any = false;
+    let listed = parked::list(&folder, &mut |letter| {
+        any = true;
+        Stream::Out.lines((line(&letter, json) + "\n").as_bytes())
+    });
+    if !any {
+        Stream::Err.say(format!("nothing is parked in {}", outline.settings.data_dir.display()));
+    }
+    listed.or_else(|error| if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(Failure::failed(error)) })
+}
+
+fn line(Letter { sink, parked, reason, event }: &Letter, json: bool) -> String {
+    let (id, parked, received, text) =
+        (event.id, rfc3339(*parked), rfc3339(event.received), String::from_utf8_lossy(event.text));
+    if !json {
+        return printable(&format!("{parked}  {sink}  {id}  {reason}  {text}"));
+    }
+    let (sink, reason) = (quote(sink), quote(reason));
+    format!(
+        r#"{{"id":"{id}","sink":{sink},"received":"{received}","parked":"{parked}","reason":{reason},"event":{text}}}"#
+    )
+}
+
+fn change(outline: &Outline, request: &Request) -> Result<(), Failure> {
+    let (data_dir, sinks) = (&outline.settings.data_dir, &outline.sinks);
+    if let Request::Replay { to: Some(to) } = request
+        && !sinks.contains(to)
+    {
+        return Err(Failure::usage(control::unknown_sink(to, sinks)));
+    }
+    if !data_dir.exists() {
+        Stream::Err.say(format!("nothing is parked in {}", data_dir.display()));
+        return Ok(());
+    }
+    let answer = match Folder::claim(data_dir) {
+        Ok(folder) => offline(folder, outline, request),
+        Err(OpenError::InUse(_)) => control::ask(data_dir, request),
+        Err(error) => return Err(Failure::failed(error)),
+    };
+    let answer = answer
+        .map_err(|error| Failure::failed(format!("cannot reach the journal in {}: {error}", data_dir.display())))?;
+    Stream::Err.say(answer.map_err(Failure::failed)?);
+    Ok(())
+}
+
+fn offline(folder: Folder, outline: &Outline, request: &Request) -> io::Result<control::Answer> {
+    let journal = Journal::open(Arc::new(folder), true, outline.settings.journal.max_size(), &outline.sinks)?;
+    let answer = request.carry_out(&journal, &outline.sinks);
+    journal.close(Duration::from_secs(10));
+    Ok(answer.map(|done| format!("{done}; the sinks get what follows from that at the next `auditflow run`")))
+}

@@ -1,0 +1,29 @@
+use std::path::PathBuf;
+
+use crate::common::console::Stream;
+use crate::common::count;
+use crate::config;
+use crate::runtime::Failure;
+
+/// Check a pipeline file without running it
+#[derive(clap::Args)]
+pub struct Args {
+    /// The pipeline file
+    pipeline: PathBuf,
+    /// Treat warnings as errors
+    #[arg(long)]
+    strict: bool,
+}
+
+pub fn run(args: &Args) -> Result<u8, Failure> {
+    let (plan, mut report) = config::load(Some(&args.pipeline));
+    if args.strict {
+        report.make_strict();
+    }
+    let plan = plan.filter(|_| !report.has_errors()).ok_or_else(|| Failure::usage(report.lines().join("\n")))?;
+    report.lines().iter().for_each(|line| Stream::Err.say(line));
+    let parts = [(plan.sources.len(), "source"), (plan.stages.len(), "stage"), (plan.sinks.len(), "sink")];
+    let parts = parts.map(|(number, noun)| count(number as u64, noun)).join(", ");
+    Stream::Err.say(format!("{} is valid: {parts}", args.pipeline.display()));
+    Ok(0)
+}

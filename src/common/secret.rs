@@ -1,0 +1,44 @@
+//! Configured values that must never print.
+
+use std::fmt;
+
+use serde::Deserialize;
+
+#[derive(Clone, PartialEq, Eq, Deserialize)]
+#[serde(transparent)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("[secret]")
+    }
+}
+
+/// Takes configured secrets out of text that a receiver or a library wrote.
+#[derive(Default, Clone)]
+pub struct Scrubber(Vec<String>);
+
+impl Scrubber {
+    /// Shorter values would blank out ordinary words.
+    const SHORTEST: usize = 4;
+
+    pub fn add(&mut self, secret: &str) {
+        // A reply may quote `Bearer abc` whole, or only its last word.
+        for part in [secret].into_iter().chain(secret.rsplit_once(' ').map(|(_, last)| last)) {
+            if part.len() >= Self::SHORTEST {
+                self.0.push(part.to_owned());
+            }
+        }
+        self.0.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+    }
+
+    pub fn scrub(&self, text: &str) -> String {
+        self.0.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[secret]"))
+    }
+}

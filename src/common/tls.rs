@@ -1,0 +1,77 @@
+//! TLS settings for every connection that we open.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore};
+use serde::Deserialize;
+
+#[derive(Clone, Default, PartialEq, Debug, Deserialize)]
+#[serde(default)]
+pub struct Tls {
+    /// PEM file of the authorities to trust, in place of the system's.
+    pub ca: Option<PathBuf>,
+    /// PEM file of our own certificate chain.
+    pub cert: Option<PathBuf>,
+    /// PEM file of the private key for `cert`.
+    pub key: Option<PathBuf>,
+}
+
+impl Tls {
+    pub fn files(&self) -> Vec<PathBuf> {
+        [&self.ca, &self.cert, &self.key].into_iter().flatten().cloned().collect()
+    }
+
+    /// Reads the files afresh. `needed` is false for a plain connection, which then loads no system roots.
+    pub fn client(&self, needed: bool) -> Result<ClientConfig, String> {
+        let mut roots = RootCertStore::empty();
+        match &self.ca {
+            Some(path) => drop(roots.add_parsable_certificates(certificates(path)?)),
+            None if needed => drop(roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs)),
+            None => {}
+        }
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| error.to_string())?
+            .with_root_certificates(roots);
+        match self.identity()? {
+            Some((chain, key)) => builder.with_client_auth_cert(chain, key).map_err(mismatch),
+            None => Ok(builder.with_no_client_auth()),
+        }
+    }
+
+    fn identity(&self) -> Result<Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>, String> {
+        match (&self.cert, &self.key) {
+            (None, None) => Ok(None),
+            (Some(cert), Some(key)) => {
+                let private = PrivateKeyDer::from_pem_slice(&read(key)?)
+                    .map_err(|_| format!("{} holds no unencrypted PEM private key", key.display()))?;
+                Ok(Some((certificates(cert)?, private)))
+            }
+            _ => Err("`cert` and `key` go together; set both or neither".into()),
+        }
+    }
+}
+
+/// ring has no post-quantum key exchange, but it builds with a C compiler alone and keeps a sidecar small.
+#[allow(deprecated)]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn mismatch(error: rustls::Error) -> String {
+    format!("`cert` and `key` cannot be used together: {error}")
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, String> {
+    std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    match CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>() {
+        Ok(chain) if !chain.is_empty() => Ok(chain),
+        _ => Err(format!("{} holds no PEM certificate", path.display())),
+    }
+}

@@ -1,0 +1,200 @@
+//! From YAML nodes to a plan.
+
+use std::path::{PathBuf, absolute};
+
+use serde::de::DeserializeOwned;
+
+use super::de::Reader;
+use super::node::{Node, Value};
+use super::plan::{self, Plan, Settings};
+use super::report::Report;
+use super::wiring::{Part, Role, wire};
+use crate::common::Problem;
+use crate::common::units::KIB;
+use crate::journal::Tag;
+use crate::stage::graph::MOST_SINKS;
+use crate::{sink, source, stage};
+
+const LONGEST_NAME: usize = 64;
+const MOST_PARTS: usize = 512;
+const SMALLEST_JOURNAL: u64 = 16 * KIB;
+
+pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Option<Plan> {
+    let reader = Reader::default();
+    reader.allow(root, &["sources", "stages", "sinks", "tests"]);
+    let settings: Option<Settings> = reader.read(root);
+    let mut parts = declared(root, report)?;
+    let (mut sources, mut stages, mut sinks) = (Vec::new(), Vec::new(), Vec::new());
+    for (index, part) in parts.iter_mut().enumerate() {
+        match part.role {
+            Role::Source => sources.extend(read_source(part, &reader, report).map(|config| (index, config))),
+            Role::Stage => stages.extend(read_stage(part, &reader, report).map(|kind| (index, kind))),
+            Role::Sink => sinks.extend(read_sink(part, &reader, report).map(|config| (index, config))),
+        }
+    }
+    reader.finish(report);
+    let wiring = wire(&parts, report);
+    check_together(&parts, &sources, &sinks, report);
+    let settings =
+        settings.inspect(|settings| check_settings(settings, root, report)).filter(|_| !report.has_errors())?;
+    files.extend(sinks.iter().flat_map(|(_, config)| config.files()));
+    stages.sort_by_key(|(index, _)| wiring.stage_order.iter().position(|stage| stage == index));
+    let name = |index: usize| parts[index].name.to_owned();
+    let source = |(index, config): (usize, _)| plan::Source {
+        name: name(index),
+        config,
+        readers: wiring.readers[index][0].clone(),
+        fingerprint: parts[index].node.fingerprint(),
+    };
+    let stage =
+        |(index, kind): (usize, _)| plan::Stage { name: name(index), kind, outputs: wiring.readers[index].clone() };
+    Some(Plan {
+        settings,
+        sources: sources.into_iter().map(source).collect(),
+        stages: stages.into_iter().map(stage).collect(),
+        sinks: sinks.into_iter().map(|(index, config)| plan::Sink { name: name(index), config }).collect(),
+        files,
+    })
+}
+
+fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
+    let mut parts: Vec<Part> = Vec::new();
+    for (role, key, example) in [
+        (Role::Source, "sources", "app: {type: stdin}"),
+        (Role::Stage, "stages", "scrub: {type: redact, inputs: [app]}"),
+        (Role::Sink, "sinks", "out: {type: stdout, inputs: [scrub]}"),
+    ] {
+        let section = root.get(key).filter(|section| !section.is_null());
+        let entries = section.map_or(&[][..], Node::entries);
+        if entries.is_empty() && (role != Role::Stage || section.is_some_and(|s| !matches!(s.value, Value::Map(_)))) {
+            let place = root.entry(key).map_or(root.place, |(key, _)| key.place);
+            report.error(place, format!("`{key}` needs a name and options for each {}, like `{example}`", role.noun()));
+        }
+        for (key, node) in entries {
+            if parts.len() == MOST_PARTS {
+                report.error(key.place, format!("a pipeline has at most {MOST_PARTS} components; split it in two"));
+                return None;
+            }
+            let (name, place) = (key.text().unwrap_or_default(), key.place);
+            let is_allowed = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
+            if name.is_empty() || name.len() > LONGEST_NAME || !name.chars().all(is_allowed) {
+                report.error(
+                    place,
+                    format!("`{name}` cannot be a name; use up to {LONGEST_NAME} letters, digits, `_` and `-`"),
+                );
+            }
+            if let Some(other) = parts.iter().find(|other| other.name == name) {
+                report.error(place, format!("`{name}` is already the name of a {}; rename one", other.role.noun()));
+            }
+            // Until we know its type, it must not set off a warning about redaction.
+            parts.push(Part { role, name, place, node, outputs: None, redacts: role == Role::Stage });
+        }
+    }
+    Some(parts)
+}
+
+/// Reads the options of the component's own type, and those that its whole role has.
+fn read<'a, K: DeserializeOwned, C: DeserializeOwned>(
+    part: &Part<'a>,
+    reader: &Reader<'a>,
+    report: &mut Report,
+) -> Option<(K, C)> {
+    if !matches!(part.node.value, Value::Map(_)) {
+        report.error(part.place, format!("`{}` needs its options, like `{{type: …}}`", part.name));
+        return None;
+    }
+    let (kind, common) = (reader.read(part.node), reader.read(part.node));
+    if !reader.knows(part.node, "type") {
+        reader.excuse(part.node);
+    } else if part.role != Role::Source {
+        reader.allow(part.node, &["inputs"]);
+    }
+    kind.zip(common)
+}
+
+fn note(problems: impl IntoIterator<Item = Problem>, part: &Part, report: &mut Report) {
+    for Problem { key, message } in problems {
+        report.error(part.node.entry(key).map_or(part.place, |(key, _)| key.place), message);
+    }
+}
+
+fn read_source<'a>(part: &mut Part<'a>, reader: &Reader<'a>, report: &mut Report) -> Option<source::Config> {
+    part.outputs = Some(vec![String::new()]);
+    let config = read(part, reader, report).map(|(kind, common)| source::Config { common, kind })?;
+    note(config.problems(), part, report);
+    Some(config)
+}
+
+fn read_stage<'a>(part: &mut Part<'a>, reader: &Reader<'a>, report: &mut Report) -> Option<stage::Kind> {
+    #[derive(serde::Deserialize)]
+    struct NoCommon {}
+    let (kind, NoCommon {}): (stage::Kind, _) = read(part, reader, report)?;
+    if !reader.has_faults_in(part.node) {
+        note(kind.problems(), part, report);
+        part.outputs = Some(kind.outputs());
+    }
+    part.redacts = kind.redacts();
+    Some(kind)
+}
+
+fn read_sink<'a>(part: &Part<'a>, reader: &Reader<'a>, report: &mut Report) -> Option<sink::Config> {
+    let config = read(part, reader, report).map(|(kind, common)| sink::Config { common, kind })?;
+    if !reader.has_faults_in(part.node) {
+        note(config.build().err(), part, report);
+    }
+    Some(config)
+}
+
+fn check_settings(settings: &Settings, root: &Node, report: &mut Report) {
+    let place = |key: &str| root.get(key).map_or(root.place, |value| value.place);
+    if settings.version != 1 {
+        report.error(
+            place("version"),
+            format!("this release reads `version: 1`, not {}; use that, or upgrade", settings.version),
+        );
+    }
+    if settings.journal.max_size() < SMALLEST_JOURNAL {
+        report.error(place("journal"), "`max_size` is too small to work with; use at least 16KiB");
+    }
+    if settings.data_dir.as_os_str().is_empty() {
+        report.error(place("data_dir"), "`data_dir` is empty; name a folder");
+    }
+}
+
+/// Faults that no component has by itself.
+fn check_together(
+    parts: &[Part],
+    sources: &[(usize, source::Config)],
+    sinks: &[(usize, sink::Config)],
+    report: &mut Report,
+) {
+    for (index, _) in sources.iter().filter(|(_, config)| config.is_stdin()).skip(1) {
+        report.error(
+            parts[*index].place,
+            "there is only one standard input; keep one `stdin` source, and let several stages read it",
+        );
+    }
+    let output = |config: &sink::Config| absolute(config.output_path()?).ok();
+    for (count, (index, config)) in sinks.iter().enumerate() {
+        let (part, path) = (&parts[*index], output(config));
+        if count == MOST_SINKS {
+            report.error(part.place, format!("a pipeline has at most {MOST_SINKS} sinks; split it in two"));
+        }
+        for (earlier, earlier_config) in &sinks[..count] {
+            let earlier = &parts[*earlier];
+            if path.is_some() && path == output(earlier_config) {
+                report
+                    .error(part.place, format!("`{}` writes the same file; give that sink both inputs", earlier.name));
+            } else if part.name != earlier.name && Tag::of(part.name) == Tag::of(earlier.name) {
+                report.error(
+                    part.place,
+                    format!("the journal cannot tell this name from `{}`; rename one", earlier.name),
+                );
+            }
+        }
+        for (source, _) in sources.iter().filter(|(_, source)| path.as_ref().is_some_and(|path| source.reads(path))) {
+            let name = parts[*source].name;
+            report.error(part.place, format!("source `{name}` would read this sink's file, in an endless loop; write elsewhere, or add it to `exclude`"));
+        }
+    }
+}

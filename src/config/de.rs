@@ -1,0 +1,397 @@
+//! Fills serde types from YAML nodes, keeping positions and finding as many faults as it can in one go.
+//!
+//! - An enum is chosen by its map's `type`.
+//! - A struct field named `..` is read from the same map, like `flatten` but with positions.
+//! - Several types may read one map. A key that none of them knows is reported at the end.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+use std::fmt::{self, Display};
+
+use serde::de::{self, DeserializeOwned, DeserializeSeed, Expected, IntoDeserializer, Unexpected, Visitor};
+
+use super::node::{Node, Value};
+use super::report::{Place, Report};
+use crate::common::suggest;
+
+const SAME_MAP: &str = "..";
+
+#[derive(Debug)]
+pub enum Error {
+    Fault(Option<Place>, String),
+    Missing(&'static str),
+    /// A field's fault has been noted. Reading again, without that field, may find more.
+    Again,
+    /// The cause has been noted already.
+    Silent,
+}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{self:?}")
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl de::Error for Error {
+    fn custom<T: Display>(message: T) -> Self {
+        Self::Fault(None, message.to_string())
+    }
+
+    /// Never shows the value, which may be a secret.
+    fn invalid_type(found: Unexpected, expected: &dyn Expected) -> Self {
+        let found = match found {
+            Unexpected::Seq => "a list",
+            Unexpected::Map => "a map",
+            Unexpected::Unit => "nothing",
+            _ => "another value",
+        };
+        let expected = match expected.to_string().as_str() {
+            "a string" | "path string" => "text".to_owned(),
+            "a boolean" => "`true` or `false`".to_owned(),
+            "usize" | "u64" | "u32" | "u16" => "a whole number".to_owned(),
+            "a sequence" => "a list".to_owned(),
+            other if other.starts_with("struct ") || other == "a map" => "a map, like `{name: value}`".to_owned(),
+            other => other.to_owned(),
+        };
+        Self::custom(format!("expected {expected}, but found {found}"))
+    }
+
+    fn invalid_value(found: Unexpected, expected: &dyn Expected) -> Self {
+        Self::invalid_type(found, expected)
+    }
+
+    fn unknown_variant(name: &str, known: &'static [&'static str]) -> Self {
+        Self::custom(format!("unknown value `{name}`; {}", suggest(name, known)))
+    }
+
+    fn missing_field(field: &'static str) -> Self {
+        Self::Missing(field)
+    }
+}
+
+#[derive(Default)]
+pub struct Reader<'a> {
+    faults: RefCell<Vec<(Place, String)>>,
+    failed: RefCell<HashSet<*const Node>>,
+    known: RefCell<HashMap<*const Node, (&'a Node, Vec<&'static str>)>>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn read<T: DeserializeOwned>(&self, node: &'a Node) -> Option<T> {
+        loop {
+            let at = At { node, reader: self };
+            match T::deserialize(at).map_err(|error| at.locate(error)) {
+                Ok(value) => return Some(value),
+                Err(Error::Again) => {}
+                Err(error) => {
+                    self.note(error);
+                    return None;
+                }
+            }
+        }
+    }
+
+    /// Says that the caller reads these keys of `map` itself.
+    pub fn allow(&self, map: &'a Node, keys: &[&'static str]) {
+        let mut known = self.known.borrow_mut();
+        let known = &mut known.entry(map).or_insert((map, vec![])).1;
+        let new: Vec<_> = keys.iter().filter(|key| **key != SAME_MAP && !known.contains(key)).collect();
+        known.extend(new);
+    }
+
+    /// Says that there is no telling which keys `map` should have.
+    pub fn excuse(&self, map: &'a Node) {
+        self.known.borrow_mut().remove(&std::ptr::from_ref(map));
+    }
+
+    /// Whether some type knows this key of `map`.
+    pub fn knows(&self, map: &Node, key: &str) -> bool {
+        self.known.borrow().get(&std::ptr::from_ref(map)).is_some_and(|(_, known)| known.contains(&key))
+    }
+
+    /// Whether anything under `node` could not be read, and so was left out.
+    pub fn has_faults_in(&self, node: &Node) -> bool {
+        self.failed.borrow().contains(&std::ptr::from_ref(node))
+            || node.entries().iter().any(|(_, value)| self.has_faults_in(value))
+    }
+
+    pub fn finish(self, report: &mut Report) {
+        for (map, known) in self.known.into_inner().into_values() {
+            for (key, name) in map.entries().iter().filter_map(|(key, _)| Some((key, key.text()?))) {
+                if name.contains(':') && !known.contains(&name) {
+                    // `token:abc` is one key, and holds a secret.
+                    report.error(key.place, "unknown key; put a space after the colon");
+                } else if !known.contains(&name) {
+                    report.error(key.place, format!("unknown key `{name}`; {}", suggest(name, &known)));
+                }
+            }
+        }
+        self.faults.into_inner().into_iter().for_each(|(place, message)| report.error(place, message));
+    }
+
+    fn note(&self, error: Error) {
+        if let Error::Fault(place, message) = error {
+            self.faults.borrow_mut().push((place.unwrap_or(Place::START), message));
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct At<'r, 'a> {
+    node: &'a Node,
+    reader: &'r Reader<'a>,
+}
+
+impl<'r, 'a> At<'r, 'a> {
+    fn to(self, node: &'a Node) -> Self {
+        Self { node, ..self }
+    }
+
+    fn read<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Error> {
+        seed.deserialize(self).map_err(|error| self.locate(error))
+    }
+
+    /// Gives an error that has no place yet this one.
+    fn locate(self, error: Error) -> Error {
+        let is_meant = |field: &str, key: &Node| suggest(key.text().unwrap_or_default(), [field]).starts_with("did");
+        match error {
+            Error::Missing(field) if self.node.entries().iter().any(|(key, _)| is_meant(field, key)) => Error::Silent,
+            Error::Missing(field) => Error::Fault(Some(self.node.place), format!("`{field}` is missing; add it here")),
+            // What is left of a map after its bad entries were taken out may well be incomplete.
+            Error::Fault(None, _) if is_broken(self.node) || self.reader.has_faults_in(self.node) => Error::Silent,
+            Error::Fault(None, message) => Error::Fault(Some(self.node.place), as_written(self.node, message)),
+            other => other,
+        }
+    }
+
+    fn parsed<T: std::str::FromStr>(self) -> Option<T> {
+        self.node.text()?.trim().parse().ok()
+    }
+
+    fn entries(self, fields: Option<&'static [&'static str]>) -> Entries<'r, 'a> {
+        let same_map = fields.is_some_and(|fields| fields.contains(&SAME_MAP));
+        Entries { at: self, rest: self.node.entries().iter(), fields, same_map, value: self.node }
+    }
+}
+
+fn is_broken(node: &Node) -> bool {
+    matches!(&node.value, Value::Scalar(scalar) if scalar.broken)
+}
+
+/// Puts back `${NAME}` wherever `message` quotes what it expanded to.
+fn as_written(node: &Node, message: String) -> String {
+    match &node.value {
+        Value::Scalar(scalar) => match &scalar.written {
+            Some(written) => message.replace(&format!("`{}`", scalar.text), &format!("`{written}`")),
+            None => message,
+        },
+        Value::List(items) => items.iter().fold(message, |message, item| as_written(item, message)),
+        Value::Map(entries) => entries.iter().fold(message, |message, (_, value)| as_written(value, message)),
+    }
+}
+
+macro_rules! parse_as {
+    ($($method:ident $visit:ident;)*) => {$(
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+            match self.parsed() {
+                Some(value) => visitor.$visit(value),
+                None => self.deserialize_any(visitor),
+            }
+        }
+    )*};
+}
+
+impl<'de> de::Deserializer<'de> for At<'_, '_> {
+    type Error = Error;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let scalar = match &self.node.value {
+            Value::List(_) => return self.deserialize_seq(visitor),
+            Value::Map(_) => return visitor.visit_map(self.entries(None)),
+            Value::Scalar(scalar) => scalar,
+        };
+        let text = scalar.text.as_str();
+        // `007` is an id, and `1e400` and 20-digit numbers would lose digits.
+        let is_number = text.parse::<serde_json::Number>().is_ok();
+        match text {
+            _ if !scalar.plain => visitor.visit_str(text),
+            _ if self.node.is_null() => visitor.visit_unit(),
+            "true" | "True" | "TRUE" => visitor.visit_bool(true),
+            "false" | "False" | "FALSE" => visitor.visit_bool(false),
+            _ => match (is_number, text.parse(), text.parse(), text.parse()) {
+                (true, Ok(whole), ..) => visitor.visit_u64(whole),
+                (true, _, Ok(negative), _) => visitor.visit_i64(negative),
+                (true, .., Ok(real)) if text.contains('.') => visitor.visit_f64(real),
+                _ => visitor.visit_str(text),
+            },
+        }
+    }
+
+    // A variable has to be quoted in flow style, so quoted text is good for these too.
+    parse_as! {
+        deserialize_bool visit_bool;
+        deserialize_u16 visit_u64;
+        deserialize_u32 visit_u64;
+        deserialize_u64 visit_u64;
+    }
+
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        match self.node.text() {
+            _ if is_broken(self.node) => Err(Error::Silent),
+            Some(text) if !self.node.is_null() => visitor.visit_str(text),
+            _ => self.deserialize_any(visitor),
+        }
+    }
+
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_str(visitor)
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        if self.node.is_null() { visitor.visit_none() } else { visitor.visit_some(self) }
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &'static str, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_seq(Items { at: self, rest: self.node.items().iter() })
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        fields: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        match &self.node.value {
+            Value::List(_) => Err(de::Error::invalid_type(Unexpected::Seq, &visitor)),
+            Value::Scalar(_) if !self.node.is_null() => self.deserialize_any(visitor),
+            _ => {
+                self.reader.allow(self.node, fields);
+                visitor.visit_map(self.entries(Some(fields)))
+            }
+        }
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &str,
+        variants: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        let tag = match &self.node.value {
+            Value::Map(_) => self.node.get("type"),
+            _ => Some(self.node),
+        };
+        let known = || format!("one of `{}`", variants.join("`, `"));
+        let tag = tag.ok_or_else(|| Error::Fault(None, format!("`type` is missing; add {}", known())))?;
+        let name = tag.text().ok_or_else(|| Error::Fault(Some(tag.place), format!("expected {}", known())))?;
+        if !std::ptr::eq(tag, self.node) {
+            if !variants.contains(&name) {
+                return Err(self
+                    .to(tag)
+                    .locate(Error::Fault(None, format!("unknown type `{name}`; {}", suggest(name, variants)))));
+            }
+            self.reader.allow(self.node, &["type"]);
+            return visitor.visit_enum(Tagged { at: self, name });
+        }
+        visitor.visit_enum(name.into_deserializer())
+    }
+
+    serde::forward_to_deserialize_any! {
+        i8 i16 i32 i64 u8 f32 f64 char bytes byte_buf unit unit_struct tuple tuple_struct map identifier ignored_any
+    }
+}
+
+struct Items<'r, 'a> {
+    at: At<'r, 'a>,
+    rest: std::slice::Iter<'a, Node>,
+}
+
+impl<'de> de::SeqAccess<'de> for Items<'_, '_> {
+    type Error = Error;
+
+    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Error> {
+        self.rest.next().map(|item| self.at.to(item).read(seed)).transpose()
+    }
+}
+
+struct Entries<'r, 'a> {
+    at: At<'r, 'a>,
+    rest: std::slice::Iter<'a, (Node, Node)>,
+    /// `None` for a map that takes any key.
+    fields: Option<&'static [&'static str]>,
+    same_map: bool,
+    value: &'a Node,
+}
+
+impl<'de> de::MapAccess<'de> for Entries<'_, '_> {
+    type Error = Error;
+
+    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Error> {
+        if std::mem::take(&mut self.same_map) {
+            return seed.deserialize(SAME_MAP.into_deserializer()).map(Some);
+        }
+        let is_wanted = |(key, value): &&(Node, Node)| {
+            let is_field = |fields: &[&str]| key.text().is_some_and(|name| name != SAME_MAP && fields.contains(&name));
+            self.fields.is_none_or(is_field) && !self.at.reader.failed.borrow().contains(&std::ptr::from_ref(value))
+        };
+        let Some((key, value)) = self.rest.find(is_wanted) else { return Ok(None) };
+        self.value = value;
+        let name = key.text().unwrap_or_default();
+        seed.deserialize(name.into_deserializer()).map(Some).map_err(|error| self.fail(self.at.to(key).locate(error)))
+    }
+
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
+        self.at.to(self.value).read(seed).map_err(|error| self.fail(error))
+    }
+}
+
+impl Entries<'_, '_> {
+    fn fail(&self, error: Error) -> Error {
+        if matches!(error, Error::Again) || std::ptr::eq(self.value, self.at.node) {
+            return error;
+        }
+        self.at.reader.note(error);
+        self.at.reader.failed.borrow_mut().insert(self.value);
+        Error::Again
+    }
+}
+
+struct Tagged<'r, 'a> {
+    at: At<'r, 'a>,
+    name: &'a str,
+}
+
+impl<'de> de::EnumAccess<'de> for Tagged<'_, '_> {
+    type Error = Error;
+    type Variant = Self;
+
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self), Error> {
+        Ok((seed.deserialize(IntoDeserializer::<Error>::into_deserializer(self.name))?, self))
+    }
+}
+
+impl<'de> de::VariantAccess<'de> for Tagged<'_, '_> {
+    type Error = Error;
+
+    fn unit_variant(self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Error> {
+        seed.deserialize(self.at)
+    }
+
+    fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Error> {
+        de::Deserializer::deserialize_seq(self.at, visitor)
+    }
+
+    fn struct_variant<V: Visitor<'de>>(self, fields: &'static [&'static str], visitor: V) -> Result<V::Value, Error> {
+        de::Deserializer::deserialize_struct(self.at, "", fields, visitor)
+    }
+}

@@ -1,0 +1,80 @@
+//! `${VAR}`, `${VAR:-default}` and `${file:PATH}`. They are expanded once, after parsing, so that a value can never
+//! change the file's structure or be expanded again.
+
+use std::path::{Path, PathBuf};
+
+use super::node::{Node, Value};
+use super::report::Report;
+use crate::common::encoding::to_utf8;
+
+/// No pipeline file and no secret is larger; a device that never ends may be.
+const LARGEST_FILE: u64 = 4 << 20;
+
+pub fn read_file(path: &Path) -> std::io::Result<Vec<u8>> {
+    use std::io::Read;
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > LARGEST_FILE { Err(std::io::Error::other("it is larger than 4MiB")) } else { Ok(bytes) }
+}
+
+/// Expands every value under `node`, and notes the files that it reads.
+pub fn expand(node: &mut Node, files: &mut Vec<PathBuf>, report: &mut Report) {
+    match &mut node.value {
+        Value::List(items) => items.iter_mut().for_each(|item| expand(item, files, report)),
+        Value::Map(entries) => entries.iter_mut().for_each(|(_, value)| expand(value, files, report)),
+        Value::Scalar(scalar) if scalar.text.contains("${") => {
+            let mut faults = Vec::new();
+            let expanded = expand_text(&scalar.text, files, &mut faults);
+            scalar.written = Some(std::mem::replace(&mut scalar.text, expanded));
+            scalar.broken = !faults.is_empty();
+            faults.into_iter().for_each(|fault| report.error(node.place, fault));
+        }
+        Value::Scalar(_) => {}
+    }
+}
+
+fn expand_text(text: &str, files: &mut Vec<PathBuf>, faults: &mut Vec<String>) -> String {
+    let (mut out, mut rest) = (String::new(), text);
+    while let Some((before, after)) = rest.split_once("${") {
+        if let Some(before) = before.strip_suffix('$') {
+            out.extend([before, "${"]);
+            rest = after;
+            continue;
+        }
+        let Some((reference, after)) = after.split_once('}') else {
+            faults
+                .push("a `${` is never closed; close it with `}`, or write `$${` for the characters themselves".into());
+            break;
+        };
+        out.push_str(before);
+        match resolve(reference, files) {
+            Ok(value) => out.push_str(&value),
+            Err(fault) => faults.push(fault),
+        }
+        rest = after;
+    }
+    out + rest
+}
+
+fn resolve(reference: &str, files: &mut Vec<PathBuf>) -> Result<String, String> {
+    if let Some(path) = reference.strip_prefix("file:").filter(|path| !path.starts_with('-')) {
+        files.push(path.into());
+        let bytes = read_file(path.as_ref()).map_err(|error| format!("cannot read {path}: {error}; check the path"))?;
+        let text = String::from_utf8(to_utf8(bytes)).map_err(|_| format!("{path} is not text; save it as UTF-8"))?;
+        return Ok(text.trim_end_matches(['\r', '\n']).to_owned());
+    }
+    let (name, default) = reference.split_once(":-").map_or((reference, None), |(name, default)| (name, Some(default)));
+    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
+        return Err(
+            "write `${NAME}`, `${NAME:-default}` or `${file:PATH}` here, or `$${` for the characters themselves".into(),
+        );
+    }
+    match (std::env::var(name), default) {
+        (Err(std::env::VarError::NotUnicode(_)), _) => {
+            Err(format!("the variable `{name}` is not UTF-8; set it to text"))
+        }
+        (Ok(value), default) if !value.is_empty() || default.is_none() => Ok(value),
+        (_, Some(default)) => Ok(default.to_owned()),
+        _ => Err(format!("the variable `{name}` is not set; set it, or give a default with `${{{name}:-value}}`")),
+    }
+}

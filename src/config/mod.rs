@@ -1,0 +1,96 @@
+//! The pipeline file: YAML as written, then variables, then each component's own options, then the graph.
+
+mod compile;
+mod de;
+mod expand;
+mod node;
+pub mod plan;
+mod report;
+mod wiring;
+
+use std::path::{Path, PathBuf};
+
+pub use expand::read_file;
+use node::{Node, Value};
+use plan::{Plan, Settings};
+use report::Place;
+pub use report::Report;
+
+use crate::common::encoding::to_utf8;
+
+const BUILT_IN: &str = "
+journal: {storage: memory, max_size: 4MiB}
+sources: {stdin: {type: stdin}}
+stages: {sanitize: {type: sanitize, inputs: [stdin]}, redact: {type: redact, inputs: [sanitize]}}
+sinks: {stdout: {type: stdout, inputs: [redact]}}
+";
+
+/// There is a plan unless the report has errors. With no path, it is the built-in pipeline.
+pub fn load(path: Option<&Path>) -> (Option<Plan>, Report) {
+    let mut report = Report::new(&path.map_or("built-in".into(), Path::to_string_lossy));
+    let root = match path {
+        Some(path) => read(path, &mut report),
+        None => node::parse(BUILT_IN, &mut report),
+    };
+    let plan = root.and_then(|mut root| {
+        let files = expand_where(&mut root, |key| key != "tests", &mut report);
+        compile::compile(&root, files, &mut report)
+    });
+    (plan, report)
+}
+
+/// The little that commands beside `run` need of a pipeline. It takes none of the pipeline's secrets.
+pub struct Outline {
+    pub settings: Settings,
+    pub sinks: Vec<String>,
+}
+
+pub fn outline(path: &Path) -> Result<Outline, Report> {
+    let mut report = Report::new(&path.to_string_lossy());
+    let Some(mut root) = read(path, &mut report) else { return Err(report) };
+    expand_where(&mut root, |key| ["data_dir", "journal", "admin", "shutdown_timeout"].contains(&key), &mut report);
+    let reader = de::Reader::default();
+    reader.allow(&root, &["sources", "stages", "sinks", "tests"]);
+    let settings = reader.read(&root);
+    reader.finish(&mut report);
+    let sinks =
+        root.get("sinks").map_or(&[][..], Node::entries).iter().filter_map(|(name, _)| name.text()).map(str::to_owned);
+    settings.filter(|_| !report.has_errors()).map(|settings| Outline { settings, sinks: sinks.collect() }).ok_or(report)
+}
+
+fn read(path: &Path, report: &mut Report) -> Option<Node> {
+    let bytes =
+        read_file(path).map_err(|error| report.error(Place::START, format!("cannot read the file: {error}"))).ok()?;
+    let root = node::parse(&decode(&to_utf8(bytes), report)?, report)?;
+    if !matches!(root.value, Value::Map(_)) {
+        report.error(root.place, "a pipeline is a map with `sources`, `stages` and `sinks`; is this the right file?");
+        return None;
+    }
+    Some(root)
+}
+
+/// A legacy code page does no harm in a comment. Anywhere else we would have to guess which one it is.
+fn decode(bytes: &[u8], report: &mut Report) -> Option<String> {
+    let text = String::from_utf8_lossy(bytes).replace("\r\n", "\n").replace('\r', "\n");
+    let is_bad = |(index, line): (usize, &str)| {
+        let before = &line[..line.find(char::REPLACEMENT_CHARACTER)?];
+        let in_comment = before.starts_with('#') || before.contains(" #");
+        (!in_comment).then(|| Place { line: index + 1, column: before.chars().count() + 1 })
+    };
+    if let (Err(_), Some(place)) = (str::from_utf8(bytes), text.lines().enumerate().find_map(is_bad)) {
+        report.error(place, "this character is in an unknown encoding; save the file as UTF-8");
+        return None;
+    }
+    // DOS tools end a file with Ctrl-Z.
+    Some(text.trim_end_matches(['\x1a', '\0']).to_owned())
+}
+
+fn expand_where(root: &mut Node, wanted: impl Fn(&str) -> bool, report: &mut Report) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    if let Value::Map(entries) = &mut root.value {
+        for (_, value) in entries.iter_mut().filter(|(key, _)| key.text().is_some_and(&wanted)) {
+            expand::expand(value, &mut files, report);
+        }
+    }
+    files
+}

@@ -1,0 +1,213 @@
+//! YAML as it was written, with the line and column of everything in it.
+
+use std::collections::HashMap;
+
+use saphyr_parser::{Event, Parser, ScalarStyle};
+
+use super::report::{Place, Report};
+
+const DEEPEST: usize = 64;
+/// Aliases can make a few lines stand for billions of nodes.
+const MOST_BYTES_EXPANDED: usize = 16 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub value: Value,
+    pub place: Place,
+}
+
+#[derive(Clone, Debug)]
+pub enum Value {
+    Scalar(Scalar),
+    List(Vec<Node>),
+    Map(Vec<(Node, Node)>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Scalar {
+    pub text: String,
+    /// Without quotes, so it may be a number, a boolean or null.
+    pub plain: bool,
+    /// The text before its variables were expanded, which is the only form that a message may show.
+    pub written: Option<String>,
+    /// A variable in it is missing, and that has been reported.
+    pub broken: bool,
+}
+
+impl Node {
+    pub fn text(&self) -> Option<&str> {
+        if let Value::Scalar(scalar) = &self.value { Some(&scalar.text) } else { None }
+    }
+
+    pub fn is_null(&self) -> bool {
+        let is_null =
+            |s: &Scalar| s.plain && s.written.is_none() && matches!(&*s.text, "" | "~" | "null" | "Null" | "NULL");
+        matches!(&self.value, Value::Scalar(scalar) if is_null(scalar))
+    }
+
+    pub fn entries(&self) -> &[(Node, Node)] {
+        if let Value::Map(entries) = &self.value { entries } else { &[] }
+    }
+
+    pub fn entry(&self, key: &str) -> Option<&(Node, Node)> {
+        self.entries().iter().find(|(name, _)| name.text() == Some(key))
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Node> {
+        self.entry(key).map(|(_, value)| value)
+    }
+
+    /// A list's items, or a single value as a list of one.
+    pub fn items(&self) -> &[Node] {
+        match &self.value {
+            Value::List(items) => items,
+            _ if self.is_null() => &[],
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    /// The same text for the same content, wherever in the file it stands.
+    pub fn fingerprint(&self) -> String {
+        match &self.value {
+            Value::Scalar(scalar) => format!("{:?}", scalar.text),
+            Value::List(items) => format!("[{}]", items.iter().map(Self::fingerprint).collect::<String>()),
+            Value::Map(entries) => {
+                format!("{{{}}}", entries.iter().map(|(k, v)| k.fingerprint() + &v.fingerprint()).collect::<String>())
+            }
+        }
+    }
+
+    /// How deep it goes, and roughly how much memory it takes.
+    fn measure(&self) -> (usize, usize) {
+        let add = |(depth, bytes): (usize, usize), child: &Node| {
+            let (child_depth, child_bytes) = child.measure();
+            (depth.max(child_depth + 1), bytes + child_bytes)
+        };
+        match &self.value {
+            Value::Scalar(scalar) => (0, size_of::<Node>() + scalar.text.len()),
+            Value::List(items) => items.iter().fold((1, size_of::<Node>()), add),
+            Value::Map(entries) => {
+                entries.iter().flat_map(|(key, value)| [key, value]).fold((1, size_of::<Node>()), add)
+            }
+        }
+    }
+}
+
+type Failed = (Place, String);
+
+struct Builder<'a> {
+    report: &'a mut Report,
+    /// The open containers: where each began, its anchor, whether it is a map, and its children so far.
+    open: Vec<(Place, usize, bool, Vec<Node>)>,
+    anchors: HashMap<usize, Node>,
+    copied_bytes: usize,
+    root: Option<Node>,
+}
+
+pub fn parse(text: &str, report: &mut Report) -> Option<Node> {
+    let mut builder = Builder { report, open: vec![], anchors: HashMap::new(), copied_bytes: 0, root: None };
+    let built = Parser::new_from_str(text).try_for_each(|step| {
+        let (event, span) = step.map_err(|error| syntax_error(text, &error))?;
+        builder.take(event, Place { line: span.start.line(), column: span.start.col() + 1 })
+    });
+    match built.map(|()| builder.root) {
+        Ok(Some(root)) => return Some(root),
+        Ok(None) => report.error(Place::START, "the file is empty; a pipeline needs `sources` and `sinks`"),
+        Err((place, message)) => report.error(place, message),
+    }
+    None
+}
+
+fn syntax_error(text: &str, error: &saphyr_parser::ScanError) -> Failed {
+    let place = Place { line: error.marker().line(), column: error.marker().col() + 1 };
+    let line = text.lines().nth(place.line.saturating_sub(1)).unwrap_or_default();
+    let advice = if line.trim_start_matches(' ').starts_with('\t') {
+        "indent with spaces, not tabs"
+    } else if line.contains("${") || line.contains("{{") || line.contains('*') {
+        "put quotes around a value that has `${…}`, `{{…}}` or `*` in it"
+    } else {
+        "check the indentation, quotes and brackets here and on the line before"
+    };
+    (place, format!("this is not valid YAML: {}; {advice}", error.info()))
+}
+
+impl Builder<'_> {
+    fn take(&mut self, event: Event, place: Place) -> Result<(), Failed> {
+        match event {
+            Event::Scalar(text, style, anchor, tag) => {
+                let plain = style == ScalarStyle::Plain && tag.is_none();
+                let scalar = Scalar { text: text.into_owned(), plain, written: None, broken: false };
+                self.add(Node { value: Value::Scalar(scalar), place }, anchor)
+            }
+            Event::SequenceStart(..) | Event::MappingStart(..) if self.open.len() == DEEPEST => Err(too_deep(place)),
+            Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
+                self.open.push((place, anchor, matches!(event, Event::MappingStart(..)), vec![]));
+                Ok(())
+            }
+            Event::SequenceEnd | Event::MappingEnd => {
+                let Some((place, anchor, is_map, children)) = self.open.pop() else { return Ok(()) };
+                let value = if is_map { Value::Map(self.pair_up(children)) } else { Value::List(children) };
+                self.add(Node { value, place }, anchor)
+            }
+            Event::Alias(anchor) => {
+                let node =
+                    self.anchors.get(&anchor).ok_or((place, "an alias cannot stand inside its own anchor".into()))?;
+                let node = node.clone();
+                self.charge(&node, place)?;
+                self.add(node, 0)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn charge(&mut self, copy: &Node, place: Place) -> Result<(), Failed> {
+        let (depth, bytes) = copy.measure();
+        self.copied_bytes += bytes;
+        if self.copied_bytes > MOST_BYTES_EXPANDED {
+            return Err((place, "aliases expand to more than 16MiB here; use fewer levels of them".into()));
+        }
+        if depth + self.open.len() > DEEPEST { Err(too_deep(place)) } else { Ok(()) }
+    }
+
+    fn add(&mut self, node: Node, anchor: usize) -> Result<(), Failed> {
+        if anchor != 0 {
+            self.charge(&node, node.place)?;
+            self.anchors.insert(anchor, node.clone());
+        }
+        match self.open.last_mut() {
+            Some((.., children)) => children.push(node),
+            None if node.is_null() => {}
+            None if self.root.is_some() => {
+                return Err((node.place, "a second document starts here; keep one pipeline in a file".into()));
+            }
+            None => self.root = Some(node),
+        }
+        Ok(())
+    }
+
+    fn pair_up(&mut self, children: Vec<Node>) -> Vec<(Node, Node)> {
+        let (mut entries, mut merged, mut lines) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut children = children.into_iter();
+        while let (Some(key), Some(value)) = (children.next(), children.next()) {
+            match key.text() {
+                None => {
+                    self.report.error(key.place, "a key must be text; put quotes around a value that starts with `{{`")
+                }
+                Some("<<") => merged.extend(value.items().iter().flat_map(Node::entries).cloned()),
+                Some(name) => match lines.insert(name.to_owned(), key.place.line) {
+                    Some(first) => {
+                        self.report.error(key.place, format!("`{name}` is already set on line {first}; remove one"))
+                    }
+                    None => entries.push((key, value)),
+                },
+            }
+        }
+        let is_new = |(key, _): &(Node, Node)| lines.insert(key.text().unwrap_or_default().to_owned(), 0).is_none();
+        entries.extend(merged.into_iter().filter(is_new));
+        entries
+    }
+}
+
+fn too_deep(place: Place) -> Failed {
+    (place, format!("this is nested more than {DEEPEST} levels deep; flatten it"))
+}

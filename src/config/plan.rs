@@ -1,0 +1,105 @@
+//! A pipeline that has been checked and is ready to run.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use crate::common::units::{GIB, MIB, Period, Size};
+use crate::stage::graph::Readers;
+use crate::{sink, source, stage};
+
+pub struct Plan {
+    pub settings: Settings,
+    pub sources: Vec<Source>,
+    /// Each after all of its inputs.
+    pub stages: Vec<Stage>,
+    pub sinks: Vec<Sink>,
+    /// What else was read to make it: secrets and certificates.
+    pub files: Vec<PathBuf>,
+}
+
+pub struct Source {
+    pub name: String,
+    pub config: source::Config,
+    pub readers: Readers,
+    /// Changes when its options do.
+    pub fingerprint: String,
+}
+
+pub struct Stage {
+    pub name: String,
+    pub kind: stage::Kind,
+    pub outputs: Vec<Readers>,
+}
+
+pub struct Sink {
+    pub name: String,
+    pub config: sink::Config,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default)]
+pub struct Settings {
+    pub version: u32,
+    /// Where the journal, positions and dead letters are kept.
+    pub data_dir: PathBuf,
+    /// Without it, no port is opened.
+    pub admin: Option<Admin>,
+    pub journal: Journal,
+    /// How long we may take to deliver what is left, once told to stop.
+    pub shutdown_timeout: Period,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let (data_dir, journal) = ("auditflow-data".into(), Journal::default());
+        Self { version: 1, data_dir, admin: None, journal, shutdown_timeout: Period::seconds(25) }
+    }
+}
+
+#[derive(Clone, PartialEq, Debug, Deserialize)]
+pub struct Admin {
+    /// Serves `/metrics`, `/healthz` and `/readyz`.
+    pub listen: Listen,
+}
+
+#[derive(Clone, Copy, PartialEq, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Listen(pub SocketAddr);
+
+impl TryFrom<String> for Listen {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        // No other name is looked up, so that `validate` stays offline.
+        let address = text
+            .parse()
+            .ok()
+            .or_else(|| ("127.0.0.1", text.strip_prefix("localhost:")?.parse().ok()?).to_socket_addrs().ok()?.next());
+        address.map(Self).ok_or(format!("`{text}` is not an address and port; write it like `127.0.0.1:9598`"))
+    }
+}
+
+#[derive(Clone, Default, Debug, Deserialize)]
+#[serde(default)]
+pub struct Journal {
+    /// Dead letters included; 1GiB on disk and 64MiB in memory by default.
+    pub max_size: Option<Size>,
+    pub storage: Storage,
+}
+
+impl Journal {
+    pub fn max_size(&self) -> u64 {
+        self.max_size.map_or(if self.storage == Storage::Disk { GIB } else { 64 * MIB }, |size| size.0)
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Storage {
+    #[default]
+    Disk,
+    /// Nothing is kept across a restart, positions included.
+    Memory,
+}

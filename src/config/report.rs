@@ -1,0 +1,59 @@
+//! Everything that is wrong with a pipeline file, each with its place.
+
+use crate::common::console::printable;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
+pub struct Place {
+    pub line: usize,
+    pub column: usize,
+}
+
+impl Place {
+    pub const START: Self = Self { line: 1, column: 1 };
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
+#[derive(Debug)]
+pub struct Report {
+    file: String,
+    findings: Vec<(Place, Severity, String)>,
+}
+
+impl Report {
+    pub fn new(file: &str) -> Self {
+        Self { file: file.to_owned(), findings: vec![] }
+    }
+
+    pub fn error(&mut self, place: Place, message: impl Into<String>) {
+        self.findings.push((place, Severity::Error, message.into()));
+    }
+
+    pub fn warn(&mut self, place: Place, message: impl Into<String>) {
+        self.findings.push((place, Severity::Warning, message.into()));
+    }
+
+    pub fn make_strict(&mut self) {
+        self.findings.iter_mut().for_each(|finding| finding.1 = Severity::Error);
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.findings.iter().any(|finding| finding.1 == Severity::Error)
+    }
+
+    /// In the form that editors and compilers use, in the file's order.
+    pub fn lines(&self) -> Vec<String> {
+        let mut findings: Vec<_> = self.findings.iter().collect();
+        findings.sort();
+        findings.dedup();
+        let line = |(Place { line, column }, severity, message): &(Place, Severity, String)| {
+            let severity = if *severity == Severity::Error { "error" } else { "warning" };
+            printable(&format!("{}:{line}:{column}: {severity}: {message}", self.file))
+        };
+        findings.into_iter().map(line).collect()
+    }
+}

@@ -1,0 +1,159 @@
+//! Checks who reads whom, and puts the stages in order.
+
+use super::node::Node;
+use super::report::{Place, Report};
+use crate::common::suggest;
+use crate::stage::graph::Readers;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Source,
+    Stage,
+    Sink,
+}
+
+impl Role {
+    pub fn noun(self) -> &'static str {
+        ["source", "stage", "sink"][self as usize]
+    }
+}
+
+/// A component as far as the graph cares. It can be known even when its other options are wrong.
+pub struct Part<'a> {
+    pub role: Role,
+    pub name: &'a str,
+    pub place: Place,
+    pub node: &'a Node,
+    /// `None` when a fault in its options hides them.
+    pub outputs: Option<Vec<String>>,
+    pub redacts: bool,
+}
+
+struct Edge {
+    from: usize,
+    output: usize,
+    to: usize,
+}
+
+pub struct Wiring {
+    /// The parts that are stages, each after its inputs.
+    pub stage_order: Vec<usize>,
+    /// For each part, who reads each of its outputs.
+    pub readers: Vec<Vec<Readers>>,
+}
+
+pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
+    let (mut edges, mut all_resolved) = (Vec::new(), true);
+    for (to, part) in parts.iter().enumerate().filter(|(_, part)| part.role != Role::Source) {
+        let inputs = part.node.get("inputs").map_or(&[][..], Node::items);
+        if inputs.is_empty() {
+            report
+                .error(part.place, format!("{} `{}` reads nothing; add `inputs: [NAME]`", part.role.noun(), part.name));
+        }
+        all_resolved &= !inputs.is_empty();
+        for input in inputs {
+            match resolve(input, parts) {
+                Ok((from, output)) => edges.push(Edge { from, output, to }),
+                Err(message) => {
+                    report.error(input.place, message);
+                    all_resolved = false;
+                }
+            }
+        }
+    }
+    let stage_order = order(parts, &edges, report);
+    // A misspelt input leaves its component unread too, and one message is enough for that.
+    let is_misspelt = |part: &Part| !all_resolved && is_probably_meant(part, parts);
+    for (index, part) in parts.iter().enumerate().filter(|(_, part)| part.role != Role::Sink) {
+        if !edges.iter().any(|edge| edge.from == index) && !is_misspelt(part) {
+            let (role, name) = (part.role.noun(), part.name);
+            report.error(
+                part.place,
+                format!("{role} `{name}` leads nowhere; add it to the `inputs` of a stage or sink, or remove it"),
+            );
+        }
+    }
+    warn_of_unredacted_paths(parts, &edges, &stage_order, report);
+    Wiring { readers: readers(parts, &edges, &stage_order), stage_order }
+}
+
+fn is_probably_meant(part: &Part, parts: &[Part]) -> bool {
+    let inputs = parts.iter().filter_map(|other| other.node.get("inputs")).flat_map(Node::items).filter_map(Node::text);
+    inputs.filter_map(|input| input.split('.').next()).any(|input| suggest(input, [part.name]).starts_with("did"))
+}
+
+fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {
+    let text = input.text().ok_or("an input is the name of a source or stage")?;
+    let (name, output) = text.split_once('.').unwrap_or((text, ""));
+    let Some((index, part)) = parts.iter().enumerate().find(|(_, part)| part.name == name) else {
+        let names = parts.iter().filter(|part| part.role != Role::Sink).map(|part| part.name);
+        return Err(format!("unknown input `{text}`; {}", suggest(name, names)));
+    };
+    if part.role == Role::Sink {
+        return Err(format!("`{name}` is a sink, so nothing comes out of it; read what it reads"));
+    }
+    let Some(outputs) = &part.outputs else { return Ok((index, 0)) };
+    let full_name = |output: &String| if output.is_empty() { name.to_owned() } else { format!("{name}.{output}") };
+    let found = outputs.iter().position(|known| known == output).map(|output| (index, output));
+    found.ok_or_else(|| format!("unknown input `{text}`; {}", suggest(text, outputs.iter().map(full_name))))
+}
+
+fn order(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize> {
+    let mut waiting: Vec<usize> = (0..parts.len()).filter(|index| parts[*index].role == Role::Stage).collect();
+    let mut ordered = Vec::new();
+    while let Some(&first) = waiting.first() {
+        let blocker = |stage: usize| {
+            edges.iter().find(|edge| edge.to == stage && waiting.contains(&edge.from)).map(|edge| edge.from)
+        };
+        // Going upstream ends either at a stage that is ready or back at one already seen.
+        let mut trail = vec![first];
+        let ready = loop {
+            let last = trail[trail.len() - 1];
+            let Some(next) = blocker(last) else { break last };
+            if let Some(start) = trail.iter().position(|stage| *stage == next) {
+                let names: Vec<_> =
+                    [next].iter().chain(trail[start..].iter().rev()).map(|stage| parts[*stage].name).collect();
+                report.error(
+                    parts[next].place,
+                    format!("these stages form a cycle: {}; remove one of the inputs", names.join(" -> ")),
+                );
+                break next;
+            }
+            trail.push(next);
+        };
+        waiting.retain(|stage| *stage != ready);
+        ordered.push(ready);
+    }
+    ordered
+}
+
+fn warn_of_unredacted_paths(parts: &[Part], edges: &[Edge], stage_order: &[usize], report: &mut Report) {
+    // For each part, a source whose events come out of it unredacted.
+    let mut raw: Vec<Option<&str>> =
+        parts.iter().map(|part| (part.role == Role::Source).then_some(part.name)).collect();
+    let sinks = (0..parts.len()).filter(|index| parts[*index].role == Role::Sink);
+    for index in stage_order.iter().copied().chain(sinks) {
+        let part = &parts[index];
+        raw[index] = edges.iter().filter(|edge| edge.to == index && !part.redacts).find_map(|edge| raw[edge.from]);
+        if let (Role::Sink, Some(source)) = (part.role, raw[index]) {
+            let path = format!("events go from `{source}` to `{}` with no `redact` stage between", part.name);
+            report.warn(part.place, format!("{path}, so their secrets are stored and sent; add one"));
+        }
+    }
+}
+
+fn readers(parts: &[Part], edges: &[Edge], stage_order: &[usize]) -> Vec<Vec<Readers>> {
+    let outputs = |part: &Part| vec![Readers::default(); part.outputs.as_ref().map_or(1, Vec::len)];
+    let mut readers: Vec<Vec<Readers>> = parts.iter().map(outputs).collect();
+    for edge in edges {
+        let readers = &mut readers[edge.from][edge.output];
+        match stage_order.iter().position(|stage| *stage == edge.to) {
+            Some(stage) => readers.stages.push(stage),
+            None => {
+                let sink = parts[..edge.to].iter().filter(|part| part.role == Role::Sink).count();
+                readers.sinks |= 1u64.checked_shl(sink as u32).unwrap_or(0);
+            }
+        }
+    }
+    readers
+}

@@ -1,0 +1,213 @@
+//! Conditions on an event, as `keep`, `filter` and `route` use them.
+
+mod parse;
+
+use std::cmp::Ordering;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use regex::Regex;
+
+use super::path::Path;
+use super::{Kind, Value};
+
+pub use parse::pattern;
+
+#[derive(Clone, Debug)]
+pub enum Condition {
+    All(Vec<Condition>),
+    Any(Vec<Condition>),
+    Not(Box<Condition>),
+    Field(Path, Test),
+}
+
+#[derive(Clone, Debug)]
+pub enum Test {
+    All(Vec<Test>),
+    Any(Vec<Test>),
+    Not(Box<Test>),
+    Exists(bool),
+    Null,
+    /// Matches a string, and a boolean or number that is written the same way.
+    Text(String),
+    /// The field compares to the number in one of these ways.
+    Number(Number, &'static [Ordering]),
+    Pattern(Regex),
+    Network(IpNet),
+}
+
+/// Whole numbers are compared exactly, since ids go beyond what a float can hold.
+#[derive(Clone, Copy, Debug)]
+pub struct Number {
+    whole: Option<i128>,
+    real: f64,
+}
+
+impl Number {
+    fn parse(text: &str) -> Option<Self> {
+        Some(Self { whole: text.parse().ok(), real: text.parse().ok().filter(|real: &f64| real.is_finite())? })
+    }
+
+    fn compare(self, other: Self) -> Option<Ordering> {
+        match (self.whole, other.whole) {
+            (Some(left), Some(right)) => Some(left.cmp(&right)),
+            _ => self.real.partial_cmp(&other.real),
+        }
+    }
+}
+
+impl Condition {
+    /// `audit: true`.
+    pub fn audit() -> Self {
+        Self::All(Path::list("audit").into_iter().map(|path| Self::Field(path, Test::Text("true".into()))).collect())
+    }
+
+    pub fn matches(&self, root: Value) -> bool {
+        match self {
+            Self::All(parts) => parts.iter().all(|part| part.matches(root)),
+            Self::Any(parts) => parts.iter().any(|part| part.matches(root)),
+            Self::Not(inner) => !inner.matches(root),
+            Self::Field(path, test) => {
+                path.any(root, |value| test.passes(value)) || (test.allows_missing() && path.get(root).is_none())
+            }
+        }
+    }
+
+    /// Words of which every matching event holds at least one, unless it spells it with `\u` escapes. `None` when
+    /// there are no such words.
+    pub fn required_words(&self) -> Option<Vec<String>> {
+        match self {
+            Self::All(parts) => most_telling(parts.iter().map(Self::required_words)),
+            Self::Any(parts) => union(parts.iter().map(Self::required_words)),
+            Self::Not(_) => None,
+            Self::Field(_, test) if test.allows_missing() => None,
+            Self::Field(path, test) => most_telling([test.required_words(), path.last_key().and_then(longest_word)]),
+        }
+    }
+
+    /// Whether text that could not be parsed may have been a matching event. It errs towards yes.
+    pub fn may_match(&self, text: &[u8]) -> bool {
+        match self {
+            // One part is enough even for `all`, since the others may have been torn off.
+            Self::All(parts) | Self::Any(parts) => parts.is_empty() || parts.iter().any(|part| part.may_match(text)),
+            Self::Not(_) => true,
+            Self::Field(path, test) => {
+                let Some(key) = path.last_key().filter(|_| !test.allows_missing()) else { return true };
+                let key = format!("{key}\"");
+                memchr::memmem::find_iter(text, &key).any(|at| test.may_follow(&text[at + key.len()..]))
+            }
+        }
+    }
+}
+
+impl Test {
+    fn passes(&self, value: Value) -> bool {
+        let text = || (!value.is_container() && value.kind() != Kind::Null).then(|| value.to_text());
+        match self {
+            Self::All(parts) => parts.iter().all(|part| part.passes(value)),
+            Self::Any(parts) => parts.iter().any(|part| part.passes(value)),
+            Self::Not(inner) => !inner.passes(value),
+            Self::Exists(wanted) => *wanted,
+            Self::Null => value.kind() == Kind::Null,
+            Self::Text(wanted) => text().is_some_and(|text| text == *wanted),
+            Self::Number(bound, orders) => {
+                text().and_then(|text| Number::parse(&text)?.compare(*bound)).is_some_and(|o| orders.contains(&o))
+            }
+            Self::Pattern(pattern) => text().is_some_and(|text| pattern.is_match(&text)),
+            Self::Network(network) => text().and_then(|text| address(&text)).is_some_and(|ip| network.contains(&ip)),
+        }
+    }
+
+    fn allows_missing(&self) -> bool {
+        match self {
+            Self::All(parts) => parts.iter().all(Self::allows_missing),
+            Self::Any(parts) => parts.iter().any(Self::allows_missing),
+            Self::Exists(wanted) => !wanted,
+            _ => false,
+        }
+    }
+
+    fn required_words(&self) -> Option<Vec<String>> {
+        match self {
+            Self::All(parts) => most_telling(parts.iter().map(Self::required_words)),
+            Self::Any(parts) => union(parts.iter().map(Self::required_words)),
+            // Nearly every line has a boolean somewhere.
+            Self::Text(text) if text != "true" && text != "false" => longest_word(text),
+            _ => None,
+        }
+    }
+
+    /// Whether `rest`, the possibly torn text after a key, could give that key a passing value.
+    fn may_follow(&self, rest: &[u8]) -> bool {
+        let rest = rest.trim_ascii_start();
+        let Some(value) = rest.strip_prefix(b":").map(<[u8]>::trim_ascii_start) else { return rest.is_empty() };
+        let value = value.strip_prefix(b"\"").unwrap_or(value);
+        match self {
+            Self::Any(parts) => parts.iter().any(|part| part.may_follow(rest)),
+            Self::Text(text) => {
+                let differs = value.iter().zip(text.bytes()).find(|(found, wanted)| *found != wanted);
+                differs.is_none_or(|(found, _)| b"\\[".contains(found) || found.is_ascii_whitespace())
+            }
+            _ => true,
+        }
+    }
+}
+
+/// An address, with or without a port. Node.js reports IPv4 peers as `::ffff:a.b.c.d`.
+pub fn address(text: &str) -> Option<IpAddr> {
+    let ip = text.parse().ok().or_else(|| text.parse::<std::net::SocketAddr>().ok().map(|socket| socket.ip()))?;
+    Some(ip.to_canonical())
+}
+
+/// The longest run in `text` that JSON can write in only two ways: plainly, or with `\u00XX`.
+fn longest_word(text: &str) -> Option<Vec<String>> {
+    let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"_-.".contains(c));
+    words.max_by_key(|word| word.len()).filter(|word| !word.is_empty()).map(|word| vec![word.to_owned()])
+}
+
+fn most_telling(choices: impl IntoIterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
+    choices.into_iter().flatten().max_by_key(|words| words.iter().map(String::len).min())
+}
+
+fn union(parts: impl Iterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
+    Some(parts.collect::<Option<Vec<_>>>()?.concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::event::Doc;
+
+    #[test]
+    fn operators() {
+        let event = r#"{"a":{"id":9007199254740993},"on":"true","n":"12","ip":"::ffff:10.1.2.3","act":"auth.login",
+            "z":null,"tags":["x","y"]}"#;
+        let doc = Doc::parse(event.as_bytes()).unwrap();
+        let holds = |json: &str| serde_json::from_str::<Condition>(json).unwrap().matches(doc.root());
+        for yes in [
+            r#"{"on":true,"a.id":9007199254740993}"#,
+            r#"{"n":{"gt":11,"lte":12}}"#,
+            r#"{"ip":{"cidr":["192.0.2.0/24","10.0.0.0/8"]}}"#,
+            r#"{"act":{"glob":"auth.*"}}"#,
+            r#"{"act":["x",{"regex":"log(in|out)$"}]}"#,
+            r#"{"gone":{"exists":false},"z":null,"tags[*]":"y"}"#,
+            r#"{"not":{"gone":1}}"#,
+            r#"{"any":[{"on":false},{"all":[{"n":12}]}]}"#,
+            r#"{"act":{"not":"x"}}"#,
+        ] {
+            assert!(holds(yes), "{yes}");
+        }
+        for no in [
+            r#"{"a.id":9007199254740992}"#,
+            r#"{"act":{"glob":"auth"}}"#,
+            r#"{"act":{"glob":"authx*"}}"#,
+            r#"{"gone":{"lt":1}}"#,
+            r#"{"gone":null}"#,
+            r#"{"gone":{"not":"x"}}"#,
+            r#"{"z":{"exists":false}}"#,
+            r#"{"act":{"gt":0}}"#,
+        ] {
+            assert!(!holds(no), "{no}");
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! JSON text with its index, and a cursor for reading it.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::ops::Range;
+
+use super::index::{ESCAPED, FLAWED, Fault, Index, Kind, MAX_DEPTH, Node, index};
+use super::text::{quote, repair_utf8, unescape};
+
+#[derive(Clone, Debug)]
+pub struct Doc {
+    text: String,
+    nodes: Vec<Node>,
+}
+
+impl Doc {
+    /// Reads one JSON value. The text stays as it is, unless it has to change to be one line of strict JSON with no
+    /// key twice.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
+        Self::from_text(repair_utf8(bytes.trim_ascii()).into_owned(), MAX_DEPTH)
+    }
+
+    /// Indexes JSON that we wrote ourselves. Should that ever be wrong, none of it gets out.
+    pub fn trusted(text: String) -> Self {
+        Self::from_text(text, 2 * MAX_DEPTH).unwrap_or_else(|_| {
+            tracing::error!("an edit made invalid JSON, so the event's content was withheld; please report this");
+            Self::trusted(r#"{"audit":true,"action":"auditflow.gap","details":{"reason":"internal"}}"#.into())
+        })
+    }
+
+    fn from_text(text: String, max_depth: usize) -> Result<Self, Fault> {
+        let Index { nodes, untidy, suspects } = index(&text, max_depth)?;
+        let doc = Self { text, nodes };
+        let end = doc.root().span().end;
+        if end != doc.text.len() {
+            return Err(Fault::Malformed(end));
+        }
+        if !untidy && !suspects.iter().any(|at| doc.at(*at as usize).has_duplicate_keys()) {
+            return Ok(doc);
+        }
+        let mut text = String::with_capacity(doc.text.len());
+        doc.root().write_tidy(&mut text);
+        Ok(Self { nodes: index(&text, max_depth)?.nodes, text })
+    }
+
+    /// Reads the JSON value that `text` starts with, exactly as written, for looking inside strings.
+    pub fn embedded(text: &str) -> Result<Self, Fault> {
+        let nodes = index(text, MAX_DEPTH)?.nodes;
+        Ok(Self { text: text[..nodes[0].end as usize].to_owned(), nodes })
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn root(&self) -> Value<'_> {
+        self.at(0)
+    }
+
+    /// The value with this [`Value::position`].
+    pub fn at(&self, position: usize) -> Value<'_> {
+        Value { doc: self, node: &self.nodes[position], position }
+    }
+
+    /// Every value at any depth, in document order.
+    pub fn values(&self) -> impl Iterator<Item = Value<'_>> {
+        self.nodes.iter().enumerate().map(|(position, node)| Value { doc: self, node, position })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Value<'a> {
+    doc: &'a Doc,
+    node: &'a Node,
+    position: usize,
+}
+
+impl<'a> Value<'a> {
+    pub fn kind(self) -> Kind {
+        self.node.kind
+    }
+
+    pub fn is_container(self) -> bool {
+        matches!(self.kind(), Kind::Object | Kind::Array)
+    }
+
+    /// This value's place in document order.
+    pub fn position(self) -> usize {
+        self.position
+    }
+
+    /// The positions of this value and of everything inside it.
+    pub fn positions(self) -> Range<usize> {
+        self.position..self.node.next as usize
+    }
+
+    pub fn span(self) -> Range<usize> {
+        self.node.start as usize..self.node.end as usize
+    }
+
+    /// Where the key stands, with its quotes.
+    pub fn key_span(self) -> Option<Range<usize>> {
+        (self.node.key_start != 0).then(|| self.node.key_start as usize - 1..self.node.key_end as usize + 1)
+    }
+
+    /// The value as JSON.
+    #[inline]
+    pub fn raw(self) -> &'a str {
+        &self.doc.text[self.span()]
+    }
+
+    /// The member's key; empty for the root and for an array's items.
+    #[inline]
+    pub fn key(self) -> Cow<'a, str> {
+        decode(&self.doc.text[self.node.key_start as usize..self.node.key_end as usize], self.node.key_flags)
+    }
+
+    #[inline]
+    pub fn has_key(self, key: &str) -> bool {
+        if self.node.key_flags & ESCAPED != 0 {
+            return self.key() == key;
+        }
+        &self.doc.text.as_bytes()[self.node.key_start as usize..self.node.key_end as usize] == key.as_bytes()
+    }
+
+    #[inline]
+    pub fn as_str(self) -> Option<Cow<'a, str>> {
+        let span = self.span();
+        (self.kind() == Kind::String).then(|| decode(&self.doc.text[span.start + 1..span.end - 1], self.node.flags))
+    }
+
+    /// A string's value, or anything else as JSON.
+    #[inline]
+    pub fn to_text(self) -> Cow<'a, str> {
+        self.as_str().unwrap_or_else(|| Cow::Borrowed(self.raw()))
+    }
+
+    /// Whether the value is written in printable ASCII with no escape.
+    pub fn is_plain(self) -> bool {
+        self.node.flags == 0
+    }
+
+    pub fn key_is_plain(self) -> bool {
+        self.node.key_flags == 0
+    }
+
+    /// An object's members or an array's items.
+    #[inline]
+    pub fn children(self) -> impl Iterator<Item = Value<'a>> + Clone {
+        let (mut next, end) = (self.position + 1, self.node.next as usize);
+        std::iter::from_fn(move || {
+            let child = (next < end).then(|| self.doc.at(next))?;
+            next = child.node.next as usize;
+            Some(child)
+        })
+    }
+
+    #[inline]
+    pub fn get(self, key: &str) -> Option<Value<'a>> {
+        if self.kind() == Kind::Object { self.children().find(|member| member.has_key(key)) } else { None }
+    }
+
+    /// Whether the member `key` is the string `text`.
+    pub fn says(self, key: &str, text: &str) -> bool {
+        self.get(key).and_then(Value::as_str).is_some_and(|found| found == text)
+    }
+
+    fn has_duplicate_keys(self) -> bool {
+        const FEW: usize = 24;
+        if self.children().nth(FEW).is_some() {
+            return self.last_of_each_key().len() != self.children().count();
+        }
+        let mut rest = self.children();
+        while let Some(member) = rest.next() {
+            let key = member.key();
+            if rest.clone().any(|later| later.has_key(&key)) {
+                return true;
+            }
+        }
+        false
+    }
+
+    fn last_of_each_key(self) -> HashMap<Cow<'a, str>, usize> {
+        self.children().map(|member| (member.key(), member.position)).collect()
+    }
+
+    fn write_tidy(self, out: &mut String) {
+        if !self.is_container() {
+            return out.push_str(&if self.node.flags & FLAWED == 0 {
+                self.raw().into()
+            } else {
+                quote(&self.to_text())
+            });
+        }
+        let is_object = self.kind() == Kind::Object;
+        let last = if is_object { self.last_of_each_key() } else { HashMap::new() };
+        let counts = |child: &Value| !is_object || last.get(&child.key()) == Some(&child.position);
+        out.push(if is_object { '{' } else { '[' });
+        for (count, child) in self.children().filter(counts).enumerate() {
+            if count > 0 {
+                out.push(',');
+            }
+            if let Some(span) = child.key_span() {
+                let flawed = child.node.key_flags & FLAWED != 0;
+                out.push_str(&if flawed { quote(&child.key()) } else { self.doc.text[span].into() });
+                out.push(':');
+            }
+            child.write_tidy(out);
+        }
+        out.push(if is_object { '}' } else { ']' });
+    }
+}
+
+#[inline]
+fn decode(raw: &str, flags: u8) -> Cow<'_, str> {
+    if flags & ESCAPED == 0 { Cow::Borrowed(raw) } else { Cow::Owned(unescape(raw)) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tidy(text: &str) -> String {
+        Doc::parse(text.as_bytes()).unwrap().text
+    }
+
+    #[test]
+    fn mends_only_what_it_must() {
+        assert_eq!(tidy(r#"{ "b": 1.50, "a": "\u00e9\/" }"#), r#"{ "b": 1.50, "a": "\u00e9\/" }"#);
+        assert_eq!(tidy(r#"{"a":1,"b":1E3,"\u0061":2}"#), r#"{"b":1E3,"\u0061":2}"#);
+        assert_eq!(tidy("{\"a\":\"x\ty\\q\",\n \"n\":-Infinity}"), r#"{"a":"x\ty\\q","n":"-Infinity"}"#);
+        assert_eq!(tidy(r#"{"\udc00":"\ud800\ud83d\ude80"}"#), "{\"\u{fffd}\":\"\u{fffd}🚀\"}");
+    }
+
+    #[test]
+    fn depth_is_limited() {
+        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
+        assert!(Doc::parse(nested(MAX_DEPTH).as_bytes()).is_ok());
+        assert!(matches!(Doc::parse(nested(MAX_DEPTH + 1).as_bytes()), Err(Fault::TooDeep(_))));
+    }
+
+    #[test]
+    fn agrees_with_serde_json_on_mutated_text() {
+        let sample = r#"{"a":[1,-2.5e3,true,null,{"b":"x\n\u00e9 long enough é"}],"c":{"a":false,"d":""},"e":0}"#;
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..30_000 {
+            let mut bytes = sample.as_bytes().to_vec();
+            for _ in 0..rng.usize(1..4) {
+                let (at, byte) = (rng.usize(..bytes.len()), *rng.choice(b"{}[]\",:\\ \n0-.eacu\x01\x7f\xff").unwrap());
+                match rng.u8(..3) {
+                    0 => bytes[at] = byte,
+                    1 => bytes.insert(at, byte),
+                    _ => drop(bytes.remove(at)),
+                }
+            }
+            let ours = Doc::parse(&bytes).map(|doc| serde_json::from_str::<serde_json::Value>(doc.text()));
+            match (serde_json::from_slice::<serde_json::Value>(&bytes), ours) {
+                (Ok(theirs), ours) => assert_eq!(theirs, ours.unwrap().unwrap()),
+                (Err(_), Ok(Err(error))) => assert!(error.to_string().contains("out of range"), "{error}"),
+                _ => {}
+            }
+        }
+    }
+}

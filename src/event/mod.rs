@@ -1,0 +1,76 @@
+//! An event: its bytes, an index into them, and the ways to ask about it.
+
+pub mod condition;
+mod doc;
+mod edit;
+pub mod facts;
+mod gap;
+mod index;
+pub mod path;
+pub mod template;
+pub mod text;
+
+use std::fmt;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+pub use doc::{Doc, Value};
+pub use edit::Edits;
+pub use gap::Gap;
+pub use index::{Fault, Kind};
+
+#[derive(Clone)]
+pub struct Event {
+    /// Shared, so that fanning out copies nothing. An edit makes a new one.
+    pub doc: Arc<Doc>,
+    pub id: Id,
+    pub received: Timestamp,
+}
+
+impl Event {
+    pub fn new(doc: Doc, id: Id, received: Timestamp) -> Self {
+        Self { doc: Arc::new(doc), id, received }
+    }
+
+    pub fn apply(&mut self, edits: Edits) {
+        if !edits.is_empty() {
+            self.doc = Arc::new(self.doc.edited(edits));
+        }
+    }
+}
+
+/// Names one event for good. It comes from where the event was read, never from its content.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
+pub struct Id(pub u128);
+
+impl Id {
+    pub fn random() -> Self {
+        Self(crate::common::random())
+    }
+
+    /// The id that `parts` always give, for things that have a place but no offset to add to a random base.
+    pub fn derive(parts: &[&[u8]]) -> Self {
+        let mut digest = ring::digest::Context::new(&ring::digest::SHA256);
+        for part in parts {
+            digest.update(&(part.len() as u64).to_le_bytes());
+            digest.update(part);
+        }
+        Self(digest.finish().as_ref().iter().take(16).fold(0, |id, byte| id << 8 | u128::from(*byte)))
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32).map(Self)
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+/// RFC 3339 in UTC, to the millisecond.
+pub fn rfc3339(time: Timestamp) -> String {
+    format!("{time:.3}")
+}

@@ -1,0 +1,198 @@
+//! Paths to fields: `subject.id`, `items[0].name`, `labels."a.b/c"`, `*` and `**`.
+
+use std::fmt::Write;
+
+use serde::Deserialize;
+
+use super::text::quote;
+use super::{Doc, Kind, Value};
+
+#[derive(Clone, PartialEq, Eq, Debug)]
+enum Step {
+    Key(String),
+    Index(usize),
+    /// `*`: any one member or item.
+    Any,
+    /// `**`: any number of levels, none included.
+    Deep,
+}
+
+#[derive(Clone, PartialEq, Eq, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Path(Vec<Step>);
+
+impl TryFrom<String> for Path {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        Self::parse(&text)
+    }
+}
+
+impl Path {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let advice = r#"write it like `subject.id`, `items[0].name` or `labels."a.b/c"`"#;
+        let steps = steps(text).ok_or_else(|| format!("`{text}` is not a path; {advice}"))?;
+        // Each one multiplies the work on a deep event.
+        if steps.iter().filter(|step| **step == Step::Deep).count() > 2 {
+            return Err(format!("`{text}` has more than two `**`; name some of the levels"));
+        }
+        Ok(Self(steps))
+    }
+
+    /// The paths in one of our own tables, separated by spaces.
+    pub fn list(table: &str) -> Vec<Self> {
+        table.split_whitespace().filter_map(steps).map(Self).collect()
+    }
+
+    /// The key, if the path is no more than that.
+    pub fn bare_key(&self) -> Option<&str> {
+        if self.0.len() == 1 { self.last_key() } else { None }
+    }
+
+    /// The last key named, whose text is in every event that has this field.
+    pub fn last_key(&self) -> Option<&str> {
+        self.0.iter().rev().find_map(|step| if let Step::Key(key) = step { Some(key.as_str()) } else { None })
+    }
+
+    /// The first field at this path.
+    pub fn get<'a>(&self, root: Value<'a>) -> Option<Value<'a>> {
+        let mut first = None;
+        self.any(root, |value| first.replace(value).is_none());
+        first
+    }
+
+    pub fn each<'a>(&self, root: Value<'a>, mut visit: impl FnMut(Value<'a>)) {
+        self.any(root, |value| {
+            visit(value);
+            false
+        });
+    }
+
+    /// Whether any field at this path passes `test`.
+    pub fn any<'a>(&self, root: Value<'a>, mut test: impl FnMut(Value<'a>) -> bool) -> bool {
+        walk(&self.0, root, &mut test)
+    }
+}
+
+fn walk<'a>(steps: &[Step], value: Value<'a>, test: &mut dyn FnMut(Value<'a>) -> bool) -> bool {
+    let Some((step, rest)) = steps.split_first() else { return test(value) };
+    match step {
+        Step::Key(key) => {
+            value.get(key).is_some_and(|member| walk(rest, member, test))
+                || (!rest.is_empty() && value.kind() == Kind::Object && walk_flat(steps, value, test))
+        }
+        Step::Index(index) => {
+            value.kind() == Kind::Array && value.children().nth(*index).is_some_and(|item| walk(rest, item, test))
+        }
+        Step::Any => value.children().any(|child| walk(rest, child, test)),
+        Step::Deep => walk(rest, value, test) || value.children().any(|child| walk(steps, child, test)),
+    }
+}
+
+/// Follows members whose key spells several steps at once, such as `"subject.id"`.
+fn walk_flat<'a>(steps: &[Step], object: Value<'a>, test: &mut dyn FnMut(Value<'a>) -> bool) -> bool {
+    object.children().any(|member| {
+        let key = member.key();
+        let mut unmatched = &*key;
+        for (used, step) in steps.iter().enumerate() {
+            let Step::Key(name) = step else { break };
+            match unmatched.strip_prefix(name.as_str()) {
+                Some("") => return used > 0 && walk(&steps[used + 1..], member, test),
+                Some(tail) if tail.starts_with('.') => unmatched = &tail[1..],
+                _ => break,
+            }
+        }
+        false
+    })
+}
+
+fn steps(text: &str) -> Option<Vec<Step>> {
+    let (mut steps, mut rest) = (Vec::new(), text);
+    loop {
+        let length = if rest.starts_with('"') {
+            let key = Doc::embedded(rest).ok()?;
+            steps.push(Step::Key(key.root().to_text().into_owned()));
+            key.text().len()
+        } else {
+            let length = rest.find(['.', '[']).unwrap_or(rest.len());
+            steps.push(match &rest[..length] {
+                "*" => Step::Any,
+                "**" => Step::Deep,
+                key if key.is_empty() || key.contains(['*', ']', '"']) => return None,
+                key => Step::Key(key.to_owned()),
+            });
+            length
+        };
+        rest = &rest[length..];
+        while let Some(inner) = rest.strip_prefix('[') {
+            let (index, tail) = inner.split_once(']')?;
+            steps.push(if index == "*" { Step::Any } else { Step::Index(index.parse().ok()?) });
+            rest = tail;
+        }
+        if rest.is_empty() {
+            return Some(steps);
+        }
+        rest = rest.strip_prefix('.')?;
+    }
+}
+
+/// The positions of the fields at any of `paths`, in order.
+pub fn select(paths: &[Path], root: Value) -> Vec<usize> {
+    let mut positions = Vec::new();
+    for path in paths {
+        path.each(root, |value| positions.push(value.position()));
+    }
+    positions.sort_unstable();
+    positions.dedup();
+    positions
+}
+
+/// The paths of the values at `positions`, for a mark. A hostile event cannot make the list long.
+pub fn describe(doc: &Doc, positions: &[usize]) -> Vec<String> {
+    const MOST: usize = 100;
+    let mut paths: Vec<_> = positions.iter().take(MOST).map(|position| describe_one(doc, *position)).collect();
+    if positions.len() > MOST {
+        paths.push("**".into());
+    }
+    paths
+}
+
+fn describe_one(doc: &Doc, position: usize) -> String {
+    const LONGEST: usize = 1024;
+    let (mut path, mut parent) = (String::new(), doc.root());
+    while let Some((index, child)) = parent.children().enumerate().find(|(_, c)| c.positions().contains(&position)) {
+        let key = child.key();
+        let dot = if path.is_empty() { "" } else { "." };
+        if path.len() + key.len() > LONGEST {
+            return format!("{path}{dot}**");
+        }
+        let _ = match parent.kind() {
+            Kind::Array => write!(path, "[{index}]"),
+            _ if key.is_empty() || key.contains(['.', '[', ']', '"', '*']) => write!(path, "{dot}{}", quote(&key)),
+            _ => write!(path, "{dot}{key}"),
+        };
+        parent = child;
+    }
+    path
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_and_names_fields() {
+        let doc = Doc::parse(br#"{"a":{"b":1,"c.d":[{"b":2},3]},"x.y":{"z":4}}"#).unwrap();
+        let found = |path: &str| describe(&doc, &select(&[Path::parse(path).unwrap()], doc.root()));
+        assert_eq!(found("a.b"), ["a.b"]);
+        assert_eq!(found("x.y.z"), [r#""x.y".z"#]);
+        assert_eq!(found(r#"a."c.d"[1]"#), [r#"a."c.d"[1]"#]);
+        assert_eq!(found("**.b"), ["a.b", r#"a."c.d"[0].b"#]);
+        assert_eq!(found("a.c.d[*].b"), [r#"a."c.d"[0].b"#]);
+        assert!(found("a.b.c").is_empty() && found("a[0]").is_empty());
+        for bad in ["", "a.", ".a", "a[", "a[x]", "\"a", "a*", "a[0]b", "**.**.**"] {
+            assert!(Path::parse(bad).is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Text with fields in it: `"{{ subject.label }} was denied"`.
+
+use serde::Deserialize;
+
+use super::path::Path;
+use super::{Kind, Value};
+
+#[derive(Clone, PartialEq, Debug)]
+enum Part {
+    Literal(String),
+    Field(Path),
+}
+
+#[derive(Clone, PartialEq, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Template(Vec<Part>);
+
+impl TryFrom<String> for Template {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let (mut parts, mut rest) = (Vec::new(), text.as_str());
+        while let Some((literal, tail)) = rest.split_once("{{") {
+            let (path, tail) = tail.split_once("}}").ok_or("a `{{` is never closed; end the field with `}}`")?;
+            parts.extend([Part::Literal(literal.to_owned()), Part::Field(Path::parse(path.trim())?)]);
+            rest = tail;
+        }
+        parts.push(Part::Literal(rest.to_owned()));
+        Ok(Self(parts))
+    }
+}
+
+impl Template {
+    /// The text, if no field is in it.
+    pub fn fixed(&self) -> Option<&str> {
+        if let [Part::Literal(text)] = self.0.as_slice() { Some(text) } else { None }
+    }
+
+    /// Fills in the fields. `escape` appends one value, made safe for wherever the result is going. A field that is
+    /// missing or null is empty.
+    pub fn render(&self, root: Value, escape: impl Fn(&mut String, &str)) -> String {
+        let mut out = String::new();
+        for part in &self.0 {
+            match part {
+                Part::Literal(text) => out.push_str(text),
+                Part::Field(path) => {
+                    let value = path.get(root).filter(|value| value.kind() != Kind::Null);
+                    escape(&mut out, &value.map(Value::to_text).unwrap_or_default());
+                }
+            }
+        }
+        out
+    }
+}

@@ -1,0 +1,264 @@
+//! The journal: one checksummed, append-only log of redacted events, with a cursor for each sink. A batch's events
+//! and the source positions that they came from are committed together, so a crash neither loses nor repeats intake.
+
+mod cursor;
+pub mod parked;
+mod reader;
+mod record;
+mod recover;
+mod scanner;
+mod state;
+pub mod storage;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::io;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use crate::common::lock;
+use crate::common::units::{KIB, MIB};
+use crate::event::{Event, Id};
+use crate::metrics;
+use cursor::CursorFiles;
+pub use reader::{Entry, Reader};
+use record::StoredEvent;
+pub use record::{Position, Tag};
+pub use state::WhenFull;
+use state::{Slot, State, Tally};
+use storage::Storage;
+
+/// The reason in the gap for a backlog that was given up.
+const DROPPED: &str = "journal_full";
+
+/// What kind of place a batch was read from.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Origin {
+    /// One that can be read again from a position.
+    Stored,
+    /// One that cannot.
+    Stream,
+    /// One that cannot, and whose writer stalls while we do.
+    Pipe,
+}
+
+/// A batch, encoded by the thread that made it.
+pub struct Commit {
+    origin: Origin,
+    bytes: Vec<u8>,
+    tally: Tally,
+    /// Where the closing record's payload starts.
+    positions_at: usize,
+    unparks: bool,
+    /// Called with an address that the batch lies before.
+    pub on_durable: Option<Box<dyn FnOnce(u64) + Send>>,
+}
+
+impl Commit {
+    pub fn new(origin: Origin) -> Self {
+        Self { origin, bytes: Vec::new(), tally: Tally::default(), positions_at: 0, unparks: false, on_durable: None }
+    }
+
+    pub fn reserve(&mut self, events: usize, text_bytes: usize) {
+        self.bytes.reserve(text_bytes + events * 64 + 1024);
+    }
+
+    pub fn push(&mut self, event: &Event, tags: &[Tag]) {
+        self.push_text(event.id, event.received, event.doc.text().as_bytes(), tags);
+    }
+
+    fn push_text(&mut self, id: Id, received: Timestamp, text: &[u8], tags: &[Tag]) {
+        let kind = if self.origin == Origin::Stored { record::EVENT } else { record::LONE_EVENT };
+        record::write(&mut self.bytes, kind, |out| StoredEvent::write(out, id, received, tags, text));
+        tags.iter().for_each(|tag| self.tally.add(*tag, 1, text.len() as u64));
+        self.tally.saw(received);
+    }
+
+    fn positions(&self) -> &[u8] {
+        &self.bytes[self.positions_at..]
+    }
+}
+
+pub struct Journal {
+    storage: Arc<dyn Storage>,
+    on_disk: bool,
+    state: Mutex<State>,
+    changed: Condvar,
+    /// Before this address lies what an earlier run wrote, which may hold losses to report.
+    recovered_end: u64,
+    parked: Mutex<parked::OpenFiles>,
+}
+
+/// One sink's backlog.
+pub struct Backlog {
+    pub sink: String,
+    pub events: u64,
+    pub oldest: Option<Timestamp>,
+}
+
+impl Journal {
+    pub fn open(storage: Arc<dyn Storage>, on_disk: bool, max_size: u64, sinks: &[String]) -> io::Result<Arc<Self>> {
+        let mut state = State { max_size, parked_bytes: folder_size(&*storage, "parked")?, ..State::default() };
+        // Without its cursor a sink starts at the oldest segment, which may repeat events but loses none.
+        let start = recover::segments(&*storage)?.first().map_or(0, |first| first.start);
+        for name in cursor::sinks(&*storage)?.iter().chain(sinks) {
+            if !state.slots.iter().any(|slot| slot.name == *name) {
+                state.slots.push(open_slot(&*storage, name, start)?);
+            }
+        }
+        let recovered_end = recover::recover(&*storage, &mut state)?;
+        let (state, changed, parked) = (Mutex::new(state), Condvar::new(), Mutex::default());
+        let journal = Arc::new(Self { storage, on_disk, state, changed, recovered_end, parked });
+        journal.measure_damaged();
+        let writer = writer::Writer::new(journal.clone(), recovered_end)?;
+        crate::common::spawn("journal", move || writer.run()).map_err(io::Error::other)?;
+        Ok(journal)
+    }
+
+    /// Every sink that has ever had a cursor. Each must be given a reader, or it would hold the journal forever.
+    pub fn sinks(&self) -> Vec<String> {
+        lock(&self.state).slots.iter().map(|slot| slot.name.clone()).collect()
+    }
+
+    /// Makes sure that the sink has a cursor. Only then may events be committed for it.
+    pub fn reader(self: &Arc<Self>, sink: &str) -> io::Result<Reader> {
+        let mut state = lock(&self.state);
+        let index = state.slots.iter().position(|slot| slot.name == sink).unwrap_or(state.slots.len());
+        if index == state.slots.len() {
+            let slot = open_slot(&*self.storage, sink, state.end().max(self.recovered_end))?;
+            state.slots.push(slot);
+        }
+        Ok(Reader::new(self.clone(), index, &state.slots[index]))
+    }
+
+    pub fn set_max_size(&self, max_size: u64) {
+        lock(&self.state).max_size = max_size;
+    }
+
+    /// How much input makes a batch that is small beside `max_size`.
+    pub fn batch_size(&self) -> usize {
+        (lock(&self.state).share(512 * KIB) / 2) as usize
+    }
+
+    pub fn has_room(&self, patience: Duration) -> bool {
+        has_room(&self.wait_until(Some(patience), has_room))
+    }
+
+    /// Queues a batch with `source`'s positions, waiting while the queue is full.
+    pub fn append(&self, mut commit: Commit, source: &str, positions: Vec<Position>) {
+        let keys: Vec<_> = positions.iter().map(|position| format!("{source}/{}", position.key)).collect();
+        let values = positions.iter().map(|position| position.value.as_deref().unwrap_or_default());
+        commit.positions_at = commit.bytes.len() + record::HEADER;
+        record::write_positions(&mut commit.bytes, record::COMMIT, keys.iter().map(String::as_str).zip(values));
+        let mut state = self.wait_until(None, |state| has_room(state) || commit.unparks);
+        record::apply_positions(&mut state.positions, commit.positions());
+        state.queued_bytes += commit.bytes.len();
+        state.queue.push(commit);
+        self.changed.notify_all();
+    }
+
+    pub fn positions(&self, source: &str) -> Vec<(String, Vec<u8>)> {
+        let prefix = format!("{source}/");
+        let state = lock(&self.state);
+        state
+            .positions
+            .iter()
+            .filter_map(|(key, value)| Some((key.strip_prefix(&prefix)?.to_owned(), value.clone())))
+            .collect()
+    }
+
+    /// Whether everything queued is durable, and settled by every sink.
+    pub fn is_drained(&self) -> bool {
+        let state = lock(&self.state);
+        state.is_idle() && state.slots.iter().all(|slot| is_clear(slot, &state))
+    }
+
+    pub fn backlogs(&self) -> Vec<Backlog> {
+        let state = lock(&self.state);
+        let backlog = |slot: &Slot| Backlog {
+            sink: slot.name.clone(),
+            events: slot.pending,
+            oldest: slot.oldest.filter(|_| slot.pending > 0),
+        };
+        state.slots.iter().map(backlog).collect()
+    }
+
+    pub fn update_metrics(&self) {
+        let gauge = |number: u64| i64::try_from(number).unwrap_or(i64::MAX);
+        let state = lock(&self.state);
+        metrics::JOURNAL_BYTES.with_label_values(metrics::UNLABELLED).set(gauge(state.used()));
+        metrics::JOURNAL_MAX_BYTES.with_label_values(metrics::UNLABELLED).set(gauge(state.max_size));
+        metrics::PARKED_BYTES.with_label_values(metrics::UNLABELLED).set(gauge(state.parked_bytes));
+        metrics::JOURNAL_ERRORS.with_label_values(metrics::UNLABELLED);
+        drop(state);
+        for Backlog { sink, events, oldest, .. } in self.backlogs() {
+            let age = oldest.map_or(0.0, |oldest| Timestamp::now().duration_since(oldest).as_secs_f64().max(0.0));
+            metrics::PENDING.with_label_values(&[&sink]).set(gauge(events));
+            metrics::OLDEST_PENDING.with_label_values(&[&sink]).set(age);
+        }
+    }
+
+    /// Writes what is queued, even past `max_size`, and syncs the cursors. Returns false if some of it was not
+    /// written in time.
+    pub fn close(&self, patience: Duration) -> bool {
+        lock(&self.state).closing = true;
+        self.changed.notify_all();
+        let state = self.wait_until(Some(patience), State::is_idle);
+        let (written, slots) = (state.is_idle(), state.slots.len());
+        drop(state);
+        if let Err(error) = (0..slots).try_for_each(|slot| self.save_cursor(slot, true)) {
+            tracing::warn!("cannot store the sinks' cursors, so the next run may repeat some events: {error}");
+        }
+        written
+    }
+
+    fn wait_until(&self, patience: Option<Duration>, ready: impl Fn(&State) -> bool) -> MutexGuard<'_, State> {
+        let (state, waits) = (lock(&self.state), |state: &mut State| !ready(state));
+        match patience {
+            None => self.changed.wait_while(state, waits).unwrap_or_else(PoisonError::into_inner),
+            Some(time) => self.changed.wait_timeout_while(state, time, waits).unwrap_or_else(PoisonError::into_inner).0,
+        }
+    }
+
+    fn save_cursor(&self, slot: usize, sync: bool) -> io::Result<()> {
+        let files = lock(&self.state).slots[slot].files.clone();
+        let mut files = lock(&files);
+        let cursor = lock(&self.state).slots[slot].cursor.clone();
+        files.save(&cursor, sync)
+    }
+
+    fn measure_damaged(&self) {
+        let bytes = folder_size(&*self.storage, "damaged").unwrap_or(0);
+        lock(&self.state).damaged_bytes = bytes;
+    }
+}
+
+fn has_room(state: &State) -> bool {
+    (state.queued_bytes as u64) < state.share(MIB) || state.closing
+}
+
+fn is_clear(slot: &Slot, state: &State) -> bool {
+    slot.cursor.at >= state.end() && slot.cursor.dropped.is_none()
+}
+
+fn folder_size(storage: &dyn Storage, folder: &str) -> io::Result<u64> {
+    Ok(storage.list(folder)?.iter().map(|(_, size)| size).sum())
+}
+
+fn open_slot(storage: &dyn Storage, name: &str, fallback: u64) -> io::Result<Slot> {
+    let (files, cursor) = CursorFiles::open(storage, name, fallback)?;
+    Ok(Slot {
+        name: name.to_owned(),
+        tag: Tag::of(name),
+        cursor,
+        files: Arc::new(Mutex::new(files)),
+        pending: 0,
+        oldest: None,
+        down_since: None,
+        when_full: WhenFull::Block,
+        wake: Arc::default(),
+    })
+}

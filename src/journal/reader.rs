@@ -1,0 +1,281 @@
+//! One sink's view of the journal.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use jiff::Timestamp;
+use tokio::sync::Notify;
+
+use super::record::{self, SMALLEST_EVENT, StoredEvent, Tag};
+use super::scanner::{Scanner, Step};
+use super::state::{Slot, WhenFull, segment_name};
+use super::{DROPPED, Journal, recover};
+use crate::common::lock;
+use crate::event::{Doc, Gap, Id};
+use crate::metrics;
+
+/// A cursor is written after every batch, which a kill cannot undo, and synced this often against power loss.
+const SYNC_EVERY: Duration = Duration::from_secs(1);
+
+/// An event on its way to a sink.
+#[derive(Clone)]
+pub struct Entry {
+    pub id: Id,
+    pub received: Timestamp,
+    /// One line of JSON.
+    pub text: Bytes,
+    /// It was made up by the reader, and is not in the journal itself.
+    pub synthetic: bool,
+    /// Where the cursor stands once it is settled. `None` for the notice of a dropped backlog.
+    end: Option<u64>,
+}
+
+impl Entry {
+    pub fn doc(&self) -> Doc {
+        Doc::trusted(String::from_utf8_lossy(&self.text).into_owned())
+    }
+
+    fn gap(gap: &Gap, id: Id, end: Option<u64>) -> Self {
+        Self { id, received: gap.to, text: Bytes::from(gap.to_doc().text().to_owned()), synthetic: true, end }
+    }
+}
+
+pub struct Reader {
+    journal: Arc<Journal>,
+    slot: usize,
+    name: String,
+    tag: Tag,
+    wake: Arc<Notify>,
+    /// The address to read next.
+    next: u64,
+    /// The base of the open segment.
+    open: Option<(u64, Scanner)>,
+    arena: BytesMut,
+    synced_at: Instant,
+}
+
+impl Reader {
+    pub(super) fn new(journal: Arc<Journal>, index: usize, slot: &Slot) -> Self {
+        Self {
+            journal,
+            slot: index,
+            name: slot.name.clone(),
+            tag: slot.tag,
+            wake: slot.wake.clone(),
+            next: slot.cursor.at,
+            open: None,
+            arena: BytesMut::new(),
+            synced_at: Instant::now(),
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    fn with_slot<T>(&self, act: impl FnOnce(&mut Slot) -> T) -> T {
+        act(&mut lock(&self.journal.state).slots[self.slot])
+    }
+
+    /// Resolves when there may be more to read.
+    pub async fn wait(&self) {
+        self.wake.notified().await;
+    }
+
+    pub fn set_when_full(&self, when_full: WhenFull) {
+        self.with_slot(|slot| slot.when_full = when_full);
+    }
+
+    pub fn set_down(&self, down: bool) {
+        self.with_slot(|slot| slot.down_since = down.then(|| slot.down_since.unwrap_or_else(Instant::now)));
+    }
+
+    pub fn memo(&self) -> Option<String> {
+        self.with_slot(|slot| slot.cursor.memo.clone())
+    }
+
+    /// Stores the sink's memo with the present cursor, and waits for the disk.
+    pub fn save_memo(&self, memo: String) -> io::Result<()> {
+        self.with_slot(|slot| slot.cursor.memo = Some(memo));
+        self.journal.save_cursor(self.slot, true)
+    }
+
+    /// Brings `window`, the unsettled entries in order, up to date and up to about this many events and bytes.
+    pub fn fill<T: From<Entry> + AsRef<Entry>>(
+        &mut self,
+        window: &mut VecDeque<T>,
+        events: usize,
+        bytes: usize,
+    ) -> io::Result<()> {
+        self.catch_up(window);
+        let mut size: usize = window.iter().map(|item| item.as_ref().text.len()).sum();
+        let mut result = Ok(());
+        while window.len() < events && size < bytes {
+            let room = (events - window.len(), bytes - size);
+            match self.read(room, &mut |entry| {
+                size += entry.text.len();
+                window.push_back(entry.into());
+            }) {
+                Ok(true) => {}
+                other => {
+                    result = other.map(drop);
+                    break;
+                }
+            }
+        }
+        let mut state = lock(&self.journal.state);
+        let at_end = self.next >= state.end();
+        let slot = &mut state.slots[self.slot];
+        slot.oldest = window.front().map(|item| item.as_ref().received);
+        if window.is_empty() && self.next > slot.cursor.at {
+            slot.cursor.at = self.next;
+            self.journal.changed.notify_all();
+        }
+        if window.is_empty() && at_end {
+            // Damage can leave the count too high.
+            slot.pending = 0;
+        }
+        result
+    }
+
+    /// Takes account of backlog that was dropped since the window was filled.
+    fn catch_up<T: From<Entry> + AsRef<Entry>>(&mut self, window: &mut VecDeque<T>) {
+        let state = lock(&self.journal.state);
+        let slot = &state.slots[self.slot];
+        if slot.pending == 0 && window.is_empty() && self.next >= self.journal.recovered_end {
+            self.next = state.end();
+        }
+        self.next = self.next.max(slot.cursor.at);
+        let Some(dropped) = &slot.cursor.dropped else { return };
+        let id = Id::parse(&dropped.id).unwrap_or(Id(0));
+        if window.front().is_none_or(|first| first.as_ref().id != id) {
+            window.retain(|item| item.as_ref().end.is_some_and(|end| end > slot.cursor.at));
+            let time = |micros| Timestamp::from_microsecond(micros).unwrap_or_default();
+            let (from, to, events) = (time(dropped.from), time(dropped.to), Some(dropped.events));
+            let gap = Gap { from, to, events, ..Gap::new(&self.name, DROPPED, dropped.bytes) };
+            window.push_front(Entry::gap(&gap, id, None).into());
+        }
+    }
+
+    /// Reads on within one segment. Returns false at the journal's end.
+    fn read(&mut self, (mut events, mut bytes): (usize, usize), take: &mut dyn FnMut(Entry)) -> io::Result<bool> {
+        let state = lock(&self.journal.state);
+        let Some(segment) = state.segments.iter().find(|segment| segment.end > self.next) else { return Ok(false) };
+        let (base, end, times) = (segment.base, segment.end, segment.tally.times);
+        self.next = self.next.max(state.slots[self.slot].cursor.at.min(end));
+        drop(state);
+        if self.next < base {
+            self.report(self.next..base, None, take);
+        }
+        let mut scanner = match self.open.take() {
+            Some((open, scanner)) if open == base => scanner,
+            _ => match self.journal.storage.open(&segment_name(base), false) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    self.report(self.next..end, times, take);
+                    return Ok(true);
+                }
+                file => Scanner::new(file?, 0),
+            },
+        };
+        scanner.skip_to(self.next - base);
+        while events > 0 && bytes > 0 {
+            match scanner.next(end - base)? {
+                None => break,
+                Some(Step::Damage(span)) => self.damaged(base, span, times, take),
+                Some(Step::Record { kind: record::EVENT | record::LONE_EVENT, payload, end }) => {
+                    if let Some(event) =
+                        StoredEvent::read(payload).filter(|event| event.tags().any(|tag| tag == self.tag))
+                    {
+                        (events, bytes) = (events - 1, bytes.saturating_sub(event.text.len()));
+                        let text = self.keep(event.text);
+                        take(Entry {
+                            id: event.id,
+                            received: event.received,
+                            text,
+                            synthetic: false,
+                            end: Some(base + end),
+                        });
+                    }
+                }
+                Some(Step::Record { .. }) => {}
+            }
+            self.next = base + scanner.offset();
+        }
+        self.open = Some((base, scanner));
+        Ok(true)
+    }
+
+    /// Copies events side by side, so that a window pins no memory beyond its own.
+    fn keep(&mut self, text: &[u8]) -> Bytes {
+        if self.arena.capacity() < text.len() {
+            self.arena = BytesMut::with_capacity(text.len().max(32 << 10));
+        }
+        self.arena.extend_from_slice(text);
+        self.arena.split().freeze()
+    }
+
+    fn damaged(
+        &mut self,
+        base: u64,
+        span: Range<u64>,
+        times: Option<(Timestamp, Timestamp)>,
+        take: &mut dyn FnMut(Entry),
+    ) {
+        if let (true, Ok(file)) =
+            (span.end - span.start >= SMALLEST_EVENT, self.journal.storage.open(&segment_name(base), false))
+        {
+            recover::set_aside(&*self.journal.storage, &file, base, span.clone());
+            self.journal.measure_damaged();
+        }
+        self.report(base + span.start..base + span.end, times, take);
+    }
+
+    /// Passes over addresses that hold nothing readable.
+    fn report(&mut self, span: Range<u64>, times: Option<(Timestamp, Timestamp)>, take: &mut dyn FnMut(Entry)) {
+        self.next = span.end;
+        // A drop has its own notice.
+        let is_news = self.with_slot(|slot| slot.cursor.at < span.end);
+        if is_news && span.end - span.start >= SMALLEST_EVENT {
+            let mut gap =
+                Gap { offset: Some(span.start), ..Gap::new(&self.name, "journal_damage", span.end - span.start) };
+            (gap.from, gap.to) = times.unwrap_or((gap.from, gap.to));
+            metrics::note_gap(&gap);
+            take(Entry::gap(&gap, Id::random(), Some(span.end)));
+        }
+    }
+
+    /// Moves the cursor past `entries`, which were at the front of the window, and stores `memo` with it.
+    pub fn settle<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>, memo: Option<String>) -> io::Result<()> {
+        self.with_slot(|slot| {
+            for entry in entries {
+                match (entry.end, &mut slot.cursor.dropped) {
+                    (Some(end), _) if end > slot.cursor.at => {
+                        slot.cursor.at = end;
+                        slot.pending = slot.pending.saturating_sub((!entry.synthetic).into());
+                    }
+                    // It was in flight when the backlog was dropped, and arrived after all.
+                    (Some(_), Some(dropped)) => dropped.events = dropped.events.saturating_sub(1),
+                    (None, Some(dropped)) if Id::parse(&dropped.id).unwrap_or(Id(0)) == entry.id => {
+                        slot.cursor.dropped = None
+                    }
+                    _ => {}
+                }
+            }
+            slot.cursor.memo = memo.or(slot.cursor.memo.take());
+        });
+        self.journal.changed.notify_all();
+        let sync = self.synced_at.elapsed() >= SYNC_EVERY;
+        if sync {
+            self.synced_at = Instant::now();
+        }
+        self.journal.save_cursor(self.slot, sync)
+    }
+}

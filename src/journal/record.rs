@@ -1,0 +1,128 @@
+//! The checksummed record that segments, cursors and dead letters are made of. `docs/storage.md` has the layout.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+
+use crate::event::Id;
+
+/// UTF-8 never holds 0xFF, so no event can contain something that passes for a record.
+pub const MAGIC: [u8; 2] = [0xff, 0xaf];
+pub const HEADER: usize = 12;
+/// Damage shorter than this cannot have been an event.
+pub const SMALLEST_EVENT: u64 = (HEADER + 16 + 8 + 1 + 4 + 2) as u64;
+
+/// An event that counts only once a [`COMMIT`] follows, since its source would otherwise read it again.
+pub const EVENT: u8 = 1;
+/// An event that cannot be read again, and so counts by itself.
+pub const LONE_EVENT: u8 = 2;
+/// Changes to source positions. It ends a batch.
+pub const COMMIT: u8 = 3;
+/// All source positions. It starts a segment.
+pub const SNAPSHOT: u8 = 4;
+/// Everything before it had reached the disk when it was written.
+pub const SYNCED: u8 = 5;
+pub const CURSOR: u8 = 6;
+pub const PARKED: u8 = 7;
+
+/// Stands for a sink in each event that is meant for it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
+pub struct Tag(u32);
+
+impl Tag {
+    pub fn of(sink: &str) -> Self {
+        Self(crc32fast::hash(sink.as_bytes()))
+    }
+}
+
+/// Appends a record whose payload `fill` writes.
+pub fn write(out: &mut Vec<u8>, kind: u8, fill: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
+    out.extend_from_slice(&[MAGIC[0], MAGIC[1], 0, 0, 0, 0, kind, 0, 0, 0, 0, 0]);
+    fill(out);
+    let length = (out.len() - start - HEADER) as u32;
+    out[start + 8..start + HEADER].copy_from_slice(&length.to_le_bytes());
+    let checksum = crc32fast::hash(&out[start + 6..]);
+    out[start + 2..start + 6].copy_from_slice(&checksum.to_le_bytes());
+}
+
+/// The kind and the whole length that a header claims.
+pub fn header(bytes: &[u8]) -> Option<(u8, usize)> {
+    let header: &[u8; HEADER] = bytes.first_chunk().filter(|header| header.starts_with(&MAGIC))?;
+    Some((header[6], HEADER + u32::from_le_bytes(*header.last_chunk()?) as usize))
+}
+
+/// The payload of `record`, if its checksum holds.
+pub fn check(record: &[u8]) -> Option<&[u8]> {
+    (record.get(2..6)? == crc32fast::hash(&record[6..]).to_le_bytes()).then(|| &record[HEADER..])
+}
+
+pub struct StoredEvent<'a> {
+    pub id: Id,
+    pub received: Timestamp,
+    tags: &'a [u8],
+    pub text: &'a [u8],
+}
+
+impl<'a> StoredEvent<'a> {
+    pub fn write(out: &mut Vec<u8>, id: Id, received: Timestamp, tags: &[Tag], text: &[u8]) {
+        out.extend_from_slice(&id.0.to_le_bytes());
+        out.extend_from_slice(&received.as_microsecond().to_le_bytes());
+        out.push(tags.len() as u8);
+        tags.iter().for_each(|tag| out.extend_from_slice(&tag.0.to_le_bytes()));
+        out.extend_from_slice(text);
+    }
+
+    pub fn read(payload: &'a [u8]) -> Option<Self> {
+        let (id, rest) = payload.split_first_chunk()?;
+        let (received, rest) = rest.split_first_chunk()?;
+        let (count, rest) = rest.split_first()?;
+        let (tags, text) = rest.split_at_checked(4 * usize::from(*count))?;
+        let received = Timestamp::from_microsecond(i64::from_le_bytes(*received)).ok()?;
+        Some(Self { id: Id(u128::from_le_bytes(*id)), received, tags, text })
+    }
+
+    pub fn tags(&self) -> impl Iterator<Item = Tag> {
+        self.tags.as_chunks().0.iter().map(|tag| Tag(u32::from_le_bytes(*tag)))
+    }
+}
+
+/// One of a source's saved places. No value deletes it.
+pub struct Position {
+    pub key: String,
+    pub value: Option<Vec<u8>>,
+}
+
+pub type Positions = BTreeMap<String, Vec<u8>>;
+
+pub fn write_field(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.extend_from_slice(&(bytes.len() as u32).to_le_bytes());
+    out.extend_from_slice(bytes);
+}
+
+/// A length-prefixed field, and what follows it.
+pub fn read_field(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (length, rest) = bytes.split_first_chunk()?;
+    rest.split_at_checked(u32::from_le_bytes(*length) as usize)
+}
+
+/// An empty value stands for a deletion.
+pub fn write_positions<'a>(out: &mut Vec<u8>, kind: u8, positions: impl Iterator<Item = (&'a str, &'a [u8])>) {
+    write(out, kind, |out| {
+        positions.flat_map(|(key, value)| [key.as_bytes(), value]).for_each(|field| write_field(out, field))
+    });
+}
+
+pub fn apply_positions(positions: &mut Positions, mut payload: &[u8]) {
+    while let Some((key, rest)) = read_field(payload)
+        && let Some((value, rest)) = read_field(rest)
+    {
+        let key = String::from_utf8_lossy(key).into_owned();
+        if value.is_empty() {
+            positions.remove(&key);
+        } else {
+            positions.insert(key, value.to_vec());
+        }
+        payload = rest;
+    }
+}

@@ -1,0 +1,178 @@
+//! What the journal knows in memory: its segments, and where each sink stands.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use serde::Deserialize;
+use tokio::sync::Notify;
+
+use super::cursor::{Cursor, CursorFiles, Dropped};
+use super::record::{Positions, Tag};
+use super::{Commit, Origin};
+use crate::event::Id;
+
+/// One failed request does not yet make a sink down enough to lose events for.
+const DOWN_AFTER: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WhenFull {
+    /// Stop reading.
+    Block,
+    /// Give up this sink's oldest backlog.
+    Drop,
+    /// Drop while the sink is down and an app is waiting on our pipe.
+    #[serde(skip)]
+    SpareTheApp,
+}
+
+/// How many events, and how many bytes of them, are for each sink.
+#[derive(Clone, Default, Debug)]
+pub struct Tally {
+    pub sinks: Vec<(Tag, u64, u64)>,
+    /// When the first and the last were received.
+    pub times: Option<(Timestamp, Timestamp)>,
+}
+
+impl Tally {
+    pub fn add(&mut self, tag: Tag, events: u64, bytes: u64) {
+        match self.sinks.iter_mut().find(|(known, ..)| *known == tag) {
+            Some(sink) => *sink = (tag, sink.1 + events, sink.2 + bytes),
+            None => self.sinks.push((tag, events, bytes)),
+        }
+    }
+
+    pub fn saw(&mut self, time: Timestamp) {
+        self.times = Some(self.times.map_or((time, time), |(first, last)| (first.min(time), last.max(time))));
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        other.sinks.iter().for_each(|(tag, events, bytes)| self.add(*tag, *events, *bytes));
+        other.times.into_iter().flat_map(|(first, last)| [first, last]).for_each(|time| self.saw(time));
+    }
+
+    pub fn of(&self, tag: Tag) -> (u64, u64) {
+        self.sinks.iter().find(|(known, ..)| *known == tag).map_or((0, 0), |(_, events, bytes)| (*events, *bytes))
+    }
+}
+
+/// An address is a segment's base plus an offset in it, and only ever grows.
+#[derive(Debug)]
+pub struct Segment {
+    pub base: u64,
+    pub end: u64,
+    pub tally: Tally,
+}
+
+pub fn segment_name(base: u64) -> String {
+    format!("journal/{base:020}.seg")
+}
+
+pub struct Slot {
+    pub name: String,
+    pub tag: Tag,
+    pub cursor: Cursor,
+    pub files: Arc<Mutex<CursorFiles>>,
+    pub pending: u64,
+    pub oldest: Option<Timestamp>,
+    pub down_since: Option<Instant>,
+    pub when_full: WhenFull,
+    pub wake: Arc<Notify>,
+}
+
+#[derive(Default)]
+pub struct State {
+    /// Oldest first. The last is being written.
+    pub segments: VecDeque<Segment>,
+    pub slots: Vec<Slot>,
+    pub queue: Vec<Commit>,
+    pub queued_bytes: usize,
+    /// Where the commits that the writer has taken, and not yet made durable, come from.
+    pub in_hand: Vec<Origin>,
+    /// As last submitted, durable or not.
+    pub positions: Positions,
+    pub parked_bytes: u64,
+    pub damaged_bytes: u64,
+    pub max_size: u64,
+    /// We are about to exit, so the queue is written even if the journal is full.
+    pub closing: bool,
+}
+
+impl State {
+    pub fn end(&self) -> u64 {
+        self.segments.back().map_or(0, |segment| segment.end)
+    }
+
+    pub fn used(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.end - segment.base).sum::<u64>()
+            + self.parked_bytes
+            + self.damaged_bytes
+    }
+
+    /// The most that segments, the queue and single batches may each be.
+    pub fn share(&self, most: u64) -> u64 {
+        (self.max_size / 16).min(most)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.queue.is_empty() && self.in_hand.is_empty()
+    }
+
+    /// The address before which every sink has settled everything.
+    pub fn settled(&self) -> u64 {
+        self.slots.iter().map(|slot| slot.cursor.at).min().unwrap_or(self.end())
+    }
+
+    pub fn can_reclaim(&self) -> bool {
+        self.segments.get(1).is_some_and(|second| second.base <= self.settled())
+    }
+
+    /// Moves the sinks that hold the oldest segment past it, if all of them may lose it.
+    pub fn drop_oldest(&mut self) -> bool {
+        let app_waits =
+            self.in_hand.iter().chain(self.queue.iter().map(|commit| &commit.origin)).any(|o| *o == Origin::Pipe);
+        let may_drop = |slot: &Slot| match slot.when_full {
+            WhenFull::Block => false,
+            WhenFull::Drop => true,
+            WhenFull::SpareTheApp => app_waits && slot.down_since.is_some_and(|since| since.elapsed() >= DOWN_AFTER),
+        };
+        let until = self.segments.get(1).map_or(self.end(), |second| second.base);
+        let behind = |slot: &Slot| slot.cursor.at < until;
+        if !self.slots.iter().any(behind) || !self.slots.iter().filter(|slot| behind(slot)).all(may_drop) {
+            return false;
+        }
+        for slot in self.slots.iter_mut().filter(|slot| behind(slot)) {
+            let later: u64 = self.segments.iter().skip(1).map(|segment| segment.tally.of(slot.tag).0).sum();
+            slot.give_up(&self.segments[0].tally, slot.pending.saturating_sub(later));
+            slot.cursor.at = until;
+            slot.wake.notify_one();
+        }
+        true
+    }
+}
+
+impl Slot {
+    fn give_up(&mut self, segment: &Tally, events: u64) {
+        let (Some((first, last)), 1..) = (segment.times, events) else { return };
+        let (all_events, all_bytes) = segment.of(self.tag);
+        if self.cursor.dropped.is_none() {
+            crate::metrics::GAPS.with_label_values(&[self.name.as_str(), super::DROPPED]).inc();
+        }
+        tracing::warn!(
+            component = self.name,
+            "the journal is full, so this sink's oldest {events} events were dropped"
+        );
+        let earlier = self.cursor.dropped.take();
+        self.cursor.dropped = Some(Dropped {
+            // The gap's content changes, so it cannot keep an id that a receiver may have seen.
+            id: Id::random().to_string(),
+            events: events + earlier.as_ref().map_or(0, |earlier| earlier.events),
+            bytes: all_bytes * events / all_events.max(events) + earlier.as_ref().map_or(0, |earlier| earlier.bytes),
+            from: earlier.map_or(first.as_microsecond(), |earlier| earlier.from),
+            to: last.as_microsecond(),
+        });
+        self.pending -= events;
+    }
+}

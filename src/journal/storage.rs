@@ -1,0 +1,223 @@
+//! Everything that the journal asks of a disk. Memory stands in for one under `storage: memory`, and tests put a
+//! disk here that fails and forgets.
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use crate::common::lock;
+
+pub const FOLDERS: [&str; 4] = ["journal", "cursors", "parked", "damaged"];
+const FORMAT_NAME: &str = "auditflow data format ";
+const FORMAT: u32 = 1;
+
+/// Names are `folder/file`.
+pub trait Storage: Send + Sync {
+    /// Names and sizes, sorted.
+    fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>>;
+    fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn File>>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Makes the folder's creations and removals last.
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+}
+
+pub trait File: Send + Sync {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+pub struct Folder {
+    root: PathBuf,
+    _lock: Option<fs::File>,
+}
+
+#[derive(Debug)]
+pub enum OpenError {
+    InUse(String),
+    Other(String),
+}
+
+impl std::fmt::Display for OpenError {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let (Self::InUse(message) | Self::Other(message)) = self;
+        f.write_str(message)
+    }
+}
+
+impl Folder {
+    /// Takes `root` for this process alone, creating it if need be. A refusal changes nothing in it.
+    pub fn claim(root: &Path) -> Result<Self, OpenError> {
+        let failed = |error: io::Error| {
+            OpenError::Other(format!(
+                "cannot use data_dir {}: {error}; point `data_dir` at a folder that this user can write",
+                root.display()
+            ))
+        };
+        let create = |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path);
+        create(root).map_err(failed)?;
+        let lock = fs::File::open(root).map_err(failed)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::Error(error)) => return Err(failed(error)),
+            Err(TryLockError::WouldBlock) => {
+                let advice = "stop it, or give this pipeline a `data_dir` of its own";
+                return Err(OpenError::InUse(format!(
+                    "data_dir {} is in use by another auditflow process; {advice}",
+                    root.display()
+                )));
+            }
+        }
+        let is_new = !check_format(root)?;
+        let folder = Self { root: root.to_owned(), _lock: Some(lock) };
+        FOLDERS.iter().try_for_each(|name| create(&root.join(name))).map_err(failed)?;
+        if is_new {
+            folder.write_format().map_err(failed)?;
+        }
+        Ok(folder)
+    }
+
+    /// For reading only, beside a process that may be running.
+    pub fn visit(root: &Path) -> Result<Self, OpenError> {
+        check_format(root)?;
+        Ok(Self { root: root.to_owned(), _lock: None })
+    }
+
+    fn write_format(&self) -> io::Result<()> {
+        let file = self.open("format.new", true)?;
+        file.write_at(0, format!("{FORMAT_NAME}{FORMAT}\n").as_bytes())?;
+        file.sync()?;
+        fs::rename(self.root.join("format.new"), self.root.join("format"))?;
+        self.sync_folder("")?;
+        // The folder above may not be ours to read.
+        let _ = self.sync_folder("..");
+        Ok(())
+    }
+}
+
+/// Whether `root` has a format that we know, as opposed to none yet.
+fn check_format(root: &Path) -> Result<bool, OpenError> {
+    let path = root.join("format");
+    let text = match fs::read(&path) {
+        Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+        Err(error) => return Err(OpenError::Other(format!("cannot read {}: {error}", path.display()))),
+    };
+    let problem = match text.trim().strip_prefix(FORMAT_NAME).and_then(|number| number.parse::<u32>().ok()) {
+        Some(FORMAT) => return Ok(true),
+        Some(newer) if newer > FORMAT => format!(
+            "holds format {newer}, from a newer release; this one reads format {FORMAT}. Run the newer release, or use another `data_dir`"
+        ),
+        _ => format!("has a `format` file that is not ours; if it was damaged, write \"{FORMAT_NAME}{FORMAT}\" in it"),
+    };
+    Err(OpenError::Other(format!("data_dir {} {problem}", root.display())))
+}
+
+impl Storage for Folder {
+    fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
+        let entries = match fs::read_dir(self.root.join(folder)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(vec![]),
+            entries => entries?.collect::<io::Result<Vec<_>>>()?,
+        };
+        let describe = |entry: &fs::DirEntry| {
+            Some((format!("{folder}/{}", entry.file_name().to_str()?), entry.metadata().ok()?.len()))
+        };
+        let mut files: Vec<_> = entries.iter().filter_map(describe).collect();
+        files.sort();
+        Ok(files)
+    }
+
+    fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn File>> {
+        let writes = self._lock.is_some();
+        Ok(Arc::new(
+            OpenOptions::new()
+                .read(true)
+                .write(writes)
+                .create(create)
+                .truncate(false)
+                .mode(0o600)
+                .open(self.root.join(name))?,
+        ))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.root.join(name))
+            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        fs::File::open(self.root.join(folder))?.sync_all()
+    }
+}
+
+impl File for fs::File {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        FileExt::read_at(self, buffer, offset)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.set_len(size)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}
+
+#[derive(Default)]
+pub struct Memory(Mutex<BTreeMap<String, Arc<Mutex<Vec<u8>>>>>);
+
+impl Storage for Memory {
+    fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
+        let files = lock(&self.0);
+        let inside = files.iter().filter(|(name, _)| name.split_once('/').is_some_and(|(parent, _)| parent == folder));
+        Ok(inside.map(|(name, bytes)| (name.clone(), lock(bytes).len() as u64)).collect())
+    }
+
+    fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn File>> {
+        let mut files = lock(&self.0);
+        if !create && !files.contains_key(name) {
+            return Err(ErrorKind::NotFound.into());
+        }
+        Ok(files.entry(name.to_owned()).or_default().clone())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        lock(&self.0).remove(name);
+        Ok(())
+    }
+
+    fn sync_folder(&self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl File for Mutex<Vec<u8>> {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        io::Read::read(&mut lock(self).get(offset as usize..).unwrap_or_default(), buffer)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut content = lock(self);
+        let mut cursor = io::Cursor::new(&mut *content);
+        cursor.set_position(offset);
+        io::Write::write_all(&mut cursor, bytes)
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        lock(self).resize(size as usize, 0);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,245 @@
+//! The thread that owns the journal's end. Whatever queued up during one sync goes out with the next.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::record::{self, Positions};
+use super::state::{Segment, Tally, segment_name};
+use super::storage::File;
+use super::{Commit, Journal};
+use crate::common::lock;
+use crate::common::units::{KIB, MIB};
+use crate::metrics;
+
+const LARGEST_SEGMENT: u64 = 8 * MIB;
+const RETRY: Duration = Duration::from_millis(100);
+/// Space that we hold, to let go of on a full disk. Freeing a segment takes starting a new one.
+const RESERVE: &str = "journal/reserve";
+const RESERVE_SIZE: u64 = 32 * KIB;
+
+pub struct Writer {
+    journal: Arc<Journal>,
+    /// `None` when the next write must start a segment.
+    file: Option<Arc<dyn File>>,
+    base: u64,
+    end: u64,
+    /// Where the segment's own records begin, after its snapshot.
+    fresh_from: u64,
+    /// As of `end`.
+    positions: Positions,
+    has_reserve: bool,
+}
+
+impl Writer {
+    pub fn new(journal: Arc<Journal>, resume: u64) -> io::Result<Self> {
+        let state = lock(&journal.state);
+        let base = state.segments.back().filter(|last| last.end == resume).map(|last| last.base);
+        let positions = state.positions.clone();
+        drop(state);
+        let file = base.map(|base| journal.storage.open(&segment_name(base), false)).transpose()?;
+        let base = base.unwrap_or(resume);
+        let mut writer = Self { journal, file, base, end: resume, fresh_from: base, positions, has_reserve: false };
+        if writer.file.is_none() {
+            // If the disk is full, the first commit tries again.
+            let _ = writer.roll();
+        }
+        Ok(writer)
+    }
+
+    pub fn run(mut self) {
+        while let Some(commits) = self.take_queue() {
+            if !commits.is_empty() {
+                self.commit(commits);
+            }
+            if let Err(error) = self.reclaim() {
+                complain(&error);
+                self.pause();
+            }
+        }
+    }
+
+    /// Waits for something to do. `None` once the journal is closed.
+    fn take_queue(&self) -> Option<Vec<Commit>> {
+        let mut state =
+            self.journal.wait_until(None, |state| !state.queue.is_empty() || state.can_reclaim() || state.closing);
+        if state.closing && state.queue.is_empty() {
+            return None;
+        }
+        state.in_hand = state.queue.iter().map(|commit| commit.origin).collect();
+        state.queued_bytes = 0;
+        self.journal.changed.notify_all();
+        Some(std::mem::take(&mut state.queue))
+    }
+
+    fn commit(&mut self, commits: Vec<Commit>) {
+        self.make_room(&commits);
+        while let Err(error) = self.write(&commits) {
+            complain(&error);
+            let is_full =
+                matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge);
+            if !(is_full && self.free_disk()) {
+                self.pause();
+            }
+        }
+        let mut tally = Tally::default();
+        for commit in &commits {
+            record::apply_positions(&mut self.positions, commit.positions());
+            tally.merge(&commit.tally);
+        }
+        let mut state = lock(&self.journal.state);
+        for slot in &mut state.slots {
+            slot.pending += tally.of(slot.tag).0;
+            slot.wake.notify_one();
+        }
+        if let Some(segment) = state.segments.back_mut() {
+            segment.end = self.end;
+            segment.tally.merge(&tally);
+        }
+        drop(state);
+        commits.into_iter().filter_map(|commit| commit.on_durable).for_each(|notify| notify(self.end));
+        lock(&self.journal.state).in_hand.clear();
+        self.journal.changed.notify_all();
+    }
+
+    /// A failed sync says nothing about what reached the disk, so a retry writes it all again.
+    fn write(&mut self, commits: &[Commit]) -> io::Result<()> {
+        let is_due = self.end - self.fresh_from >= lock(&self.journal.state).share(LARGEST_SEGMENT);
+        let file = match &self.file {
+            Some(file) if !is_due => file.clone(),
+            _ => self.roll()?,
+        };
+        let start = self.end - self.base;
+        let mut offset = start;
+        let written = commits.iter().try_for_each(|commit| {
+            offset += commit.bytes.len() as u64;
+            file.write_at(offset - commit.bytes.len() as u64, &commit.bytes)
+        });
+        if let Err(error) = written.and_then(|()| file.sync()) {
+            let _ = file.truncate(start);
+            return Err(error);
+        }
+        self.end = self.base + mark_synced(&*file, offset);
+        self.keep_reserve();
+        Ok(())
+    }
+
+    fn roll(&mut self) -> io::Result<Arc<dyn File>> {
+        let storage = &self.journal.storage;
+        if let Some(old) = &self.file {
+            // Whatever a failed write left behind must not outlive the segment's turn as the last one.
+            old.truncate(self.end - self.base)?;
+            old.sync()?;
+        }
+        self.file = None;
+        let mut snapshot = Vec::new();
+        record::write_positions(
+            &mut snapshot,
+            record::SNAPSHOT,
+            self.positions.iter().map(|(key, value)| (&**key, &**value)),
+        );
+        let file = storage.open(&segment_name(self.end), true)?;
+        file.write_at(0, &snapshot)?;
+        file.sync()?;
+        storage.sync_folder("journal")?;
+        (self.base, self.end) = (self.end, self.end + snapshot.len() as u64);
+        (self.fresh_from, self.file) = (self.end, Some(file.clone()));
+        let mut state = lock(&self.journal.state);
+        state.segments.push_back(Segment { base: self.base, end: self.end, tally: Tally::default() });
+        state.slots.iter().for_each(|slot| slot.wake.notify_one());
+        Ok(file)
+    }
+
+    /// Waits until the commits fit under `max_size`, less an eighth that is left for dead letters.
+    fn make_room(&mut self, commits: &[Commit]) {
+        let bytes: u64 = commits.iter().map(|commit| commit.bytes.len() as u64).sum();
+        let unparks = commits.iter().any(|commit| commit.unparks);
+        loop {
+            if let Err(error) = self.reclaim() {
+                complain(&error);
+            }
+            let mut state = lock(&self.journal.state);
+            // Dead letters that fill the journal could never be got rid of if doing so had to wait for room.
+            let urgent = state.closing || unparks || state.queue.iter().any(|commit| commit.unparks);
+            // With nothing pending there is nothing to wait for, however large the batch.
+            if state.used() + bytes <= state.max_size / 8 * 7 || state.settled() >= state.end() || urgent {
+                return;
+            }
+            if !state.drop_oldest() {
+                let slowest =
+                    state.slots.iter().min_by_key(|slot| slot.cursor.at).filter(|slot| slot.down_since.is_some());
+                if let Some(slot) = slowest {
+                    tracing::warn!(
+                        "the journal is full, so reading waits for sink `{}`; see `max_size` and `when_full`",
+                        slot.name
+                    );
+                }
+                drop(self.journal.changed.wait_timeout(state, RETRY));
+            }
+        }
+    }
+
+    /// Returns whether any space was freed.
+    fn free_disk(&mut self) -> bool {
+        if std::mem::take(&mut self.has_reserve) {
+            let _ = self.journal.storage.remove(RESERVE);
+        }
+        if self.end > self.fresh_from {
+            let _ = self.roll();
+        }
+        let mut state = lock(&self.journal.state);
+        if !state.can_reclaim() && state.segments.len() > 1 {
+            state.drop_oldest();
+        }
+        let frees = state.can_reclaim();
+        drop(state);
+        let freed = frees && self.reclaim().is_ok();
+        // Before the retry, or events would take its place.
+        self.keep_reserve();
+        freed
+    }
+
+    fn keep_reserve(&mut self) {
+        if !self.has_reserve && self.journal.on_disk {
+            let snapshot: usize = self.positions.iter().map(|(key, value)| key.len() + value.len() + 8).sum();
+            let size = lock(&self.journal.state).share(RESERVE_SIZE) as usize + snapshot;
+            let _ = self.journal.storage.open(RESERVE, true).and_then(|file| file.write_at(0, &vec![0; size]));
+            self.has_reserve = true;
+        }
+    }
+
+    /// Removes the segments that every sink has passed.
+    fn reclaim(&mut self) -> io::Result<()> {
+        let (settled, slots) = match &*lock(&self.journal.state) {
+            state if state.can_reclaim() => (state.settled(), state.slots.len()),
+            _ => return Ok(()),
+        };
+        // A cursor that came back from before the oldest segment would report a loss that never was.
+        (0..slots).try_for_each(|slot| self.journal.save_cursor(slot, true))?;
+        loop {
+            let state = lock(&self.journal.state);
+            let passed = state.segments.get(1).is_some_and(|second| second.base <= settled);
+            let Some(base) = passed.then(|| state.segments[0].base) else { return Ok(()) };
+            drop(state);
+            self.journal.storage.remove(&segment_name(base))?;
+            lock(&self.journal.state).segments.pop_front();
+        }
+    }
+
+    fn pause(&self) {
+        std::thread::sleep(RETRY);
+    }
+}
+
+/// Returns the new length. The mark only helps recovery tell decay from a torn write, so it may fail.
+fn mark_synced(file: &dyn File, length: u64) -> u64 {
+    let mut mark = Vec::new();
+    record::write(&mut mark, record::SYNCED, |_| {});
+    length + file.write_at(length, &mark).map_or(0, |()| mark.len() as u64)
+}
+
+fn complain(error: &io::Error) {
+    metrics::JOURNAL_ERRORS.with_label_values(metrics::UNLABELLED).inc();
+    let advice = if error.kind() == ErrorKind::StorageFull { "; free some space, or lower `max_size`" } else { "" };
+    tracing::error!("cannot write the journal, and will keep trying: {error}{advice}");
+}

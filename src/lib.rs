@@ -1,0 +1,19 @@
+//! auditflow keeps, sanitizes, redacts and delivers audit logs. The command line is its interface; this library
+//! exposes only the entry point.
+
+mod admin;
+mod cli;
+mod common;
+mod config;
+mod event;
+mod journal;
+mod metrics;
+mod runtime;
+mod sink;
+mod source;
+mod stage;
+
+/// Runs the command line with this process's arguments and returns its exit status.
+pub fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -1,0 +1,81 @@
+//! Every metric. Labels are component names and small fixed sets, never a path, a URL or a value from an event.
+
+use std::sync::LazyLock;
+
+use prometheus::core::Collector;
+use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
+
+use crate::event::Gap;
+
+static REGISTRY: LazyLock<Registry> = LazyLock::new(Registry::new);
+
+fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
+    let metric = metric.expect("the names below are valid");
+    REGISTRY.register(Box::new(metric.clone())).expect("the names below are distinct");
+    metric
+}
+
+macro_rules! metrics {
+    ($($name:ident: $kind:ident $id:literal [$($label:ident),*] $help:literal;)*) => {
+        $(pub static $name: LazyLock<$kind> = LazyLock::new(|| {
+            register($kind::new(Opts::new(concat!("auditflow_", $id), $help), &[$(stringify!($label)),*]))
+        });)*
+    };
+}
+
+metrics! {
+    LINES_READ: IntCounterVec "lines_read_total" [component] "Lines read by a source.";
+    KEPT: IntCounterVec "events_kept_total" [component] "Events that passed a source's keep condition.";
+    FILTERED: IntCounterVec "events_filtered_total" [component] "Events that a stage left out on purpose.";
+    DELIVERED: IntCounterVec "events_delivered_total" [component] "Events that a sink's receiver accepted.";
+    PARKED: IntCounterVec "events_parked_total" [component, reason] "Events moved to the dead letters.";
+    GAPS: IntCounterVec "gaps_total" [component, reason] "Losses that were recorded as gap events.";
+    REDACTIONS: IntCounterVec "redactions_total" [component, rule] "Values redacted.";
+    TRUNCATIONS: IntCounterVec "truncations_total" [component] "Values cut to a length limit.";
+    SOURCE_ERRORS: IntCounterVec "source_errors_total" [component] "Failed attempts to read a source.";
+    RETRIES: IntCounterVec "delivery_failures_total" [component] "Failed attempts to deliver.";
+    RELOADS: IntCounterVec "reloads_total" [result] "Attempts to reload the pipeline file.";
+    JOURNAL_ERRORS: IntCounterVec "journal_errors_total" [] "Journal reads and writes that failed and were retried.";
+    RELOAD_OK: IntGaugeVec "last_reload_successful" [] "1 unless the last reload failed.";
+    SINK_UP: IntGaugeVec "sink_up" [component] "0 while a sink's deliveries are failing, otherwise 1.";
+    PENDING: IntGaugeVec "sink_pending_events" [component] "Events in the journal that a sink has yet to settle.";
+    OLDEST_PENDING: GaugeVec "sink_oldest_pending_seconds" [component] "Age of a sink's oldest pending event.";
+    SOURCE_LAG: IntGaugeVec "source_lag_bytes" [component] "Bytes written that a source has yet to read.";
+    JOURNAL_BYTES: IntGaugeVec "journal_bytes" [] "Bytes that the journal holds, dead letters included.";
+    JOURNAL_MAX_BYTES: IntGaugeVec "journal_max_bytes" [] "The journal's max_size.";
+    PARKED_BYTES: IntGaugeVec "parked_bytes" [] "Bytes that the dead letters hold.";
+}
+
+pub static DELIVERY_SECONDS: LazyLock<HistogramVec> = LazyLock::new(|| {
+    let help = "Time from receiving the oldest event of a batch to its delivery.";
+    let buckets = vec![0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0, 300.0, 3600.0];
+    register(HistogramVec::new(HistogramOpts::new("auditflow_delivery_seconds", help).buckets(buckets), &["component"]))
+});
+
+/// The label values of a metric that has no labels.
+pub const UNLABELLED: &[&str] = &[];
+
+pub fn count_gap(gap: &Gap) {
+    GAPS.with_label_values(&[gap.component.as_str(), gap.reason]).inc();
+}
+
+/// Counts and logs a loss. The caller puts its event in the trail.
+pub fn note_gap(gap: &Gap) {
+    count_gap(gap);
+    log_gap(&gap.details());
+}
+
+pub fn log_gap(details: &str) {
+    tracing::warn!("recorded an auditflow.gap: {details}");
+}
+
+/// The sum of all of a counter's series.
+pub fn total(counter: &IntCounterVec) -> u64 {
+    let families = counter.collect();
+    families.iter().flat_map(|family| family.get_metric()).map(|series| series.get_counter().get_value() as u64).sum()
+}
+
+/// Everything, in Prometheus's text format.
+pub fn render() -> String {
+    TextEncoder::new().encode_to_string(&REGISTRY.gather()).unwrap_or_default()
+}

@@ -1,0 +1,185 @@
+//! The running components, and how a new plan takes over from the old.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use super::app::Pipes;
+use super::intake::{SharedWiring, SourceIntake, Wiring};
+use crate::common::console::Stream;
+use crate::common::{lock, spawn};
+use crate::config::plan::{self, Plan};
+use crate::journal::Journal;
+use crate::sink::driver::{Handle, Setup};
+use crate::source::{Link, Order, pipe};
+
+pub struct Pipeline {
+    pub journal: Arc<Journal>,
+    /// Every sink that has a cursor, whether or not it is still in the plan.
+    pub sinks: BTreeMap<String, Handle>,
+    /// Those that are.
+    pub sink_names: Arc<Mutex<Vec<String>>>,
+    /// Told when a source ends or a sink closes.
+    pub stirred: Arc<Notify>,
+    /// Those that a reload has replaced stay here until they have stopped.
+    sources: Vec<Source>,
+    once: bool,
+    built_in: bool,
+}
+
+struct Source {
+    link: Arc<Link>,
+    fingerprint: String,
+    is_stdin: bool,
+    is_current: bool,
+    wiring: SharedWiring,
+    threads: Arc<AtomicUsize>,
+}
+
+impl Source {
+    fn is_running(&self) -> bool {
+        self.threads.load(Ordering::Acquire) > 0
+    }
+}
+
+impl Pipeline {
+    pub fn new(journal: Arc<Journal>, once: bool, built_in: bool) -> Self {
+        Self {
+            journal,
+            sinks: BTreeMap::new(),
+            sink_names: Arc::default(),
+            stirred: Arc::default(),
+            sources: vec![],
+            once,
+            built_in,
+        }
+    }
+
+    /// Starts `plan`, or changes over to it. With `pipes`, an app's output takes the place of standard input.
+    /// Whatever can fail is done before anything is changed.
+    pub fn apply(&mut self, plan: &Plan, mut pipes: Option<Pipes>) -> Result<(), String> {
+        let build = |sink: &plan::Sink| {
+            sink.config.build().map_err(|problem| format!("sink `{}`: {}", sink.name, problem.message))
+        };
+        let mut setups = plan
+            .sinks
+            .iter()
+            .map(|sink| Ok((sink.name.clone(), build(sink)?)))
+            .collect::<Result<BTreeMap<_, _>, String>>()?;
+        let names: Vec<String> = setups.keys().cloned().collect();
+        let new_names: std::collections::BTreeSet<String> = self
+            .journal
+            .sinks()
+            .into_iter()
+            .chain(names.clone())
+            .filter(|name| !self.sinks.contains_key(name))
+            .collect();
+        let reader = |name: &String| {
+            self.journal.reader(name).map_err(|error| format!("cannot store a cursor for `{name}`: {error}"))
+        };
+        let readers = new_names.iter().map(reader).collect::<Result<Vec<_>, _>>()?;
+
+        self.journal.set_max_size(plan.settings.journal.max_size());
+        for (name, handle) in &self.sinks {
+            handle.replace(setups.remove(name).unwrap_or_else(Setup::removed));
+        }
+        for (name, reader) in new_names.into_iter().zip(readers) {
+            let setup = setups.remove(&name).unwrap_or_else(Setup::removed);
+            self.sinks.insert(name, Handle::start(reader, setup, self.stirred.clone())?);
+        }
+        *lock(&self.sink_names) = names;
+
+        let wiring = Arc::new(Wiring::new(plan, self.built_in));
+        self.retire_sources(plan, &wiring);
+        for source in &plan.sources {
+            if !self.sources.iter().any(|running| running.is_current && running.link.name == source.name) {
+                self.start_source(source, wiring.clone(), pipes.take_if(|_| source.config.is_stdin()))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Stops the sources that `plan` changes or leaves out. A pipe cannot be opened again, so it only gets new rules.
+    fn retire_sources(&mut self, plan: &Plan, wiring: &Arc<Wiring>) {
+        self.sources.retain(|source| source.is_current || source.is_running());
+        for source in self.sources.iter_mut().filter(|source| source.is_current) {
+            let next = plan.sources.iter().find(|next| next.name == source.link.name);
+            if next.is_some() {
+                *lock(&source.wiring) = wiring.clone();
+            }
+            match next {
+                Some(next) if source.is_stdin => source.link.set_rules(next.config.rules()),
+                Some(next) if next.fingerprint == source.fingerprint => {}
+                _ => {
+                    source.is_current = false;
+                    source.link.give(Order::Stop);
+                }
+            }
+        }
+    }
+
+    fn start_source(&mut self, plan: &plan::Source, wiring: Arc<Wiring>, pipes: Option<Pipes>) -> Result<(), String> {
+        let wiring = Arc::new(Mutex::new(wiring));
+        let intake = SourceIntake { source: plan.name.clone(), wiring: wiring.clone(), journal: self.journal.clone() };
+        let source = Source {
+            link: Arc::new(Link::new(&plan.name, plan.config.rules(), self.once, Box::new(intake))),
+            fingerprint: plan.fingerprint.clone(),
+            is_stdin: plan.config.is_stdin(),
+            is_current: true,
+            wiring,
+            threads: Arc::default(),
+        };
+        if let Some(Pipes { stdout, stderr }) = pipes {
+            self.run(&source, |link| stdout.into_iter().for_each(|pipe| pipe::read_app(link, pipe, Stream::Out)))?;
+            self.run(&source, |link| stderr.into_iter().for_each(|pipe| pipe::read_app(link, pipe, Stream::Err)))?;
+        } else {
+            let earlier: Vec<_> =
+                self.sources.iter().filter(|old| old.link.name == plan.name).map(|old| old.threads.clone()).collect();
+            let config = plan.config.clone();
+            self.run(&source, move |link| {
+                // The positions are not final until the reader that this one replaces has stopped.
+                while earlier.iter().any(|threads| threads.load(Ordering::Acquire) > 0) {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                config.run(link);
+            })?;
+        }
+        self.sources.push(source);
+        Ok(())
+    }
+
+    fn run(&self, source: &Source, read: impl FnOnce(&Link) + Send + 'static) -> Result<(), String> {
+        let (link, threads, stirred) = (source.link.clone(), source.threads.clone(), self.stirred.clone());
+        threads.fetch_add(1, Ordering::AcqRel);
+        let work = move || {
+            read(&link);
+            threads.fetch_sub(1, Ordering::AcqRel);
+            stirred.notify_one();
+        };
+        spawn("source", work).map(drop)
+    }
+
+    pub fn give(&self, order: Order) {
+        self.sources.iter().for_each(|source| source.link.give(order));
+    }
+
+    pub fn is_reading(&self) -> bool {
+        self.sources.iter().any(Source::is_running)
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = &Link> {
+        self.sources.iter().filter(|source| source.is_current).map(|source| &*source.link)
+    }
+
+    pub fn stdin_source(&self) -> Option<&str> {
+        self.sources.iter().find(|source| source.is_stdin).map(|source| source.link.name.as_str())
+    }
+
+    /// Whether nobody is left to read any of our output.
+    pub fn is_unread(&self) -> bool {
+        lock(&self.sink_names).iter().all(|name| self.sinks.get(name).is_some_and(Handle::is_closed))
+    }
+}

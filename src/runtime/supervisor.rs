@@ -1,0 +1,216 @@
+//! The main loop: signals, reloads, and deciding when we are done.
+
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+
+use super::app::App;
+use super::pipeline::Pipeline;
+use super::progress::Progress;
+use super::reload::Reloader;
+use super::signals::Signals;
+use crate::common::count;
+use crate::config::plan::{Settings, Storage};
+use crate::metrics;
+use crate::sink::driver::Handle;
+use crate::source::Order;
+
+const WATCHING: Duration = Duration::from_millis(500);
+const READING_ONCE: Duration = Duration::from_millis(100);
+const ENDING: Duration = Duration::from_millis(2);
+/// The part of `shutdown_timeout` that sources may use. The rest is for delivering what they read last.
+const READING_SHARE: f64 = 0.6;
+/// For the journal's last write, once the time is up.
+const LAST_WRITE: Duration = Duration::from_secs(2);
+
+pub struct Supervisor {
+    pub pipeline: Pipeline,
+    pub settings: Settings,
+    pub signals: Signals,
+    pub app: Option<App>,
+    pub reloader: Option<Reloader>,
+    pub progress: Option<Progress>,
+    pub once: bool,
+}
+
+/// Why and since when we are stopping.
+#[derive(Default)]
+struct Ending {
+    /// A signal or the app's exit started the clock.
+    told_at: Option<Instant>,
+    by_signal: bool,
+    /// A second Ctrl-C.
+    now: bool,
+    /// How many events had been settled, and since when no more have.
+    stalled: Option<(u64, Instant)>,
+}
+
+impl Supervisor {
+    /// Returns the exit status.
+    pub async fn run(mut self) -> u8 {
+        let mut ending = Ending::default();
+        while !self.is_over(&mut ending) {
+            let is_ending = ending.told_at.is_some() || !self.pipeline.is_reading();
+            let tick = if is_ending {
+                ENDING
+            } else if self.once {
+                READING_ONCE
+            } else {
+                WATCHING
+            };
+            tokio::select! {
+                signal = self.signals.next() => self.on_signal(signal, &mut ending),
+                () = self.pipeline.stirred.notified() => {}
+                () = tokio::time::sleep(tick) => {
+                    if !is_ending && self.reloader.as_mut().is_some_and(Reloader::is_due) {
+                        self.reload();
+                    }
+                }
+            }
+            self.progress.iter_mut().for_each(Progress::draw);
+        }
+        self.conclude(&ending)
+    }
+
+    fn on_signal(&mut self, signal: Signal, ending: &mut Ending) {
+        match &mut self.app {
+            Some(app) if signal == Signal::CHILD => app.reap(),
+            Some(app) if app.status.is_none() => app.forward(signal),
+            _ if signal == Signal::TERM || signal == Signal::INT => {
+                ending.now |= signal == Signal::INT && ending.told_at.is_some();
+                ending.by_signal = true;
+                self.begin_ending(ending, if signal == Signal::INT { Order::Stop } else { Order::Drain });
+            }
+            _ => {}
+        }
+        if self.app.as_ref().is_some_and(|app| app.status.is_some()) {
+            self.begin_ending(ending, Order::Drain);
+        }
+        if signal == Signal::HUP && ending.told_at.is_none() && self.pipeline.is_reading() {
+            self.reload();
+        }
+    }
+
+    fn begin_ending(&self, ending: &mut Ending, order: Order) {
+        ending.told_at.get_or_insert_with(Instant::now);
+        self.pipeline.give(order);
+        self.pipeline.sinks.values().for_each(Handle::hurry);
+    }
+
+    fn reload(&mut self) {
+        if let Some(reloader) = &mut self.reloader {
+            reloader.reload(&mut self.pipeline, &mut self.settings);
+        }
+    }
+
+    fn is_over(&self, ending: &mut Ending) -> bool {
+        // An app may close its output and run on.
+        if self.app.as_ref().is_some_and(|app| app.status.is_none()) {
+            return false;
+        }
+        let (pipeline, timeout) = (&self.pipeline, self.settings.shutdown_timeout.0);
+        let reading = pipeline.is_reading();
+        if !reading {
+            pipeline.sinks.values().for_each(Handle::hurry);
+        }
+        if !reading && pipeline.journal.is_drained() {
+            pipeline.sinks.values().for_each(Handle::finish);
+        }
+        if ending.now
+            || pipeline.sinks.values().all(Handle::has_finished)
+            || (pipeline.is_unread() && (self.app.is_none() || !reading))
+        {
+            return true;
+        }
+        if let Some(told_at) = ending.told_at {
+            if told_at.elapsed() >= timeout.mul_f64(READING_SHARE) {
+                pipeline.give(Order::Stop);
+            }
+            return told_at.elapsed() >= timeout;
+        }
+        // Input has ended, or cannot go on: slow sinks get all the time they need, and stuck ones get the timeout.
+        let waits_for_sinks = !reading || (self.once && !pipeline.journal.has_room(Duration::ZERO));
+        let settled =
+            if waits_for_sinks { metrics::total(&metrics::DELIVERED) + metrics::total(&metrics::PARKED) } else { 0 };
+        let since =
+            ending.stalled.filter(|(before, _)| *before == settled).map_or_else(Instant::now, |(_, since)| since);
+        ending.stalled = waits_for_sinks.then_some((settled, since));
+        since.elapsed() >= timeout
+    }
+
+    fn conclude(self, ending: &Ending) -> u8 {
+        let pipeline = &self.pipeline;
+        let was_cut_short = pipeline.is_reading();
+        pipeline.give(Order::Stop);
+        let written = pipeline.journal.close(LAST_WRITE);
+        let app_status = self.app.as_ref().and_then(|app| app.status);
+        if pipeline.is_unread() && self.settings.journal.storage == Storage::Memory {
+            return app_status.unwrap_or(0);
+        }
+        if !written {
+            tracing::error!(
+                "the journal could not be written in time; events read from a pipe since it failed are lost"
+            );
+        }
+        if was_cut_short && !pipeline.is_unread() {
+            tracing::error!("stopped before all input was read; files go on from their positions at the next run");
+        }
+        let delivered = self.report_backlogs();
+        if !ending.by_signal {
+            self.say_if_nothing_kept();
+        }
+        let failed = !written || was_cut_short || !delivered || pipeline.links().any(|link| link.failed());
+        let status = app_status.unwrap_or((failed && !pipeline.is_unread()).into());
+        self.progress.into_iter().for_each(Progress::finish);
+        status
+    }
+
+    /// Returns whether everything was delivered.
+    fn report_backlogs(&self) -> bool {
+        let in_memory = self.settings.journal.storage == Storage::Memory;
+        let fate = if in_memory {
+            "they are lost, since the journal is in memory"
+        } else {
+            "they stay in the journal for the next run"
+        };
+        let mut delivered = true;
+        for backlog in self.pipeline.journal.backlogs() {
+            let handle = self.pipeline.sinks.get(&backlog.sink);
+            if backlog.events > 0 && !self.pipeline.is_unread() {
+                tracing::error!(
+                    each = true,
+                    component = backlog.sink,
+                    "{} not delivered; {fate}",
+                    count(backlog.events, "event")
+                );
+            } else if handle.is_some_and(Handle::has_doubts) {
+                tracing::error!(
+                    each = true,
+                    component = backlog.sink,
+                    "the connection broke, so the last events may not have arrived"
+                );
+                delivered = false;
+            }
+            delivered &= backlog.events == 0;
+        }
+        let parked = metrics::total(&metrics::PARKED);
+        if in_memory && parked > 0 {
+            tracing::error!("{} lost with the journal, which is in memory", count(parked, "parked event"));
+        }
+        delivered
+    }
+
+    fn say_if_nothing_kept(&self) {
+        for (name, lines) in self.pipeline.links().filter_map(|link| Some((&link.name, link.fruitless_lines()?))) {
+            let advice = "by default an event is a JSON line with a top-level `\"audit\": true`";
+            match lines {
+                0 => tracing::warn!(component = name, "kept nothing: there were no new lines for `keep` to match"),
+                _ => tracing::warn!(
+                    component = name,
+                    "kept nothing: none of {} matched `keep`; {advice}, and `keep: all` in a pipeline file takes every one",
+                    count(lines, "line")
+                ),
+            }
+        }
+    }
+}

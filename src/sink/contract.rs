@@ -1,0 +1,96 @@
+//! What a sink is: it encodes, sends, and says what the reply means. The driver does everything else.
+
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+
+use crate::journal::{Entry, Reader};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub events: usize,
+    /// A single larger event goes alone.
+    pub bytes: usize,
+}
+
+#[derive(Clone, Default, Debug)]
+pub struct Failure {
+    /// Our own words, which are safe to log.
+    pub summary: String,
+    /// The receiver's words. They may quote the event, so they go only with its dead letter.
+    pub detail: String,
+    pub retry_after: Option<Duration>,
+}
+
+impl Failure {
+    pub fn new(summary: impl Into<String>) -> Self {
+        Self { summary: summary.into(), ..Self::default() }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Verdict {
+    Delivered,
+    /// Not the events' fault: an outage, throttling, or a fault in the set-up.
+    Retry(Failure),
+    /// Smaller batches may pass.
+    TooLarge(Failure),
+    /// A bad request, caused either by some event or by the set-up.
+    Refused(Failure),
+    /// The receiver broke, perhaps because of some event.
+    Crashed(Failure),
+    /// These very events will never be taken.
+    Rejected(Failure),
+    /// Whoever read our standard output has gone.
+    Closed,
+}
+
+pub enum Reply {
+    All(Verdict),
+    /// For the first events of the batch. Those without a verdict were not tried, and are sent next.
+    Each(Vec<Verdict>),
+}
+
+impl From<Result<(), String>> for Reply {
+    fn from(result: Result<(), String>) -> Self {
+        Self::All(result.map_or_else(|cause| Verdict::Retry(Failure::new(cause)), |()| Verdict::Delivered))
+    }
+}
+
+pub trait Sink: Send {
+    fn limits(&self) -> Limits;
+
+    /// Runs on the sink's own thread, so it may block.
+    fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply>;
+
+    /// What to store with the cursor once the last batch is settled.
+    fn memo(&self) -> Option<String> {
+        None
+    }
+
+    /// Whether something that it called delivered could still turn out not to be.
+    fn has_doubts(&self) -> bool {
+        false
+    }
+
+    /// Checks on those events, and sends them again if need be. `last` says that no more will follow.
+    fn confirm(&self, _last: bool) -> LocalBoxFuture<'_, Result<(), String>> {
+        Box::pin(async { Ok(()) })
+    }
+
+    /// Hands its doubts to the sink that replaces it.
+    fn take_doubts(&self) -> Vec<Entry> {
+        vec![]
+    }
+}
+
+/// The events, one to a line.
+pub fn ndjson<'a>(batch: impl IntoIterator<Item = &'a Entry, IntoIter: Clone>) -> Vec<u8> {
+    let batch = batch.into_iter();
+    let mut lines = Vec::with_capacity(batch.clone().map(|entry| entry.text.len() + 1).sum());
+    for entry in batch {
+        lines.extend_from_slice(&entry.text);
+        lines.push(b'\n');
+    }
+    lines
+}

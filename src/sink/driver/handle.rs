@@ -1,0 +1,126 @@
+//! The runtime's end of a driver.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use super::Driver;
+use crate::common::backoff::Backoff;
+use crate::common::secret::Scrubber;
+use crate::common::{lock, spawn};
+use crate::journal::{Reader, WhenFull};
+use crate::sink::contract::Sink;
+
+/// What a reload replaces. The backlog stays.
+pub struct Setup {
+    /// `None` for a sink that is no longer in the pipeline, whose backlog is parked.
+    pub sink: Option<Box<dyn Sink>>,
+    pub when_full: WhenFull,
+    pub concurrency: usize,
+    pub secrets: Scrubber,
+}
+
+impl Setup {
+    pub fn removed() -> Self {
+        Self { sink: None, when_full: WhenFull::SpareTheApp, concurrency: 1, secrets: Scrubber::default() }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Shared {
+    setup: Mutex<Option<Setup>>,
+    /// Wakes the driver.
+    pub changed: Notify,
+    /// Wakes the runtime.
+    pub stirred: Arc<Notify>,
+    pub hurried: AtomicBool,
+    pub finishing: AtomicBool,
+    pub closed: AtomicBool,
+    pub doubtful: AtomicBool,
+}
+
+impl Shared {
+    pub fn take_setup(&self) -> Option<Setup> {
+        lock(&self.setup).take()
+    }
+
+    pub fn has_setup(&self) -> bool {
+        lock(&self.setup).is_some()
+    }
+
+    /// Resolves `grace` after a new set-up has come.
+    pub async fn replaced_for(&self, grace: Duration) {
+        while !self.has_setup() {
+            self.changed.notified().await;
+        }
+        // Pass it on: with several requests in flight, each waits here.
+        self.changed.notify_one();
+        tokio::time::sleep(grace).await;
+    }
+}
+
+pub struct Handle {
+    shared: Arc<Shared>,
+    thread: JoinHandle<()>,
+}
+
+impl Handle {
+    pub fn start(reader: Reader, setup: Setup, stirred: Arc<Notify>) -> Result<Self, String> {
+        let shared = Arc::new(Shared { stirred, ..Shared::default() });
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|e| e.to_string())?;
+        let driver = Driver {
+            reader,
+            shared: shared.clone(),
+            setup,
+            window: VecDeque::new(),
+            batch_events: usize::MAX,
+            reach: 1,
+            backoff: Backoff::default(),
+            is_down: false,
+        };
+        let thread = spawn("sink", move || {
+            runtime.block_on(driver.run());
+            // A name look-up may still be running, and is not worth waiting for.
+            runtime.shutdown_background();
+        })?;
+        Ok(Self { shared, thread })
+    }
+
+    pub fn replace(&self, setup: Setup) {
+        *lock(&self.shared.setup) = Some(setup);
+        self.shared.changed.notify_one();
+    }
+
+    /// The process is on its way out, so long pauses are a waste of its time.
+    pub fn hurry(&self) {
+        self.raise(&self.shared.hurried);
+    }
+
+    /// No more events will come. The thread ends when the last is confirmed.
+    pub fn finish(&self) {
+        self.raise(&self.shared.finishing);
+    }
+
+    fn raise(&self, flag: &AtomicBool) {
+        if !flag.swap(true, Ordering::Relaxed) {
+            self.shared.changed.notify_one();
+        }
+    }
+
+    pub fn has_finished(&self) -> bool {
+        self.thread.is_finished()
+    }
+
+    /// Whether it is still trying to send again what a broken connection may have swallowed.
+    pub fn has_doubts(&self) -> bool {
+        self.shared.doubtful.load(Ordering::Relaxed)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.shared.closed.load(Ordering::Relaxed)
+    }
+}

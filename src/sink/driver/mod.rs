@@ -1,0 +1,300 @@
+//! The delivery driver: the one place that batches, retries, splits, parks and counts. Each sink has its own, on its
+//! own thread, so that none can hold up another.
+
+mod blame;
+mod handle;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use jiff::Timestamp;
+use tokio::time::sleep;
+
+use super::contract::{Failure, Limits, Reply, Verdict};
+use crate::common::backoff::Backoff;
+use crate::common::console::printable;
+use crate::journal::{Entry, Reader};
+use crate::metrics;
+use handle::Shared;
+pub use handle::{Handle, Setup};
+
+/// Reading ahead this far spares sinks that take one event at a time a journal read for each.
+const READ_AHEAD: Limits = Limits { events: 256, bytes: 256 << 10 };
+/// How long a request may go on after a reload has replaced its sink.
+const RELOAD_GRACE: Duration = Duration::from_secs(2);
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+/// While the process is waiting for us to finish, pauses are kept short.
+const HURRIED: Duration = Duration::from_secs(1);
+const CONFIRM_EVERY: Duration = Duration::from_millis(250);
+
+struct Item {
+    entry: Entry,
+    settled: bool,
+    case: blame::Case,
+}
+
+impl From<Entry> for Item {
+    fn from(entry: Entry) -> Self {
+        Self { entry, settled: false, case: blame::Case::default() }
+    }
+}
+
+impl AsRef<Entry> for Item {
+    fn as_ref(&self) -> &Entry {
+        &self.entry
+    }
+}
+
+struct Driver {
+    reader: Reader,
+    shared: Arc<Shared>,
+    setup: Setup,
+    /// From the cursor on. Events that were settled out of turn stay until those before them are.
+    window: VecDeque<Item>,
+    /// The most events in a batch, which shrinks while we look for what a receiver objects to.
+    batch_events: usize,
+    /// How many times further than usual we read ahead, to find an event that passes.
+    reach: usize,
+    backoff: Backoff,
+    is_down: bool,
+}
+
+impl Driver {
+    async fn run(mut self) {
+        self.announce();
+        loop {
+            if let Some(setup) = self.shared.take_setup() {
+                self.replace(setup).await;
+            }
+            if let Err(cause) = self.advance() {
+                self.wait_out(&Failure::new(cause)).await;
+            } else if !self.window.is_empty() {
+                self.deliver().await;
+            } else if self.idle().await {
+                return;
+            }
+        }
+    }
+
+    fn announce(&self) {
+        let name = [self.reader.name()];
+        self.reader.set_when_full(self.setup.when_full);
+        if self.setup.sink.is_some() {
+            metrics::SINK_UP.with_label_values(&name).set((!self.is_down).into());
+            metrics::DELIVERED.with_label_values(&name);
+            metrics::RETRIES.with_label_values(&name);
+            metrics::DELIVERY_SECONDS.with_label_values(&name);
+            metrics::PARKED.with_label_values(&[name[0], blame::REFUSED]);
+        } else {
+            let _ = metrics::SINK_UP.remove_label_values(&name);
+        }
+    }
+
+    async fn replace(&mut self, setup: Setup) {
+        let mut doubts = vec![];
+        if let Some(old) = &self.setup.sink
+            && !matches!(tokio::time::timeout(RELOAD_GRACE, old.confirm(true)).await, Ok(Ok(())))
+        {
+            doubts = old.take_doubts();
+        }
+        self.window.iter_mut().for_each(|item| item.case = blame::Case::default());
+        doubts.into_iter().rev().for_each(|entry| self.window.push_front(entry.into()));
+        (self.setup, self.batch_events) = (setup, usize::MAX);
+        self.backoff.reset();
+        self.announce();
+    }
+
+    fn limits(&self) -> Limits {
+        self.setup.sink.as_ref().map_or(READ_AHEAD, |sink| sink.limits())
+    }
+
+    /// Moves the cursor past what is settled, and reads on.
+    fn advance(&mut self) -> Result<(), String> {
+        let settled = self.window.iter().take_while(|item| item.settled).count();
+        let mut stored = Ok(());
+        if settled > 0 {
+            let memo = self.setup.sink.as_ref().and_then(|sink| sink.memo());
+            stored = self.reader.settle(self.window.range(..settled).map(|item| &item.entry), memo);
+            self.window.drain(..settled);
+        }
+        let (limits, times) = (self.limits(), self.setup.concurrency);
+        let events = (limits.events * times).max(READ_AHEAD.events * self.reach);
+        let bytes = (limits.bytes * times).max(READ_AHEAD.bytes * self.reach);
+        stored.and_then(|()| self.reader.fill(&mut self.window, events, bytes)).map_err(|error| {
+            metrics::JOURNAL_ERRORS.with_label_values(metrics::UNLABELLED).inc();
+            format!("the journal failed: {error}")
+        })
+    }
+
+    /// Returns true once there is nothing more to do, ever.
+    async fn idle(&mut self) -> bool {
+        let last = self.shared.finishing.load(Ordering::Relaxed);
+        let doubtful = self.setup.sink.as_ref().filter(|sink| sink.has_doubts());
+        if let Some(sink) = doubtful {
+            let confirmed = sink.confirm(last).await;
+            self.shared.doubtful.store(confirmed.is_err(), Ordering::Relaxed);
+            match confirmed {
+                Ok(()) => self.set_down(None),
+                Err(cause) => {
+                    self.wait_out(&Failure::new(cause)).await;
+                    return false;
+                }
+            }
+        }
+        if !last {
+            let checks = self.setup.sink.as_ref().is_some_and(|sink| sink.has_doubts());
+            tokio::select! {
+                () = self.reader.wait() => {}
+                () = self.shared.changed.notified() => {}
+                () = sleep(CONFIRM_EVERY), if checks => {}
+            }
+        }
+        last
+    }
+
+    /// The window's indices for the next batches. After a failure there is only one, until something passes.
+    fn next_batches(&self) -> Vec<Vec<usize>> {
+        let limits = self.limits();
+        let troubled = self.is_down || self.window.front().is_some_and(|first| first.case.is_open());
+        let mut open = self.window.iter().enumerate().filter(|(_, item)| !item.settled).peekable();
+        let mut batch = || {
+            let mut bytes = 0;
+            let mut fits = |(_, item): &(usize, &Item)| {
+                let is_first = bytes == 0;
+                bytes += item.entry.text.len() + 1;
+                is_first || bytes <= limits.bytes
+            };
+            let batch = std::iter::from_fn(|| open.next_if(&mut fits)).take(limits.events.min(self.batch_events));
+            Some(batch.map(|(index, _)| index).collect::<Vec<_>>()).filter(|batch| !batch.is_empty())
+        };
+        std::iter::from_fn(&mut batch).take(if troubled { 1 } else { self.setup.concurrency }).collect()
+    }
+
+    async fn deliver(&mut self) {
+        let batches = self.next_batches();
+        if self.setup.sink.is_none() {
+            return self.park_or_wait(&batches.concat(), "sink_removed", &Failure::new("the sink was removed")).await;
+        }
+        let replies = join_all(batches.iter().map(|batch| self.send(batch))).await;
+        let mut trouble = None;
+        for (batch, reply) in batches.into_iter().zip(replies) {
+            let more = self.record(batch, reply).await;
+            trouble = trouble.or(more);
+        }
+        match trouble {
+            Some((batch, verdict)) => self.judge(&batch, verdict).await,
+            None => self.batch_events = self.batch_events.saturating_add(self.batch_events / 2 + 1),
+        }
+    }
+
+    async fn send(&self, batch: &[usize]) -> Reply {
+        let Some(sink) = &self.setup.sink else { return Reply::Each(vec![]) };
+        let entries: Vec<Entry> = batch.iter().map(|index| self.window[*index].entry.clone()).collect();
+        tokio::select! {
+            biased;
+            reply = sink.send(&entries, &self.reader) => reply,
+            () = self.shared.replaced_for(RELOAD_GRACE) => Reply::Each(vec![]),
+        }
+    }
+
+    /// Settles what the reply settles. Returns the first events that it does not, with their verdict.
+    async fn record(&mut self, batch: Vec<usize>, reply: Reply) -> Option<(Vec<usize>, Verdict)> {
+        let verdicts = match reply {
+            Reply::All(Verdict::Delivered) => {
+                self.delivered(&batch);
+                return None;
+            }
+            Reply::All(verdict) => return Some((batch, verdict)),
+            Reply::Each(verdicts) => verdicts,
+        };
+        let passed = batch.iter().zip(&verdicts).filter(|(_, verdict)| matches!(verdict, Verdict::Delivered));
+        self.delivered(&passed.map(|(index, _)| *index).collect::<Vec<_>>());
+        let mut trouble = None;
+        for (index, verdict) in batch.into_iter().zip(verdicts) {
+            match verdict {
+                Verdict::Delivered => {}
+                Verdict::Rejected(failure) if trouble.is_none() => {
+                    trouble = self
+                        .park(&[index], blame::REFUSED, &failure)
+                        .err()
+                        .map(|full| (vec![index], Verdict::Retry(full)));
+                }
+                verdict => trouble = trouble.or(Some((vec![index], verdict))),
+            }
+        }
+        trouble
+    }
+
+    fn delivered(&mut self, batch: &[usize]) {
+        let Some(first) = batch.first() else { return };
+        let name = [self.reader.name()];
+        let waited = Timestamp::now().duration_since(self.window[*first].entry.received).as_secs_f64();
+        metrics::DELIVERY_SECONDS.with_label_values(&name).observe(waited.max(0.0));
+        metrics::DELIVERED.with_label_values(&name).inc_by(batch.len() as u64);
+        batch.iter().for_each(|index| self.window[*index].settled = true);
+        self.set_down(None);
+    }
+
+    fn park(&mut self, batch: &[usize], label: &'static str, failure: &Failure) -> Result<(), Failure> {
+        const LONGEST_DETAIL: usize = 500;
+        let name = self.reader.name();
+        let summary = self.setup.secrets.scrub(&failure.summary);
+        let detail = printable(&self.setup.secrets.scrub(failure.detail.trim()));
+        let reason = match &detail[..detail.floor_char_boundary(LONGEST_DETAIL)] {
+            "" => summary.clone(),
+            detail => format!("{summary}: {detail}"),
+        };
+        let entries: Vec<_> = batch.iter().map(|index| (&self.window[*index].entry, reason.as_str())).collect();
+        let parked = self.reader.journal().park(name, &entries);
+        parked.map_err(|error| Failure::new(format!("an event cannot be parked: {error}")))?;
+        metrics::PARKED.with_label_values(&[name, label]).inc_by(batch.len() as u64);
+        let events = crate::common::count(batch.len() as u64, "event");
+        tracing::warn!(component = name, "parked {events} ({summary}); see `auditflow parked list`");
+        batch.iter().for_each(|index| self.window[*index].settled = true);
+        Ok(())
+    }
+
+    async fn park_or_wait(&mut self, batch: &[usize], label: &'static str, failure: &Failure) {
+        match self.park(batch, label, failure) {
+            Ok(()) => self.set_down(None),
+            Err(failure) => self.wait_out(&failure).await,
+        }
+    }
+
+    fn set_down(&mut self, failure: Option<&Failure>) {
+        let name = self.reader.name();
+        match failure {
+            Some(failure) => {
+                metrics::RETRIES.with_label_values(&[name]).inc();
+                let cause = printable(&self.setup.secrets.scrub(&failure.summary));
+                tracing::warn!(component = name, "cannot deliver, and will keep trying: {cause}");
+            }
+            None if self.is_down => tracing::info!(component = name, "delivering again"),
+            None => return,
+        }
+        self.is_down = failure.is_some();
+        if !self.is_down {
+            self.backoff.reset();
+            self.reach = 1;
+        }
+        self.reader.set_down(self.is_down);
+        self.announce();
+    }
+
+    /// Marks the sink down and waits until the next attempt is due, or a reload comes.
+    async fn wait_out(&mut self, failure: &Failure) {
+        self.set_down(Some(failure));
+        let asked = failure.retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER);
+        let (pause, began) = (self.backoff.next(), tokio::time::Instant::now());
+        while !self.shared.has_setup() {
+            let pause = if self.shared.hurried.load(Ordering::Relaxed) { pause.min(HURRIED) } else { pause };
+            tokio::select! {
+                () = tokio::time::sleep_until(began + pause.max(asked)) => return,
+                () = self.shared.changed.notified() => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Rotation of the sink's own files.
+
+use std::fs::{self, File, Metadata, OpenOptions};
+use std::io;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use jiff::Timestamp;
+use serde::Deserialize;
+
+use super::output::folder_of;
+use crate::common::Problem;
+use crate::common::units::{Period, Size};
+
+const SUFFIX_SHAPE: &str = ".00000000-000000.000000";
+
+#[derive(Clone, Default, Debug, Deserialize)]
+#[serde(default)]
+pub struct Rotate {
+    /// Start a new file rather than grow past this.
+    size: Option<Size>,
+    /// Start a new file for the first event of each such period, counted in UTC.
+    every: Option<Period>,
+    /// How many rotated files to keep; all by default.
+    keep: Option<usize>,
+    /// Compress rotated files with gzip.
+    compress: bool,
+}
+
+impl Rotate {
+    pub fn check(&self) -> Result<(), Problem> {
+        let fault = match (self.is_on(), self.keep) {
+            (_, Some(0)) => "`keep: 0` would delete events as they are rotated; keep at least 1",
+            (false, keep) if keep.is_some() || self.compress => "say when to rotate, with `size` or `every`",
+            _ => return Ok(()),
+        };
+        Err(Problem::new("rotate", fault))
+    }
+
+    fn is_on(&self) -> bool {
+        self.size.is_some() || self.every.is_some()
+    }
+
+    pub fn room(&self, length: u64) -> u64 {
+        self.size.map_or(u64::MAX, |size| size.0.saturating_sub(length))
+    }
+
+    pub fn is_due(&self, file: &Metadata, next_bytes: u64) -> bool {
+        let period = |every: Period, time: SystemTime| {
+            time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() / every.0.as_millis()
+        };
+        let is_stale =
+            |every| file.modified().is_ok_and(|written| period(every, written) < period(every, SystemTime::now()));
+        file.is_file() && file.len() > 0 && (next_bytes > self.room(file.len()) || self.every.is_some_and(is_stale))
+    }
+
+    pub fn rotate(&self, path: &Path) -> io::Result<()> {
+        fs::rename(path, with_ending(path, &Timestamp::now().strftime(".%Y%m%d-%H%M%S%.6f").to_string()))?;
+        self.tidy(path);
+        Ok(())
+    }
+
+    /// Compresses and expires rotated files, including any that a crash left half done. Delivery does not depend on it.
+    pub fn tidy(&self, path: &Path) {
+        if self.is_on()
+            && let Err(error) = self.try_tidy(path)
+        {
+            tracing::warn!("cannot compress or remove a rotated output file: {error}");
+        }
+    }
+
+    fn try_tidy(&self, path: &Path) -> io::Result<()> {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let suffix = |entry: fs::DirEntry| {
+            let suffix = entry.file_name().to_str()?.strip_prefix(&*name)?.trim_end_matches(".gz").to_owned();
+            (suffix.replace(|c: char| c.is_ascii_digit(), "0") == SUFFIX_SHAPE).then_some(suffix)
+        };
+        let mut suffixes: Vec<String> = fs::read_dir(folder_of(path))?.flatten().filter_map(suffix).collect();
+        suffixes.sort();
+        suffixes.dedup();
+        let expired = suffixes.len().saturating_sub(self.keep.unwrap_or(usize::MAX));
+        for (index, plain) in suffixes.iter().map(|suffix| with_ending(path, suffix)).enumerate() {
+            if index < expired {
+                [with_ending(&plain, ".gz"), plain]
+                    .iter()
+                    .filter(|file| file.exists())
+                    .try_for_each(fs::remove_file)?;
+            } else if self.compress && plain.exists() {
+                compress(&plain)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn with_ending(path: &Path, ending: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(ending);
+    name.into()
+}
+
+fn compress(plain: &Path) -> io::Result<()> {
+    let (mut source, unfinished) = (File::open(plain)?, with_ending(plain, ".gz.tmp"));
+    let target = OpenOptions::new()
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .mode(source.metadata()?.mode() & 0o770)
+        .open(&unfinished)?;
+    let mut encoder = GzEncoder::new(target, Compression::fast());
+    io::copy(&mut source, &mut encoder)?;
+    encoder.finish()?.sync_all()?;
+    fs::rename(unfinished, with_ending(plain, ".gz"))?;
+    File::open(folder_of(plain))?.sync_all()?;
+    fs::remove_file(plain)
+}

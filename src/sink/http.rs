@@ -1,0 +1,204 @@
+//! What all sinks that speak HTTP share: the client, and what a status means.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::time::{Duration, SystemTime};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
+use reqwest::Url;
+use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
+use serde::Deserialize;
+
+use super::contract::{Failure, Verdict};
+use crate::common::secret::{Scrubber, Secret};
+use crate::common::tls::Tls;
+use crate::common::units::Period;
+use crate::common::{Problem, explain};
+
+/// The options of every sink that speaks HTTP.
+#[derive(Clone, Default, Debug, Deserialize)]
+#[serde(default)]
+pub struct Settings {
+    /// Sent with every request. Their values are treated as secrets.
+    headers: BTreeMap<String, Secret>,
+    /// For a whole request; 30s by default.
+    timeout: Option<Period>,
+    pub tls: Tls,
+    /// Compress requests.
+    gzip: bool,
+}
+
+/// An `http` or `https` URL. All but its host is treated as secret.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "Secret")]
+pub struct Endpoint(Url);
+
+impl TryFrom<Secret> for Endpoint {
+    type Error = String;
+
+    fn try_from(text: Secret) -> Result<Self, String> {
+        match Url::parse(text.expose()) {
+            Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Self(url)),
+            Ok(_) => Err("the URL must start with `https://` or `http://`".into()),
+            Err(cause) => Err(format!("this is not a URL ({cause}); write it like `https://example.com/audit`")),
+        }
+    }
+}
+
+impl std::fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(&self.0.origin().ascii_serialization())
+    }
+}
+
+impl Endpoint {
+    pub fn url(&self) -> Url {
+        self.0.clone()
+    }
+
+    fn note_secrets(&self, secrets: &mut Scrubber) {
+        const SHORTEST_TOKEN: usize = 8;
+        let url = &self.0;
+        let decoded = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy();
+        if let Some(password) = url.password() {
+            let plain = decoded(password);
+            let basic = STANDARD.encode(format!("{}:{plain}", decoded(url.username())));
+            [password, &plain, &basic].into_iter().for_each(|secret| secrets.add(secret));
+        }
+        let parts =
+            url.path().split('/').chain(url.query().unwrap_or_default().split(['&', '='])).chain([url.username()]);
+        parts.filter(|part| part.len() >= SHORTEST_TOKEN).for_each(|part| secrets.add(part));
+        url.query_pairs().for_each(|(_, value)| secrets.add(&value));
+    }
+}
+
+pub struct Client {
+    client: reqwest::Client,
+    headers: HeaderMap,
+    gzip: bool,
+    timeout: Duration,
+}
+
+pub struct Response {
+    pub status: u16,
+    pub body: Vec<u8>,
+    retry_after: Option<Duration>,
+}
+
+impl Client {
+    pub fn new(endpoint: &Endpoint, settings: &Settings, secrets: &mut Scrubber) -> Result<Self, Problem> {
+        endpoint.note_secrets(secrets);
+        let tls = settings.tls.client(endpoint.0.scheme() == "https").map_err(|cause| Problem::new("tls", cause))?;
+        let timeout = settings.timeout.unwrap_or(Period::seconds(30)).0;
+        let client = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls)
+            // A redirect would carry our credentials and events to a host that nobody configured.
+            .redirect(reqwest::redirect::Policy::none())
+            .timeout(timeout)
+            .user_agent(concat!("auditflow/", env!("CARGO_PKG_VERSION")))
+            .build()
+            .map_err(|error| Problem::new("url", explain(&error.without_url())))?;
+        let mut client = Self { client, headers: HeaderMap::new(), gzip: settings.gzip, timeout };
+        for (name, value) in &settings.headers {
+            client.add_header("headers", name, value.expose(), secrets)?;
+        }
+        Ok(client)
+    }
+
+    /// Sets a secret header on every request. `option` is where the value came from.
+    pub fn add_header(
+        &mut self,
+        option: &'static str,
+        name: &str,
+        value: &str,
+        secrets: &mut Scrubber,
+    ) -> Result<(), Problem> {
+        let fault = |what: &str| Problem::new(option, format!("the header `{name}` {what}"));
+        let name = HeaderName::try_from(name).map_err(|_| fault("has a name that HTTP does not allow"))?;
+        let mut header =
+            HeaderValue::try_from(value).map_err(|_| fault("has a line break or a control in its value"))?;
+        header.set_sensitive(true);
+        secrets.add(value);
+        self.headers.insert(name, header);
+        Ok(())
+    }
+
+    /// The body as it will be sent.
+    pub fn encode(&self, body: Vec<u8>) -> Bytes {
+        if !self.gzip {
+            return body.into();
+        }
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        // Writing to memory cannot fail.
+        encoder.write_all(&body).and_then(|()| encoder.finish()).unwrap_or_default().into()
+    }
+
+    /// Posts an [encoded](Self::encode) body and reads at most `longest_reply` bytes of the answer.
+    pub async fn post(
+        &self,
+        url: Url,
+        headers: &[(&str, &str)],
+        body: Bytes,
+        longest_reply: usize,
+    ) -> Result<Response, Failure> {
+        let mut request = self.client.post(url).body(body);
+        for (name, value) in headers.iter().chain(self.gzip.then_some(&("content-encoding", "gzip"))) {
+            request = request.header(*name, *value);
+        }
+        let mut response = request.headers(self.headers.clone()).send().await.map_err(|error| self.failure(error))?;
+        let retry_after =
+            response.headers().get(header::RETRY_AFTER).and_then(|value| parse_retry_after(value.to_str().ok()?));
+        let mut body = Vec::new();
+        // The status stands even if the body breaks off. A sink that needs the body finds it short.
+        while body.len() < longest_reply
+            && let Ok(Some(chunk)) = response.chunk().await
+        {
+            body.extend_from_slice(&chunk);
+        }
+        body.truncate(longest_reply);
+        Ok(Response { status: response.status().as_u16(), body, retry_after })
+    }
+
+    fn failure(&self, error: reqwest::Error) -> Failure {
+        if error.is_timeout() {
+            return Failure::new(format!("no answer within {:?}", self.timeout));
+        }
+        Failure::new(explain(&error.without_url()))
+    }
+}
+
+/// Enough of a reply to say what was wrong.
+pub const SHORT_REPLY: usize = 16 << 10;
+
+impl Response {
+    pub fn failure(&self) -> Failure {
+        let advice = match self.status {
+            300..=399 => "; redirects are not followed, so configure the final URL",
+            401 | 403 | 407 => "; check the credentials",
+            404 | 405 | 410 => "; check the URL",
+            _ => "",
+        };
+        let detail = String::from_utf8_lossy(&self.body).into_owned();
+        Failure { summary: format!("HTTP {}{advice}", self.status), detail, retry_after: self.retry_after }
+    }
+
+    /// What the status alone says.
+    pub fn verdict(&self) -> Verdict {
+        match self.status {
+            200..300 => Verdict::Delivered,
+            413 => Verdict::TooLarge(self.failure()),
+            400 | 409 | 422 => Verdict::Refused(self.failure()),
+            500 => Verdict::Crashed(self.failure()),
+            _ => Verdict::Retry(self.failure()),
+        }
+    }
+}
+
+fn parse_retry_after(value: &str) -> Option<Duration> {
+    match value.trim().parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok(),
+    }
+}

@@ -1,0 +1,37 @@
+//! `stdout`: one event a line.
+
+use futures_util::future::LocalBoxFuture;
+use serde::Deserialize;
+
+use super::contract::{Limits, Reply, Sink, Verdict, ndjson};
+use super::{Common, Options};
+use crate::common::Problem;
+use crate::common::console::Stream;
+use crate::common::secret::Scrubber;
+use crate::journal::{Entry, Reader};
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {}
+
+impl Options for Config {
+    fn build(&self, _: &Common, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        Ok(Box::new(Stdout))
+    }
+}
+
+struct Stdout;
+
+impl Sink for Stdout {
+    fn limits(&self) -> Limits {
+        Limits { events: 4096, bytes: 256 << 10 }
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async move {
+            match Stream::Out.lines(&ndjson(batch)) {
+                Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Reply::All(Verdict::Closed),
+                result => result.map_err(|error| format!("standard output failed: {error}")).into(),
+            }
+        })
+    }
+}

@@ -1,0 +1,144 @@
+//! A TCP or TLS connection that is only written to, and what can be learned about it all the same.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use reqwest::Url;
+use rustls::pki_types::ServerName;
+use serde::Deserialize;
+use socket2::{SockRef, Socket, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsConnector;
+
+use crate::common::secret::Secret;
+use crate::common::tls::Tls;
+use crate::common::{Problem, explain};
+
+/// Time for the reset that answers data which crossed the receiver's close.
+const RESET_WAIT: Duration = Duration::from_millis(50);
+const GOODBYE_WAIT: Duration = Duration::from_secs(1);
+/// Probes find a peer that vanished without a word.
+const KEEPALIVE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "Secret")]
+pub struct Address {
+    host: String,
+    port: u16,
+    tls: bool,
+}
+
+impl TryFrom<Secret> for Address {
+    type Error = &'static str;
+
+    fn try_from(text: Secret) -> Result<Self, Self::Error> {
+        const ADVICE: &str = "write the address like `tcp://siem:601` or `tls://siem:6514`";
+        let url = Url::parse(text.expose()).map_err(|_| ADVICE)?;
+        let (tls, usual_port) = match url.scheme() {
+            "tcp" => (false, 601),
+            "tls" => (true, 6514),
+            "udp" => return Err("UDP loses events unseen; use `tcp://` or `tls://`"),
+            _ => return Err(ADVICE),
+        };
+        let host = url.host_str().filter(|host| !host.is_empty()).ok_or(ADVICE)?.trim_matches(['[', ']']).to_owned();
+        Ok(Self { host, port: url.port().unwrap_or(usual_port), tls })
+    }
+}
+
+pub struct Dialer {
+    address: Address,
+    tls: Option<(TlsConnector, ServerName<'static>)>,
+    timeout: Duration,
+}
+
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+pub struct Connection {
+    stream: Box<dyn Stream>,
+    socket: Socket,
+    timeout: Duration,
+}
+
+pub enum Health {
+    Open,
+    /// The receiver closed it in good order, which it can do only after reading all that we wrote.
+    Closed,
+    Broken,
+}
+
+impl Dialer {
+    pub fn new(address: &Address, tls: &Tls, timeout: Duration) -> Result<Self, Problem> {
+        let secure = || {
+            let name = ServerName::try_from(address.host.clone())
+                .map_err(|error| Problem::new("address", error.to_string()))?;
+            Ok((Arc::new(tls.client(true).map_err(|cause| Problem::new("tls", cause))?).into(), name))
+        };
+        if !address.tls && *tls != Tls::default() {
+            return Err(Problem::new("tls", "`tls` does nothing on a `tcp://` address; use `tls://`"));
+        }
+        Ok(Self { address: address.clone(), tls: address.tls.then(secure).transpose()?, timeout })
+    }
+
+    pub async fn connect(&self) -> Result<Connection, String> {
+        let Address { host, port, .. } = &self.address;
+        within(self.timeout, self.dial()).await.map_err(|cause| format!("cannot connect to {host}:{port}: {cause}"))
+    }
+
+    async fn dial(&self) -> io::Result<Connection> {
+        let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port)).await?;
+        let socket = SockRef::from(&tcp).try_clone()?;
+        socket.set_tcp_nodelay(true)?;
+        socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE))?;
+        #[cfg(target_os = "linux")]
+        socket.set_tcp_user_timeout(Some(self.timeout))?;
+        let stream: Box<dyn Stream> = match &self.tls {
+            Some((connector, name)) => Box::new(connector.connect(name.clone(), tcp).await?),
+            None => Box::new(tcp),
+        };
+        Ok(Connection { stream, socket, timeout: self.timeout })
+    }
+}
+
+impl Connection {
+    pub async fn write(&mut self, bytes: &[u8]) -> Result<(), String> {
+        let write = async {
+            self.stream.write_all(bytes).await?;
+            self.stream.flush().await
+        };
+        within(self.timeout, write).await.map_err(|cause| format!("cannot write to the receiver: {cause}"))
+    }
+
+    pub async fn health(&mut self) -> Health {
+        self.watch(Duration::from_millis(1)).await
+    }
+
+    /// Fails if the receiver turns out not to have read everything.
+    pub async fn close(mut self) -> Result<(), String> {
+        let said_goodbye = within(self.timeout, self.stream.shutdown()).await.is_ok();
+        match self.watch(GOODBYE_WAIT).await {
+            Health::Closed => Ok(()),
+            Health::Open if said_goodbye => Ok(()),
+            _ => Err("the receiver reset the connection".into()),
+        }
+    }
+
+    async fn watch(&mut self, time: Duration) -> Health {
+        match timeout(time, tokio::io::copy(&mut (&mut self.stream).take(1 << 16), &mut tokio::io::sink())).await {
+            Err(_) | Ok(Ok(65536..)) => Health::Open,
+            // Many TLS receivers close without a close_notify.
+            Ok(Err(error)) if error.kind() != ErrorKind::UnexpectedEof => Health::Broken,
+            Ok(_) => {
+                sleep(RESET_WAIT).await;
+                if matches!(self.socket.take_error(), Ok(None)) { Health::Closed } else { Health::Broken }
+            }
+        }
+    }
+}
+
+async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>) -> Result<T, String> {
+    timeout(time, work).await.map_err(|_| format!("no progress within {time:?}"))?.map_err(|error| explain(&error))
+}

@@ -1,0 +1,175 @@
+//! `syslog`: RFC 5424 over TCP or TLS. Nothing acknowledges a message, so what was written lately is kept, and sent
+//! again if the connection ends badly.
+
+mod connection;
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use futures_util::future::LocalBoxFuture;
+use serde::Deserialize;
+
+use super::contract::{Limits, Reply, Sink};
+use super::{Common, Options};
+use crate::common::Problem;
+use crate::common::secret::Scrubber;
+use crate::common::tls::Tls;
+use crate::common::units::Period;
+use crate::event::facts;
+use crate::journal::{Entry, Reader};
+use connection::{Address, Connection, Dialer, Health};
+
+/// Facility 13 (log audit), severity 6 (informational).
+const PRIORITY: u8 = 13 * 8 + 6;
+/// An event that was written this long ago, on a connection that is still sound, has arrived.
+const DOUBT_LASTS: Duration = Duration::from_secs(5);
+/// More than the socket buffers at both ends usually hold.
+const MOST_DOUBT_BYTES: usize = 12 << 20;
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    /// `tcp://HOST:PORT` or `tls://HOST:PORT`.
+    address: Address,
+    /// How messages are told apart.
+    #[serde(default)]
+    framing: Framing,
+    /// For connecting, and for writing a batch; 30s by default.
+    timeout: Option<Period>,
+    #[serde(default)]
+    tls: Tls,
+}
+
+#[derive(Clone, Copy, Default, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Framing {
+    #[default]
+    OctetCounting,
+    Newline,
+}
+
+impl Options for Config {
+    fn build(&self, _: &Common, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        let node = rustix::system::uname().nodename().to_string_lossy().replace(|c: char| !c.is_ascii_graphic(), "");
+        Ok(Box::new(Syslog {
+            dialer: Dialer::new(&self.address, &self.tls, self.timeout.unwrap_or(Period::seconds(30)).0)?,
+            framing: self.framing,
+            host: if node.is_empty() { "-".into() } else { node },
+            connection: Cell::new(None),
+            doubts: RefCell::default(),
+        }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.tls.files()
+    }
+}
+
+struct Syslog {
+    dialer: Dialer,
+    framing: Framing,
+    host: String,
+    /// Taken out while in use, so that a write that is abandoned halfway takes its connection with it.
+    connection: Cell<Option<Connection>>,
+    doubts: RefCell<VecDeque<(Instant, Entry)>>,
+}
+
+impl Syslog {
+    fn encode(&self, entries: &[Entry]) -> Vec<u8> {
+        let mut out = Vec::new();
+        for entry in entries {
+            let time = facts::time(entry.doc().root()).unwrap_or(entry.received);
+            let header = format!("<{PRIORITY}>1 {time:.6} {} auditflow - {} - ", self.host, entry.id);
+            if matches!(self.framing, Framing::OctetCounting) {
+                let _ = write!(out, "{} ", header.len() + entry.text.len());
+            }
+            out.extend_from_slice(header.as_bytes());
+            out.extend_from_slice(&entry.text);
+            out.extend(matches!(self.framing, Framing::Newline).then_some(b'\n'));
+        }
+        out
+    }
+
+    /// The connection, if it is still sound. Whatever its state proves about earlier events is taken into account.
+    async fn checked(&self) -> Option<Connection> {
+        let mut connection = self.connection.take()?;
+        let health = connection.health().await;
+        let mut doubts = self.doubts.borrow_mut();
+        match health {
+            Health::Open => {
+                let mut bytes: usize = doubts.iter().map(|(_, entry)| entry.text.len()).sum();
+                while doubts.front().is_some_and(|(at, _)| at.elapsed() > DOUBT_LASTS || bytes > MOST_DOUBT_BYTES) {
+                    bytes -= doubts.pop_front().map_or(0, |(_, entry)| entry.text.len());
+                }
+                return Some(connection);
+            }
+            Health::Closed => doubts.clear(),
+            Health::Broken => {}
+        }
+        None
+    }
+
+    async fn reconnect(&self) -> Result<Connection, String> {
+        let mut connection = self.dialer.connect().await?;
+        let again: Vec<Entry> = self.doubts.borrow().iter().map(|(_, entry)| entry.clone()).collect();
+        for entries in again.chunks(self.limits().events) {
+            connection.write(&self.encode(entries)).await?;
+        }
+        self.doubts.borrow_mut().iter_mut().for_each(|(at, _)| *at = Instant::now());
+        Ok(connection)
+    }
+
+    async fn write(&self, batch: &[Entry]) -> Result<(), String> {
+        let mut connection = match self.checked().await {
+            Some(connection) => connection,
+            None => self.reconnect().await?,
+        };
+        connection.write(&self.encode(batch)).await?;
+        match connection.health().await {
+            Health::Broken => return Err("the receiver reset the connection".into()),
+            Health::Closed => self.doubts.borrow_mut().clear(),
+            Health::Open => {
+                self.doubts.borrow_mut().extend(batch.iter().map(|entry| (Instant::now(), entry.clone())));
+                self.connection.set(Some(connection));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Sink for Syslog {
+    fn limits(&self) -> Limits {
+        Limits { events: 2048, bytes: 512 << 10 }
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async { self.write(batch).await.into() })
+    }
+
+    fn has_doubts(&self) -> bool {
+        !self.doubts.borrow().is_empty()
+    }
+
+    fn confirm(&self, last: bool) -> LocalBoxFuture<'_, Result<(), String>> {
+        Box::pin(async move {
+            let connection = match self.checked().await {
+                Some(connection) => connection,
+                None if self.has_doubts() => self.reconnect().await?,
+                None => return Ok(()),
+            };
+            if last {
+                connection.close().await?;
+                self.doubts.borrow_mut().clear();
+            } else {
+                self.connection.set(Some(connection));
+            }
+            Ok(())
+        })
+    }
+
+    fn take_doubts(&self) -> Vec<Entry> {
+        self.doubts.take().into_iter().map(|(_, entry)| entry).collect()
+    }
+}

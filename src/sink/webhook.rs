@@ -1,0 +1,113 @@
+//! `webhook`: an HTTP POST for each event, or for each batch.
+
+use std::path::PathBuf;
+
+use futures_util::future::LocalBoxFuture;
+use reqwest::Url;
+use serde::Deserialize;
+
+use super::contract::{Limits, Reply, Sink, Verdict, ndjson};
+use super::http::{self, Client, Endpoint};
+use super::{Common, Options};
+use crate::common::Problem;
+use crate::common::secret::Scrubber;
+use crate::common::units::{MIB, Size};
+use crate::event::Id;
+use crate::journal::{Entry, Reader};
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    url: Endpoint,
+    /// Send several events in a request.
+    batch: Option<Batch>,
+    #[serde(rename = "..")]
+    http: http::Settings,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default)]
+struct Batch {
+    format: Layout,
+    max_events: usize,
+    max_size: Size,
+}
+
+impl Default for Batch {
+    fn default() -> Self {
+        Self { format: Layout::Ndjson, max_events: 500, max_size: Size(MIB) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Layout {
+    Ndjson,
+    Array,
+}
+
+impl Options for Config {
+    fn build(&self, _: &Common, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        if self
+            .batch
+            .as_ref()
+            .is_some_and(|batch| !(1..=100_000).contains(&batch.max_events) || batch.max_size.0 > 64 * MIB)
+        {
+            return Err(Problem::new("batch", "a batch holds from 1 to 100000 events, and at most 64MiB"));
+        }
+        let client = Client::new(&self.url, &self.http, secrets)?;
+        Ok(Box::new(Webhook { client, url: self.url.url(), batch: self.batch.clone() }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.http.tls.files()
+    }
+
+    fn is_concurrent(&self) -> bool {
+        true
+    }
+}
+
+struct Webhook {
+    client: Client,
+    url: Url,
+    batch: Option<Batch>,
+}
+
+impl Webhook {
+    fn body(&self, batch: &[Entry]) -> (&'static str, Vec<u8>) {
+        let joined = || batch.iter().map(|entry| &entry.text[..]).collect::<Vec<_>>().join(&b',');
+        match self.batch.as_ref().map(|batch| batch.format) {
+            None => ("application/json", joined()),
+            Some(Layout::Array) => ("application/json", [b"[", &joined()[..], b"]"].concat()),
+            Some(Layout::Ndjson) => ("application/x-ndjson", ndjson(batch)),
+        }
+    }
+}
+
+/// A lone event's own id. A batch's is the same only for the very same events.
+fn request_id(batch: &[Entry]) -> Id {
+    match batch {
+        [entry] => entry.id,
+        _ => Id::derive(&[&batch.iter().flat_map(|entry| entry.id.0.to_le_bytes()).collect::<Vec<_>>()]),
+    }
+}
+
+impl Sink for Webhook {
+    fn limits(&self) -> Limits {
+        let single = Limits { events: 1, bytes: 0 };
+        self.batch
+            .as_ref()
+            .map_or(single, |batch| Limits { events: batch.max_events, bytes: batch.max_size.0 as usize - 1 })
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async {
+            let (content_type, body) = self.body(batch);
+            let id = request_id(batch).to_string();
+            let headers = [("content-type", content_type), ("webhook-id", &id)];
+            let response =
+                self.client.post(self.url.clone(), &headers, self.client.encode(body), http::SHORT_REPLY).await;
+            Reply::All(response.map_or_else(Verdict::Retry, |response| response.verdict()))
+        })
+    }
+}

@@ -1,0 +1,182 @@
+//! Reads a matched path's generations in order, and winds each one up when it is over.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::content::open_files;
+use super::generation::{Generation, Home};
+use super::listing::Identity;
+use super::session::Session;
+use crate::source::frame::{Framer, Lanes, Wrapper};
+
+/// Silence after which a last line that lacks only its newline is delivered.
+const SETTLE: Duration = Duration::from_millis(500);
+/// Silence after which a deleted file is closed, so that its space is freed.
+const DELETED: Duration = Duration::from_secs(2);
+/// Silence after which a rotated file is closed. It is opened again if it grows.
+const ROTATED: Duration = Duration::from_secs(5);
+/// Silence after which a rotated file's unfinished line is taken to be torn.
+const TORN: Duration = Duration::from_secs(30);
+/// Compressed files that may stay open past the descriptor budget, since reopening one means inflating it again.
+const OVERDRAFT: usize = 8;
+
+#[derive(Default)]
+pub(super) struct Family {
+    /// Oldest first.
+    pub generations: Vec<Generation>,
+    /// Its files at the last scan. Nothing is concluded from a listing until two agree.
+    pub listed: Vec<(PathBuf, Identity)>,
+    /// A rotation has not been made sense of yet, and reading on could put events out of order.
+    pub unsettled: bool,
+}
+
+impl Family {
+    pub fn needs_scan(&self) -> bool {
+        self.unsettled || self.generations.iter().any(Generation::is_lost)
+    }
+
+    pub fn has_unread(&self) -> bool {
+        self.generations.iter().any(Generation::has_unread)
+    }
+
+    /// Reads one stretch from the oldest generation that has any. Returns whether it got anywhere.
+    pub fn read_some(&mut self, session: &mut Session) -> bool {
+        let Some(first) = self.generations.iter().position(Generation::has_unread) else { return false };
+        let waits_for_older = self.generations[..first].iter().any(|older| older.is_lost() && !older.is_done());
+        if waits_for_older || (self.unsettled && self.generations[first].content.is_none()) {
+            return false;
+        }
+        // Newest first: if the writer has moved on to a newer file, the older ones then show their final size.
+        self.generations[..=first].iter_mut().rev().for_each(Generation::refresh);
+        let index = self.generations.iter().position(Generation::has_unread).unwrap_or(first);
+        if self.generations[index].content.is_none() && open_files() > session.descriptors + OVERDRAFT {
+            return false;
+        }
+        match self.read(index, session) {
+            Ok(()) => session.readable(&self.generations[index].path),
+            Err(error) if error.kind() == ErrorKind::NotFound => self.unsettled = true,
+            Err(error) => {
+                let generation = &mut self.generations[index];
+                session.unreadable(&generation.path, &error.to_string());
+                generation.postpone();
+            }
+        }
+        self.release_carried();
+        session.collect(&self.generations[index]);
+        session.commit(&mut self.generations);
+        true
+    }
+
+    fn read(&mut self, index: usize, session: &mut Session) -> io::Result<()> {
+        let generation = &mut self.generations[index];
+        let size = generation.open()?.metadata()?.len();
+        if session.draining {
+            generation.goal.get_or_insert(size);
+        }
+        let begins = generation.length() == 0;
+        if begins && size == 0 && generation.saved.seen == 0 {
+            generation.framer = None;
+        } else if generation.framer.is_none() {
+            let carried = (begins || generation.saved.carried).then(|| self.carry_into(index)).flatten();
+            let generation = &mut self.generations[index];
+            generation.saved.carried = carried.is_some();
+            generation.restore(carried, session.link, &mut session.buffer)?;
+        }
+        let generation = &mut self.generations[index];
+        if !generation.is_lost() {
+            generation.read(&mut session.buffer, &mut session.found)?;
+        }
+        let inflating = generation.has_unread() && generation.content.as_ref().is_some_and(|c| c.is_encoded());
+        if open_files() > session.descriptors && generation.home == Home::Named && !inflating {
+            close(generation, session);
+        }
+        Ok(())
+    }
+
+    /// Takes the container-log lines that the generation before `index` left open.
+    fn carry_into(&mut self, index: usize) -> Option<Lanes> {
+        let before = self.generations[..index].iter_mut().rfind(|generation| generation.length() > 0)?;
+        let framer = before.framer.as_mut()?;
+        let hold = framer.hold();
+        let lanes = framer.carry_out()?;
+        (before.lent, before.unsaved) = (Some(hold), true);
+        Some(lanes)
+    }
+
+    /// Once every carried line has ended, a restart no longer needs the earlier files for it.
+    fn release_carried(&mut self) {
+        let needed = |generation: &Generation| {
+            generation.saved.carried && generation.framer.as_ref().is_none_or(|framer| framer.lanes().any_carried())
+        };
+        if !self.generations.iter().any(needed) {
+            for generation in self.generations.iter_mut().filter(|g| g.saved.carried || g.lent.is_some()) {
+                (generation.saved.carried, generation.lent, generation.unsaved) = (false, None, true);
+            }
+        }
+    }
+
+    /// Does what silence allows. `last` says that we are about to exit, so there is no more waiting.
+    pub fn tend(&mut self, last: bool, session: &mut Session) {
+        let once = last && session.link.once;
+        let newest_read = self.generations.iter().rposition(|generation| generation.length() > 0);
+        for (index, generation) in self.generations.iter_mut().enumerate() {
+            if !generation.settled && generation.quiet_for(if last { Duration::ZERO } else { SETTLE }) {
+                generation.settled = true;
+                session.with_framer(generation, Framer::settle);
+            }
+            let open = generation.framer.as_ref().filter(|framer| framer.hold() < generation.length());
+            let awaits_next = newest_read == Some(index) && open.is_some_and(splits_lines);
+            let patience = if open.is_some() { TORN } else { ROTATED };
+            let over = generation.quiet_for(if once { Duration::ZERO } else { patience });
+            if over && generation.home == Home::Named && generation.content.is_some() {
+                let compressed = check_gzip(generation, session);
+                if compressed || !generation.saved.live {
+                    generation.content = None;
+                }
+                if (compressed || !generation.saved.live) && !awaits_next {
+                    session.with_framer(generation, Framer::finish);
+                }
+            }
+        }
+        self.forget_held(last, session);
+        session.commit(&mut self.generations);
+    }
+
+    fn forget_held(&mut self, last: bool, session: &mut Session) {
+        self.generations.retain_mut(|generation| {
+            if generation.home != Home::Held {
+                return true;
+            }
+            generation.refresh();
+            let patience = if generation.is_unlinked() { DELETED } else { TORN };
+            let over = generation.quiet_for(if last { Duration::ZERO } else { patience });
+            if over {
+                check_gzip(generation, session);
+                session.forget(generation);
+            }
+            !over
+        });
+    }
+}
+
+fn splits_lines(framer: &Framer) -> bool {
+    matches!(framer.wrapper(), Some(Wrapper::Cri | Wrapper::Docker)) && !framer.lanes().is_empty()
+}
+
+fn close(generation: &mut Generation, session: &mut Session) {
+    if generation.at_end.is_some() {
+        check_gzip(generation, session);
+    }
+    generation.content = None;
+}
+
+/// Reports a compressed file that stopped short. Returns whether the file is compressed at all.
+fn check_gzip(generation: &mut Generation, session: &mut Session) -> bool {
+    let Some(whole) = generation.content.as_mut().and_then(|content| content.finish_gzip()) else { return false };
+    if !whole && !generation.saved.damaged {
+        generation.push_gap("bad_gzip", generation.length(), 0, session.link, &mut session.batch);
+    }
+    (generation.saved.damaged, generation.saved.done, generation.unsaved) = (!whole, generation.at_end, true);
+    true
+}

@@ -1,0 +1,52 @@
+//! The `file` source. Each matched path is a *family*: the *generations* of content that it has held, of which the
+//! older ones live on under rotated names.
+
+mod content;
+mod family;
+mod generation;
+mod listing;
+mod names;
+mod pod;
+mod rotation;
+mod session;
+mod tailer;
+mod watch;
+
+use std::path::Path;
+
+use serde::Deserialize;
+
+use super::Link;
+use crate::common::Problem;
+use listing::Glob;
+
+#[derive(Clone, PartialEq, Debug, Deserialize)]
+pub struct Config {
+    /// Files to read, as globs. Their rotated siblings are read too.
+    paths: Vec<Glob>,
+    /// Globs to leave out.
+    #[serde(default)]
+    exclude: Vec<Glob>,
+    /// Add `_kubernetes` with the namespace, pod and container, for paths under `/var/log/pods`.
+    #[serde(default)]
+    pod_metadata: bool,
+    /// Look for changes four times a second in place of notifications, which network file systems do not send.
+    #[serde(default)]
+    poll: bool,
+}
+
+impl Config {
+    pub fn problems(&self) -> Vec<Problem> {
+        let empty = self.paths.is_empty().then(|| Problem::new("paths", "`paths` is empty; list at least one file"));
+        empty.into_iter().collect()
+    }
+
+    /// Whether the source would read the file at this absolute path.
+    pub fn covers(&self, path: &Path) -> bool {
+        self.paths.iter().any(|glob| glob.matches(path)) && !self.exclude.iter().any(|glob| glob.matches(path))
+    }
+}
+
+pub fn run(config: &Config, link: &Link) {
+    tailer::Tailer::new(config, link).run();
+}

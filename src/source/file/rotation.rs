@@ -1,0 +1,216 @@
+//! Makes sense of a listing: which file is which generation, which is only a copy, and what has been lost.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use super::content::{Content, open_files};
+use super::family::Family;
+use super::generation::{Generation, Home};
+use super::listing::{self, Identity, Listed, Listing};
+use super::names;
+use super::session::Session;
+use crate::source::frame::Framer;
+
+/// How long a copy of a lost file has to turn up before the loss is recorded.
+const GRACE: Duration = Duration::from_millis(200);
+const MOST_FAMILIES: usize = 100_000;
+
+pub(super) fn reconcile(families: &mut BTreeMap<String, Family>, listing: &mut Listing, session: &mut Session) {
+    let mut listed: HashMap<String, Vec<Listed>> = HashMap::new();
+    for file in listing.files.values() {
+        listed.entry(file.family.clone()).or_default().push(file.clone());
+    }
+    for name in listed.keys() {
+        if families.len() < MOST_FAMILIES {
+            families.entry(name.clone()).or_default();
+        } else if !families.contains_key(name) {
+            session.unreadable(name.as_ref(), "this source already follows 100,000 paths");
+        }
+    }
+    // A rename can carry a file into another family's listing, so every claim is made before anything is new.
+    for generation in families.values_mut().flat_map(|family| &mut family.generations) {
+        locate(generation, listing, session);
+    }
+    for (name, family) in families.iter_mut() {
+        let before = session.batch.positions.len() + session.batch.entries.len();
+        let mut files = listed.remove(name).unwrap_or_default();
+        files.sort_by_cached_key(|file| (file.live, names::age(&file.path.to_string_lossy()), file.path.clone()));
+        let signature: Vec<_> = files.iter().map(|file| (file.path.clone(), file.identity)).collect();
+        family.unsettled = std::mem::replace(&mut family.listed, signature) != family.listed;
+        if !family.unsettled {
+            family.unsettled = settle(family, &files, &listing.files, session).is_err();
+        }
+        // With a gap or a forgotten file goes the rest of its family, so that a restart sees one consistent state.
+        if session.batch.positions.len() + session.batch.entries.len() > before {
+            session.save(&mut family.generations);
+        }
+    }
+    if session.link.intake.has_room(Duration::ZERO) {
+        session.submit();
+    }
+    families.retain(|_, family| !family.generations.is_empty() || !family.listed.is_empty());
+}
+
+/// Finds a generation's file and takes it out of the listing.
+fn locate(generation: &mut Generation, listing: &mut Listing, session: &mut Session) {
+    if matches!(generation.home, Home::Lost("truncated", _)) {
+        return;
+    }
+    let identity = generation.saved.identity;
+    let listed = listing.files.get(&identity);
+    let place =
+        listed.map(|file| (file.path.clone(), file.stamp)).or_else(|| listing::find(identity, &generation.path));
+    let Some((path, stamp)) = place else {
+        // A folder that we may not list says nothing about what is in it.
+        let hidden = listing.problems.iter().any(|(path, _)| {
+            generation.path.starts_with(path) || std::path::Path::new(&generation.saved.family).starts_with(path)
+        });
+        match generation.home {
+            _ if generation.content.is_some() => generation.hold_open(),
+            Home::Named if hidden => generation.postpone(),
+            Home::Named => generation.lose("removed"),
+            _ => {}
+        }
+        return;
+    };
+    let shrank = stamp.size < generation.saved.seen;
+    generation.found(path, listed.is_some_and(|file| file.live), stamp);
+    if shrank || generation.has_unread() {
+        // An error here comes up again, and is reported, when the file is read.
+        let _ = verify(generation, session);
+    }
+    if !generation.is_lost() {
+        listing.files.remove(&identity);
+    }
+}
+
+fn verify(generation: &mut Generation, session: &Session) -> io::Result<()> {
+    let was_open = generation.content.is_some();
+    let result = generation.verify();
+    if !was_open && open_files() > session.descriptors {
+        generation.content = None;
+    }
+    result
+}
+
+/// Fails if a file moved while we looked, in which case the next scan starts over.
+fn settle(
+    family: &mut Family,
+    files: &[Listed],
+    unclaimed: &HashMap<Identity, Listed>,
+    session: &mut Session,
+) -> io::Result<()> {
+    let live = files.iter().find(|file| file.live);
+    for file in files.iter().filter(|file| !file.live && unclaimed.contains_key(&file.identity)) {
+        match place_sibling(family, file, files, live, session) {
+            Err(error) if error.kind() != ErrorKind::NotFound => session.unreadable(&file.path, &error.to_string()),
+            result => result?,
+        }
+    }
+    family.generations.retain_mut(|generation| !give_up(generation, session));
+    if let Some(file) = live.filter(|file| unclaimed.contains_key(&file.identity)) {
+        add(family, file, session);
+    }
+    Ok(())
+}
+
+/// Decides what a rotated file that we have not seen before is.
+fn place_sibling(
+    family: &mut Family,
+    file: &Listed,
+    files: &[Listed],
+    live: Option<&Listed>,
+    session: &mut Session,
+) -> io::Result<()> {
+    let being_compressed = |plain: &str| files.iter().any(|other| !other.live && other.path.as_os_str() == plain);
+    if file.stamp.size == 0 || file.path.to_string_lossy().strip_suffix(".gz").is_some_and(being_compressed) {
+        return Ok(());
+    }
+    let mut content = Content::open(&file.path, file.identity)?;
+    if let Some(live) = live
+        && awaits_truncation(file, &mut content, live)?
+    {
+        return Ok(());
+    }
+    // The truncation may have come since the listing, and be the very reason why the copy differs.
+    for generation in family.generations.iter_mut().filter(|g| g.saved.live && g.home == Home::Named) {
+        verify(generation, session)?;
+    }
+    for generation in family.generations.iter_mut().filter(|generation| generation.home != Home::Named) {
+        if is_copy_of(generation, file, &mut content, session)? {
+            generation.adopt(file, content);
+            return Ok(());
+        }
+    }
+    add(family, file, session);
+    Ok(())
+}
+
+/// Whether `copy` only repeats the start of the live file, as it does between the two steps of copytruncate.
+fn awaits_truncation(copy: &Listed, content: &mut Content, live: &Listed) -> io::Result<bool> {
+    let predates = matches!((copy.identity.born, live.identity.born), (Some(copy), Some(live)) if copy < live);
+    let rewritten = live.stamp.size == copy.stamp.size && live.stamp.modified > copy.stamp.modified;
+    Ok(!predates && !rewritten && content.is_start_of(&mut Content::open(&live.path, live.identity)?)?)
+}
+
+fn is_copy_of(
+    generation: &mut Generation,
+    file: &Listed,
+    content: &mut Content,
+    session: &mut Session,
+) -> io::Result<bool> {
+    let saved = &generation.saved;
+    // A file that was finished and has since expired must not claim a newer one that happens to start alike.
+    let compressed_since = file.path.extension() == Some("gz".as_ref()) && !saved.path.ends_with(".gz");
+    if generation.is_done() && !compressed_since && file.path != generation.path {
+        return Ok(false);
+    }
+    if saved.print.matches(content)? {
+        return Ok(true);
+    }
+    // We may have read on between the copy and the truncation, and so be past the copy's end.
+    let copied_at = file.identity.born.unwrap_or(u64::MAX).min(file.stamp.modified);
+    if !matches!(generation.home, Home::Lost("truncated", _)) || copied_at > saved.read_at {
+        return Ok(false);
+    }
+    let print = content.print()?;
+    if !print.may_begin(&saved.print) {
+        return Ok(false);
+    }
+    session.with_framer(generation, Framer::finish);
+    (generation.saved.hold, generation.framer, generation.lent) = (print.length, None, None);
+    generation.saved.print = print;
+    Ok(true)
+}
+
+/// Records the loss of a generation that no copy has turned up for. Returns whether it did.
+fn give_up(generation: &mut Generation, session: &mut Session) -> bool {
+    let Home::Lost(reason, since) = generation.home else { return false };
+    if since.elapsed() < GRACE {
+        return false;
+    }
+    let offset = if generation.framer.is_some() { generation.length() } else { generation.saved.hold };
+    // Of a file that was still being written, we cannot know that we had seen the end.
+    if !generation.is_done() || offset < generation.length() {
+        let bytes = generation.saved.seen.max(generation.length()) - offset;
+        generation.push_gap(reason, offset, bytes, session.link, &mut session.batch);
+    }
+    session.forget(generation);
+    true
+}
+
+fn add(family: &mut Family, file: &Listed, session: &Session) {
+    let mut generation = Generation::new(file);
+    // Held open from now, it can be read even if it is deleted before its turn.
+    if open_files() < session.descriptors {
+        let _ = generation.open();
+    }
+    let rank = family.generations.iter().map(|generation| generation.saved.rank + 1).max().unwrap_or(0);
+    let is_live = |last: &mut Generation| !file.live && last.saved.live && last.home == Home::Named;
+    let live = family.generations.pop_if(is_live);
+    for (rank, mut generation) in (rank..).zip([generation].into_iter().chain(live)) {
+        (generation.saved.rank, generation.unsaved) = (rank, true);
+        family.generations.push(generation);
+    }
+}

@@ -1,0 +1,119 @@
+//! What all of one source's files share: the read buffer, the batch being filled, and what has been reported.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Resource, getrlimit};
+
+use super::content::WINDOW;
+use super::generation::Generation;
+use super::{Config, pod};
+use crate::common::console::printable;
+use crate::event::Id;
+use crate::journal::{Origin, Position};
+use crate::source::frame::{Framer, Output};
+use crate::source::intake::{Batch, Link};
+
+/// Positions that moved only past other lines are stored this seldom, since each commit costs a sync.
+const LAZY_SAVE: Duration = Duration::from_secs(1);
+const MOST_REPORTED: usize = 10_000;
+
+pub(super) struct Session<'a> {
+    pub link: &'a Link,
+    pub config: &'a Config,
+    pub buffer: Vec<u8>,
+    pub found: Output,
+    pub batch: Batch,
+    /// How many logs may stay open.
+    pub descriptors: usize,
+    /// We are reading to the present end, not following.
+    pub draining: bool,
+    reported: HashSet<PathBuf>,
+    saved_at: Instant,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(config: &'a Config, link: &'a Link) -> Self {
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        Self {
+            link,
+            config,
+            buffer: vec![0; WINDOW + link.intake.read_size()],
+            found: Output::default(),
+            batch: Batch::default(),
+            descriptors: (limit.saturating_sub(32) / 2).clamp(2, 4096) as usize,
+            draining: false,
+            reported: HashSet::new(),
+            saved_at: Instant::now(),
+        }
+    }
+
+    /// Says once that a path cannot be read.
+    pub fn unreadable(&mut self, path: &Path, cause: &str) {
+        if self.reported.len() >= MOST_REPORTED {
+            self.reported.clear();
+        }
+        if self.reported.insert(path.to_owned()) {
+            let next = if self.link.once { "" } else { "; trying again" };
+            self.link.report(&format!("cannot read {}: {cause}{next}", printable(&path.to_string_lossy())));
+        }
+    }
+
+    pub fn readable(&mut self, path: &Path) {
+        if !self.reported.is_empty() {
+            self.reported.remove(path);
+        }
+    }
+
+    /// Moves what was just framed from `generation` into the batch.
+    pub fn collect(&mut self, generation: &Generation) {
+        if self.config.pod_metadata {
+            pod::stamp(&generation.path, &mut self.found.items);
+        }
+        self.link.collect(&mut self.found, generation.id, &generation.saved.path, &mut self.batch);
+    }
+
+    pub fn with_framer(&mut self, generation: &mut Generation, act: fn(&mut Framer, &mut Output)) {
+        if let Some(framer) = &mut generation.framer {
+            let before = framer.hold();
+            act(framer, &mut self.found);
+            generation.unsaved |= framer.hold() != before;
+            self.collect(generation);
+        }
+    }
+
+    /// Ends a generation whose bytes are gone for good.
+    pub fn forget(&mut self, generation: &mut Generation) {
+        self.with_framer(generation, Framer::finish);
+        self.batch.positions.push(Position { key: Id(generation.id).to_string(), value: None });
+    }
+
+    pub fn save(&mut self, generations: &mut [Generation]) {
+        for generation in generations.iter_mut().filter(|generation| generation.unsaved) {
+            self.batch.positions.push(Position { key: Id(generation.id).to_string(), value: Some(generation.save()) });
+        }
+    }
+
+    /// Submits the batch, if there is one, with the positions that account for it.
+    pub fn commit(&mut self, generations: &mut [Generation]) {
+        if !self.batch.is_empty() {
+            self.save(generations);
+            self.submit();
+        }
+    }
+
+    pub fn submit(&mut self) {
+        if !self.batch.is_empty() {
+            self.link.intake.submit(std::mem::take(&mut self.batch), Origin::Stored);
+        }
+    }
+
+    pub fn lazy_save_is_due(&mut self) -> bool {
+        let due = self.saved_at.elapsed() >= LAZY_SAVE;
+        if due {
+            self.saved_at = Instant::now();
+        }
+        due
+    }
+}

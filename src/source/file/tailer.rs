@@ -1,0 +1,191 @@
+//! The loop of a `file` source: scan when something changes, read every file in turn, and wait.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use prometheus::IntGauge;
+
+use super::family::Family;
+use super::generation::{Generation, Saved};
+use super::listing::Listing;
+use super::session::Session;
+use super::watch::{Changes, Watch};
+use super::{Config, rotation};
+use crate::event::Id;
+use crate::metrics;
+use crate::source::intake::{Link, Order};
+
+const SCAN_WATCHED: Duration = Duration::from_secs(2);
+const TICK: Duration = Duration::from_millis(250);
+/// Lets a busy writer's lines gather, so that each does not cost a read and a sync of its own.
+const GATHER: Duration = Duration::from_millis(4);
+
+pub(super) struct Tailer<'a> {
+    families: BTreeMap<String, Family>,
+    session: Session<'a>,
+    watch: Watch,
+    rescan: bool,
+    scanned_at: Instant,
+    scan_took: Duration,
+    tended_at: Instant,
+    lag: IntGauge,
+}
+
+impl<'a> Tailer<'a> {
+    pub fn new(config: &'a Config, link: &'a Link) -> Self {
+        Self {
+            families: load(config, link),
+            session: Session::new(config, link),
+            watch: Watch::new(!link.once && !config.poll),
+            rescan: false,
+            scanned_at: Instant::now(),
+            scan_took: Duration::ZERO,
+            tended_at: Instant::now(),
+            lag: metrics::SOURCE_LAG.with_label_values(&[&link.name]),
+        }
+    }
+
+    pub fn run(mut self) {
+        let link = self.session.link;
+        self.session.draining = link.once;
+        self.scan();
+        self.say_if_nothing_matches();
+        while link.order() != Order::Stop {
+            if link.order() == Order::Drain && !std::mem::replace(&mut self.session.draining, true) {
+                self.scan();
+            }
+            if self.scan_is_due() {
+                self.scan();
+            }
+            let busy = self.read_round();
+            let unsettled = self.families.values().any(Family::needs_scan);
+            if self.session.draining && !busy && !unsettled && !self.families.values().any(Family::has_unread) {
+                return self.tend(true);
+            }
+            if self.tended_at.elapsed() >= TICK {
+                self.tend(false);
+            }
+            let patience = match (busy, unsettled || self.rescan) {
+                (true, _) => Duration::ZERO,
+                (false, true) => Duration::from_millis(1),
+                (false, false) => TICK,
+            };
+            self.wait(patience);
+        }
+        self.save_all();
+    }
+
+    fn scan_is_due(&self) -> bool {
+        let since = self.scanned_at.elapsed();
+        let asked = (self.rescan && !self.session.draining) || self.families.values().any(Family::needs_scan);
+        let regular = !self.session.draining && since >= if self.watch.complete { SCAN_WATCHED } else { TICK };
+        // However many files there are, scanning takes at most a fifth of the time.
+        (asked || regular) && since >= self.scan_took * 4
+    }
+
+    fn scan(&mut self) {
+        let started = Instant::now();
+        // A changed listing counts only once a second one agrees with it.
+        for _ in 0..2 {
+            let mut listing = Listing::take(&self.session.config.paths, &self.session.config.exclude);
+            for (path, cause) in &listing.problems {
+                self.session.unreadable(path, cause);
+            }
+            rotation::reconcile(&mut self.families, &mut listing, &mut self.session);
+            self.watch.cover(listing.folders);
+            if !self.families.values().any(|family| family.unsettled) {
+                break;
+            }
+        }
+        (self.rescan, self.scanned_at, self.scan_took) = (false, Instant::now(), started.elapsed().min(TICK));
+    }
+
+    fn say_if_nothing_matches(&self) {
+        if self.families.values().all(|family| family.listed.is_empty()) {
+            let globs: Vec<_> = self.session.config.paths.iter().map(|glob| glob.text.as_str()).collect();
+            let next = if self.session.link.once { "check `paths`" } else { "waiting for one" };
+            tracing::warn!(component = self.session.link.name, "no file matches {}; {next}", globs.join(", "));
+        }
+    }
+
+    /// Gives each family one turn. Returns whether there may be more to read.
+    fn read_round(&mut self) -> bool {
+        let mut busy = false;
+        for family in self.families.values_mut().filter(|family| family.has_unread()) {
+            // Never wait long for the journal: scans must go on, to get hold of files before they are rotated away.
+            if !self.session.link.intake.has_room(Duration::from_millis(20)) {
+                return true;
+            }
+            busy |= family.read_some(&mut self.session) && family.has_unread();
+        }
+        busy
+    }
+
+    fn wait(&mut self, patience: Duration) {
+        let Changes { written, rescan } = self.watch.take(patience);
+        self.rescan |= rescan;
+        if written.is_empty() || self.session.draining {
+            return;
+        }
+        if !patience.is_zero() && !rescan {
+            std::thread::sleep(GATHER);
+        }
+        let generations = self.families.values_mut().flat_map(|family| &mut family.generations);
+        for generation in generations.filter(|generation| written.contains(&generation.path)) {
+            generation.at_end = None;
+        }
+    }
+
+    fn tend(&mut self, last: bool) {
+        self.tended_at = Instant::now();
+        let generations = self.families.values().flat_map(|family| &family.generations);
+        self.lag.set(i64::try_from(generations.map(Generation::lag).sum::<u64>()).unwrap_or(i64::MAX));
+        if !last && !self.session.link.intake.has_room(Duration::ZERO) {
+            return;
+        }
+        for family in self.families.values_mut() {
+            family.tend(last, &mut self.session);
+        }
+        if last || self.session.lazy_save_is_due() {
+            self.save_all();
+        }
+        if last {
+            self.say_what_waits();
+        }
+    }
+
+    fn say_what_waits(&self) {
+        for Generation { saved, .. } in self.families.values().flat_map(|family| &family.generations) {
+            if saved.hold < saved.print.length && self.session.link.once {
+                let path = crate::common::console::printable(&saved.path);
+                tracing::warn!("{path} ends in an unfinished line at byte {}, which waits for its end", saved.hold);
+            }
+        }
+    }
+
+    fn save_all(&mut self) {
+        for family in self.families.values_mut() {
+            self.session.save(&mut family.generations);
+        }
+        self.session.submit();
+    }
+}
+
+fn load(config: &Config, link: &Link) -> BTreeMap<String, Family> {
+    let mut generations: Vec<Generation> = Vec::new();
+    for (key, value) in link.intake.positions() {
+        if let (Some(id), Ok(saved)) = (Id::parse(&key), serde_json::from_slice::<Saved>(&value)) {
+            generations.push(Generation::load(id.0, saved));
+        }
+    }
+    generations.sort_by_key(|generation| generation.saved.rank);
+    // A path that is no longer asked for keeps its position in the journal, in case it comes back.
+    let listing = Listing::take(&config.paths, &config.exclude);
+    let mut families: BTreeMap<String, Family> = BTreeMap::new();
+    for generation in generations {
+        if config.covers(generation.saved.family.as_ref()) || listing.files.contains_key(&generation.saved.identity) {
+            families.entry(generation.saved.family.clone()).or_default().generations.push(generation);
+        }
+    }
+    families
+}

@@ -1,0 +1,115 @@
+//! Keeps interleaved streams apart, and joins the pieces into which a runtime split a long line.
+
+use super::assembler::{Assembler, simple_line};
+use super::output::Context;
+use super::wrapper::Piece;
+
+/// More than this many streams in mid-record at once, and the oldest is ended.
+const MOST_LANES: usize = 32;
+
+/// The streams that are in the middle of something. Usually there are none.
+#[derive(Clone, Default)]
+pub struct Lanes(Vec<Lane>);
+
+#[derive(Clone, Default)]
+struct Lane {
+    name: Vec<u8>,
+    /// Where the line being joined began.
+    start: Option<u64>,
+    joined: Vec<u8>,
+    raw: Vec<u8>,
+    /// The line outgrew an event, so its pieces are no longer joined.
+    streaming: bool,
+    /// It began in an earlier file.
+    carried: bool,
+    assembler: Assembler,
+}
+
+impl Lanes {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn any_carried(&self) -> bool {
+        self.0.iter().any(|lane| lane.carried)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn hold(&self) -> Option<u64> {
+        self.0.iter().filter_map(Lane::hold).min()
+    }
+
+    /// `more` says that the physical line has not ended: it is too long to wait for.
+    #[inline]
+    pub(super) fn feed(&mut self, piece: &Piece, raw: &[u8], candidate: bool, more: bool, cx: &mut Context) {
+        let open = self.0.iter().position(|lane| lane.name == piece.lane);
+        if open.is_none() && !piece.partial && !more && simple_line(&piece.text, raw, candidate, cx) {
+            return;
+        }
+        let index = open.unwrap_or_else(|| self.add(piece.lane, cx));
+        let lane = &mut self.0[index];
+        lane.streaming |= more;
+        lane.feed(&piece.text, raw, !piece.partial && !more, cx);
+        if lane.hold().is_none() {
+            self.0.remove(index);
+        }
+    }
+
+    fn add(&mut self, name: &[u8], cx: &mut Context) -> usize {
+        if self.0.len() == MOST_LANES {
+            self.0.remove(0).finish(cx);
+        }
+        self.0.push(Lane { name: name.to_vec(), ..Lane::default() });
+        self.0.len() - 1
+    }
+
+    pub(super) fn finish(&mut self, cx: &mut Context) {
+        self.0.drain(..).for_each(|lane| lane.finish(cx));
+    }
+
+    pub(super) fn carry_over(&mut self) -> Self {
+        for lane in &mut self.0 {
+            lane.start = lane.start.map(|_| 0);
+            lane.assembler.rebase();
+            lane.carried = true;
+        }
+        std::mem::take(self)
+    }
+}
+
+impl Lane {
+    fn hold(&self) -> Option<u64> {
+        self.start.into_iter().chain(self.assembler.hold()).min()
+    }
+
+    fn feed(&mut self, text: &[u8], raw: &[u8], ends_line: bool, cx: &mut Context) {
+        let start = *self.start.get_or_insert(cx.place.line);
+        self.joined.extend_from_slice(text);
+        if cx.passing() {
+            self.raw.extend_from_slice(raw);
+        }
+        self.streaming |= self.joined.len().max(self.raw.len()) > cx.rules.max_event_size;
+        if ends_line || self.streaming {
+            self.assembler.feed(
+                &std::mem::take(&mut self.joined),
+                &std::mem::take(&mut self.raw),
+                start,
+                ends_line,
+                cx,
+            );
+        }
+        if ends_line {
+            (self.start, self.streaming) = (None, false);
+        }
+    }
+
+    fn finish(mut self, cx: &mut Context) {
+        if self.start.is_some() {
+            self.feed(b"", b"", true, cx);
+        }
+        self.assembler.finish(cx);
+    }
+}

@@ -1,0 +1,194 @@
+//! From a stream of bytes to the events worth keeping. This file splits lines; `stream` unwraps them, `lanes` joins
+//! split ones and `assembler` finds the JSON.
+
+mod assembler;
+mod brackets;
+mod lanes;
+mod output;
+mod rules;
+mod stream;
+#[cfg(test)]
+mod tests;
+mod wrapper;
+
+use std::sync::Arc;
+
+use memchr::{memchr, memchr_iter};
+
+pub use lanes::Lanes;
+use output::{Context, Place};
+pub use output::{Item, Output};
+pub use rules::Rules;
+use stream::Stream;
+pub use wrapper::{Framing, Wrapper};
+
+/// A run of NULs this long is a hole in the file and ends any line. A shorter one in plain text may be a user's
+/// doing, and must not let what follows pose as a line of its own.
+const HOLE: usize = 32;
+/// Room for a wrapper around an event of the largest size.
+const WRAPPER_ROOM: usize = 1024;
+
+#[derive(Clone)]
+pub struct Framer {
+    rules: Arc<Rules>,
+    stream: Stream,
+    /// The offset of the next byte to be fed.
+    offset: u64,
+    place: Place,
+    unfinished: Vec<u8>,
+    /// NULs that end `unfinished`, and may or may not end its line.
+    nuls: usize,
+}
+
+impl Framer {
+    /// A framer for a stream that is read from `offset` on. `wrapper` is what an earlier reading decided.
+    pub fn new(rules: Arc<Rules>, offset: u64, wrapper: Option<Wrapper>) -> Self {
+        let stream = Stream::new(rules.framing.pinned().or(wrapper));
+        Self { rules, stream, offset, place: Place::at(offset), unfinished: Vec::new(), nuls: 0 }
+    }
+
+    pub fn set_rules(&mut self, rules: Arc<Rules>) {
+        self.stream.wrapper = rules.framing.pinned().or(self.stream.wrapper);
+        self.rules = rules;
+    }
+
+    pub fn wrapper(&self) -> Option<Wrapper> {
+        self.stream.wrapper
+    }
+
+    /// The first byte that is part of something still open. Feeding a new framer from here restores this one.
+    pub fn hold(&self) -> u64 {
+        self.stream.lanes.hold().map_or(self.place.line, |lanes| lanes.min(self.place.line))
+    }
+
+    pub fn lanes(&self) -> &Lanes {
+        &self.stream.lanes
+    }
+
+    /// Gives up the lines that a container runtime will finish in the next file.
+    pub fn carry_out(&mut self) -> Option<Lanes> {
+        let splits_lines = matches!(self.wrapper(), Some(Wrapper::Cri | Wrapper::Docker));
+        (splits_lines && !self.stream.lanes.is_empty()).then(|| self.stream.lanes.carry_over())
+    }
+
+    pub fn carry_in(&mut self, lanes: Lanes) {
+        self.stream.lanes = lanes;
+    }
+
+    pub fn feed(&mut self, mut chunk: &[u8], out: &mut Output) {
+        while let Some(nul) = memchr(0, chunk) {
+            let run = chunk[nul..].iter().take_while(|byte| **byte == 0).count();
+            self.feed_text(&chunk[..nul], out);
+            self.feed_nuls(&chunk[nul..nul + run], out);
+            chunk = &chunk[nul + run..];
+        }
+        self.feed_text(chunk, out);
+    }
+
+    /// The input has ended: whatever is open is as whole as it will get.
+    pub fn finish(&mut self, out: &mut Output) {
+        self.end_line_at_nuls(out);
+        self.place.flushing = true;
+        self.stream.lanes.finish(&mut Context { rules: &self.rules, place: &mut self.place, out });
+        self.place = Place::at(self.offset);
+    }
+
+    /// The writer has gone quiet. Delivers what lacks only its newline, and leaves anything else waiting.
+    pub fn settle(&mut self, out: &mut Output) {
+        if self.hold() == self.offset {
+            return;
+        }
+        if out.passed.is_some() && self.rules.unwrap.is_none() && self.stream.can_pass_early(&self.unfinished) {
+            return self.spill(out);
+        }
+        // With two lanes open, a restart would read the settled one again on its way to the other.
+        if self.stream.lanes.len() <= 1 && !self.stream.in_line() {
+            let mut trial = Output::default();
+            self.clone().finish(&mut trial);
+            if trial.unparsed == 0 && !trial.items.is_empty() {
+                self.finish(out);
+            }
+        }
+    }
+
+    fn in_line(&self) -> bool {
+        !self.unfinished.is_empty() || self.stream.in_line()
+    }
+
+    fn feed_text(&mut self, mut text: &[u8], out: &mut Output) {
+        if text.is_empty() {
+            return;
+        }
+        self.resolve_nuls(out);
+        if self.in_line() {
+            let Some(newline) = memchr(b'\n', text) else { return self.extend_line(text, out) };
+            self.unfinished.extend_from_slice(&text[..=newline]);
+            self.offset += newline as u64 + 1;
+            self.end_line(out);
+            text = &text[newline + 1..];
+        }
+        let mut hits = self.rules.search(text);
+        let mut cx = Context { rules: &self.rules, place: &mut self.place, out };
+        let mut start = 0;
+        for end in memchr_iter(b'\n', text).map(|newline| newline + 1) {
+            self.stream.line(&text[start..end], hits.take_before(end), false, &mut cx);
+            *cx.place = Place::at(self.offset + end as u64);
+            cx.out.lines += 1;
+            start = end;
+        }
+        self.offset += start as u64;
+        self.extend_line(&text[start..], out);
+    }
+
+    fn extend_line(&mut self, text: &[u8], out: &mut Output) {
+        self.unfinished.extend_from_slice(text);
+        self.offset += text.len() as u64;
+        if self.stream.in_line() || self.unfinished.len() > self.rules.max_event_size + WRAPPER_ROOM {
+            self.spill(out);
+        }
+    }
+
+    /// Hands on the start of a line without waiting for its end.
+    fn spill(&mut self, out: &mut Output) {
+        let part = std::mem::take(&mut self.unfinished);
+        self.stream.line(&part, true, true, &mut Context { rules: &self.rules, place: &mut self.place, out });
+    }
+
+    fn end_line(&mut self, out: &mut Output) {
+        if self.in_line() {
+            let line = std::mem::take(&mut self.unfinished);
+            self.stream.line(&line, true, false, &mut Context { rules: &self.rules, place: &mut self.place, out });
+            out.lines += 1;
+        }
+        self.place = Place::at(self.offset);
+    }
+
+    fn feed_nuls(&mut self, run: &[u8], out: &mut Output) {
+        self.offset += run.len() as u64;
+        self.nuls += run.len();
+        if self.nuls >= HOLE || !self.in_line() {
+            self.end_line_at_nuls(out);
+        }
+    }
+
+    fn resolve_nuls(&mut self, out: &mut Output) {
+        if self.nuls == 0 {
+            return;
+        }
+        let line = self.unfinished.trim_ascii();
+        let blank = line.is_empty() && !self.stream.in_line();
+        if blank || (line.starts_with(b"{") && (self.nuls > 1 || line.ends_with(b"}"))) {
+            self.end_line_at_nuls(out);
+        } else {
+            self.unfinished.resize(self.unfinished.len() + std::mem::take(&mut self.nuls), 0);
+        }
+    }
+
+    fn end_line_at_nuls(&mut self, out: &mut Output) {
+        self.end_line(out);
+        let nuls = std::mem::take(&mut self.nuls);
+        if let Some(passed) = &mut out.passed {
+            passed.resize(passed.len() + nuls, 0);
+        }
+    }
+}

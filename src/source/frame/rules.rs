@@ -1,0 +1,67 @@
+//! What a source keeps, and the byte search that lets it pass over most lines without parsing them.
+
+use memchr::memmem::Finder;
+
+use super::wrapper::Framing;
+use crate::event::condition::Condition;
+use crate::event::path::Path;
+use crate::event::text::hex4;
+
+/// Each word costs a pass over the input; past this many, parsing is no dearer.
+const MOST_WORDS: usize = 8;
+
+pub struct Rules {
+    pub keep: Condition,
+    pub framing: Framing,
+    pub unwrap: Option<Path>,
+    pub max_event_size: usize,
+    /// `None` when any line may match.
+    words: Option<Vec<Finder<'static>>>,
+    escape: Finder<'static>,
+}
+
+impl Rules {
+    pub fn new(keep: Condition, framing: Framing, unwrap: Option<Path>, max_event_size: usize) -> Self {
+        let words = keep.required_words().filter(|words| words.len() <= MOST_WORDS);
+        let words = words.map(|words| words.iter().map(|word| Finder::new(word).into_owned()).collect());
+        Self { keep, framing, unwrap, max_event_size, words, escape: Finder::new(br"\u00") }
+    }
+
+    /// Searches a whole buffer for places where a kept event could be.
+    pub(super) fn search(&self, buffer: &[u8]) -> Hits {
+        let Some(words) = &self.words else { return Hits(None) };
+        let mut places: Vec<usize> = words.iter().flat_map(|word| word.find_iter(buffer)).collect();
+        places.extend(self.disguises(buffer));
+        places.sort_by(|a, b| b.cmp(a));
+        Hits(Some(places))
+    }
+
+    /// Escapes that could spell part of a word, or the backslash of another escape.
+    fn disguises<'a>(&'a self, buffer: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
+        self.escape.find_iter(buffer).filter(|at| {
+            hex4(&buffer[at + 2..]).is_some_and(|code| {
+                code == u32::from(b'\\')
+                    || self.words.iter().flatten().any(|word| word.needle().contains(&(code as u8)))
+            })
+        })
+    }
+
+    /// Whether text that cannot be parsed may have been an event to keep.
+    pub(super) fn looks_kept(&self, text: &[u8]) -> bool {
+        self.keep.may_match(text) || self.disguises(text).next().is_some()
+    }
+}
+
+/// The places that a search found, last first.
+pub(super) struct Hits(Option<Vec<usize>>);
+
+impl Hits {
+    /// Whether there is a hit before `end` that an earlier call has not seen.
+    #[inline]
+    pub fn take_before(&mut self, end: usize) -> bool {
+        let Some(places) = &mut self.0 else { return true };
+        let before = places.len();
+        while places.pop_if(|place| *place < end).is_some() {}
+        places.len() != before
+    }
+}

@@ -1,0 +1,146 @@
+//! What a source hands to the rest of the pipeline, and what it may ask in return.
+
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use prometheus::IntCounter;
+
+use super::frame::{Item, Output, Rules};
+use crate::common::lock;
+use crate::event::{Event, Gap, Id};
+use crate::journal::{Origin, Position};
+use crate::metrics;
+
+pub enum Entry {
+    Event(Event),
+    /// An `auditflow.gap`, which goes past every stage.
+    Gap(Event),
+}
+
+/// Events, and the positions that hold once they are safe. The journal takes both or neither.
+#[derive(Default)]
+pub struct Batch {
+    pub entries: Vec<Entry>,
+    pub positions: Vec<Position>,
+}
+
+pub trait Intake: Send + Sync {
+    /// Runs the stages and queues the result for the journal, waiting while the queue is full.
+    fn submit(&self, batch: Batch, origin: Origin);
+    /// Waits up to `patience` until `submit` would not wait.
+    fn has_room(&self, patience: Duration) -> bool;
+    /// The positions that this source has saved.
+    fn positions(&self) -> Vec<(String, Vec<u8>)>;
+    /// How much to read at a time, so that one batch cannot overrun a small journal.
+    fn read_size(&self) -> usize;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Order {
+    Follow,
+    /// Read what is already written, then end.
+    Drain,
+    /// Save the position and end, because a new reader is taking over.
+    Stop,
+}
+
+/// A running source's link to the runtime.
+pub struct Link {
+    pub name: String,
+    /// `--once`.
+    pub once: bool,
+    pub intake: Box<dyn Intake>,
+    rules: Mutex<Arc<Rules>>,
+    order: AtomicU8,
+    failed: AtomicBool,
+    lines: IntCounter,
+    kept: IntCounter,
+    errors: IntCounter,
+}
+
+impl Link {
+    pub fn new(name: &str, rules: Rules, once: bool, intake: Box<dyn Intake>) -> Self {
+        metrics::SOURCE_LAG.with_label_values(&[name]).set(0);
+        // An alert on `increase()` misses the first gap unless some series was there before it.
+        metrics::GAPS.with_label_values(&[name, "torn"]);
+        Self {
+            name: name.to_owned(),
+            once,
+            intake,
+            rules: Mutex::new(Arc::new(rules)),
+            order: AtomicU8::new(Order::Follow as u8),
+            failed: AtomicBool::new(false),
+            lines: metrics::LINES_READ.with_label_values(&[name]),
+            kept: metrics::KEPT.with_label_values(&[name]),
+            errors: metrics::SOURCE_ERRORS.with_label_values(&[name]),
+        }
+    }
+
+    pub fn rules(&self) -> Arc<Rules> {
+        lock(&self.rules).clone()
+    }
+
+    pub fn set_rules(&self, rules: Rules) {
+        *lock(&self.rules) = Arc::new(rules);
+    }
+
+    pub fn order(&self) -> Order {
+        [Order::Follow, Order::Drain, Order::Stop][usize::from(self.order.load(Ordering::Relaxed))]
+    }
+
+    pub fn give(&self, order: Order) {
+        self.order.fetch_max(order as u8, Ordering::Relaxed);
+    }
+
+    /// Reports input that could not be read. Under `--once` there is no later attempt, so the run fails.
+    pub fn report(&self, problem: &str) {
+        self.errors.inc();
+        self.failed.fetch_or(self.once, Ordering::Relaxed);
+        tracing::warn!(component = self.name, "{problem}");
+    }
+
+    /// How many lines it has read, if it has kept none of them.
+    pub fn fruitless_lines(&self) -> Option<u64> {
+        (self.kept.get() == 0).then(|| self.lines.get())
+    }
+
+    pub fn failed(&self) -> bool {
+        self.failed.load(Ordering::Relaxed)
+    }
+
+    /// Moves what framing found in the stream `place` into `batch`. `base` is the stream's random id.
+    pub fn collect(&self, found: &mut Output, base: u128, place: &str, batch: &mut Batch) {
+        let now = Timestamp::now();
+        let mut kept = 0;
+        for (number, item) in found.items.drain(..) {
+            let id = Id(base.wrapping_add(number));
+            match item {
+                Item::Event(doc) => {
+                    kept += 1;
+                    batch.entries.push(Entry::Event(Event::new(doc, id, now)));
+                }
+                Item::Loss { reason, offset, bytes } => batch.push_gap(self.gap(reason, place, offset, bytes), id),
+            }
+        }
+        self.kept.inc_by(kept);
+        self.lines.inc_by(std::mem::take(&mut found.lines));
+    }
+
+    pub fn gap(&self, reason: &'static str, place: &str, offset: u64, bytes: u64) -> Gap {
+        let path = Some(crate::common::console::printable(place));
+        Gap { path, offset: Some(offset), ..Gap::new(&self.name, reason, bytes) }
+    }
+}
+
+impl Batch {
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty() && self.positions.is_empty()
+    }
+
+    pub fn push_gap(&mut self, gap: Gap, id: Id) {
+        metrics::count_gap(&gap);
+        self.entries.push(Entry::Gap(Event::new(gap.to_doc(), id, gap.to)));
+    }
+}

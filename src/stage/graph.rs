@@ -1,0 +1,98 @@
+//! Runs one event at a time through the stages, which keeps order and keeps the event in the CPU's cache.
+
+use std::sync::Arc;
+
+use super::Stage;
+use crate::event::{Event, Id};
+
+/// A set of sinks: one bit for each, by its place in the pipeline file.
+pub type SinkSet = u64;
+pub const MOST_SINKS: usize = SinkSet::BITS as usize;
+
+/// Who reads one output.
+#[derive(Clone, Default, Debug)]
+pub struct Readers {
+    pub stages: Vec<usize>,
+    pub sinks: SinkSet,
+}
+
+impl Readers {
+    pub fn is_empty(&self) -> bool {
+        self.stages.is_empty() && self.sinks == 0
+    }
+}
+
+pub struct Graph {
+    /// Each comes after all of its inputs.
+    stages: Vec<(Box<dyn Stage>, Vec<Readers>)>,
+    mail: Mail,
+}
+
+#[derive(Default)]
+struct Mail {
+    inboxes: Vec<Vec<Event>>,
+    outbox: Vec<(Event, SinkSet)>,
+}
+
+impl Graph {
+    pub fn new(stages: Vec<(Box<dyn Stage>, Vec<Readers>)>) -> Self {
+        Self { mail: Mail { inboxes: vec![Vec::new(); stages.len()], ..Mail::default() }, stages }
+    }
+
+    /// What comes out for the sinks when `event` is given to `readers`.
+    pub fn run(&mut self, readers: &Readers, event: Event) -> impl Iterator<Item = (Event, SinkSet)> {
+        self.mail.send(readers, event);
+        for (index, (stage, outputs)) in self.stages.iter_mut().enumerate() {
+            let mut inbox = std::mem::take(&mut self.mail.inboxes[index]);
+            for event in inbox.drain(..) {
+                stage.process(event, &mut |output, event| self.mail.send(&outputs[output], event));
+            }
+            self.mail.inboxes[index] = inbox;
+        }
+        self.mail.outbox.drain(..)
+    }
+
+    /// Every sink that an event given to `readers` could reach.
+    pub fn reach(&self, readers: &Readers) -> SinkSet {
+        let mut beyond = vec![0; self.stages.len()];
+        let through = |readers: &Readers, beyond: &[SinkSet]| {
+            readers.stages.iter().fold(readers.sinks, |sinks, stage| sinks | beyond[*stage])
+        };
+        for (index, (_, outputs)) in self.stages.iter().enumerate().rev() {
+            beyond[index] = outputs.iter().fold(0, |sinks, output| sinks | through(output, &beyond));
+        }
+        through(readers, &beyond)
+    }
+}
+
+impl Mail {
+    /// Copies that took different paths and are still the same count as one.
+    fn send(&mut self, readers: &Readers, event: Event) {
+        for stage in &readers.stages {
+            if !self.inboxes[*stage].iter().any(|other| same(other, &event)) {
+                self.inboxes[*stage].push(event.clone());
+            }
+        }
+        if readers.sinks != 0 {
+            self.deliver(readers.sinks, event);
+        }
+    }
+
+    fn deliver(&mut self, sinks: SinkSet, mut event: Event) {
+        // A receiver takes a repeated id for a retry, so a second version for the same sink needs its own.
+        let clashes = |(other, theirs): &(Event, SinkSet), event: &Event| {
+            other.id == event.id && theirs & sinks != 0 && !same(other, event)
+        };
+        while self.outbox.iter().any(|sent| clashes(sent, &event)) {
+            event.id = Id::derive(&[&event.id.0.to_le_bytes()]);
+        }
+        match self.outbox.iter_mut().find(|(other, _)| same(other, &event)) {
+            Some((_, theirs)) => *theirs |= sinks,
+            None => self.outbox.push((event, sinks)),
+        }
+    }
+}
+
+fn same(one: &Event, other: &Event) -> bool {
+    one.id == other.id && (Arc::ptr_eq(&one.doc, &other.doc) || one.doc.text() == other.doc.text())
+}

@@ -1,0 +1,116 @@
+//! The state of a search for secrets, and what a find looks like.
+
+use std::ops::Range;
+
+use foldhash::HashMap;
+use regex::Regex;
+use ring::hmac;
+
+use super::keys::{self, Class, Key};
+use super::walk::{Found, Scope};
+use super::{Config, Preset, pii, shape};
+use crate::event::Doc;
+use crate::event::path::{self, Path};
+
+const MOST_CACHED_KEYS: usize = 4096;
+const LONGEST_CACHED_KEY: usize = 128;
+/// How many bytes we look at for each byte of an event, at most, before giving a string up as uninspectable.
+const EFFORT: usize = 64;
+
+/// One secret in some text.
+#[derive(Clone, Debug)]
+pub(super) struct Hit {
+    pub span: Range<usize>,
+    pub rule: &'static str,
+    pub tag: Option<[u8; 8]>,
+    /// Goes on both sides of the replacement, where that must become a JSON string.
+    pub quote: String,
+}
+
+pub(super) struct Finder {
+    pub patterns: Vec<Regex>,
+    pub pii: Vec<pii::Kind>,
+    pub blunt: bool,
+    /// How many encodings deep we are.
+    pub depth: usize,
+    /// What is left of this event's allowance of work.
+    pub effort: usize,
+    names: Vec<String>,
+    fields: Vec<Path>,
+    except: Vec<Path>,
+    tag_key: Option<hmac::Key>,
+    keys: HashMap<Box<str>, Key>,
+}
+
+impl Finder {
+    pub fn new(config: &Config, tag_key: Option<hmac::Key>) -> Self {
+        Self {
+            patterns: config.patterns.iter().map(|pattern| pattern.0.clone()).collect(),
+            pii: config.pii.clone(),
+            blunt: config.preset == Some(Preset::RackGateway),
+            depth: 0,
+            effort: 0,
+            names: config.fields.iter().filter_map(Path::bare_key).map(|key| keys::words(key).concat()).collect(),
+            fields: config.fields.clone(),
+            except: config.except.clone(),
+            tag_key,
+            keys: HashMap::default(),
+        }
+    }
+
+    pub fn in_event(&mut self, doc: &Doc) -> Vec<Found> {
+        self.effort = EFFORT * (doc.text().len() + 1024);
+        let (fields, except) = (path::select(&self.fields, doc.root()), path::select(&self.except, doc.root()));
+        self.in_doc(doc, Scope { fields: &fields, except: &except })
+    }
+
+    pub fn spend(&mut self, bytes: usize) {
+        self.effort = self.effort.saturating_sub(bytes);
+    }
+
+    /// What a key's name says. Remembered, since events repeat their keys.
+    #[inline]
+    pub fn key(&mut self, name: &str) -> Key {
+        self.keys.get(name).copied().unwrap_or_else(|| self.learn(name))
+    }
+
+    fn learn(&mut self, name: &str) -> Key {
+        let words = keys::words(name);
+        let mut key = keys::classify(&words);
+        if self.names.contains(&words.concat()) || self.pii.iter().any(|kind| kind.names(&words)) {
+            key.class = Class::Chosen;
+        }
+        self.remember(name, key);
+        key
+    }
+
+    pub fn remember(&mut self, name: &str, key: Key) {
+        if self.keys.len() >= MOST_CACHED_KEYS {
+            self.keys.clear();
+        }
+        if name.len() <= LONGEST_CACHED_KEY {
+            self.keys.insert(name.into(), key);
+        }
+    }
+
+    /// A hit on `text[span]`, unless there is nothing there to hide.
+    pub fn hit(&self, text: &str, span: Range<usize>, rule: &'static str) -> Option<Hit> {
+        let span = text.floor_char_boundary(span.start)..text.ceil_char_boundary(span.end);
+        let secret = text.get(span.clone()).filter(|secret| !secret.is_empty() && !shape::is_mask(secret))?;
+        let tag =
+            self.tag_key.as_ref().and_then(|key| hmac::sign(key, secret.as_bytes()).as_ref().first_chunk().copied());
+        Some(Hit { span, rule, tag, quote: String::new() })
+    }
+}
+
+/// Sorts hits and joins those that overlap.
+pub(super) fn merge(hits: &mut Vec<Hit>) {
+    hits.sort_by_key(|hit| (hit.span.start, std::cmp::Reverse(hit.span.end)));
+    hits.dedup_by(|later, earlier| {
+        let overlaps = later.span.start < earlier.span.end;
+        if overlaps {
+            earlier.span.end = earlier.span.end.max(later.span.end);
+        }
+        overlaps
+    });
+}

@@ -1,0 +1,182 @@
+//! `redact`: finds secrets by key, by structure and inside text, and replaces only them.
+//!
+//! `walk` goes through a document and `text` through a string. Each calls the other, since JSON hides in strings.
+
+mod finder;
+mod keys;
+mod pii;
+mod rules;
+mod shape;
+#[cfg(test)]
+mod tests;
+mod text;
+mod walk;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use prometheus::IntCounter;
+use regex::Regex;
+use ring::hmac;
+use serde::Deserialize;
+
+use super::sanitize::KeyNames;
+use super::{Emit, Stage};
+use crate::common::secret::Secret;
+use crate::common::{Problem, hex};
+use crate::event::condition::pattern;
+use crate::event::path::{self, Path};
+use crate::event::text::unescape;
+use crate::event::{Doc, Edits, Event};
+use crate::metrics;
+use finder::{Finder, Hit};
+use walk::{Found, Part};
+
+#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Replace {
+    #[default]
+    Mask,
+    Remove,
+    Tag,
+}
+
+#[derive(Clone, Copy, PartialEq, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Preset {
+    RackGateway,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+struct Pattern(Regex);
+
+impl TryFrom<String> for Pattern {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        pattern(&text).map(Self)
+    }
+}
+
+#[derive(Clone, Default, Debug, Deserialize)]
+#[serde(default)]
+pub struct Config {
+    /// More fields to redact. A bare name counts at any depth and inside text.
+    fields: Vec<Path>,
+    /// More regexes to redact. With a group named `secret`, only that group goes.
+    patterns: Vec<Pattern>,
+    /// Fields to leave as they are, with all that is inside them.
+    except: Vec<Path>,
+    /// What stands in a secret's place.
+    replace: Replace,
+    /// The HMAC key for `replace: tag`.
+    key: Option<Secret>,
+    /// Kinds of personal data to redact too.
+    pii: Vec<pii::Kind>,
+    /// List the changed paths in `_redacted`.
+    mark: bool,
+    /// `rack-gateway` adds that product's substring rule.
+    preset: Option<Preset>,
+}
+
+impl Config {
+    pub fn problems(&self) -> Vec<Problem> {
+        let problem = match (self.replace, &self.key) {
+            (Replace::Tag, None) => ("replace", "`replace: tag` needs a secret `key`, like `key: \"${TAG_KEY}\"`"),
+            (Replace::Tag, Some(key)) if key.expose().len() < 16 => {
+                ("key", "`key` is short enough to guess; use at least 16 characters")
+            }
+            (Replace::Mask | Replace::Remove, Some(_)) => ("key", "`key` is used only with `replace: tag`"),
+            _ => return vec![],
+        };
+        vec![Problem::new(problem.0, problem.1)]
+    }
+}
+
+pub struct Redact {
+    name: String,
+    config: Config,
+    finder: Finder,
+    counters: HashMap<&'static str, IntCounter>,
+}
+
+impl Redact {
+    pub fn new(name: &str, config: &Config) -> Self {
+        let key = config.key.as_ref().map(|key| hmac::Key::new(hmac::HMAC_SHA256, key.expose().as_bytes()));
+        let mut redact = Self {
+            name: name.to_owned(),
+            config: config.clone(),
+            finder: Finder::new(config, key),
+            counters: HashMap::new(),
+        };
+        redact.counter(walk::BY_KEY);
+        redact
+    }
+
+    fn counter(&mut self, rule: &'static str) -> &IntCounter {
+        self.counters.entry(rule).or_insert_with(|| metrics::REDACTIONS.with_label_values(&[self.name.as_str(), rule]))
+    }
+
+    fn edits(&mut self, doc: &Doc, found: &[Found]) -> Edits {
+        let mut edits = Edits::default();
+        let mut names: HashMap<usize, KeyNames> = HashMap::new();
+        for Found { position, part, hits } in found {
+            hits.iter().for_each(|hit| self.counter(hit.rule).inc());
+            let value = doc.at(*position);
+            match part {
+                Part::Whole if self.config.replace == Replace::Remove && *position != 0 => edits.remove(value),
+                Part::Whole | Part::Inside => edits.set_json(value, self.replaced(doc.text(), value.span(), hits)),
+                Part::Key { object } => {
+                    let key = self.replaced(doc.text(), value.key_span().unwrap_or_default(), hits);
+                    let names = names.entry(*object).or_insert_with(|| KeyNames::of(doc.at(*object)));
+                    edits.rename(value, &names.unique(unescape(&key[1..key.len() - 1])));
+                }
+            }
+        }
+        edits
+    }
+
+    /// `text[span]` with the hits, which are in order and apart, replaced.
+    fn replaced(&self, text: &str, span: std::ops::Range<usize>, hits: &[Hit]) -> String {
+        let (mut out, mut copied) = (String::new(), span.start);
+        for hit in hits {
+            let mask = match (self.config.replace, hit.tag) {
+                (Replace::Remove, _) => String::new(),
+                (_, Some(tag)) => format!("[REDACTED:{}]", hex(&tag)),
+                _ => "[REDACTED]".to_owned(),
+            };
+            out.extend([&text[copied..hit.span.start], &hit.quote, &mask, &hit.quote]);
+            copied = hit.span.end;
+        }
+        out + &text[copied..span.end]
+    }
+
+    /// The paths of what was found, as they read once any secret is gone from the keys on the way.
+    fn paths(&mut self, doc: &Doc, found: &[Found]) -> Vec<String> {
+        let mut positions: Vec<_> = found.iter().map(|found| found.position).collect();
+        positions.sort_unstable();
+        positions.dedup();
+        let keys: Vec<_> = found.iter().filter(|found| matches!(found.part, Part::Key { .. })).collect();
+        let mut edits = Edits::default();
+        for Found { position, .. } in keys {
+            // The position keeps such keys apart, or two of them would collapse into one.
+            edits.rename(doc.at(*position), &format!("REDACTED_{position}"));
+        }
+        path::describe(&doc.edited(edits), &positions)
+    }
+}
+
+impl Stage for Redact {
+    fn process(&mut self, mut event: Event, emit: Emit) {
+        let found = self.finder.in_event(&event.doc);
+        if !found.is_empty() {
+            let paths = self.config.mark.then(|| self.paths(&event.doc, &found));
+            event.apply(self.edits(&event.doc, &found));
+            if let Some(paths) = paths {
+                event.doc = Arc::new(event.doc.marked("_redacted", &paths));
+            }
+        }
+        emit(0, event);
+    }
+}

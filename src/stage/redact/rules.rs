@@ -1,0 +1,120 @@
+//! The table in `rules.txt`. One search for all keywords picks the few regexes worth running.
+
+use std::ops::Range;
+use std::sync::{LazyLock, OnceLock};
+
+use aho_corasick::{AhoCorasick, AhoCorasickKind};
+use regex::bytes::{Regex, RegexBuilder};
+
+use super::keys::Class;
+
+/// No rule matches anything shorter.
+const SHORTEST_MATCH: usize = 9;
+/// Stands for one shell word in a pattern.
+const WORD: &str = r#"(?:'([^']*)'|"([^"]*)"|([^\s'"]\S*))"#;
+/// Stands for the rest of a command, up to the space before a flag.
+const ARGUMENTS: &str = r"(?:\s[^|;&\n]*?)?\s";
+/// Stands for an SQL string.
+const STRING: &str = r#"(?:[NE]?'((?:[^'\\]|''|\\.)*)|"([^"]*))"#;
+
+/// What else must hold before a match is a secret.
+#[derive(Clone, Copy)]
+pub(super) enum Check {
+    Always,
+    Value(Class),
+    /// The word before it names a secret.
+    Named,
+    /// It decodes to text with a secret in it.
+    Base64,
+    /// The match is a form field's name.
+    Form,
+    /// The match is an insert's column list.
+    Insert,
+}
+
+pub(super) struct Rule {
+    pub name: &'static str,
+    pub check: Check,
+    keywords: &'static str,
+    pattern: &'static str,
+    #[cfg(test)]
+    pub example: &'static str,
+    /// Most rules never meet their keyword, so each is compiled when it first does.
+    regex: OnceLock<Regex>,
+}
+
+pub(super) static RULES: LazyLock<Vec<Rule>> = LazyLock::new(|| {
+    let lines: Vec<_> =
+        include_str!("rules.txt").lines().filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
+    lines.chunks_exact(3).map(Rule::parse).collect()
+});
+
+/// The automaton, and the rule of each of its patterns.
+static KEYWORDS: LazyLock<(AhoCorasick, Vec<usize>)> = LazyLock::new(|| {
+    let each = RULES
+        .iter()
+        .enumerate()
+        .flat_map(|(index, rule)| rule.keywords.split_whitespace().map(move |word| (word, index)));
+    let (words, owners): (Vec<_>, Vec<_>) = each.map(|(word, index)| (word.replace('␣', " "), index)).unzip();
+    let builder = AhoCorasick::builder()
+        .ascii_case_insensitive(true)
+        .kind(Some(AhoCorasickKind::DFA))
+        .prefilter(false)
+        .build(words);
+    (builder.expect("tested"), owners)
+});
+
+/// The rules whose keywords are in `text`.
+pub(super) fn suggested_by(text: &str) -> Vec<&'static Rule> {
+    if text.len() < SHORTEST_MATCH {
+        return vec![];
+    }
+    let (keywords, owners) = &*KEYWORDS;
+    let mut rules: Vec<&Rule> = Vec::new();
+    for found in keywords.find_overlapping_iter(text) {
+        let rule = &RULES[owners[found.pattern()]];
+        if !rules.iter().any(|known| std::ptr::eq(*known, rule)) {
+            rules.push(rule);
+        }
+    }
+    rules
+}
+
+impl Rule {
+    fn parse(lines: &[&'static str]) -> Self {
+        let (head, keywords) = lines[0].split_once(": ").expect("tested");
+        let (name, check) = head.split_once(' ').unwrap_or((head, ""));
+        let check = match check {
+            "random" => Check::Value(Class::Weak),
+            "unwordy" => Check::Value(Class::Suspect),
+            "named" => Check::Named,
+            "base64" => Check::Base64,
+            "form" => Check::Form,
+            "insert" => Check::Insert,
+            _ => Check::Always,
+        };
+        Self {
+            name,
+            check,
+            keywords,
+            pattern: lines[1].trim(),
+            #[cfg(test)]
+            example: lines[2].trim(),
+            regex: OnceLock::new(),
+        }
+    }
+
+    /// For each match, its first group that took part, or else all of it.
+    pub fn find<'a>(&'a self, text: &'a str) -> impl Iterator<Item = Range<usize>> + 'a {
+        let regex = self.regex.get_or_init(|| {
+            let pattern =
+                self.pattern.replace("<WORD>", WORD).replace("<ARGUMENTS>", ARGUMENTS).replace("<STRING>", STRING);
+            RegexBuilder::new(&pattern).unicode(false).build().expect("tested")
+        });
+        let matches = regex.is_match(text.as_bytes()).then(|| regex.captures_iter(text.as_bytes()));
+        matches
+            .into_iter()
+            .flatten()
+            .filter_map(|found| Some(found.iter().skip(1).flatten().next().or(found.get(0))?.range()))
+    }
+}

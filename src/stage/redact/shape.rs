@@ -1,0 +1,155 @@
+//! What a value looks like.
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
+
+use super::keys::among;
+
+const STATUSES: &str = "true false null nil none undefined yes no ok on off allow allowed deny denied granted required \
+    optional missing invalid valid expired revoked failed failure success enabled disabled present absent unset empty \
+    unknown pending";
+const TERMS: &str = "sha1 sha256 sha384 sha512 oauth2 base64 x509 pbkdf2 argon2 argon2id hs256 rs256 es256 ed25519 \
+    aes128 aes256 utf8mb4 fido2 auth0 saml2";
+
+pub(super) fn is_status(value: &str) -> bool {
+    value.len() < 12 && among(STATUSES, &value.to_ascii_lowercase())
+}
+
+/// Already hidden, by us or by the producer.
+pub(super) fn is_mask(value: &str) -> bool {
+    let inner = value.trim_matches(['[', ']', '<', '>', '*']);
+    let is_tag = |tag: &str| tag.len() == 16 && tag.bytes().all(|byte| byte.is_ascii_hexdigit());
+    (inner.is_empty() && value.contains("***"))
+        || ["redacted", "filtered", "masked", "hidden"]
+            .iter()
+            .any(|word| inner.eq_ignore_ascii_case(word) && inner != value)
+        || inner == "REDACTED"
+        || inner.strip_prefix("REDACTED:").is_some_and(is_tag)
+}
+
+/// `$NAME`, `${NAME}` or an SQL placeholder: where a secret would go, not the secret.
+pub(super) fn is_placeholder(value: &str) -> bool {
+    let name = value.strip_prefix('$').map(|name| name.trim_matches(['{', '}', '(', ')']));
+    let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
+    value == "?" || value == "%s" || name.is_some_and(|name| is_name(name) || name.parse::<u8>().is_ok())
+}
+
+/// It only says which credential is meant, or where it is kept.
+pub(super) fn is_reference(value: &str) -> bool {
+    is_aws_key_id(value)
+        || value.starts_with("arn:aws")
+        || (value.starts_with("projects/") && value.contains("/secrets/"))
+}
+
+/// Alone, or as the start of a SigV4 credential scope.
+fn is_aws_key_id(value: &str) -> bool {
+    let Some((id, scope)) = value.split_at_checked(20) else { return false };
+    ["AKIA", "ASIA", "AROA", "AIDA"].iter().any(|prefix| id.starts_with(prefix))
+        && id.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit())
+        && (scope.is_empty() || scope.ends_with("aws4_request"))
+}
+
+pub(super) fn is_path(value: &str) -> bool {
+    value.starts_with(['/', '~']) && !is_credential(value) || value.get(1..3) == Some(":\\")
+}
+
+pub(super) fn is_uuid(value: &str) -> bool {
+    let fits =
+        |(at, byte): (usize, u8)| if matches!(at, 8 | 13 | 18 | 23) { byte == b'-' } else { byte.is_ascii_hexdigit() };
+    value.len() == 36 && value.bytes().enumerate().all(fits)
+}
+
+fn is_email(value: &str) -> bool {
+    let is_domain =
+        |domain: &str| domain.contains('.') && domain.bytes().all(|b| b.is_ascii_alphanumeric() || b".-".contains(&b));
+    value.split_once('@').is_some_and(|(_, domain)| is_domain(domain))
+}
+
+pub(super) fn decode_base64(value: &str) -> Option<Vec<u8>> {
+    let value = value.trim_end_matches('=');
+    STANDARD_NO_PAD.decode(value).or_else(|_| URL_SAFE_NO_PAD.decode(value)).ok()
+}
+
+/// `user:password` in base64, as Basic authentication and Docker's `auth` have it.
+fn is_basic_auth(value: &str) -> bool {
+    (8..512).contains(&value.len())
+        && decode_base64(value).is_some_and(|text| text.contains(&b':') && text.iter().all(u8::is_ascii_graphic))
+}
+
+/// A long run that a machine made up, as opposed to words, a path, a date or an id of a well-known form.
+pub(super) fn is_credential(value: &str) -> bool {
+    let value = ["Bearer ", "Basic ", "Token "].iter().find_map(|scheme| value.strip_prefix(scheme)).unwrap_or(value);
+    if value.len() < 16 {
+        return is_basic_auth(value);
+    }
+    if !value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/=_-.~:%|".contains(&byte))
+        || is_uuid(value)
+        || is_reference(value)
+        || is_location(value)
+    {
+        return false;
+    }
+    let runs = || value.split(|c: char| !c.is_ascii_alphanumeric());
+    let mixed_case =
+        value.contains(|c: char| c.is_ascii_uppercase()) && value.contains(|c: char| c.is_ascii_lowercase());
+    runs().any(|run| run.len() >= 12 && is_random(run))
+        || (mixed_case && runs().filter(|run| run.len() >= 5 && is_random(run)).map(str::len).sum::<usize>() >= 14)
+        || is_basic_auth(value)
+}
+
+/// A file's name, a URL, or a path or cache key that starts with a word.
+fn is_location(value: &str) -> bool {
+    let is_word =
+        |word: &str| word.len() >= 3 && word.bytes().all(|byte| byte.is_ascii_lowercase() || b"-_.".contains(&byte));
+    let is_extension =
+        |ending: &str| (2..=7).contains(&ending.len()) && ending.bytes().all(|b| b.is_ascii_lowercase() || b == b'4');
+    value.rsplit_once('.').is_some_and(|(_, ending)| is_extension(ending))
+        || value
+            .trim_start_matches('/')
+            .split_once(['/', ':'])
+            .is_some_and(|(first, _)| is_word(first) && (first.len() > 3 || !value.contains(char::is_uppercase)))
+}
+
+/// Whether much of a run of letters and digits fails to read as words.
+fn is_random(run: &str) -> bool {
+    let same_piece = |a: &u8, b: &u8| {
+        if b.is_ascii_digit() {
+            a.is_ascii_digit()
+        } else {
+            a.is_ascii_uppercase() || (a.is_ascii_lowercase() && b.is_ascii_lowercase())
+        }
+    };
+    let pieces = || run.as_bytes().chunk_by(same_piece);
+    let is_vowel = |byte: &u8| b"aeiouy".contains(&byte.to_ascii_lowercase());
+    let is_word = |piece: &&[u8]| {
+        piece.len() >= 3
+            && piece.iter().filter(|byte| is_vowel(byte)).count() * 6 >= piece.len()
+            && piece.split(is_vowel).all(|consonants| consonants.len() <= 4)
+    };
+    let digits = pieces().filter(|piece| piece[0].is_ascii_digit());
+    let (numbers, in_numbers) = digits.fold((0, 0), |(count, length), piece| (count + 1, length + piece.len()));
+    let in_words: usize = pieces().filter(is_word).map(<[u8]>::len).sum();
+    let letters = run.len() - in_numbers;
+    let inner_digits = run.trim_end_matches(|c: char| c.is_ascii_digit()).contains(|c: char| c.is_ascii_digit());
+    // `20260102T030405Z` has too few letters; words with one number at the end have too many words.
+    letters >= 3
+        && (numbers >= 3 || (letters - in_words) * 3 >= letters || (inner_digits && pieces().count() * 4 >= run.len()))
+}
+
+/// Could be a password that a person chose, as opposed to a word, a name, a number or a date.
+pub(super) fn may_be_secret(value: &str) -> bool {
+    if is_credential(value) {
+        return true;
+    }
+    let count = |test: fn(&u8) -> bool| value.bytes().filter(test).count();
+    let mixes =
+        |run: &str| run.contains(|c: char| c.is_ascii_digit()) && run.contains(|c: char| c.is_ascii_alphabetic());
+    let separators = count(|byte| b"-_/.:".contains(byte));
+    value.len() >= 6
+        && count(u8::is_ascii_alphabetic) >= 3
+        && !value.contains(char::is_whitespace)
+        && !(is_email(value) || is_reference(value) || is_placeholder(value) || value.contains("://"))
+        && !among(TERMS, &value.to_ascii_lowercase())
+        && (value.trim_end_matches('!').contains(['!', '@', '#', '$', '%', '^', '&', '*'])
+            || (separators <= 1 && value.split(['-', '_', '/', '.', ':']).any(mixes)))
+}

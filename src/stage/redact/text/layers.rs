@@ -1,0 +1,89 @@
+//! Undoes one layer of percent-encoding, backslash escapes, entities and hidden characters, and maps finds back.
+
+use crate::event::text::{escape_into, is_invisible, unescape_one};
+use crate::stage::redact::finder::Hit;
+
+const ENTITIES: [(&str, char); 7] =
+    [("&quot;", '"'), ("&#34;", '"'), ("&#39;", '\''), ("&apos;", '\''), ("&amp;", '&'), ("&lt;", '<'), ("&gt;", '>')];
+
+pub(super) struct Decoded {
+    /// `None` for a character that only gets in the way.
+    character: Option<char>,
+    length: usize,
+    /// It shows that the text has a layer. `\n` does not: Windows paths have it too.
+    pub telling: bool,
+}
+
+pub(super) fn decode_one(text: &str, at: usize) -> Option<Decoded> {
+    let rest = text.get(at..)?;
+    let telling = |character, length| Decoded { character, length, telling: true };
+    match rest.as_bytes() {
+        [b'%', high @ b'0'..=b'7', low, ..] => {
+            let code = char::from(*high).to_digit(16)? << 4 | char::from(*low).to_digit(16)?;
+            Some(telling(char::from_u32(code), 3))
+        }
+        [b'\\', b'\'', ..] => Some(telling(Some('\''), 2)),
+        [b'\\', kind, ..] => {
+            let (character, length) = unescape_one(rest.as_bytes())?;
+            Some(Decoded { character: Some(character), length, telling: b"\"u/".contains(kind) })
+        }
+        [b'&', ..] => {
+            ENTITIES.iter().find(|(name, _)| rest.starts_with(name)).map(|(name, c)| telling(Some(*c), name.len()))
+        }
+        [b' '..=b'~' | b'\t' | b'\n' | b'\r', ..] => None,
+        _ => rest.chars().next().filter(|c| c.is_control() || is_invisible(*c)).map(|c| telling(None, c.len_utf8())),
+    }
+}
+
+/// Each character of the decoded text, with the length of what it was written as.
+fn steps(text: &str) -> impl Iterator<Item = (Option<char>, usize)> {
+    let mut at = 0;
+    std::iter::from_fn(move || {
+        let plain = text[at..].chars().next()?;
+        let step =
+            decode_one(text, at).map_or((Some(plain), plain.len_utf8()), |found| (found.character, found.length));
+        at += step.1;
+        Some(step)
+    })
+}
+
+pub(super) fn decode(text: &str) -> String {
+    steps(text).filter_map(|(character, _)| character).collect()
+}
+
+/// Moves hits in `decode(text)` to where they are in `text`.
+pub(super) fn to_encoded(hits: &mut [Hit], text: &str) {
+    remap(hits, steps(text), 0);
+    // Which encoding a quote would need here is anyone's guess.
+    hits.iter_mut().for_each(|hit| hit.quote.clear());
+}
+
+/// Moves hits in a JSON string's value to where they are in its document. `raw` has its quotes and begins at `start`.
+pub(in crate::stage::redact) fn to_raw(hits: &mut [Hit], raw: &str, start: usize) {
+    let mut rest = &raw[1..raw.len() - 1];
+    let steps = std::iter::from_fn(|| {
+        let plain = rest.chars().next()?;
+        let escaped = (plain == '\\').then(|| unescape_one(rest.as_bytes())).flatten();
+        let (character, length) = escaped.unwrap_or((plain, plain.len_utf8()));
+        rest = &rest[length..];
+        Some((Some(character), length))
+    });
+    remap(hits, steps, start + 1);
+    for hit in hits {
+        let quote = std::mem::take(&mut hit.quote);
+        escape_into(&mut hit.quote, &quote);
+    }
+}
+
+fn remap(hits: &mut [Hit], mut steps: impl Iterator<Item = (Option<char>, usize)>, mut written: usize) {
+    let mut decoded = 0;
+    for edge in hits.iter_mut().flat_map(|hit| [&mut hit.span.start, &mut hit.span.end]) {
+        while decoded < *edge
+            && let Some((character, length)) = steps.next()
+        {
+            decoded += character.map_or(0, char::len_utf8);
+            written += length;
+        }
+        *edge = written;
+    }
+}

@@ -1,0 +1,237 @@
+//! Finds secrets inside a string. One pass stops at the punctuation that introduces a value; the rule table and any
+//! encoding get a pass of their own.
+
+mod assignment;
+mod card;
+mod extent;
+mod layers;
+mod markup;
+mod url;
+
+use std::ops::Range;
+
+use super::finder::{Finder, Hit, merge};
+use super::keys::Class;
+use super::walk::Scope;
+use super::{rules, shape};
+use crate::event::{Doc, Fault};
+pub(super) use layers::to_raw;
+
+/// Encodings inside encodings are followed this far. What lies deeper is masked.
+const MOST_LAYERS: usize = 8;
+const UNINSPECTABLE: &str = "uninspectable";
+
+/// Where a string stands.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Setting {
+    /// Under a key for ids or times.
+    pub is_id: bool,
+    /// In an array, where `NAME=a b` is one assignment.
+    pub is_item: bool,
+}
+
+struct Scan<'a> {
+    finder: &'a mut Finder,
+    text: &'a str,
+    bytes: &'a [u8],
+    setting: Setting,
+    hits: Vec<Hit>,
+    /// Some of the text is percent-encoded, escaped or disguised.
+    encoded: bool,
+    /// No JSON that parses starts before this.
+    not_json_until: usize,
+    context: assignment::Context,
+}
+
+/// The bytes at which a scan has anything to do.
+const STOPS: [bool; 256] = {
+    let (mut stops, mut byte) = ([false; 256], 0);
+    while byte < 256 {
+        stops[byte] = matches!(
+            byte as u8,
+            b'=' | b':' | b' ' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | b'@' | ..b' ' | 0x7f..
+        );
+        byte += 1;
+    }
+    stops
+};
+
+impl Finder {
+    /// The hits are in order and apart.
+    pub(super) fn in_text(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
+        let mut scan = Scan::new(self, text, setting);
+        if scan.finder.depth > MOST_LAYERS {
+            scan.hit(0..text.len(), UNINSPECTABLE);
+            return scan.hits;
+        }
+        scan.punctuation();
+        scan.cards();
+        scan.rules();
+        scan.chosen();
+        if scan.encoded {
+            scan.next_layer();
+        }
+        scan.finish()
+    }
+
+    /// Only flags and the rule table, for arguments that were searched one by one already.
+    pub(super) fn in_command_line(&mut self, line: &str) -> Vec<Hit> {
+        let mut scan = Scan::new(self, line, Setting::default());
+        for at in [0].into_iter().chain(line.match_indices(" -").map(|(space, _)| space + 1)) {
+            scan.flag(at);
+        }
+        scan.rules();
+        scan.finish()
+    }
+
+    fn deeper<T>(&mut self, length: usize, search: impl FnOnce(&mut Self) -> T) -> T {
+        self.spend(length);
+        self.depth += 1;
+        let found = search(self);
+        self.depth -= 1;
+        found
+    }
+}
+
+impl<'a> Scan<'a> {
+    fn new(finder: &'a mut Finder, text: &'a str, setting: Setting) -> Self {
+        let context = assignment::Context::default();
+        Self { finder, text, bytes: text.as_bytes(), setting, hits: vec![], encoded: false, not_json_until: 0, context }
+    }
+
+    fn finish(mut self) -> Vec<Hit> {
+        merge(&mut self.hits);
+        self.hits
+    }
+
+    fn hit(&mut self, span: Range<usize>, rule: &'static str) {
+        self.hits.extend(self.finder.hit(self.text, span, rule));
+    }
+
+    /// The byte at `at`, or zero beyond either end.
+    fn byte(&self, at: usize) -> u8 {
+        self.bytes.get(at).copied().unwrap_or(0)
+    }
+
+    fn punctuation(&mut self) {
+        let mut at = if self.byte(0) == b'-' { self.flag(0).unwrap_or(0) } else { 0 };
+        while let Some(distance) = self.bytes[at..].iter().position(|byte| STOPS[usize::from(*byte)]) {
+            at += distance;
+            let resume = match self.bytes[at] {
+                b' ' | b'\t' | b'\n' if self.byte(at + 1) != b'-' => None,
+                _ if self.finder.effort == 0 => return self.hit(0..self.text.len(), UNINSPECTABLE),
+                b' ' | b'\t' | b'\n' => self.flag(at + 1),
+                b':' if self.bytes[at..].starts_with(b"://") => self.url_password(at),
+                b'=' if self.byte(at + 1) == b'-' => self.assignment(at).or_else(|| self.flag(at + 1)),
+                b'=' | b':' => self.assignment(at),
+                b'@' => self.bare_dsn(at),
+                b'<' => self.element(at),
+                b'{' | b'[' => self.embedded_json(at),
+                b'\r' => None,
+                _ => {
+                    self.encoded = self.encoded || layers::decode_one(self.text, at).is_some_and(|found| found.telling);
+                    None
+                }
+            };
+            at = resume.unwrap_or(0).clamp(at + 1, self.bytes.len());
+        }
+    }
+
+    /// JSON that parses is searched as a document, which knows more than the text rules do.
+    fn embedded_json(&mut self, at: usize) -> Option<usize> {
+        let rest = self.bytes[at + 1..].trim_ascii_start();
+        if at < self.not_json_until || !matches!(rest.first(), Some(b'"' | b'{' | b'[')) {
+            return None;
+        }
+        match Doc::embedded(&self.text[at..]) {
+            Ok(doc) => {
+                let found = self.finder.deeper(doc.text().len(), |finder| finder.in_doc(&doc, Scope::default()));
+                let moved = |hit: Hit| Hit { span: hit.span.start + at..hit.span.end + at, ..hit };
+                self.hits.extend(found.into_iter().flat_map(|found| found.hits).map(moved));
+                Some(at + doc.text().len())
+            }
+            Err(Fault::TooDeep(_)) => {
+                self.hit(at..self.text.len(), UNINSPECTABLE);
+                Some(self.text.len())
+            }
+            Err(Fault::Malformed(length)) => {
+                // Parts of cut-off JSON may be whole, so they get their turn while that stays cheap.
+                self.finder.spend(length);
+                if length > 4096 {
+                    self.not_json_until = at + length;
+                }
+                None
+            }
+        }
+    }
+
+    fn rules(&mut self) {
+        for rule in rules::suggested_by(self.text) {
+            for span in rule.find(self.text) {
+                let found = self.text.get(span.clone()).unwrap_or_default();
+                let confirmed = match rule.check {
+                    rules::Check::Always => !shape::is_placeholder(found),
+                    rules::Check::Value(class) => class.hides(found),
+                    rules::Check::Named => self.is_named_secret(span.clone()),
+                    rules::Check::Base64 => self.hides_in_base64(found),
+                    rules::Check::Form => {
+                        self.form_field(span.clone(), rule.name);
+                        false
+                    }
+                    rules::Check::Insert => {
+                        self.sql_insert(span.clone(), rule.name);
+                        false
+                    }
+                };
+                if confirmed {
+                    self.hit(span, rule.name);
+                }
+            }
+        }
+    }
+
+    /// `password hunter2`, `aws_secret_access_key …`: with no sign between them, the value must look the part.
+    fn is_named_secret(&mut self, value: Range<usize>) -> bool {
+        let before = self.text[..value.start].trim_end_matches([' ', '\t', '"', '\'']);
+        let before = [" is", " was", " to"].iter().find_map(|verb| before.strip_suffix(verb)).unwrap_or(before);
+        let class = self.name_ending_at(before.len()).map_or(Class::Plain, |(_, key)| key.class);
+        let needed = match class {
+            Class::Password | Class::Chosen => Class::Suspect,
+            Class::Plain | Class::Weak => Class::Plain,
+            _ => Class::Weak,
+        };
+        needed.hides(&self.text[value])
+    }
+
+    fn hides_in_base64(&mut self, encoded: &str) -> bool {
+        let whole = &encoded[..if encoded.ends_with('=') { encoded.len() } else { encoded.len() / 4 * 4 }];
+        let Some(bytes) = shape::decode_base64(encoded).or_else(|| shape::decode_base64(whole)) else { return false };
+        let text = String::from_utf8_lossy(&bytes);
+        self.finder.deeper(text.len(), |finder| !finder.in_text(&text, Setting::default()).is_empty())
+    }
+
+    /// The user's patterns, and personal data.
+    fn chosen(&mut self) {
+        for pattern in &self.finder.patterns {
+            let spans = pattern
+                .captures_iter(self.text)
+                .filter_map(|found| Some(found.name("secret").or(found.get(0))?.range()));
+            self.hits.extend(spans.filter_map(|span| self.finder.hit(self.text, span, "pattern")));
+        }
+        for kind in &self.finder.pii {
+            self.hits.extend(
+                kind.find(self.text).into_iter().filter_map(|span| self.finder.hit(self.text, span, kind.rule())),
+            );
+        }
+    }
+
+    fn next_layer(&mut self) {
+        if self.finder.effort == 0 {
+            return self.hit(0..self.text.len(), UNINSPECTABLE);
+        }
+        let (decoded, setting) = (layers::decode(self.text), self.setting);
+        let mut hits = self.finder.deeper(decoded.len(), |finder| finder.in_text(&decoded, setting));
+        layers::to_encoded(&mut hits, self.text);
+        self.hits.extend(hits);
+    }
+}

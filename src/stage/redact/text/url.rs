@@ -1,0 +1,50 @@
+//! Passwords in URLs and in the connection strings that imitate them.
+
+use super::Scan;
+use super::extent::until;
+use crate::stage::redact::keys::Class;
+
+const RULE: &str = "url-password";
+const LONGEST_AUTHORITY: usize = 4096;
+
+impl Scan<'_> {
+    /// Looks at the `://` at `colon`. People paste passwords unescaped, so `@`, `/` and `#` may all be in one.
+    pub(super) fn url_password(&mut self, colon: usize) -> Option<usize> {
+        let start = colon + 3;
+        let limit = until(self.bytes, start, |at, byte| {
+            at > start + LONGEST_AUTHORITY || byte.is_ascii_whitespace() || b"\"<>".contains(&byte)
+        });
+        self.finder.spend(limit - start);
+        let url = &self.bytes[..limit];
+        let first_at = until(url, start, |_, byte| byte == b'@');
+        if first_at == limit {
+            return None;
+        }
+        let host_end = until(url, first_at, |_, byte| b"/?#,;".contains(&byte));
+        let at_sign = first_at + url[first_at..host_end].iter().rposition(|byte| *byte == b'@')?;
+        let user_end = until(url, start, |at, byte| at == at_sign || b":/?#[".contains(&byte));
+        if user_end == at_sign {
+            return self.secret_at(start..at_sign, Class::Weak, RULE);
+        }
+        let port_end = until(url, user_end + 1, |_, byte| !byte.is_ascii_digit());
+        let is_port = (user_end + 2..=user_end + 6).contains(&port_end) && b"/?#,;".contains(&self.byte(port_end));
+        if url[user_end] != b':' || is_port {
+            return None;
+        }
+        // `https://TOKEN:x-oauth-basic@host`
+        self.secret_at(start..user_end, Class::Weak, RULE);
+        self.secret_at(user_end + 1..at_sign, Class::Password, RULE)
+    }
+
+    /// Looks at an `@` for Go's `user:password@tcp(host)`.
+    pub(super) fn bare_dsn(&mut self, at_sign: usize) -> Option<usize> {
+        let rest = &self.bytes[at_sign + 1..];
+        if !rest.starts_with(b"tcp(") && !rest.starts_with(b"unix(") {
+            return None;
+        }
+        let start =
+            at_sign - self.bytes[..at_sign].iter().rev().take(512).take_while(|b| !b.is_ascii_whitespace()).count();
+        let colon = until(&self.bytes[..at_sign], start, |at, byte| byte == b':' && self.byte(at + 1) != b'/');
+        self.secret_at((colon + 1).min(at_sign)..at_sign, Class::Password, RULE)
+    }
+}

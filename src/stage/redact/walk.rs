@@ -1,0 +1,304 @@
+//! Finds secrets in a document by its keys and its structure.
+
+use super::finder::{Finder, Hit, merge};
+use super::keys::{Class, Key, Role};
+use super::shape;
+use super::text::{Setting, to_raw};
+use crate::event::{Doc, Kind, Value};
+
+pub(super) const BY_KEY: &str = "key";
+const BLUNT_WORDS: [&str; 9] = ["secret", "token", "password", "key", "auth", "cookie", "session", "bearer", "jwt"];
+
+/// Hits in one part of one value. Their spans are in the document's own text, in order and apart.
+pub(super) struct Found {
+    pub position: usize,
+    pub part: Part,
+    pub hits: Vec<Hit>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Part {
+    Whole,
+    Inside,
+    Key { object: usize },
+}
+
+/// The positions that the user's `fields` and `except` pick out, in order.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Scope<'a> {
+    pub fields: &'a [usize],
+    pub except: &'a [usize],
+}
+
+/// What a value's place says about it.
+#[derive(Clone, Copy)]
+struct Claim {
+    class: Class,
+    rule: &'static str,
+    key: Key,
+    /// Nothing below is spared for its name.
+    total: bool,
+    /// We are in a Kubernetes Secret that may not say so itself.
+    in_secret: bool,
+}
+
+impl Claim {
+    fn raise(&mut self, class: Class, rule: &'static str) {
+        if class > self.class {
+            (self.class, self.rule) = (class, rule);
+        }
+    }
+}
+
+struct Walk<'a> {
+    finder: &'a mut Finder,
+    scope: Scope<'a>,
+    found: Vec<Found>,
+}
+
+/// Answers about an object that would cost a pass over it for each member that asks.
+#[derive(Default)]
+struct Siblings {
+    pair: Option<Class>,
+    secret: Option<bool>,
+    role_id: Option<bool>,
+}
+
+impl Finder {
+    pub(super) fn in_doc(&mut self, doc: &Doc, scope: Scope) -> Vec<Found> {
+        let mut walk = Walk { finder: self, scope, found: Vec::new() };
+        let claim = Claim { class: Class::Plain, rule: BY_KEY, key: Key::default(), total: false, in_secret: false };
+        walk.value(doc.root(), claim, &[]);
+        walk.found
+    }
+}
+
+impl Walk<'_> {
+    fn is_exempt(&self, value: Value) -> bool {
+        !self.scope.except.is_empty() && self.scope.except.binary_search(&value.position()).is_ok()
+    }
+
+    /// `known` are hits that a string's neighbours have shown.
+    fn value(&mut self, value: Value, mut claim: Claim, known: &[Hit]) {
+        if self.is_exempt(value) {
+            return;
+        }
+        if claim.class == Class::Chosen || self.scope.fields.binary_search(&value.position()).is_ok() {
+            let next_exempt = self.scope.except.get(self.scope.except.partition_point(|at| *at < value.position()));
+            claim.raise(Class::Chosen, "field");
+            claim.total = true;
+            if value.position() != 0 && !next_exempt.is_some_and(|at| value.positions().contains(at)) {
+                return if value.kind() != Kind::Null {
+                    self.whole(value, claim.rule)
+                };
+            }
+        }
+        match value.kind() {
+            Kind::Object => self.object(value, claim),
+            Kind::Array => self.array(value, claim),
+            Kind::String | Kind::Number => self.scalar(value, claim, known),
+            Kind::Bool | Kind::Null => {}
+        }
+    }
+
+    fn scalar(&mut self, value: Value, claim: Claim, known: &[Hit]) {
+        let text = value.to_text();
+        if claim.class.hides(&text) {
+            return self.whole(value, claim.rule);
+        }
+        if self.finder.blunt && is_blunt(&text) {
+            return self.whole(value, "rack-gateway");
+        }
+        let is_item = value.key_span().is_none();
+        let mut hits = self.finder.in_text(&text, Setting { is_id: claim.key.is_id, is_item });
+        hits.extend_from_slice(known);
+        merge(&mut hits);
+        match hits.first() {
+            None => {}
+            Some(hit) if hit.span.len() == text.len() || value.kind() == Kind::Number => self.whole(value, hit.rule),
+            Some(_) => {
+                to_raw(&mut hits, value.raw(), value.span().start);
+                self.found.push(Found { position: value.position(), part: Part::Inside, hits });
+            }
+        }
+    }
+
+    fn whole(&mut self, value: Value, rule: &'static str) {
+        let text = value.to_text();
+        let Some(hit) = self.finder.hit(&text, 0..text.len(), rule) else { return };
+        let span = value.span();
+        let hit = match value.kind() {
+            Kind::String => Hit { span: span.start + 1..span.end - 1, ..hit },
+            _ => Hit { span, quote: "\"".into(), ..hit },
+        };
+        self.found.push(Found { position: value.position(), part: Part::Whole, hits: vec![hit] });
+    }
+
+    fn object(&mut self, object: Value, outer: Claim) {
+        let mut siblings = Siblings::default();
+        for member in object.children() {
+            let name = member.key();
+            let key = self.finder.key(&name);
+            let rule = if key.class == Class::Chosen { "field" } else { BY_KEY };
+            let mut claim = Claim { class: key.class, rule, key, ..outer };
+            if outer.class >= Class::Plural {
+                inherit(&mut claim, outer, member);
+            }
+            if key.role != Role::None {
+                self.by_role(&mut claim, object, &mut siblings);
+            }
+            if self.finder.blunt && is_blunt(&name) {
+                claim.raise(Class::Chosen, "rack-gateway");
+            }
+            if (!key.is_clean || outer.class >= Class::Weak) && !self.is_exempt(member) {
+                self.in_key(member, object, key, outer.class);
+            }
+            self.value(member, claim, &[]);
+        }
+    }
+
+    fn in_key(&mut self, member: Value, object: Value, key: Key, outer: Class) {
+        let name = member.key();
+        let mut hits = self.finder.in_text(&name, Setting::default());
+        if hits.is_empty() && !key.is_clean {
+            self.finder.remember(&name, Key { is_clean: true, ..key });
+        }
+        // `tokens: {"<token>": "alice"}`
+        if outer >= Class::Plural && outer != Class::Chosen && shape::is_credential(&name) {
+            hits = self.finder.hit(&name, 0..name.len(), BY_KEY).into_iter().collect();
+        }
+        if let (false, Some(span)) = (hits.is_empty(), member.key_span()) {
+            to_raw(
+                &mut hits,
+                &object.raw()[span.start - object.span().start..span.end - object.span().start],
+                span.start,
+            );
+            self.found.push(Found { position: member.position(), part: Part::Key { object: object.position() }, hits });
+        }
+    }
+
+    fn by_role(&mut self, claim: &mut Claim, object: Value, siblings: &mut Siblings) {
+        let mut is_secret = || claim.in_secret || *siblings.secret.get_or_insert_with(|| is_kubernetes_secret(object));
+        match claim.key.role {
+            Role::Body => claim.in_secret = is_secret(),
+            Role::Data if is_secret() => {
+                claim.raise(Class::Password, "kubernetes-secret");
+                claim.total = true;
+            }
+            Role::Value => {
+                let class = *siblings.pair.get_or_insert_with(|| self.pair_class(object, claim.in_secret));
+                claim.raise(class, "pair");
+                claim.total |= class >= Class::Password;
+            }
+            Role::SecretId if *siblings.role_id.get_or_insert_with(|| object.get("role_id").is_some()) => {
+                claim.raise(Class::Secret, BY_KEY);
+            }
+            _ => {}
+        }
+    }
+
+    /// What the rest of a name/value pair says about its value.
+    fn pair_class(&mut self, object: Value, in_secret: bool) -> Class {
+        let says = |member: Value| {
+            let (key, text) = (member.key().to_ascii_lowercase(), member.to_text());
+            match (key.as_str(), &*text) {
+                ("type", "SecureString" | "password" | "secret") => Class::Password,
+                ("sensitive" | "secret" | "secure" | "masked" | "issecret" | "is_secret", "true") => Class::Password,
+                // A JSON patch to a Secret.
+                ("path", path) if in_secret && (path.starts_with("/data") || path.starts_with("/stringData")) => {
+                    Class::Password
+                }
+                _ if member.kind() == Kind::String && self.finder.key(&key).role == Role::Name => {
+                    self.finder.key(&text).class
+                }
+                _ => Class::Plain,
+            }
+        };
+        object.children().filter(|member| !member.is_container()).map(says).max().unwrap_or_default()
+    }
+
+    fn array(&mut self, array: Value, outer: Claim) {
+        let mut arguments = self.in_arguments(array).into_iter().peekable();
+        let mut named = Class::Plain;
+        for (index, item) in array.children().enumerate() {
+            let mut claim = outer;
+            claim.raise(named, "pair");
+            let known: Vec<_> =
+                std::iter::from_fn(|| arguments.next_if(|(at, _)| *at == index)).map(|(_, hit)| hit).collect();
+            self.value(item, claim, &known);
+            named = match item.as_str().filter(|_| outer.key.role != Role::Names) {
+                Some(name) if name.len() <= 64 && !name.contains([' ', '=', ':', '/']) => {
+                    self.class_after(&name, index)
+                }
+                _ => Class::Plain,
+            };
+        }
+    }
+
+    /// What an item says about the next one. A list of field names looks just like a name and its value, so only a
+    /// header's name is taken at its word.
+    fn class_after(&mut self, name: &str, index: usize) -> Class {
+        let class = self.finder.key(name).class;
+        let is_header = || {
+            let name = name.to_ascii_lowercase();
+            name.starts_with("x-")
+                || name.ends_with("authorization")
+                || name.ends_with("cookie")
+                || name.ends_with("api-key")
+        };
+        if class >= Class::Secret && index.is_multiple_of(2) && is_header() { class } else { class.min(Class::Suspect) }
+    }
+
+    /// Reads an array as a command line. Each hit comes with the index of its item.
+    fn in_arguments(&mut self, array: Value) -> Vec<(usize, Hit)> {
+        if !array.children().any(|item| item.raw().starts_with("\"-")) {
+            return vec![];
+        }
+        let (mut line, mut spans) = (String::new(), Vec::new());
+        for item in array.children() {
+            let word = if item.is_container() { "".into() } else { item.to_text() };
+            spans.push(line.len()..line.len() + word.len());
+            // An argument is one word, whatever is in it.
+            line.extend(
+                word.chars().map(|c| if c.is_ascii_whitespace() || "\"'&;|".contains(c) { '\u{1}' } else { c }),
+            );
+            line.push_str(if word.is_empty() { "- " } else { " " });
+        }
+        let mut located = Vec::new();
+        for hit in self.finder.in_command_line(&line) {
+            let index = spans.partition_point(|span| span.end <= hit.span.start);
+            if let Some(span) = spans.get(index).filter(|span| span.start <= hit.span.start) {
+                located.push((
+                    index,
+                    Hit { span: hit.span.start - span.start..hit.span.end.min(span.end) - span.start, ..hit },
+                ));
+            }
+        }
+        located
+    }
+}
+
+/// Inside a secret's object everything is secret, but for the members that only describe it.
+fn inherit(claim: &mut Claim, outer: Claim, member: Value) {
+    let is_count = outer.class == Class::Plural && member.kind() == Kind::Number;
+    let class = match claim.key {
+        _ if outer.total => outer.class,
+        _ if is_count => Class::Plain,
+        // `items: [{key: tls.crt}]` names a key. Anywhere else it is one.
+        _ if member.has_key("key") => Class::Suspect,
+        Key { describes: true, .. } => Class::Plain,
+        _ => outer.class.max(Class::Secret),
+    };
+    claim.raise(class, outer.rule);
+}
+
+fn is_kubernetes_secret(object: Value) -> bool {
+    object.says("kind", "Secret")
+        || object.says("kind", "SecretList")
+        || object.get("objectRef").is_some_and(|target| target.says("resource", "secrets"))
+}
+
+fn is_blunt(text: &str) -> bool {
+    let text = text.to_lowercase();
+    BLUNT_WORDS.iter().any(|word| text.contains(word))
+}

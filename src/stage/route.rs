@@ -1,0 +1,67 @@
+//! `route`: sends an event to every route that it matches, or else to `other`.
+
+use std::collections::BTreeMap;
+
+use prometheus::IntCounter;
+use serde::Deserialize;
+
+use super::{Emit, Stage};
+use crate::common::Problem;
+use crate::event::Event;
+use crate::event::condition::Condition;
+use crate::metrics;
+
+const OTHER: &str = "other";
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    /// A condition for each output. Others read one as `STAGE.ROUTE`.
+    routes: BTreeMap<String, Condition>,
+}
+
+impl Config {
+    pub fn problems(&self) -> Vec<Problem> {
+        let faults = [
+            (self.routes.is_empty(), "`routes` is empty; add one like `denied: {outcome: denied}`"),
+            (self.routes.contains_key(OTHER), "`other` already takes what matches no route; use another name"),
+            (self.routes.contains_key(""), "a route needs a name"),
+        ];
+        faults.into_iter().filter(|(found, _)| *found).map(|(_, message)| Problem::new("routes", message)).collect()
+    }
+
+    pub fn outputs(&self) -> Vec<String> {
+        self.routes.keys().cloned().chain([OTHER.to_owned()]).collect()
+    }
+}
+
+pub struct Route {
+    conditions: Vec<Condition>,
+    taken: Vec<bool>,
+    filtered: IntCounter,
+}
+
+impl Route {
+    pub fn new(name: &str, config: &Config, taken: &[bool]) -> Self {
+        let conditions = config.routes.values().cloned().collect();
+        Self { conditions, taken: taken.to_vec(), filtered: metrics::FILTERED.with_label_values(&[name]) }
+    }
+}
+
+impl Stage for Route {
+    fn process(&mut self, event: Event, emit: Emit) {
+        let (mut matched, mut sent) = (false, false);
+        for (output, condition) in self.conditions.iter().enumerate() {
+            if condition.matches(event.doc.root()) {
+                (matched, sent) = (true, sent || self.taken[output]);
+                emit(output, event.clone());
+            }
+        }
+        if !matched {
+            sent = self.taken[self.conditions.len()];
+            emit(self.conditions.len(), event);
+        }
+        if !sent {
+            self.filtered.inc();
+        }
+    }
+}

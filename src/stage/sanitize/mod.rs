@@ -1,0 +1,140 @@
+//! `sanitize`: takes out characters that could make an event read as something it is not.
+
+mod clean;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use prometheus::IntCounter;
+use serde::Deserialize;
+
+use super::{Emit, Stage};
+use crate::event::path::{self, Path};
+use crate::event::{Doc, Edits, Event, Kind, Value};
+use crate::metrics;
+
+/// Where ai-workbench, Convox, Rack Gateway, Retraced and Kubernetes name who acted, and the plain names.
+const ACTORS: &str = "actor ack_by subject.id subject.label data.actor data.ack_by user_email user_name api_token_name \
+    actor.id actor.name actor.email user.username user.uid impersonatedUser.username impersonatedUser.uid \
+    user username user.id user.name user.email";
+
+#[derive(Clone, Copy, PartialEq, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Preset {
+    Convox,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default)]
+pub struct Config {
+    /// The fields that name who acted, in place of the built-in list.
+    actors: Option<Vec<Path>>,
+    /// `convox` cleans actors exactly as Convox does.
+    preset: Option<Preset>,
+    /// List the changed paths in `_sanitized`.
+    mark: bool,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { actors: None, preset: None, mark: true }
+    }
+}
+
+pub struct Sanitize {
+    actors: Vec<Path>,
+    convox: bool,
+    mark: bool,
+    truncations: IntCounter,
+}
+
+impl Sanitize {
+    pub fn new(name: &str, config: &Config) -> Self {
+        Self {
+            actors: config.actors.clone().unwrap_or_else(|| Path::list(ACTORS)),
+            convox: config.preset == Some(Preset::Convox),
+            mark: config.mark,
+            truncations: metrics::TRUNCATIONS.with_label_values(&[name]),
+        }
+    }
+
+    fn clean_values(&self, doc: &Doc, changed: &mut Vec<usize>) -> Edits {
+        let actors = path::select(&self.actors, doc.root());
+        let mut edits = Edits::default();
+        for value in doc.values().filter(|value| may_change(*value)) {
+            let text = value.to_text();
+            let cleaned = if actors.binary_search(&value.position()).is_ok() {
+                let (actor, was_cut) = clean::actor(&text, self.convox);
+                self.truncations.inc_by(was_cut.into());
+                Some(actor).filter(|actor| *actor != text)
+            } else {
+                clean::text(&text)
+            };
+            if let Some(cleaned) = cleaned {
+                edits.set_text(value, &cleaned);
+                changed.push(value.position());
+            }
+        }
+        edits
+    }
+}
+
+impl Stage for Sanitize {
+    fn process(&mut self, mut event: Event, emit: Emit) {
+        if event.doc.values().any(|value| !value.key_is_plain() || may_change(value)) {
+            // Keys go first, since a cleaned key may turn out to name an actor. No edit here moves a position.
+            let mut changed = Vec::new();
+            event.apply(clean_keys(&event.doc, &mut changed));
+            event.apply(self.clean_values(&event.doc, &mut changed));
+            changed.sort_unstable();
+            changed.dedup();
+            if self.mark && !changed.is_empty() {
+                event.doc = Arc::new(event.doc.marked("_sanitized", &path::describe(&event.doc, &changed)));
+            }
+        }
+        emit(0, event);
+    }
+}
+
+/// A string of printable ASCII needs a look only if it could be a blank or overlong actor.
+fn may_change(value: Value) -> bool {
+    value.kind() == Kind::String
+        && (!value.is_plain()
+            || value.span().len() > clean::LONGEST_ACTOR
+            || matches!(value.raw().as_bytes(), [_, b'"' | b' ', ..]))
+}
+
+fn clean_keys(doc: &Doc, changed: &mut Vec<usize>) -> Edits {
+    let mut edits = Edits::default();
+    for object in doc.values().filter(|value| value.kind() == Kind::Object) {
+        let mut names = None;
+        for member in object.children().filter(|member| !member.key_is_plain()) {
+            if let Some(key) = clean::key(&member.key()) {
+                edits.rename(member, &names.get_or_insert_with(|| KeyNames::of(object)).unique(key));
+                changed.push(member.position());
+            }
+        }
+    }
+    edits
+}
+
+/// Gives out keys that an object does not have yet, so that a changed key never replaces a real one.
+pub(super) struct KeyNames {
+    taken: HashSet<String>,
+    suffix: usize,
+}
+
+impl KeyNames {
+    pub(super) fn of(object: Value) -> Self {
+        Self { taken: object.children().map(|member| member.key().into_owned()).collect(), suffix: 1 }
+    }
+
+    pub(super) fn unique(&mut self, wanted: String) -> String {
+        let mut key = wanted.clone();
+        while !self.taken.insert(key.clone()) {
+            self.suffix += 1;
+            key = format!("{wanted}_{}", self.suffix);
+        }
+        key
+    }
+}
