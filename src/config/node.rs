@@ -39,6 +39,11 @@ impl Node {
         if let Value::Scalar(scalar) = &self.value { Some(&scalar.text) } else { None }
     }
 
+    /// The text from before its variables were expanded, if it had any.
+    pub fn as_written(&self) -> Option<&str> {
+        if let Value::Scalar(scalar) = &self.value { scalar.written.as_deref() } else { None }
+    }
+
     pub fn is_null(&self) -> bool {
         let is_null =
             |s: &Scalar| s.plain && s.written.is_none() && matches!(&*s.text, "" | "~" | "null" | "Null" | "NULL");

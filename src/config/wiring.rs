@@ -84,10 +84,11 @@ fn is_probably_meant(part: &Part, parts: &[Part]) -> bool {
 
 fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {
     let text = input.text().ok_or("an input is the name of a source or stage")?;
+    let shown = input.as_written().unwrap_or(text);
     let (name, output) = text.split_once('.').unwrap_or((text, ""));
     let Some((index, part)) = parts.iter().enumerate().find(|(_, part)| part.name == name) else {
         let names = parts.iter().filter(|part| part.role != Role::Sink).map(|part| part.name);
-        return Err(format!("unknown input `{text}`; {}", suggest(name, names)));
+        return Err(format!("unknown input `{shown}`; {}", suggest(name, names)));
     };
     if part.role == Role::Sink {
         return Err(format!("`{name}` is a sink, so nothing comes out of it; read what it reads"));
@@ -95,7 +96,7 @@ fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {
     let Some(outputs) = &part.outputs else { return Ok((index, 0)) };
     let full_name = |output: &String| if output.is_empty() { name.to_owned() } else { format!("{name}.{output}") };
     let found = outputs.iter().position(|known| known == output).map(|output| (index, output));
-    found.ok_or_else(|| format!("unknown input `{text}`; {}", suggest(text, outputs.iter().map(full_name))))
+    found.ok_or_else(|| format!("unknown input `{shown}`; {}", suggest(text, outputs.iter().map(full_name))))
 }
 
 fn order(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize> {

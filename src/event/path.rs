@@ -92,8 +92,12 @@ fn walk<'a>(steps: &[Step], value: Value<'a>, test: &mut dyn FnMut(Value<'a>) ->
 
 /// Follows members whose key spells several steps at once, such as `"subject.id"`.
 fn walk_flat<'a>(steps: &[Step], object: Value<'a>, test: &mut dyn FnMut(Value<'a>) -> bool) -> bool {
+    let Some(Step::Key(first)) = steps.first() else { return false };
     object.children().any(|member| {
         let key = member.key();
+        if key.as_bytes().get(first.len()) != Some(&b'.') {
+            return false;
+        }
         let mut unmatched = &*key;
         for (used, step) in steps.iter().enumerate() {
             let Step::Key(name) = step else { break };

@@ -140,7 +140,9 @@ impl Journal {
 
     /// How much input makes a batch that is small beside `max_size`.
     pub fn batch_size(&self) -> usize {
-        (lock(&self.state).share(512 * KIB) / 2) as usize
+        let state = lock(&self.state);
+        let is_cramped = state.disk_was_full.is_some_and(|at| at.elapsed() < Duration::from_secs(60));
+        (state.share(if is_cramped { 32 * KIB } else { 512 * KIB }) / 2) as usize
     }
 
     pub fn has_room(&self, patience: Duration) -> bool {

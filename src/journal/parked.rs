@@ -83,7 +83,7 @@ pub enum Fate {
 
 impl Journal {
     /// Returns once the entries are on disk.
-    pub fn park(&self, sink: &str, entries: &[(&Entry, &str)]) -> io::Result<()> {
+    pub fn park(&self, sink: &str, entries: &[(&Entry, &str)], whole_backlog: bool) -> io::Result<()> {
         let mut bytes = Vec::new();
         for (entry, reason) in entries {
             record::write(&mut bytes, record::PARKED, |out| {
@@ -94,7 +94,12 @@ impl Journal {
         }
         let mut open = lock(&self.parked);
         let state = lock(&self.state);
-        if state.used() + bytes.len() as u64 > state.max_size && state.parked_bytes > 0 {
+        // When the slowest sink's whole backlog moves, the segments behind it go, so little is added.
+        let frees_as_much = whole_backlog
+            && state.slots.iter().any(|slot| {
+                slot.name == sink && slot.cursor.at < state.segments.get(1).map_or(u64::MAX, |second| second.end)
+            });
+        if state.used() + bytes.len() as u64 > state.max_size && state.parked_bytes > 0 && !frees_as_much {
             return Err(io::Error::other(
                 "the journal has no room for more dead letters; replay or drop them, or raise `max_size`",
             ));

@@ -52,7 +52,7 @@ pub struct Reader {
     wake: Arc<Notify>,
     /// The address to read next.
     next: u64,
-    /// The base of the open segment.
+    /// The base of the open segment. It is closed between fills, or a removed segment would keep its disk space.
     open: Option<(u64, Scanner)>,
     arena: BytesMut,
     synced_at: Instant,
@@ -131,6 +131,7 @@ impl Reader {
                 }
             }
         }
+        self.open = None;
         let mut state = lock(&self.journal.state);
         let at_end = self.next >= state.end();
         let slot = &mut state.slots[self.slot];

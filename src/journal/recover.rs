@@ -42,6 +42,13 @@ pub fn recover(storage: &dyn Storage, state: &mut State) -> io::Result<u64> {
         storage.remove(&segment_name(last.start))?;
     }
     storage.sync_folder("journal")?;
+    if state
+        .slots
+        .iter()
+        .any(|slot| slot.cursor.at > record::SMALLEST_EVENT + segments.last().map_or(0, |last| last.end))
+    {
+        tracing::warn!("the journal has lost records that were already delivered, so sources may repeat some events");
+    }
     for span in segments {
         replay(storage, span, state)?;
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::record::{self, HEADER, MAGIC};
 use super::storage::File;
 
-const READ_AHEAD: usize = 128 << 10;
+const READ_AHEAD: usize = 96 << 10;
 
 pub enum Step<'a> {
     Record { kind: u8, payload: &'a [u8], end: u64 },

@@ -96,6 +96,7 @@ pub struct State {
     pub parked_bytes: u64,
     pub damaged_bytes: u64,
     pub max_size: u64,
+    pub disk_was_full: Option<Instant>,
     /// We are about to exit, so the queue is written even if the journal is full.
     pub closing: bool,
 }

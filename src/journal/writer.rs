@@ -2,10 +2,10 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::record::{self, Positions};
-use super::state::{Segment, Tally, segment_name};
+use super::state::{Segment, State, Tally, segment_name};
 use super::storage::File;
 use super::{Commit, Journal};
 use crate::common::lock;
@@ -13,6 +13,8 @@ use crate::common::units::{KIB, MIB};
 use crate::metrics;
 
 const LARGEST_SEGMENT: u64 = 8 * MIB;
+/// Under steady load, commits gather this long. A sync costs more CPU than a thousand events do.
+const GATHER: Duration = Duration::from_millis(15);
 const RETRY: Duration = Duration::from_millis(100);
 /// Space that we hold, to let go of on a full disk. Freeing a segment takes starting a new one.
 const RESERVE: &str = "journal/reserve";
@@ -29,6 +31,7 @@ pub struct Writer {
     /// As of `end`.
     positions: Positions,
     has_reserve: bool,
+    written_at: Instant,
 }
 
 impl Writer {
@@ -39,7 +42,16 @@ impl Writer {
         drop(state);
         let file = base.map(|base| journal.storage.open(&segment_name(base), false)).transpose()?;
         let base = base.unwrap_or(resume);
-        let mut writer = Self { journal, file, base, end: resume, fresh_from: base, positions, has_reserve: false };
+        let mut writer = Self {
+            journal,
+            file,
+            base,
+            end: resume,
+            fresh_from: base,
+            positions,
+            has_reserve: false,
+            written_at: Instant::now(),
+        };
         if writer.file.is_none() {
             // If the disk is full, the first commit tries again.
             let _ = writer.roll();
@@ -48,9 +60,9 @@ impl Writer {
     }
 
     pub fn run(mut self) {
-        while let Some(commits) = self.take_queue() {
-            if !commits.is_empty() {
-                self.commit(commits);
+        while let Some(mut commits) = self.take_queue() {
+            while !commits.is_empty() {
+                self.commit(&mut commits);
             }
             if let Err(error) = self.reclaim() {
                 complain(&error);
@@ -61,8 +73,13 @@ impl Writer {
 
     /// Waits for something to do. `None` once the journal is closed.
     fn take_queue(&self) -> Option<Vec<Commit>> {
-        let mut state =
-            self.journal.wait_until(None, |state| !state.queue.is_empty() || state.can_reclaim() || state.closing);
+        drop(self.journal.wait_until(None, |state| !state.queue.is_empty() || state.can_reclaim() || state.closing));
+        let gather =
+            if self.journal.on_disk { GATHER.saturating_sub(self.written_at.elapsed()) } else { Duration::ZERO };
+        let is_awaited = |state: &State| state.queue.iter().any(|commit| commit.on_durable.is_some());
+        let mut state = self
+            .journal
+            .wait_until(Some(gather), |state| !super::has_room(state) || state.closing || is_awaited(state));
         if state.closing && state.queue.is_empty() {
             return None;
         }
@@ -72,16 +89,23 @@ impl Writer {
         Some(std::mem::take(&mut state.queue))
     }
 
-    fn commit(&mut self, commits: Vec<Commit>) {
-        self.make_room(&commits);
-        while let Err(error) = self.write(&commits) {
+    /// Makes the first of the waiting commits durable, and as many more as fit.
+    fn commit(&mut self, waiting: &mut Vec<Commit>) {
+        self.make_room(waiting);
+        let mut count = waiting.len();
+        while let Err(error) = self.write(&waiting[..count]) {
             complain(&error);
             let is_full =
                 matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge);
+            if is_full {
+                // The disk may be smaller than a whole group, or even than a batch of the usual size.
+                (count, lock(&self.journal.state).disk_was_full) = (1, Some(Instant::now()));
+            }
             if !(is_full && self.free_disk()) {
                 self.pause();
             }
         }
+        let commits: Vec<Commit> = waiting.drain(..count).collect();
         let mut tally = Tally::default();
         for commit in &commits {
             record::apply_positions(&mut self.positions, commit.positions());
@@ -98,7 +122,7 @@ impl Writer {
         }
         drop(state);
         commits.into_iter().filter_map(|commit| commit.on_durable).for_each(|notify| notify(self.end));
-        lock(&self.journal.state).in_hand.clear();
+        lock(&self.journal.state).in_hand.drain(..count);
         self.journal.changed.notify_all();
     }
 
@@ -120,6 +144,7 @@ impl Writer {
             return Err(error);
         }
         self.end = self.base + mark_synced(&*file, offset);
+        self.written_at = Instant::now();
         self.keep_reserve();
         Ok(())
     }

@@ -153,10 +153,12 @@ impl Supervisor {
             );
         }
         if was_cut_short && !pipeline.is_unread() {
-            tracing::error!("stopped before all input was read; files go on from their positions at the next run");
+            tracing::error!(
+                "the time was up before the end of the input was reached; what is unread in a file waits for the next run"
+            );
         }
         let delivered = self.report_backlogs();
-        if !ending.by_signal {
+        if !ending.by_signal && (metrics::total(&metrics::DELIVERED) == 0 || metrics::total(&metrics::LINES_READ) > 0) {
             self.say_if_nothing_kept();
         }
         let failed = !written || was_cut_short || !delivered || pipeline.links().any(|link| link.failed());

@@ -191,7 +191,6 @@ fn network(text: &str) -> Result<Test, String> {
 }
 
 /// A list, of which a single item may stand alone.
-
 struct OneOrMany<T>(Vec<T>);
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {

@@ -15,21 +15,20 @@ const LONE_REFUSALS: u32 = 3;
 const CRASHES_BEFORE_DOUBT: u32 = 6;
 /// And it must come this often again after a later event has passed, in case the receiver is merely flaky.
 const CRASHES_TO_CONVICT: u32 = 3;
-const FURTHEST_REACH: usize = 16;
+const MOST_WITNESS_REACH: usize = 64;
 
 /// The evidence against one event.
 #[derive(Default)]
 pub(super) struct Case {
     crashes: u32,
-    lone_refusals: u32,
+    refusals: u32,
     /// `Some` once a later event has passed: how often it has failed since.
     failures_since_pass: Option<u32>,
-    was_witness: bool,
 }
 
 impl Case {
     pub fn is_open(&self) -> bool {
-        self.crashes > 0 || self.lone_refusals > 0 || self.failures_since_pass.is_some()
+        self.crashes > 0 || self.refusals > 0 || self.failures_since_pass.is_some()
     }
 }
 
@@ -78,8 +77,12 @@ impl Driver {
         }
         let witnesses = self.choose_witnesses(suspect);
         let case = &mut self.window[suspect].case;
-        case.lone_refusals += u32::from(refused && witnesses.is_empty());
-        if case.lone_refusals >= LONE_REFUSALS {
+        case.refusals += u32::from(refused);
+        if case.refusals == 1 && refused && !witnesses.is_empty() {
+            // One more try first, or a passing fault would put the next event ahead of this one.
+            return;
+        }
+        if case.refusals >= LONE_REFUSALS && witnesses.is_empty() {
             return self.park_or_wait(&[suspect], label, failure).await;
         }
         for witness in witnesses {
@@ -93,20 +96,16 @@ impl Driver {
                 _ => {}
             }
         }
-        self.reach = (self.reach + 1).min(FURTHEST_REACH);
+        self.reach = (self.reach * 4).min(MOST_WITNESS_REACH);
         self.outage(failure).await;
     }
 
-    /// The next few that have not had a turn, and the last that we have, in case a whole run of events is bad.
-    fn choose_witnesses(&mut self, suspect: usize) -> Vec<usize> {
-        let later: Vec<usize> = (suspect + 1..self.window.len()).filter(|index| !self.window[*index].settled).collect();
-        if later.iter().all(|index| self.window[*index].case.was_witness) {
-            later.iter().for_each(|index| self.window[*index].case.was_witness = false);
-        }
-        let fresh = later.iter().filter(|index| !self.window[**index].case.was_witness).take(WITNESSES);
-        let mut witnesses: Vec<usize> = fresh.chain(later.last()).copied().collect();
-        witnesses.dedup();
-        witnesses.iter().for_each(|index| self.window[*index].case.was_witness = true);
+    /// The next few in order, so that the good ones keep theirs. Each round that fails tries more, in case a whole run
+    /// of events is bad.
+    fn choose_witnesses(&self, suspect: usize) -> Vec<usize> {
+        let mut later = (suspect + 1..self.window.len()).filter(|index| !self.window[*index].settled);
+        let mut witnesses: Vec<usize> = later.by_ref().take(WITNESSES * self.reach).collect();
+        witnesses.extend(later.next_back().filter(|_| self.reach >= MOST_WITNESS_REACH));
         witnesses
     }
 }

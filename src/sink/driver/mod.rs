@@ -122,7 +122,10 @@ impl Driver {
         }
         let (limits, times) = (self.limits(), self.setup.concurrency);
         let events = (limits.events * times).max(READ_AHEAD.events * self.reach);
-        let bytes = (limits.bytes * times).max(READ_AHEAD.bytes * self.reach);
+        let bytes = (limits.bytes * times).max(READ_AHEAD.bytes * self.reach.min(16));
+        // Topping up after every event would cost a read for each.
+        let is_stocked = self.window.len() >= (limits.events * times).max(events / 2) && self.reach == 1;
+        let events = if is_stocked { 0 } else { events };
         stored.and_then(|()| self.reader.fill(&mut self.window, events, bytes)).map_err(|error| {
             metrics::JOURNAL_ERRORS.with_label_values(metrics::UNLABELLED).inc();
             format!("the journal failed: {error}")
@@ -248,7 +251,7 @@ impl Driver {
             detail => format!("{summary}: {detail}"),
         };
         let entries: Vec<_> = batch.iter().map(|index| (&self.window[*index].entry, reason.as_str())).collect();
-        let parked = self.reader.journal().park(name, &entries);
+        let parked = self.reader.journal().park(name, &entries, self.setup.sink.is_none());
         parked.map_err(|error| Failure::new(format!("an event cannot be parked: {error}")))?;
         metrics::PARKED.with_label_values(&[name, label]).inc_by(batch.len() as u64);
         let events = crate::common::count(batch.len() as u64, "event");
@@ -272,7 +275,7 @@ impl Driver {
                 let cause = printable(&self.setup.secrets.scrub(&failure.summary));
                 tracing::warn!(component = name, "cannot deliver, and will keep trying: {cause}");
             }
-            None if self.is_down => tracing::info!(component = name, "delivering again"),
+            None if self.is_down => tracing::info!(component = name, "no longer stuck"),
             None => return,
         }
         self.is_down = failure.is_some();

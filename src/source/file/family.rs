@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::content::open_files;
 use super::generation::{Generation, Home};
-use super::listing::Identity;
+use super::listing::{Identity, Stamp};
 use super::session::Session;
 use crate::source::frame::{Framer, Lanes, Wrapper};
 
@@ -29,11 +29,13 @@ pub(super) struct Family {
     pub listed: Vec<(PathBuf, Identity)>,
     /// A rotation has not been made sense of yet, and reading on could put events out of order.
     pub unsettled: bool,
+    /// A lost generation may be in a rotated file that we cannot open yet, so it is not given up.
+    pub has_unreadable_sibling: bool,
 }
 
 impl Family {
     pub fn needs_scan(&self) -> bool {
-        self.unsettled || self.generations.iter().any(Generation::is_lost)
+        self.unsettled || (!self.has_unreadable_sibling && self.generations.iter().any(Generation::is_lost))
     }
 
     pub fn has_unread(&self) -> bool {
@@ -44,7 +46,10 @@ impl Family {
     pub fn read_some(&mut self, session: &mut Session) -> bool {
         let Some(first) = self.generations.iter().position(Generation::has_unread) else { return false };
         let waits_for_older = self.generations[..first].iter().any(|older| older.is_lost() && !older.is_done());
-        if waits_for_older || (self.unsettled && self.generations[first].content.is_none()) {
+        let is_untouched = self.generations[first].content.is_none() || self.generations[first].length() == 0;
+        if (waits_for_older && !self.has_unreadable_sibling)
+            || (self.unsettled && is_untouched && self.generations[first].home == Home::Named)
+        {
             return false;
         }
         // Newest first: if the writer has moved on to a newer file, the older ones then show their final size.
@@ -70,28 +75,37 @@ impl Family {
 
     fn read(&mut self, index: usize, session: &mut Session) -> io::Result<()> {
         let generation = &mut self.generations[index];
-        let size = generation.open()?.metadata()?.len();
+        let stamp = Stamp::of(&generation.open()?.metadata()?);
         if session.draining {
-            generation.goal.get_or_insert(size);
+            generation.goal.get_or_insert(stamp.size);
         }
-        let begins = generation.length() == 0;
-        if begins && size == 0 && generation.saved.seen == 0 {
-            generation.framer = None;
-        } else if generation.framer.is_none() {
-            let carried = (begins || generation.saved.carried).then(|| self.carry_into(index)).flatten();
-            let generation = &mut self.generations[index];
-            generation.saved.carried = carried.is_some();
-            generation.restore(carried, session.link, &mut session.buffer)?;
+        if stamp.size == 0 && generation.saved.seen == 0 && generation.length() == 0 {
+            generation.at_end = Some(stamp);
+            generation.saved.done = Some(stamp).filter(|_| !generation.saved.live);
+        } else if generation.needs_vetting()? {
+            self.unsettled = true;
+        } else {
+            self.frame(index, session)?;
         }
         let generation = &mut self.generations[index];
-        if !generation.is_lost() {
-            generation.read(&mut session.buffer, &mut session.found)?;
-        }
         let inflating = generation.has_unread() && generation.content.as_ref().is_some_and(|c| c.is_encoded());
         if open_files() > session.descriptors && generation.home == Home::Named && !inflating {
             close(generation, session);
         }
         Ok(())
+    }
+
+    fn frame(&mut self, index: usize, session: &mut Session) -> io::Result<()> {
+        let generation = &self.generations[index];
+        if generation.framer.is_none() {
+            let carried =
+                (generation.length() == 0 || generation.saved.carried).then(|| self.carry_into(index)).flatten();
+            let generation = &mut self.generations[index];
+            generation.saved.carried = carried.is_some();
+            generation.restore(carried, session.link, &mut session.buffer)?;
+        }
+        let (generation, size) = (&mut self.generations[index], session.read_size());
+        if generation.is_lost() { Ok(()) } else { generation.read(&mut session.buffer[..size], &mut session.found) }
     }
 
     /// Takes the container-log lines that the generation before `index` left open.
@@ -153,9 +167,8 @@ impl Family {
             let over = generation.quiet_for(if last { Duration::ZERO } else { patience });
             if over {
                 check_gzip(generation, session);
-                session.forget(generation);
             }
-            !over
+            !over || session.wind_up(generation)
         });
     }
 }

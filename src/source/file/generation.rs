@@ -36,6 +36,8 @@ pub(super) struct Saved {
     pub done: Option<Stamp>,
     /// It is compressed and stops short, and a gap has said so.
     pub damaged: bool,
+    /// See [`Home::Away`].
+    pub away: bool,
     /// When it was last read, in nanoseconds since the epoch.
     pub read_at: u64,
 }
@@ -48,6 +50,8 @@ pub(super) enum Home {
     Held,
     /// It was truncated or removed at this time, and a copy may yet turn up.
     Lost(&'static str, Instant),
+    /// Its whole folder went, and may come back, as a volume does. The position is kept for that case.
+    Away,
 }
 
 pub(super) struct Generation {
@@ -65,11 +69,14 @@ pub(super) struct Generation {
     /// The size to stop at, when we are not following.
     pub goal: Option<u64>,
     pub last_change: Instant,
+    /// What a live file held before we began to read it, and whether a scan has come since. It may have been filled,
+    /// copied and truncated unseen; a scan that follows this content has found every copy that precedes it.
+    pub preview: Option<(Print, bool)>,
     pub settled: bool,
     pub unsaved: bool,
 }
 
-fn now_nanos() -> u64 {
+pub(super) fn now_nanos() -> u64 {
     u64::try_from(Timestamp::now().as_nanosecond()).unwrap_or(0)
 }
 
@@ -88,6 +95,7 @@ impl Generation {
             seen: 0,
             done: None,
             damaged: false,
+            away: false,
             read_at: now_nanos(),
         };
         Self { path: file.path.clone(), unsaved: true, ..Self::load(Id::random().0, saved) }
@@ -97,13 +105,14 @@ impl Generation {
         Self {
             id,
             path: PathBuf::from(&saved.path),
-            home: Home::Named,
+            home: if saved.away { Home::Away } else { Home::Named },
             content: None,
             framer: None,
             at_end: saved.done.filter(|_| saved.hold == saved.print.length),
             lent: None,
             goal: None,
             last_change: Instant::now(),
+            preview: None,
             settled: false,
             unsaved: false,
             saved,
@@ -124,7 +133,7 @@ impl Generation {
     }
 
     pub fn has_unread(&self) -> bool {
-        self.at_end.is_none() && !self.is_lost()
+        self.at_end.is_none() && matches!(self.home, Home::Named | Home::Held)
     }
 
     pub fn lag(&self) -> u64 {
@@ -154,7 +163,9 @@ impl Generation {
             (self.path, self.last_change, self.unsaved) = (path, Instant::now(), true);
             self.at_end = self.saved.done.filter(|done| *done == stamp && self.saved.hold == self.length());
         }
+        self.unsaved |= std::mem::take(&mut self.saved.away);
         self.home = Home::Named;
+        self.preview.iter_mut().for_each(|(_, scanned)| *scanned = true);
         self.note(stamp);
     }
 
@@ -215,6 +226,17 @@ impl Generation {
         self.at_end = None;
     }
 
+    /// Whether a scan must come before the first read.
+    pub fn needs_vetting(&mut self) -> io::Result<bool> {
+        if self.length() > 0 || !self.saved.live || self.home != Home::Named || self.open()?.judge()? {
+            return Ok(false);
+        }
+        if self.preview.is_none() {
+            self.preview = Some((self.open()?.print()?, false));
+        }
+        Ok(matches!(self.preview, Some((_, false))))
+    }
+
     /// Rebuilds the framer as it was when the position was saved. What that finds is already in the journal.
     pub fn restore(&mut self, carried: Option<Lanes>, link: &Link, buffer: &mut [u8]) -> io::Result<()> {
         let (mut offset, end) = (self.saved.hold, self.length());
@@ -238,9 +260,15 @@ impl Generation {
     pub fn read(&mut self, buffer: &mut [u8], found: &mut Output) -> io::Result<()> {
         let mut print = self.saved.print.clone();
         let start = print.window_start();
+        let preview = self.preview.take().filter(|_| self.saved.live);
         let content = self.open()?;
         let stamp = Stamp::of(&content.metadata()?);
         let read = content.read_at(start, buffer)?;
+        if let Some((preview, _)) = preview
+            && !preview.matches(content)?
+        {
+            return Ok(());
+        }
         let encoded = content.is_encoded();
         let intact = encoded || print.head_matches(content)?;
         let Some(new) = print.new_part(&buffer[..read]).filter(|_| intact && stamp.size >= self.saved.seen) else {

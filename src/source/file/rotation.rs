@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::content::{Content, open_files};
 use super::family::Family;
-use super::generation::{Generation, Home};
+use super::generation::{Generation, Home, now_nanos};
 use super::listing::{self, Identity, Listed, Listing};
 use super::names;
 use super::session::Session;
@@ -14,6 +14,8 @@ use crate::source::frame::Framer;
 
 /// How long a copy of a lost file has to turn up before the loss is recorded.
 const GRACE: Duration = Duration::from_millis(200);
+/// How long after its last read a file's position waits for its folder to come back.
+const AWAY: Duration = Duration::from_secs(3 * 86_400);
 const MOST_FAMILIES: usize = 100_000;
 
 pub(super) fn reconcile(families: &mut BTreeMap<String, Family>, listing: &mut Listing, session: &mut Session) {
@@ -59,6 +61,9 @@ fn locate(generation: &mut Generation, listing: &mut Listing, session: &mut Sess
     }
     let identity = generation.saved.identity;
     let listed = listing.files.get(&identity);
+    if generation.home == Home::Away && listed.is_none() {
+        return;
+    }
     let place =
         listed.map(|file| (file.path.clone(), file.stamp)).or_else(|| listing::find(identity, &generation.path));
     let Some((path, stamp)) = place else {
@@ -67,8 +72,9 @@ fn locate(generation: &mut Generation, listing: &mut Listing, session: &mut Sess
             generation.path.starts_with(path) || std::path::Path::new(&generation.saved.family).starts_with(path)
         });
         match generation.home {
-            _ if generation.content.is_some() => generation.hold_open(),
+            Home::Named if hidden && generation.content.is_some() => generation.refresh(),
             Home::Named if hidden => generation.postpone(),
+            _ if generation.content.is_some() => generation.hold_open(),
             Home::Named => generation.lose("removed"),
             _ => {}
         }
@@ -102,13 +108,19 @@ fn settle(
     session: &mut Session,
 ) -> io::Result<()> {
     let live = files.iter().find(|file| file.live);
+    family.has_unreadable_sibling = false;
     for file in files.iter().filter(|file| !file.live && unclaimed.contains_key(&file.identity)) {
         match place_sibling(family, file, files, live, session) {
-            Err(error) if error.kind() != ErrorKind::NotFound => session.unreadable(&file.path, &error.to_string()),
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                session.unreadable(&file.path, &error.to_string());
+                family.has_unreadable_sibling = true;
+            }
             result => result?,
         }
     }
-    family.generations.retain_mut(|generation| !give_up(generation, session));
+    if !family.has_unreadable_sibling {
+        family.generations.retain_mut(|generation| !give_up(generation, session));
+    }
     if let Some(file) = live.filter(|file| unclaimed.contains_key(&file.identity)) {
         add(family, file, session);
     }
@@ -137,7 +149,9 @@ fn place_sibling(
     for generation in family.generations.iter_mut().filter(|g| g.saved.live && g.home == Home::Named) {
         verify(generation, session)?;
     }
-    for generation in family.generations.iter_mut().filter(|generation| generation.home != Home::Named) {
+    for generation in
+        family.generations.iter_mut().filter(|generation| generation.is_lost() || generation.home == Home::Held)
+    {
         if is_copy_of(generation, file, &mut content, session)? {
             generation.adopt(file, content);
             return Ok(());
@@ -184,8 +198,13 @@ fn is_copy_of(
     Ok(true)
 }
 
-/// Records the loss of a generation that no copy has turned up for. Returns whether it did.
+/// Records the loss of a generation that no copy has turned up for. Returns whether it can be forgotten.
 fn give_up(generation: &mut Generation, session: &mut Session) -> bool {
+    if generation.home == Home::Away
+        && Duration::from_nanos(now_nanos().saturating_sub(generation.saved.read_at)) > AWAY
+    {
+        return !session.wind_up(generation);
+    }
     let Home::Lost(reason, since) = generation.home else { return false };
     if since.elapsed() < GRACE {
         return false;
@@ -196,8 +215,7 @@ fn give_up(generation: &mut Generation, session: &mut Session) -> bool {
         let bytes = generation.saved.seen.max(generation.length()) - offset;
         generation.push_gap(reason, offset, bytes, session.link, &mut session.batch);
     }
-    session.forget(generation);
-    true
+    !session.wind_up(generation)
 }
 
 fn add(family: &mut Family, file: &Listed, session: &Session) {
@@ -207,9 +225,14 @@ fn add(family: &mut Family, file: &Listed, session: &Session) {
         let _ = generation.open();
     }
     let rank = family.generations.iter().map(|generation| generation.saved.rank + 1).max().unwrap_or(0);
-    let is_live = |last: &mut Generation| !file.live && last.saved.live && last.home == Home::Named;
-    let live = family.generations.pop_if(is_live);
-    for (rank, mut generation) in (rank..).zip([generation].into_iter().chain(live)) {
+    // A file that we have begun to read is older than any that we had not seen then, unless it is the live one.
+    let is_newer = |other: &&Generation| {
+        let is_later = other.length() == 0 && names::age(&other.saved.path) > names::age(&generation.saved.path);
+        !file.live && other.home == Home::Named && (other.saved.live || is_later)
+    };
+    let place = family.generations.len() - family.generations.iter().rev().take_while(is_newer).count();
+    let newer = family.generations.split_off(place);
+    for (rank, mut generation) in (rank..).zip([generation].into_iter().chain(newer)) {
         (generation.saved.rank, generation.unsaved) = (rank, true);
         family.generations.push(generation);
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Resource, getrlimit};
 
 use super::content::WINDOW;
-use super::generation::Generation;
+use super::generation::{Generation, Home};
 use super::{Config, pod};
 use crate::common::console::printable;
 use crate::event::Id;
@@ -83,10 +83,24 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Ends a generation whose bytes are gone for good.
-    pub fn forget(&mut self, generation: &mut Generation) {
+    /// Ends a generation whose bytes are gone. Returns whether its position is kept, in case its folder comes back.
+    pub fn wind_up(&mut self, generation: &mut Generation) -> bool {
         self.with_framer(generation, Framer::finish);
-        self.batch.positions.push(Position { key: Id(generation.id).to_string(), value: None });
+        let folder_is_gone = generation
+            .path
+            .parent()
+            .is_some_and(|folder| std::fs::read_dir(folder).map_or(true, |mut entries| entries.next().is_none()));
+        let kept = folder_is_gone && !generation.is_unlinked() && generation.home != Home::Away;
+        (generation.home, generation.saved.away, generation.content) = (Home::Away, true, None);
+        self.batch
+            .positions
+            .push(Position { key: Id(generation.id).to_string(), value: kept.then(|| generation.save()) });
+        kept
+    }
+
+    /// The part of the buffer to read into, which shrinks when the journal has little room.
+    pub fn read_size(&self) -> usize {
+        self.buffer.len().min(WINDOW + self.link.intake.read_size())
     }
 
     pub fn save(&mut self, generations: &mut [Generation]) {

@@ -67,7 +67,7 @@ const SECRET_KEYS: &str = "api secret private priv signing sign encryption encry
     license licence account client shared hmac auth session ssh app application subscription admin root service \
     consumer webhook jwt aes rsa gpg pgp tls ssl deploy stream write ingest integration unseal recovery functions sas";
 /// Before `key` or `token`, these make it harmless.
-const OPEN_KEYS: &str = "public pub publishable idempotency idempotence cache partition sort primary foreign object \
+const OPEN_KEYS: &str = "public pub publishable idempotency idempotence cache partition sort foreign object \
     routing row hash range lookup dedup dedupe message kms bucket s3 file issue project label tag host topology";
 const OPEN_TOKENS: &str = "next page pagination continuation continue cursor sync resume idempotency sequence \
     forward backward change lock cancellation starting";
@@ -88,14 +88,14 @@ const DESCRIBING: &str = "id ids uid uuid guid identifier accessor name names la
     created updated changed issued revoked rotated used age seconds ms days lifetime duration timeout limit usage \
     enabled required optional valid format algorithm alg prefix suffix hint last fingerprint thumbprint description \
     strength attempts path paths file filename dir domain region stdin env field resource permissions items engine \
-    key default access principal group tenant level evidence assignment definition allowed granted site same max http only secure";
+    display four eight key default access principal group tenant level evidence assignment definition allowed granted site same max http only secure";
 const LOCATIONS: &str = "url uri endpoint host address link store manager helper process reset change mount";
 const QUESTIONS: &str = "has is use uses require requires no num max min total allow enable skip show need needs ask \
     missing invalid automount";
 const IDS: &str = "id ids uid uuid time timestamp ts at date ns nanos micros ms epoch order trace span seq sequence \
     serial offset version revision invoice ref reference tracking imei transaction txn snowflake nonce";
 const PAIR_NAMES: &str = "name key k n parameterkey parametername header headername field fieldname param parameter \
-    variable var setting attribute property path optionname label";
+    variable var setting attribute property path optionname label displayname";
 const PAIR_VALUES: &str = "value values val v parametervalue headervalue stringvalue fieldvalue defaultvalue oldvalue \
     newvalue previousvalue old new from to before after";
 const NAME_LISTS: &str = "fields columns keys names scopes permissions resources changed changes attributes required \
@@ -169,16 +169,16 @@ fn role(joined: &str, last: &str) -> Role {
 
 fn class(all: &[&str]) -> Class {
     let of_password = all.iter().any(|word| ends_with_any(PASSWORDS, word));
-    let says_more = |word: &&str| !among(NEUTRAL, word) && !(of_password && among(HASHES, word));
+    let says_more = |word: &&str| !(among(NEUTRAL, word) || (of_password && among(HASHES, word)));
     let words = &all[..all.iter().rposition(says_more).map_or(0, |last| last + 1)];
     let Some((last, before)) = words.split_last() else { return Class::Plain };
     // `pAssWord` and `pass_word` split in the wrong places.
     let class = if ends_with_any(PASSWORDS, &words.concat()) { Class::Password } else { head(words) };
     if class != Class::Plain {
-        return if before.first().is_some_and(|first| among(QUESTIONS, first)) {
-            class.min(Class::Suspect)
-        } else {
-            class
+        return match before.first() {
+            Some(&"checksum") => Class::Plain,
+            Some(first) if among(QUESTIONS, first) => class.min(Class::Suspect),
+            _ => class,
         };
     }
     if [DESCRIBING, LOCATIONS, HASHES].iter().any(|list| among(list, last)) {
@@ -220,6 +220,7 @@ fn head(words: &[&str]) -> Class {
         "phrase" if among("seed recovery secret", before) => Class::Password,
         "answer" if among("security secret", before) => Class::Password,
         "response" if before == "saml" => Class::Secret,
+        "id" if words.ends_with(&["external", "session", "id"]) => Class::Plain,
         "id" if among("session sess", before) => Class::Weak,
         "auth" if among("basic proxy", before) => Class::Suspect,
         "secrets" | "tokens" | "apikeys" => Class::Plural,

@@ -4,6 +4,7 @@
 
 mod finder;
 mod keys;
+mod keywords;
 mod pii;
 mod rules;
 mod shape;

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::{LazyLock, OnceLock};
 
-use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::keys::Class;
+use super::keywords::Keywords;
 
 /// No rule matches anything shorter.
 const SHORTEST_MATCH: usize = 9;
@@ -24,6 +24,8 @@ pub(super) enum Check {
     Value(Class),
     /// The word before it names a secret.
     Named,
+    /// The same, where the match is sure to be that name's value.
+    Setting,
     /// It decodes to text with a secret in it.
     Base64,
     /// The match is a form field's name.
@@ -49,35 +51,21 @@ pub(super) static RULES: LazyLock<Vec<Rule>> = LazyLock::new(|| {
     lines.chunks_exact(3).map(Rule::parse).collect()
 });
 
-/// The automaton, and the rule of each of its patterns.
-static KEYWORDS: LazyLock<(AhoCorasick, Vec<usize>)> = LazyLock::new(|| {
+static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
     let each = RULES
         .iter()
         .enumerate()
         .flat_map(|(index, rule)| rule.keywords.split_whitespace().map(move |word| (word, index)));
-    let (words, owners): (Vec<_>, Vec<_>) = each.map(|(word, index)| (word.replace('␣', " "), index)).unzip();
-    let builder = AhoCorasick::builder()
-        .ascii_case_insensitive(true)
-        .kind(Some(AhoCorasickKind::DFA))
-        .prefilter(false)
-        .build(words);
-    (builder.expect("tested"), owners)
+    Keywords::new(each.map(|(word, index)| (word.replace('␣', " "), index)))
 });
 
 /// The rules whose keywords are in `text`.
 pub(super) fn suggested_by(text: &str) -> Vec<&'static Rule> {
     if text.len() < SHORTEST_MATCH {
-        return vec![];
+        vec![]
+    } else {
+        KEYWORDS.owners(text.as_bytes()).into_iter().map(|index| &RULES[index]).collect()
     }
-    let (keywords, owners) = &*KEYWORDS;
-    let mut rules: Vec<&Rule> = Vec::new();
-    for found in keywords.find_overlapping_iter(text) {
-        let rule = &RULES[owners[found.pattern()]];
-        if !rules.iter().any(|known| std::ptr::eq(*known, rule)) {
-            rules.push(rule);
-        }
-    }
-    rules
 }
 
 impl Rule {
@@ -88,6 +76,7 @@ impl Rule {
             "random" => Check::Value(Class::Weak),
             "unwordy" => Check::Value(Class::Suspect),
             "named" => Check::Named,
+            "setting" => Check::Setting,
             "base64" => Check::Base64,
             "form" => Check::Form,
             "insert" => Check::Insert,

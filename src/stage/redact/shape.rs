@@ -7,7 +7,7 @@ use super::keys::among;
 
 const STATUSES: &str = "true false null nil none undefined yes no ok on off allow allowed deny denied granted required \
     optional missing invalid valid expired revoked failed failure success enabled disabled present absent unset empty \
-    unknown pending";
+    unknown pending read write";
 const TERMS: &str = "sha1 sha256 sha384 sha512 oauth2 base64 x509 pbkdf2 argon2 argon2id hs256 rs256 es256 ed25519 \
     aes128 aes256 utf8mb4 fido2 auth0 saml2";
 
@@ -51,6 +51,14 @@ fn is_aws_key_id(value: &str) -> bool {
 
 pub(super) fn is_path(value: &str) -> bool {
     value.starts_with(['/', '~']) && !is_credential(value) || value.get(1..3) == Some(":\\")
+}
+
+/// `Content-Type`, as opposed to a value that such a header might have.
+pub(super) fn is_header_name(value: &str) -> bool {
+    let is_word = |word: &str| {
+        word.starts_with(char::is_uppercase) && word.bytes().all(|byte| byte.is_ascii_alphabetic()) && word.len() < 14
+    };
+    value.split('-').all(is_word) && (value.contains('-') || among("Accept Origin Cookie Authorization", value))
 }
 
 pub(super) fn is_uuid(value: &str) -> bool {
@@ -123,6 +131,7 @@ fn is_random(run: &str) -> bool {
     let is_vowel = |byte: &u8| b"aeiouy".contains(&byte.to_ascii_lowercase());
     let is_word = |piece: &&[u8]| {
         piece.len() >= 3
+            && (piece.len() <= 12 || piece[1].is_ascii_lowercase())
             && piece.iter().filter(|byte| is_vowel(byte)).count() * 6 >= piece.len()
             && piece.split(is_vowel).all(|consonants| consonants.len() <= 4)
     };
@@ -132,8 +141,12 @@ fn is_random(run: &str) -> bool {
     let letters = run.len() - in_numbers;
     let inner_digits = run.trim_end_matches(|c: char| c.is_ascii_digit()).contains(|c: char| c.is_ascii_digit());
     // `20260102T030405Z` has too few letters; words with one number at the end have too many words.
+    // In camel case, few letters are capitals; in random text, about half.
+    let capitals = run.bytes().filter(u8::is_ascii_uppercase).count();
+    let jumbled = capitals * 10 >= letters * 3 && capitals < letters;
+    let odd_letters = letters - in_words;
     letters >= 3
-        && (numbers >= 3 || (letters - in_words) * 3 >= letters || (inner_digits && pieces().count() * 4 >= run.len()))
+        && (numbers >= 3 || jumbled || odd_letters * 4 >= letters || (inner_digits && (odd_letters > 1 || numbers > 1)))
 }
 
 /// Could be a password that a person chose, as opposed to a word, a name, a number or a date.

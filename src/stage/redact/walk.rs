@@ -40,6 +40,8 @@ struct Claim {
     total: bool,
     /// We are in a Kubernetes Secret that may not say so itself.
     in_secret: bool,
+    /// It is the argument of `sh -c`.
+    is_script: bool,
 }
 
 impl Claim {
@@ -67,7 +69,14 @@ struct Siblings {
 impl Finder {
     pub(super) fn in_doc(&mut self, doc: &Doc, scope: Scope) -> Vec<Found> {
         let mut walk = Walk { finder: self, scope, found: Vec::new() };
-        let claim = Claim { class: Class::Plain, rule: BY_KEY, key: Key::default(), total: false, in_secret: false };
+        let claim = Claim {
+            class: Class::Plain,
+            rule: BY_KEY,
+            key: Key::default(),
+            total: false,
+            in_secret: false,
+            is_script: false,
+        };
         walk.value(doc.root(), claim, &[]);
         walk.found
     }
@@ -109,8 +118,11 @@ impl Walk<'_> {
         if self.finder.blunt && is_blunt(&text) {
             return self.whole(value, "rack-gateway");
         }
-        let is_item = value.key_span().is_none();
+        let is_item = value.key_span().is_none() && !claim.is_script;
         let mut hits = self.finder.in_text(&text, Setting { is_id: claim.key.is_id, is_item });
+        if hits.is_empty() && known.is_empty() {
+            return;
+        }
         hits.extend_from_slice(known);
         merge(&mut hits);
         match hits.first() {
@@ -219,10 +231,13 @@ impl Walk<'_> {
 
     fn array(&mut self, array: Value, outer: Claim) {
         let mut arguments = self.in_arguments(array).into_iter().peekable();
-        let mut named = Class::Plain;
+        let (mut named, mut after_dash_c) = (Class::Plain, false);
         for (index, item) in array.children().enumerate() {
             let mut claim = outer;
-            claim.raise(named, "pair");
+            if named != Class::Plain && !shape::is_header_name(&item.to_text()) {
+                claim.raise(named, "pair");
+            }
+            claim.is_script = std::mem::replace(&mut after_dash_c, item.raw() == "\"-c\"");
             let known: Vec<_> =
                 std::iter::from_fn(|| arguments.next_if(|(at, _)| *at == index)).map(|(_, hit)| hit).collect();
             self.value(item, claim, &known);

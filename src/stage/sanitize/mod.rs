@@ -16,7 +16,7 @@ use crate::metrics;
 /// Where ai-workbench, Convox, Rack Gateway, Retraced and Kubernetes name who acted, and the plain names.
 const ACTORS: &str = "actor ack_by subject.id subject.label data.actor data.ack_by user_email user_name api_token_name \
     actor.id actor.name actor.email user.username user.uid impersonatedUser.username impersonatedUser.uid \
-    user username user.id user.name user.email";
+    user username user.id user.name user.email userIdentity.userName";
 
 #[derive(Clone, Copy, PartialEq, Debug, Deserialize)]
 #[serde(rename_all = "kebab-case")]

@@ -13,7 +13,10 @@ const PAIR_REACH: usize = 64;
 const SCHEMES: &str = "bearer basic token digest negotiate ntlm apikey api-key key splunk ssws bot oauth dpop";
 /// After `password:`, these begin a remark.
 const REMARKS: &str = "is was must not no too cannot can does should has the a an incorrect wrong bad changed change \
-    reset read write update updated create delete set error permission field authentication mismatch please";
+    reset read write update updated create delete set error permission field authentication mismatch please eof password";
+
+/// After `--password`, these show that the flag is being talked about.
+const MENTIONS: &str = "flag option argument parameter or and is was to must cannot required requires instead";
 
 /// What earlier text has said about what follows.
 #[derive(Default)]
@@ -48,6 +51,12 @@ impl Scan<'_> {
         {
             return None;
         }
+        if self.byte(start.wrapping_sub(1)) == b' '
+            && matches!(&self.text[start..end], "provided" | "given" | "received")
+        {
+            let subject = self.text.get(start_of(start_of(start - 1).saturating_sub(1))..start - 1)?;
+            return Some((start, Key { class: self.finder.key(subject).class.min(Class::Suspect), ..Key::default() }));
+        }
         let key = self.finder.key(&self.text[start..end]);
         // `API key: …`
         if key.class == Class::Weak && self.byte(start.wrapping_sub(1)) == b' ' {
@@ -71,10 +80,10 @@ impl Scan<'_> {
         let is_colon = self.bytes[sign] == b':' && self.byte(sign + 1) != b'=';
         let after_sign = until(self.bytes, sign + 1, |at, byte| at > sign + 2 || is_colon || !b"=>".contains(&byte));
         let before = self.byte(start.wrapping_sub(1));
-        // A path, an ARN or `a::b`.
-        if is_colon
-            && name_end == sign
-            && (b"/:".contains(&before) && self.byte(sign + 1) != b'"' || self.byte(sign + 1) == b':')
+        // A path, an ARN, `a::b` or `--from-file=password=path`.
+        let quoted_value = is_quote(self.byte(after_blanks(self.bytes, after_sign)));
+        if is_colon && (b"/:".contains(&before) && !quoted_value || self.byte(sign + 1) == b':')
+            || self.bytes[..start].ends_with(b"-file=")
         {
             return None;
         }
@@ -189,14 +198,26 @@ impl Scan<'_> {
             b'[' | b'{' if !self.bytes[start..].starts_with(b"[REDACTED") && self.is_bracketed(start) => {
                 (start + 1..extent::closing(self.bytes, start), head.class)
             }
-            _ => self.unquoted(head, start, encloses),
+            b'$' if self.byte(start + 1) == b'(' => return None,
+            _ => self
+                .call_argument(start)
+                .map_or_else(|| self.unquoted(head, start, encloses), |argument| (argument, head.class)),
         };
         self.secret_at(span, class, if head.is_colon { "header" } else { "assignment" })
     }
 
     fn opens_block(&self, head: &Head, start: usize) -> bool {
-        let first = self.byte(after_blanks(self.bytes, start + 1));
-        self.byte(start) != b'{' || head.is_colon || is_quote(first) || first == b'\n'
+        let next =
+            self.byte(until(self.bytes, start, |at, byte| at > start + LONGEST_NAME || b":=}\"'\n".contains(&byte)));
+        self.byte(start) != b'{' || is_quote(next) || next == b'\n' || (head.is_colon && next != b'}')
+    }
+
+    /// In `md5('a b')`, the secret is the text.
+    fn call_argument(&self, start: usize) -> Option<Range<usize>> {
+        let open = until(self.bytes, start, |at, byte| at > start + 32 || !is_name_byte(byte));
+        let quote = open + 1 + usize::from(self.byte(open + 1) == b' ');
+        (open > start && self.byte(open) == b'(' && is_quote(self.byte(quote)))
+            .then(|| extent::quoted(self.bytes, quote))
     }
 
     /// Whether the brackets at `open` hold the whole value, rather than being the start of a password.
@@ -222,7 +243,11 @@ impl Scan<'_> {
             _ => 0,
         };
         let (start, has_scheme) = self.after_scheme(start);
-        let word = start..self.without_closers(head.start, start, extent::word_end(self.bytes, start, enclosing));
+        let end = extent::word_end(self.bytes, start, enclosing);
+        // `/app;jsessionid=…?a=1`
+        let end =
+            until(&self.bytes[..end], start, |_, byte| byte == b'?' && encloses == b';' && head.class == Class::Weak);
+        let word = start..self.without_closers(head.start, start, end);
         if head.name_is_quoted {
             return (
                 start..until(self.bytes, start, |at, byte| {
@@ -239,7 +264,13 @@ impl Scan<'_> {
             byte == b'\r' || byte == b'\n' || (byte == enclosing && is_quote(byte))
         });
         let (first, rest) = (&self.text[word.clone()], &self.text[word.end.min(line.end)..line.end]);
-        let is_remark = shape::is_status(first) || among(REMARKS, &first.to_ascii_lowercase());
+        // In `failed to get token: oauth2: …` the colons chain causes; `passwd:` and `PASS:` start programs' messages.
+        let is_remark = first.ends_with(':')
+            || (first.starts_with('/') && name.starts_with("nopasswd"))
+            || (["passwd:", "pass: "].iter().any(|program| name.starts_with(program))
+                && (rest.contains(' ') && !shape::may_be_secret(first)))
+            || shape::is_status(first)
+            || among(REMARKS, &first.to_ascii_lowercase());
         // A cookie or a Digest header has several parts, and any may be the secret.
         if is_header && head.is_colon && first.trim_end_matches('=').contains('=')
             || is_header && first.starts_with("AWS4")
@@ -261,7 +292,9 @@ impl Scan<'_> {
         match (head.is_colon, in_file && !more_follows && head.class >= Class::Secret) {
             (true, _) if is_remark && head.class != Class::Chosen => (word, Class::Plain),
             (_, true) => (start..start + self.text[line].trim_end().len(), head.class),
-            (false, false) if encloses == b';' => (start..self.connection_string_end(word), head.class),
+            (false, false) if encloses == b';' && self.byte(word.end) == b' ' => {
+                (start..self.connection_string_end(word), head.class)
+            }
             (false, false) => (word, head.class),
             (true, false) if own_line && is_password && !more_follows => (line, head.class),
             (true, false) if is_header && shape::may_be_secret(rest.trim()) => (line, head.class),
@@ -316,7 +349,8 @@ impl Scan<'_> {
         self.finder.spend(span.len());
         let value = self.text.get(span.clone())?;
         let is_keyword = value.len() < 10 && among("true false null none nil undefined", &value.to_ascii_lowercase());
-        if is_keyword || shape::is_placeholder(value) || !class.hides(value) {
+        let is_punctuation = value.len() < 3 && !value.contains(char::is_alphanumeric);
+        if is_keyword || is_punctuation || shape::is_placeholder(value) || !class.hides(value) {
             return None;
         }
         self.hit(span.clone(), rule);
@@ -345,6 +379,10 @@ impl Scan<'_> {
             b'\\' | b'|' | b'<' | b'>' | b'&' if !self.byte(value + 1).is_ascii_alphanumeric() => return None,
             _ => value..extent::word_end(self.bytes, value, if in_url { b'&' } else { 0 }),
         };
+        let word = self.text.get(span.clone())?;
+        if among(MENTIONS, word) || word.starts_with("$(") || word.starts_with("id=") {
+            return None;
+        }
         // The next word may be another flag, but a random token can start with a dash too.
         self.secret_at(span, if self.byte(value) == b'-' { Class::Weak } else { class }, "flag")
     }

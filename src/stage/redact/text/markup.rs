@@ -25,8 +25,9 @@ impl Scan<'_> {
                 key.class
             }
             Role::Value => self.take_pair(open),
-            _ => key.class.max(self.named_by_attribute(name_end..close)),
-        };
+            _ => key.class,
+        }
+        .max(self.named_by_attribute(name_end..close));
         // `usage: login <password> [flags]` has no closing tag, and neither has XML that was cut off.
         if is_whole || !self.bytes[content.clone()].contains(&b' ') && content.start == close + 1 {
             self.secret_at(content, class, "xml");

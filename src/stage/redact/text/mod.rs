@@ -58,7 +58,21 @@ const STOPS: [bool; 256] = {
 
 impl Finder {
     /// The hits are in order and apart.
+    #[inline]
     pub(super) fn in_text(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
+        if self.harmless.slot(text).is_some_and(|known| known == text) {
+            return vec![];
+        }
+        let hits = self.search(text, setting);
+        // Only what is harmless wherever it stands is remembered.
+        if let (true, Some(slot)) = (hits.is_empty() && !setting.is_id && !text.contains('='), self.harmless.slot(text))
+        {
+            text.clone_into(slot);
+        }
+        hits
+    }
+
+    fn search(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
         let mut scan = Scan::new(self, text, setting);
         if scan.finder.depth > MOST_LAYERS {
             scan.hit(0..text.len(), UNINSPECTABLE);
@@ -173,6 +187,7 @@ impl<'a> Scan<'a> {
                     rules::Check::Always => !shape::is_placeholder(found),
                     rules::Check::Value(class) => class.hides(found),
                     rules::Check::Named => self.is_named_secret(span.clone()),
+                    rules::Check::Setting => self.class_before(span.start).hides(found),
                     rules::Check::Base64 => self.hides_in_base64(found),
                     rules::Check::Form => {
                         self.form_field(span.clone(), rule.name);
@@ -190,11 +205,16 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// `password hunter2`, `aws_secret_access_key …`: with no sign between them, the value must look the part.
-    fn is_named_secret(&mut self, value: Range<usize>) -> bool {
-        let before = self.text[..value.start].trim_end_matches([' ', '\t', '"', '\'']);
+    /// The class of the name that stands before the value at `start`.
+    fn class_before(&mut self, start: usize) -> Class {
+        let before = self.text[..start].trim_end_matches([' ', '\t', '"', '\'', ',']);
         let before = [" is", " was", " to"].iter().find_map(|verb| before.strip_suffix(verb)).unwrap_or(before);
-        let class = self.name_ending_at(before.len()).map_or(Class::Plain, |(_, key)| key.class);
+        self.name_ending_at(before.len()).map_or(Class::Plain, |(_, key)| key.class)
+    }
+
+    /// `password hunter2`: with no sign between them, the value must look the part.
+    fn is_named_secret(&mut self, value: Range<usize>) -> bool {
+        let class = self.class_before(value.start);
         let needed = match class {
             Class::Password | Class::Chosen => Class::Suspect,
             Class::Plain | Class::Weak => Class::Plain,

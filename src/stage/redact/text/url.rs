@@ -20,8 +20,7 @@ impl Scan<'_> {
         if first_at == limit {
             return None;
         }
-        let host_end = until(url, first_at, |_, byte| b"/?#,;".contains(&byte));
-        let at_sign = first_at + url[first_at..host_end].iter().rposition(|byte| *byte == b'@')?;
+        let at_sign = host_sign(url, first_at);
         let user_end = until(url, start, |at, byte| at == at_sign || b":/?#[".contains(&byte));
         if user_end == at_sign {
             return self.secret_at(start..at_sign, Class::Weak, RULE);
@@ -46,5 +45,22 @@ impl Scan<'_> {
             at_sign - self.bytes[..at_sign].iter().rev().take(512).take_while(|b| !b.is_ascii_whitespace()).count();
         let colon = until(&self.bytes[..at_sign], start, |at, byte| byte == b':' && self.byte(at + 1) != b'/');
         self.secret_at((colon + 1).min(at_sign)..at_sign, Class::Password, RULE)
+    }
+}
+
+/// Which `@` comes before the host. A later one is in the path or query only if a likely host stands before it.
+fn host_sign(url: &[u8], first: usize) -> usize {
+    let mut sign = first;
+    loop {
+        let (host_end, next) =
+            (until(url, sign, |_, byte| b"/?#,;".contains(&byte)), until(url, sign + 1, |_, byte| byte == b'@'));
+        let is_host = || {
+            url[sign..host_end].iter().any(|byte| b".:".contains(byte))
+                || url[sign..next].iter().any(|byte| b"=,".contains(byte))
+        };
+        if next == url.len() || (next > host_end && is_host()) {
+            return sign;
+        }
+        sign = next;
     }
 }
