@@ -1,6 +1,9 @@
 //! auditflow keeps, sanitizes, redacts and delivers audit logs. The command line is its interface; this library
 //! exposes only the entry point.
 
+// A build that leaves out an integration also leaves unused the few hooks that only it needs.
+#![cfg_attr(not(feature = "kafka"), allow(dead_code))]
+
 mod admin;
 mod cli;
 mod common;

@@ -41,6 +41,8 @@ metrics! {
     PENDING: IntGaugeVec "sink_pending_events" [component] "Events in the journal that a sink has yet to settle.";
     OLDEST_PENDING: GaugeVec "sink_oldest_pending_seconds" [component] "Age of a sink's oldest pending event.";
     SOURCE_LAG: IntGaugeVec "source_lag_bytes" [component] "Bytes written that a source has yet to read.";
+    SOURCE_LAG_MESSAGES: IntGaugeVec "source_lag_messages" [component] "Kafka messages that a source has yet to read.";
+    SOURCE_UP: IntGaugeVec "source_up" [component] "0 while a source cannot reach its input, otherwise 1.";
     JOURNAL_BYTES: IntGaugeVec "journal_bytes" [] "Bytes that the journal holds, dead letters included.";
     JOURNAL_MAX_BYTES: IntGaugeVec "journal_max_bytes" [] "The journal's max_size.";
     PARKED_BYTES: IntGaugeVec "parked_bytes" [] "Bytes that the dead letters hold.";

@@ -3,6 +3,9 @@
 pub mod backoff;
 pub mod console;
 pub mod encoding;
+#[cfg(feature = "kafka")]
+pub mod kafka;
+pub mod missing;
 pub mod secret;
 pub mod tls;
 pub mod units;

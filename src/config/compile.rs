@@ -23,11 +23,12 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
     let reader = Reader::default();
     reader.allow(root, &["sources", "stages", "sinks", "tests"]);
     let settings: Option<Settings> = reader.read(root);
+    let has_disk = settings.as_ref().is_none_or(|settings| settings.journal.storage == plan::Storage::Disk);
     let mut parts = declared(root, report)?;
     let (mut sources, mut stages, mut sinks) = (Vec::new(), Vec::new(), Vec::new());
     for (index, part) in parts.iter_mut().enumerate() {
         match part.role {
-            Role::Source => sources.extend(read_source(part, &reader, report).map(|config| (index, config))),
+            Role::Source => sources.extend(read_source(part, has_disk, &reader, report).map(|config| (index, config))),
             Role::Stage => stages.extend(read_stage(part, &reader, report).map(|kind| (index, kind))),
             Role::Sink => sinks.extend(read_sink(part, &reader, report).map(|config| (index, config))),
         }
@@ -38,13 +39,18 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
     let settings =
         settings.inspect(|settings| check_settings(settings, root, report)).filter(|_| !report.has_errors())?;
     files.extend(sinks.iter().flat_map(|(_, config)| config.files()));
+    files.extend(sources.iter().flat_map(|(_, config)| config.files()));
     stages.sort_by_key(|(index, _)| wiring.stage_order.iter().position(|stage| stage == index));
     let name = |index: usize| parts[index].name.to_owned();
-    let source = |(index, config): (usize, _)| plan::Source {
+    let source = |(index, config): (usize, source::Config)| plan::Source {
         name: name(index),
-        config,
         readers: wiring.readers[index][0].clone(),
-        fingerprint: parts[index].node.fingerprint(),
+        fingerprint: format!(
+            "{}{:?}",
+            parts[index].node.fingerprint(),
+            config.files().iter().map(|file| super::checksum(file)).collect::<Vec<_>>()
+        ),
+        config,
     };
     let stage =
         |(index, kind): (usize, _)| plan::Stage { name: name(index), kind, outputs: wiring.readers[index].clone() };
@@ -103,8 +109,11 @@ fn read<'a, K: DeserializeOwned, C: DeserializeOwned>(
         report.error(part.place, format!("`{}` needs its options, like `{{type: …}}`", part.name));
         return None;
     }
-    let (kind, common) = (reader.read(part.node), reader.read(part.node));
-    if !reader.knows(part.node, "type") {
+    let kind = reader.read(part.node);
+    // Only `type` is known if there is no such type, or if this build leaves it out.
+    let is_known_type = kind.is_some() || reader.known_keys(part.node) > 1;
+    let common = reader.read(part.node);
+    if !is_known_type {
         reader.excuse(part.node);
     } else if part.role != Role::Source {
         reader.allow(part.node, &["inputs"]);
@@ -118,10 +127,17 @@ fn note(problems: impl IntoIterator<Item = Problem>, part: &Part, report: &mut R
     }
 }
 
-fn read_source<'a>(part: &mut Part<'a>, reader: &Reader<'a>, report: &mut Report) -> Option<source::Config> {
+fn read_source<'a>(
+    part: &mut Part<'a>,
+    has_disk: bool,
+    reader: &Reader<'a>,
+    report: &mut Report,
+) -> Option<source::Config> {
     part.outputs = Some(vec![String::new()]);
     let config = read(part, reader, report).map(|(kind, common)| source::Config { common, kind })?;
-    note(config.problems(), part, report);
+    if !reader.has_faults_in(part.node) {
+        note(config.problems(has_disk), part, report);
+    }
     Some(config)
 }
 

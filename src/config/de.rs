@@ -106,9 +106,8 @@ impl<'a> Reader<'a> {
         self.known.borrow_mut().remove(&std::ptr::from_ref(map));
     }
 
-    /// Whether some type knows this key of `map`.
-    pub fn knows(&self, map: &Node, key: &str) -> bool {
-        self.known.borrow().get(&std::ptr::from_ref(map)).is_some_and(|(_, known)| known.contains(&key))
+    pub fn known_keys(&self, map: &Node) -> usize {
+        self.known.borrow().get(&std::ptr::from_ref(map)).map_or(0, |(_, known)| known.len())
     }
 
     /// Whether anything under `node` could not be read, and so was left out.

@@ -10,7 +10,7 @@ mod wiring;
 
 use std::path::{Path, PathBuf};
 
-pub use expand::read_file;
+use expand::read_file;
 use node::{Node, Value};
 use plan::{Plan, Settings};
 use report::Place;
@@ -93,4 +93,10 @@ fn expand_where(root: &mut Node, wanted: impl Fn(&str) -> bool, report: &mut Rep
         }
     }
     files
+}
+
+/// Content is compared, not times or inodes, so a ConfigMap's symlink swap is a change like any other.
+pub fn checksum(path: &Path) -> Option<u32> {
+    // A pipe, as from `<(…)`, can be read only once.
+    path.is_file().then(|| read_file(path).ok().map(|bytes| crc32fast::hash(&bytes))).flatten()
 }

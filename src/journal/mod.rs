@@ -178,6 +178,10 @@ impl Journal {
         state.is_idle() && state.slots.iter().all(|slot| is_clear(slot, &state))
     }
 
+    pub fn settled(&self) -> u64 {
+        lock(&self.state).settled()
+    }
+
     pub fn backlogs(&self) -> Vec<Backlog> {
         let state = lock(&self.state);
         let backlog = |slot: &Slot| Backlog {

@@ -74,6 +74,7 @@ pub struct SourceIntake {
 impl Intake for SourceIntake {
     fn submit(&self, batch: Batch, origin: Origin) {
         let mut commit = Commit::new(origin);
+        commit.on_durable = batch.on_durable;
         let wiring = lock(&self.wiring).clone();
         wiring.process(&self.source, batch.entries, &mut commit);
         self.journal.append(commit, &self.source, batch.positions);
@@ -85,6 +86,10 @@ impl Intake for SourceIntake {
 
     fn positions(&self) -> Vec<(String, Vec<u8>)> {
         self.journal.positions(&self.source)
+    }
+
+    fn settled(&self) -> u64 {
+        self.journal.settled()
     }
 
     fn read_size(&self) -> usize {

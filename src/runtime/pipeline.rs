@@ -27,6 +27,7 @@ pub struct Pipeline {
     /// Those that a reload has replaced stay here until they have stopped.
     sources: Vec<Source>,
     once: bool,
+    patience: Duration,
     built_in: bool,
 }
 
@@ -54,6 +55,7 @@ impl Pipeline {
             stirred: Arc::default(),
             sources: vec![],
             once,
+            patience: Duration::ZERO,
             built_in,
         }
     }
@@ -82,6 +84,7 @@ impl Pipeline {
         };
         let readers = new_names.iter().map(reader).collect::<Result<Vec<_>, _>>()?;
 
+        self.patience = plan.settings.shutdown_timeout.0;
         self.journal.set_max_size(plan.settings.journal.max_size());
         for (name, handle) in &self.sinks {
             handle.replace(setups.remove(name).unwrap_or_else(Setup::removed));
@@ -125,7 +128,7 @@ impl Pipeline {
         let wiring = Arc::new(Mutex::new(wiring));
         let intake = SourceIntake { source: plan.name.clone(), wiring: wiring.clone(), journal: self.journal.clone() };
         let source = Source {
-            link: Arc::new(Link::new(&plan.name, plan.config.rules(), self.once, Box::new(intake))),
+            link: Arc::new(Link::new(&plan.name, plan.config.rules(), self.once, self.patience, Box::new(intake))),
             fingerprint: plan.fingerprint.clone(),
             is_stdin: plan.config.is_stdin(),
             is_current: true,
@@ -151,7 +154,7 @@ impl Pipeline {
         Ok(())
     }
 
-    fn run(&self, source: &Source, read: impl FnOnce(&Link) + Send + 'static) -> Result<(), String> {
+    fn run(&self, source: &Source, read: impl FnOnce(&Arc<Link>) + Send + 'static) -> Result<(), String> {
         let (link, threads, stirred) = (source.link.clone(), source.threads.clone(), self.stirred.clone());
         threads.fetch_add(1, Ordering::AcqRel);
         let work = move || {
@@ -167,6 +170,11 @@ impl Pipeline {
     }
 
     pub fn is_reading(&self) -> bool {
+        self.sources.iter().any(|source| source.is_running() && !source.link.has_read_all())
+    }
+
+    /// A source may outlast its reading, to tell its broker what was delivered.
+    pub fn has_running_sources(&self) -> bool {
         self.sources.iter().any(Source::is_running)
     }
 

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::pipeline::Pipeline;
+use crate::config::checksum;
 use crate::config::plan::{Plan, Settings};
 use crate::{config, metrics};
 
@@ -12,12 +13,6 @@ pub struct Reloader {
     /// Checksums of what was last loaded, and of what was last seen.
     loaded: Vec<Option<u32>>,
     seen: Vec<Option<u32>>,
-}
-
-/// Content is compared, not times or inodes, so a ConfigMap's symlink swap is a change like any other.
-fn checksum(path: &Path) -> Option<u32> {
-    // A pipe, as from `<(…)`, can be read only once.
-    path.is_file().then(|| config::read_file(path).ok().map(|bytes| crc32fast::hash(&bytes))).flatten()
 }
 
 impl Reloader {

@@ -113,7 +113,7 @@ impl Supervisor {
         if !reading {
             pipeline.sinks.values().for_each(Handle::hurry);
         }
-        if !reading && pipeline.journal.is_drained() {
+        if !pipeline.has_running_sources() && pipeline.journal.is_drained() {
             pipeline.sinks.values().for_each(Handle::finish);
         }
         if ending.now
@@ -142,6 +142,15 @@ impl Supervisor {
         let pipeline = &self.pipeline;
         let was_cut_short = pipeline.is_reading();
         pipeline.give(Order::Stop);
+        // After a signal they have had their time already.
+        let began = Instant::now();
+        while ending.told_at.is_none()
+            && !pipeline.is_unread()
+            && pipeline.has_running_sources()
+            && began.elapsed() < LAST_WRITE
+        {
+            std::thread::sleep(ENDING);
+        }
         let written = pipeline.journal.close(LAST_WRITE);
         let app_status = self.app.as_ref().and_then(|app| app.status);
         if pipeline.is_unread() && self.settings.journal.storage == Storage::Memory {

@@ -4,6 +4,8 @@ mod contract;
 pub mod driver;
 mod file;
 mod http;
+#[cfg(feature = "kafka")]
+mod kafka;
 mod stdout;
 mod syslog;
 mod webhook;
@@ -47,6 +49,10 @@ pub enum Kind {
     File(file::Config),
     Webhook(webhook::Config),
     Syslog(syslog::Config),
+    #[cfg(feature = "kafka")]
+    Kafka(kafka::Config),
+    #[cfg(not(feature = "kafka"))]
+    Kafka(crate::common::missing::Kafka),
 }
 
 /// What a kind of sink says about its own options.
@@ -78,6 +84,10 @@ impl Config {
             Kind::File(config) => config,
             Kind::Webhook(config) => config,
             Kind::Syslog(config) => config,
+            #[cfg(feature = "kafka")]
+            Kind::Kafka(config) => config,
+            #[cfg(not(feature = "kafka"))]
+            Kind::Kafka(missing) => match *missing {},
         }
     }
 

@@ -1,5 +1,6 @@
 //! What a source hands to the rest of the pipeline, and what it may ask in return.
 
+use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -24,6 +25,8 @@ pub enum Entry {
 pub struct Batch {
     pub entries: Vec<Entry>,
     pub positions: Vec<Position>,
+    /// Called once the batch is in the journal, with an address that it lies before.
+    pub on_durable: Option<Box<dyn FnOnce(u64) + Send>>,
 }
 
 pub trait Intake: Send + Sync {
@@ -35,6 +38,8 @@ pub trait Intake: Send + Sync {
     fn positions(&self) -> Vec<(String, Vec<u8>)>;
     /// How much to read at a time, so that one batch cannot overrun a small journal.
     fn read_size(&self) -> usize;
+    /// The address before which every event is delivered or parked.
+    fn settled(&self) -> u64;
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,7 +56,10 @@ pub struct Link {
     pub name: String,
     /// `--once`.
     pub once: bool,
+    /// How long `--once` waits for input that does not come.
+    pub patience: Duration,
     pub intake: Box<dyn Intake>,
+    has_read_all: AtomicBool,
     rules: Mutex<Arc<Rules>>,
     order: AtomicU8,
     failed: AtomicBool,
@@ -61,13 +69,16 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(name: &str, rules: Rules, once: bool, intake: Box<dyn Intake>) -> Self {
+    pub fn new(name: &str, rules: Rules, once: bool, patience: Duration, intake: Box<dyn Intake>) -> Self {
+        metrics::SOURCE_UP.with_label_values(&[name]).set(1);
         metrics::SOURCE_LAG.with_label_values(&[name]).set(0);
         // An alert on `increase()` misses the first gap unless some series was there before it.
         metrics::GAPS.with_label_values(&[name, "torn"]);
         Self {
             name: name.to_owned(),
             once,
+            patience,
+            has_read_all: AtomicBool::new(false),
             intake,
             rules: Mutex::new(Arc::new(rules)),
             order: AtomicU8::new(Order::Follow as u8),
@@ -96,8 +107,13 @@ impl Link {
 
     /// Reports input that could not be read. Under `--once` there is no later attempt, so the run fails.
     pub fn report(&self, problem: &str) {
-        self.errors.inc();
         self.failed.fetch_or(self.once, Ordering::Relaxed);
+        self.warn(problem);
+    }
+
+    /// Reports a failure that is being retried.
+    pub fn warn(&self, problem: &str) {
+        self.errors.inc();
         tracing::warn!(component = self.name, "{problem}");
     }
 
@@ -106,12 +122,25 @@ impl Link {
         (self.kept.get() == 0).then(|| self.lines.get())
     }
 
+    pub fn set_up(&self, up: bool) {
+        metrics::SOURCE_UP.with_label_values(&[&self.name]).set(up.into());
+    }
+
+    /// Says that no more events will come, though the source has more to do once they are delivered.
+    pub fn finish_reading(&self) {
+        self.has_read_all.store(true, Ordering::Release);
+    }
+
+    pub fn has_read_all(&self) -> bool {
+        self.has_read_all.load(Ordering::Acquire)
+    }
+
     pub fn failed(&self) -> bool {
         self.failed.load(Ordering::Relaxed)
     }
 
     /// Moves what framing found in the stream `place` into `batch`. `base` is the stream's random id.
-    pub fn collect(&self, found: &mut Output, base: u128, place: &str, batch: &mut Batch) {
+    pub fn collect(&self, found: &mut Output, base: u128, place: &dyn Display, batch: &mut Batch) {
         let now = Timestamp::now();
         let mut kept = 0;
         for (number, item) in found.items.drain(..) {
@@ -121,7 +150,9 @@ impl Link {
                     kept += 1;
                     batch.entries.push(Entry::Event(Event::new(doc, id, now)));
                 }
-                Item::Loss { reason, offset, bytes } => batch.push_gap(self.gap(reason, place, offset, bytes), id),
+                Item::Loss { reason, offset, bytes } => {
+                    batch.push_gap(self.gap(reason, &place.to_string(), offset, bytes), id)
+                }
             }
         }
         self.kept.inc_by(kept);

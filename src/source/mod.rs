@@ -4,7 +4,14 @@ mod decode;
 pub mod file;
 mod frame;
 mod intake;
+#[cfg(feature = "kafka")]
+mod kafka;
+#[cfg(feature = "kafka")]
+mod message;
 pub mod pipe;
+
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::Deserialize;
 
@@ -40,6 +47,10 @@ impl Default for Common {
 pub enum Kind {
     Stdin {},
     File(file::Config),
+    #[cfg(feature = "kafka")]
+    Kafka(Box<kafka::Config>),
+    #[cfg(not(feature = "kafka"))]
+    Kafka(crate::common::missing::Kafka),
 }
 
 #[derive(Clone, Debug)]
@@ -48,16 +59,54 @@ pub struct Config {
     pub kind: Kind,
 }
 
+/// What a kind of source says about its own options.
+trait Options {
+    /// `has_disk` is false when the journal is in memory.
+    fn problems(&self, has_disk: bool) -> Vec<Problem>;
+
+    /// Files whose change calls for a new reader.
+    fn files(&self) -> Vec<PathBuf> {
+        vec![]
+    }
+
+    /// Reads until the input ends or `link` says to stop.
+    fn run(&self, link: &Arc<Link>);
+}
+
+struct Stdin;
+
+impl Options for Stdin {
+    fn problems(&self, _: bool) -> Vec<Problem> {
+        vec![]
+    }
+
+    fn run(&self, link: &Arc<Link>) {
+        pipe::read_stdin(link);
+    }
+}
+
 impl Config {
-    pub fn problems(&self) -> Vec<Problem> {
-        let mut problems = match &self.kind {
-            Kind::Stdin {} => vec![],
-            Kind::File(config) => config.problems(),
-        };
+    fn options(&self) -> &dyn Options {
+        match &self.kind {
+            Kind::Stdin {} => &Stdin,
+            Kind::File(config) => config,
+            #[cfg(feature = "kafka")]
+            Kind::Kafka(config) => &**config,
+            #[cfg(not(feature = "kafka"))]
+            Kind::Kafka(missing) => match *missing {},
+        }
+    }
+
+    pub fn problems(&self, has_disk: bool) -> Vec<Problem> {
+        let mut problems = self.options().problems(has_disk);
         if !(KIB..=256 * MIB).contains(&self.common.max_event_size.0) {
             problems.push(Problem::new("max_event_size", "`max_event_size` must be from 1KiB to 256MiB"));
         }
         problems
+    }
+
+    pub fn files(&self) -> Vec<PathBuf> {
+        self.options().files()
     }
 
     pub fn is_stdin(&self) -> bool {
@@ -74,11 +123,7 @@ impl Config {
         Rules::new(keep.unwrap_or_else(Condition::audit), framing, unwrap, max_event_size.0 as usize)
     }
 
-    /// Reads until the input ends or `link` says to stop.
-    pub fn run(&self, link: &Link) {
-        match &self.kind {
-            Kind::Stdin {} => pipe::read_stdin(link),
-            Kind::File(config) => file::run(config, link),
-        }
+    pub fn run(&self, link: &Arc<Link>) {
+        self.options().run(link);
     }
 }

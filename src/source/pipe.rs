@@ -124,7 +124,7 @@ impl<'a> Reader<'a> {
             passed.clear();
         }
         let mut batch = Batch::default();
-        self.link.collect(&mut self.found, self.base, self.name, &mut batch);
+        self.link.collect(&mut self.found, self.base, &self.name, &mut batch);
         if !batch.is_empty() {
             self.link.intake.submit(batch, self.origin);
         }

@@ -9,6 +9,8 @@ mod graph;
 mod input;
 mod interop;
 mod journal;
+#[cfg(feature = "kafka")]
+mod kafka;
 mod reload;
 mod support;
 mod tailing;

@@ -5,6 +5,7 @@ mod blame;
 mod handle;
 
 use std::collections::VecDeque;
+use std::mem::discriminant;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -215,7 +216,7 @@ impl Driver {
         };
         let passed = batch.iter().zip(&verdicts).filter(|(_, verdict)| matches!(verdict, Verdict::Delivered));
         self.delivered(&passed.map(|(index, _)| *index).collect::<Vec<_>>());
-        let mut trouble = None;
+        let mut trouble: Option<(Vec<usize>, Verdict)> = None;
         for (index, verdict) in batch.into_iter().zip(verdicts) {
             match verdict {
                 Verdict::Delivered => {}
@@ -225,7 +226,12 @@ impl Driver {
                         .err()
                         .map(|full| (vec![index], Verdict::Retry(full)));
                 }
-                verdict => trouble = trouble.or(Some((vec![index], verdict))),
+                verdict => match &mut trouble {
+                    // Events that failed alike may have failed together, because of only one of them.
+                    Some((alike, first)) if discriminant(first) == discriminant(&verdict) => alike.push(index),
+                    Some(_) => {}
+                    None => trouble = Some((vec![index], verdict)),
+                },
             }
         }
         trouble

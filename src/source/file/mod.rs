@@ -13,10 +13,11 @@ mod tailer;
 mod watch;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::Link;
+use super::{Link, Options};
 use crate::common::Problem;
 use listing::Glob;
 
@@ -35,18 +36,20 @@ pub struct Config {
     poll: bool,
 }
 
-impl Config {
-    pub fn problems(&self) -> Vec<Problem> {
+impl Options for Config {
+    fn problems(&self, _: bool) -> Vec<Problem> {
         let empty = self.paths.is_empty().then(|| Problem::new("paths", "`paths` is empty; list at least one file"));
         empty.into_iter().collect()
     }
 
+    fn run(&self, link: &Arc<Link>) {
+        tailer::Tailer::new(self, link).run();
+    }
+}
+
+impl Config {
     /// Whether the source would read the file at this absolute path.
     pub fn covers(&self, path: &Path) -> bool {
         self.paths.iter().any(|glob| glob.matches(path)) && !self.exclude.iter().any(|glob| glob.matches(path))
     }
-}
-
-pub fn run(config: &Config, link: &Link) {
-    tailer::Tailer::new(config, link).run();
 }

@@ -36,6 +36,13 @@ impl Rules {
         Hits(Some(places))
     }
 
+    /// The same search, for a buffer that is taken or skipped whole.
+    pub fn may_hold_event(&self, buffer: &[u8]) -> bool {
+        self.words.as_ref().is_none_or(|words| {
+            words.iter().any(|word| word.find(buffer).is_some()) || self.disguises(buffer).next().is_some()
+        })
+    }
+
     /// Escapes that could spell part of a word, or the backslash of another escape.
     fn disguises<'a>(&'a self, buffer: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
         self.escape.find_iter(buffer).filter(|at| {

@@ -1,0 +1,130 @@
+//! How the Kafka source and sink reach their brokers.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use rdkafka::ClientConfig;
+use rdkafka::error::KafkaError;
+use serde::Deserialize;
+
+use super::Problem;
+use super::secret::{Scrubber, Secret};
+use super::tls::Tls;
+
+/// Carries an event's id from our sink to our source.
+pub const ID_HEADER: &str = "auditflow-id";
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Connection {
+    /// `HOST:PORT` of some of the brokers.
+    brokers: Vec<String>,
+    /// Connect with TLS. `{}` trusts the system's authorities.
+    tls: Option<Tls>,
+    sasl: Option<Sasl>,
+    /// Go to librdkafka as they are.
+    #[serde(default)]
+    options: BTreeMap<String, Secret>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+struct Sasl {
+    mechanism: Mechanism,
+    username: String,
+    password: Secret,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+struct Mechanism(String);
+
+impl TryFrom<String> for Mechanism {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        const KNOWN: [&str; 3] = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"];
+        let found = KNOWN.into_iter().find(|known| known.eq_ignore_ascii_case(&name)).map(|known| Self(known.into()));
+        found.ok_or_else(|| format!("unknown mechanism `{name}`; {}", super::suggest(&name, KNOWN)))
+    }
+}
+
+/// An option that the guarantee rests on: its names, and the values that keep it. We set the first of each.
+pub type Fixed = (&'static [&'static str], &'static [&'static str]);
+
+impl Connection {
+    pub fn files(&self) -> Vec<PathBuf> {
+        self.tls.iter().flat_map(Tls::files).collect()
+    }
+
+    pub fn note_secrets(&self, secrets: &mut Scrubber) {
+        self.sasl.iter().for_each(|sasl| secrets.add(sasl.password.expose()));
+        let is_secret =
+            |name: &str| ["password", "secret", "key", "sasl.oauthbearer"].iter().any(|word| name.contains(word));
+        self.options.iter().filter(|(name, _)| is_secret(name)).for_each(|(_, value)| secrets.add(value.expose()));
+    }
+
+    /// `defaults` give way to the user's options. `fixed` do not.
+    pub fn client(&self, defaults: &[(&str, &str)], fixed: &[Fixed]) -> Result<ClientConfig, Problem> {
+        if self.brokers.is_empty() || self.brokers.iter().any(|broker| broker.trim().is_empty() || broker.contains('@'))
+        {
+            return Err(Problem::new("brokers", "list the brokers like `[\"kafka:9092\"]`"));
+        }
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", self.brokers.join(",")).set("client.id", "auditflow");
+        // Our logs are the only ones on stderr. What matters in librdkafka's also comes as an error.
+        config.set("log.queue", "true").set("socket.keepalive.enable", "true");
+        self.secure(&mut config)?;
+        for (name, value) in defaults
+            .iter()
+            .copied()
+            .chain(fixed.iter().filter_map(|(names, values)| Some((names[0], *values.first()?))))
+        {
+            config.set(name, value);
+        }
+        for (name, value) in &self.options {
+            check_option(name, value.expose(), fixed).map_err(|message| Problem::new("options", message))?;
+            config.set(name, value.expose());
+        }
+        Ok(config)
+    }
+
+    fn secure(&self, config: &mut ClientConfig) -> Result<(), Problem> {
+        let protocols = [["plaintext", "sasl_plaintext"], ["ssl", "sasl_ssl"]];
+        config.set("security.protocol", protocols[usize::from(self.tls.is_some())][usize::from(self.sasl.is_some())]);
+        if let Some(tls) = &self.tls {
+            tls.client(false).map_err(|cause| Problem::new("tls", cause))?;
+            config.set("ssl.ca.location", "probe");
+            for (name, path) in
+                [("ssl.ca.location", &tls.ca), ("ssl.certificate.location", &tls.cert), ("ssl.key.location", &tls.key)]
+            {
+                path.iter().for_each(|path| drop(config.set(name, path.to_string_lossy())));
+            }
+        }
+        if let Some(Sasl { mechanism, username, password }) = &self.sasl {
+            config
+                .set("sasl.mechanisms", &mechanism.0)
+                .set("sasl.username", username)
+                .set("sasl.password", password.expose());
+        }
+        Ok(())
+    }
+}
+
+fn check_option(name: &str, value: &str, fixed: &[Fixed]) -> Result<(), String> {
+    let bare = name.strip_prefix("topic.").unwrap_or(name);
+    if ["bootstrap.servers", "metadata.broker.list", "group.id"].contains(&name) {
+        return Err(format!("`{name}` has an option of its own; use `brokers` or `group`"));
+    }
+    let breaks =
+        |(names, values): &Fixed| names.contains(&bare) && !values.iter().any(|kept| kept.eq_ignore_ascii_case(value));
+    if fixed.iter().any(breaks) || (name == "auto.commit.interval.ms" && value.parse() == Ok(0)) {
+        return Err(format!("this value of `{name}` could lose or repeat events; remove it"));
+    }
+    match ClientConfig::new().set(name, value).create_native_config() {
+        Ok(_) => Ok(()),
+        // librdkafka's own message quotes the value.
+        Err(KafkaError::ClientConfig(_, cause, ..)) if cause.starts_with("No such") => {
+            Err(format!("librdkafka has no option `{name}`; check its spelling"))
+        }
+        Err(_) => Err(format!("librdkafka does not accept this value of `{name}`; see its list of options")),
+    }
+}

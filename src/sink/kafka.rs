@@ -1,0 +1,188 @@
+//! `kafka`: an idempotent producer that waits for all in-sync replicas.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::message::{Header, OwnedHeaders};
+use rdkafka::producer::{DeliveryFuture, FutureProducer, FutureRecord, Producer};
+use rdkafka::{ClientConfig, ClientContext};
+use serde::Deserialize;
+use tokio::time::{Instant, timeout_at};
+
+use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::{Common, Options};
+use crate::common::kafka::{Connection, Fixed, ID_HEADER};
+use crate::common::secret::Scrubber;
+use crate::common::{Problem, lock};
+use crate::event::Id;
+use crate::event::template::Template;
+use crate::journal::{Entry, Reader};
+
+/// With no acknowledgement for this long, the sink is down. The messages stay in flight.
+const PATIENCE: Duration = Duration::from_secs(4);
+
+const FIXED: &[Fixed] = &[
+    (&["enable.idempotence"], &["true"]),
+    (&["acks", "request.required.acks"], &["all", "-1"]),
+    (&["delivery.report.only.error"], &["false"]),
+    (&["transactional.id"], &[]),
+];
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    topic: String,
+    /// Events with the same key go to the same partition.
+    key: Option<Template>,
+    #[serde(default)]
+    compression: Compression,
+    #[serde(rename = "..")]
+    connection: Connection,
+}
+
+#[derive(Clone, Copy, Default, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Compression {
+    None,
+    Gzip,
+    Snappy,
+    Lz4,
+    #[default]
+    Zstd,
+}
+
+impl Options for Config {
+    fn build(&self, _: &Common, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        if self.topic.is_empty()
+            || !self.topic.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+        {
+            return Err(Problem::new("topic", "a topic's name has only letters, digits, `.`, `_` and `-`"));
+        }
+        self.connection.note_secrets(secrets);
+        let defaults = [
+            ("compression.codec", ["none", "gzip", "snappy", "lz4", "zstd"][self.compression as usize]),
+            // Never time out: only the producer that first sent a message can send it again without repeating it.
+            ("message.timeout.ms", "0"),
+            // As Java clients do, so that a key means the same partition whoever writes it.
+            ("partitioner", "murmur2_random"),
+        ];
+        let client = self.connection.client(&defaults, FIXED)?;
+        Ok(Box::new(Kafka {
+            config: self.clone(),
+            client,
+            producer: RefCell::default(),
+            in_flight: RefCell::default(),
+        }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.connection.files()
+    }
+}
+
+/// Remembers why the brokers cannot be reached.
+#[derive(Clone, Default)]
+struct LastError(Arc<Mutex<Option<String>>>);
+
+impl ClientContext for LastError {
+    fn log(&self, _: RDKafkaLogLevel, _: &str, _: &str) {}
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        if error.rdkafka_error_code() != Some(RDKafkaErrorCode::AllBrokersDown) {
+            *lock(&self.0) = Some(reason.to_owned());
+        }
+    }
+}
+
+struct Kafka {
+    config: Config,
+    client: ClientConfig,
+    producer: RefCell<Option<(FutureProducer<LastError>, LastError)>>,
+    /// From an attempt that ran out of patience. The next one waits for these rather than send them again.
+    in_flight: RefCell<HashMap<Id, DeliveryFuture>>,
+}
+
+impl Kafka {
+    fn producer(&self) -> Result<(FutureProducer<LastError>, LastError), String> {
+        let usable = self.producer.take().filter(|(producer, _)| producer.client().fatal_error().is_none());
+        let pair = match usable {
+            Some(pair) => pair,
+            None => {
+                self.in_flight.take();
+                let errors = LastError::default();
+                let created = self.client.create_with_context(errors.clone());
+                (created.map_err(|error| format!("cannot start the Kafka client: {error}"))?, errors)
+            }
+        };
+        self.producer.replace(Some(pair.clone()));
+        Ok(pair)
+    }
+
+    fn produce(&self, producer: &FutureProducer<LastError>, entry: &Entry) -> Result<DeliveryFuture, KafkaError> {
+        let id = entry.id.to_string();
+        let headers = OwnedHeaders::new_with_capacity(1).insert(Header { key: ID_HEADER, value: Some(&id) });
+        let key = self.config.key.as_ref().map(|key| key.render(entry.doc().root(), |key, value| key.push_str(value)));
+        let mut record = FutureRecord::to(&self.config.topic).payload(&entry.text[..]).headers(headers);
+        record.key = key.as_deref().filter(|key| !key.is_empty());
+        producer.send_result(record).map_err(|(error, _)| error)
+    }
+
+    async fn deliver(&self, batch: &[Entry]) -> Result<Vec<Verdict>, String> {
+        let (producer, errors) = self.producer()?;
+        let mut earlier = self.in_flight.take();
+        let mut sent = Vec::with_capacity(batch.len());
+        for entry in batch {
+            let delivery = earlier.remove(&entry.id).map_or_else(|| self.produce(&producer, entry), Ok);
+            // Nothing may overtake an event that has to be tried again.
+            let stops = delivery.as_ref().is_err_and(|error| matches!(self.judge(error), Verdict::Retry(_)));
+            sent.push((entry.id, delivery));
+            if stops {
+                break;
+            }
+        }
+        let (deadline, mut verdicts) = (Instant::now() + PATIENCE, Vec::with_capacity(sent.len()));
+        for (id, delivery) in sent {
+            verdicts.push(match delivery {
+                Err(error) => self.judge(&error),
+                Ok(mut delivery) => match timeout_at(deadline, &mut delivery).await {
+                    Ok(Ok(Ok(_))) => Verdict::Delivered,
+                    Ok(Ok(Err((error, _)))) => self.judge(&error),
+                    _ => {
+                        self.in_flight.borrow_mut().insert(id, delivery);
+                        let cause = lock(&errors.0)
+                            .clone()
+                            .unwrap_or_else(|| format!("does the topic `{}` exist?", self.config.topic));
+                        Verdict::Retry(Failure::new(format!("Kafka has not acknowledged: {cause}")))
+                    }
+                },
+            });
+        }
+        Ok(verdicts)
+    }
+
+    fn judge(&self, error: &KafkaError) -> Verdict {
+        let failure = Failure::new(format!("Kafka, topic `{}`: {error}", self.config.topic));
+        match error.rdkafka_error_code() {
+            Some(RDKafkaErrorCode::MessageSizeTooLarge | RDKafkaErrorCode::MessageBatchTooLarge) => {
+                Verdict::TooLarge(failure)
+            }
+            Some(RDKafkaErrorCode::InvalidRecord) => Verdict::Refused(failure),
+            _ => Verdict::Retry(failure),
+        }
+    }
+}
+
+impl Sink for Kafka {
+    fn limits(&self) -> Limits {
+        Limits { events: 8192, bytes: 2 << 20 }
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async { self.deliver(batch).await.map_or_else(|cause| Err(cause).into(), Reply::Each) })
+    }
+}

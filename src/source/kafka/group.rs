@@ -1,0 +1,207 @@
+//! What librdkafka tells us from inside a poll: rebalances, commits, errors and statistics.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, Rebalance};
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
+use rdkafka::{ClientContext, Offset, Statistics, TopicPartitionList};
+
+use super::Config;
+use super::ledger::{Key, Ledger};
+use crate::common::lock;
+use crate::common::secret::Scrubber;
+use crate::metrics;
+use crate::source::intake::{Link, Order};
+
+pub const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
+const QUERY_TRIES: usize = 4;
+/// How long the group is kept waiting for our sinks, before a partition is given up with events unsettled.
+pub const HANDOVER: Duration = Duration::from_secs(2);
+
+pub type Member = BaseConsumer<Group>;
+
+pub struct Group {
+    pub link: Arc<Link>,
+    pub ledger: Mutex<Ledger>,
+    /// Under `--once`, each partition's first and end offsets at the start.
+    pub ends: Mutex<BTreeMap<Key, (i64, i64)>>,
+    pub assigned_at: Mutex<Option<Instant>>,
+    /// A missing topic stays a fault, however well the others are doing, until it turns up.
+    pub topic_is_missing: AtomicBool,
+    secrets: Scrubber,
+}
+
+impl Group {
+    pub fn new(config: &Config, link: Arc<Link>) -> Self {
+        let mut secrets = Scrubber::default();
+        config.connection.note_secrets(&mut secrets);
+        let ledger = Mutex::new(Ledger::new(&config.group, config.commit, link.clone()));
+        Self {
+            link,
+            ledger,
+            ends: Mutex::default(),
+            assigned_at: Mutex::default(),
+            topic_is_missing: false.into(),
+            secrets,
+        }
+    }
+
+    pub fn trouble(&self, what: &str) {
+        self.link.set_up(false);
+        self.link.warn(&self.secrets.scrub(what));
+    }
+
+    pub fn recovered(&self) {
+        self.link.set_up(!self.topic_is_missing.load(Ordering::Relaxed));
+    }
+
+    /// Lets librdkafka commit whatever has become safe.
+    pub fn store(&self, member: &Member) {
+        let ripe = lock(&self.ledger).ripe();
+        for ((topic, number), offset) in ripe {
+            let mut list = TopicPartitionList::new();
+            // It fails if the partition has just been taken from us, and then the offset is not ours to commit.
+            let _ = list
+                .add_partition_offset(&topic, number, Offset::Offset(offset))
+                .and_then(|()| member.store_offsets(&list));
+        }
+    }
+
+    /// Waits until everything read is safe to commit, or until `give_up` says so.
+    pub fn settle(&self, member: &Member, mut give_up: impl FnMut() -> bool) {
+        loop {
+            if self.link.intake.has_room(Duration::ZERO) {
+                lock(&self.ledger).flush();
+            }
+            self.store(member);
+            let ledger = lock(&self.ledger);
+            let done = !ledger.is_owed() && ledger.unflushed == 0;
+            drop(ledger);
+            if done || give_up() {
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    fn ask<T>(&self, what: &str, query: impl Fn() -> KafkaResult<T>) -> Option<T> {
+        let tries = (0..QUERY_TRIES).take_while(|_| self.link.order() == Order::Follow);
+        tries
+            .map(|_| query())
+            .find_map(|answer| answer.map_err(|error| self.link.warn(&format!("cannot learn {what}: {error}"))).ok())
+    }
+
+    /// Records a gap if the partition no longer has `expected`. Offsets also jump over transactions and compaction.
+    pub fn check_expiry(&self, member: &Member, topic: &str, number: i32, expected: i64) {
+        let first = self.ask("a partition's first offset", || member.fetch_watermarks(topic, number, QUERY_TIMEOUT));
+        if let Some((first, _)) = first.filter(|(first, _)| *first > expected) {
+            lock(&self.ledger).expired(topic, number, expected, first);
+        }
+    }
+
+    fn admit(&self, member: &Member, list: &TopicPartitionList) {
+        if lock(&self.ledger).cluster.is_empty() {
+            lock(&self.ledger).cluster = member.client().fetch_cluster_id(QUERY_TIMEOUT).unwrap_or_default();
+        }
+        let committed = (list.count() > 0)
+            .then(|| self.ask("the group's offsets", || member.committed_offsets(list.clone(), QUERY_TIMEOUT)))
+            .flatten();
+        let saved = self.link.intake.positions();
+        for key in keys(list) {
+            let offset = committed
+                .as_ref()
+                .and_then(|list| list.find_partition(&key.0, key.1)?.offset().to_raw())
+                .filter(|offset| *offset >= 0);
+            // A partition that did not exist at the start has nothing for `--once`.
+            let end = self.link.once.then(|| lock(&self.ends).get(&key).copied().unwrap_or_default());
+            let unseen = lock(&self.ledger).assign(&key, offset, end, &saved);
+            if let Some(expected) = unseen {
+                self.check_expiry(member, &key.0, key.1, expected);
+            }
+        }
+        *lock(&self.assigned_at) = Some(Instant::now());
+        self.recovered();
+    }
+
+    fn release(&self, member: &Member, list: &TopicPartitionList) {
+        let began = Instant::now();
+        if member.assignment_lost() {
+            self.link.warn("the broker took our partitions away; joining the group again");
+        } else {
+            self.settle(member, || began.elapsed() >= HANDOVER || self.link.order() != Order::Follow);
+        }
+        let mut ledger = lock(&self.ledger);
+        if ledger.unflushed > 0 {
+            ledger.flush();
+        }
+        keys(list).iter().for_each(|key| ledger.revoke(key));
+    }
+}
+
+pub fn keys(list: &TopicPartitionList) -> Vec<Key> {
+    list.elements().iter().map(|element| (element.topic().to_owned(), element.partition())).collect()
+}
+
+impl ClientContext for Group {
+    fn log(&self, _: RDKafkaLogLevel, _: &str, _: &str) {}
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        let advice = match error.rdkafka_error_code() {
+            Some(RDKafkaErrorCode::PartitionEOF) => return,
+            Some(RDKafkaErrorCode::UnknownTopicOrPartition | RDKafkaErrorCode::UnknownTopic) => {
+                self.topic_is_missing.store(true, Ordering::Relaxed);
+                "; create the topic, or correct `topics`"
+            }
+            Some(RDKafkaErrorCode::Authentication | RDKafkaErrorCode::SaslAuthenticationFailed) => "; check `sasl`",
+            Some(RDKafkaErrorCode::SSL) => "; check `tls`",
+            _ => "",
+        };
+        self.trouble(&format!("Kafka: {reason}{advice}"));
+    }
+
+    fn stats(&self, statistics: Statistics) {
+        let mut ledger = lock(&self.ledger);
+        let behind = |(topic, number, partition): (&str, i32, &mut super::ledger::Partition)| {
+            let seen = statistics.topics.get(topic)?.partitions.get(&number)?;
+            let at = partition.next.unwrap_or(seen.lo_offset).max(seen.app_offset);
+            Some((if seen.ls_offset >= 0 { seen.ls_offset } else { seen.hi_offset } - at.max(0)).max(0))
+        };
+        let lag: i64 = ledger.each().filter_map(behind).sum();
+        metrics::SOURCE_LAG_MESSAGES.with_label_values(&[&self.link.name]).set(lag);
+        metrics::SOURCE_LAG.with_label_values(&[&self.link.name]).set((lag as f64 * ledger.average_size) as i64);
+        let is_in_group = statistics.cgrp.is_some_and(|group| group.state == "up" && group.join_state == "steady");
+        if is_in_group && statistics.brokers.values().any(|broker| broker.state == "UP") {
+            self.recovered();
+        }
+    }
+}
+
+impl ConsumerContext for Group {
+    fn pre_rebalance(&self, member: &Member, rebalance: &Rebalance) {
+        match rebalance {
+            Rebalance::Assign(list) => self.admit(member, list),
+            Rebalance::Revoke(list) => self.release(member, list),
+            Rebalance::Error(error) => self.trouble(&format!("Kafka: {error}")),
+        }
+    }
+
+    fn commit_callback(&self, result: KafkaResult<()>, offsets: &TopicPartitionList) {
+        match result {
+            Ok(()) => {
+                for element in offsets.elements().iter().filter(|element| element.error().is_ok()) {
+                    lock(&self.ledger).committed(
+                        element.topic(),
+                        element.partition(),
+                        element.offset().to_raw().unwrap_or(-1),
+                    );
+                }
+            }
+            Err(error) if error.rdkafka_error_code() == Some(RDKafkaErrorCode::NoOffset) => {}
+            Err(error) => self.link.warn(&format!("cannot commit offsets, and will try again: {error}")),
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The `kafka` source: one member of a consumer group.
+
+mod group;
+mod ledger;
+mod poll;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use rdkafka::ClientConfig;
+use regex::Regex;
+use serde::Deserialize;
+
+use super::{Link, Options};
+use crate::common::Problem;
+use crate::common::kafka::{Connection, Fixed};
+use crate::event::condition::pattern;
+
+const DEFAULTS: &[(&str, &str)] = &[
+    ("partition.assignment.strategy", "cooperative-sticky"),
+    ("session.timeout.ms", "10000"),
+    ("auto.commit.interval.ms", "1000"),
+    ("statistics.interval.ms", "2000"),
+    ("topic.metadata.refresh.interval.ms", "30000"),
+    // Prefetch is bounded in bytes and, since each message costs memory of its own, in number.
+    ("queued.max.messages.kbytes", "16384"),
+    ("queued.min.messages", "30000"),
+    ("fetch.max.bytes", "4194304"),
+    ("fetch.queue.backoff.ms", "5"),
+    ("fetch.wait.max.ms", "100"),
+];
+
+const FIXED: &[Fixed] = &[
+    // librdkafka commits only what we have stored.
+    (&["enable.auto.commit", "auto.commit.enable"], &["true"]),
+    (&["enable.auto.offset.store"], &["false"]),
+    (&["auto.offset.reset"], &["earliest", "smallest", "beginning"]),
+    (&["isolation.level"], &["read_committed"]),
+    (&["enable.partition.eof"], &["true"]),
+];
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    /// Names, or regexes that start with `^`.
+    topics: Vec<Topic>,
+    group: String,
+    /// When an offset is committed.
+    #[serde(default)]
+    commit: Commit,
+    #[serde(rename = "..")]
+    connection: Connection,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Commit {
+    /// Once every event before it is delivered or parked, so a replica's disk may vanish.
+    #[default]
+    Delivered,
+    /// Once they are in the journal.
+    Journaled,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+struct Topic {
+    text: String,
+    pattern: Option<Regex>,
+}
+
+impl TryFrom<String> for Topic {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let is_name =
+            !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+        match text.starts_with('^') {
+            true => Ok(Self { pattern: Some(pattern(&text)?), text }),
+            false if is_name => Ok(Self { pattern: None, text }),
+            false => Err(format!(
+                "`{text}` is not a topic's name; a pattern is a regex that starts with `^`, like `^audit-.*`"
+            )),
+        }
+    }
+}
+
+impl Topic {
+    fn matches(&self, name: &str) -> bool {
+        self.pattern.as_ref().map_or(self.text == name, |pattern| pattern.is_match(name))
+    }
+}
+
+impl Config {
+    fn client(&self) -> Result<ClientConfig, Problem> {
+        let mut client = self.connection.client(DEFAULTS, FIXED)?;
+        client.set("group.id", &self.group);
+        Ok(client)
+    }
+}
+
+impl Options for Config {
+    fn problems(&self, has_disk: bool) -> Vec<Problem> {
+        let faults = [
+            (self.topics.is_empty(), "topics", "`topics` is empty; list at least one"),
+            (self.group.is_empty(), "group", "`group` is empty; name the consumer group"),
+            (
+                self.commit == Commit::Journaled && !has_disk,
+                "commit",
+                "`commit: journaled` loses events with a journal in memory; remove one of the two",
+            ),
+        ];
+        let faults =
+            faults.into_iter().filter(|(found, ..)| *found).map(|(_, key, message)| Problem::new(key, message));
+        faults.chain(self.client().err()).collect()
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.connection.files()
+    }
+
+    fn run(&self, link: &Arc<Link>) {
+        poll::run(self, link);
+    }
+}

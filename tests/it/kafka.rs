@@ -1,0 +1,356 @@
+//! Kafka, on librdkafka's mock cluster and, where marked, on Tansu, which is a real broker.
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::TcpStream;
+use std::time::Duration;
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::message::Headers;
+use rdkafka::mocking::MockCluster;
+use rdkafka::producer::{BaseProducer, BaseRecord, DefaultProducerContext, Producer};
+use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
+use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+
+use crate::support::*;
+
+const WAIT: Duration = Duration::from_secs(30);
+/// The mock makes every joining member wait out a session, so sessions are short.
+const QUICK: &str = "session.timeout.ms: 3000, heartbeat.interval.ms: 300, max.poll.interval.ms: 3000";
+
+struct Topic {
+    brokers: String,
+    partitions: i32,
+    producer: BaseProducer,
+}
+
+fn mock(brokers: i32, partitions: i32) -> (MockCluster<'static, DefaultProducerContext>, Topic) {
+    let cluster = MockCluster::new(brokers).unwrap();
+    cluster.create_topic("logs", partitions, brokers).unwrap();
+    let topic = Topic::new(cluster.bootstrap_servers(), partitions);
+    (cluster, topic)
+}
+
+impl Topic {
+    fn new(brokers: String, partitions: i32) -> Self {
+        let producer =
+            ClientConfig::new().set("bootstrap.servers", &brokers).set("batch.size", "100000").create().unwrap();
+        Self { brokers, partitions, producer }
+    }
+
+    fn send<M: AsRef<[u8]>>(&self, messages: impl IntoIterator<Item = Option<M>>) {
+        for (count, message) in (0..).zip(messages) {
+            let mut record = BaseRecord::<(), [u8]>::to("logs").partition(count % self.partitions);
+            record.payload = message.as_ref().map(AsRef::as_ref);
+            self.producer.send(record).unwrap();
+        }
+        self.producer.flush(WAIT).unwrap();
+    }
+
+    fn send_events(&self, numbers: std::ops::Range<u64>) {
+        self.send(events(numbers).lines().map(Some));
+    }
+
+    fn consumer(&self) -> (BaseConsumer, TopicPartitionList) {
+        let mut list = TopicPartitionList::new();
+        (0..self.partitions).for_each(|number| list.add_partition_offset("logs", number, Offset::Beginning).unwrap());
+        let mut config = ClientConfig::new();
+        (
+            config
+                .set("bootstrap.servers", &self.brokers)
+                .set("group.id", "g")
+                .set("enable.auto.commit", "false")
+                .create()
+                .unwrap(),
+            list,
+        )
+    }
+
+    /// The sum of the group's offsets.
+    fn committed(&self) -> i64 {
+        let (consumer, list) = self.consumer();
+        consumer
+            .committed_offsets(list, WAIT)
+            .unwrap()
+            .elements()
+            .iter()
+            .map(|at| at.offset().to_raw().unwrap().max(0))
+            .sum()
+    }
+
+    fn source(&self, more: &str) -> String {
+        format!(
+            "{{type: kafka, brokers: [\"{}\"], topics: [logs], group: g, options: {{{QUICK}}}, {more}}}",
+            self.brokers
+        )
+    }
+
+    fn sink(&self, more: &str) -> String {
+        format!("bus: {{type: kafka, inputs: [scrub], brokers: [\"{}\"], topic: logs, {more}}}", self.brokers)
+    }
+}
+
+fn sorted(mut numbers: Vec<u64>) -> Vec<u64> {
+    numbers.sort();
+    numbers
+}
+
+#[test]
+fn once_frames_each_message_and_commits_past_noise_and_tombstones() {
+    let (scratch, (_cluster, topic)) = (Scratch::new(), mock(1, 1));
+    let envelope = |line: String| json!({"log": line, "stream": "x"}).to_string().into_bytes();
+    let messages =
+        [envelope(events(0..1)), envelope(events(1..3)), gzip(&envelope(events(3..4))), envelope("noise".into())];
+    topic.send(messages.into_iter().map(Some).chain([None]));
+    scratch.pipeline(&topic.source("unwrap: log").replace("[logs]", "[\"^lo.*\"]"), &[FILE_SINK], "");
+    scratch.once();
+    scratch.assert_output(0..4);
+    assert_eq!(topic.committed(), 5);
+    scratch.once();
+    scratch.assert_output(0..4);
+}
+
+#[test]
+fn offsets_wait_for_delivery_and_a_restart_takes_nothing_in_twice() {
+    let (scratch, receiver, (_cluster, topic)) = (Scratch::new(), Receiver::new(), mock(1, 2));
+    receiver.answer(|_| 503);
+    topic.send_events(0..20);
+    scratch.pipeline(&topic.source(""), &[&receiver.sink(""), FILE_SINK], "shutdown_timeout: 2s");
+    let process = scratch.start();
+    scratch.wait_for_output(20);
+    process.terminate().expect(1);
+    assert_eq!(topic.committed(), 0);
+    receiver.answer(|_| 200);
+    topic.send_events(20..30);
+    let _process = scratch.start();
+    wait_until("all is committed", || topic.committed() == 30);
+    assert_eq!(
+        (sorted(numbers(&scratch.output())), sorted(numbers(&receiver.accepted()))),
+        (range(0..30), range(0..30))
+    );
+}
+
+#[test]
+fn journaled_commits_early_and_a_lost_disk_repeats_with_the_same_ids() {
+    let (receiver, (_cluster, topic)) = (Receiver::new(), mock(1, 1));
+    receiver.answer(|_| 503);
+    topic.send_events(0..3);
+    for (group, commit) in [("other", "delivered"), ("g", "journaled")] {
+        let (scratch, before) = (Scratch::new(), receiver.requests().len());
+        scratch.pipeline(
+            &topic.source(&format!("commit: {commit}")).replace("group: g", &format!("group: {group}")),
+            &[&receiver.sink("")],
+            "",
+        );
+        let _process = scratch.start();
+        receiver.wait_for_requests(before + 2);
+        wait_until("the offsets are committed", || group != "g" || topic.committed() == 3);
+    }
+    assert_eq!(
+        receiver.requests().iter().map(|request| &request.headers["webhook-id"]).collect::<BTreeSet<_>>().len(),
+        1
+    );
+}
+
+#[test]
+fn a_dead_broker_a_new_leader_failed_commits_and_an_eviction_lose_nothing() {
+    let (scratch, (cluster, topic)) = (Scratch::new(), mock(2, 2));
+    scratch.pipeline(&topic.source(""), &[FILE_SINK], "shutdown_timeout: 5s");
+    let process = scratch.start();
+    let round = |turn: u64| {
+        topic.send_events(turn * 100..turn * 100 + 100);
+        wait_until("all is committed", || topic.committed() == turn as i64 * 100 + 100);
+    };
+    round(0);
+    (0..2).for_each(|partition| cluster.partition_leader("logs", partition, Some(2)).unwrap());
+    round(1);
+    cluster.request_errors(
+        RDKafkaApiKey::OffsetCommit,
+        &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_GROUP_AUTHORIZATION_FAILED; 2],
+    );
+    round(2);
+    process.wait_for_log("cannot commit offsets");
+    cluster.request_errors(RDKafkaApiKey::Heartbeat, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_MEMBER_ID]);
+    process.wait_for_log("joining the group again");
+    round(3);
+    cluster.broker_down(-1).unwrap();
+    process.wait_for_metric("source_up{component='app'}", 0);
+    assert!(process.get("/readyz").starts_with("HTTP/1.1 200"));
+    cluster.broker_up(-1).unwrap();
+    round(4);
+    process.wait_for_metric("source_up{component='app'}", 1);
+    cluster.broker_down(-1).unwrap();
+    process.terminate().expect(0);
+    assert_eq!((sorted(numbers(&scratch.output())), gaps(&scratch.output())), (range(0..500), vec![]));
+}
+
+#[test]
+fn a_sink_that_stalls_past_the_poll_interval_causes_no_rebalance() {
+    let (scratch, receiver, (_cluster, topic)) = (Scratch::new(), Receiver::new(), mock(1, 2));
+    receiver.answer(|_| Answer { status: 503, headers: "Retry-After: 3\r\n".into(), ..Answer::default() });
+    topic.send_events(0..10_000);
+    scratch.pipeline(&topic.source(""), &[&receiver.sink("batch: {}")], "journal: {max_size: 128KiB}");
+    let process = scratch.start();
+    // Two waits of three seconds are twice the interval.
+    receiver.wait_for_requests(3);
+    wait_until("the lag shows", || process.metric("source_lag_messages{component='app'}") > Some(5000.0));
+    receiver.answer(|_| 200);
+    wait_until("all is committed", || topic.committed() == 10_000);
+    process.wait_for_metric("source_lag_messages{component='app'}", 0);
+    assert!(sorted(numbers(&receiver.accepted())) == range(0..10_000));
+    assert_eq!(process.metric("source_errors_total{component='app'}"), Some(0.0));
+}
+
+#[test]
+fn offsets_that_expired_unread_are_a_gap() {
+    let (scratch, (_cluster, topic)) = (Scratch::new(), mock(1, 1));
+    scratch.pipeline(&topic.source(""), &[FILE_SINK], "");
+    topic.send_events(0..2);
+    scratch.once();
+    // The mock keeps 5 MiB of a partition.
+    topic.send((2..152).map(|n| Some(json!({"audit": true, "n": n, "pad": "x".repeat(50_000)}).to_string())));
+    scratch.once();
+    let (gaps, numbers) = (gaps(&scratch.output()), numbers(&scratch.output()));
+    assert_eq!((gaps.len(), &gaps[0]["reason"], &gaps[0]["offset"]), (1, &json!("expired"), &json!(2)));
+    assert_eq!(numbers, [0, 1].into_iter().chain(2 + gaps[0]["events"].as_u64().unwrap()..152).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_missing_topic_or_broker_is_named() {
+    let (scratch, (cluster, topic)) = (Scratch::new(), mock(1, 1));
+    cluster.topic_error("logs", RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART).unwrap();
+    scratch.pipeline(&topic.source(""), &[FILE_SINK], "shutdown_timeout: 2s");
+    scratch.run(&["run", "p.yaml", "--once"], "").expect(1).says("no topic matches `logs`");
+    let process = scratch.start();
+    process.wait_for_log("create the topic");
+    assert_eq!(process.metric("source_up{component='app'}"), Some(0.0));
+    drop(process);
+    cluster.broker_down(1).unwrap();
+    scratch.run(&["run", "p.yaml", "--once"], "").expect(1).says("nothing could be read from Kafka");
+}
+
+#[test]
+fn options_that_would_break_the_guarantee_are_refused() {
+    let (scratch, (_cluster, topic)) = (Scratch::new(), mock(1, 1));
+    for option in [
+        "enable.auto.offset.store: true",
+        "auto.offset.reset: latest",
+        "isolation.level: read_uncommitted",
+        "no.such: 1",
+    ] {
+        scratch.pipeline(&topic.source("").replace(QUICK, option), &[FILE_SINK], "");
+        scratch.run(&["validate", "p.yaml"], "").expect(2).says(option.split(':').next().unwrap());
+    }
+    for option in ["acks: 1", "topic.request.required.acks: 0", "enable.idempotence: false"] {
+        scratch.pipeline(FILE_SOURCE, &[&topic.sink(&format!("options: {{{option}}}"))], "");
+        scratch.run(&["validate", "p.yaml"], "").expect(2).says("could lose or repeat events");
+    }
+}
+
+#[test]
+fn the_sink_waits_out_an_outage_parks_what_is_too_large_and_ids_hold_end_to_end() {
+    let (sidecar, collector, receiver, (cluster, topic)) =
+        (Scratch::new(), Scratch::new(), Receiver::new(), mock(1, 4));
+    let line = |n: u64| {
+        format!(
+            "{}\n",
+            json!({"audit": true, "n": n, "user": n % 3, "pad": "x".repeat(if n == 5 { 1 << 20 } else { 1 })})
+        )
+    };
+    sidecar.write("app.log", (0..30).map(line).collect::<String>());
+    sidecar.pipeline(FILE_SOURCE, &[&topic.sink("key: \"u{{ user }}\"")], "");
+    cluster.broker_down(1).unwrap();
+    let process = sidecar.start();
+    process.wait_for_metric("sink_up{component='bus'}", 0);
+    cluster.broker_up(1).unwrap();
+    process.wait_for_metric("sink_pending_events{component='bus'}", 0);
+    assert_eq!(sidecar.parked().iter().map(|letter| &letter["event"]["n"]).collect::<Vec<_>>(), [5]);
+
+    let (consumer, list) = topic.consumer();
+    consumer.assign(&list).unwrap();
+    let mut ids = BTreeSet::new();
+    for message in (0..29).map(|_| consumer.poll(WAIT).unwrap().unwrap()) {
+        let event: Value = serde_json::from_slice(message.payload().unwrap()).unwrap();
+        assert_eq!(message.key().unwrap(), format!("u{}", event["user"]).as_bytes());
+        ids.insert(String::from_utf8(message.headers().unwrap().get(0).value.unwrap().to_vec()).unwrap());
+    }
+    collector.pipeline(&topic.source("keep: all"), &[&receiver.sink("")], "");
+    collector.once();
+    assert_eq!(sorted(numbers(&receiver.accepted())), (0..30).filter(|n| *n != 5).collect::<Vec<_>>());
+    assert_eq!(
+        receiver.requests().iter().map(|request| request.headers["webhook-id"].clone()).collect::<BTreeSet<_>>(),
+        ids
+    );
+}
+
+fn tansu(scratch: &Scratch, options: &[&str]) -> (Process, String) {
+    let address = format!("127.0.0.1:{}", free_port());
+    let url = format!("tcp://{address}");
+    let mut command = scratch.command("tansu", &["broker", "--listener-url", &url, "--advertised-listener-url", &url]);
+    let broker = scratch.spawn(command.args(["--storage-engine", "memory://tansu/"]).args(options));
+    wait_until("Tansu listens", || TcpStream::connect(&address).is_ok());
+    (broker, address)
+}
+
+fn real_topic(scratch: &Scratch, partitions: i32) -> (Process, Topic) {
+    let (broker, address) = tansu(scratch, &[]);
+    let arguments =
+        ["topic", "create", "logs", "--broker", &format!("tcp://{address}"), "--partitions", &partitions.to_string()];
+    scratch.spawn(&mut scratch.command("tansu", &arguments)).finish().expect(0);
+    (broker, Topic::new(address, partitions))
+}
+
+#[test]
+#[ignore = "needs Tansu"]
+fn both_tiers_on_a_real_broker() {
+    let (sidecar, collector) = (Scratch::new(), Scratch::new());
+    let (_broker, topic) = real_topic(&sidecar, 3);
+    sidecar.write("app.log", events(0..5000));
+    sidecar.pipeline(FILE_SOURCE, &[&topic.sink("key: \"{{ n }}\"")], "");
+    sidecar.once();
+    collector.pipeline(&topic.source("keep: all"), &[FILE_SINK], "");
+    for _ in 0..2 {
+        collector.once();
+        assert_eq!(collector.output().len(), 5000);
+    }
+    assert!(sorted(numbers(&collector.output())) == range(0..5000));
+}
+
+#[test]
+#[ignore = "needs Tansu"]
+fn replicas_share_a_group_while_one_is_killed_and_another_joins() {
+    const TOTAL: u64 = 200_000;
+    let host = Scratch::new();
+    let (_broker, topic) = real_topic(&host, 8);
+    let replicas: Vec<Scratch> = (0..4).map(|_| Scratch::new()).collect();
+    let source = topic.source("").replace(QUICK, "session.timeout.ms: 6000, heartbeat.interval.ms: 500");
+    replicas.iter().for_each(|replica| replica.pipeline(&source, &[FILE_SINK], ""));
+    let mut processes: Vec<Process> = replicas[..3].iter().map(Scratch::start).collect();
+    let mut sent = 0;
+    let mut send = |count: u64| {
+        topic.send_events(sent..TOTAL.min(sent + count));
+        sent = TOTAL.min(sent + count);
+    };
+    wait_until("all three have a share", || {
+        send(8);
+        std::thread::sleep(Duration::from_millis(100));
+        replicas[..3].iter().all(|replica| !replica.read("out.ndjson").is_empty())
+    });
+    send(70_000);
+    replicas[0].wait_for_output(5000);
+    drop(processes.remove(0));
+    std::fs::remove_dir_all(replicas[0].path("data")).unwrap();
+    send(60_000);
+    processes.push(replicas[3].start());
+    wait_until("the newcomer has a share", || {
+        send(8);
+        std::thread::sleep(Duration::from_millis(100));
+        !replicas[3].read("out.ndjson").is_empty()
+    });
+    send(TOTAL);
+    wait_until("all is committed", || topic.committed() == TOTAL as i64);
+    processes.into_iter().for_each(|process| drop(process.terminate().expect(0)));
+    let mut seen = HashMap::new();
+    replicas.iter().flat_map(|replica| numbers(&replica.output())).for_each(|n| *seen.entry(n).or_insert(0) += 1);
+    assert_eq!(seen.len() as u64, TOTAL);
+    println!("repeats: {}", seen.values().sum::<u64>() - TOTAL);
+}
