@@ -2,7 +2,7 @@
 //! exposes only the entry point.
 
 // A build that leaves out an integration also leaves unused the few hooks that only it needs.
-#![cfg_attr(not(feature = "kafka"), allow(dead_code))]
+#![cfg_attr(not(all(feature = "aws", feature = "kafka", feature = "postgres")), allow(dead_code))]
 
 mod admin;
 mod cli;

@@ -96,7 +96,9 @@ impl Connection {
             for (name, path) in
                 [("ssl.ca.location", &tls.ca), ("ssl.certificate.location", &tls.cert), ("ssl.key.location", &tls.key)]
             {
-                path.iter().for_each(|path| drop(config.set(name, path.to_string_lossy())));
+                if let Some(path) = path {
+                    config.set(name, path.to_string_lossy());
+                }
             }
         }
         if let Some(Sasl { mechanism, username, password }) = &self.sasl {

@@ -1,23 +1,23 @@
-//! Stand-ins for the options of components that this build leaves out. None can ever be made: reading one fails, and
-//! names the Cargo feature that is missing.
+//! Stands in for the options of a component that this build leaves out.
 
-macro_rules! missing {
-    ($name:ident, $feature:literal) => {
-        #[cfg(not(feature = $feature))]
+/// Declares a `Config` that can never be made: reading one fails, and names the Cargo feature that is missing.
+#[allow(unused_macros)]
+macro_rules! config {
+    ($feature:literal) => {
         #[derive(Clone, Debug)]
-        pub enum $name {}
+        pub enum Config {}
 
-        #[cfg(not(feature = $feature))]
-        impl<'de> serde::Deserialize<'de> for $name {
+        impl<'de> serde::Deserialize<'de> for Config {
             fn deserialize<D: serde::Deserializer<'de>>(_: D) -> Result<Self, D::Error> {
-                let advice = concat!("build it with `--features ", $feature, "`");
-                Err(serde::de::Error::custom(format!(
-                    "this auditflow was built without the `{}` feature; {advice}",
+                let message = format!(
+                    "this auditflow was built without the `{0}` feature; build it with `--features {0}`",
                     $feature
-                )))
+                );
+                Err(serde::de::Error::custom(message))
             }
         }
     };
 }
 
-missing!(Kafka, "kafka");
+#[allow(unused_imports)]
+pub(crate) use config;

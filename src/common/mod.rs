@@ -5,8 +5,10 @@ pub mod console;
 pub mod encoding;
 #[cfg(feature = "kafka")]
 pub mod kafka;
+pub mod listen;
 pub mod missing;
 pub mod secret;
+pub mod signature;
 pub mod tls;
 pub mod units;
 

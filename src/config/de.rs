@@ -1,7 +1,7 @@
 //! Fills serde types from YAML nodes, keeping positions and finding as many faults as it can in one go.
 //!
 //! - An enum is chosen by its map's `type`.
-//! - A struct field named `..` is read from the same map, like `flatten` but with positions.
+//! - A struct field whose name starts with `..` is read from the same map, like `flatten` but with positions.
 //! - Several types may read one map. A key that none of them knows is reported at the end.
 
 use std::cell::RefCell;
@@ -14,7 +14,9 @@ use super::node::{Node, Value};
 use super::report::{Place, Report};
 use crate::common::suggest;
 
-const SAME_MAP: &str = "..";
+fn is_same_map(field: &str) -> bool {
+    field.starts_with("..")
+}
 
 #[derive(Debug)]
 pub enum Error {
@@ -97,7 +99,7 @@ impl<'a> Reader<'a> {
     pub fn allow(&self, map: &'a Node, keys: &[&'static str]) {
         let mut known = self.known.borrow_mut();
         let known = &mut known.entry(map).or_insert((map, vec![])).1;
-        let new: Vec<_> = keys.iter().filter(|key| **key != SAME_MAP && !known.contains(key)).collect();
+        let new: Vec<_> = keys.iter().filter(|key| !is_same_map(key) && !known.contains(key)).collect();
         known.extend(new);
     }
 
@@ -170,7 +172,7 @@ impl<'r, 'a> At<'r, 'a> {
     }
 
     fn entries(self, fields: Option<&'static [&'static str]>) -> Entries<'r, 'a> {
-        let same_map = fields.is_some_and(|fields| fields.contains(&SAME_MAP));
+        let same_map = fields.unwrap_or_default().iter().copied().filter(|field| is_same_map(field)).collect();
         Entries { at: self, rest: self.node.entries().iter(), fields, same_map, value: self.node }
     }
 }
@@ -324,7 +326,7 @@ struct Entries<'r, 'a> {
     rest: std::slice::Iter<'a, (Node, Node)>,
     /// `None` for a map that takes any key.
     fields: Option<&'static [&'static str]>,
-    same_map: bool,
+    same_map: Vec<&'static str>,
     value: &'a Node,
 }
 
@@ -332,11 +334,12 @@ impl<'de> de::MapAccess<'de> for Entries<'_, '_> {
     type Error = Error;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Error> {
-        if std::mem::take(&mut self.same_map) {
-            return seed.deserialize(SAME_MAP.into_deserializer()).map(Some);
+        if let Some(field) = self.same_map.pop() {
+            return seed.deserialize(field.into_deserializer()).map(Some);
         }
         let is_wanted = |(key, value): &&(Node, Node)| {
-            let is_field = |fields: &[&str]| key.text().is_some_and(|name| name != SAME_MAP && fields.contains(&name));
+            let is_field =
+                |fields: &[&str]| key.text().is_some_and(|name| !is_same_map(name) && fields.contains(&name));
             self.fields.is_none_or(is_field) && !self.at.reader.failed.borrow().contains(&std::ptr::from_ref(value))
         };
         let Some((key, value)) = self.rest.find(is_wanted) else { return Ok(None) };

@@ -1,10 +1,10 @@
 //! A pipeline that has been checked and is ready to run.
 
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use serde::Deserialize;
 
+use crate::common::listen::Listen;
 use crate::common::units::{GIB, MIB, Period, Size};
 use crate::stage::graph::Readers;
 use crate::{sink, source, stage};
@@ -62,23 +62,6 @@ impl Default for Settings {
 pub struct Admin {
     /// Serves `/metrics`, `/healthz` and `/readyz`.
     pub listen: Listen,
-}
-
-#[derive(Clone, Copy, PartialEq, Debug, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Listen(pub SocketAddr);
-
-impl TryFrom<String> for Listen {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        // No other name is looked up, so that `validate` stays offline.
-        let address = text
-            .parse()
-            .ok()
-            .or_else(|| ("127.0.0.1", text.strip_prefix("localhost:")?.parse().ok()?).to_socket_addrs().ok()?.next());
-        address.map(Self).ok_or(format!("`{text}` is not an address and port; write it like `127.0.0.1:9598`"))
-    }
 }
 
 #[derive(Clone, Default, Debug, Deserialize)]

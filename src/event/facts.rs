@@ -13,27 +13,64 @@ use super::{Kind, Value};
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Fact {
     Time,
+    Actor,
     Action,
+    /// As the producer wrote it. See [`outcome`].
+    Outcome,
+    Resource,
+    Tenant,
+    Address,
+    RequestId,
+    Message,
 }
 
-/// One row for each [`Fact`], in its order. The first path that holds a value counts, so known producers come
-/// before plain names.
-const TABLE: [&str; 2] = [
+/// One row for each [`Fact`], in its order. The first path that holds a value counts, so ai-workbench, Convox, Rack
+/// Gateway, Retraced and Kubernetes come before the plain names.
+const TABLE: [&str; 9] = [
     "time timestamp requestReceivedTimestamp stageTimestamp created ts @timestamp eventTime",
-    "action verb event.action eventName event operation",
+    "subject.label subject.id data.actor data.ack_by user_email user_name api_token_name actor.name actor.id \
+     user.username actor.email user.email user.name user.id actor ack_by user username",
+    "action verb event.action eventName event operation method",
+    "outcome status responseStatus.code event.outcome result",
+    "resource resource.name resource.id data.app target.name target.id objectRef.name objectRef.resource requestURI \
+     target path url",
+    "tenant workspaceId group.id objectRef.namespace data.rack tenant.id tenantId tenant_id organization.id",
+    "sourceIp source_ip ip_address client_ip details.ip source.ip ip clientIp remote_addr",
+    "requestId request_id auditID external_id",
+    "msg data.message description message",
 ];
 
 static PATHS: LazyLock<[Vec<Path>; TABLE.len()]> = LazyLock::new(|| TABLE.map(Path::list));
 
 impl Fact {
     pub fn of(self, root: Value<'_>) -> Option<Cow<'_, str>> {
-        self.candidates(root).next()
+        // Of a Kubernetes event's addresses, only the last cannot be forged.
+        let last_hop = || root.get("sourceIPs").filter(|_| self == Self::Address)?.children().last()?.as_str();
+        self.candidates(root).next().or_else(last_hop)
     }
 
     fn candidates(self, root: Value<'_>) -> impl Iterator<Item = Cow<'_, str>> {
         let values = PATHS[self as usize].iter().filter_map(move |path| path.get(root));
         values.filter(|v| matches!(v.kind(), Kind::String | Kind::Number)).map(Value::to_text).filter(|t| !t.is_empty())
     }
+}
+
+/// `success`, `failure` or `denied` where the producer's word means one of them, and otherwise that word.
+pub fn outcome(root: Value<'_>) -> Option<Cow<'_, str>> {
+    if root.says("rbac_decision", "deny") {
+        return Some("denied".into());
+    }
+    let stated = Fact::Outcome.of(root);
+    let is_failure = || root.get("is_failure").map(|flag| flag.raw()).filter(|flag| ["true", "false"].contains(flag));
+    let Some(word) = stated else {
+        return is_failure().map(|flag| if flag == "true" { "failure" } else { "success" }.into());
+    };
+    Some(match (word.to_ascii_lowercase().as_str(), word.parse::<u16>()) {
+        ("success" | "succeeded" | "ok" | "allowed", _) | (_, Ok(100..400)) => "success".into(),
+        ("denied" | "deny" | "forbidden", _) | (_, Ok(401 | 403)) => "denied".into(),
+        ("failure" | "failed" | "error", _) | (_, Ok(400..600)) => "failure".into(),
+        _ => word,
+    })
 }
 
 /// When the event says that it happened.
@@ -68,6 +105,22 @@ fn epoch(text: &str) -> Option<Timestamp> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_producer_has_an_actor_an_action_and_an_outcome() {
+        for (event, wanted) in [
+            (r#"{"action":"a","outcome":"denied","subject":{"id":"s","label":null}}"#, "s a denied"),
+            (r#"{"action":"a","status":"error","data":{"ack_by":"c"}}"#, "c a failure"),
+            (r#"{"method":"GET","status":403,"user_email":"r"}"#, "r GET denied"),
+            (r#"{"action":"a","is_failure":false,"actor":{"id":"1"}}"#, "1 a success"),
+            (r#"{"verb":"get","responseStatus":{"code":200},"user":{"username":"k"}}"#, "k get success"),
+            (r#"{"action":"a","status":"start","user":"u"}"#, "u a start"),
+        ] {
+            let doc = crate::event::Doc::parse(event.as_bytes()).unwrap();
+            let facts = [Fact::Actor.of(doc.root()), Fact::Action.of(doc.root()), outcome(doc.root())];
+            assert_eq!(facts.map(Option::unwrap).join(" "), wanted);
+        }
+    }
 
     #[test]
     fn every_spelling_of_a_time() {

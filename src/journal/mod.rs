@@ -149,6 +149,12 @@ impl Journal {
         has_room(&self.wait_until(Some(patience), has_room))
     }
 
+    /// Whether the writer has had the same commits in hand for longer than a sync should take.
+    pub fn is_stuck(&self) -> bool {
+        let state = lock(&self.state);
+        !state.in_hand.is_empty() && state.taken_at.is_some_and(|at| at.elapsed() > Duration::from_millis(500))
+    }
+
     /// Queues a batch with `source`'s positions, waiting while the queue is full.
     pub fn append(&self, mut commit: Commit, source: &str, positions: Vec<Position>) {
         let keys: Vec<_> = positions.iter().map(|position| format!("{source}/{}", position.key)).collect();

@@ -26,8 +26,10 @@ const SYNC_EVERY: Duration = Duration::from_secs(1);
 pub struct Entry {
     pub id: Id,
     pub received: Timestamp,
-    /// One line of JSON.
+    /// One line: the event's JSON, or what a sink's `format` has made of it.
     pub text: Bytes,
+    /// The event's JSON.
+    pub json: Bytes,
     /// It was made up by the reader, and is not in the journal itself.
     pub synthetic: bool,
     /// Where the cursor stands once it is settled. `None` for the notice of a dropped backlog.
@@ -36,11 +38,17 @@ pub struct Entry {
 
 impl Entry {
     pub fn doc(&self) -> Doc {
-        Doc::trusted(String::from_utf8_lossy(&self.text).into_owned())
+        Doc::trusted(String::from_utf8_lossy(&self.json).into_owned())
+    }
+
+    /// When `doc`, which is this event's, says that it happened, or else when it was received.
+    pub fn time(&self, doc: &Doc) -> Timestamp {
+        crate::event::facts::time(doc.root()).unwrap_or(self.received)
     }
 
     fn gap(gap: &Gap, id: Id, end: Option<u64>) -> Self {
-        Self { id, received: gap.to, text: Bytes::from(gap.to_doc().text().to_owned()), synthetic: true, end }
+        let json = Bytes::from(gap.to_doc().text().to_owned());
+        Self { id, received: gap.to, text: json.clone(), json, synthetic: true, end }
     }
 }
 
@@ -200,6 +208,7 @@ impl Reader {
                         take(Entry {
                             id: event.id,
                             received: event.received,
+                            json: text.clone(),
                             text,
                             synthetic: false,
                             end: Some(base + end),

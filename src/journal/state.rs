@@ -26,6 +26,9 @@ pub enum WhenFull {
     /// Drop while the sink is down and an app is waiting on our pipe.
     #[serde(skip)]
     SpareTheApp,
+    /// Drop while the sink is down.
+    #[serde(skip)]
+    DropIfDown,
 }
 
 /// How many events, and how many bytes of them, are for each sink.
@@ -91,6 +94,7 @@ pub struct State {
     pub queued_bytes: usize,
     /// Where the commits that the writer has taken, and not yet made durable, come from.
     pub in_hand: Vec<Origin>,
+    pub taken_at: Option<Instant>,
     /// As last submitted, durable or not.
     pub positions: Positions,
     pub parked_bytes: u64,
@@ -137,7 +141,10 @@ impl State {
         let may_drop = |slot: &Slot| match slot.when_full {
             WhenFull::Block => false,
             WhenFull::Drop => true,
-            WhenFull::SpareTheApp => app_waits && slot.down_since.is_some_and(|since| since.elapsed() >= DOWN_AFTER),
+            WhenFull::SpareTheApp if !app_waits => false,
+            WhenFull::SpareTheApp | WhenFull::DropIfDown => {
+                slot.down_since.is_some_and(|since| since.elapsed() >= DOWN_AFTER)
+            }
         };
         let until = self.segments.get(1).map_or(self.end(), |second| second.base);
         let behind = |slot: &Slot| slot.cursor.at < until;

@@ -84,7 +84,7 @@ impl Writer {
             return None;
         }
         state.in_hand = state.queue.iter().map(|commit| commit.origin).collect();
-        state.queued_bytes = 0;
+        (state.queued_bytes, state.taken_at) = (0, Some(Instant::now()));
         self.journal.changed.notify_all();
         Some(std::mem::take(&mut state.queue))
     }

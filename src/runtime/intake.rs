@@ -84,6 +84,10 @@ impl Intake for SourceIntake {
         self.journal.has_room(patience)
     }
 
+    fn is_stuck(&self) -> bool {
+        self.journal.is_stuck()
+    }
+
     fn positions(&self) -> Vec<(String, Vec<u8>)> {
         self.journal.positions(&self.source)
     }

@@ -63,6 +63,11 @@ async fn start(options: &Options) -> Result<u8, Failure> {
     let journal = open_journal(&plan)?;
     serve_admin(&plan.settings, &journal).await?;
 
+    plan.sources
+        .iter()
+        .filter(|_| !options.once)
+        .try_for_each(|source| source.config.check_start())
+        .map_err(Failure::failed)?;
     let mut pipeline = Pipeline::new(journal.clone(), options.once, options.pipeline.is_none());
     let started =
         options.command.split_first().map(|(program, arguments)| App::start(program, arguments)).transpose()?;

@@ -63,6 +63,11 @@ pub trait Sink: Send {
     /// Runs on the sink's own thread, so it may block.
     fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply>;
 
+    /// How long to wait after a delivery, so that a burst gathers into one batch.
+    fn interval(&self) -> Option<Duration> {
+        None
+    }
+
     /// What to store with the cursor once the last batch is settled.
     fn memo(&self) -> Option<String> {
         None
@@ -93,4 +98,10 @@ pub fn ndjson<'a>(batch: impl IntoIterator<Item = &'a Entry, IntoIter: Clone>) -
         lines.push(b'\n');
     }
     lines
+}
+
+impl From<Failure> for Reply {
+    fn from(failure: Failure) -> Self {
+        Self::All(Verdict::Retry(failure))
+    }
 }

@@ -27,7 +27,7 @@ pub struct Settings {
     timeout: Option<Period>,
     pub tls: Tls,
     /// Compress requests.
-    gzip: bool,
+    pub gzip: bool,
 }
 
 /// An `http` or `https` URL. All but its host is treated as secret.
@@ -39,7 +39,13 @@ impl TryFrom<Secret> for Endpoint {
     type Error = String;
 
     fn try_from(text: Secret) -> Result<Self, String> {
-        match Url::parse(text.expose()) {
+        Self::parse(text.expose())
+    }
+}
+
+impl Endpoint {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        match Url::parse(text) {
             Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Self(url)),
             Ok(_) => Err("the URL must start with `https://` or `http://`".into()),
             Err(cause) => Err(format!("this is not a URL ({cause}); write it like `https://example.com/audit`")),
@@ -58,7 +64,17 @@ impl Endpoint {
         self.0.clone()
     }
 
-    fn note_secrets(&self, secrets: &mut Scrubber) {
+    /// The URL with `path` added, unless it ends in that already.
+    pub fn ending_in(&self, path: &str) -> Url {
+        let (mut url, base) = (self.url(), self.0.path().trim_end_matches('/'));
+        // `/services/collector` is the start of `/services/collector/event`.
+        let given =
+            path.match_indices('/').map(|(at, _)| at).chain([path.len()]).rfind(|at| base.ends_with(&path[..*at]));
+        url.set_path(&format!("{base}{}", &path[given.unwrap_or(0)..]));
+        url
+    }
+
+    pub fn note_secrets(&self, secrets: &mut Scrubber) {
         const SHORTEST_TOKEN: usize = 8;
         let url = &self.0;
         let decoded = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy();
@@ -84,7 +100,7 @@ pub struct Client {
 pub struct Response {
     pub status: u16,
     pub body: Vec<u8>,
-    retry_after: Option<Duration>,
+    pub retry_after: Option<Duration>,
 }
 
 impl Client {
@@ -125,8 +141,7 @@ impl Client {
         Ok(())
     }
 
-    /// The body as it will be sent.
-    pub fn encode(&self, body: Vec<u8>) -> Bytes {
+    fn encode(&self, body: Vec<u8>) -> Bytes {
         if !self.gzip {
             return body.into();
         }
@@ -135,15 +150,15 @@ impl Client {
         encoder.write_all(&body).and_then(|()| encoder.finish()).unwrap_or_default().into()
     }
 
-    /// Posts an [encoded](Self::encode) body and reads at most `longest_reply` bytes of the answer.
+    /// Reads at most `longest_reply` bytes of the answer.
     pub async fn post(
         &self,
         url: Url,
         headers: &[(&str, &str)],
-        body: Bytes,
+        body: Vec<u8>,
         longest_reply: usize,
     ) -> Result<Response, Failure> {
-        let mut request = self.client.post(url).body(body);
+        let mut request = self.client.post(url).body(self.encode(body));
         for (name, value) in headers.iter().chain(self.gzip.then_some(&("content-encoding", "gzip"))) {
             request = request.header(*name, *value);
         }
@@ -169,6 +184,8 @@ impl Client {
     }
 }
 
+pub const JSON: (&str, &str) = ("content-type", "application/json");
+
 /// Enough of a reply to say what was wrong.
 pub const SHORT_REPLY: usize = 16 << 10;
 
@@ -182,6 +199,16 @@ impl Response {
         };
         let detail = String::from_utf8_lossy(&self.body).into_owned();
         Failure { summary: format!("HTTP {}{advice}", self.status), detail, retry_after: self.retry_after }
+    }
+
+    /// The body, or null if it is not JSON.
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_slice(&self.body).unwrap_or_default()
+    }
+
+    /// For a success whose body is not what the service sends, as from a proxy or a login page.
+    pub fn unexpected(&self, service: &str) -> Verdict {
+        Verdict::Retry(Failure::new(format!("HTTP {}, but the reply is not {service}'s; check the URL", self.status)))
     }
 
     /// What the status alone says.

@@ -15,8 +15,8 @@ use rdkafka::{ClientConfig, ClientContext};
 use serde::Deserialize;
 use tokio::time::{Instant, timeout_at};
 
+use super::Options;
 use super::contract::{Failure, Limits, Reply, Sink, Verdict};
-use super::{Common, Options};
 use crate::common::kafka::{Connection, Fixed, ID_HEADER};
 use crate::common::secret::Scrubber;
 use crate::common::{Problem, lock};
@@ -57,7 +57,11 @@ enum Compression {
 }
 
 impl Options for Config {
-    fn build(&self, _: &Common, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn takes_any_line(&self) -> bool {
+        true
+    }
+
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
         if self.topic.is_empty()
             || !self.topic.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
         {
@@ -148,7 +152,11 @@ impl Kafka {
         let (deadline, mut verdicts) = (Instant::now() + PATIENCE, Vec::with_capacity(sent.len()));
         for (id, delivery) in sent {
             verdicts.push(match delivery {
-                Err(error) => self.judge(&error),
+                // Refused before it was sent, so it is this very event that is too large.
+                Err(error) => match self.judge(&error) {
+                    Verdict::TooLarge(failure) => Verdict::Rejected(failure),
+                    verdict => verdict,
+                },
                 Ok(mut delivery) => match timeout_at(deadline, &mut delivery).await {
                     Ok(Ok(Ok(_))) => Verdict::Delivered,
                     Ok(Ok(Err((error, _)))) => self.judge(&error),

@@ -1,14 +1,43 @@
 //! Where events go.
 
+#[cfg(feature = "aws")]
+mod cloudwatch;
 mod contract;
 pub mod driver;
+mod elasticsearch;
 mod file;
+mod format;
 mod http;
 #[cfg(feature = "kafka")]
 mod kafka;
+mod otlp;
+mod people;
+#[cfg(feature = "postgres")]
+mod postgres;
+mod splunk;
 mod stdout;
 mod syslog;
 mod webhook;
+
+/// A sink that this build leaves out.
+macro_rules! unless {
+    ($feature:literal, $name:ident) => {
+        #[cfg(not(feature = $feature))]
+        mod $name {
+            crate::common::missing::config!($feature);
+
+            impl super::Options for Config {
+                fn build(&self, _: &mut super::Scrubber) -> Result<Box<dyn super::Sink>, super::Problem> {
+                    match *self {}
+                }
+            }
+        }
+    };
+}
+
+unless!("aws", cloudwatch);
+unless!("kafka", kafka);
+unless!("postgres", postgres);
 
 use std::path::PathBuf;
 
@@ -19,6 +48,7 @@ use crate::common::secret::Scrubber;
 use crate::journal::WhenFull;
 use contract::Sink;
 use driver::Setup;
+use format::Format;
 
 const MOST_CONCURRENCY: usize = 64;
 
@@ -34,14 +64,6 @@ pub struct Common {
     format: Format,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Format {
-    /// As it is.
-    #[default]
-    Json,
-}
-
 #[derive(Clone, Debug, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
@@ -49,20 +71,35 @@ pub enum Kind {
     File(file::Config),
     Webhook(webhook::Config),
     Syslog(syslog::Config),
-    #[cfg(feature = "kafka")]
+    SplunkHec(splunk::Config),
+    Elasticsearch(elasticsearch::Config),
+    Otlp(otlp::Config),
+    Slack(people::chat::Config<people::chat::Slack>),
+    Discord(people::chat::Config<people::chat::Discord>),
+    Email(people::email::Config),
     Kafka(kafka::Config),
-    #[cfg(not(feature = "kafka"))]
-    Kafka(crate::common::missing::Kafka),
+    Postgres(postgres::Config),
+    Cloudwatch(cloudwatch::Config),
 }
 
 /// What a kind of sink says about its own options.
 trait Options {
     /// Reads any files afresh, and notes every configured secret. It connects to nothing.
-    fn build(&self, common: &Common, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem>;
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem>;
 
     /// Files whose change calls for a reload.
     fn files(&self) -> Vec<PathBuf> {
         vec![]
+    }
+
+    /// Whether it can carry lines that are not JSON.
+    fn takes_any_line(&self) -> bool {
+        false
+    }
+
+    /// What a full journal does to it, unless the user says.
+    fn when_full(&self) -> WhenFull {
+        WhenFull::SpareTheApp
     }
 
     /// Whether it can have several requests in flight.
@@ -84,10 +121,15 @@ impl Config {
             Kind::File(config) => config,
             Kind::Webhook(config) => config,
             Kind::Syslog(config) => config,
-            #[cfg(feature = "kafka")]
+            Kind::SplunkHec(config) => config,
+            Kind::Elasticsearch(config) => config,
+            Kind::Otlp(config) => config,
+            Kind::Slack(config) => config,
+            Kind::Discord(config) => config,
+            Kind::Email(config) => config,
             Kind::Kafka(config) => config,
-            #[cfg(not(feature = "kafka"))]
-            Kind::Kafka(missing) => match *missing {},
+            Kind::Postgres(config) => config,
+            Kind::Cloudwatch(config) => config,
         }
     }
 
@@ -108,8 +150,21 @@ impl Config {
         if !(1..=MOST_CONCURRENCY).contains(&concurrency) {
             return Err(Problem::new("concurrency", format!("`concurrency` must be from 1 to {MOST_CONCURRENCY}")));
         }
+        let format = self.common.format;
+        if format != Format::Json && !self.options().takes_any_line() {
+            return Err(Problem::new(
+                "format",
+                "this sink needs JSON; `cef` and `leef` are for syslog, file, stdout and kafka",
+            ));
+        }
         let mut secrets = Scrubber::default();
-        let sink = Some(self.options().build(&self.common, &mut secrets)?);
-        Ok(Setup { sink, when_full: self.common.when_full.unwrap_or(WhenFull::SpareTheApp), concurrency, secrets })
+        let sink = Some(self.options().build(&mut secrets)?);
+        Ok(Setup {
+            sink,
+            when_full: self.common.when_full.unwrap_or(self.options().when_full()),
+            concurrency,
+            format,
+            secrets,
+        })
     }
 }

@@ -3,8 +3,8 @@
 use futures_util::future::LocalBoxFuture;
 use serde::Deserialize;
 
+use super::Options;
 use super::contract::{Limits, Reply, Sink, Verdict, ndjson};
-use super::{Common, Options};
 use crate::common::Problem;
 use crate::common::console::Stream;
 use crate::common::secret::Scrubber;
@@ -14,7 +14,11 @@ use crate::journal::{Entry, Reader};
 pub struct Config {}
 
 impl Options for Config {
-    fn build(&self, _: &Common, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn takes_any_line(&self) -> bool {
+        true
+    }
+
+    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
         Ok(Box::new(Stdout))
     }
 }

@@ -6,18 +6,28 @@ use futures_util::future::LocalBoxFuture;
 use reqwest::Url;
 use serde::Deserialize;
 
+use super::Options;
 use super::contract::{Limits, Reply, Sink, Verdict, ndjson};
 use super::http::{self, Client, Endpoint};
-use super::{Common, Options};
 use crate::common::Problem;
-use crate::common::secret::Scrubber;
+use crate::common::secret::{Scrubber, Secret};
+use crate::common::signature::{Scheme, Signer};
 use crate::common::units::{MIB, Size};
-use crate::event::Id;
+use crate::event::template::Template;
+use crate::event::text::escape_into;
+use crate::event::{Doc, Id};
 use crate::journal::{Entry, Reader};
 
 #[derive(Clone, Debug, Deserialize)]
 pub struct Config {
     url: Endpoint,
+    /// Signs each request. Give two while a key is being changed.
+    #[serde(default)]
+    secret: Vec<Secret>,
+    #[serde(default)]
+    signature: Scheme,
+    /// JSON to send in place of each event. Fields go inside its strings, and are escaped.
+    body: Option<Template>,
     /// Send several events in a request.
     batch: Option<Batch>,
     #[serde(rename = "..")]
@@ -46,7 +56,7 @@ enum Layout {
 }
 
 impl Options for Config {
-    fn build(&self, _: &Common, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
         if self
             .batch
             .as_ref()
@@ -55,7 +65,23 @@ impl Options for Config {
             return Err(Problem::new("batch", "a batch holds from 1 to 100000 events, and at most 64MiB"));
         }
         let client = Client::new(&self.url, &self.http, secrets)?;
-        Ok(Box::new(Webhook { client, url: self.url.url(), batch: self.batch.clone() }))
+        self.secret.iter().for_each(|secret| secrets.add(secret.expose()));
+        let signer = Signer::new(self.signature, &self.secret).map_err(|cause| Problem::new("secret", cause))?;
+        let sample =
+            self.body.as_ref().map(|body| body.render(Doc::trusted("{}".into()).root(), |out, _| out.push('x')));
+        if sample.is_some_and(|sample| serde_json::from_str::<serde_json::Value>(&sample).is_err()) {
+            return Err(Problem::new(
+                "body",
+                r#"`body` must be JSON with its fields inside strings, like `{"who": "{{ actor }}"}`"#,
+            ));
+        }
+        Ok(Box::new(Webhook {
+            client,
+            url: self.url.url(),
+            batch: self.batch.clone(),
+            signer,
+            template: self.body.clone(),
+        }))
     }
 
     fn files(&self) -> Vec<PathBuf> {
@@ -71,10 +97,21 @@ struct Webhook {
     client: Client,
     url: Url,
     batch: Option<Batch>,
+    signer: Signer,
+    template: Option<Template>,
 }
 
 impl Webhook {
     fn body(&self, batch: &[Entry]) -> (&'static str, Vec<u8>) {
+        let fill = |template: &Template, entry: &Entry| {
+            let mut entry = entry.clone();
+            // A line break can only be the template's own, between its tokens.
+            entry.text = template.render(entry.doc().root(), escape_into).trim().replace(['\r', '\n'], " ").into();
+            entry
+        };
+        let filled: Option<Vec<Entry>> =
+            self.template.as_ref().map(|template| batch.iter().map(|entry| fill(template, entry)).collect());
+        let batch = filled.as_deref().unwrap_or(batch);
         let joined = || batch.iter().map(|entry| &entry.text[..]).collect::<Vec<_>>().join(&b',');
         match self.batch.as_ref().map(|batch| batch.format) {
             None => ("application/json", joined()),
@@ -104,9 +141,10 @@ impl Sink for Webhook {
         Box::pin(async {
             let (content_type, body) = self.body(batch);
             let id = request_id(batch).to_string();
-            let headers = [("content-type", content_type), ("webhook-id", &id)];
-            let response =
-                self.client.post(self.url.clone(), &headers, self.client.encode(body), http::SHORT_REPLY).await;
+            let signed = self.signer.headers(&id, jiff::Timestamp::now().as_second(), &body);
+            let mut headers = vec![("content-type", content_type), ("webhook-id", &id)];
+            headers.extend(signed.iter().map(|(name, value)| (*name, value.as_str())));
+            let response = self.client.post(self.url.clone(), &headers, body, http::SHORT_REPLY).await;
             Reply::All(response.map_or_else(Verdict::Retry, |response| response.verdict()))
         })
     }

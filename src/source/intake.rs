@@ -34,6 +34,8 @@ pub trait Intake: Send + Sync {
     fn submit(&self, batch: Batch, origin: Origin);
     /// Waits up to `patience` until `submit` would not wait.
     fn has_room(&self, patience: Duration) -> bool;
+    /// Whether the journal is full or failing, so that a batch could be queued but not committed.
+    fn is_stuck(&self) -> bool;
     /// The positions that this source has saved.
     fn positions(&self) -> Vec<(String, Vec<u8>)>;
     /// How much to read at a time, so that one batch cannot overrun a small journal.

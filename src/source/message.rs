@@ -12,8 +12,11 @@ const MOST_EVENTS_WORTH: usize = 4;
 pub fn frame(rules: &Arc<Rules>, bytes: &[u8], found: &mut Output) {
     let encoded = is_encoded(bytes);
     if !encoded && !rules.may_hold_event(bytes) {
-        found.lines += memchr::memchr_iter(b'\n', bytes).count() as u64
-            + u64::from(bytes.last().is_some_and(|last| *last != b'\n'));
+        // Counting is several times dearer than finding that there is nothing to count.
+        let inner = bytes.strip_suffix(b"\n").unwrap_or(bytes);
+        let breaks =
+            memchr::memchr(b'\n', inner).map_or(0, |first| memchr::memchr_iter(b'\n', &inner[first..]).count());
+        found.lines += breaks as u64 + u64::from(!bytes.is_empty());
         return;
     }
     let mut framer = Framer::new(rules.clone(), 0, None);

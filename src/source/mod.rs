@@ -6,7 +6,11 @@ mod frame;
 mod intake;
 #[cfg(feature = "kafka")]
 mod kafka;
-#[cfg(feature = "kafka")]
+#[cfg(not(feature = "kafka"))]
+mod kafka {
+    crate::common::missing::config!("kafka");
+}
+mod http;
 mod message;
 pub mod pipe;
 
@@ -47,10 +51,8 @@ impl Default for Common {
 pub enum Kind {
     Stdin {},
     File(file::Config),
-    #[cfg(feature = "kafka")]
+    Http(Box<http::Config>),
     Kafka(Box<kafka::Config>),
-    #[cfg(not(feature = "kafka"))]
-    Kafka(crate::common::missing::Kafka),
 }
 
 #[derive(Clone, Debug)]
@@ -90,10 +92,11 @@ impl Config {
         match &self.kind {
             Kind::Stdin {} => &Stdin,
             Kind::File(config) => config,
+            Kind::Http(config) => &**config,
             #[cfg(feature = "kafka")]
             Kind::Kafka(config) => &**config,
             #[cfg(not(feature = "kafka"))]
-            Kind::Kafka(missing) => match *missing {},
+            Kind::Kafka(missing) => match **missing {},
         }
     }
 
@@ -109,6 +112,11 @@ impl Config {
         self.options().files()
     }
 
+    /// Fails if the source could not start now.
+    pub fn check_start(&self) -> Result<(), String> {
+        if let Kind::Http(config) = &self.kind { config.bind().map(drop) } else { Ok(()) }
+    }
+
     pub fn is_stdin(&self) -> bool {
         matches!(self.kind, Kind::Stdin {})
     }
@@ -120,7 +128,9 @@ impl Config {
 
     pub fn rules(&self) -> Rules {
         let Common { keep, framing, unwrap, max_event_size } = self.common.clone();
-        Rules::new(keep.unwrap_or_else(Condition::audit), framing, unwrap, max_event_size.0 as usize)
+        // Whoever posts to us means every event.
+        let usual = if matches!(self.kind, Kind::Http(_)) { Condition::All(vec![]) } else { Condition::audit() };
+        Rules::new(keep.unwrap_or(usual), framing, unwrap, max_event_size.0 as usize)
     }
 
     pub fn run(&self, link: &Arc<Link>) {

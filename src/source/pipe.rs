@@ -61,8 +61,7 @@ struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     fn new(link: &'a Link, name: &'static str, origin: Origin, pass_to: Option<Stream>) -> Self {
-        let mut found = Output::default();
-        found.passed = pass_to.map(|_| Vec::new());
+        let found = Output { passed: pass_to.map(|_| Vec::new()), ..Output::default() };
         Self { link, name, origin, base: random(), framer: Framer::new(link.rules(), 0, None), found, pass_to }
     }
 

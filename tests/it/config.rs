@@ -113,3 +113,44 @@ fn no_error_shows_a_configured_secret() {
     let ended = scratch.spawn(scratch.command(BINARY, &["validate", "p.yaml"]).env("S", &secret)).finish().expect(2);
     assert!(ended.stderr.lines().count() >= 7 && !ended.stderr.contains(&secret), "{}", ended.stderr);
 }
+
+#[test]
+#[cfg(not(feature = "kafka"))]
+fn a_build_without_a_feature_names_it() {
+    let ended = validate(GOOD.replace("stdin", "kafka, brokers: [a], topics: [b], group: c")).expect(2);
+    assert_eq!(ended.says("without the `kafka` feature").stderr.lines().count(), 1);
+}
+
+#[test]
+#[cfg(all(feature = "aws", feature = "kafka", feature = "postgres"))]
+fn every_shipped_pipeline_and_every_example_in_the_docs_is_valid() {
+    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    let read = |file: &std::path::PathBuf| std::fs::read_to_string(file).unwrap();
+    let shipped =
+        files_under(&root.join("pipelines")).into_iter().filter(|file| file.extension() == Some("yaml".as_ref()));
+    let pages: String = files_under(&root.join("docs")).iter().chain([&root.join("README.md")]).map(read).collect();
+    let examples = pages.split("```yaml\n").skip(1).map(|rest| rest.split("```").next().unwrap().to_owned());
+    for example in shipped.map(|file| read(&file)).chain(examples) {
+        // An example of one component gets the rest of a pipeline around it.
+        let (section, rest) = example.split_once(":\n  ").unwrap_or_default();
+        let name = rest.split(':').next().unwrap();
+        let (app, scrub) = ("sources:\n  app: {type: stdin}\n", "  scrub: {type: redact, inputs: [app]}\n");
+        let yaml = match section {
+            _ if example.contains("sources:") && example.contains("sinks:") => example.clone(),
+            "sources" => format!(
+                "{example}stages:\n{}sinks: {{out: {{type: stdout, inputs: [scrub]}}}}",
+                scrub.replace("app", name)
+            ),
+            "stages" => format!("{app}{example}{scrub}sinks: {{out: {{type: stdout, inputs: [{name}]}}}}"),
+            _ => format!("{app}stages:\n{scrub}{example}"),
+        };
+        let scratch = Scratch::new();
+        scratch.write("p.yaml", &yaml);
+        let variables =
+            yaml.split("${").skip(1).filter_map(|rest| rest.split('}').next()).filter(|name| !name.contains(':'));
+        let value = |name: &str| if name.ends_with("URL") { "https://example.com/x" } else { "abcd" };
+        let mut command = scratch.command(BINARY, &["validate", "p.yaml", "--strict"]);
+        let ended = scratch.spawn(command.envs(variables.map(|name| (name, value(name))))).finish();
+        assert_eq!(ended.status, 0, "{yaml}\n{}", ended.stderr);
+    }
+}

@@ -60,3 +60,86 @@ fn promtool_accepts_a_scrape() {
     promtool.feed(process.metrics());
     promtool.finish().expect(0);
 }
+
+fn peer(scratch: &Scratch, arguments: &[&str]) -> Process {
+    scratch.spawn(
+        scratch.command("python3", &[concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/peers.py")]).args(arguments),
+    )
+}
+
+fn ask(scratch: &Scratch, arguments: &[&str], input: &str) -> Ended {
+    let mut peer = peer(scratch, arguments);
+    peer.feed(input);
+    peer.finish()
+}
+
+#[test]
+#[ignore = "needs standardwebhooks"]
+fn the_standard_webhooks_verifier_accepts_either_secret_of_a_rotation() {
+    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let [old, new, other] = [(); 3].map(|()| crate::http_source::signing_secret());
+    scratch.pipeline("{type: stdin}", &[&receiver.sink(&format!("secret: [\"{old}\", \"{new}\"]"))], "");
+    scratch.run(&["run", "p.yaml"], "{\"audit\":true,\"m\":\"é\"}").expect(0);
+    let Request { headers, body, .. } = receiver.requests().remove(0);
+    for (secret, status) in [(old, 0), (new, 0), (other, 1)] {
+        ask(&scratch, &["webhook", &secret], &json!({"headers": headers, "body": body}).to_string()).expect(status);
+    }
+}
+
+#[test]
+#[ignore = "needs opentelemetry-proto"]
+fn the_otlp_definitions_read_our_request() {
+    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    scratch.pipeline("{type: stdin}", &[&receiver.sink("").replace("webhook", "otlp")], "");
+    let event = r#"{"audit":true,"time":1767323045,"action":"a","actor":"b","outcome":"denied"}"#;
+    scratch.run(&["run", "p.yaml"], event).expect(0);
+    assert_eq!(
+        ask(&scratch, &["otlp"], &receiver.requests()[0].body).expect(0).stdout,
+        format!("1767323045000000000 {event}\n")
+    );
+}
+
+#[test]
+#[ignore = "needs aiosmtpd"]
+fn mail_arrives_over_both_kinds_of_tls() {
+    for scheme in ["smtp", "smtps"] {
+        let (scratch, port, password) = (Scratch::new(), free_port(), fake_secret());
+        scratch.certificates(&["server"]);
+        let server = peer(&scratch, &["smtp", scheme, &port.to_string(), &password]);
+        server.wait_for_log("ready");
+        let login = format!("username: u, password: {password}, tls: {{ca: ca.pem}}, subject: \"{{{{ msg }}}}\"");
+        let sink = format!(
+            "m: {{type: email, inputs: [scrub], url: \"{scheme}://localhost:{port}\", from: a@example.com, to: [b@example.com], {login}}}"
+        );
+        scratch.pipeline("{type: stdin}", &[&sink], "");
+        scratch
+            .run(
+                &["run", "p.yaml"],
+                json!({"audit": true, "actor": "chloé", "action": "x", "msg": "a\nBcc: c@example.com"}).to_string(),
+            )
+            .expect(0);
+        let mail = parse(&server.stdout()).remove(0);
+        assert_eq!((&mail["to"], &mail["subject"]), (&json!(["b@example.com"]), &json!("a Bcc: c@example.com")));
+        assert!(mail["body"].as_str().unwrap().starts_with("chloé did x, at "));
+    }
+}
+
+#[test]
+#[cfg(feature = "aws")]
+#[ignore = "needs moto"]
+fn cloudwatch_creates_its_stream_and_parks_what_is_too_old() {
+    let (scratch, port) = (Scratch::new(), free_port());
+    let _moto = scratch.spawn(&mut scratch.command("moto_server", &["-H", "127.0.0.1", "-p", &port.to_string()]));
+    wait_until("moto listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
+    let url = format!("http://127.0.0.1:{port}");
+    scratch.pipeline(
+        "{type: stdin}",
+        &[&format!(
+            "c: {{type: cloudwatch, inputs: [scrub], endpoint: \"{url}\", region: eu-west-1, group: g, stream: s}}"
+        )],
+        "",
+    );
+    scratch.run(&["run", "p.yaml"], events(0..3) + "{\"audit\":true,\"time\":1000000000}\n" + &events(3..4)).expect(0);
+    assert_eq!(ask(&scratch, &["logs", &url, "g", "s"], "").expect(0).stdout, events(0..4));
+    assert_eq!(scratch.parked().iter().map(|letter| &letter["event"]["time"]).collect::<Vec<_>>(), [1_000_000_000]);
+}

@@ -156,6 +156,7 @@ fn a_dead_broker_a_new_leader_failed_commits_and_an_eviction_lose_nothing() {
     let (scratch, (cluster, topic)) = (Scratch::new(), mock(2, 2));
     scratch.pipeline(&topic.source(""), &[FILE_SINK], "shutdown_timeout: 5s");
     let process = scratch.start();
+
     let round = |turn: u64| {
         topic.send_events(turn * 100..turn * 100 + 100);
         wait_until("all is committed", || topic.committed() == turn as i64 * 100 + 100);
@@ -282,21 +283,61 @@ fn the_sink_waits_out_an_outage_parks_what_is_too_large_and_ids_hold_end_to_end(
     );
 }
 
-fn tansu(scratch: &Scratch, options: &[&str]) -> (Process, String) {
-    let address = format!("127.0.0.1:{}", free_port());
-    let url = format!("tcp://{address}");
-    let mut command = scratch.command("tansu", &["broker", "--listener-url", &url, "--advertised-listener-url", &url]);
-    let broker = scratch.spawn(command.args(["--storage-engine", "memory://tansu/"]).args(options));
-    wait_until("Tansu listens", || TcpStream::connect(&address).is_ok());
-    (broker, address)
+fn real_topic(scratch: &Scratch, partitions: i32) -> (Process, Topic) {
+    let (broker, address) = tansu(scratch, None, &[]);
+    create_topic(scratch, &address, partitions);
+    (broker, Topic::new(address, partitions))
 }
 
-fn real_topic(scratch: &Scratch, partitions: i32) -> (Process, Topic) {
-    let (broker, address) = tansu(scratch, &[]);
-    let arguments =
-        ["topic", "create", "logs", "--broker", &format!("tcp://{address}"), "--partitions", &partitions.to_string()];
-    scratch.spawn(&mut scratch.command("tansu", &arguments)).finish().expect(0);
-    (broker, Topic::new(address, partitions))
+/// This Tansu refuses `--cert` together with `--key`, so socat ends TLS in front of it.
+#[test]
+#[ignore = "needs Tansu and socat"]
+fn tls_with_a_client_certificate() {
+    let (scratch, port) = (Scratch::new(), free_port());
+    scratch.certificates(&["server", "client"]);
+    let front = format!("127.0.0.1:{port}");
+    let (_broker, address) = tansu(&scratch, Some(&front), &[]);
+    let relay = |listen: String| {
+        let relay = scratch.spawn(
+            &mut scratch
+                .command("socat", &[&format!("{listen},bind=127.0.0.1,reuseaddr,fork"), &format!("TCP:{address}")]),
+        );
+        wait_until("socat listens", || TcpStream::connect(&front).is_ok());
+        relay
+    };
+    let plain = relay(format!("TCP-LISTEN:{port}"));
+    create_topic(&scratch, &front, 1);
+    drop(plain);
+    let _secure = relay(format!("OPENSSL-LISTEN:{port},cert=server.pem,key=server.key,cafile=ca.pem"));
+    let (topic, tls) = (Topic::new(address.clone(), 1), "tls: {ca: ca.pem, cert: client.pem, key: client.key}");
+    scratch.write("app.log", events(0..10));
+    scratch.pipeline(FILE_SOURCE, &[&topic.sink(tls).replace(&address, &front)], "");
+    scratch.once();
+    scratch.pipeline(&topic.source("tls: {}").replace(&address, &front), &[FILE_SINK], "");
+    scratch.start().wait_for_log("check `tls`");
+    scratch.pipeline(&topic.source(tls).replace(&address, &front), &[FILE_SINK], "");
+    scratch.once();
+    scratch.assert_output(0..10);
+}
+
+/// This Tansu cannot be given a user once it demands one, so only the refusal can be tested.
+#[test]
+#[ignore = "needs Tansu"]
+fn wrong_credentials_are_named_and_never_shown() {
+    let (scratch, password) = (Scratch::new(), fake_secret());
+    let (_broker, address) = tansu(&scratch, None, &["--authentication"]);
+    for mechanism in ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] {
+        let sasl = format!("sasl: {{mechanism: {mechanism}, username: bob, password: {password}}}");
+        scratch.pipeline(
+            &format!("{{type: kafka, brokers: [\"{address}\"], topics: [logs], group: g, {sasl}}}"),
+            &[FILE_SINK],
+            "",
+        );
+        let process = scratch.start();
+        process.wait_for_log("check `sasl`");
+        assert_eq!(process.metric("source_up{component='app'}"), Some(0.0));
+        assert!(!process.stderr().contains(&password));
+    }
 }
 
 #[test]
@@ -353,4 +394,28 @@ fn replicas_share_a_group_while_one_is_killed_and_another_joins() {
     replicas.iter().flat_map(|replica| numbers(&replica.output())).for_each(|n| *seen.entry(n).or_insert(0) += 1);
     assert_eq!(seen.len() as u64, TOTAL);
     println!("repeats: {}", seen.values().sum::<u64>() - TOTAL);
+}
+
+#[test]
+#[ignore = "needs Tansu"]
+fn conformance() {
+    use crate::conformance::{POISON, Subject, conform};
+    let (scratch, relay) = (Scratch::new(), Relay::new());
+    let (_broker, address) = tansu(&scratch, Some(&relay.address), &[]);
+    relay.lead_to(&address);
+    create_topic(&scratch, &relay.address, 1);
+    let received = || {
+        let (consumer, list) = Topic::new(relay.address.clone(), 1).consumer();
+        consumer.assign(&list).unwrap();
+        let messages = std::iter::from_fn(|| consumer.poll(Duration::from_secs(1))).flatten();
+        messages.map(|message| String::from_utf8_lossy(message.payload().unwrap()).into_owned()).collect()
+    };
+    let bad_event = Some(format!("{}\n", json!({"audit": true, "action": POISON, "pad": "x".repeat(1 << 20)})));
+    conform(Subject {
+        options: "type: kafka, brokers: [\"@ADDRESS@\"], topic: logs",
+        relay: &relay,
+        secret: None,
+        bad_event,
+        received: &received,
+    });
 }

@@ -2,16 +2,21 @@
 
 mod chaos;
 mod config;
+mod conformance;
 mod delivery;
 mod file_sink;
 mod formats;
 mod graph;
+mod http_source;
 mod input;
 mod interop;
 mod journal;
 #[cfg(feature = "kafka")]
 mod kafka;
+#[cfg(feature = "postgres")]
+mod postgres;
 mod reload;
+mod services;
 mod support;
 mod tailing;
 mod wrapper;

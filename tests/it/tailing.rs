@@ -268,7 +268,7 @@ fn the_pod_comes_from_the_path_and_cannot_be_forged() {
     scratch.pipeline("{type: file, paths: [\"containers/*.log\"], pod_metadata: true}", &[FILE_SINK], "");
     let line = format!("{STAMP} stdout F {{\"audit\":true,\"_kubernetes\":\"forged\"}}\n");
     scratch.write("pods/shop_api-0_1234/app/0.log.20260101-000001", &line);
-    scratch.write("pods/shop_api-0_1234/app/0.log", &line.replace("forged", "again"));
+    scratch.write("pods/shop_api-0_1234/app/0.log", line.replace("forged", "again"));
     std::fs::create_dir(scratch.path("containers")).unwrap();
     symlink("../pods/shop_api-0_1234/app/0.log", scratch.path("containers/api.log")).unwrap();
     scratch.once();

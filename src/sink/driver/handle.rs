@@ -14,6 +14,7 @@ use crate::common::secret::Scrubber;
 use crate::common::{lock, spawn};
 use crate::journal::{Reader, WhenFull};
 use crate::sink::contract::Sink;
+use crate::sink::format::Format;
 
 /// What a reload replaces. The backlog stays.
 pub struct Setup {
@@ -21,12 +22,19 @@ pub struct Setup {
     pub sink: Option<Box<dyn Sink>>,
     pub when_full: WhenFull,
     pub concurrency: usize,
+    pub format: Format,
     pub secrets: Scrubber,
 }
 
 impl Setup {
     pub fn removed() -> Self {
-        Self { sink: None, when_full: WhenFull::SpareTheApp, concurrency: 1, secrets: Scrubber::default() }
+        Self {
+            sink: None,
+            when_full: WhenFull::SpareTheApp,
+            concurrency: 1,
+            format: Format::Json,
+            secrets: Scrubber::default(),
+        }
     }
 }
 

@@ -190,13 +190,21 @@ impl Driver {
         }
         match trouble {
             Some((batch, verdict)) => self.judge(&batch, verdict).await,
-            None => self.batch_events = self.batch_events.saturating_add(self.batch_events / 2 + 1),
+            None => {
+                self.batch_events = self.batch_events.saturating_add(self.batch_events / 2 + 1);
+                if let Some(interval) = self.setup.sink.as_ref().and_then(|sink| sink.interval()) {
+                    // Stores the cursor first, so that a kill during the pause repeats nothing.
+                    let _ = self.advance();
+                    self.pause(interval, Duration::ZERO).await;
+                }
+            }
         }
     }
 
     async fn send(&self, batch: &[usize]) -> Reply {
         let Some(sink) = &self.setup.sink else { return Reply::Each(vec![]) };
-        let entries: Vec<Entry> = batch.iter().map(|index| self.window[*index].entry.clone()).collect();
+        let entries: Vec<Entry> =
+            batch.iter().map(|index| self.setup.format.apply(&self.window[*index].entry)).collect();
         tokio::select! {
             biased;
             reply = sink.send(&entries, &self.reader) => reply,
@@ -220,11 +228,9 @@ impl Driver {
         for (index, verdict) in batch.into_iter().zip(verdicts) {
             match verdict {
                 Verdict::Delivered => {}
-                Verdict::Rejected(failure) if trouble.is_none() => {
-                    trouble = self
-                        .park(&[index], blame::REFUSED, &failure)
-                        .err()
-                        .map(|full| (vec![index], Verdict::Retry(full)));
+                Verdict::Rejected(failure) => {
+                    let no_room = self.park(&[index], blame::REFUSED, &failure).err();
+                    trouble = trouble.or(no_room.map(|failure| (vec![index], Verdict::Retry(failure))));
                 }
                 verdict => match &mut trouble {
                     // Events that failed alike may have failed together, because of only one of them.
@@ -297,8 +303,14 @@ impl Driver {
     async fn wait_out(&mut self, failure: &Failure) {
         self.set_down(Some(failure));
         let asked = failure.retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER);
-        let (pause, began) = (self.backoff.next(), tokio::time::Instant::now());
-        while !self.shared.has_setup() {
+        let pause = self.backoff.next();
+        self.pause(pause, asked).await;
+    }
+
+    async fn pause(&self, pause: Duration, asked: Duration) {
+        let began = tokio::time::Instant::now();
+        let is_done = || self.window.is_empty() && !self.is_down && self.shared.finishing.load(Ordering::Relaxed);
+        while !self.shared.has_setup() && !is_done() {
             let pause = if self.shared.hurried.load(Ordering::Relaxed) { pause.min(HURRIED) } else { pause };
             tokio::select! {
                 () = tokio::time::sleep_until(began + pause.max(asked)) => return,

@@ -11,8 +11,8 @@ use std::path::PathBuf;
 use futures_util::future::LocalBoxFuture;
 use serde::Deserialize;
 
+use super::Options;
 use super::contract::{Failure, Limits, Reply, Sink, Verdict, ndjson};
-use super::{Common, Options};
 use crate::common::Problem;
 use crate::common::console::printable;
 use crate::common::secret::Scrubber;
@@ -57,7 +57,11 @@ fn file_name(path: &mut String, value: &str) {
 }
 
 impl Options for Config {
-    fn build(&self, _: &Common, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn takes_any_line(&self) -> bool {
+        true
+    }
+
+    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
         let path = self.sample_path();
         if path.file_name().is_none() || path.to_string_lossy().ends_with('/') || path.is_dir() {
             return Err(Problem::new("path", "`path` must name a file, like `/var/log/audit/audit.ndjson`"));

@@ -12,13 +12,12 @@ use std::time::{Duration, Instant};
 use futures_util::future::LocalBoxFuture;
 use serde::Deserialize;
 
+use super::Options;
 use super::contract::{Limits, Reply, Sink};
-use super::{Common, Options};
 use crate::common::Problem;
 use crate::common::secret::Scrubber;
 use crate::common::tls::Tls;
 use crate::common::units::Period;
-use crate::event::facts;
 use crate::journal::{Entry, Reader};
 use connection::{Address, Connection, Dialer, Health};
 
@@ -51,7 +50,11 @@ enum Framing {
 }
 
 impl Options for Config {
-    fn build(&self, _: &Common, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn takes_any_line(&self) -> bool {
+        true
+    }
+
+    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
         let node = rustix::system::uname().nodename().to_string_lossy().replace(|c: char| !c.is_ascii_graphic(), "");
         Ok(Box::new(Syslog {
             dialer: Dialer::new(&self.address, &self.tls, self.timeout.unwrap_or(Period::seconds(30)).0)?,
@@ -80,7 +83,7 @@ impl Syslog {
     fn encode(&self, entries: &[Entry]) -> Vec<u8> {
         let mut out = Vec::new();
         for entry in entries {
-            let time = facts::time(entry.doc().root()).unwrap_or(entry.received);
+            let time = entry.time(&entry.doc());
             let header = format!("<{PRIORITY}>1 {time:.6} {} auditflow - {} - ", self.host, entry.id);
             if matches!(self.framing, Framing::OctetCounting) {
                 let _ = write!(out, "{} ", header.len() + entry.text.len());

@@ -21,7 +21,7 @@ pub struct Output {
     /// Where lines that are not events go, byte for byte, if anyone wants them.
     pub passed: Option<Vec<u8>>,
     /// Lines that were not whole JSON.
-    pub(super) unparsed: u64,
+    pub unparsed: u64,
 }
 
 /// Numbers items by the line that completed them.

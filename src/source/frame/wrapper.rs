@@ -109,7 +109,7 @@ fn is_preamble(line: &[u8]) -> bool {
 /// The end of a JSON line whose start was cut off, as by `tail -c` or a truncation.
 fn is_cut_line(line: &[u8]) -> bool {
     let count = |brace: u8| line.iter().filter(|byte| **byte == brace).count();
-    line.trim_ascii_end().ends_with(b"}") && count(b'}') > count(b'{')
+    !line.starts_with(b"{") && line.trim_ascii_end().ends_with(b"}") && count(b'}') > count(b'{')
 }
 
 /// What follows an RFC 3339 time and a space.
@@ -136,7 +136,9 @@ fn cri(line: &[u8]) -> Option<Piece<'_>> {
 }
 
 fn docker(line: &[u8]) -> Option<Piece<'_>> {
-    let doc = line.starts_with(b"{").then(|| Doc::parse(line).ok())??;
+    let first_key = line.strip_prefix(b"{")?.trim_ascii_start().strip_prefix(b"\"")?;
+    let is_likely = ["log\"", "stream\"", "time\"", "attrs\""].iter().any(|key| first_key.starts_with(key.as_bytes()));
+    let doc = is_likely.then(|| Doc::parse(line).ok())??;
     let root = doc.root();
     // An app's own event may have a `log` field too, but then it has others beside it.
     if !root.children().all(|member| matches!(&*member.key(), "log" | "stream" | "time" | "attrs")) {

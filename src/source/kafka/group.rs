@@ -160,6 +160,8 @@ impl ClientContext for Group {
             Some(RDKafkaErrorCode::SSL) => "; check `tls`",
             _ => "",
         };
+        // Without its timing, a repeated failure is the same line, which the log shows only now and then.
+        let reason = reason.split(" (after ").next().unwrap_or(reason);
         self.trouble(&format!("Kafka: {reason}{advice}"));
     }
 

@@ -61,6 +61,8 @@ pub struct Ledger {
     /// How much of that is events.
     pub event_bytes: usize,
     pub average_size: f64,
+    /// In ms, like a message's time.
+    began: i64,
     group: String,
     commit: Commit,
     link: Arc<Link>,
@@ -78,6 +80,7 @@ impl Ledger {
             unflushed: 0,
             event_bytes: 0,
             average_size: 0.0,
+            began: Timestamp::now().as_millisecond(),
             group: group.to_owned(),
             commit,
             rules: link.rules(),
@@ -154,7 +157,7 @@ impl Ledger {
 
     /// The first offset that we have not had, if `offset` lies beyond it.
     pub fn skipped_from(&mut self, topic: &str, number: i32, offset: i64) -> Option<i64> {
-        let partition = self.get(topic, number)?;
+        let partition = self.get(topic, number).filter(|partition| partition.end.is_none() || !partition.at_end)?;
         partition.next.max(partition.taken.as_ref().map(|taken| taken.next)).filter(|expected| offset > *expected)
     }
 
@@ -164,8 +167,9 @@ impl Ledger {
         let Some(partition) = self.partitions.get_mut(topic).and_then(|numbered| numbered.get_mut(&number)) else {
             return;
         };
-        partition.at_end |= partition.end.is_some_and(|end| offset + 1 >= end);
-        if partition.end.is_some_and(|end| offset >= end) {
+        // Some brokers report too low an end, so a message from before our start is taken even if it lies beyond.
+        if partition.end.is_some_and(|end| offset >= end && (partition.at_end || !(1..self.began).contains(&time))) {
+            partition.at_end = true;
             return;
         }
         (partition.next, partition.moved) = (Some(offset + 1), true);

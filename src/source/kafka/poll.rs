@@ -230,7 +230,7 @@ impl Poller<'_> {
         }
     }
 
-    /// librdkafka names only the partition's number, so this is sure only if one topic is still reading it.
+    /// librdkafka names only the partition's number, so this is sure only if one topic has it.
     fn reached_end(&self, number: i32) {
         let mut ledger = lock(&self.group.ledger);
         let mut candidates: Vec<_> = ledger.each().filter(|(_, other, _)| *other == number).collect();
@@ -241,12 +241,15 @@ impl Poller<'_> {
 
     fn is_at_end(&self) -> Result<bool, String> {
         let Some(assigned_at) = *lock(&self.group.assigned_at) else { return self.check_patience().map(|()| false) };
-        // The position also moves past transaction markers, which are never given to us as messages.
+        // With several topics, `reached_end` cannot tell. The position also moves past transaction markers.
         let positions = self.member.position().unwrap_or_default();
         let (mut ledger, mut count, mut all) = (lock(&self.group.ledger), 0, true);
+        let has_several_topics = ledger.partitions.len() > 1;
         for (topic, number, partition) in ledger.each() {
             let position = positions.find_partition(topic, number).and_then(|at| at.offset().to_raw());
-            all &= partition.at_end || position.max(partition.next).max(partition.first).max(Some(0)) >= partition.end;
+            all &= partition.at_end
+                || (has_several_topics
+                    && position.max(partition.next).max(partition.first).max(Some(0)) >= partition.end);
             count += 1;
         }
         drop(ledger);

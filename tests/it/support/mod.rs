@@ -1,5 +1,8 @@
 mod process;
 mod receiver;
+mod relay;
+#[cfg(feature = "kafka")]
+mod tansu;
 
 use std::fs;
 use std::io::{Read, Write};
@@ -10,8 +13,11 @@ use std::time::{Duration, Instant};
 
 pub use process::*;
 pub use receiver::*;
+pub use relay::*;
 pub use rustix::process::Signal;
 pub use serde_json::{Value, json};
+#[cfg(feature = "kafka")]
+pub use tansu::*;
 
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {

@@ -9,7 +9,7 @@ use std::time::Instant;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::{Scratch, Value, gunzip, numbers, wait_until};
+use super::{Scratch, Value, gunzip, json, numbers, wait_until};
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -38,6 +38,21 @@ pub struct Answer {
     pub status: u16,
     pub headers: String,
     pub body: String,
+}
+
+impl Answer {
+    pub fn json(status: u16, body: Value) -> Self {
+        Self { status, body: body.to_string(), ..Self::default() }
+    }
+
+    /// Elasticsearch's reply to a bulk request, with a status for each document.
+    pub fn bulk(request: &Request, status: impl FnMut(&Value) -> u16) -> Self {
+        let item = |status| json!({"create": {"status": status, "error": (status == 400).then(|| json!({"type": "document_parsing_exception"}))}});
+        Self::json(
+            200,
+            json!({"items": request.events().iter().skip(1).step_by(2).map(status).map(item).collect::<Vec<_>>()}),
+        )
+    }
 }
 
 impl From<u16> for Answer {

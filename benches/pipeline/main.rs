@@ -1,0 +1,113 @@
+//! End-to-end benchmarks of the real binary: `benches/run [NAME...]`. `docs/performance.md` has the method.
+
+mod kafka;
+#[allow(dead_code, unused_imports)]
+#[path = "../../tests/it/support/mod.rs"]
+mod support;
+mod workload;
+
+use std::io::{Read, Write};
+use std::time::{Duration, Instant};
+
+use support::*;
+
+const BENCHMARKS: &[(&str, fn())] = &[
+    ("mixed", || file_to_file(1_000_000, 5)),
+    ("dense", || file_to_file(300_000, 100)),
+    ("outage", outage),
+    ("splunk", || siem("type: splunk_hec, token: abcd")),
+    ("elasticsearch", || siem("type: elasticsearch, index: audit")),
+    ("kafka-tansu", kafka::rate_on_tansu),
+    ("kafka-mock", kafka::rate_on_mock),
+    ("kafka-backlog", kafka::backlog),
+];
+
+fn main() {
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    for (name, run) in BENCHMARKS.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|one| one == name)) {
+        print!("{name}: ");
+        std::io::stdout().flush().unwrap();
+        run();
+    }
+}
+
+fn cpu_seconds(process: &Process) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.child.id())).unwrap();
+    let ticks = stat.rsplit(')').next().unwrap().split_whitespace().skip(11).take(2);
+    ticks.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
+}
+
+fn peak_mib(process: &Process) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", process.child.id())).unwrap();
+    status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// Looks seldom, so that the looking costs the process next to nothing.
+fn wait_for(process: &Process, series: &str, value: u64) {
+    let deadline = Instant::now() + Duration::from_secs(600);
+    while process.metric(series) < Some(value as f64) {
+        assert!(Instant::now() < deadline, "{series} never reached {value}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+fn file_to_file(lines: u64, percent: u64) {
+    let input = Scratch::new();
+    let events = workload::write(&input.path("app.log"), lines, percent);
+    let run = |_| {
+        let scratch = Scratch::new();
+        scratch.pipeline(&format!("{{type: file, paths: [{:?}]}}", input.path("app.log")), &[FILE_SINK], "");
+        let (began, process) = (Instant::now(), scratch.start());
+        wait_for(&process, "events_delivered_total{component='out'}", events);
+        let figures = [began.elapsed().as_secs_f64(), cpu_seconds(&process), peak_mib(&process)];
+        let mut output = String::new();
+        std::fs::File::open(scratch.path("out.ndjson")).unwrap().read_to_string(&mut output).unwrap();
+        assert!(output.lines().count() as u64 == events && !output.contains(workload::SECRET_MARK));
+        figures
+    };
+    let runs: Vec<[f64; 3]> = (0..5).map(run).collect();
+    let [wall, cpu, memory] = [0, 1, 2].map(|column| median(runs.iter().map(|run| run[column]).collect()));
+    let megabytes = input.path("app.log").metadata().unwrap().len() / 1_000_000;
+    println!("{lines} lines, {megabytes} MB, {events} events: {wall:.2} s, {cpu:.2} s of CPU, {memory:.1} MiB");
+}
+
+/// One sink is down for a million events.
+fn outage() {
+    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let events = workload::write(&scratch.path("app.log"), 1_000_000, 100);
+    receiver.answer(|_| 503);
+    scratch.pipeline(FILE_SOURCE, &[&receiver.sink("batch: {}"), FILE_SINK], "");
+    let (began, process) = (Instant::now(), scratch.start());
+    wait_for(&process, "events_delivered_total{component='out'}", events);
+    let (current, backlog) = (began.elapsed(), process.metric("journal_bytes").unwrap() / 1e6);
+    receiver.answer(|_| 200);
+    wait_for(&process, "events_delivered_total{component='hook'}", events);
+    let accepted = receiver.requests().into_iter().filter(|request| request.status == 200);
+    assert!(accepted.flat_map(|request| numbers(&request.events())).eq(0..events), "the backlog arrives in order");
+    println!(
+        "the live sink had all {events} after {current:.1?}; a backlog of {backlog:.0} MB arrived in order; {:.1} MiB",
+        peak_mib(&process)
+    );
+}
+
+/// To a receiver that takes 50 ms to answer.
+fn siem(options: &str) {
+    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let events = workload::write(&scratch.path("app.log"), 200_000, 100);
+    receiver.answer(|request| {
+        std::thread::sleep(Duration::from_millis(50));
+        let items = vec![r#"{"create":{"status":201}}"#; request.body.lines().count() / 2].join(",");
+        let body =
+            if request.path.ends_with("_bulk") { format!(r#"{{"items":[{items}]}}"#) } else { r#"{"code":0}"#.into() };
+        Answer { body, ..200.into() }
+    });
+    scratch.pipeline(FILE_SOURCE, &[&format!("s: {{inputs: [scrub], url: \"{}\", {options}}}", receiver.url)], "");
+    let (began, process) = (Instant::now(), scratch.start());
+    wait_for(&process, "events_delivered_total{component='s'}", events);
+    println!("{:.0} events a second", events as f64 / began.elapsed().as_secs_f64());
+}

@@ -1,0 +1,66 @@
+//! AWS's standard credential chain, on our own HTTP client.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::http;
+use reqsign_aws_v4::{Credential, DefaultCredentialProvider, RequestSigner};
+use reqsign_core::{CommandExecute, CommandOutput, Context, Error, FileRead, HttpSend, OsEnv, Signer};
+
+use crate::common::explain;
+use crate::common::tls::Tls;
+
+const LONGEST_REPLY: usize = 1 << 20;
+
+#[derive(Clone, Debug)]
+struct Machine(reqwest::Client);
+
+pub fn signer(service: &str, region: &str) -> Result<Signer<Credential>, String> {
+    let builder = reqwest::Client::builder().tls_backend_preconfigured(Tls::default().client(true)?);
+    let client = builder
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(Duration::from_secs(2))
+        .timeout(Duration::from_secs(10));
+    let machine = Machine(client.build().map_err(|error| explain(&error))?);
+    let context = Context::new()
+        .with_env(OsEnv)
+        .with_file_read(machine.clone())
+        .with_command_execute(machine.clone())
+        .with_http_send(machine);
+    Ok(Signer::new(context, DefaultCredentialProvider::new(), RequestSigner::new(service, region)))
+}
+
+fn failed(error: impl std::error::Error) -> Error {
+    Error::unexpected(explain(&error))
+}
+
+impl FileRead for Machine {
+    async fn file_read(&self, path: &str) -> reqsign_core::Result<Vec<u8>> {
+        Ok(std::fs::read(path)?)
+    }
+}
+
+impl HttpSend for Machine {
+    async fn http_send(&self, request: http::Request<Bytes>) -> reqsign_core::Result<http::Response<Bytes>> {
+        let hidden = |error: reqwest::Error| failed(error.without_url());
+        let response = self.0.execute(request.try_into().map_err(hidden)?).await.map_err(hidden)?;
+        let (head, body) = http::Response::from(response).into_parts();
+        let body = http_body_util::BodyExt::collect(http_body_util::Limited::new(body, LONGEST_REPLY)).await;
+        Ok(http::Response::from_parts(
+            head,
+            body.map_err(|_| Error::unexpected("the reply broke off, or is too long"))?.to_bytes(),
+        ))
+    }
+}
+
+/// For a profile's `credential_process`.
+impl CommandExecute for Machine {
+    async fn command_execute<'a>(
+        &'a self,
+        program: &'a str,
+        arguments: &'a [&'a str],
+    ) -> reqsign_core::Result<CommandOutput> {
+        let output = std::process::Command::new(program).args(arguments).output()?;
+        Ok(CommandOutput { status: output.status.code().unwrap_or(1), stdout: output.stdout, stderr: output.stderr })
+    }
+}

@@ -1,0 +1,198 @@
+//! `cloudwatch`: Amazon CloudWatch Logs.
+
+mod credentials;
+
+use std::cell::OnceCell;
+use std::path::PathBuf;
+
+use futures_util::future::LocalBoxFuture;
+use reqsign_aws_v4::Credential;
+use reqsign_core::Signer;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Options;
+use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::http::{self, Client, Endpoint, Response};
+use crate::common::secret::Scrubber;
+use crate::common::{Problem, hex};
+use crate::journal::{Entry, Reader};
+
+const LARGEST_BATCH: usize = 1_048_576;
+const EVENT_OVERHEAD: usize = 26;
+const DAY_MS: i64 = 86_400_000;
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    group: String,
+    stream: String,
+    /// `AWS_REGION` by default.
+    region: Option<String>,
+    /// `AWS_ENDPOINT_URL` by default, or else the region's own.
+    endpoint: Option<Endpoint>,
+    #[serde(rename = "..")]
+    http: http::Settings,
+}
+
+fn variable(names: [&str; 2]) -> Option<String> {
+    names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+}
+
+impl Options for Config {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        let region = self.region.clone().or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
+        let region = region.filter(|region| region.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-'));
+        let region = region
+            .ok_or_else(|| Problem::new("region", "name the region, like `region: eu-west-1`, or set AWS_REGION"))?;
+        if self.http.gzip || self.stream.is_empty() || self.stream.contains([':', '*']) || self.group.is_empty() {
+            return Err(Problem::new(
+                "stream",
+                "`group` and `stream` need names, a stream's without `:` or `*`; and there is no `gzip`",
+            ));
+        }
+        let usual =
+            format!("https://logs.{region}.amazonaws.com{}", if region.starts_with("cn-") { ".cn" } else { "" });
+        let url = variable(["AWS_ENDPOINT_URL_CLOUDWATCH_LOGS", "AWS_ENDPOINT_URL"]).unwrap_or(usual);
+        let endpoint = self
+            .endpoint
+            .clone()
+            .map_or_else(|| Endpoint::parse(&url), Ok)
+            .map_err(|cause| Problem::new("endpoint", cause))?;
+        ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"]
+            .iter()
+            .flat_map(std::env::var)
+            .for_each(|secret| secrets.add(&secret));
+        let client = Client::new(&endpoint, &self.http, secrets)?;
+        Ok(Box::new(CloudWatch { client, endpoint, region, config: self.clone(), signer: OnceCell::new() }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.http.tls.files()
+    }
+
+    fn is_concurrent(&self) -> bool {
+        true
+    }
+}
+
+struct CloudWatch {
+    client: Client,
+    endpoint: Endpoint,
+    region: String,
+    config: Config,
+    signer: OnceCell<Result<Signer<Credential>, String>>,
+}
+
+/// The first events that fit one call, as their times and places, sorted by time.
+fn first_call(batch: &[Entry]) -> Vec<(i64, usize)> {
+    let (mut events, mut bytes, mut first, mut last) = (Vec::new(), 0, i64::MAX, i64::MIN);
+    for (index, entry) in batch.iter().enumerate() {
+        let time = entry.time(&entry.doc()).as_millisecond();
+        (bytes, first, last) = (bytes + entry.text.len() + EVENT_OVERHEAD, first.min(time), last.max(time));
+        if bytes > LARGEST_BATCH || last - first >= DAY_MS {
+            break;
+        }
+        events.push((time, index));
+    }
+    events.sort();
+    events
+}
+
+fn error_type(response: &Response) -> String {
+    let name = response.json()["__type"].as_str().unwrap_or_default().rsplit('#').next().unwrap_or_default().to_owned();
+    name.chars().filter(char::is_ascii_alphabetic).take(64).collect()
+}
+
+fn judge_error(response: &Response) -> Verdict {
+    let kind = error_type(response);
+    let failure = Failure { summary: format!("HTTP {} {kind}", response.status), ..response.failure() };
+    match response.status {
+        400 if kind == "InvalidParameterException" => Verdict::Refused(failure),
+        // Throttling and wrong credentials come as 400 too.
+        400 => Verdict::Retry(failure),
+        _ => response.verdict(),
+    }
+}
+
+/// A success may still have dropped a range at either end of the sorted events.
+fn judge_success(rejected: &Value, events: &[(i64, usize)]) -> Vec<Verdict> {
+    let index = |name: &str| rejected[name].as_u64().map(|index| index as usize);
+    let too_old = jiff::Timestamp::now().as_millisecond() - 14 * DAY_MS;
+    let mut verdicts = vec![Verdict::Delivered; events.len()];
+    for (sorted, (time, place)) in events.iter().enumerate() {
+        // The end is exclusive, but some implementations name the last such event, and the clock tells which.
+        let why =
+            if index("tooOldLogEventEndIndex").is_some_and(|end| sorted < end || (sorted == end && *time < too_old)) {
+                "older than 14 days"
+            } else if index("expiredLogEventEndIndex").is_some_and(|end| sorted < end) {
+                "past the group's retention"
+            } else if index("tooNewLogEventStartIndex").is_some_and(|start| sorted >= start) {
+                "more than 2 hours ahead"
+            } else {
+                continue;
+            };
+        verdicts[*place] = Verdict::Rejected(Failure::new(format!("CloudWatch rejected its time: {why}")));
+    }
+    verdicts
+}
+
+impl CloudWatch {
+    async fn call(&self, operation: &str, request: &Value) -> Result<Response, Failure> {
+        let (url, body) = (self.endpoint.url(), request.to_string().into_bytes());
+        let head = hyper::Request::post(url.as_str())
+            .header("content-type", "application/x-amz-json-1.1")
+            .header("x-amz-target", format!("Logs_20140328.{operation}"))
+            .header("x-amz-content-sha256", hex(ring::digest::digest(&ring::digest::SHA256, &body).as_ref()));
+        let (mut head, ()) = head.body(()).map_err(|error| Failure::new(error.to_string()))?.into_parts();
+        let signer =
+            self.signer.get_or_init(|| credentials::signer("logs", &self.region)).as_ref().map_err(Failure::new)?;
+        signer
+            .sign(&mut head, None)
+            .await
+            .map_err(|error| Failure::new(format!("no usable AWS credentials: {error}")))?;
+        let headers: Vec<_> =
+            head.headers.iter().filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?))).collect();
+        self.client.post(url, &headers, body, http::SHORT_REPLY).await
+    }
+
+    /// Whatever fails here shows in the next attempt to write.
+    async fn create_stream(&self) -> Result<(), Failure> {
+        let Config { group, stream, .. } = &self.config;
+        let request = json!({"logGroupName": group, "logStreamName": stream});
+        if error_type(&self.call("CreateLogStream", &request).await?) == "ResourceNotFoundException" {
+            self.call("CreateLogGroup", &json!({"logGroupName": group})).await?;
+            self.call("CreateLogStream", &request).await?;
+        }
+        Ok(())
+    }
+
+    async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
+        let events = first_call(batch);
+        if events.is_empty() {
+            return Ok(Reply::Each(vec![Verdict::TooLarge(Failure::new("it is over CloudWatch's limit of 1 MB"))]));
+        }
+        let event = |(time, index): &(i64, usize)| json!({"timestamp": time, "message": String::from_utf8_lossy(&batch[*index].text)});
+        let Config { group, stream, .. } = &self.config;
+        let request = json!({"logGroupName": group, "logStreamName": stream, "logEvents": events.iter().map(event).collect::<Vec<_>>()});
+        let mut response = self.call("PutLogEvents", &request).await?;
+        if error_type(&response) == "ResourceNotFoundException" {
+            self.create_stream().await?;
+            response = self.call("PutLogEvents", &request).await?;
+        }
+        Ok(Reply::Each(match (response.status, response.json()) {
+            (200, reply @ Value::Object(_)) => judge_success(&reply["rejectedLogEventsInfo"], &events),
+            (200..=299, _) => vec![response.unexpected("CloudWatch")],
+            _ => vec![judge_error(&response); events.len()],
+        }))
+    }
+}
+
+impl Sink for CloudWatch {
+    fn limits(&self) -> Limits {
+        Limits { events: 10_000, bytes: LARGEST_BATCH }
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async { self.deliver(batch).await.unwrap_or_else(Reply::from) })
+    }
+}

@@ -1,0 +1,146 @@
+//! `elasticsearch`, for OpenSearch too. Bulk `create` with the event's id makes a retry harmless.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use futures_util::future::LocalBoxFuture;
+use reqwest::Url;
+use serde::Deserialize;
+
+use super::Options;
+use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::http::{self, Client, Endpoint};
+use crate::common::Problem;
+use crate::common::secret::{Scrubber, Secret};
+use crate::event::text::quote;
+use crate::event::{Edits, rfc3339};
+use crate::journal::{Entry, Reader};
+
+const LONGEST_REPLY: usize = 16 << 20;
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    url: Endpoint,
+    /// An index, an alias or a data stream.
+    index: String,
+    username: Option<String>,
+    password: Option<Secret>,
+    /// As `id:key`, or already in base64.
+    api_key: Option<Secret>,
+    #[serde(rename = "..")]
+    http: http::Settings,
+}
+
+impl Options for Config {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        if self.index.is_empty() || self.index.contains(|c: char| c.is_uppercase() || r#"\/*?"<>| ,#{"#.contains(c)) {
+            return Err(Problem::new(
+                "index",
+                "an index's name is lower case, with no space and none of `\\/*?\"<>|,#`",
+            ));
+        }
+        let mut client = Client::new(&self.url, &self.http, secrets)?;
+        self.password.iter().chain(&self.api_key).for_each(|secret| secrets.add(secret.expose()));
+        let authorization = match (&self.username, &self.password, self.api_key.as_ref().map(Secret::expose)) {
+            (None, None, None) => None,
+            (Some(user), Some(password), None) => {
+                Some(format!("Basic {}", STANDARD.encode(format!("{user}:{}", password.expose()))))
+            }
+            (None, None, Some(key)) => {
+                Some(format!("ApiKey {}", if key.contains(':') { STANDARD.encode(key) } else { key.into() }))
+            }
+            _ => return Err(Problem::new("username", "give either `username` and `password`, or `api_key`")),
+        };
+        authorization.map_or(Ok(()), |value| client.add_header("api_key", "authorization", &value, secrets))?;
+        let mut url = self.url.url();
+        url.set_path(&format!("{}/{}/_bulk", url.path().trim_end_matches('/'), self.index));
+        Ok(Box::new(Elasticsearch { client, url }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.http.tls.files()
+    }
+
+    fn is_concurrent(&self) -> bool {
+        true
+    }
+}
+
+struct Elasticsearch {
+    client: Client,
+    url: Url,
+}
+
+#[derive(Deserialize)]
+struct Bulk {
+    items: Vec<Item>,
+}
+
+#[derive(Deserialize)]
+struct Item {
+    create: Outcome,
+}
+
+#[derive(Deserialize)]
+struct Outcome {
+    status: u16,
+    #[serde(default)]
+    error: serde_json::Value,
+}
+
+/// A data stream refuses a document with no `@timestamp`.
+fn encode(batch: &[Entry]) -> Vec<u8> {
+    let mut body = Vec::new();
+    for entry in batch {
+        let (doc, mut edits) = (entry.doc(), Edits::default());
+        if doc.root().get("@timestamp").is_none() {
+            edits.put(doc.root(), "@timestamp", quote(&rfc3339(entry.time(&doc))));
+        }
+        let _ = writeln!(body, "{{\"create\":{{\"_id\":\"{}\"}}}}\n{}", entry.id, edits.apply(doc.text()));
+    }
+    body
+}
+
+fn judge(Item { create: Outcome { status, error } }: Item) -> Verdict {
+    let kind = error["type"]
+        .as_str()
+        .filter(|kind| kind.len() < 64 && kind.bytes().all(|b| b.is_ascii_lowercase() || b == b'_'));
+    let kind = kind.unwrap_or("error");
+    let failure = || Failure {
+        detail: error["reason"].as_str().unwrap_or_default().into(),
+        ..Failure::new(format!("item status {status}, {kind}"))
+    };
+    match status {
+        200..=299 | 409 => Verdict::Delivered,
+        400 if kind.contains("parsing") || kind.contains("mapp") => Verdict::Rejected(failure()),
+        400 if ["index_closed", "invalid_index_name", "validation"].iter().any(|fault| kind.starts_with(fault)) => {
+            Verdict::Retry(failure())
+        }
+        400 => Verdict::Refused(failure()),
+        413 => Verdict::TooLarge(failure()),
+        500 => Verdict::Crashed(failure()),
+        _ => Verdict::Retry(failure()),
+    }
+}
+
+impl Sink for Elasticsearch {
+    fn limits(&self) -> Limits {
+        Limits { events: 4000, bytes: 2 << 20 }
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async {
+            let headers = [("content-type", "application/x-ndjson")];
+            let response = match self.client.post(self.url.clone(), &headers, encode(batch), LONGEST_REPLY).await {
+                Ok(response) if (200..300).contains(&response.status) => response,
+                other => return other.map_or_else(Reply::from, |response| Reply::All(response.verdict())),
+            };
+            match serde_json::from_slice::<Bulk>(&response.body) {
+                Ok(bulk) if bulk.items.len() == batch.len() => Reply::Each(bulk.items.into_iter().map(judge).collect()),
+                _ => Reply::All(response.unexpected("Elasticsearch")),
+            }
+        })
+    }
+}

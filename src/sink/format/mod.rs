@@ -1,0 +1,35 @@
+//! How a sink writes each event.
+
+mod siem;
+
+use serde::Deserialize;
+
+use crate::journal::Entry;
+
+#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    /// As it is.
+    #[default]
+    Json,
+    Cef,
+    Leef,
+}
+
+impl Format {
+    /// The same entry always gives the same line, which the `file` sink relies on after a crash.
+    pub fn apply(self, entry: &Entry) -> Entry {
+        let mut formatted = entry.clone();
+        match self {
+            Self::Json => formatted.text = entry.json.clone(),
+            Self::Cef => formatted.text = siem::cef(entry).into(),
+            Self::Leef => formatted.text = siem::leef(entry).into(),
+        }
+        formatted
+    }
+}
+
+/// The first `most` characters.
+pub fn cut(text: &str, most: usize) -> &str {
+    text.char_indices().nth(most).map_or(text, |(at, _)| &text[..at])
+}

@@ -1,0 +1,111 @@
+//! `otlp`: OpenTelemetry logs over HTTP, in the JSON encoding.
+
+use std::path::PathBuf;
+
+use futures_util::future::LocalBoxFuture;
+use reqwest::Url;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Options;
+use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::http::{self, Client, Endpoint, Response};
+use crate::common::Problem;
+use crate::common::secret::Scrubber;
+use crate::event::facts::{self, Fact};
+use crate::journal::{Entry, Reader};
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    /// `/v1/logs` is added unless it is there.
+    url: Endpoint,
+    /// The resource's `service.name`.
+    service_name: Option<String>,
+    #[serde(rename = "..")]
+    http: http::Settings,
+}
+
+impl Options for Config {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        let service = self.service_name.clone().unwrap_or("auditflow".into());
+        Ok(Box::new(Otlp {
+            client: Client::new(&self.url, &self.http, secrets)?,
+            url: self.url.ending_in("/v1/logs"),
+            service,
+        }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.http.tls.files()
+    }
+
+    fn is_concurrent(&self) -> bool {
+        true
+    }
+}
+
+struct Otlp {
+    client: Client,
+    url: Url,
+    service: String,
+}
+
+fn attribute(key: &str, value: &str) -> Value {
+    json!({"key": key, "value": {"stringValue": value}})
+}
+
+fn record(entry: &Entry) -> Value {
+    let doc = entry.doc();
+    let root = doc.root();
+    let outcome = facts::outcome(root);
+    let (number, severity) =
+        if matches!(outcome.as_deref(), Some("failure" | "denied")) { (13, "WARN") } else { (9, "INFO") };
+    let attributes = [
+        ("log.record.uid", Some(entry.id.to_string().into())),
+        ("event.action", Fact::Action.of(root)),
+        ("event.outcome", outcome),
+        ("user.name", Fact::Actor.of(root)),
+        ("client.address", Fact::Address.of(root)),
+    ];
+    let nanos = |time: jiff::Timestamp| u64::try_from(time.as_nanosecond()).unwrap_or(0).to_string();
+    json!({
+        "timeUnixNano": nanos(entry.time(&doc)),
+        "observedTimeUnixNano": nanos(entry.received),
+        "severityNumber": number,
+        "severityText": severity,
+        "body": {"stringValue": String::from_utf8_lossy(&entry.text)},
+        "attributes": attributes.iter().filter_map(|(key, value)| Some(attribute(key, value.as_ref()?))).collect::<Vec<_>>(),
+    })
+}
+
+/// A partial success must not be sent again, and does not say which records failed. So that none is lost unseen,
+/// the whole batch is parked.
+fn judge(response: &Response, sent: usize) -> Verdict {
+    let partial = &response.json()["partialSuccess"];
+    let rejected = &partial["rejectedLogRecords"];
+    match rejected.as_u64().or_else(|| rejected.as_str()?.parse().ok()) {
+        Some(rejected @ 1..) if response.status < 300 => Verdict::Rejected(Failure {
+            detail: partial["errorMessage"].as_str().unwrap_or_default().into(),
+            ..Failure::new(format!("the collector rejected {rejected} of the {sent} records in this event's batch"))
+        }),
+        _ => response.verdict(),
+    }
+}
+
+impl Sink for Otlp {
+    fn limits(&self) -> Limits {
+        Limits { events: 512, bytes: 1 << 20 }
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async {
+            let body = json!({"resourceLogs": [{
+                "resource": {"attributes": [attribute("service.name", &self.service)]},
+                "scopeLogs": [{"scope": {"name": "auditflow"}, "logRecords": batch.iter().map(record).collect::<Vec<_>>()}],
+            }]});
+            let response =
+                self.client.post(self.url.clone(), &[http::JSON], body.to_string().into(), http::SHORT_REPLY).await;
+            response.map_or_else(Reply::from, |response| Reply::All(judge(&response, batch.len())))
+        })
+    }
+}

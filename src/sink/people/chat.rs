@@ -1,0 +1,140 @@
+//! `slack` and `discord`: incoming webhooks.
+
+use std::marker::PhantomData;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+use reqwest::Url;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{LIMITS, Wording};
+use crate::common::Problem;
+use crate::common::secret::Scrubber;
+use crate::journal::{Entry, Reader, WhenFull};
+use crate::sink::Options;
+use crate::sink::contract::{Limits, Reply, Sink};
+use crate::sink::http::{self, Client, Endpoint};
+
+pub trait Service: Clone + Send + 'static {
+    const LONGEST: usize;
+    fn escape(out: &mut String, value: &str);
+    fn body(text: String) -> Value;
+    fn url(url: Url) -> Url {
+        url
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Slack;
+
+impl Service for Slack {
+    const LONGEST: usize = 3000;
+
+    /// Mentions and links are all written with `<`.
+    fn escape(out: &mut String, value: &str) {
+        out.push_str(&value.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;"));
+    }
+
+    fn body(text: String) -> Value {
+        json!({"text": text, "unfurl_links": false, "unfurl_media": false})
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Discord;
+
+impl Service for Discord {
+    const LONGEST: usize = 2000;
+
+    /// Underscores inside a word do nothing, and are common in names.
+    fn escape(out: &mut String, value: &str) {
+        for (at, c) in value.char_indices() {
+            let in_word = value[..at].ends_with(char::is_alphanumeric)
+                && value[at + c.len_utf8()..].starts_with(char::is_alphanumeric);
+            if "\\*~`|<>[]#".contains(c) || (c == '_' && !in_word) {
+                out.push('\\');
+            }
+            out.push(c);
+        }
+    }
+
+    fn body(text: String) -> Value {
+        const NO_LINK_PREVIEWS: u8 = 4;
+        // Discord counts UTF-16 units, of which an emoji is two.
+        let mut units = 0;
+        let fits = |c: &char| {
+            units += c.len_utf16();
+            units <= Self::LONGEST
+        };
+        json!({"content": text.chars().take_while(fits).collect::<String>(), "allowed_mentions": {"parse": []}, "flags": NO_LINK_PREVIEWS})
+    }
+
+    /// Without this, Discord says nothing of a message that it failed to save.
+    fn url(mut url: Url) -> Url {
+        let others: Vec<_> = url.query_pairs().into_owned().filter(|(name, _)| name != "wait").collect();
+        url.query_pairs_mut().clear().extend_pairs(others).append_pair("wait", "true");
+        url
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(bound = "")]
+pub struct Config<S> {
+    url: Endpoint,
+    #[serde(rename = "..")]
+    wording: Wording,
+    #[serde(rename = "..http")]
+    http: http::Settings,
+    #[serde(skip)]
+    service: PhantomData<S>,
+}
+
+impl<S: Service> Options for Config<S> {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        Ok(Box::new(Chat {
+            client: Client::new(&self.url, &self.http, secrets)?,
+            url: S::url(self.url.url()),
+            config: self.clone(),
+        }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.http.tls.files()
+    }
+
+    fn when_full(&self) -> WhenFull {
+        WhenFull::DropIfDown
+    }
+}
+
+struct Chat<S> {
+    client: Client,
+    url: Url,
+    config: Config<S>,
+}
+
+impl<S: Service> Sink for Chat<S> {
+    fn limits(&self) -> Limits {
+        LIMITS
+    }
+
+    fn interval(&self) -> Option<Duration> {
+        self.config.wording.interval(2)
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async {
+            let body = S::body(self.config.wording.digest(batch, S::escape, S::LONGEST)).to_string();
+            let response = self.client.post(self.url.clone(), &[http::JSON], body.into(), http::SHORT_REPLY).await;
+            response.map_or_else(Reply::from, |mut response| {
+                let asked = response.json()["retry_after"]
+                    .as_f64()
+                    .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+                response.retry_after = response.retry_after.max(asked);
+                Reply::All(response.verdict())
+            })
+        })
+    }
+}

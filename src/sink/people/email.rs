@@ -1,0 +1,176 @@
+//! `email`: plain text over SMTP.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+use lettre::message::Mailbox;
+use lettre::message::header::ContentType;
+use lettre::transport::smtp::client::{Certificate, CertificateStore, Identity, Tls as Security, TlsParameters};
+use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
+use reqwest::Url;
+use serde::Deserialize;
+
+use super::{LIMITS, Wording, describe};
+use crate::common::console::printable;
+use crate::common::secret::{Scrubber, Secret};
+use crate::common::tls::{self, Tls};
+use crate::common::units::Period;
+use crate::common::{Problem, explain};
+use crate::event::template::Template;
+use crate::journal::{Entry, Reader, WhenFull};
+use crate::sink::Options;
+use crate::sink::contract::{Failure, Limits, Reply, Sink, Verdict};
+use crate::sink::format::cut;
+
+const LONGEST_BODY: usize = 100_000;
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    /// `smtp://HOST:PORT`, which uses STARTTLS, or `smtps://HOST:PORT`.
+    url: Secret,
+    from: String,
+    to: Vec<String>,
+    username: Option<Secret>,
+    password: Option<Secret>,
+    /// For a mail about one event.
+    subject: Option<Template>,
+    /// Required unless the server is on this machine. `false` sends in the clear.
+    starttls: Option<bool>,
+    #[serde(default)]
+    tls: Tls,
+    timeout: Option<Period>,
+    #[serde(rename = "..")]
+    wording: Wording,
+}
+
+impl Config {
+    fn parameters(&self, host: &str) -> Result<TlsParameters, String> {
+        // This reports on the files in our own words.
+        self.tls.client(false)?;
+        let mut builder = TlsParameters::builder(host.to_owned());
+        if let Some(ca) = &self.tls.ca {
+            let authority = Certificate::from_pem(&tls::read(ca)?).map_err(|error| explain(&error))?;
+            builder = builder.certificate_store(CertificateStore::None).add_root_certificate(authority);
+        }
+        if let (Some(cert), Some(key)) = (&self.tls.cert, &self.tls.key) {
+            builder = builder.identify_with(
+                Identity::from_pem(&tls::read(cert)?, &tls::read(key)?).map_err(|error| explain(&error))?,
+            );
+        }
+        builder.build_rustls().map_err(|error| explain(&error))
+    }
+
+    fn transport(&self) -> Result<AsyncSmtpTransport<Tokio1Executor>, Problem> {
+        let bad_url = || {
+            Problem::new(
+                "url",
+                "write it like `smtp://mail.example.com:587`, with any login in `username` and `password`",
+            )
+        };
+        let url = Url::parse(self.url.expose())
+            .ok()
+            .filter(|url| url.username().is_empty() && url.password().is_none())
+            .ok_or_else(bad_url)?;
+        let host = url.host_str().ok_or_else(bad_url)?.trim_matches(['[', ']']);
+        let parameters = || self.parameters(host).map_err(|cause| Problem::new("tls", cause));
+        let (security, usual_port) =
+            match (url.scheme(), self.starttls.unwrap_or(!tls::is_loopback(host) || self.tls != Tls::default())) {
+                ("smtps", _) => (Security::Wrapper(parameters()?), 465),
+                ("smtp", true) => (Security::Required(parameters()?), 587),
+                ("smtp", false) => (Security::None, 25),
+                _ => return Err(bad_url()),
+            };
+        let builder = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(host)
+            .port(url.port().unwrap_or(usual_port))
+            .tls(security);
+        match (&self.username, &self.password) {
+            (None, None) => Ok(builder.build()),
+            (Some(user), Some(password)) => Ok(builder.credentials((user.expose(), password.expose()).into()).build()),
+            _ => Err(Problem::new("username", "`username` and `password` go together; set both or neither")),
+        }
+    }
+}
+
+impl Options for Config {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        self.username.iter().chain(&self.password).for_each(|secret| secrets.add(secret.expose()));
+        let mailbox = |key, text: &String| {
+            text.parse().map_err(|_| Problem::new(key, "write an address like `audit@example.com`"))
+        };
+        if self.to.is_empty() {
+            return Err(Problem::new("to", "`to` is empty; list at least one address"));
+        }
+        let (from, to) =
+            (mailbox("from", &self.from)?, self.to.iter().map(|to| mailbox("to", to)).collect::<Result<_, _>>()?);
+        Ok(Box::new(Email { transport: self.transport()?, from, to, config: self.clone() }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.tls.files()
+    }
+
+    fn when_full(&self) -> WhenFull {
+        WhenFull::DropIfDown
+    }
+}
+
+struct Email {
+    transport: AsyncSmtpTransport<Tokio1Executor>,
+    from: Mailbox,
+    to: Vec<Mailbox>,
+    config: Config,
+}
+
+impl Email {
+    fn compose(&self, batch: &[Entry]) -> Result<Message, Failure> {
+        let subject = match batch {
+            [entry] => describe(self.config.subject.as_ref(), entry, String::push_str),
+            _ => format!("{} audit events", batch.len()),
+        };
+        // A mail program would decode `=?…?=` into whatever it stands for.
+        let subject = printable(cut(&subject, 200)).replace("=?", "= ?");
+        let builder =
+            self.to.iter().fold(Message::builder().from(self.from.clone()), |builder, to| builder.to(to.clone()));
+        let id = format!("<{}.{}@auditflow>", batch[0].id, batch.len());
+        let body = self.config.wording.digest(batch, String::push_str, LONGEST_BODY);
+        builder
+            .subject(subject)
+            .message_id(Some(id))
+            .header(ContentType::TEXT_PLAIN)
+            .body(body)
+            .map_err(|error| Failure::new(error.to_string()))
+    }
+
+    async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
+        let time = self.config.timeout.unwrap_or(Period::seconds(30)).0;
+        let sent = tokio::time::timeout(time, self.transport.send(self.compose(batch)?)).await;
+        let Err(error) = sent.map_err(|_| Failure::new(format!("no answer within {time:?}")))? else {
+            return Ok(Ok(()).into());
+        };
+        let code = u16::from(error.status().ok_or_else(|| Failure::new(explain(&error)))?);
+        let failure =
+            |advice: &str| Failure { detail: explain(&error), ..Failure::new(format!("SMTP {code}{advice}")) };
+        Ok(Reply::All(match code {
+            552 => Verdict::TooLarge(failure("")),
+            554 => Verdict::Refused(failure("")),
+            530..=538 => Verdict::Retry(failure("; check the credentials")),
+            550..=553 => Verdict::Retry(failure("; check `from` and `to`")),
+            _ => Verdict::Retry(failure("")),
+        }))
+    }
+}
+
+impl Sink for Email {
+    fn limits(&self) -> Limits {
+        LIMITS
+    }
+
+    fn interval(&self) -> Option<Duration> {
+        self.config.wording.interval(10)
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async { self.deliver(batch).await.unwrap_or_else(Reply::from) })
+    }
+}

@@ -1,0 +1,83 @@
+//! Sinks that people read. A burst becomes one digest, which lists its first events and counts the rest.
+
+pub mod chat;
+pub mod email;
+
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::contract::Limits;
+use super::format::cut;
+use crate::common::console::printable;
+use crate::common::units::Period;
+use crate::event::facts::{self, Fact};
+use crate::event::template::Template;
+use crate::journal::Entry;
+
+const LIMITS: Limits = Limits { events: 10_000, bytes: 4 << 20 };
+const LONGEST_VALUE: usize = 300;
+
+/// The options of every sink that people read.
+#[derive(Clone, Default, Debug, Deserialize)]
+#[serde(default)]
+struct Wording {
+    /// What is said of each event, in place of who did what, with which outcome, and when.
+    message: Option<Template>,
+    /// The least time between messages.
+    interval: Option<Period>,
+}
+
+/// Appends a value so that the medium shows it as it is.
+type Escape = fn(&mut String, &str);
+
+impl Wording {
+    fn interval(&self, usual_seconds: u64) -> Option<Duration> {
+        Some(self.interval.unwrap_or(Period::seconds(usual_seconds)).0)
+    }
+
+    /// At most `longest` characters about the whole batch.
+    fn digest(&self, batch: &[Entry], escape: Escape, longest: usize) -> String {
+        const ROOM_FOR_COUNT: usize = 40;
+        let mut text = if batch.len() > 1 { format!("{} audit events:", batch.len()) } else { String::new() };
+        for (listed, entry) in batch.iter().enumerate() {
+            let (line, room) = (
+                describe(self.message.as_ref(), entry, escape),
+                longest.saturating_sub(ROOM_FOR_COUNT + text.chars().count()),
+            );
+            if listed > 0 && line.chars().count() > room {
+                return format!("{text}\n… and {} more", batch.len() - listed);
+            }
+            text.extend([if text.is_empty() { "" } else { "\n" }, cut(&line, room)]);
+        }
+        if text.trim().is_empty() { "an audit event".into() } else { text }
+    }
+}
+
+fn describe(template: Option<&Template>, entry: &Entry, escape: Escape) -> String {
+    let doc = entry.doc();
+    let root = doc.root();
+    // With no line breaks, a value cannot pose as another event's line.
+    let put = |out: &mut String, value: &str| escape(out, &printable(cut(value, LONGEST_VALUE)));
+    if let Some(template) = template {
+        return template.render(root, put);
+    }
+    let action = Fact::Action.of(root).or_else(|| Fact::Message.of(root)).unwrap_or("something".into());
+    let is_ours = action.starts_with("auditflow.");
+    let details = root.get("details").filter(|_| is_ours).map(|details| details.to_text());
+    let actor = Fact::Actor.of(root).unwrap_or(if is_ours { "auditflow" } else { "someone unknown" }.into());
+    let mut line = String::new();
+    for (before, value) in [
+        ("", Some(actor)),
+        (" did ", Some(action)),
+        (" on ", Fact::Resource.of(root)),
+        (": ", facts::outcome(root)),
+        (" ", details),
+    ] {
+        if let Some(value) = value {
+            line.push_str(before);
+            put(&mut line, &value);
+        }
+    }
+    format!("{line}, at {:.0}", entry.time(&doc))
+}

@@ -1,0 +1,173 @@
+//! `postgres`: rows in `audit.audit_event`, which `deploy/postgres/schema.sql` creates.
+
+use std::cell::Cell;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+use serde::Deserialize;
+use tokio_postgres::Client;
+use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::Options;
+use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::format::cut;
+use crate::common::secret::{Scrubber, Secret};
+use crate::common::tls::{self, Tls};
+use crate::common::units::Period;
+use crate::common::{Problem, explain};
+use crate::event::condition::address;
+use crate::event::facts::{self, Fact};
+use crate::journal::{Entry, Reader};
+
+/// Naming no conflict target is what lets a role that cannot read still skip a repeat.
+const INSERT: &str = "INSERT INTO audit.audit_event \
+    (id, time, received, actor, action, outcome, resource, tenant, source_ip, request_id, event) \
+    SELECT * FROM unnest($1, $2::timestamptz[], $3::timestamptz[], $4, $5, $6, $7, $8, $9::inet[], $10, $11::jsonb[]) \
+    ON CONFLICT DO NOTHING";
+const COLUMNS: usize = 11;
+/// An index entry holds about 2,700 bytes. The whole value is in `event`.
+const LONGEST_FACT: usize = 512;
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    /// `postgres://USER:PASSWORD@HOST/DATABASE`.
+    url: Secret,
+    #[serde(default)]
+    tls: Tls,
+    /// For connecting and writing a batch; 30s by default.
+    timeout: Option<Period>,
+}
+
+impl Options for Config {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        // We always verify, so these mean no more than `require` does.
+        let url = self
+            .url
+            .expose()
+            .replace("sslmode=verify-full", "sslmode=require")
+            .replace("sslmode=verify-ca", "sslmode=require");
+        let parsed = url.parse::<tokio_postgres::Config>().ok().filter(|config| !config.get_hosts().is_empty());
+        let mut config =
+            parsed.ok_or_else(|| Problem::new("url", "write it like `postgres://user:password@host/database`"))?;
+        secrets.add(&String::from_utf8_lossy(config.get_password().unwrap_or_default()));
+        if !url.contains("sslmode=") {
+            let is_local = |host: &Host| !matches!(host, Host::Tcp(name) if !tls::is_loopback(name));
+            let plain = config.get_hosts().iter().all(is_local) && self.tls == Tls::default();
+            config.ssl_mode(if plain { SslMode::Disable } else { SslMode::Require });
+        }
+        config.application_name("auditflow");
+        let tls =
+            self.tls.client(config.get_ssl_mode() != SslMode::Disable).map_err(|cause| Problem::new("tls", cause))?;
+        let timeout = self.timeout.unwrap_or(Period::seconds(30)).0;
+        Ok(Box::new(Postgres { config, tls: MakeRustlsConnect::new(tls), timeout, connection: Cell::new(None) }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.tls.files()
+    }
+}
+
+struct Postgres {
+    config: tokio_postgres::Config,
+    tls: MakeRustlsConnect,
+    timeout: Duration,
+    /// Taken out while in use, so that an attempt that is abandoned takes its connection with it.
+    connection: Cell<Option<Connection>>,
+}
+
+struct Connection(Client, tokio::task::AbortHandle);
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.1.abort();
+    }
+}
+
+/// Neither `text` nor `jsonb` can hold U+0000, so it becomes U+FFFD.
+fn row(entry: &Entry) -> [Option<String>; COLUMNS] {
+    let doc = entry.doc();
+    let root = doc.root();
+    let text =
+        |value: Option<std::borrow::Cow<str>>| value.map(|value| cut(&value, LONGEST_FACT).replace('\0', "\u{fffd}"));
+    // Splitting at escaped backslashes first leaves only real escapes to replace.
+    let json = String::from_utf8_lossy(&entry.text)
+        .split("\\\\")
+        .map(|part| part.replace("\\u0000", "\\ufffd"))
+        .collect::<Vec<_>>()
+        .join("\\\\");
+    [
+        Some(entry.id.to_string()),
+        Some(format!("{:.6}", entry.time(&doc))),
+        Some(format!("{:.6}", entry.received)),
+        text(Fact::Actor.of(root)),
+        text(Fact::Action.of(root)),
+        text(facts::outcome(root)),
+        text(Fact::Resource.of(root)),
+        text(Fact::Tenant.of(root)),
+        Fact::Address.of(root).and_then(|text| address(&text)).map(|ip| ip.to_string()),
+        text(Fact::RequestId.of(root)),
+        Some(json),
+    ]
+}
+
+impl Postgres {
+    async fn insert(&self, batch: &[Entry]) -> Result<(), tokio_postgres::Error> {
+        let connection = match self.connection.take().filter(|connection| !connection.0.is_closed()) {
+            Some(connection) => connection,
+            None => {
+                let (client, io) = self.config.connect(self.tls.clone()).await?;
+                Connection(client, tokio::spawn(io).abort_handle())
+            }
+        };
+        let mut columns: [Vec<Option<String>>; COLUMNS] = Default::default();
+        for row in batch.iter().map(row) {
+            columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value));
+        }
+        let parameters: Vec<(&(dyn ToSql + Sync), Type)> =
+            columns.iter().map(|column| (column as _, Type::TEXT_ARRAY)).collect();
+        let inserted = connection.0.query_typed(INSERT, &parameters).await;
+        self.connection.set(Some(connection));
+        inserted.map(drop)
+    }
+}
+
+fn judge(error: &tokio_postgres::Error) -> Verdict {
+    let Some(error) = error.as_db_error() else {
+        return Verdict::Retry(Failure::new(format!(
+            "{} (TLS is required unless the URL has `sslmode=disable`)",
+            explain(error)
+        )));
+    };
+    let code = error.code().code();
+    let failure = |advice: &str| Failure {
+        detail: error.message().into(),
+        ..Failure::new(format!("PostgreSQL error {code}{advice}"))
+    };
+    match (code.get(..2), code) {
+        // Bad data, a broken constraint, or something too large.
+        (Some("22" | "23" | "54"), _) => Verdict::Refused(failure("")),
+        (Some("28"), _) => Verdict::Retry(failure("; check the credentials")),
+        (Some("3D"), _) => Verdict::Retry(failure("; check the database's name")),
+        (_, "42501") => Verdict::Retry(failure("; grant this user the role `audit_writer`")),
+        (_, "42P01" | "3F000") => Verdict::Retry(failure("; create the table with deploy/postgres/schema.sql")),
+        _ => Verdict::Retry(failure("")),
+    }
+}
+
+impl Sink for Postgres {
+    fn limits(&self) -> Limits {
+        Limits { events: 2000, bytes: 2 << 20 }
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async {
+            match tokio::time::timeout(self.timeout, self.insert(batch)).await {
+                Ok(inserted) => Reply::All(inserted.map_or_else(|error| judge(&error), |()| Verdict::Delivered)),
+                Err(_) => Failure::new(format!("no answer within {:?}", self.timeout)).into(),
+            }
+        })
+    }
+}

@@ -1,0 +1,152 @@
+//! `splunk_hec`: Splunk's HTTP Event Collector.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use futures_util::future::LocalBoxFuture;
+use reqwest::Url;
+use serde::Deserialize;
+
+use super::Options;
+use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::http::{self, Client, Endpoint, Response, SHORT_REPLY};
+use crate::common::Problem;
+use crate::common::secret::{Scrubber, Secret};
+use crate::common::units::Period;
+use crate::event::Id;
+use crate::event::text::quote;
+use crate::journal::{Entry, Reader};
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Config {
+    url: Endpoint,
+    token: Secret,
+    /// The token's default if left out.
+    index: Option<String>,
+    source: Option<String>,
+    sourcetype: Option<String>,
+    /// Wait until the indexer confirms each batch.
+    #[serde(default)]
+    acknowledge: bool,
+    /// How long to wait for that before sending again; 5m by default.
+    acknowledge_timeout: Option<Period>,
+    #[serde(rename = "..")]
+    http: http::Settings,
+}
+
+impl Options for Config {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        let mut client = Client::new(&self.url, &self.http, secrets)?;
+        client.add_header("token", "authorization", &format!("Splunk {}", self.token.expose()), secrets)?;
+        let metadata = [
+            ("index", self.index.as_deref()),
+            ("source", self.source.as_deref().or(Some("auditflow"))),
+            ("sourcetype", self.sourcetype.as_deref().or(Some("_json"))),
+        ];
+        let (url, id) = (self.url.ending_in("/services/collector/event"), Id::random().to_string());
+        Ok(Box::new(Splunk {
+            client,
+            ack_url: url.join("ack").unwrap_or(url.clone()),
+            url,
+            metadata: metadata
+                .iter()
+                .filter_map(|(name, value)| Some(format!(r#","{name}":{}"#, quote((*value)?))))
+                .collect(),
+            channel: [&id[..8], &id[8..12], &id[12..16], &id[16..20], &id[20..]].join("-"),
+            acknowledge: self.acknowledge.then(|| self.acknowledge_timeout.unwrap_or(Period::seconds(300)).0),
+        }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        self.http.tls.files()
+    }
+
+    fn is_concurrent(&self) -> bool {
+        true
+    }
+}
+
+struct Splunk {
+    client: Client,
+    url: Url,
+    ack_url: Url,
+    metadata: String,
+    channel: String,
+    acknowledge: Option<Duration>,
+}
+
+impl Splunk {
+    fn encode(&self, batch: &[Entry]) -> Vec<u8> {
+        let mut body = Vec::new();
+        for entry in batch {
+            let (millis, id) = (entry.time(&entry.doc()).as_millisecond(), entry.id);
+            let (seconds, fraction, metadata) = (millis / 1000, millis % 1000, &self.metadata);
+            let _ = write!(
+                body,
+                r#"{{"time":{seconds}.{fraction:03}{metadata},"fields":{{"auditflow_id":"{id}"}},"event":"#
+            );
+            body.extend_from_slice(&entry.text);
+            body.extend_from_slice(b"}\n");
+        }
+        body
+    }
+
+    async fn post(&self, url: &Url, body: Vec<u8>) -> Result<Response, Failure> {
+        self.client
+            .post(url.clone(), &[http::JSON, ("x-splunk-request-channel", &self.channel)], body, SHORT_REPLY)
+            .await
+    }
+
+    async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
+        let response = self.post(&self.url, self.encode(batch)).await?;
+        let reply = response.json();
+        let set_up =
+            |what: &str| Verdict::Retry(Failure::new(format!("HTTP 400, code {}; check {what}", reply["code"])));
+        Ok(Reply::All(match (response.status, reply["code"].as_u64()) {
+            (200..=299, Some(0 | 24 | 25)) => {
+                return self.confirm_indexed(reply["ackId"].as_u64()).await.map(|()| Ok(()).into());
+            }
+            (200..=299, _) => response.unexpected("Splunk"),
+            (400, Some(7)) => set_up("that `index` exists and the token may write to it"),
+            (400, Some(10 | 11 | 14 | 16 | 21 | 22)) => set_up("the token's settings"),
+            // Splunk stops at the first bad event, and has taken those before it.
+            (400, _) => match reply["invalid-event-number"].as_u64().filter(|bad| *bad < batch.len() as u64) {
+                Some(bad) if self.acknowledge.is_none() => {
+                    return Ok(Reply::Each((0..bad).map(|_| Verdict::Delivered).chain([response.verdict()]).collect()));
+                }
+                _ => response.verdict(),
+            },
+            _ => response.verdict(),
+        }))
+    }
+
+    async fn confirm_indexed(&self, ack: Option<u64>) -> Result<(), Failure> {
+        let Some(patience) = self.acknowledge else { return Ok(()) };
+        let Some(ack) = ack else {
+            // Sending again would index the events again, without end.
+            tracing::warn!("Splunk sends no acknowledgements; turn them on for the token, or remove `acknowledge`");
+            return Ok(());
+        };
+        let (began, mut pause) = (Instant::now(), Duration::from_millis(50));
+        while began.elapsed() < patience {
+            tokio::time::sleep(pause).await;
+            let response = self.post(&self.ack_url, format!(r#"{{"acks":[{ack}]}}"#).into()).await;
+            if response.is_ok_and(|response| response.json()["acks"][ack.to_string()] == true) {
+                return Ok(());
+            }
+            pause = (pause * 2).min(Duration::from_secs(5));
+        }
+        Err(Failure::new(format!("Splunk did not confirm indexing within {patience:?}")))
+    }
+}
+
+impl Sink for Splunk {
+    fn limits(&self) -> Limits {
+        Limits { events: 4000, bytes: 2 << 20 }
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async { self.deliver(batch).await.unwrap_or_else(Reply::from) })
+    }
+}

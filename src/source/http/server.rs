@@ -1,0 +1,107 @@
+//! Accepts connections, within limits that a slow or idle client cannot use against others.
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::header::{HeaderValue, RETRY_AFTER};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Response, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::task::{JoinHandle, spawn};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+use super::Config;
+use super::receive::Receiver;
+use crate::source::intake::{Link, Order};
+
+const MOST_CONNECTIONS: usize = 256;
+/// For a TLS handshake, for headers, and between requests.
+const SLOW_CLIENT: Duration = Duration::from_secs(10);
+const TICK: Duration = Duration::from_millis(200);
+
+pub fn run(config: &Config, link: &Arc<Link>) {
+    while link.order() == Order::Follow {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        if let Err(cause) =
+            runtime.map_err(|error| error.to_string()).and_then(|runtime| runtime.block_on(serve(config, link)))
+        {
+            link.set_up(false);
+            link.warn(&cause);
+            std::thread::sleep(TICK);
+        }
+    }
+}
+
+async fn serve(config: &Config, link: &Arc<Link>) -> Result<(), String> {
+    let tls = config.tls.as_ref().map(|tls| tls.server().map(|tls| TlsAcceptor::from(Arc::new(tls)))).transpose()?;
+    let receiver = Arc::new(Receiver::new(config, link.clone())?);
+    let listener = TcpListener::from_std(config.bind()?).map_err(|error| error.to_string())?;
+    let address = listener.local_addr().map_err(|error| error.to_string())?;
+    tracing::info!(component = link.name, "taking events on {address}");
+    link.set_up(true);
+    let (closing, mut connections) = (watch::Sender::new(false), Vec::<JoinHandle<()>>::new());
+    while link.order() == Order::Follow {
+        let stream = match timeout(TICK, listener.accept()).await {
+            Ok(Ok((stream, _))) => stream,
+            Ok(Err(_)) => {
+                sleep(TICK).await;
+                continue;
+            }
+            Err(_) => continue,
+        };
+        // The oldest gives way, so that idle connections cannot lock out a producer.
+        connections.retain(|connection| !connection.is_finished());
+        if connections.len() == MOST_CONNECTIONS {
+            connections.remove(0).abort();
+        }
+        let (tls, receiver, closing) = (tls.clone(), receiver.clone(), closing.subscribe());
+        let _ = stream.set_nodelay(true);
+        connections.push(spawn(async move {
+            let Some(tls) = tls else { return converse(stream, receiver, closing).await };
+            if let Ok(Ok(stream)) = timeout(SLOW_CLIENT, tls.accept(stream)).await {
+                converse(stream, receiver, closing).await;
+            }
+        }));
+    }
+    drop(listener);
+    closing.send_replace(true);
+    // Requests that are under way get their answers. The rest were promised nothing.
+    let _ = timeout(Duration::from_secs(2), futures_util::future::join_all(connections)).await;
+    Ok(())
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    receiver: Arc<Receiver>,
+    mut closing: watch::Receiver<bool>,
+) {
+    let service = service_fn(|request| async {
+        let (status, text) = receiver.receive(request).await.err().unwrap_or((StatusCode::OK, "ok"));
+        let mut response = Response::new(Full::<Bytes>::from(format!("{text}\n")));
+        *response.status_mut() = status;
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        if status != StatusCode::OK {
+            receiver.link.warn(&format!("refused a request with {}: {text}", status.as_u16()));
+        }
+        Ok::<_, Infallible>(response)
+    });
+    let mut server = http1::Builder::new();
+    server.timer(TokioTimer::new()).header_read_timeout(SLOW_CLIENT).max_buf_size(64 << 10);
+    let mut connection = pin!(server.serve_connection(TokioIo::new(stream), service));
+    tokio::select! {
+        _ = connection.as_mut() => return,
+        _ = closing.changed() => connection.as_mut().graceful_shutdown(),
+    }
+    let _ = connection.await;
+}

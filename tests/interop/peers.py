@@ -1,0 +1,61 @@
+"""Other people's implementations, for the interop tests: `peers.py NAME ARGUMENT...`."""
+
+import email.policy
+import json
+import ssl
+import sys
+import threading
+
+
+def webhook(secret):
+    """Verifies the request on stdin."""
+    from standardwebhooks import Webhook
+
+    request = json.load(sys.stdin)
+    Webhook(secret).verify(request["body"], request["headers"])
+
+
+def otlp():
+    """Parses the body on stdin, which fails on any unknown field, and prints its records."""
+    from google.protobuf.json_format import Parse
+    from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
+
+    for record in Parse(sys.stdin.read(), ExportLogsServiceRequest()).resource_logs[0].scope_logs[0].log_records:
+        print(record.time_unix_nano, record.body.string_value)
+
+
+def logs(url, group, stream):
+    """Prints a CloudWatch stream."""
+    import boto3
+
+    client = boto3.client("logs", endpoint_url=url, region_name="eu-west-1")
+    for event in client.get_log_events(logGroupName=group, logStreamName=stream)["events"]:
+        print(event["message"])
+
+
+def smtp(scheme, port, password):
+    """Serves SMTP with TLS and a login, and prints each mail."""
+    from aiosmtpd.controller import Controller
+    from aiosmtpd.smtp import AuthResult
+
+    class Printer:
+        async def handle_DATA(self, server, session, envelope):
+            mail = email.message_from_bytes(envelope.content, policy=email.policy.default)
+            print(json.dumps({"to": envelope.rcpt_tos, "subject": mail["subject"], "body": mail.get_content()}), flush=True)
+            return "250 taken"
+
+    def check(server, session, envelope, mechanism, login):
+        return AuthResult(success=login.password.decode() == password, handled=False)
+
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.load_cert_chain("server.pem", "server.key")
+    tls = {"tls_context": context, "require_starttls": True}
+    if scheme == "smtps":
+        tls = {"ssl_context": context, "auth_require_tls": False}
+    Controller(Printer(), "127.0.0.1", int(port), server_hostname="test", authenticator=check, **tls).start()
+    print("ready", file=sys.stderr, flush=True)
+    threading.Event().wait()
+
+
+if __name__ == "__main__":
+    {peer.__name__: peer for peer in (webhook, otlp, logs, smtp)}[sys.argv[1]](*sys.argv[2:])

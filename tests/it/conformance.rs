@@ -1,0 +1,236 @@
+//! What every network sink must do, whatever it speaks.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use crate::support::*;
+
+/// An event that the receiver will not take has this in its action.
+pub const POISON: &str = "poison";
+
+pub struct Subject<'a> {
+    /// The sink's options, with `@ADDRESS@` and `@SECRET@` to fill in.
+    pub options: &'a str,
+    pub relay: &'a Relay,
+    /// `None` where the protocol has no credentials that can be tested.
+    pub secret: Option<&'a str>,
+    /// An event to be parked. `None` where a receiver has no way to refuse one.
+    pub bad_event: Option<String>,
+    /// All that the receiver has accepted.
+    pub received: &'a dyn Fn() -> String,
+}
+
+fn event(n: u64) -> String {
+    let hostile = "<!channel> @everyone \"}\r\n.\r\nBcc: x|y^z=1\\ '); DROP TABLE t; --\0";
+    format!("{}\n", json!({"audit": true, "action": format!("act{n}end"), "resource": hostile, "msg": hostile}))
+}
+
+fn poison() -> Option<String> {
+    Some(format!("{}\n", json!({"audit": true, "action": POISON})))
+}
+
+pub fn conform(Subject { options, relay, secret, bad_event, received }: Subject) {
+    let (scratch, wrong) = (Scratch::new(), fake_secret());
+    let start = |secret: &str| {
+        let options = options.replace("@ADDRESS@", &relay.address).replace("@SECRET@", secret);
+        // No `sanitize` here: the sink alone must cope with hostile text.
+        scratch.pipeline(FILE_SOURCE, &[&format!("s: {{inputs: [scrub], {options}}}")], "");
+        scratch.write("p.yaml", scratch.read("p.yaml").replace("type: sanitize", "type: redact"));
+        let mut command = scratch.command(BINARY, &["run", "p.yaml"]);
+        scratch.spawn(command.env("AWS_ACCESS_KEY_ID", secret).env("AWS_SECRET_ACCESS_KEY", secret))
+    };
+    let mut written = 0;
+    let mut write = |count: u64| {
+        scratch.append("app.log", (written..written + count).map(event).collect::<String>());
+        written += count;
+        written
+    };
+    let arrives = |count: u64| {
+        wait_until("all has arrived", || {
+            Some(received()).is_some_and(|all| (0..count).all(|n| all.contains(&format!("act{n}end"))))
+        })
+    };
+    let mut logs = String::new();
+
+    if secret.is_some() {
+        write(2);
+        let process = start(&wrong);
+        process.wait_for_metric("sink_up{component='s'}", 0);
+        wait_until("it has tried again", || process.metric("delivery_failures_total{component='s'}") >= Some(3.0));
+        assert_eq!(process.metric("events_delivered_total{component='s'}"), Some(0.0));
+        logs += &(process.stderr() + &process.metrics());
+    }
+    for trouble in [Mode::Dead, Mode::Stalled] {
+        relay.set(trouble);
+        let count = write(2);
+        let process = start(secret.unwrap_or_default());
+        // Plain syslog cannot tell a stall from success, and learns of it from the reset.
+        wait_until("the trouble shows", || {
+            process.metric("sink_up{component='s'}") == Some(0.0)
+                || (options.contains("syslog") && process.metric("events_delivered_total{component='s'}") == Some(2.0))
+        });
+        relay.set(Mode::Open);
+        arrives(count);
+        logs += &process.terminate().expect(0).stderr;
+    }
+    assert_eq!(scratch.parked(), [] as [Value; 0]);
+    if let Some(bad_event) = bad_event {
+        write(2);
+        scratch.append("app.log", bad_event);
+        let (count, process) = (write(2), start(secret.unwrap_or_default()));
+        arrives(count);
+        logs += &process.terminate().expect(0).stderr;
+        let parked = scratch.parked();
+        assert_eq!(parked.iter().map(|letter| &letter["event"]["action"]).collect::<Vec<_>>(), [POISON]);
+        logs += &parked[0]["reason"].to_string();
+    }
+    assert!(!logs.contains(&wrong) && secret.is_none_or(|secret| !logs.contains(secret)), "{logs}");
+}
+
+/// `accept` answers a request that has the right secret. A refusal echoes the request, as some servers do.
+fn over_http(options: &str, accept: fn(&Request) -> Answer) {
+    let (receiver, relay, secret) = (Receiver::new(), Relay::new(), fake_secret());
+    let wanted = secret.clone();
+    receiver.answer(move |request| {
+        // Every body must parse, whatever text was in the events.
+        request.events();
+        let answer = if format!("{request:?}").contains(&wanted) { accept(request) } else { 401.into() };
+        if answer.body.is_empty() {
+            Answer { body: format!("{} {:?}", request.path, request.headers), ..answer }
+        } else {
+            answer
+        }
+    });
+    relay.lead_to(&receiver.url);
+    let received = || {
+        receiver.requests().into_iter().filter(|request| request.status == 200).map(|request| request.body).collect()
+    };
+    conform(Subject {
+        options: &format!("{options}, timeout: 500ms"),
+        relay: &relay,
+        secret: Some(&secret),
+        bad_event: poison(),
+        received: &received,
+    });
+}
+
+fn by_status(request: &Request) -> Answer {
+    if request.body.contains(POISON) { 400 } else { 200 }.into()
+}
+
+#[test]
+fn webhook() {
+    over_http("type: webhook, url: \"http://@ADDRESS@/\", headers: {x-key: \"@SECRET@\"}, batch: {}", by_status);
+}
+
+#[test]
+fn otlp() {
+    over_http("type: otlp, url: \"http://@ADDRESS@\", headers: {x-key: \"@SECRET@\"}", by_status);
+}
+
+#[test]
+fn slack() {
+    over_http("type: slack, url: \"http://@ADDRESS@/services/@SECRET@\", interval: 1ms", by_status);
+}
+
+#[test]
+fn discord() {
+    over_http("type: discord, url: \"http://@ADDRESS@/api/webhooks/1/@SECRET@\", interval: 1ms", by_status);
+}
+
+#[test]
+fn splunk() {
+    over_http("type: splunk_hec, url: \"http://@ADDRESS@\", token: \"@SECRET@\"", |request| {
+        if request.body.contains(POISON) {
+            Answer::json(400, json!({"code": 6}))
+        } else {
+            Answer::json(200, json!({"code": 0}))
+        }
+    });
+}
+
+#[test]
+fn elasticsearch() {
+    over_http("type: elasticsearch, url: \"http://@ADDRESS@\", index: audit, api_key: \"@SECRET@\"", |request| {
+        Answer::bulk(request, |event| if event["action"] == POISON { 400 } else { 201 })
+    });
+}
+
+#[test]
+#[cfg(feature = "aws")]
+fn cloudwatch() {
+    over_http("type: cloudwatch, endpoint: \"http://@ADDRESS@\", region: eu-west-1, group: g, stream: s", |request| {
+        let bad = request.body.contains(POISON);
+        if bad {
+            Answer::json(400, json!({"__type": "InvalidParameterException"}))
+        } else {
+            Answer::json(200, json!({}))
+        }
+    });
+}
+
+/// Runs `talk` for each connection, with the text that has been accepted so far.
+fn line_server(
+    talk: impl Fn(TcpStream, &Mutex<String>) -> Option<()> + Send + Sync + 'static,
+) -> (Relay, impl Fn() -> String) {
+    let (listener, relay) = (TcpListener::bind("127.0.0.1:0").unwrap(), Relay::new());
+    relay.lead_to(&listener.local_addr().unwrap().to_string());
+    let shared = Arc::new((talk, Mutex::new(String::new())));
+    let server = shared.clone();
+    std::thread::spawn(move || {
+        for (stream, server) in listener.incoming().flatten().zip(std::iter::repeat(server)) {
+            std::thread::spawn(move || server.0(stream, &server.1));
+        }
+    });
+    (relay, move || shared.1.lock().unwrap().clone())
+}
+
+#[test]
+fn syslog() {
+    for format in ["json", "cef", "leef"] {
+        let (relay, received) = line_server(|stream, received| {
+            BufReader::new(stream)
+                .lines()
+                .map_while(Result::ok)
+                .for_each(|line| *received.lock().unwrap() += &(line + "\n"));
+            None
+        });
+        let options = format!("type: syslog, address: \"tcp://@ADDRESS@\", framing: newline, format: {format}");
+        conform(Subject { options: &options, relay: &relay, secret: None, bad_event: None, received: &received });
+        assert!(received().lines().all(|line| line.starts_with("<110>1 ") && !line.contains(['\r', '\0'])));
+    }
+}
+
+#[test]
+fn email() {
+    let secret = fake_secret();
+    let login = format!("AUTH PLAIN {}", STANDARD.encode(format!("\0user\0{secret}")));
+    let (relay, received) = line_server(move |mut stream, received| {
+        let mut lines = BufReader::new(stream.try_clone().ok()?).lines().map_while(Result::ok);
+        let mut reply = "220 hello";
+        loop {
+            write!(stream, "{reply}\r\n").ok()?;
+            reply = match lines.next()?.as_str() {
+                line if line.starts_with("EHLO") => "250-hello\r\n250 AUTH PLAIN",
+                line if line.starts_with("AUTH") => ["535 no", "235 yes"][usize::from(line == login)],
+                "DATA" => {
+                    write!(stream, "354 go on\r\n").ok()?;
+                    let mail =
+                        lines.by_ref().take_while(|line| line != ".").collect::<Vec<_>>().join("\n").replace("=\n", "");
+                    let is_bad = mail.contains(POISON);
+                    *received.lock().unwrap() += if is_bad { "" } else { &mail };
+                    ["250 taken", "554 not this"][usize::from(is_bad)]
+                }
+                _ => "250 fine",
+            };
+        }
+    });
+    let options = "type: email, url: \"smtp://@ADDRESS@\", from: a@example.com, to: b@example.com, username: user, \
+        password: \"@SECRET@\", interval: 1ms, timeout: 500ms";
+    conform(Subject { options, relay: &relay, secret: Some(&secret), bad_event: poison(), received: &received });
+    assert!(!received().contains("\nBcc:"));
+}
