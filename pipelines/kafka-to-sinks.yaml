@@ -18,3 +18,8 @@ stages:
 sinks:
   siem: {type: syslog, inputs: [scrub], address: "${SIEM_ADDRESS:-tls://siem:6514}"}
   hook: {type: webhook, inputs: [scrub], url: "${WEBHOOK_URL:-https://example.com/audit}", batch: {format: ndjson}}
+
+tests:
+  - name: another producer's secret goes too
+    given: {bus: [{action: auth.login, password: hunter2}]}
+    expect: {siem: [{action: auth.login}], hook: [{password: "[REDACTED]"}]}

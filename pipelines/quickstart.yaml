@@ -15,3 +15,8 @@ stages:
 
 sinks:
   out: {type: stdout, inputs: [scrub]}
+
+tests:
+  - name: a password and a hidden character go
+    given: {app: ['{"audit":true,"actor":"ad\u200bmin","password":"hunter2"}', 'Server listening']}
+    expect: {out: [{actor: admin, password: "[REDACTED]"}]}

@@ -18,3 +18,9 @@ sinks:
     topic: audit
     # One actor's events stay in order, on one partition, and so on one replica of the second tier.
     key: "{{ subject.id }}"
+
+tests:
+  - name: the broker gets clean events
+    given: {app: ['{"audit":true,"subject":{"id":"a\u200bb"},"token":"hunter2"}']}
+    expect: {bus: [{subject.id: ab}]}
+    absent: [hunter2]

@@ -32,6 +32,8 @@ metrics! {
     GAPS: IntCounterVec "gaps_total" [component, reason] "Losses that were recorded as gap events.";
     REDACTIONS: IntCounterVec "redactions_total" [component, rule] "Values redacted.";
     TRUNCATIONS: IntCounterVec "truncations_total" [component] "Values cut to a length limit.";
+    INVALID: IntCounterVec "events_invalid_total" [component] "Events that failed a contract.";
+    EVICTIONS: IntCounterVec "evictions_total" [component] "Keys that a counting stage forgot, to stay within its bound.";
     SOURCE_ERRORS: IntCounterVec "source_errors_total" [component] "Failed attempts to read a source.";
     RETRIES: IntCounterVec "delivery_failures_total" [component] "Failed attempts to deliver.";
     RELOADS: IntCounterVec "reloads_total" [result] "Attempts to reload the pipeline file.";

@@ -15,6 +15,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("mixed", || file_to_file(1_000_000, 5)),
     ("dense", || file_to_file(300_000, 100)),
     ("outage", outage),
+    ("keys", keys),
     ("splunk", || siem("type: splunk_hec, token: abcd")),
     ("elasticsearch", || siem("type: elasticsearch, index: audit")),
     ("kafka-tansu", kafka::rate_on_tansu),
@@ -110,4 +111,17 @@ fn siem(options: &str) {
     let (began, process) = (Instant::now(), scratch.start());
     wait_for(&process, "events_delivered_total{component='s'}", events);
     println!("{:.0} events a second", events as f64 / began.elapsed().as_secs_f64());
+}
+
+/// Ten million distinct keys through `dedupe` and `threshold`.
+fn keys() {
+    const KEYS: u64 = 10_000_000;
+    let scratch = Scratch::tailing();
+    let yaml = scratch.read("p.yaml").replace("type: sanitize", "type: dedupe, by: [n]");
+    scratch.write("p.yaml", yaml.replace("type: redact", "type: threshold, by: [n], count: 4, window: 1m"));
+    scratch.write("app.log", events(0..KEYS));
+    let process = scratch.start();
+    wait_for(&process, "events_kept_total{component='app'}", KEYS);
+    let evicted = process.metric("evictions_total{component='scrub'}").unwrap();
+    println!("{KEYS} keys, {evicted} evicted by each stage: {:.1} MiB", peak_mib(&process));
 }

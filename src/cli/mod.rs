@@ -1,7 +1,10 @@
 //! The command line. Data goes to stdout, and everything else to stderr.
 
+mod graph;
 mod parked;
 mod run;
+mod schema;
+mod test;
 mod validate;
 
 use std::process::ExitCode;
@@ -29,6 +32,13 @@ struct Cli {
 enum Command {
     Run(run::Args),
     Validate(validate::Args),
+    Test(test::Args),
+    Graph(graph::Args),
+    Schema(schema::Args),
+    /// Print completions for a shell
+    Completions {
+        shell: clap_complete::Shell,
+    },
     Parked(parked::Args),
 }
 
@@ -39,6 +49,10 @@ pub fn main() -> ExitCode {
     let result = match cli.command {
         Command::Run(args) => run::run(args),
         Command::Validate(args) => validate::run(&args),
+        Command::Test(args) => test::run(&args),
+        Command::Graph(args) => graph::run(&args),
+        Command::Schema(args) => Ok(schema::run(&args)),
+        Command::Completions { shell } => Ok(completions(shell)),
         Command::Parked(args) => parked::run(args),
     };
     ExitCode::from(result.unwrap_or_else(|failure| {
@@ -48,6 +62,13 @@ pub fn main() -> ExitCode {
         }
         failure.status
     }))
+}
+
+fn completions(shell: clap_complete::Shell) -> u8 {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut <Cli as clap::CommandFactory>::command(), "auditflow", &mut script);
+    Stream::Out.say(String::from_utf8_lossy(&script));
+    0
 }
 
 /// A process with one thread gone would look healthy and deliver nothing. The message is left out, since it may

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use rdkafka::ClientConfig;
 use rdkafka::error::KafkaError;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Problem;
@@ -14,27 +15,32 @@ use super::tls::Tls;
 /// Carries an event's id from our sink to our source.
 pub const ID_HEADER: &str = "auditflow-id";
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Connection {
     /// `HOST:PORT` of some of the brokers.
     brokers: Vec<String>,
     /// Connect with TLS. `{}` trusts the system's authorities.
     tls: Option<Tls>,
+    /// How to log in to the brokers.
     sasl: Option<Sasl>,
     /// Go to librdkafka as they are.
     #[serde(default)]
     options: BTreeMap<String, Secret>,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 struct Sasl {
+    /// `PLAIN`, `SCRAM-SHA-256` or `SCRAM-SHA-512`.
     mechanism: Mechanism,
+    /// Who to log in as.
     username: String,
+    /// The password for `username`.
     password: Secret,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
+#[schemars(with = "String")]
 struct Mechanism(String);
 
 impl TryFrom<String> for Mechanism {

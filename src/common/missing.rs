@@ -4,7 +4,7 @@
 #[allow(unused_macros)]
 macro_rules! config {
     ($feature:literal) => {
-        #[derive(Clone, Debug)]
+        #[derive(Clone, Debug, schemars::JsonSchema)]
         pub enum Config {}
 
         impl<'de> serde::Deserialize<'de> for Config {

@@ -3,12 +3,13 @@
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use ring::hmac::{self, HMAC_SHA256, Key};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::hex;
 use super::secret::Secret;
 
-#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Scheme {
     #[default]

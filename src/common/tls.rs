@@ -7,9 +7,10 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
-#[derive(Clone, Default, PartialEq, Debug, Deserialize)]
+#[derive(Clone, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Tls {
     /// PEM file of the authorities to trust, in place of the system's.

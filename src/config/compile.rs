@@ -93,7 +93,7 @@ fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
                 report.error(place, format!("`{name}` is already the name of a {}; rename one", other.role.noun()));
             }
             // Until we know its type, it must not set off a warning about redaction.
-            parts.push(Part { role, name, place, node, outputs: None, redacts: role == Role::Stage });
+            parts.push(Part { role, name, place, node, outputs: None, redacts: role == Role::Stage, cuts: false });
         }
     }
     Some(parts)
@@ -149,7 +149,7 @@ fn read_stage<'a>(part: &mut Part<'a>, reader: &Reader<'a>, report: &mut Report)
         note(kind.problems(), part, report);
         part.outputs = Some(kind.outputs());
     }
-    part.redacts = kind.redacts();
+    (part.redacts, part.cuts) = (kind.redacts(), kind.cuts());
     Some(kind)
 }
 

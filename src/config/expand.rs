@@ -17,14 +17,14 @@ pub fn read_file(path: &Path) -> std::io::Result<Vec<u8>> {
     if bytes.len() as u64 > LARGEST_FILE { Err(std::io::Error::other("it is larger than 4MiB")) } else { Ok(bytes) }
 }
 
-/// Expands every value under `node`, and notes the files that it reads.
-pub fn expand(node: &mut Node, files: &mut Vec<PathBuf>, report: &mut Report) {
+/// Expands every value under `node`, and notes the files that it reads. If `lenient`, what is missing gets a stand-in.
+pub fn expand(node: &mut Node, files: &mut Vec<PathBuf>, lenient: bool, report: &mut Report) {
     match &mut node.value {
-        Value::List(items) => items.iter_mut().for_each(|item| expand(item, files, report)),
-        Value::Map(entries) => entries.iter_mut().for_each(|(_, value)| expand(value, files, report)),
+        Value::List(items) => items.iter_mut().for_each(|item| expand(item, files, lenient, report)),
+        Value::Map(entries) => entries.iter_mut().for_each(|(_, value)| expand(value, files, lenient, report)),
         Value::Scalar(scalar) if scalar.text.contains("${") => {
             let mut faults = Vec::new();
-            let expanded = expand_text(&scalar.text, files, &mut faults);
+            let expanded = expand_text(&scalar.text, files, lenient, &mut faults);
             scalar.written = Some(std::mem::replace(&mut scalar.text, expanded));
             scalar.broken = !faults.is_empty();
             faults.into_iter().for_each(|fault| report.error(node.place, fault));
@@ -33,7 +33,7 @@ pub fn expand(node: &mut Node, files: &mut Vec<PathBuf>, report: &mut Report) {
     }
 }
 
-fn expand_text(text: &str, files: &mut Vec<PathBuf>, faults: &mut Vec<String>) -> String {
+fn expand_text(text: &str, files: &mut Vec<PathBuf>, lenient: bool, faults: &mut Vec<String>) -> String {
     let (mut out, mut rest) = (String::new(), text);
     while let Some((before, after)) = rest.split_once("${") {
         if let Some(before) = before.strip_suffix('$') {
@@ -49,6 +49,7 @@ fn expand_text(text: &str, files: &mut Vec<PathBuf>, faults: &mut Vec<String>) -
         out.push_str(before);
         match resolve(reference, files) {
             Ok(value) => out.push_str(&value),
+            Err(_) if lenient => out.extend(["value-for-tests-of-", reference]),
             Err(fault) => faults.push(fault),
         }
         rest = after;

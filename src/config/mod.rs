@@ -5,7 +5,9 @@ mod de;
 mod expand;
 mod node;
 pub mod plan;
+pub mod rehearsal;
 mod report;
+pub mod schema;
 mod wiring;
 
 use std::path::{Path, PathBuf};
@@ -89,7 +91,7 @@ fn expand_where(root: &mut Node, wanted: impl Fn(&str) -> bool, report: &mut Rep
     let mut files = Vec::new();
     if let Value::Map(entries) = &mut root.value {
         for (_, value) in entries.iter_mut().filter(|(key, _)| key.text().is_some_and(&wanted)) {
-            expand::expand(value, &mut files, report);
+            expand::expand(value, &mut files, false, report);
         }
     }
     files

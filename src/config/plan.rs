@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::common::listen::Listen;
@@ -33,19 +34,30 @@ pub struct Stage {
     pub outputs: Vec<Readers>,
 }
 
+impl Stage {
+    /// Its outputs, as `inputs` names them.
+    pub fn output_names(&self) -> Vec<String> {
+        let full =
+            |output: String| if output.is_empty() { self.name.clone() } else { format!("{}.{output}", self.name) };
+        self.kind.outputs().into_iter().map(full).collect()
+    }
+}
+
 pub struct Sink {
     pub name: String,
     pub config: sink::Config,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Settings {
+    /// This file's format; 1.
     pub version: u32,
     /// Where the journal, positions and dead letters are kept.
     pub data_dir: PathBuf,
     /// Without it, no port is opened.
     pub admin: Option<Admin>,
+    /// Where events wait until every sink has them.
     pub journal: Journal,
     /// How long we may take to deliver what is left, once told to stop.
     pub shutdown_timeout: Period,
@@ -58,17 +70,18 @@ impl Default for Settings {
     }
 }
 
-#[derive(Clone, PartialEq, Debug, Deserialize)]
+#[derive(Clone, PartialEq, Debug, Deserialize, JsonSchema)]
 pub struct Admin {
     /// Serves `/metrics`, `/healthz` and `/readyz`.
     pub listen: Listen,
 }
 
-#[derive(Clone, Default, Debug, Deserialize)]
+#[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Journal {
     /// Dead letters included; 1GiB on disk and 64MiB in memory by default.
     pub max_size: Option<Size>,
+    /// `disk` by default.
     pub storage: Storage,
 }
 
@@ -78,7 +91,7 @@ impl Journal {
     }
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Storage {
     #[default]

@@ -27,6 +27,7 @@ pub struct Part<'a> {
     /// `None` when a fault in its options hides them.
     pub outputs: Option<Vec<String>>,
     pub redacts: bool,
+    pub cuts: bool,
 }
 
 struct Edge {
@@ -136,6 +137,15 @@ fn warn_of_unredacted_paths(parts: &[Part], edges: &[Edge], stage_order: &[usize
     for index in stage_order.iter().copied().chain(sinks) {
         let part = &parts[index];
         raw[index] = edges.iter().filter(|edge| edge.to == index && !part.redacts).find_map(|edge| raw[edge.from]);
+        if part.cuts && raw[index].is_some() {
+            report.warn(
+                part.place,
+                format!(
+                    "`{}` comes before `redact`, and a cut can hide a secret from its rule; put it after",
+                    part.name
+                ),
+            );
+        }
         if let (Role::Sink, Some(source)) = (part.role, raw[index]) {
             let path = format!("events go from `{source}` to `{}` with no `redact` stage between", part.name);
             report.warn(part.place, format!("{path}, so their secrets are stored and sent; add one"));

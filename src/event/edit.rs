@@ -116,7 +116,7 @@ mod tests {
             }
             edits.put(doc.root(), "z", "0".into());
             wanted.insert("z".into(), 0.into());
-            assert_eq!(wanted, serde_json::from_str(&edits.apply(doc.text())).unwrap());
+            assert_eq!(wanted, serde_json::from_str::<serde_json::Map<_, _>>(&edits.apply(doc.text())).unwrap());
         }
     }
 }

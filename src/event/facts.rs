@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
+use super::Value;
 use super::path::Path;
-use super::{Kind, Value};
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Fact {
@@ -22,11 +22,14 @@ pub enum Fact {
     Address,
     RequestId,
     Message,
+    ActorId,
+    Component,
+    Version,
 }
 
 /// One row for each [`Fact`], in its order. The first path that holds a value counts, so ai-workbench, Convox, Rack
 /// Gateway, Retraced and Kubernetes come before the plain names.
-const TABLE: [&str; 9] = [
+const TABLE: [&str; 12] = [
     "time timestamp requestReceivedTimestamp stageTimestamp created ts @timestamp eventTime",
     "subject.label subject.id data.actor data.ack_by user_email user_name api_token_name actor.name actor.id \
      user.username actor.email user.email user.name user.id actor ack_by user username",
@@ -37,7 +40,10 @@ const TABLE: [&str; 9] = [
     "tenant workspaceId group.id objectRef.namespace data.rack tenant.id tenantId tenant_id organization.id",
     "sourceIp source_ip ip_address client_ip details.ip source.ip ip clientIp remote_addr",
     "requestId request_id auditID external_id",
-    "msg data.message description message",
+    "msg data.message description message details.msg details.message details.description",
+    "subject.id actor.id user.uid user.id api_token_id",
+    "component service.name",
+    "version service.version",
 ];
 
 static PATHS: LazyLock<[Vec<Path>; TABLE.len()]> = LazyLock::new(|| TABLE.map(Path::list));
@@ -50,8 +56,7 @@ impl Fact {
     }
 
     fn candidates(self, root: Value<'_>) -> impl Iterator<Item = Cow<'_, str>> {
-        let values = PATHS[self as usize].iter().filter_map(move |path| path.get(root));
-        values.filter(|v| matches!(v.kind(), Kind::String | Kind::Number)).map(Value::to_text).filter(|t| !t.is_empty())
+        PATHS[self as usize].iter().filter_map(move |path| path.text(root))
     }
 }
 
@@ -65,12 +70,16 @@ pub fn outcome(root: Value<'_>) -> Option<Cow<'_, str>> {
     let Some(word) = stated else {
         return is_failure().map(|flag| if flag == "true" { "failure" } else { "success" }.into());
     };
-    Some(match (word.to_ascii_lowercase().as_str(), word.parse::<u16>()) {
+    Some(plain_outcome(word))
+}
+
+pub fn plain_outcome(word: Cow<'_, str>) -> Cow<'_, str> {
+    match (word.to_ascii_lowercase().as_str(), word.parse::<u16>()) {
         ("success" | "succeeded" | "ok" | "allowed", _) | (_, Ok(100..400)) => "success".into(),
         ("denied" | "deny" | "forbidden", _) | (_, Ok(401 | 403)) => "denied".into(),
         ("failure" | "failed" | "error", _) | (_, Ok(400..600)) => "failure".into(),
         _ => word,
-    })
+    }
 }
 
 /// When the event says that it happened.

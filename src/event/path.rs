@@ -1,13 +1,12 @@
 //! Paths to fields: `subject.id`, `items[0].name`, `labels."a.b/c"`, `*` and `**`.
 
-use std::fmt::Write;
-
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::text::quote;
 use super::{Doc, Kind, Value};
 
-#[derive(Clone, PartialEq, Eq, Debug)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Debug)]
 enum Step {
     Key(String),
     Index(usize),
@@ -17,8 +16,9 @@ enum Step {
     Deep,
 }
 
-#[derive(Clone, PartialEq, Eq, Debug, Deserialize)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
+#[schemars(with = "String")]
 pub struct Path(Vec<Step>);
 
 impl TryFrom<String> for Path {
@@ -55,6 +55,24 @@ impl Path {
         self.0.iter().rev().find_map(|step| if let Step::Key(key) = step { Some(key.as_str()) } else { None })
     }
 
+    /// Its keys, if it has nothing else.
+    pub fn keys(&self) -> Option<Vec<&str>> {
+        self.0.iter().map(|step| if let Step::Key(key) = step { Some(key.as_str()) } else { None }).collect()
+    }
+
+    /// The path without its last step. That of a top-level field leads to the root.
+    pub fn parent(&self) -> Option<Self> {
+        self.0.split_last().map(|(_, steps)| Self(steps.to_vec()))
+    }
+
+    /// The first field at this path, if it is a number or text that is not empty.
+    pub fn text<'a>(&self, root: Value<'a>) -> Option<std::borrow::Cow<'a, str>> {
+        self.get(root)
+            .filter(|value| matches!(value.kind(), Kind::String | Kind::Number))
+            .map(Value::to_text)
+            .filter(|text| !text.is_empty())
+    }
+
     /// The first field at this path.
     pub fn get<'a>(&self, root: Value<'a>) -> Option<Value<'a>> {
         let mut first = None;
@@ -72,6 +90,23 @@ impl Path {
     /// Whether any field at this path passes `test`.
     pub fn any<'a>(&self, root: Value<'a>, mut test: impl FnMut(Value<'a>) -> bool) -> bool {
         walk(&self.0, root, &mut test)
+    }
+}
+
+impl std::fmt::Display for Path {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.0.iter().enumerate().try_for_each(|(count, step)| {
+            let dot = if count == 0 { "" } else { "." };
+            match step {
+                Step::Index(index) => write!(f, "[{index}]"),
+                Step::Key(key) if key.is_empty() || key.contains(['.', '[', ']', '"', '*']) => {
+                    write!(f, "{dot}{}", quote(key))
+                }
+                Step::Key(key) => write!(f, "{dot}{key}"),
+                Step::Any => write!(f, "{dot}*"),
+                Step::Deep => write!(f, "{dot}**"),
+            }
+        })
     }
 }
 
@@ -164,21 +199,17 @@ pub fn describe(doc: &Doc, positions: &[usize]) -> Vec<String> {
 
 fn describe_one(doc: &Doc, position: usize) -> String {
     const LONGEST: usize = 1024;
-    let (mut path, mut parent) = (String::new(), doc.root());
+    let (mut steps, mut length, mut parent) = (Vec::new(), 0, doc.root());
     while let Some((index, child)) = parent.children().enumerate().find(|(_, c)| c.positions().contains(&position)) {
-        let key = child.key();
-        let dot = if path.is_empty() { "" } else { "." };
-        if path.len() + key.len() > LONGEST {
-            return format!("{path}{dot}**");
+        length += child.key().len();
+        if length > LONGEST {
+            steps.push(Step::Deep);
+            break;
         }
-        let _ = match parent.kind() {
-            Kind::Array => write!(path, "[{index}]"),
-            _ if key.is_empty() || key.contains(['.', '[', ']', '"', '*']) => write!(path, "{dot}{}", quote(&key)),
-            _ => write!(path, "{dot}{key}"),
-        };
+        steps.push(if parent.kind() == Kind::Array { Step::Index(index) } else { Step::Key(child.key().into_owned()) });
         parent = child;
     }
-    path
+    Path(steps).to_string()
 }
 
 #[cfg(test)]

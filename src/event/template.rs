@@ -1,5 +1,6 @@
 //! Text with fields in it: `"{{ subject.label }} was denied"`.
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::path::Path;
@@ -11,8 +12,9 @@ enum Part {
     Field(Path),
 }
 
-#[derive(Clone, PartialEq, Debug, Deserialize)]
+#[derive(Clone, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
+#[schemars(with = "String")]
 pub struct Template(Vec<Part>);
 
 impl TryFrom<String> for Template {

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio::sync::Notify;
 
@@ -16,7 +17,7 @@ use crate::event::Id;
 /// One failed request does not yet make a sink down enough to lose events for.
 const DOWN_AFTER: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, PartialEq, Debug, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum WhenFull {
     /// Stop reading.

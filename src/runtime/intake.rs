@@ -11,7 +11,16 @@ use crate::config::plan::Plan;
 use crate::journal::{Commit, Journal, Origin, Tag};
 use crate::metrics;
 use crate::source::{Batch, Entry, Intake};
+use crate::stage::Memory;
 use crate::stage::graph::{Graph, Readers, SinkSet};
+
+pub fn build_graph(plan: &Plan, memory: &mut Memory) -> Graph {
+    let stages = plan.stages.iter().map(|stage| {
+        let taken: Vec<bool> = stage.outputs.iter().map(|readers| !readers.is_empty()).collect();
+        (stage.kind.build(&stage.name, &taken, memory), stage.outputs.clone())
+    });
+    Graph::new(stages.collect())
+}
 
 /// One version of the pipeline's graph.
 pub struct Wiring {
@@ -24,12 +33,8 @@ pub struct Wiring {
 }
 
 impl Wiring {
-    pub fn new(plan: &Plan, gaps_to_stderr: bool) -> Self {
-        let stages = plan.stages.iter().map(|stage| {
-            let taken: Vec<bool> = stage.outputs.iter().map(|readers| !readers.is_empty()).collect();
-            (stage.kind.build(&stage.name, &taken), stage.outputs.clone())
-        });
-        let graph = Graph::new(stages.collect());
+    pub fn new(plan: &Plan, memory: &mut Memory, gaps_to_stderr: bool) -> Self {
+        let graph = build_graph(plan, memory);
         let sources = plan
             .sources
             .iter()
@@ -51,7 +56,9 @@ impl Wiring {
         let mut graph = lock(&self.graph);
         for entry in entries {
             match entry {
-                Entry::Event(event) => graph.run(readers, event).for_each(|(event, sinks)| push(&event, sinks)),
+                Entry::Event(event) => {
+                    graph.run(readers, event, &mut |_, _, _| {}).for_each(|(event, sinks)| push(&event, sinks))
+                }
                 Entry::Gap(gap) if self.gaps_to_stderr => Stream::Err.say(gap.doc.text()),
                 Entry::Gap(gap) => {
                     metrics::log_gap(gap.doc.root().get("details").map_or("", |details| details.raw()));

@@ -15,6 +15,7 @@ use crate::config::plan::{self, Plan};
 use crate::journal::Journal;
 use crate::sink::driver::{Handle, Setup};
 use crate::source::{Link, Order, pipe};
+use crate::stage::Memory;
 
 pub struct Pipeline {
     pub journal: Arc<Journal>,
@@ -26,6 +27,7 @@ pub struct Pipeline {
     pub stirred: Arc<Notify>,
     /// Those that a reload has replaced stay here until they have stopped.
     sources: Vec<Source>,
+    memory: Memory,
     once: bool,
     patience: Duration,
     built_in: bool,
@@ -54,6 +56,7 @@ impl Pipeline {
             sink_names: Arc::default(),
             stirred: Arc::default(),
             sources: vec![],
+            memory: Memory::default(),
             once,
             patience: Duration::ZERO,
             built_in,
@@ -95,8 +98,9 @@ impl Pipeline {
         }
         *lock(&self.sink_names) = names;
 
-        let wiring = Arc::new(Wiring::new(plan, self.built_in));
+        let wiring = Arc::new(Wiring::new(plan, &mut self.memory, self.built_in));
         self.retire_sources(plan, &wiring);
+        self.memory.prune();
         for source in &plan.sources {
             if !self.sources.iter().any(|running| running.is_current && running.link.name == source.name) {
                 self.start_source(source, wiring.clone(), pipes.take_if(|_| source.config.is_stdin()))?;

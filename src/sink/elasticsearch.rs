@@ -7,6 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use futures_util::future::LocalBoxFuture;
 use reqwest::Url;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
@@ -15,21 +16,25 @@ use super::http::{self, Client, Endpoint};
 use crate::common::Problem;
 use crate::common::secret::{Scrubber, Secret};
 use crate::event::text::quote;
-use crate::event::{Edits, rfc3339};
+use crate::event::{Doc, Edits, rfc3339};
 use crate::journal::{Entry, Reader};
 
 const LONGEST_REPLY: usize = 16 << 20;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
+    /// Where to send.
     url: Endpoint,
     /// An index, an alias or a data stream.
     index: String,
+    /// Who to log in as.
     username: Option<String>,
+    /// The password for `username`.
     password: Option<Secret>,
     /// As `id:key`, or already in base64.
     api_key: Option<Secret>,
     #[serde(rename = "..")]
+    #[schemars(flatten)]
     http: http::Settings,
 }
 
@@ -94,7 +99,7 @@ struct Outcome {
 fn encode(batch: &[Entry]) -> Vec<u8> {
     let mut body = Vec::new();
     for entry in batch {
-        let (doc, mut edits) = (entry.doc(), Edits::default());
+        let (doc, mut edits) = (Doc::trusted(String::from_utf8_lossy(&entry.text).into_owned()), Edits::default());
         if doc.root().get("@timestamp").is_none() {
             edits.put(doc.root(), "@timestamp", quote(&rfc3339(entry.time(&doc))));
         }

@@ -9,6 +9,7 @@ use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use reqwest::Url;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::contract::{Failure, Verdict};
@@ -18,21 +19,23 @@ use crate::common::units::Period;
 use crate::common::{Problem, explain};
 
 /// The options of every sink that speaks HTTP.
-#[derive(Clone, Default, Debug, Deserialize)]
+#[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Settings {
     /// Sent with every request. Their values are treated as secrets.
     headers: BTreeMap<String, Secret>,
     /// For a whole request; 30s by default.
     timeout: Option<Period>,
+    /// Certificates: whom to trust, and our own.
     pub tls: Tls,
     /// Compress requests.
     pub gzip: bool,
 }
 
 /// An `http` or `https` URL. All but its host is treated as secret.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(try_from = "Secret")]
+#[schemars(with = "String")]
 pub struct Endpoint(Url);
 
 impl TryFrom<Secret> for Endpoint {

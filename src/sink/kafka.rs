@@ -12,6 +12,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{DeliveryFuture, FutureProducer, FutureRecord, Producer};
 use rdkafka::{ClientConfig, ClientContext};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio::time::{Instant, timeout_at};
 
@@ -34,18 +35,21 @@ const FIXED: &[Fixed] = &[
     (&["transactional.id"], &[]),
 ];
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
+    /// The topic to write to.
     topic: String,
     /// Events with the same key go to the same partition.
     key: Option<Template>,
+    /// `zstd` by default.
     #[serde(default)]
     compression: Compression,
     #[serde(rename = "..")]
+    #[schemars(flatten)]
     connection: Connection,
 }
 
-#[derive(Clone, Copy, Default, Debug, Deserialize)]
+#[derive(Clone, Copy, Default, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Compression {
     None,

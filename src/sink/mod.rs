@@ -41,6 +41,7 @@ unless!("postgres", postgres);
 
 use std::path::PathBuf;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::common::Problem;
@@ -53,7 +54,7 @@ use format::Format;
 const MOST_CONCURRENCY: usize = 64;
 
 /// The options that every sink has.
-#[derive(Clone, Default, Debug, Deserialize)]
+#[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Common {
     /// What happens to this sink's backlog when the journal is full.
@@ -64,8 +65,9 @@ pub struct Common {
     format: Format,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(tag = "type")]
 pub enum Kind {
     Stdout(stdout::Config),
     File(file::Config),
@@ -151,7 +153,7 @@ impl Config {
             return Err(Problem::new("concurrency", format!("`concurrency` must be from 1 to {MOST_CONCURRENCY}")));
         }
         let format = self.common.format;
-        if format != Format::Json && !self.options().takes_any_line() {
+        if matches!(format, Format::Cef | Format::Leef) && !self.options().takes_any_line() {
             return Err(Problem::new(
                 "format",
                 "this sink needs JSON; `cef` and `leef` are for syslog, file, stdout and kafka",

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use futures_util::future::LocalBoxFuture;
 use reqwest::Url;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -15,13 +16,14 @@ use crate::common::secret::Scrubber;
 use crate::event::facts::{self, Fact};
 use crate::journal::{Entry, Reader};
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
     /// `/v1/logs` is added unless it is there.
     url: Endpoint,
     /// The resource's `service.name`.
     service_name: Option<String>,
     #[serde(rename = "..")]
+    #[schemars(flatten)]
     http: http::Settings,
 }
 
@@ -88,6 +90,9 @@ fn judge(response: &Response, sent: usize) -> Verdict {
             detail: partial["errorMessage"].as_str().unwrap_or_default().into(),
             ..Failure::new(format!("the collector rejected {rejected} of the {sent} records in this event's batch"))
         }),
+        _ if response.status < 300 && response.body.trim_ascii_start().starts_with(b"<") => {
+            response.unexpected("a collector")
+        }
         _ => response.verdict(),
     }
 }

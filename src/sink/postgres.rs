@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio_postgres::Client;
 use tokio_postgres::config::{Host, SslMode};
@@ -31,10 +32,11 @@ const COLUMNS: usize = 11;
 /// An index entry holds about 2,700 bytes. The whole value is in `event`.
 const LONGEST_FACT: usize = 512;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
     /// `postgres://USER:PASSWORD@HOST/DATABASE`.
     url: Secret,
+    /// Certificates: whom to trust, and our own.
     #[serde(default)]
     tls: Tls,
     /// For connecting and writing a batch; 30s by default.

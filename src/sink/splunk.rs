@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::LocalBoxFuture;
 use reqwest::Url;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
@@ -18,13 +19,17 @@ use crate::event::Id;
 use crate::event::text::quote;
 use crate::journal::{Entry, Reader};
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
+    /// Where to send.
     url: Endpoint,
+    /// The collector's token.
     token: Secret,
     /// The token's default if left out.
     index: Option<String>,
+    /// `auditflow` by default.
     source: Option<String>,
+    /// `_json` by default.
     sourcetype: Option<String>,
     /// Wait until the indexer confirms each batch.
     #[serde(default)]
@@ -32,6 +37,7 @@ pub struct Config {
     /// How long to wait for that before sending again; 5m by default.
     acknowledge_timeout: Option<Period>,
     #[serde(rename = "..")]
+    #[schemars(flatten)]
     http: http::Settings,
 }
 

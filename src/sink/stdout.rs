@@ -1,6 +1,7 @@
 //! `stdout`: one event a line.
 
 use futures_util::future::LocalBoxFuture;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
@@ -10,7 +11,7 @@ use crate::common::console::Stream;
 use crate::common::secret::Scrubber;
 use crate::journal::{Entry, Reader};
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {}
 
 impl Options for Config {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use futures_util::future::LocalBoxFuture;
 use reqwest::Url;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
@@ -18,12 +19,14 @@ use crate::event::text::escape_into;
 use crate::event::{Doc, Id};
 use crate::journal::{Entry, Reader};
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
+    /// Where to send.
     url: Endpoint,
     /// Signs each request. Give two while a key is being changed.
     #[serde(default)]
     secret: Vec<Secret>,
+    /// How requests are signed; `standard` by default.
     #[serde(default)]
     signature: Scheme,
     /// JSON to send in place of each event. Fields go inside its strings, and are escaped.
@@ -31,14 +34,18 @@ pub struct Config {
     /// Send several events in a request.
     batch: Option<Batch>,
     #[serde(rename = "..")]
+    #[schemars(flatten)]
     http: http::Settings,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 struct Batch {
+    /// `ndjson` by default.
     format: Layout,
+    /// 500 by default.
     max_events: usize,
+    /// 1MiB by default.
     max_size: Size,
 }
 
@@ -48,7 +55,7 @@ impl Default for Batch {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Layout {
     Ndjson,

@@ -17,17 +17,19 @@ pub mod pipe;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::common::Problem;
 use crate::common::units::{KIB, MIB, Size};
 use crate::event::condition::Condition;
 use crate::event::path::Path;
+use crate::event::{Event, Gap, Id};
 use frame::{Framing, Rules};
 pub use intake::{Batch, Entry, Intake, Link, Order};
 
 /// The options that every source has.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Common {
     /// Which lines are events. `all` keeps every JSON object.
@@ -46,8 +48,9 @@ impl Default for Common {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(tag = "type")]
 pub enum Kind {
     Stdin {},
     File(file::Config),
@@ -128,9 +131,24 @@ impl Config {
 
     pub fn rules(&self) -> Rules {
         let Common { keep, framing, unwrap, max_event_size } = self.common.clone();
-        // Whoever posts to us means every event.
-        let usual = if matches!(self.kind, Kind::Http(_)) { Condition::All(vec![]) } else { Condition::audit() };
+        // Whoever posts to us means every object, as it is.
+        let is_http = matches!(self.kind, Kind::Http(_));
+        let usual = if is_http { Condition::All(vec![]) } else { Condition::audit() };
+        let framing = if is_http && framing == Framing::Auto { Framing::Ndjson } else { framing };
         Rules::new(keep.unwrap_or(usual), framing, unwrap, max_event_size.0 as usize)
+    }
+
+    /// What it would make of `input`, for tests.
+    pub fn rehearse(&self, name: &str, input: &[u8]) -> Vec<Entry> {
+        let (mut found, now) = (frame::Output::default(), jiff::Timestamp::now());
+        message::frame(&Arc::new(self.rules()), input, &mut found);
+        let entry = |(_, item)| match item {
+            frame::Item::Event(doc) => Entry::Event(Event::new(doc, Id::random(), now)),
+            frame::Item::Loss { reason, bytes, .. } => {
+                Entry::Gap(Event::new(Gap::new(name, reason, bytes).to_doc(), Id::random(), now))
+            }
+        };
+        found.items.into_iter().map(entry).collect()
     }
 
     pub fn run(&self, link: &Arc<Link>) {

@@ -1,6 +1,7 @@
 //! `filter`: passes on only some events.
 
 use prometheus::IntCounter;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Emit, Stage};
@@ -8,11 +9,12 @@ use crate::event::Event;
 use crate::event::condition::Condition;
 use crate::metrics;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "Written")]
+#[schemars(with = "Written")]
 pub struct Config(Condition);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct Written {
     /// Events that match go on.
     keep: Option<Condition>,

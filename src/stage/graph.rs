@@ -39,13 +39,21 @@ impl Graph {
         Self { mail: Mail { inboxes: vec![Vec::new(); stages.len()], ..Mail::default() }, stages }
     }
 
-    /// What comes out for the sinks when `event` is given to `readers`.
-    pub fn run(&mut self, readers: &Readers, event: Event) -> impl Iterator<Item = (Event, SinkSet)> {
+    /// What comes out for the sinks when `event` is given to `readers`. `tap` sees what each stage puts on each output.
+    pub fn run(
+        &mut self,
+        readers: &Readers,
+        event: Event,
+        tap: &mut dyn FnMut(usize, usize, &Event),
+    ) -> std::vec::Drain<'_, (Event, SinkSet)> {
         self.mail.send(readers, event);
         for (index, (stage, outputs)) in self.stages.iter_mut().enumerate() {
             let mut inbox = std::mem::take(&mut self.mail.inboxes[index]);
             for event in inbox.drain(..) {
-                stage.process(event, &mut |output, event| self.mail.send(&outputs[output], event));
+                stage.process(event, &mut |output, event| {
+                    tap(index, output, &event);
+                    self.mail.send(&outputs[output], event);
+                });
             }
             self.mail.inboxes[index] = inbox;
         }

@@ -1,15 +1,24 @@
 //! Stages: plain functions on events. They do no I/O, and the only clock they see is an event's own.
 
+mod capture;
+mod contract;
+mod dedupe;
+mod fields;
 mod filter;
 pub mod graph;
+mod memory;
+mod normalize;
 mod redact;
 mod route;
 mod sanitize;
+mod threshold;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::common::Problem;
 use crate::event::Event;
+pub use memory::Memory;
 
 /// Takes an event for the stage's output with this index.
 pub type Emit<'a> = &'a mut dyn FnMut(usize, Event);
@@ -18,19 +27,31 @@ pub trait Stage: Send {
     fn process(&mut self, event: Event, emit: Emit);
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(tag = "type")]
 pub enum Kind {
     Sanitize(sanitize::Config),
     Redact(redact::Config),
     Filter(filter::Config),
     Route(route::Config),
+    Normalize(normalize::Config),
+    Contract(contract::Config),
+    Fields(fields::Config),
+    Capture(capture::Config),
+    Dedupe(dedupe::Config),
+    Threshold(threshold::Config),
 }
 
 impl Kind {
     pub fn problems(&self) -> Vec<Problem> {
         match self {
-            Self::Sanitize(_) | Self::Filter(_) => vec![],
+            Self::Sanitize(_) | Self::Filter(_) | Self::Normalize(_) | Self::Contract(_) => vec![],
+            Self::Fields(config) => config.problems(),
+            Self::Capture(config) => config.problems(),
+            Self::Dedupe(config) => config.problems(),
+            Self::Threshold(config) => config.problems(),
+
             Self::Redact(config) => config.problems(),
             Self::Route(config) => config.problems(),
         }
@@ -40,6 +61,7 @@ impl Kind {
     pub fn outputs(&self) -> Vec<String> {
         match self {
             Self::Route(config) => config.outputs(),
+            Self::Contract(_) => vec![String::new(), "invalid".into()],
             _ => vec![String::new()],
         }
     }
@@ -48,13 +70,24 @@ impl Kind {
         matches!(self, Self::Redact(_))
     }
 
+    /// Whether it cuts text short, which can hide a secret from the rule that would find it.
+    pub fn cuts(&self) -> bool {
+        matches!(self, Self::Capture(_))
+    }
+
     /// `taken` says, for each output, whether anything reads it.
-    pub fn build(&self, name: &str, taken: &[bool]) -> Box<dyn Stage> {
+    pub fn build(&self, name: &str, taken: &[bool], memory: &mut Memory) -> Box<dyn Stage> {
         match self {
             Self::Sanitize(config) => Box::new(sanitize::Sanitize::new(name, config)),
             Self::Redact(config) => Box::new(redact::Redact::new(name, config)),
             Self::Filter(config) => Box::new(filter::Filter::new(name, config)),
             Self::Route(config) => Box::new(route::Route::new(name, config, taken)),
+            Self::Normalize(config) => Box::new(normalize::Normalize(config.clone())),
+            Self::Contract(config) => Box::new(contract::Contract::new(name, config, taken)),
+            Self::Fields(config) => Box::new(fields::Fields(config.clone())),
+            Self::Capture(config) => Box::new(capture::Capture::new(name, config)),
+            Self::Dedupe(config) => Box::new(dedupe::Dedupe::new(name, config, memory)),
+            Self::Threshold(config) => Box::new(threshold::Threshold::new(name, config, memory)),
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use prometheus::IntCounter;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Emit, Stage};
@@ -13,7 +14,7 @@ use crate::metrics;
 
 const OTHER: &str = "other";
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
     /// A condition for each output. Others read one as `STAGE.ROUTE`.
     routes: BTreeMap<String, Condition>,

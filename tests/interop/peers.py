@@ -24,6 +24,28 @@ def otlp():
         print(record.time_unix_nano, record.body.string_value)
 
 
+def ocsf():
+    """Validates the events on stdin, and prints how many there were."""
+    import jsonschema
+    from ocsf_json_schema import OcsfJsonSchemaEmbedded, get_ocsf_schema
+
+    schemas = OcsfJsonSchemaEmbedded(get_ocsf_schema("1.8.0"))
+    events = [json.loads(line) for line in sys.stdin]
+    for event in events:
+        schema = schemas.get_class_schema(schemas.lookup_class_name_from_uid(event["class_uid"]), [])
+        jsonschema.Draft202012Validator(schema).validate(event)
+    print(len(events))
+
+
+def pipeline(path):
+    """Validates a pipeline file against the schema on stdin."""
+    import jsonschema
+    import yaml
+
+    with open(path, encoding="utf-8") as file:
+        jsonschema.validate(yaml.safe_load(file), json.load(sys.stdin))
+
+
 def logs(url, group, stream):
     """Prints a CloudWatch stream."""
     import boto3
@@ -41,7 +63,8 @@ def smtp(scheme, port, password):
     class Printer:
         async def handle_DATA(self, server, session, envelope):
             mail = email.message_from_bytes(envelope.content, policy=email.policy.default)
-            print(json.dumps({"to": envelope.rcpt_tos, "subject": mail["subject"], "body": mail.get_content()}), flush=True)
+            parts = {"to": envelope.rcpt_tos, "subject": mail["subject"], "body": mail.get_content()}
+            print(json.dumps(parts), flush=True)
             return "250 taken"
 
     def check(server, session, envelope, mechanism, login):
@@ -58,4 +81,4 @@ def smtp(scheme, port, password):
 
 
 if __name__ == "__main__":
-    {peer.__name__: peer for peer in (webhook, otlp, logs, smtp)}[sys.argv[1]](*sys.argv[2:])
+    {peer.__name__: peer for peer in (webhook, otlp, ocsf, pipeline, logs, smtp)}[sys.argv[1]](*sys.argv[2:])

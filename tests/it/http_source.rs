@@ -51,10 +51,12 @@ fn every_usual_body_is_taken_and_is_safe_once_answered() {
         assert_eq!(post(&address, &bearer, body), 200);
     }
     assert_eq!(post(&address, &packed, gzip(events(7..8).as_bytes())), 200);
+    assert_eq!(post(&address, &bearer, r#"{"log":"not a wrapper","stream":"stdout"}"#), 200);
     assert!(!process.stderr().contains(&token));
     drop(process);
     scratch.once();
     scratch.assert_output(0..8);
+    assert_eq!(scratch.output()[8]["log"], "not a wrapper");
 }
 
 #[test]

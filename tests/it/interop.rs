@@ -143,3 +143,24 @@ fn cloudwatch_creates_its_stream_and_parks_what_is_too_old() {
     assert_eq!(ask(&scratch, &["logs", &url, "g", "s"], "").expect(0).stdout, events(0..4));
     assert_eq!(scratch.parked().iter().map(|letter| &letter["event"]["time"]).collect::<Vec<_>>(), [1_000_000_000]);
 }
+
+#[test]
+#[ignore = "needs ocsf-json-schema"]
+fn the_ocsf_schema_accepts_every_producers_events() {
+    let (scratch, samples) = (Scratch::new(), [crate::stages::samples(), vec![json!({})]].concat());
+    let events = crate::stages::formatted("ocsf", &samples);
+    assert_eq!(ask(&scratch, &["ocsf"], &events).expect(0).stdout.trim(), samples.len().to_string());
+    ask(&scratch, &["ocsf"], &events.replace("severity_id", "severity_idd")).expect(1);
+}
+
+#[test]
+#[ignore = "needs jsonschema"]
+fn our_schema_accepts_the_shipped_pipelines_and_not_a_misspelt_one() {
+    let scratch = Scratch::tailing();
+    let schema = scratch.run(&["schema"], "").expect(0).stdout;
+    for file in crate::tools::shipped() {
+        ask(&scratch, &["pipeline", file.to_str().unwrap()], &schema).expect(0);
+    }
+    scratch.write("p.yaml", scratch.read("p.yaml").replace("type: redact", "type: redact, mrak: true"));
+    ask(&scratch, &["pipeline", "p.yaml"], &schema).expect(1);
+}

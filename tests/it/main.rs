@@ -17,6 +17,8 @@ mod kafka;
 mod postgres;
 mod reload;
 mod services;
+mod stages;
 mod support;
 mod tailing;
+mod tools;
 mod wrapper;

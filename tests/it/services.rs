@@ -98,8 +98,11 @@ fn elasticsearch_items_are_judged_alone() {
 
 #[test]
 fn a_success_that_is_not_the_services_is_no_delivery() {
-    for options in ["type: splunk_hec, url: URL, token: abcd", "type: elasticsearch, url: URL, index: a"] {
-        let (scratch, _receiver) = setup(options, LOGIN);
+    for options in
+        ["type: splunk_hec, url: URL, token: abcd", "type: elasticsearch, url: URL, index: a", "type: otlp, url: URL"]
+    {
+        let (scratch, receiver) = setup(options, LOGIN);
+        receiver.answer(|_| Answer { body: "<html>Log in</html>".into(), ..200.into() });
         scratch.start().wait_for_log("the reply is not");
     }
 }

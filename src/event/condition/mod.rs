@@ -1,5 +1,6 @@
 //! Conditions on an event, as `keep`, `filter` and `route` use them.
 
+mod hours;
 mod parse;
 
 use std::cmp::Ordering;
@@ -34,6 +35,7 @@ pub enum Test {
     Number(Number, &'static [Ordering]),
     Pattern(Regex),
     Network(IpNet),
+    OutsideHours(hours::Hours),
 }
 
 /// Whole numbers are compared exactly, since ids go beyond what a float can hold.
@@ -114,6 +116,9 @@ impl Test {
                 text().and_then(|text| Number::parse(&text)?.compare(*bound)).is_some_and(|o| orders.contains(&o))
             }
             Self::Pattern(pattern) => text().is_some_and(|text| pattern.is_match(&text)),
+            Self::OutsideHours(hours) => {
+                text().and_then(|text| super::facts::parse_time(&text)).is_some_and(|time| !hours.contain(time))
+            }
             Self::Network(network) => text().and_then(|text| address(&text)).is_some_and(|ip| network.contains(&ip)),
         }
     }

@@ -13,11 +13,21 @@ use super::{Condition, Number, Test};
 use crate::common::suggest;
 use crate::event::path::Path;
 
-const OPERATORS: [&str; 9] = ["glob", "regex", "exists", "gt", "gte", "lt", "lte", "cidr", "not"];
+const OPERATORS: [&str; 10] = ["outside_hours", "glob", "regex", "exists", "gt", "gte", "lt", "lte", "cidr", "not"];
 
 impl<'de> Deserialize<'de> for Condition {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_any(ConditionVisitor)
+    }
+}
+
+impl schemars::JsonSchema for Condition {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "Condition".into()
+    }
+
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        schemars::json_schema!({"type": ["object", "string"]})
     }
 }
 
@@ -126,6 +136,7 @@ impl<'de> Visitor<'de> for TestVisitor {
         while let Some(Operator(operator)) = map.next_key()? {
             parts.push(match operator.as_str() {
                 "exists" => Test::Exists(map.next_value()?),
+                "outside_hours" => Test::OutsideHours(map.next_value()?),
                 "not" => Test::Not(map.next_value()?),
                 "gt" => comparison(map.next_value()?, &[Greater])?,
                 "gte" => comparison(map.next_value()?, &[Greater, Equal])?,

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use futures_util::future::LocalBoxFuture;
 use reqsign_aws_v4::Credential;
 use reqsign_core::Signer;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -22,15 +23,18 @@ const LARGEST_BATCH: usize = 1_048_576;
 const EVENT_OVERHEAD: usize = 26;
 const DAY_MS: i64 = 86_400_000;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
+    /// The log group, which is created if need be.
     group: String,
+    /// The log stream, which is created if need be.
     stream: String,
     /// `AWS_REGION` by default.
     region: Option<String>,
     /// `AWS_ENDPOINT_URL` by default, or else the region's own.
     endpoint: Option<Endpoint>,
     #[serde(rename = "..")]
+    #[schemars(flatten)]
     http: http::Settings,
 }
 

@@ -9,6 +9,7 @@ use std::io;
 use std::path::PathBuf;
 
 use futures_util::future::LocalBoxFuture;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
@@ -27,10 +28,11 @@ const MOST_OPEN: usize = 32;
 /// How many files' lengths are remembered.
 const MOST_MARKS: usize = 256;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
     /// It may hold fields, like `/var/log/audit/{{ tenant }}.ndjson`.
     path: Template,
+    /// When to start a new file; never by default.
     #[serde(default)]
     rotate: Rotate,
     /// Let the file's group read it too.

@@ -9,6 +9,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::output::folder_of;
@@ -17,7 +18,7 @@ use crate::common::units::{Period, Size};
 
 const SUFFIX_SHAPE: &str = ".00000000-000000.000000";
 
-#[derive(Clone, Default, Debug, Deserialize)]
+#[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Rotate {
     /// Start a new file rather than grow past this.

@@ -1,17 +1,21 @@
 //! How a sink writes each event.
 
 mod siem;
+mod standards;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::journal::Entry;
 
-#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Format {
     /// As it is.
     #[default]
     Json,
+    Ocsf,
+    Ecs,
     Cef,
     Leef,
 }
@@ -22,6 +26,8 @@ impl Format {
         let mut formatted = entry.clone();
         match self {
             Self::Json => formatted.text = entry.json.clone(),
+            Self::Ocsf => formatted.text = standards::ocsf(entry).into(),
+            Self::Ecs => formatted.text = standards::ecs(entry).into(),
             Self::Cef => formatted.text = siem::cef(entry).into(),
             Self::Leef => formatted.text = siem::leef(entry).into(),
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use reqwest::Url;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -79,13 +80,17 @@ impl Service for Discord {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(bound = "")]
+#[schemars(bound = "", rename = "Chat")]
 pub struct Config<S> {
+    /// Where to send.
     url: Endpoint,
     #[serde(rename = "..")]
+    #[schemars(flatten)]
     wording: Wording,
     #[serde(rename = "..http")]
+    #[schemars(flatten)]
     http: http::Settings,
     #[serde(skip)]
     service: PhantomData<S>,

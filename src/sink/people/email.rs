@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use lettre::message::Mailbox;
-use lettre::message::header::ContentType;
+use lettre::message::header::{ContentType, MIME_VERSION_1_0};
 use lettre::transport::smtp::client::{Certificate, CertificateStore, Identity, Tls as Security, TlsParameters};
 use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
 use reqwest::Url;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{LIMITS, Wording, describe};
@@ -25,22 +26,29 @@ use crate::sink::format::cut;
 
 const LONGEST_BODY: usize = 100_000;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
     /// `smtp://HOST:PORT`, which uses STARTTLS, or `smtps://HOST:PORT`.
     url: Secret,
+    /// The sender.
     from: String,
+    /// The recipients.
     to: Vec<String>,
+    /// Who to log in as.
     username: Option<Secret>,
+    /// The password for `username`.
     password: Option<Secret>,
     /// For a mail about one event.
     subject: Option<Template>,
     /// Required unless the server is on this machine. `false` sends in the clear.
     starttls: Option<bool>,
+    /// Certificates: whom to trust, and our own.
     #[serde(default)]
     tls: Tls,
+    /// For sending one mail; 30s by default.
     timeout: Option<Period>,
     #[serde(rename = "..")]
+    #[schemars(flatten)]
     wording: Wording,
 }
 
@@ -137,6 +145,7 @@ impl Email {
         builder
             .subject(subject)
             .message_id(Some(id))
+            .header(MIME_VERSION_1_0)
             .header(ContentType::TEXT_PLAIN)
             .body(body)
             .map_err(|error| Failure::new(error.to_string()))

@@ -5,6 +5,7 @@ pub mod email;
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::contract::Limits;
@@ -19,7 +20,7 @@ const LIMITS: Limits = Limits { events: 10_000, bytes: 4 << 20 };
 const LONGEST_VALUE: usize = 300;
 
 /// The options of every sink that people read.
-#[derive(Clone, Default, Debug, Deserialize)]
+#[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 struct Wording {
     /// What is said of each event, in place of who did what, with which outcome, and when.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use reqwest::Url;
 use rustls::pki_types::ServerName;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use socket2::{SockRef, Socket, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -23,8 +24,9 @@ const GOODBYE_WAIT: Duration = Duration::from_secs(1);
 /// Probes find a peer that vanished without a word.
 const KEEPALIVE: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "Secret")]
+#[schemars(with = "String")]
 pub struct Address {
     host: String,
     port: u16,

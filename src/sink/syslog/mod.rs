@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use futures_util::future::LocalBoxFuture;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
@@ -28,7 +29,7 @@ const DOUBT_LASTS: Duration = Duration::from_secs(5);
 /// More than the socket buffers at both ends usually hold.
 const MOST_DOUBT_BYTES: usize = 12 << 20;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
     /// `tcp://HOST:PORT` or `tls://HOST:PORT`.
     address: Address,
@@ -37,11 +38,12 @@ pub struct Config {
     framing: Framing,
     /// For connecting, and for writing a batch; 30s by default.
     timeout: Option<Period>,
+    /// Certificates: whom to trust, and our own.
     #[serde(default)]
     tls: Tls,
 }
 
-#[derive(Clone, Copy, Default, Debug, Deserialize)]
+#[derive(Clone, Copy, Default, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Framing {
     #[default]

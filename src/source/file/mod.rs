@@ -15,13 +15,14 @@ mod watch;
 use std::path::Path;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Link, Options};
 use crate::common::Problem;
 use listing::Glob;
 
-#[derive(Clone, PartialEq, Debug, Deserialize)]
+#[derive(Clone, PartialEq, Debug, Deserialize, JsonSchema)]
 pub struct Config {
     /// Files to read, as globs. Their rotated siblings are read too.
     paths: Vec<Glob>,

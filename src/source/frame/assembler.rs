@@ -84,6 +84,14 @@ fn opens_json(text: &[u8]) -> bool {
     text.strip_prefix(b"{").is_some_and(|rest| matches!(rest.trim_ascii_start(), [] | [b'"' | b'}', ..]))
 }
 
+/// The length of the number, string, boolean or null that `text` starts with, if it ends as an array's item does.
+fn scalar_item(text: &[u8]) -> Option<usize> {
+    const LONGEST: usize = 1024;
+    let start = text[..text.len().min(LONGEST)].utf8_chunks().next()?.valid();
+    let length = Doc::embedded(start).ok()?.text().len();
+    matches!(text[length..].trim_ascii_start(), [b',' | b']', ..]).then_some(length)
+}
+
 /// Whether a line that starts like this is plain text, however it goes on.
 pub(super) fn is_surely_text(start: &[u8]) -> bool {
     let start = unindented(start);
@@ -148,6 +156,10 @@ impl Assembler {
                 continue;
             }
             if self.record.is_none() && *first != b'{' {
+                if let Some(length) = scalar_item(rest).filter(|_| text.starts_with(b"[")) {
+                    rest = &rest[length..];
+                    continue;
+                }
                 self.refuse(closed, rest, line, cx);
                 return false;
             }

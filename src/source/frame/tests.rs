@@ -33,7 +33,7 @@ fn samples() -> Vec<(String, Vec<String>, String)> {
     let many = vec!["@"; 300];
     let table = [
         ("a\n@\r\n\n{\"audit\":false}\n@".into(), "@ @".into(), "a\n\n{\"audit\":false}\n".into()),
-        ("@@ @\n[@,@]\n".into(), "@ @ @ @ @".into(), String::new()),
+        ("@@ @\n[@,null,\"{\",@]\n".into(), "@ @ @ @ @".into(), String::new()),
         (format!("[{}]\n", many.join(",")), many.join(" "), String::new()),
         (
             "{\n  \"audit\": true,\n  \"n\": \"é\"\n}\n{\n  \"a\": [\n    @\n  ]\n}\n".into(),

@@ -8,6 +8,7 @@ use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Link, Options};
@@ -18,8 +19,9 @@ use crate::common::signature::Scheme;
 use crate::common::tls::Tls;
 use crate::common::units::{KIB, MIB, Period, Size};
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
+    /// The address and port.
     listen: Listen,
     /// Bearer tokens to accept.
     #[serde(default)]

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use rdkafka::ClientConfig;
 use regex::Regex;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Link, Options};
@@ -39,19 +40,21 @@ const FIXED: &[Fixed] = &[
     (&["enable.partition.eof"], &["true"]),
 ];
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
     /// Names, or regexes that start with `^`.
     topics: Vec<Topic>,
+    /// The consumer group.
     group: String,
     /// When an offset is committed.
     #[serde(default)]
     commit: Commit,
     #[serde(rename = "..")]
+    #[schemars(flatten)]
     connection: Connection,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Commit {
     /// Once every event before it is delivered or parked, so a replica's disk may vanish.
@@ -61,8 +64,9 @@ enum Commit {
     Journaled,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
+#[schemars(with = "String")]
 struct Topic {
     text: String,
     pattern: Option<Regex>,

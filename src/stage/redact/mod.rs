@@ -19,6 +19,7 @@ use std::sync::Arc;
 use prometheus::IntCounter;
 use regex::Regex;
 use ring::hmac;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::sanitize::KeyNames;
@@ -33,7 +34,7 @@ use crate::metrics;
 use finder::{Finder, Hit};
 use walk::{Found, Part};
 
-#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Replace {
     #[default]
@@ -42,14 +43,15 @@ enum Replace {
     Tag,
 }
 
-#[derive(Clone, Copy, PartialEq, Debug, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum Preset {
     RackGateway,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
+#[schemars(with = "String")]
 struct Pattern(Regex);
 
 impl TryFrom<String> for Pattern {
@@ -60,7 +62,7 @@ impl TryFrom<String> for Pattern {
     }
 }
 
-#[derive(Clone, Default, Debug, Deserialize)]
+#[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Config {
     /// More fields to redact. A bare name counts at any depth and inside text.

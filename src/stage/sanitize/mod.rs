@@ -6,6 +6,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use prometheus::IntCounter;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Emit, Stage};
@@ -18,13 +19,13 @@ const ACTORS: &str = "actor ack_by subject.id subject.label data.actor data.ack_
     actor.id actor.name actor.email user.username user.uid impersonatedUser.username impersonatedUser.uid \
     user username user.id user.name user.email userIdentity.userName";
 
-#[derive(Clone, Copy, PartialEq, Debug, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum Preset {
     Convox,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Config {
     /// The fields that name who acted, in place of the built-in list.

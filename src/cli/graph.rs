@@ -1,0 +1,112 @@
+use std::collections::HashSet;
+use std::path::PathBuf;
+
+use crate::common::console::{Stream, printable};
+use crate::config::plan::Plan;
+use crate::config::rehearsal::{Rehearsal, rehearsal};
+use crate::runtime::Failure;
+use crate::stage::graph::Readers;
+
+/// Print a pipeline's graph
+#[derive(clap::Args)]
+pub struct Args {
+    /// The pipeline file
+    pipeline: PathBuf,
+    #[arg(long, default_value = "text")]
+    format: Format,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    Mermaid,
+    Dot,
+}
+
+struct Edge<'a> {
+    from: &'a str,
+    /// Empty for a component's main output.
+    output: String,
+    to: &'a str,
+}
+
+pub fn run(args: &Args) -> Result<u8, Failure> {
+    let loaded = rehearsal(&args.pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))?;
+    let (plan, edges) = (&loaded.plan, edges(&loaded.plan));
+    let names: Vec<&str> = (plan.sources.iter().map(|source| &source.name))
+        .chain(plan.stages.iter().map(|stage| &stage.name))
+        .chain(plan.sinks.iter().map(|sink| &sink.name))
+        .map(String::as_str)
+        .collect();
+    let mut lines = Vec::new();
+    // Numbers, since a name such as `end` means something to Mermaid.
+    let id = |name: &str| names.iter().position(|known| *known == name).unwrap_or(0);
+    match args.format {
+        Format::Text => {
+            let mut shown = HashSet::new();
+            plan.sources.iter().for_each(|source| tree(&loaded, &edges, (&source.name, ""), 0, &mut shown, &mut lines));
+        }
+        Format::Mermaid => {
+            lines.push("flowchart LR".into());
+            lines.extend(names.iter().map(|name| format!("  n{}[\"{}\"]", id(name), label(&loaded, name))));
+            let arrow = |output: &str| {
+                if output.is_empty() { "-->".into() } else { format!("-->|\"{}\"|", output.replace('"', "'")) }
+            };
+            lines.extend(
+                edges.iter().map(|edge| format!("  n{} {} n{}", id(edge.from), arrow(&edge.output), id(edge.to))),
+            );
+        }
+        Format::Dot => {
+            lines.push("digraph pipeline {\n  rankdir=LR;".into());
+            lines.extend(names.iter().map(|name| format!("  {name:?} [shape=box, label={:?}];", label(&loaded, name))));
+            lines.extend(
+                edges.iter().map(|edge| format!("  {:?} -> {:?} [label={:?}];", edge.from, edge.to, edge.output)),
+            );
+            lines.push("}".into());
+        }
+    }
+    lines.iter().flat_map(|text| text.lines()).for_each(|line| Stream::Out.say(printable(line)));
+    Ok(0)
+}
+
+fn label(loaded: &Rehearsal, name: &str) -> String {
+    format!("{name} ({})", loaded.types.get(name).map_or("", String::as_str).replace('"', ""))
+}
+
+fn edges(plan: &Plan) -> Vec<Edge<'_>> {
+    let readers_of = |readers: &Readers| {
+        let sinks = plan
+            .sinks
+            .iter()
+            .enumerate()
+            .filter(|(bit, _)| readers.sinks >> bit & 1 == 1)
+            .map(|(_, sink)| sink.name.as_str());
+        sinks.chain(readers.stages.iter().map(|stage| plan.stages[*stage].name.as_str())).collect::<Vec<_>>()
+    };
+    let sources = plan.sources.iter().map(|source| (&source.name, String::new(), &source.readers));
+    let stages = plan.stages.iter().flat_map(|stage| {
+        stage.kind.outputs().into_iter().zip(&stage.outputs).map(|(output, readers)| (&stage.name, output, readers))
+    });
+    sources
+        .chain(stages)
+        .flat_map(|(from, output, readers)| {
+            readers_of(readers).into_iter().map(move |to| Edge { from, output: output.clone(), to })
+        })
+        .collect()
+}
+
+/// What follows a stage is shown once, however many paths lead to it.
+fn tree<'a>(
+    loaded: &Rehearsal,
+    edges: &'a [Edge],
+    (name, via): (&'a str, &str),
+    depth: usize,
+    shown: &mut HashSet<&'a str>,
+    lines: &mut Vec<String>,
+) {
+    let (is_first, mut next) = (shown.insert(name), edges.iter().filter(|edge| edge.from == name).peekable());
+    let via = if via.is_empty() { String::new() } else { format!("{via}: ") };
+    let again = if is_first || next.peek().is_none() { "" } else { ", as above" };
+    lines.push(format!("{}{via}{}{again}", "  ".repeat(depth), label(loaded, name)));
+    next.filter(|_| is_first).for_each(|edge| tree(loaded, edges, (edge.to, &edge.output), depth + 1, shown, lines));
+}

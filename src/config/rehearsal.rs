@@ -1,0 +1,84 @@
+//! A pipeline as `test` and `graph` need it: its real stages and framing, and nothing that reaches outside.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value as Json;
+
+use super::de::Reader;
+use super::node::{self, Node, Value};
+use super::plan::Plan;
+use super::{Report, compile, expand, read};
+
+pub struct Rehearsal {
+    pub plan: Plan,
+    /// Each component's `type` as written.
+    pub types: HashMap<String, String>,
+    pub tests: Vec<Test>,
+}
+
+#[derive(Debug, Deserialize, JsonSchema)]
+pub struct Test {
+    /// What the test shows.
+    pub name: String,
+    /// Input for each source: lines of text, or events written as YAML.
+    pub given: BTreeMap<String, Vec<Json>>,
+    /// All the events at a source, stage, `STAGE.OUTPUT` or sink, in order. Other fields may be there.
+    #[serde(default)]
+    pub expect: BTreeMap<String, Vec<Json>>,
+    /// Events that must not be at a component.
+    #[serde(default)]
+    pub reject: BTreeMap<String, Vec<Json>>,
+    /// Text that must reach no sink.
+    #[serde(default)]
+    pub absent: Vec<String>,
+}
+
+pub fn rehearsal(path: &Path) -> Result<Rehearsal, Report> {
+    let mut report = Report::new(&path.to_string_lossy());
+    let Some(mut root) = read(path, &mut report) else { return Err(report) };
+    let reader = Reader::default();
+    let tests = root.get("tests").map_or(Some(vec![]), |tests| reader.read(tests));
+    reader.finish(&mut report);
+    let components =
+        ["sources", "stages", "sinks"].iter().filter_map(|section| root.get(section)).flat_map(Node::entries);
+    let types = components
+        .filter_map(|(name, node)| Some((name.text()?.to_owned(), node.get("type")?.text()?.to_owned())))
+        .collect();
+    disconnect(&mut root, &mut report);
+    expand::expand(&mut root, &mut vec![], true, &mut report);
+    let plan = compile::compile(&root, vec![], &mut report);
+    plan.zip(tests).filter(|_| !report.has_errors()).map(|(plan, tests)| Rehearsal { plan, types, tests }).ok_or(report)
+}
+
+/// Puts a harmless type in place of each source's and sink's own, and leaves only the options that shape events.
+fn disconnect(root: &mut Node, report: &mut Report) {
+    keep_only(root, &["version", "sources", "stages", "sinks"]);
+    let Value::Map(sections) = &mut root.value else { return };
+    for (section, components) in sections {
+        let Value::Map(components) = &mut components.value else { continue };
+        for (_, component) in components {
+            let is_http = component.get("type").and_then(Node::text) == Some("http");
+            let (kept, stand_in): (&[&str], _) = match section.text() {
+                Some("sources") if is_http => {
+                    (&["keep", "framing", "unwrap", "max_event_size"], "{type: http, listen: '127.0.0.1:0'}")
+                }
+                Some("sources") => (&["keep", "framing", "unwrap", "max_event_size"], "{type: file, paths: [unread]}"),
+                Some("sinks") => (&["inputs"], "{type: stdout}"),
+                _ => continue,
+            };
+            keep_only(component, kept);
+            if let (Value::Map(options), Some(stand_in)) = (&mut component.value, node::parse(stand_in, report)) {
+                options.extend_from_slice(stand_in.entries());
+            }
+        }
+    }
+}
+
+fn keep_only(map: &mut Node, keys: &[&str]) {
+    if let Value::Map(entries) = &mut map.value {
+        entries.retain(|(key, _)| key.text().is_some_and(|key| keys.contains(&key)));
+    }
+}

@@ -1,0 +1,68 @@
+//! Working hours, for `outside_hours`. The zone database is inside the binary.
+
+use jiff::Timestamp;
+use jiff::civil::Time;
+use jiff::tz::{TimeZone, TimeZoneDatabase};
+use serde::Deserialize;
+
+use crate::common::suggest;
+
+const DAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct Hours {
+    /// From Monday.
+    days: [bool; 7],
+    opens: Time,
+    closes: Time,
+    zone: TimeZone,
+}
+
+#[derive(Deserialize)]
+struct Written {
+    days: Option<Vec<String>>,
+    hours: String,
+    timezone: String,
+}
+
+impl TryFrom<Written> for Hours {
+    type Error = String;
+
+    fn try_from(Written { days: spans, hours, timezone }: Written) -> Result<Self, String> {
+        let day = |name: &str| {
+            let found = DAYS.iter().position(|day| name.len() >= 3 && day.starts_with(&name.trim().to_lowercase()));
+            found.ok_or_else(|| format!("unknown day `{name}`; {}", suggest(name, DAYS)))
+        };
+        let mut days = [false; 7];
+        for span in spans.unwrap_or(vec!["mon-fri".into()]) {
+            let (first, last) = span.split_once('-').unwrap_or((&span, &span));
+            let (first, last) = (day(first)?, day(last)?);
+            (0..=(last + 7 - first) % 7).for_each(|step| days[(first + step) % 7] = true);
+        }
+        let time = |text: &str| format!("{:0>5}", text.trim()).replace("24:00", "00:00").parse::<Time>().ok();
+        let times = hours.split_once('-').and_then(|(opens, closes)| time(opens).zip(time(closes)));
+        let (opens, closes) =
+            times.ok_or_else(|| format!("`{hours}` is not a span of hours; write it like `09:00-17:00`"))?;
+        let zone = TimeZoneDatabase::bundled().get(&timezone);
+        Ok(Self {
+            days,
+            opens,
+            closes,
+            zone: zone
+                .map_err(|_| format!("unknown time zone `{timezone}`; write it like `Europe/Berlin` or `UTC`"))?,
+        })
+    }
+}
+
+impl Hours {
+    /// Hours that run past midnight belong to the day on which they begin.
+    pub fn contain(&self, time: Timestamp) -> bool {
+        let local = self.zone.to_datetime(time);
+        let (day, now) = (local.weekday().to_monday_zero_offset() as usize, local.time());
+        match self.opens < self.closes {
+            true => self.days[day] && (self.opens..self.closes).contains(&now),
+            false => (self.days[day] && now >= self.opens) || (self.days[(day + 6) % 7] && now < self.closes),
+        }
+    }
+}

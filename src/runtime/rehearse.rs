@@ -1,0 +1,52 @@
+//! Runs given lines through the real framing and graph, and notes what is seen where.
+
+use std::collections::BTreeMap;
+
+use serde_json::Value as Json;
+
+use super::intake::build_graph;
+use crate::common::suggest;
+use crate::config::plan::Plan;
+use crate::event::Event;
+use crate::source::Entry;
+use crate::stage::Memory;
+
+/// The events at each source, stage output and sink, by the name that `inputs` would use.
+pub fn rehearse(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTreeMap<String, Vec<Event>>, String> {
+    let outputs: Vec<Vec<String>> = plan.stages.iter().map(|stage| stage.output_names()).collect();
+    let names = plan
+        .sources
+        .iter()
+        .map(|source| &source.name)
+        .chain(outputs.iter().flatten())
+        .chain(plan.sinks.iter().map(|sink| &sink.name));
+    let mut seen: BTreeMap<String, Vec<Event>> = names.map(|name| (name.clone(), vec![])).collect();
+    let mut note = |name: &str, event: &Event| seen.entry(name.to_owned()).or_default().push(event.clone());
+    let mut graph = build_graph(plan, &mut Memory::default());
+    for (name, lines) in given {
+        let source = plan.sources.iter().find(|source| source.name == *name);
+        let source = source.ok_or_else(|| {
+            format!("there is no source `{name}`; {}", suggest(name, plan.sources.iter().map(|source| &source.name)))
+        })?;
+        let text: String =
+            lines.iter().map(|line| line.as_str().map_or_else(|| line.to_string(), str::to_owned) + "\n").collect();
+        for entry in source.config.rehearse(name, text.as_bytes()) {
+            let (Entry::Event(event) | Entry::Gap(event)) = &entry;
+            note(name, event);
+            let arrivals: Vec<_> = match entry {
+                Entry::Gap(gap) => vec![(gap, graph.reach(&source.readers))],
+                Entry::Event(event) => graph
+                    .run(&source.readers, event, &mut |stage, output, event| note(&outputs[stage][output], event))
+                    .collect(),
+            };
+            for (event, sinks) in arrivals {
+                plan.sinks
+                    .iter()
+                    .enumerate()
+                    .filter(|(bit, _)| sinks >> bit & 1 == 1)
+                    .for_each(|(_, sink)| note(&sink.name, &event));
+            }
+        }
+    }
+    Ok(seen)
+}

@@ -1,0 +1,110 @@
+//! `capture`: caps request and response bodies, and keeps the rest of the event.
+
+use std::sync::Arc;
+
+use prometheus::IntCounter;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{Emit, Stage};
+use crate::common::Problem;
+use crate::common::units::{KIB, Size};
+use crate::event::condition::Condition;
+use crate::event::path::{self, Path};
+use crate::event::{Edits, Event, Kind};
+use crate::metrics;
+
+const BODIES: &str = "body request.body response.body req.body res.body request_body response_body requestBody \
+    responseBody requestObject responseObject";
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Config {
+    /// Where the bodies are, in place of the usual places.
+    fields: Option<Vec<Path>>,
+    /// The ceiling for each body; 64KiB by default.
+    max_size: Size,
+    /// Of those that match an event, the strictest counts.
+    overrides: Vec<Override>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+struct Override {
+    /// The events that it applies to.
+    when: Condition,
+    /// A lower ceiling.
+    max_size: Option<Size>,
+    /// Leave the bodies out altogether.
+    #[serde(default)]
+    skip: bool,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { fields: None, max_size: Size(64 * KIB), overrides: vec![] }
+    }
+}
+
+impl Config {
+    pub fn problems(&self) -> Vec<Problem> {
+        let fault = |one: &Override| match (one.skip, one.max_size) {
+            (false, None) | (true, Some(_)) => Some("an override has either `max_size` or `skip: true`"),
+            (_, Some(size)) if size.0 > self.max_size.0 => {
+                Some("an override can only lower the ceiling; raise the stage's `max_size`")
+            }
+            _ => None,
+        };
+        self.overrides.iter().filter_map(fault).map(|message| Problem::new("overrides", message)).collect()
+    }
+}
+
+pub struct Capture {
+    config: Config,
+    fields: Vec<Path>,
+    truncations: IntCounter,
+}
+
+impl Capture {
+    pub fn new(name: &str, config: &Config) -> Self {
+        // `normalize` moves them under `details`.
+        let usual =
+            || BODIES.split_whitespace().flat_map(|place| Path::list(&format!("{place} details.{place}"))).collect();
+        Self {
+            config: config.clone(),
+            fields: config.fields.clone().unwrap_or_else(usual),
+            truncations: metrics::TRUNCATIONS.with_label_values(&[name]),
+        }
+    }
+}
+
+impl Stage for Capture {
+    fn process(&mut self, mut event: Event, emit: Emit) {
+        let doc = event.doc.clone();
+        let matching = self.config.overrides.iter().filter(|one| one.when.matches(doc.root()));
+        // No ceiling at all means that bodies are skipped.
+        let ceiling = matching
+            .map(|one| one.max_size)
+            .chain([Some(self.config.max_size)])
+            .map(|size| size.map(|size| size.0 as usize))
+            .min()
+            .flatten();
+        let (mut edits, mut changed) = (Edits::default(), Vec::new());
+        for body in path::select(&self.fields, doc.root()).into_iter().map(|position| doc.at(position)) {
+            match (ceiling, body.to_text()) {
+                _ if body.kind() == Kind::Null || body.position() == 0 => continue,
+                (None, _) => edits.remove(body),
+                (Some(most), text) if text.len() > most => {
+                    edits.set_text(body, &text[..text.floor_char_boundary(most)])
+                }
+                _ => continue,
+            }
+            changed.push(body.position());
+        }
+        if !changed.is_empty() {
+            self.truncations.inc_by(ceiling.map_or(0, |_| changed.len() as u64));
+            let mark = if ceiling.is_some() { "_truncated" } else { "_omitted" };
+            event.doc = Arc::new(doc.edited(edits).marked(mark, &path::describe(&doc, &changed)));
+        }
+        emit(0, event);
+    }
+}

@@ -1,0 +1,140 @@
+//! `fields`: renames, allows, removes, sets and defaults, in that order.
+
+use std::collections::{BTreeMap, HashSet};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{Emit, Stage};
+use crate::common::Problem;
+use crate::event::path::{self, Path};
+use crate::event::template::Template;
+use crate::event::text::quote;
+use crate::event::{Doc, Edits, Event, Kind, Value};
+
+#[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Config {
+    /// From one path to another. A field that is already there is not replaced.
+    rename: BTreeMap<Path, Path>,
+    /// Beside these fields, all others go: `details.keyId` leaves only that under `details`.
+    allow: Vec<Path>,
+    /// Fields to take out.
+    remove: Vec<Path>,
+    /// Values for fields. Text is a template.
+    set: BTreeMap<Path, Setting>,
+    /// Values for fields that are missing or null.
+    default: BTreeMap<Path, Setting>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(try_from = "serde_json::Value")]
+#[schemars(with = "serde_json::Value")]
+enum Setting {
+    Text(Template),
+    Json(String),
+}
+
+impl TryFrom<serde_json::Value> for Setting {
+    type Error = String;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, String> {
+        match value {
+            serde_json::Value::String(text) => Template::try_from(text).map(Self::Text),
+            other => Ok(Self::Json(other.to_string())),
+        }
+    }
+}
+
+impl Config {
+    pub fn problems(&self) -> Vec<Problem> {
+        let written = [
+            ("rename", self.rename.iter().flat_map(|(from, to)| [from, to]).collect::<Vec<_>>()),
+            ("set", self.set.keys().collect()),
+            ("default", self.default.keys().collect()),
+        ];
+        let vague = written
+            .into_iter()
+            .flat_map(|(key, paths)| paths.into_iter().map(move |path| (key, path)))
+            .filter(|(_, path)| path.keys().is_none());
+        vague
+            .map(|(key, path)| Problem::new(key, format!("`{path}` must name one field, with no `*` or `[…]`")))
+            .collect()
+    }
+}
+
+pub struct Fields(pub Config);
+
+impl Stage for Fields {
+    fn process(&mut self, mut event: Event, emit: Emit) {
+        let (config, given) = (&self.0, event.doc.clone());
+        for (from, to) in &config.rename {
+            let doc = event.doc.clone();
+            if let (Some(value), None) = (from.get(doc.root()), to.get(doc.root())) {
+                event.apply(removing([value]));
+                event.apply(putting(&event.doc, to, value.raw()));
+            }
+        }
+        event.apply(removing(strangers(&config.allow, &event.doc)));
+        event.apply(removing(
+            path::select(&config.remove, event.doc.root()).into_iter().map(|position| event.doc.at(position)),
+        ));
+        let settings =
+            config.set.iter().map(|set| (set, true)).chain(config.default.iter().map(|default| (default, false)));
+        for ((path, setting), replaces) in settings {
+            if replaces || path.get(event.doc.root()).is_none_or(|value| value.kind() == Kind::Null) {
+                // Templates see the event as it came, so that they can draw on what was just removed.
+                let json = match setting {
+                    Setting::Text(template) => quote(&template.render(given.root(), String::push_str)),
+                    Setting::Json(json) => json.clone(),
+                };
+                event.apply(putting(&event.doc, path, &json));
+            }
+        }
+        emit(0, event);
+    }
+}
+
+fn removing<'a>(values: impl IntoIterator<Item = Value<'a>>) -> Edits {
+    let mut edits = Edits::default();
+    values.into_iter().filter(|value| value.position() != 0).for_each(|value| edits.remove(value));
+    edits
+}
+
+/// What stands beside an allowed field, and neither is one nor leads to one.
+fn strangers<'a>(allowed: &[Path], doc: &'a Doc) -> Vec<Value<'a>> {
+    let parents: Vec<Path> = allowed.iter().filter_map(Path::parent).collect();
+    let lineage: Vec<Path> =
+        allowed.iter().flat_map(|path| std::iter::successors(Some(path.clone()), Path::parent)).collect();
+    let wanted: HashSet<usize> = path::select(&lineage, doc.root()).into_iter().collect();
+    let guarded = path::select(&parents, doc.root()).into_iter().map(|position| doc.at(position));
+    guarded.flat_map(Value::children).filter(|child| !wanted.contains(&child.position())).collect()
+}
+
+/// Makes the objects on the way. Where something else is in the way, it stays, and the rest of the path is a flat key.
+fn putting(doc: &Doc, path: &Path, json: &str) -> Edits {
+    let (mut edits, keys) = (Edits::default(), path.keys().unwrap_or_default());
+    if let Some(existing) = path.get(doc.root()) {
+        edits.set_json(existing, json.to_owned());
+        return edits;
+    }
+    let (mut object, mut rest) = (doc.root(), &keys[..]);
+    while let [key, tail @ ..] = rest {
+        match object.get(key) {
+            Some(child) if child.kind() == Kind::Object => (object, rest) = (child, tail),
+            Some(child) if child.kind() != Kind::Null => {
+                edits.put(object, &rest.join("."), json.to_owned());
+                break;
+            }
+            _ => {
+                edits.put(
+                    object,
+                    key,
+                    tail.iter().rev().fold(json.to_owned(), |inner, key| format!("{{{}:{inner}}}", quote(key))),
+                );
+                break;
+            }
+        }
+    }
+    edits
+}

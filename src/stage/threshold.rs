@@ -1,0 +1,145 @@
+//! `threshold`: one alert for each burst. It goes by each key's own event times and keeps no clock, so a replayed
+//! backlog gives the same alerts as live traffic, and a wild timestamp is just one event that is near no other.
+
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+use std::sync::{Arc, Mutex};
+
+use prometheus::IntCounter;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::memory::{self, Memory, Recent};
+use super::{Emit, Stage};
+use crate::common::units::Period;
+use crate::common::{Problem, lock};
+use crate::event::path::Path;
+use crate::event::text::quote;
+use crate::event::{Doc, Event, Id, facts, rfc3339};
+use crate::metrics;
+
+const MOST_IDS: usize = 10;
+/// Sightings remembered over all keys, unless `max_keys` is set.
+const USUAL_SIGHTINGS: usize = 1_000_000;
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+pub struct Config {
+    /// Events are counted apart for each value of these fields; all together by default.
+    #[serde(default)]
+    by: Vec<Path>,
+    /// How many events make a burst.
+    count: usize,
+    /// Within how much event time.
+    window: Period,
+    /// How long a key stays quiet after its alert; the window by default.
+    cooldown: Option<Period>,
+    /// Count different values of this field, not events.
+    distinct: Option<Path>,
+    /// How many keys are remembered; 100000 by default, or fewer with a high `count`.
+    max_keys: Option<usize>,
+}
+
+impl Config {
+    pub fn problems(&self) -> Vec<Problem> {
+        let count =
+            (!(1..=10_000).contains(&self.count)).then(|| Problem::new("count", "`count` must be from 1 to 10000"));
+        count.into_iter().chain(self.max_keys.and_then(memory::check_max_keys)).collect()
+    }
+
+    /// More than `count`, so that stray times among a burst do not push it out.
+    fn sightings_for_a_key(&self) -> usize {
+        2 * self.count + 2
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Sighting {
+    /// In microseconds.
+    time: i64,
+    id: Id,
+    value: u64,
+}
+
+#[derive(Default)]
+struct Watch {
+    /// In the order that they came.
+    sightings: VecDeque<Sighting>,
+    quiet: Option<RangeInclusive<i64>>,
+}
+
+impl Watch {
+    /// The burst that `new` completes, oldest first.
+    fn add(&mut self, new: Sighting, config: &Config) -> Option<Vec<Sighting>> {
+        let window = config.window.0.as_micros() as i64;
+        if self.quiet.as_ref().is_some_and(|quiet| quiet.contains(&new.time)) {
+            return None;
+        }
+        if config.distinct.is_some() {
+            self.sightings.retain(|old| old.value != new.value || (old.time - new.time).abs() > window);
+        }
+        self.sightings.drain(..(self.sightings.len() + 1).saturating_sub(config.sightings_for_a_key()));
+        self.sightings.reserve_exact(1);
+        self.sightings.push_back(new);
+        let near = || self.sightings.iter().copied().filter(|old| (old.time - new.time).abs() <= window);
+        near().nth(config.count - 1)?;
+        let mut near: Vec<_> = near().collect();
+        near.sort_by_key(|sighting| sighting.time);
+        let burst = near.windows(config.count).find(|burst| burst[burst.len() - 1].time - burst[0].time <= window)?;
+        let quiet =
+            burst[0].time..=burst[burst.len() - 1].time + config.cooldown.unwrap_or(config.window).0.as_micros() as i64;
+        self.sightings.retain(|old| !quiet.contains(&old.time));
+        self.quiet = Some(quiet);
+        Some(burst.to_vec())
+    }
+}
+
+pub struct Threshold {
+    name: String,
+    config: Config,
+    max_keys: usize,
+    watches: Arc<Mutex<Recent<Watch>>>,
+    evictions: IntCounter,
+}
+
+impl Threshold {
+    pub fn new(name: &str, config: &Config, memory: &mut Memory) -> Self {
+        Self {
+            name: name.to_owned(),
+            config: config.clone(),
+            max_keys: config.max_keys.unwrap_or(memory::USUAL_KEYS.min(USUAL_SIGHTINGS / config.sightings_for_a_key())),
+            watches: memory.of(format!("{name} {:?} {:?}", config.by, config.distinct)),
+            evictions: metrics::EVICTIONS.with_label_values(&[name]),
+        }
+    }
+
+    fn alert(&self, last: &Event, time: jiff::Timestamp, burst: &[Sighting]) -> Event {
+        let value = |path: &Path| {
+            format!("{}:{}", quote(&path.to_string()), path.get(last.doc.root()).map_or("null", |value| value.raw()))
+        };
+        let by = self.config.by.iter().map(value).collect::<Vec<_>>().join(",");
+        let ids =
+            burst.iter().take(MOST_IDS).map(|sighting| format!("\"{}\"", sighting.id)).collect::<Vec<_>>().join(",");
+        let (rule, count, window, time) = (quote(&self.name), burst.len(), self.config.window, rfc3339(time));
+        let details = format!(r#"{{"rule":{rule},"by":{{{by}}},"count":{count},"window":"{window}","ids":[{ids}]}}"#);
+        let doc =
+            Doc::trusted(format!(r#"{{"audit":true,"time":"{time}","action":"auditflow.alert","details":{details}}}"#));
+        Event::new(doc, Id::derive(&[self.name.as_bytes(), &last.id.0.to_le_bytes()]), last.received)
+    }
+}
+
+impl Stage for Threshold {
+    fn process(&mut self, event: Event, emit: Emit) {
+        let root = event.doc.root();
+        let value = match &self.config.distinct {
+            Some(path) if memory::present(path, root).is_none() => return,
+            Some(path) => memory::digest(std::slice::from_ref(path), root).0 as u64,
+            None => 0,
+        };
+        let (time, mut watches) = (facts::time(root).unwrap_or(event.received), lock(&self.watches));
+        let (watch, evicted) = watches.touch(memory::digest(&self.config.by, root), self.max_keys);
+        self.evictions.inc_by(evicted);
+        if let Some(burst) = watch.add(Sighting { time: time.as_microsecond(), id: event.id, value }, &self.config) {
+            emit(0, self.alert(&event, time, &burst));
+        }
+    }
+}
