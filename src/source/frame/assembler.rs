@@ -150,6 +150,7 @@ impl Assembler {
     /// Returns false if something other than JSON follows the objects, which makes the whole line text.
     fn scan(&mut self, text: &[u8], line: Line, cx: &mut Context) -> bool {
         let (mut rest, mut closed) = (text, Vec::new());
+        cx.out.unparsed += u64::from(text.starts_with(b"[") && !text.trim_ascii_end().ends_with(b"]"));
         while let Some((first, tail)) = rest.split_first() {
             if self.record.is_none() && (first.is_ascii_whitespace() || b"[,]".contains(first)) {
                 rest = without_bom(tail);
