@@ -7,6 +7,7 @@ mod extent;
 mod layers;
 mod markup;
 mod url;
+mod value;
 
 use std::ops::Range;
 
