@@ -53,6 +53,10 @@ impl TryFrom<String> for Mechanism {
     }
 }
 
+pub fn is_topic_name(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+}
+
 /// An option that the guarantee rests on: its names, and the values that keep it. We set the first of each.
 pub type Fixed = (&'static [&'static str], &'static [&'static str]);
 

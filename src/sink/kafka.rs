@@ -18,7 +18,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Options;
 use super::contract::{Failure, Limits, Reply, Sink, Verdict};
-use crate::common::kafka::{Connection, Fixed, ID_HEADER};
+use crate::common::kafka::{Connection, Fixed, ID_HEADER, is_topic_name};
 use crate::common::secret::Scrubber;
 use crate::common::{Problem, lock};
 use crate::event::Id;
@@ -66,9 +66,7 @@ impl Options for Config {
     }
 
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
-        if self.topic.is_empty()
-            || !self.topic.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
-        {
+        if !is_topic_name(&self.topic) {
             return Err(Problem::new("topic", "a topic's name has only letters, digits, `.`, `_` and `-`"));
         }
         self.connection.note_secrets(secrets);

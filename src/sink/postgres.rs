@@ -14,12 +14,11 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::Options;
 use super::contract::{Failure, Limits, Reply, Sink, Verdict};
-use super::format::cut;
+use super::format::{cut, source_ip};
 use crate::common::secret::{Scrubber, Secret};
 use crate::common::tls::{self, Tls};
 use crate::common::units::Period;
 use crate::common::{Problem, explain};
-use crate::event::condition::address;
 use crate::event::facts::{self, Fact};
 use crate::journal::{Entry, Reader};
 
@@ -109,7 +108,7 @@ fn row(entry: &Entry) -> [Option<String>; COLUMNS] {
         text(facts::outcome(root)),
         text(Fact::Resource.of(root)),
         text(Fact::Tenant.of(root)),
-        Fact::Address.of(root).and_then(|text| address(&text)).map(|ip| ip.to_string()),
+        source_ip(root).map(|ip| ip.to_string()),
         text(Fact::RequestId.of(root)),
         Some(json),
     ]

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::memory::present;
 use super::{Emit, Stage};
 use crate::common::Problem;
 use crate::event::path::{self, Path};
@@ -63,11 +64,35 @@ impl Config {
     }
 }
 
-pub struct Fields(pub Config);
+pub struct Fields {
+    config: Config,
+    /// The objects that hold an allowed field.
+    parents: Vec<Path>,
+    /// The allowed fields, and all that leads to them.
+    lineage: Vec<Path>,
+}
+
+impl Fields {
+    pub fn new(config: &Config) -> Self {
+        let ancestry = |path: &Path| std::iter::successors(Some(path.clone()), Path::parent);
+        Self {
+            config: config.clone(),
+            parents: config.allow.iter().filter_map(Path::parent).collect(),
+            lineage: config.allow.iter().flat_map(ancestry).collect(),
+        }
+    }
+
+    /// What stands beside an allowed field, and neither is one nor leads to one.
+    fn strangers<'a>(&self, doc: &'a Doc) -> Vec<Value<'a>> {
+        let wanted: HashSet<usize> = path::select(&self.lineage, doc.root()).into_iter().collect();
+        let guarded = path::select(&self.parents, doc.root()).into_iter().map(|position| doc.at(position));
+        guarded.flat_map(Value::children).filter(|child| !wanted.contains(&child.position())).collect()
+    }
+}
 
 impl Stage for Fields {
     fn process(&mut self, mut event: Event, emit: Emit) {
-        let (config, given) = (&self.0, event.doc.clone());
+        let (config, given) = (&self.config, event.doc.clone());
         for (from, to) in &config.rename {
             let doc = event.doc.clone();
             if let (Some(value), None) = (from.get(doc.root()), to.get(doc.root())) {
@@ -75,14 +100,14 @@ impl Stage for Fields {
                 event.apply(putting(&event.doc, to, value.raw()));
             }
         }
-        event.apply(removing(strangers(&config.allow, &event.doc)));
+        event.apply(removing(self.strangers(&event.doc)));
         event.apply(removing(
             path::select(&config.remove, event.doc.root()).into_iter().map(|position| event.doc.at(position)),
         ));
         let settings =
             config.set.iter().map(|set| (set, true)).chain(config.default.iter().map(|default| (default, false)));
         for ((path, setting), replaces) in settings {
-            if replaces || path.get(event.doc.root()).is_none_or(|value| value.kind() == Kind::Null) {
+            if replaces || present(path, event.doc.root()).is_none() {
                 // Templates see the event as it came, so that they can draw on what was just removed.
                 let json = match setting {
                     Setting::Text(template) => quote(&template.render(given.root(), String::push_str)),
@@ -99,16 +124,6 @@ fn removing<'a>(values: impl IntoIterator<Item = Value<'a>>) -> Edits {
     let mut edits = Edits::default();
     values.into_iter().filter(|value| value.position() != 0).for_each(|value| edits.remove(value));
     edits
-}
-
-/// What stands beside an allowed field, and neither is one nor leads to one.
-fn strangers<'a>(allowed: &[Path], doc: &'a Doc) -> Vec<Value<'a>> {
-    let parents: Vec<Path> = allowed.iter().filter_map(Path::parent).collect();
-    let lineage: Vec<Path> =
-        allowed.iter().flat_map(|path| std::iter::successors(Some(path.clone()), Path::parent)).collect();
-    let wanted: HashSet<usize> = path::select(&lineage, doc.root()).into_iter().collect();
-    let guarded = path::select(&parents, doc.root()).into_iter().map(|position| doc.at(position));
-    guarded.flat_map(Value::children).filter(|child| !wanted.contains(&child.position())).collect()
 }
 
 /// Makes the objects on the way. Where something else is in the way, it stays, and the rest of the path is a flat key.

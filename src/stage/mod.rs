@@ -84,7 +84,7 @@ impl Kind {
             Self::Route(config) => Box::new(route::Route::new(name, config, taken)),
             Self::Normalize(config) => Box::new(normalize::Normalize(config.clone())),
             Self::Contract(config) => Box::new(contract::Contract::new(name, config, taken)),
-            Self::Fields(config) => Box::new(fields::Fields(config.clone())),
+            Self::Fields(config) => Box::new(fields::Fields::new(config)),
             Self::Capture(config) => Box::new(capture::Capture::new(name, config)),
             Self::Dedupe(config) => Box::new(dedupe::Dedupe::new(name, config, memory)),
             Self::Threshold(config) => Box::new(threshold::Threshold::new(name, config, memory)),

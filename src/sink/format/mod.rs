@@ -3,9 +3,14 @@
 mod siem;
 mod standards;
 
+use std::net::IpAddr;
+
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::event::Value;
+use crate::event::condition::address;
+use crate::event::facts::Fact;
 use crate::journal::Entry;
 
 #[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
@@ -33,6 +38,11 @@ impl Format {
         }
         formatted
     }
+}
+
+/// The event's address, if it is an IP address.
+pub fn source_ip(root: Value) -> Option<IpAddr> {
+    Fact::Address.of(root).and_then(|text| address(&text))
 }
 
 /// The first `most` characters.

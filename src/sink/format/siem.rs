@@ -2,10 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::cut;
+use super::{cut, source_ip};
 use crate::common::console::printable;
 use crate::event::Value;
-use crate::event::condition::address;
 use crate::event::facts::{self, Fact};
 use crate::journal::Entry;
 
@@ -35,7 +34,7 @@ pub fn cef(entry: &Entry) -> String {
     let doc = entry.doc();
     let root = doc.root();
     let header = |most| printable(cut(&action(root), most)).replace('\\', "\\\\").replace('|', "\\|");
-    let ip = Fact::Address.of(root).and_then(|text| address(&text));
+    let ip = source_ip(root);
     let mut fields: Vec<(&str, Option<Cow<str>>)> = vec![
         ("rt", Some(entry.time(&doc).as_millisecond().to_string().into())),
         ("externalId", Some(entry.id.to_string().into())),
@@ -78,7 +77,7 @@ pub fn leef(entry: &Entry) -> String {
         ("sev", Some(severity(root).to_string().into())),
         ("cat", facts::outcome(root)),
         ("usrName", Fact::Actor.of(root)),
-        ("src", Fact::Address.of(root).and_then(|text| address(&text)).map(|ip| ip.to_string().into())),
+        ("src", source_ip(root).map(|ip| ip.to_string().into())),
         ("resource", Fact::Resource.of(root)),
         ("externalId", Some(entry.id.to_string().into())),
         ("outcome", facts::outcome(root)),

@@ -2,7 +2,7 @@
 
 use serde_json::{Value as Json, json};
 
-use crate::event::condition::address;
+use super::source_ip;
 use crate::event::facts::{self, Fact};
 use crate::event::{Value, rfc3339};
 use crate::journal::Entry;
@@ -54,10 +54,6 @@ fn pruned(mut value: Json) -> Json {
     if value == json!({}) { Json::Null } else { value }
 }
 
-fn ip(root: Value) -> Option<String> {
-    Fact::Address.of(root).and_then(|text| address(&text)).map(|ip| ip.to_string())
-}
-
 pub fn ocsf(entry: &Entry) -> String {
     let doc = entry.doc();
     let root = doc.root();
@@ -78,7 +74,7 @@ pub fn ocsf(entry: &Entry) -> String {
     };
     let class = if activity.is_authentication() { 3002 } else { 6003 };
     let user = json!({"name": Fact::Actor.of(root).unwrap_or("unknown".into()), "uid": Fact::ActorId.of(root)});
-    let source = ip(root).map_or(json!({"name": "unknown"}), |ip| json!({ "ip": ip }));
+    let source = source_ip(root).map_or(json!({"name": "unknown"}), |ip| json!({ "ip": ip.to_string() }));
     let mut event = json!({
         "class_uid": class,
         "category_uid": class / 1000,
@@ -147,7 +143,7 @@ pub fn ecs(entry: &Entry) -> String {
             "original": doc.text(),
         },
         "user": {"name": Fact::Actor.of(root), "id": Fact::ActorId.of(root)},
-        "source": {"ip": ip(root)},
+        "source": {"ip": source_ip(root).map(|ip| ip.to_string())},
         "http": {"request": {"id": Fact::RequestId.of(root)}},
         "organization": {"id": Fact::Tenant.of(root)},
         "service": {"name": Fact::Component.of(root), "version": Fact::Version.of(root)},

@@ -77,8 +77,8 @@ impl Receiver {
         verdict
     }
 
-    async fn read(&self, mut body: Incoming) -> Result<(Vec<u8>, Vec<SemaphorePermit<'_>>), Refusal> {
-        let (mut bytes, mut permits): (_, Vec<SemaphorePermit>) = (Vec::new(), Vec::new());
+    async fn read(&self, mut body: Incoming) -> Result<(Vec<u8>, Option<SemaphorePermit<'_>>), Refusal> {
+        let (mut bytes, mut held) = (Vec::new(), None::<SemaphorePermit>);
         if body.size_hint().lower() > self.max_body_size as u64 {
             return Err(TOO_LARGE);
         }
@@ -89,13 +89,13 @@ impl Receiver {
                 return Err(TOO_LARGE);
             }
             let permit = self.memory.try_acquire_many(chunk.len() as u32).map_err(|_| BUSY)?;
-            match permits.first_mut() {
-                Some(first) => first.merge(permit),
-                None => permits.push(permit),
+            match &mut held {
+                Some(held) => held.merge(permit),
+                None => held = Some(permit),
             }
             bytes.extend_from_slice(&chunk);
         }
-        Ok((bytes, permits))
+        Ok((bytes, held))
     }
 
     async fn wait_for_room(&self) -> Result<(), Refusal> {

@@ -59,6 +59,13 @@ impl Group {
         self.link.set_up(!self.topic_is_missing.load(Ordering::Relaxed));
     }
 
+    /// Never waits for the journal.
+    pub fn flush_if_room(&self) {
+        if self.link.intake.has_room(Duration::ZERO) {
+            lock(&self.ledger).flush();
+        }
+    }
+
     /// Lets librdkafka commit whatever has become safe.
     pub fn store(&self, member: &Member) {
         let ripe = lock(&self.ledger).ripe();
@@ -74,9 +81,7 @@ impl Group {
     /// Waits until everything read is safe to commit, or until `give_up` says so.
     pub fn settle(&self, member: &Member, mut give_up: impl FnMut() -> bool) {
         loop {
-            if self.link.intake.has_room(Duration::ZERO) {
-                lock(&self.ledger).flush();
-            }
+            self.flush_if_room();
             self.store(member);
             let ledger = lock(&self.ledger);
             let done = !ledger.is_owed() && ledger.unflushed == 0;

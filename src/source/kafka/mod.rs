@@ -14,7 +14,7 @@ use serde::Deserialize;
 
 use super::{Link, Options};
 use crate::common::Problem;
-use crate::common::kafka::{Connection, Fixed};
+use crate::common::kafka::{Connection, Fixed, is_topic_name};
 use crate::event::condition::pattern;
 
 const DEFAULTS: &[(&str, &str)] = &[
@@ -76,11 +76,9 @@ impl TryFrom<String> for Topic {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let is_name =
-            !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
         match text.starts_with('^') {
             true => Ok(Self { pattern: Some(pattern(&text)?), text }),
-            false if is_name => Ok(Self { pattern: None, text }),
+            false if is_topic_name(&text) => Ok(Self { pattern: None, text }),
             false => Err(format!(
                 "`{text}` is not a topic's name; a pattern is a regex that starts with `^`, like `^audit-.*`"
             )),

@@ -75,10 +75,7 @@ fn leave(member: Member) {
             member.poll(Duration::from_millis(10));
         }
     }
-    let group = member.context();
-    if group.link.intake.has_room(Duration::ZERO) {
-        lock(&group.ledger).flush();
-    }
+    member.context().flush_if_room();
     let _ = spawn("kafka-close", move || drop(member));
 }
 
@@ -263,9 +260,7 @@ impl Poller<'_> {
     fn wind_down(&self) {
         let link = &self.group.link;
         let _ = self.member.assignment().and_then(|assignment| self.member.pause(&assignment));
-        if link.intake.has_room(Duration::ZERO) {
-            lock(&self.group.ledger).flush();
-        }
+        self.group.flush_if_room();
         let mut stopped_at = None;
         self.group.settle(self.member, || {
             if lock(&self.group.ledger).unflushed == 0 {

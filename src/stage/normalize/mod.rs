@@ -13,7 +13,7 @@ use crate::event::facts::{self, Fact};
 use crate::event::path::Path;
 use crate::event::text::quote;
 use crate::event::{Doc, Event, Kind, Value};
-use producer::{Producer, Subject, first};
+use producer::{Producer, Subject, first, paths};
 
 /// What other stages have added stays at the top.
 const MARKS: [&str; 6] = ["_sanitized", "_redacted", "_truncated", "_omitted", "_invalid", "_kubernetes"];
@@ -112,8 +112,8 @@ impl Normalize {
             ("resource", fact(Field::Resource, Fact::Resource)),
             ("tenant", fact(Field::Tenant, Fact::Tenant)),
             ("sourceIp", fact(Field::SourceIp, Fact::Address)),
-            ("component", self.value(Field::Component, root, || first(root, "component"))),
-            ("version", self.value(Field::Version, root, || first(root, "version"))),
+            ("component", self.value(Field::Component, root, || first(root, paths!("component")))),
+            ("version", self.value(Field::Version, root, || first(root, paths!("version")))),
         ]);
         let subject = (!subject.is_empty()).then(|| ("subject", object(subject)));
         [("audit", "true".into())].into_iter().chain(before).chain(subject).chain(after).collect()

@@ -21,9 +21,18 @@ pub(super) struct Subject {
     pub label: Option<String>,
 }
 
+/// A list of paths that is parsed once, not for each event.
+macro_rules! paths {
+    ($list:literal) => {{
+        static PATHS: std::sync::LazyLock<Vec<Path>> = std::sync::LazyLock::new(|| Path::list($list));
+        PATHS.as_slice()
+    }};
+}
+pub(super) use paths;
+
 /// The first of these fields that holds text or a number.
-pub(super) fn first(root: Value, paths: &str) -> Option<String> {
-    Path::list(paths).iter().find_map(|path| path.text(root)).map(Into::into)
+pub(super) fn first(root: Value, paths: &[Path]) -> Option<String> {
+    paths.iter().find_map(|path| path.text(root)).map(Into::into)
 }
 
 impl Producer {
@@ -41,18 +50,24 @@ impl Producer {
 
     pub fn subject(self, root: Value) -> Subject {
         let (id, label) = match self {
-            Self::Convox => ("data.actor data.ack_by", "data.actor data.ack_by"),
-            Self::RackGateway => ("api_token_id user_email", "api_token_name user_email user_name"),
-            Self::Retraced => ("actor.id", "actor.name actor.id"),
-            Self::Kubernetes => ("user.username", "user.username"),
-            Self::Other if root.get("subject").is_some_and(Value::is_container) => ("subject.id", "subject.label"),
+            Self::Convox => (paths!("data.actor data.ack_by"), paths!("data.actor data.ack_by")),
+            Self::RackGateway => (paths!("api_token_id user_email"), paths!("api_token_name user_email user_name")),
+            Self::Retraced => (paths!("actor.id"), paths!("actor.name actor.id")),
+            Self::Kubernetes => (paths!("user.username"), paths!("user.username")),
+            Self::Other if root.get("subject").is_some_and(Value::is_container) => {
+                (paths!("subject.id"), paths!("subject.label"))
+            }
             Self::Other => {
                 let actor = Fact::Actor.of(root).map(String::from);
-                return Subject { kind: None, id: first(root, "actor.id user.id").or(actor.clone()), label: actor };
+                return Subject {
+                    kind: None,
+                    id: first(root, paths!("actor.id user.id")).or(actor.clone()),
+                    label: actor,
+                };
             }
         };
         let (id, label) = (first(root, id), first(root, label));
-        let kind = self.kind(root, id.as_deref()).map(String::from).or_else(|| first(root, "subject.type"));
+        let kind = self.kind(root, id.as_deref()).map(String::from).or_else(|| first(root, paths!("subject.type")));
         Subject { kind, id, label }
     }
 
@@ -61,7 +76,7 @@ impl Producer {
             (Self::Convox, Some("rack-password")) => "shared_credential",
             (Self::Convox, Some("system")) => "system",
             (Self::Convox, Some(id)) if id.contains('@') => "user",
-            (Self::RackGateway, _) if first(root, "api_token_id api_token_name").is_some() => "api_token",
+            (Self::RackGateway, _) if first(root, paths!("api_token_id api_token_name")).is_some() => "api_token",
             (Self::Retraced, _) if root.get("is_anonymous").is_some_and(|flag| flag.raw() == "true") => "anonymous",
             (Self::Kubernetes, Some("system:anonymous")) => "anonymous",
             (Self::Kubernetes, Some(id)) if id.starts_with("system:serviceaccount:") => "service_account",
@@ -77,9 +92,9 @@ impl Producer {
             return Fact::Action.of(root).map(Into::into);
         }
         Some(
-            ["objectRef.resource", "objectRef.subresource", "verb"]
+            paths!("objectRef.resource objectRef.subresource verb")
                 .iter()
-                .filter_map(|path| first(root, path))
+                .filter_map(|path| path.text(root))
                 .collect::<Vec<_>>()
                 .join("."),
         )
