@@ -126,11 +126,9 @@ fn a_build_without_a_feature_names_it() {
 fn every_shipped_pipeline_and_every_example_in_the_docs_is_valid() {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let read = |file: &std::path::PathBuf| std::fs::read_to_string(file).unwrap();
-    let shipped =
-        files_under(&root.join("pipelines")).into_iter().filter(|file| file.extension() == Some("yaml".as_ref()));
     let pages: String = files_under(&root.join("docs")).iter().chain([&root.join("README.md")]).map(read).collect();
     let examples = pages.split("```yaml\n").skip(1).map(|rest| rest.split("```").next().unwrap().to_owned());
-    for example in shipped.map(|file| read(&file)).chain(examples) {
+    for example in crate::tools::shipped().iter().map(read).chain(examples) {
         // An example of one component gets the rest of a pipeline around it.
         let (section, rest) = example.split_once(":\n  ").unwrap_or_default();
         let name = rest.split(':').next().unwrap();

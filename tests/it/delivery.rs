@@ -14,10 +14,6 @@ fn setup(options: &str, count: u64) -> (Scratch, Receiver) {
     (scratch, receiver)
 }
 
-fn parked_numbers(scratch: &Scratch) -> Vec<u64> {
-    scratch.parked().iter().map(|letter| letter["event"]["n"].as_u64().unwrap()).collect()
-}
-
 #[test]
 fn a_webhook_sends_one_event_or_a_batch() {
     for (options, content_type, first_body) in [
@@ -77,7 +73,7 @@ fn a_413_splits_the_batch_and_parks_what_is_still_too_large() {
     receiver.answer(|request| if request.events().len() > 5 || request.holds(17) { 413 } else { 200 });
     scratch.once();
     assert_eq!(numbers(&receiver.accepted()), (0..40).filter(|n| *n != 17).collect::<Vec<_>>());
-    assert_eq!(parked_numbers(&scratch), [17]);
+    assert_eq!(scratch.parked_numbers(), [17]);
 }
 
 #[test]
@@ -91,7 +87,7 @@ fn bad_events_are_parked_with_the_reason_and_the_rest_arrive() {
         });
         scratch.once();
         assert_eq!(numbers(&receiver.accepted()), (0..30).filter(|n| !bad.contains(n)).collect::<Vec<_>>());
-        assert_eq!(parked_numbers(&scratch), bad);
+        assert_eq!(scratch.parked_numbers(), bad);
         assert_eq!(scratch.parked()[0]["reason"], format!("HTTP {status}: no such field"));
     }
 }
@@ -113,7 +109,7 @@ fn a_lone_event_is_parked_after_three_refusals() {
     let (scratch, receiver) = setup("", 1);
     receiver.answer(|_| 400);
     scratch.once();
-    assert_eq!((receiver.requests().len(), parked_numbers(&scratch)), (3, vec![0]));
+    assert_eq!((receiver.requests().len(), scratch.parked_numbers()), (3, vec![0]));
 }
 
 #[test]
@@ -147,7 +143,7 @@ fn dead_letters_are_replayed_or_dropped_whether_we_run_or_not() {
         scratch.run(&["parked", "replay", "p.yaml", "--to", "otu"], "").expect(2).says("did you mean `out`");
         receiver.answer(|request| if request.holds(1) { 413 } else { 200 });
         change(&["replay"]);
-        assert_eq!((numbers(&receiver.accepted()), parked_numbers(&scratch)), (vec![0], vec![1]));
+        assert_eq!((numbers(&receiver.accepted()), scratch.parked_numbers()), (vec![0], vec![1]));
         assert_eq!(receiver.requests()[0].headers["webhook-id"], receiver.requests()[2].headers["webhook-id"]);
         change(&["replay", "--to", "out"]);
         scratch.assert_output([0, 1, 1]);

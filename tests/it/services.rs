@@ -15,10 +15,6 @@ fn setup(options: &str, log: &str) -> (Scratch, Receiver) {
     (scratch, receiver)
 }
 
-fn parked_numbers(scratch: &Scratch) -> Vec<u64> {
-    numbers(&scratch.parked().iter().map(|letter| letter["event"].clone()).collect::<Vec<_>>())
-}
-
 #[test]
 fn splunk_gets_the_events_own_time_and_a_wrong_index_parks_nothing() {
     let (scratch, receiver) = setup("type: splunk_hec, url: URL, token: abcd, index: audit", LOGIN);
@@ -53,7 +49,7 @@ fn splunk_is_not_sent_again_what_it_took_before_a_bad_event() {
         .iter()
         .flat_map(|request| numbers_in(request).into_iter().take_while(|n| *n != 4))
         .collect();
-    assert_eq!((indexed, parked_numbers(&scratch)), (vec![0, 1, 2, 3, 5, 6, 7, 8], vec![4]));
+    assert_eq!((indexed, scratch.parked_numbers()), (vec![0, 1, 2, 3, 5, 6, 7, 8], vec![4]));
 }
 
 #[test]
@@ -90,7 +86,7 @@ fn elasticsearch_items_are_judged_alone() {
     let (first, second) = (requests[0].events(), requests[1].events());
     assert_eq!((&*requests[0].path, &*requests[0].headers["authorization"]), ("/logs-audit/_bulk", "Basic dTpw"));
     assert_eq!(
-        (requests.len(), numbers(&second), &second[0], parked_numbers(&scratch)),
+        (requests.len(), numbers(&second), &second[0], scratch.parked_numbers()),
         (2, vec![1, 4], &first[2], vec![3])
     );
     assert!(first[1]["@timestamp"].is_string());
@@ -115,7 +111,7 @@ fn an_otlp_partial_success_is_parked_and_not_sent_again() {
     });
     scratch.once();
     assert_eq!(
-        (receiver.requests().len(), &*receiver.requests()[0].path, parked_numbers(&scratch)),
+        (receiver.requests().len(), &*receiver.requests()[0].path, scratch.parked_numbers()),
         (1, "/v1/logs", vec![0, 1])
     );
 }
@@ -143,7 +139,7 @@ fn cloudwatch_calls_are_sorted_span_a_day_at_most_and_rejected_ranges_are_parked
             .collect()
     };
     assert_eq!(receiver.accepted().iter().map(sent).collect::<Vec<Vec<_>>>(), [vec![1, 2, 0], vec![3]]);
-    assert_eq!(parked_numbers(&scratch), [0, 1]);
+    assert_eq!(scratch.parked_numbers(), [0, 1]);
     assert!(receiver.requests()[0].headers["authorization"].contains("/eu-west-1/logs/aws4_request"));
 }
 

@@ -77,6 +77,10 @@ impl Scratch {
     pub fn parked(&self) -> Vec<Value> {
         parse(&self.run(&["parked", "list", "p.yaml", "--json"], "").expect(0).stdout)
     }
+
+    pub fn parked_numbers(&self) -> Vec<u64> {
+        self.parked().iter().map(|letter| letter["event"]["n"].as_u64().unwrap()).collect()
+    }
 }
 
 impl Process {
