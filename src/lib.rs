@@ -2,9 +2,10 @@
 //! exposes only the entry point.
 
 // A build that leaves out an integration also leaves unused the few hooks that only it needs.
-#![cfg_attr(not(all(feature = "aws", feature = "kafka", feature = "postgres")), allow(dead_code))]
+#![cfg_attr(not(all(feature = "aws", feature = "kafka", feature = "parquet", feature = "postgres")), allow(dead_code))]
 
 mod admin;
+mod archive;
 mod cli;
 mod common;
 mod config;
@@ -15,6 +16,7 @@ mod runtime;
 mod sink;
 mod source;
 mod stage;
+mod trail;
 
 /// Runs the command line with this process's arguments and returns its exit status.
 pub fn main() -> std::process::ExitCode {

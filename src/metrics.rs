@@ -38,6 +38,12 @@ metrics! {
     RETRIES: IntCounterVec "delivery_failures_total" [component] "Failed attempts to deliver.";
     RELOADS: IntCounterVec "reloads_total" [result] "Attempts to reload the pipeline file.";
     JOURNAL_ERRORS: IntCounterVec "journal_errors_total" [] "Journal reads and writes that failed and were retried.";
+    PURGED: IntCounterVec "archive_purged_events_total" [component] "Events that retention removed from an archive.";
+    COPY_FAILURES: IntCounterVec "archive_copy_failures_total" [component] "Failed attempts to copy to S3.";
+    COPY_PENDING: IntGaugeVec "archive_copy_pending_anchors" [component] "Anchors that have yet to be copied to S3.";
+    UNSIGNED: IntGaugeVec "archive_unsigned_events" [component] "Events after an archive's newest anchor.";
+    LAST_ANCHOR: GaugeVec "archive_last_anchor_timestamp_seconds" [component] "When the newest anchor was signed.";
+    ANCHOR_INTERVAL: GaugeVec "archive_anchor_interval_seconds" [component] "An archive's anchor_interval.";
     RELOAD_OK: IntGaugeVec "last_reload_successful" [] "1 unless the last reload failed.";
     SINK_UP: IntGaugeVec "sink_up" [component] "0 while a sink's deliveries are failing, otherwise 1.";
     PENDING: IntGaugeVec "sink_pending_events" [component] "Events in the journal that a sink has yet to settle.";

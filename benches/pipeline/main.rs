@@ -1,5 +1,6 @@
 //! End-to-end benchmarks of the real binary: `benches/run [NAME...]`. `docs/performance.md` has the method.
 
+mod archive;
 mod kafka;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/it/support/mod.rs"]
@@ -16,6 +17,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("dense", || file_to_file(300_000, 100)),
     ("outage", outage),
     ("keys", keys),
+    ("archive", archive::ten_million),
     ("splunk", || siem("type: splunk_hec, token: abcd")),
     ("elasticsearch", || siem("type: elasticsearch, index: audit")),
     ("kafka-tansu", kafka::rate_on_tansu),
@@ -124,4 +126,27 @@ fn keys() {
     wait_for(&process, "events_kept_total{component='app'}", KEYS);
     let evicted = process.metric("evictions_total{component='scrub'}").unwrap();
     println!("{KEYS} keys, {evicted} evicted by each stage: {:.1} MiB", peak_mib(&process));
+}
+
+/// What a command took from start to exit.
+#[derive(Clone, Copy)]
+struct Cost {
+    wall: f64,
+    cpu: f64,
+    mib: f64,
+}
+
+impl std::fmt::Display for Cost {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{:.2} s, {:.2} s of CPU, {:.1} MiB", self.wall, self.cpu, self.mib)
+    }
+}
+
+/// Also returns its output.
+fn measure(scratch: &Scratch, command: &[&str]) -> (Cost, String) {
+    let output = scratch.command("time", &["-o", "cost", "-f", "%e %U %S %M"]).args(command).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let figures: Vec<f64> = scratch.read("cost").split_whitespace().map(|figure| figure.parse().unwrap()).collect();
+    let cost = Cost { wall: figures[0], cpu: figures[1] + figures[2], mib: figures[3] / 1024.0 };
+    (cost, String::from_utf8(output.stdout).unwrap())
 }

@@ -1,11 +1,19 @@
 //! The command line. Data goes to stdout, and everything else to stderr.
 
+mod coverage;
+mod export;
 mod graph;
+mod keygen;
 mod parked;
+mod reading;
 mod run;
 mod schema;
+mod search;
+mod table;
 mod test;
+mod tree;
 mod validate;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -40,6 +48,12 @@ enum Command {
         shell: clap_complete::Shell,
     },
     Parked(parked::Args),
+    Keygen(keygen::Args),
+    Verify(verify::Args),
+    Search(search::Args),
+    Export(export::Args),
+    Tree(tree::Args),
+    Coverage(coverage::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -54,6 +68,12 @@ pub fn main() -> ExitCode {
         Command::Schema(args) => Ok(schema::run(&args)),
         Command::Completions { shell } => Ok(completions(shell)),
         Command::Parked(args) => parked::run(args),
+        Command::Keygen(args) => keygen::run(&args),
+        Command::Verify(args) => verify::run(&args),
+        Command::Search(args) => search::run(args),
+        Command::Export(args) => export::run(args),
+        Command::Tree(args) => tree::run(args),
+        Command::Coverage(args) => coverage::run(args),
     };
     ExitCode::from(result.unwrap_or_else(|failure| {
         match cli.log_format {

@@ -1,11 +1,15 @@
 //! Small pieces that every layer uses. Nothing here knows about events.
 
+#[cfg(feature = "aws")]
+pub mod aws;
 pub mod backoff;
 pub mod console;
 pub mod encoding;
+pub mod files;
 #[cfg(feature = "kafka")]
 pub mod kafka;
 pub mod listen;
+pub mod meter;
 pub mod missing;
 pub mod secret;
 pub mod signature;
@@ -39,6 +43,11 @@ pub fn spawn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<std::thread::JoinHandle<T>, String> {
     std::thread::Builder::new().name(name.into()).spawn(work).map_err(|error| format!("cannot start a thread: {error}"))
+}
+
+/// A runtime for the calling thread alone.
+pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
 }
 
 /// 128 bits from the operating system.

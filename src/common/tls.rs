@@ -31,7 +31,7 @@ impl Tls {
         let mut roots = RootCertStore::empty();
         match &self.ca {
             Some(path) => drop(roots.add_parsable_certificates(certificates(path)?)),
-            None if needed => drop(roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs)),
+            None if needed => roots = usual_roots(),
             None => {}
         }
         let builder = ClientConfig::builder_with_provider(provider())
@@ -73,6 +73,13 @@ impl Tls {
             _ => Err("`cert` and `key` go together; set both or neither".into()),
         }
     }
+}
+
+/// The system's authorities, or Mozilla's where an image has none.
+pub fn usual_roots() -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if roots.is_empty() { webpki_roots::TLS_SERVER_ROOTS.iter().cloned().collect() } else { roots }
 }
 
 /// ring has no post-quantum key exchange, but it builds with a C compiler alone and keeps a sidecar small.

@@ -1,6 +1,6 @@
 //! Sizes and durations as a pipeline file writes them.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -47,6 +47,12 @@ pub struct Period(pub Duration);
 impl Period {
     pub const fn seconds(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
+    }
+
+    /// When the next such period begins, counting them in UTC from 1970.
+    pub fn next_after(self, time: SystemTime) -> SystemTime {
+        let whole = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() / self.0.as_millis();
+        UNIX_EPOCH + Duration::from_millis(((whole + 1) * self.0.as_millis()) as u64)
     }
 }
 

@@ -19,6 +19,7 @@ use report::Place;
 pub use report::Report;
 
 use crate::common::encoding::to_utf8;
+use crate::event::condition::Condition;
 
 const BUILT_IN: &str = "
 journal: {storage: memory, max_size: 4MiB}
@@ -58,6 +59,18 @@ pub fn outline(path: &Path) -> Result<Outline, Report> {
     let sinks =
         root.get("sinks").map_or(&[][..], Node::entries).iter().filter_map(|(name, _)| name.text()).map(str::to_owned);
     settings.filter(|_| !report.has_errors()).map(|settings| Outline { settings, sinks: sinks.collect() }).ok_or(report)
+}
+
+/// A condition that is given on the command line.
+pub fn condition(text: &str) -> Result<Condition, String> {
+    let mut report = Report::new("condition");
+    let condition = node::parse(text, &mut report).and_then(|root| {
+        let reader = de::Reader::default();
+        let condition = reader.read(&root);
+        reader.finish(&mut report);
+        condition
+    });
+    condition.filter(|_| !report.has_errors()).ok_or_else(|| report.lines().join("\n"))
 }
 
 fn read(path: &Path, report: &mut Report) -> Option<Node> {

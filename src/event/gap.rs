@@ -10,9 +10,9 @@ pub struct Gap {
     pub component: String,
     pub reason: &'static str,
     /// The loss happened between these times, as closely as we know.
-    #[serde(serialize_with = "time")]
+    #[serde(serialize_with = "super::serialize_time")]
     pub from: Timestamp,
-    #[serde(serialize_with = "time")]
+    #[serde(serialize_with = "super::serialize_time")]
     pub to: Timestamp,
     /// How much is known to be lost.
     pub bytes: u64,
@@ -39,8 +39,4 @@ impl Gap {
         let (time, details) = (rfc3339(self.to), self.details());
         Doc::trusted(format!(r#"{{"audit":true,"time":"{time}","action":"auditflow.gap","details":{details}}}"#))
     }
-}
-
-fn time<S: serde::Serializer>(time: &Timestamp, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(&rfc3339(*time))
 }

@@ -74,3 +74,7 @@ impl fmt::Display for Id {
 pub fn rfc3339(time: Timestamp) -> String {
     format!("{time:.3}")
 }
+
+pub fn serialize_time<S: serde::Serializer>(time: &Timestamp, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&rfc3339(*time))
+}

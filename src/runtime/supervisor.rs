@@ -194,12 +194,8 @@ impl Supervisor {
                     "{} not delivered; {fate}",
                     count(backlog.events, "event")
                 );
-            } else if handle.is_some_and(Handle::has_doubts) {
-                tracing::error!(
-                    each = true,
-                    component = backlog.sink,
-                    "the connection broke, so the last events may not have arrived"
-                );
+            } else if let Some(what) = handle.and_then(Handle::unfinished_work) {
+                tracing::error!(each = true, component = backlog.sink, "{what}");
                 delivered = false;
             }
             delivered &= backlog.events == 0;

@@ -57,6 +57,21 @@ impl From<Result<(), String>> for Reply {
     }
 }
 
+/// Where the driver stands when it lets a sink see to its own affairs.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Moment {
+    /// A batch follows.
+    Busy,
+    /// The sink has had every event so far.
+    Idle,
+    /// The same, and the process is on its way out.
+    Ending,
+    /// The same, and no more will come.
+    Last,
+    /// A reload is about to drop the sink.
+    Replaced,
+}
+
 pub trait Sink: Send {
     fn limits(&self) -> Limits;
 
@@ -71,6 +86,12 @@ pub trait Sink: Send {
     /// What to store with the cursor once the last batch is settled.
     fn memo(&self) -> Option<String> {
         None
+    }
+
+    /// Work of its own, between batches, with the cursor right after what it has delivered. Returns how soon to call
+    /// again, if it has such work at all.
+    fn tend(&self, _journal: &Reader, _moment: Moment) -> Result<Option<Duration>, String> {
+        Ok(None)
     }
 
     /// Whether something that it called delivered could still turn out not to be.

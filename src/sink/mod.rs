@@ -1,5 +1,6 @@
 //! Where events go.
 
+mod archive;
 #[cfg(feature = "aws")]
 mod cloudwatch;
 mod contract;
@@ -44,6 +45,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::archive::layout::{DEFAULT_CHANNEL, Segment};
 use crate::common::Problem;
 use crate::common::secret::Scrubber;
 use crate::journal::WhenFull;
@@ -71,6 +73,7 @@ pub struct Common {
 pub enum Kind {
     Stdout(stdout::Config),
     File(file::Config),
+    Archive(Box<archive::Config>),
     Webhook(webhook::Config),
     Syslog(syslog::Config),
     SplunkHec(splunk::Config),
@@ -121,6 +124,7 @@ impl Config {
         match &self.kind {
             Kind::Stdout(config) => config,
             Kind::File(config) => config,
+            Kind::Archive(config) => &**config,
             Kind::Webhook(config) => config,
             Kind::Syslog(config) => config,
             Kind::SplunkHec(config) => config,
@@ -141,7 +145,11 @@ impl Config {
 
     /// The file that it writes, with a stand-in for each field of a template.
     pub fn output_path(&self) -> Option<PathBuf> {
-        if let Kind::File(config) = &self.kind { Some(config.sample_path()) } else { None }
+        match &self.kind {
+            Kind::File(config) => Some(config.sample_path()),
+            Kind::Archive(config) => Some(Segment::plain(&config.dir.join(DEFAULT_CHANNEL), 1).path),
+            _ => None,
+        }
     }
 
     pub fn build(&self) -> Result<Setup, Problem> {

@@ -25,7 +25,9 @@ use crate::common::units::{KIB, MIB, Size};
 use crate::event::condition::Condition;
 use crate::event::path::Path;
 use crate::event::{Event, Gap, Id};
-use frame::{Framing, Rules};
+pub use decode::Decoder;
+use frame::Framing;
+pub use frame::{Framer, Item as Framed, Output, Rules, Wrapper};
 pub use intake::{Batch, Entry, Intake, Link, Order};
 
 /// The options that every source has.

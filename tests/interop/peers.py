@@ -1,6 +1,8 @@
 """Other people's implementations, for the interop tests: `peers.py NAME ARGUMENT...`."""
 
+import base64
 import email.policy
+import hashlib
 import json
 import ssl
 import sys
@@ -55,6 +57,38 @@ def logs(url, group, stream):
         print(event["message"])
 
 
+def s3(url, action):
+    """Creates the bucket `audit`, lists every version in it with its lock, or hides all behind delete markers."""
+    import boto3
+
+    client = boto3.client("s3", endpoint_url=url, region_name="us-east-1")
+    if action == "create":
+        client.create_bucket(Bucket="audit", ObjectLockEnabledForBucket=True)
+    for version in client.list_object_versions(Bucket="audit").get("Versions", []):
+        if action == "hide":
+            client.delete_object(Bucket="audit", Key=version["Key"])
+            continue
+        found = client.get_object(Bucket="audit", Key=version["Key"], ChecksumMode="ENABLED")
+        locked_for = found["ObjectLockRetainUntilDate"] - found["LastModified"]
+        parts = {
+            "key": version["Key"],
+            "mode": found["ObjectLockMode"],
+            "days": round(locked_for.total_seconds() / 86400),
+            "hold": found["ObjectLockLegalHoldStatus"],
+            "checksum": found["ChecksumSHA256"],
+            "content": base64.b64encode(hashlib.sha256(found["Body"].read()).digest()).decode(),
+        }
+        print(json.dumps(parts))
+
+
+def sql(query):
+    """Prints each row that DuckDB gives."""
+    import duckdb
+
+    for row in duckdb.connect(config={"autoinstall_known_extensions": False}).sql(query).fetchall():
+        print(json.dumps(row))
+
+
 def smtp(scheme, port, password):
     """Serves SMTP with TLS and a login, and prints each mail."""
     from aiosmtpd.controller import Controller
@@ -81,4 +115,4 @@ def smtp(scheme, port, password):
 
 
 if __name__ == "__main__":
-    {peer.__name__: peer for peer in (webhook, otlp, ocsf, pipeline, logs, smtp)}[sys.argv[1]](*sys.argv[2:])
+    {peer.__name__: peer for peer in (webhook, otlp, ocsf, pipeline, logs, s3, sql, smtp)}[sys.argv[1]](*sys.argv[2:])

@@ -85,7 +85,7 @@ def check_record(path: Path, line: bytes, seq: int, previous: str) -> str:
     return digest
 
 
-def read_hashes(segments: dict[int, list[Path]], seq: int, digest: str) -> dict[int, str]:
+def read_hashes(segments: dict[int, list[Path]], ends: dict[int, int], seq: int, digest: str) -> dict[int, str]:
     """Steps 4 and 6. An unfinished last line is no record, so step 5 fails if an anchor speaks for it."""
     hashes: dict[int, str] = {}
     for first, (path, *other_forms) in segments.items():
@@ -97,6 +97,7 @@ def read_hashes(segments: dict[int, list[Path]], seq: int, digest: str) -> dict[
         for line in lines:
             seq += 1
             hashes[seq] = digest = check_record(path, line, seq, digest)
+        require(seq <= ends.get(first, seq), f"{path}: it goes past where it was closed")
     return hashes
 
 
@@ -105,7 +106,8 @@ def check_channel(name: str, segments: dict[int, list[Path]], anchors: list[Anch
     purges = [anchor["segment"] for anchor in anchors if anchor["type"] == "purge" and anchor["channel"] == name]
     gone = [purge for purge in purges if not segments or purge["last"] < min(segments)]
     start, digest = (gone[-1]["last"], gone[-1]["hash"]) if gone else (0, ZEROS)
-    hashes = read_hashes(segments, start, digest)
+    closed = [anchor["segment"] for anchor in anchors if "segment" in anchor and anchor["channel"] == name]
+    hashes = read_hashes(segments, {segment["first"]: segment["last"] for segment in closed}, start, digest)
     heads = [anchor for anchor in anchors if anchor["channel"] == name]
     heads += [anchor["others"][name] for anchor in anchors if name in anchor.get("others", {})]
     for head in heads:
@@ -117,7 +119,8 @@ def check_channel(name: str, segments: dict[int, list[Path]], anchors: list[Anch
 
 def verify(root: Path, key_file: Path) -> dict[str, dict[str, int]]:
     trusted = load_pem_public_key(key_file.read_bytes())
-    require(isinstance(trusted, Ed25519PublicKey), f"{key_file}: not an Ed25519 public key")
+    if not isinstance(trusted, Ed25519PublicKey):
+        raise TypeError(f"{key_file}: not an Ed25519 public key")
     anchors = read_anchors(root / "anchors", trusted)
     folders = {path.name: list_segments(path) for path in root.iterdir() if path.is_dir() and path.name != "anchors"}
     names = set(folders).union(*([anchor["channel"], *anchor.get("others", {})] for anchor in anchors))

@@ -144,6 +144,7 @@ fn every_shipped_pipeline_and_every_example_in_the_docs_is_valid() {
         };
         let scratch = Scratch::new();
         scratch.write("p.yaml", &yaml);
+        scratch.run(&["keygen", "audit.pem"], "").expect(0);
         let variables =
             yaml.split("${").skip(1).filter_map(|rest| rest.split('}').next()).filter(|name| !name.contains(':'));
         let value = |name: &str| if name.ends_with("URL") { "https://example.com/x" } else { "abcd" };

@@ -10,10 +10,7 @@ use crate::support::*;
 fn data_dir_format_1() {
     let (scratch, receiver) = (Scratch::new(), Receiver::new());
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/data-1");
-    for file in files_under(&fixture) {
-        scratch
-            .write(&format!("data/{}", file.strip_prefix(&fixture).unwrap().display()), std::fs::read(&file).unwrap());
-    }
+    scratch.copy_folder(fixture, "data");
     // This source covers the stored path, which does not exist here, so its position shows up as a gap.
     scratch.pipeline("{type: file, paths: [/tmp/auditflow-format-1/app.log]}", &[&receiver.sink(""), FILE_SINK], "");
     scratch.once();
@@ -25,4 +22,26 @@ fn data_dir_format_1() {
         (&letter["sink"], &letter["reason"], &letter["event"]["n"]),
         (&json!("hook"), &json!("HTTP 413"), &json!(0))
     );
+}
+
+/// The fixture has events 0 to 11 in channel `a`, whose first segment was purged and whose second is closed, and
+/// event 12 in `b`. Its private key was thrown away.
+#[test]
+fn archive_format_1() {
+    let scratch = Scratch::archiving("earlier_keys: [fixture.pub], rotate: {every: 36500d}, channel: a");
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats");
+    scratch.copy_folder(fixture.join("archive-1"), "trail");
+    std::fs::copy(fixture.join("archive-1.pub"), scratch.path("fixture.pub")).unwrap();
+    let said = scratch.run(&["verify", "trail", "--key", "fixture.pub"], "").expect(0).stdout;
+    assert!(said.contains("channel a: 7 records, after 5 that were purged\nchannel b: 1 record\n"), "{said}");
+    scratch.archive(events(13..14));
+    scratch.verify(&[]).expect(0);
+    assert_eq!(numbers(&parse(&scratch.run(&["search", "trail", "--json"], "").expect(0).stdout)), range(5..14));
+
+    // The journal of the run that wrote it knows its heads and its newest anchor.
+    scratch.copy_folder(fixture.join("archive-1"), "trail");
+    scratch.copy_folder(fixture.join("archive-1-data"), "data");
+    scratch.archive_with("channel: a");
+    scratch.once();
+    assert_eq!((gaps(&scratch.records("a")), &scratch.proof()["channels"]["a"]["records"]), (vec![], &json!(8)));
 }

@@ -128,10 +128,8 @@ fn mail_arrives_over_both_kinds_of_tls() {
 #[cfg(feature = "aws")]
 #[ignore = "needs moto"]
 fn cloudwatch_creates_its_stream_and_parks_what_is_too_old() {
-    let (scratch, port) = (Scratch::new(), free_port());
-    let _moto = scratch.spawn(&mut scratch.command("moto_server", &["-H", "127.0.0.1", "-p", &port.to_string()]));
-    wait_until("moto listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
-    let url = format!("http://127.0.0.1:{port}");
+    let scratch = Scratch::new();
+    let (_moto, url) = moto(&scratch);
     scratch.pipeline(
         "{type: stdin}",
         &[&format!(
@@ -163,4 +161,112 @@ fn our_schema_accepts_the_shipped_pipelines_and_not_a_misspelt_one() {
     }
     scratch.write("p.yaml", scratch.read("p.yaml").replace("type: redact", "type: redact, mrak: true"));
     ask(&scratch, &["pipeline", "p.yaml"], &schema).expect(1);
+}
+
+#[cfg(feature = "aws")]
+fn moto(scratch: &Scratch) -> (Process, String) {
+    let port = free_port();
+    let moto = scratch.spawn(&mut scratch.command("moto_server", &["-H", "127.0.0.1", "-p", &port.to_string()]));
+    wait_until("moto listens", || TcpStream::connect(("127.0.0.1", port)).is_ok());
+    (moto, format!("http://127.0.0.1:{port}"))
+}
+
+#[test]
+#[cfg(feature = "aws")]
+#[ignore = "needs moto"]
+fn every_copy_is_locked_none_is_overwritten_and_they_show_a_roll_back() {
+    let scratch = Scratch::archiving("");
+    let (_moto, url) = moto(&scratch);
+    let s3 = |action: &str| parse(&ask(&scratch, &["s3", &url, action], "").expect(0).stdout);
+    let lock = "mode: compliance, retain: 30d, legal_hold: true, segments: true";
+    scratch.archive_with(&format!(
+        "rotate: {{size: 1KiB}}, s3: {{bucket: audit, prefix: eu/, endpoint: \"{url}\", {lock}}}"
+    ));
+    s3("create");
+    scratch.archive(events(0..20));
+    scratch.copy_folder(scratch.path("trail"), "earlier");
+    // With its journal gone, the sink offers everything again.
+    std::fs::remove_dir_all(scratch.path("data")).unwrap();
+    assert!(!scratch.once().stderr.contains("WARN"));
+
+    let (objects, chain) = (s3("list"), scratch.proof()["chain"].as_str().unwrap().to_owned());
+    let mut files = files_under(&scratch.path("trail"));
+    files.retain(|file| file.extension().unwrap() != "ndjson");
+    assert_eq!(objects.len(), files.len());
+    for (object, file) in objects.iter().zip(files) {
+        let key = format!("eu/{chain}/{}", file.strip_prefix(scratch.path("trail")).unwrap().display());
+        let hash = ring::digest::digest(&ring::digest::SHA256, &std::fs::read(file).unwrap());
+        let hash = base64::Engine::encode(&base64::engine::general_purpose::STANDARD, hash);
+        assert_eq!(
+            *object,
+            json!({"key": key, "mode": "COMPLIANCE", "days": 30, "hold": "ON", "checksum": hash, "content": hash})
+        );
+    }
+    let verify = |place: &str| {
+        let mut command = scratch.command(BINARY, &["verify", "trail", "--key", "key.pub", "--anchors", place]);
+        scratch.spawn(command.env("AWS_ENDPOINT_URL", &url)).finish()
+    };
+    verify("s3://audit/eu").expect(0);
+    verify(&format!("s3://audit/eu/{chain}/anchors")).expect(0);
+    verify("s3://audit/us").expect(1).says("there are no anchors");
+    verify("s3://other").expect(1).says("NoSuchBucket");
+    s3("hide");
+    scratch.copy_folder(scratch.path("earlier"), "trail");
+    verify("s3://audit/eu").expect(1).says("rolled back");
+}
+
+#[test]
+#[ignore = "needs cryptography and zstandard"]
+fn a_verifier_written_from_the_docs_agrees_with_ours() {
+    let scratch =
+        Scratch::archiving("channel: \"{{ c }}\", rotate: {size: 1KiB}, retention: {period: 1d, channels: {b: 1ms}}");
+    let awkward = "{\"audit\":true,\"_seal\":1,\"hash\":\"é,\\\"hash\\\":\\\"\"}\n";
+    scratch.archive(events(0..20) + &events(20..34).replace("true", "true,\"c\":\"b\"") + awkward);
+    // OpenSSL makes the second key, and reads the first.
+    let openssl = |arguments: &str| {
+        scratch.spawn(&mut scratch.command("openssl", &arguments.split(' ').collect::<Vec<_>>())).finish().expect(0)
+    };
+    assert_eq!(openssl("pkey -in key -pubout").stdout, scratch.read("key.pub"));
+    openssl("genpkey -algorithm ed25519 -out key");
+    openssl("pkey -in key -pubout -out key.pub");
+    scratch.archive(events(34..35));
+    let theirs = || {
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/verify.py");
+        scratch.spawn(&mut scratch.command("python3", &[script, "trail", "key.pub"])).finish()
+    };
+    let (ours, found) = (scratch.proof()["channels"].clone(), parse(&theirs().expect(0).stdout).remove(0));
+    let counts = |channel: &str| json!({"records": ours[channel]["records"], "unsigned": ours[channel]["unsigned"]});
+    assert_eq!((found, &ours["b"]["purged"]), (json!({"b": counts("b"), "default": counts("default")}), &json!(12)));
+    for file in files_under(&scratch.path("trail")) {
+        let original = std::fs::read(&file).unwrap();
+        let mut changed = original.clone();
+        changed[original.len() / 2] ^= 1;
+        std::fs::write(&file, changed).unwrap();
+        assert_eq!((theirs().status, scratch.verify(&[]).status), (1, 1), "{}", file.display());
+        std::fs::write(&file, original).unwrap();
+    }
+}
+
+#[test]
+#[cfg(feature = "parquet")]
+#[ignore = "needs duckdb"]
+fn duckdb_reads_an_export_with_the_right_types() {
+    let scratch = Scratch::archiving("");
+    let event = r#"{"audit":true,"time":"2026-01-02T03:04:05.000006Z","actor":"é","status":403}"#;
+    scratch.archive(format!("{event}\n{}", events(0..60_000)));
+    scratch.run(&["export", "trail", "-o", "all.parquet"], "").expect(0);
+    scratch.run(&["export", "trail", "--actor", "nobody", "-o", "none.parquet"], "").expect(0);
+    scratch.run(&["export", "trail", "-o", "all.csv"], "").expect(0);
+    let sql = |query: &str| parse(&ask(&scratch, &["sql", query], "").expect(0).stdout);
+    let types =
+        sql("select column_name, column_type from (describe from 'all.parquet') where column_type != 'VARCHAR'");
+    let time = "TIMESTAMP WITH TIME ZONE";
+    assert_eq!(json!(types), json!([["time", time], ["seq", "BIGINT"], ["received", time], ["event", "JSON"]]));
+    let first = sql(
+        "select epoch_us(time), actor, action, outcome, channel, event->>'status' from 'all.parquet' where seq = 1",
+    );
+    assert_eq!(first, [json!([1_767_323_045_000_006u64, "é", null, "denied", "default", "403"])]);
+    for (file, count) in [("all.parquet", 60_001), ("all.csv", 60_001), ("none.parquet", 0)] {
+        assert_eq!(sql(&format!("select count(distinct seq) from '{file}'")), [json!([count])]);
+    }
 }

@@ -1,5 +1,6 @@
 //! Tests of the real binary, each in a scratch folder. Those in `interop` need servers; `tests/interop/run` runs them.
 
+mod archive;
 mod chaos;
 mod config;
 mod conformance;
@@ -15,10 +16,12 @@ mod journal;
 mod kafka;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod reading;
 mod reload;
 mod services;
 mod stages;
 mod support;
 mod tailing;
+mod tampering;
 mod tools;
 mod wrapper;

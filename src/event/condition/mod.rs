@@ -12,7 +12,7 @@ use regex::Regex;
 use super::path::Path;
 use super::{Kind, Value};
 
-pub use parse::pattern;
+pub use parse::{glob, pattern};
 
 #[derive(Clone, Debug)]
 pub enum Condition {
@@ -165,16 +165,16 @@ pub fn address(text: &str) -> Option<IpAddr> {
 }
 
 /// The longest run in `text` that JSON can write in only two ways: plainly, or with `\u00XX`.
-fn longest_word(text: &str) -> Option<Vec<String>> {
+pub fn longest_word(text: &str) -> Option<Vec<String>> {
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"_-.".contains(c));
     words.max_by_key(|word| word.len()).filter(|word| !word.is_empty()).map(|word| vec![word.to_owned()])
 }
 
-fn most_telling(choices: impl IntoIterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
+pub fn most_telling(choices: impl IntoIterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
     choices.into_iter().flatten().max_by_key(|words| words.iter().map(String::len).min())
 }
 
-fn union(parts: impl Iterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
+pub fn union(parts: impl Iterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
     Some(parts.collect::<Option<Vec<_>>>()?.concat())
 }
 

@@ -142,7 +142,7 @@ impl<'de> Visitor<'de> for TestVisitor {
                 "gte" => comparison(map.next_value()?, &[Greater, Equal])?,
                 "lt" => comparison(map.next_value()?, &[Less])?,
                 "lte" => comparison(map.next_value()?, &[Less, Equal])?,
-                "glob" => any_of(map.next_value()?, |text| pattern(&glob_to_regex(text)).map(Test::Pattern))?,
+                "glob" => any_of(map.next_value()?, |text| glob(text).map(Test::Pattern))?,
                 "regex" => any_of(map.next_value()?, |text| pattern(text).map(Test::Pattern))?,
                 _ => any_of(map.next_value()?, network)?,
             });
@@ -191,9 +191,9 @@ pub fn pattern(text: &str) -> Result<Regex, String> {
 }
 
 /// `*` is any text and `?` any one character.
-fn glob_to_regex(glob: &str) -> String {
+pub fn glob(glob: &str) -> Result<Regex, String> {
     let body = glob.split('*').map(|part| part.split('?').map(regex::escape).collect::<Vec<_>>().join("."));
-    format!("(?s)^{}$", body.collect::<Vec<_>>().join(".*"))
+    pattern(&format!("(?s)^{}$", body.collect::<Vec<_>>().join(".*")))
 }
 
 fn network(text: &str) -> Result<Test, String> {

@@ -49,6 +49,7 @@ pub(super) struct Shared {
     pub finishing: AtomicBool,
     pub closed: AtomicBool,
     pub doubtful: AtomicBool,
+    pub untended: AtomicBool,
 }
 
 impl Shared {
@@ -79,7 +80,7 @@ pub struct Handle {
 impl Handle {
     pub fn start(reader: Reader, setup: Setup, stirred: Arc<Notify>) -> Result<Self, String> {
         let shared = Arc::new(Shared { stirred, ..Shared::default() });
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|e| e.to_string())?;
+        let runtime = crate::common::runtime().map_err(|e| e.to_string())?;
         let driver = Driver {
             reader,
             shared: shared.clone(),
@@ -123,9 +124,13 @@ impl Handle {
         self.thread.is_finished()
     }
 
-    /// Whether it is still trying to send again what a broken connection may have swallowed.
-    pub fn has_doubts(&self) -> bool {
-        self.shared.doubtful.load(Ordering::Relaxed)
+    /// What it is still trying to do, other than deliver its backlog.
+    pub fn unfinished_work(&self) -> Option<&'static str> {
+        let troubles = [
+            (&self.shared.doubtful, "the connection broke, so the last events may not have arrived"),
+            (&self.shared.untended, "it could not finish, for the reason given above"),
+        ];
+        troubles.into_iter().find(|(flag, _)| flag.load(Ordering::Relaxed)).map(|(_, what)| what)
     }
 
     pub fn is_closed(&self) -> bool {

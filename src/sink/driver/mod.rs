@@ -14,7 +14,7 @@ use futures_util::future::join_all;
 use jiff::Timestamp;
 use tokio::time::sleep;
 
-use super::contract::{Failure, Limits, Reply, Verdict};
+use super::contract::{Failure, Limits, Moment, Reply, Verdict};
 use crate::common::backoff::Backoff;
 use crate::common::console::printable;
 use crate::journal::{Entry, Reader};
@@ -70,14 +70,30 @@ impl Driver {
             if let Some(setup) = self.shared.take_setup() {
                 self.replace(setup).await;
             }
-            if let Err(cause) = self.advance() {
-                self.wait_out(&Failure::new(cause)).await;
-            } else if !self.window.is_empty() {
-                self.deliver().await;
-            } else if self.idle().await {
-                return;
+            // Read before the journal is, so that no event can come after the last call.
+            let last = self.shared.finishing.load(Ordering::Relaxed);
+            match self.advance().and_then(|()| self.tend(last)) {
+                Err(cause) => self.wait_out(&Failure::new(cause)).await,
+                Ok(_) if !self.window.is_empty() => self.deliver().await,
+                Ok(due) if self.idle(last, due).await => return,
+                Ok(_) => {}
             }
         }
+    }
+
+    fn tend(&mut self, last: bool) -> Result<Option<Duration>, String> {
+        let moment = match () {
+            () if !self.window.is_empty() => Moment::Busy,
+            () if last => Moment::Last,
+            () if self.shared.hurried.load(Ordering::Relaxed) => Moment::Ending,
+            () => Moment::Idle,
+        };
+        let due = self.setup.sink.as_ref().map_or(Ok(None), |sink| sink.tend(&self.reader, moment));
+        self.shared.untended.store(due.is_err(), Ordering::Relaxed);
+        if moment != Moment::Busy && matches!(due, Ok(Some(_))) {
+            self.set_down(None);
+        }
+        due
     }
 
     fn announce(&self) {
@@ -95,6 +111,10 @@ impl Driver {
     }
 
     async fn replace(&mut self, setup: Setup) {
+        // The memo for what was just settled has to come from the sink that wrote it.
+        if let (Ok(()), Some(old)) = (self.advance(), &self.setup.sink) {
+            let _ = old.tend(&self.reader, Moment::Replaced);
+        }
         let mut doubts = vec![];
         if let Some(old) = &self.setup.sink
             && !matches!(tokio::time::timeout(RELOAD_GRACE, old.confirm(true)).await, Ok(Ok(())))
@@ -134,8 +154,7 @@ impl Driver {
     }
 
     /// Returns true once there is nothing more to do, ever.
-    async fn idle(&mut self) -> bool {
-        let last = self.shared.finishing.load(Ordering::Relaxed);
+    async fn idle(&mut self, last: bool, due: Option<Duration>) -> bool {
         let doubtful = self.setup.sink.as_ref().filter(|sink| sink.has_doubts());
         if let Some(sink) = doubtful {
             let confirmed = sink.confirm(last).await;
@@ -154,6 +173,7 @@ impl Driver {
                 () = self.reader.wait() => {}
                 () = self.shared.changed.notified() => {}
                 () = sleep(CONFIRM_EVERY), if checks => {}
+                () = sleep(due.unwrap_or_default()), if due.is_some() => {}
             }
         }
         last

@@ -16,6 +16,7 @@ use super::Options;
 use super::contract::{Failure, Limits, Reply, Sink, Verdict, ndjson};
 use crate::common::Problem;
 use crate::common::console::printable;
+use crate::common::files::{Access, push_name};
 use crate::common::secret::Scrubber;
 use crate::event::Doc;
 use crate::event::template::Template;
@@ -42,20 +43,12 @@ pub struct Config {
 
 impl Config {
     pub fn sample_path(&self) -> PathBuf {
-        self.path.render(Doc::trusted("{}".into()).root(), file_name).into()
+        self.path.render(Doc::trusted("{}".into()).root(), push_name).into()
     }
 
     fn path_of(&self, entry: &Entry) -> String {
-        self.path.render(entry.doc().root(), file_name)
+        self.path.render(entry.doc().root(), push_name)
     }
-}
-
-/// Makes a field's value one harmless part of a name: never a separator, `..`, a hidden file or an option.
-fn file_name(path: &mut String, value: &str) {
-    const LONGEST: usize = 64;
-    let value = if value.is_empty() { "unknown" } else { &value[..value.floor_char_boundary(LONGEST)] };
-    let is_safe = |at: usize, c: char| c.is_ascii_alphanumeric() || (at > 0 && "-.@".contains(c));
-    path.extend(value.char_indices().map(|(at, c)| if is_safe(at, c) { c } else { '_' }));
 }
 
 impl Options for Config {
@@ -104,7 +97,8 @@ impl Files {
             Some(index) => self.open.remove(index),
             None => {
                 let mark = self.closed.iter().position(|mark| mark.path == path).map(|index| self.closed.remove(index));
-                let output = Output::open(path, mark, config.group_readable).map_err(|error| about(path, &error))?;
+                let output = Output::open(path, mark, Access { group: config.group_readable })
+                    .map_err(|error| about(path, &error))?;
                 config.rotate.tidy(path.as_ref());
                 output
             }

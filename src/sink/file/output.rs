@@ -1,11 +1,13 @@
 //! One file that the sink appends to.
 
-use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
+use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
-use std::os::unix::fs::{DirBuilderExt, DirEntryExt, FileExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt};
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
+
+use crate::common::files::{Access, folder_of, sync_name};
 
 /// How far a file is known to hold acknowledged events. This is stored with the sink's cursor.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,36 +26,29 @@ pub struct Output {
     tail: Option<BufReader<File>>,
     /// Not a device or a pipe.
     is_regular: bool,
-    group_readable: bool,
-}
-
-pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref())
+    access: Access,
 }
 
 impl Output {
-    pub fn open(path: &str, mark: Option<Mark>, group_readable: bool) -> io::Result<Self> {
+    pub fn open(path: &str, mark: Option<Mark>, access: Access) -> io::Result<Self> {
         let Some((mark, found)) = mark.and_then(|mark| find_with_tail(&mark).map(|found| (mark, found))) else {
-            return Self::create(path, group_readable);
+            return Self::create(path, access);
         };
         let mut tail = BufReader::new(File::open(&found)?);
         tail.seek(SeekFrom::Start(mark.length))?;
         let file = OpenOptions::new().read(true).append(true).open(&found)?;
-        Ok(Self { mark, moved: false, file, tail: Some(tail), is_regular: true, group_readable })
+        Ok(Self { mark, moved: false, file, tail: Some(tail), is_regular: true, access })
     }
 
-    fn create(path: &str, group_readable: bool) -> io::Result<Self> {
-        let folder = folder_of(path.as_ref());
-        DirBuilder::new().recursive(true).mode(if group_readable { 0o750 } else { 0o700 }).create(folder)?;
+    fn create(path: &str, access: Access) -> io::Result<Self> {
+        access.create_folder(folder_of(path.as_ref()))?;
         let is_regular = fs::metadata(path).map_or(true, |metadata| metadata.is_file());
-        let mode = if group_readable { 0o640 } else { 0o600 };
-        let file = OpenOptions::new().read(is_regular).append(true).create(true).mode(mode).open(path)?;
+        let file = access.options().read(is_regular).append(true).create(true).open(path)?;
         let metadata = file.metadata()?;
         let mark = Mark { path: path.to_owned(), inode: metadata.ino(), length: metadata.len() };
-        let mut output = Self { mark, moved: true, file, tail: None, is_regular, group_readable };
+        let mut output = Self { mark, moved: true, file, tail: None, is_regular, access };
         if is_regular {
-            // A folder that we may write to is not always one that we may read.
-            let _ = File::open(folder).and_then(|folder| folder.sync_all());
+            let _ = sync_name(path.as_ref());
             output.start_fresh_line()?;
         }
         Ok(output)
@@ -113,12 +108,10 @@ impl Output {
     /// Takes account of whatever someone else has done to the file: rotated, removed, truncated or written to it.
     pub fn follow_path(&mut self) -> io::Result<Metadata> {
         match fs::metadata(&self.mark.path) {
-            Ok(metadata) if metadata.ino() != self.mark.inode => {
-                *self = Self::create(&self.mark.path, self.group_readable)?
-            }
+            Ok(metadata) if metadata.ino() != self.mark.inode => *self = Self::create(&self.mark.path, self.access)?,
             Ok(metadata) if self.is_regular && metadata.len() != self.mark.length => self.start_fresh_line()?,
             Ok(metadata) => return Ok(metadata),
-            Err(_) => *self = Self::create(&self.mark.path, self.group_readable)?,
+            Err(_) => *self = Self::create(&self.mark.path, self.access)?,
         }
         self.file.metadata()
     }

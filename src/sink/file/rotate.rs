@@ -1,10 +1,10 @@
 //! Rotation of the sink's own files.
 
-use std::fs::{self, File, Metadata, OpenOptions};
+use std::fs::{self, File, Metadata};
 use std::io;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::SystemTime;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
@@ -12,8 +12,8 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::output::folder_of;
 use crate::common::Problem;
+use crate::common::files::{Access, folder_of, with_ending};
 use crate::common::units::{Period, Size};
 
 const SUFFIX_SHAPE: &str = ".00000000-000000.000000";
@@ -50,11 +50,8 @@ impl Rotate {
     }
 
     pub fn is_due(&self, file: &Metadata, next_bytes: u64) -> bool {
-        let period = |every: Period, time: SystemTime| {
-            time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() / every.0.as_millis()
-        };
         let is_stale =
-            |every| file.modified().is_ok_and(|written| period(every, written) < period(every, SystemTime::now()));
+            |every: Period| file.modified().is_ok_and(|written| every.next_after(written) <= SystemTime::now());
         file.is_file() && file.len() > 0 && (next_bytes > self.room(file.len()) || self.every.is_some_and(is_stale))
     }
 
@@ -97,24 +94,13 @@ impl Rotate {
     }
 }
 
-fn with_ending(path: &Path, ending: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(ending);
-    name.into()
-}
-
 fn compress(plain: &Path) -> io::Result<()> {
-    let (mut source, unfinished) = (File::open(plain)?, with_ending(plain, ".gz.tmp"));
-    let target = OpenOptions::new()
-        .write(true)
-        .create(true)
-        .truncate(true)
-        .mode(source.metadata()?.mode() & 0o770)
-        .open(&unfinished)?;
-    let mut encoder = GzEncoder::new(target, Compression::fast());
-    io::copy(&mut source, &mut encoder)?;
-    encoder.finish()?.sync_all()?;
-    fs::rename(unfinished, with_ending(plain, ".gz"))?;
-    File::open(folder_of(plain))?.sync_all()?;
+    let mut source = File::open(plain)?;
+    let access = Access { group: source.metadata()?.mode() & 0o040 != 0 };
+    access.write_whole(&with_ending(plain, ".gz"), |target| {
+        let mut encoder = GzEncoder::new(target, Compression::fast());
+        io::copy(&mut source, &mut encoder)?;
+        encoder.finish().map(drop)
+    })?;
     fs::remove_file(plain)
 }

@@ -22,7 +22,25 @@ pub struct Rules {
 
 impl Rules {
     pub fn new(keep: Condition, framing: Framing, unwrap: Option<Path>, max_event_size: usize) -> Self {
-        let words = keep.required_words().filter(|words| words.len() <= MOST_WORDS);
+        Self::with_words(keep.required_words(), keep, framing, unwrap, max_event_size)
+    }
+
+    /// For reading a trail back: every object, of any size that a source allows, which may hold one of `words`.
+    pub fn reading(words: Option<Vec<String>>) -> Self {
+        Self::with_words(words, Condition::All(vec![]), Framing::Auto, None, 257 << 20)
+    }
+
+    fn with_words(
+        words: Option<Vec<String>>,
+        keep: Condition,
+        framing: Framing,
+        unwrap: Option<Path>,
+        max_event_size: usize,
+    ) -> Self {
+        let mut words = words.unwrap_or_default();
+        words.sort();
+        words.dedup();
+        let words = Some(words).filter(|words| (1..=MOST_WORDS).contains(&words.len()));
         let words = words.map(|words| words.iter().map(|word| Finder::new(word).into_owned()).collect());
         Self { keep, framing, unwrap, max_event_size, words, escape: Finder::new(br"\u00") }
     }

@@ -1,3 +1,4 @@
+mod archive;
 mod process;
 mod receiver;
 mod relay;
@@ -11,6 +12,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use archive::*;
 pub use process::*;
 pub use receiver::*;
 pub use relay::*;

@@ -1,13 +1,9 @@
 //! `cloudwatch`: Amazon CloudWatch Logs.
 
-mod credentials;
-
 use std::cell::OnceCell;
 use std::path::PathBuf;
 
 use futures_util::future::LocalBoxFuture;
-use reqsign_aws_v4::Credential;
-use reqsign_core::Signer;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -15,8 +11,9 @@ use serde_json::{Value, json};
 use super::Options;
 use super::contract::{Failure, Limits, Reply, Sink, Verdict};
 use super::http::{self, Client, Endpoint, Response};
+use crate::common::Problem;
+use crate::common::aws::{self, Signer};
 use crate::common::secret::Scrubber;
-use crate::common::{Problem, hex};
 use crate::journal::{Entry, Reader};
 
 const LARGEST_BATCH: usize = 1_048_576;
@@ -38,25 +35,16 @@ pub struct Config {
     http: http::Settings,
 }
 
-fn variable(names: [&str; 2]) -> Option<String> {
-    names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
-}
-
 impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
-        let region = self.region.clone().or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
-        let region = region.filter(|region| region.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-'));
-        let region = region
-            .ok_or_else(|| Problem::new("region", "name the region, like `region: eu-west-1`, or set AWS_REGION"))?;
+        let region = aws::region(self.region.as_deref()).map_err(|cause| Problem::new("region", cause))?;
         if self.http.gzip || self.stream.is_empty() || self.stream.contains([':', '*']) || self.group.is_empty() {
             return Err(Problem::new(
                 "stream",
                 "`group` and `stream` need names, a stream's without `:` or `*`; and there is no `gzip`",
             ));
         }
-        let usual =
-            format!("https://logs.{region}.amazonaws.com{}", if region.starts_with("cn-") { ".cn" } else { "" });
-        let url = variable(["AWS_ENDPOINT_URL_CLOUDWATCH_LOGS", "AWS_ENDPOINT_URL"]).unwrap_or(usual);
+        let url = aws::endpoint("CLOUDWATCH_LOGS").unwrap_or_else(|| format!("https://{}", aws::host("logs", &region)));
         let endpoint = self
             .endpoint
             .clone()
@@ -84,7 +72,7 @@ struct CloudWatch {
     endpoint: Endpoint,
     region: String,
     config: Config,
-    signer: OnceCell<Result<Signer<Credential>, String>>,
+    signer: OnceCell<Result<Signer, String>>,
 }
 
 /// The first events that fit one call, as their times and places, sorted by time.
@@ -145,15 +133,10 @@ impl CloudWatch {
         let (url, body) = (self.endpoint.url(), request.to_string().into_bytes());
         let head = hyper::Request::post(url.as_str())
             .header("content-type", "application/x-amz-json-1.1")
-            .header("x-amz-target", format!("Logs_20140328.{operation}"))
-            .header("x-amz-content-sha256", hex(ring::digest::digest(&ring::digest::SHA256, &body).as_ref()));
-        let (mut head, ()) = head.body(()).map_err(|error| Failure::new(error.to_string()))?.into_parts();
-        let signer =
-            self.signer.get_or_init(|| credentials::signer("logs", &self.region)).as_ref().map_err(Failure::new)?;
-        signer
-            .sign(&mut head, None)
-            .await
-            .map_err(|error| Failure::new(format!("no usable AWS credentials: {error}")))?;
+            .header("x-amz-target", format!("Logs_20140328.{operation}"));
+        let signer = self.signer.get_or_init(|| aws::signer("logs", &self.region)).as_ref().map_err(Failure::new)?;
+        let hash = ring::digest::digest(&ring::digest::SHA256, &body);
+        let head = aws::sign(signer, head, hash.as_ref()).await.map_err(Failure::new)?;
         let headers: Vec<_> =
             head.headers.iter().filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?))).collect();
         self.client.post(url, &headers, body, http::SHORT_REPLY).await

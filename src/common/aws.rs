@@ -1,21 +1,53 @@
-//! AWS's standard credential chain, on our own HTTP client.
+//! AWS's usual settings, its standard credential chain on our own HTTP client, and its signatures.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::http;
 use reqsign_aws_v4::{Credential, DefaultCredentialProvider, RequestSigner};
-use reqsign_core::{CommandExecute, CommandOutput, Context, Error, FileRead, HttpSend, OsEnv, Signer};
+use reqsign_core::{CommandExecute, CommandOutput, Context, Error, FileRead, HttpSend, OsEnv};
 
-use crate::common::explain;
-use crate::common::tls::Tls;
+use super::tls::Tls;
+use super::{explain, hex};
 
 const LONGEST_REPLY: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
 struct Machine(reqwest::Client);
 
-pub fn signer(service: &str, region: &str) -> Result<Signer<Credential>, String> {
+pub type Signer = reqsign_core::Signer<Credential>;
+
+fn variable(names: [&str; 2]) -> Option<String> {
+    names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+}
+
+pub fn region(configured: Option<&str>) -> Result<String, String> {
+    let region = configured.map(str::to_owned).or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
+    let region = region.filter(|region| region.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-'));
+    region.ok_or_else(|| "name the region, like `region: eu-west-1`, or set AWS_REGION".into())
+}
+
+/// The URL that the environment puts in place of the service's own.
+pub fn endpoint(service: &str) -> Option<String> {
+    variable([&format!("AWS_ENDPOINT_URL_{service}"), "AWS_ENDPOINT_URL"])
+}
+
+pub fn host(service: &str, region: &str) -> String {
+    format!("{service}.{region}.amazonaws.com{}", if region.starts_with("cn-") { ".cn" } else { "" })
+}
+
+pub async fn sign(
+    signer: &Signer,
+    request: http::request::Builder,
+    body_hash: &[u8],
+) -> Result<http::request::Parts, String> {
+    let request = request.header("x-amz-content-sha256", hex(body_hash)).body(());
+    let (mut head, ()) = request.map_err(|error| error.to_string())?.into_parts();
+    signer.sign(&mut head, None).await.map_err(|error| format!("no usable AWS credentials: {error}"))?;
+    Ok(head)
+}
+
+pub fn signer(service: &str, region: &str) -> Result<Signer, String> {
     let builder = reqwest::Client::builder().tls_backend_preconfigured(Tls::default().client(true)?);
     let client = builder
         .redirect(reqwest::redirect::Policy::none())

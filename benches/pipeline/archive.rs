@@ -1,0 +1,38 @@
+//! Writing, verifying and searching an archive, beside the standard tools on the same bytes.
+
+use std::path::PathBuf;
+
+use crate::support::*;
+use crate::{Cost, measure, workload};
+
+pub fn ten_million() {
+    let scratch = Scratch::archiving("");
+    let events = workload::write(&scratch.path("app.log"), 10_000_000, 100);
+    let (written, _) = measure(&scratch, &[BINARY, "run", "p.yaml", "--once"]);
+    scratch.remove("app.log");
+    let size = |files: Vec<PathBuf>| files.iter().map(|file| file.metadata().unwrap().len()).sum::<u64>() as f64 / 1e9;
+    let mut plain = scratch.open("plain");
+    for segment in scratch.segments("default") {
+        std::io::Write::write_all(&mut plain, segment_text(&segment).as_bytes()).unwrap();
+    }
+    plain.sync_all().unwrap();
+    let (stored, whole) = (size(scratch.segments("default")), size(vec![scratch.path("plain")]));
+    println!("{events} events, {whole:.2} GB, stored in {stored:.2} GB: written in {written}");
+
+    let compare = |name: &str, ours: Cost, theirs: Cost| {
+        println!("  {name}: {ours}; the other took {:.1} s, {:.1} times as long", theirs.wall, theirs.wall / ours.wall);
+    };
+    let (verified, said) = measure(&scratch, &[BINARY, "verify", "trail", "--key", "key.pub"]);
+    assert!(said.starts_with(&format!("OK: {events} records")));
+    compare("verify and sha256sum", verified, measure(&scratch, &["sha256sum", "plain"]).0);
+    for (filters, query) in [
+        (&["--actor", "user7@example.com"][..], r#"select(.subject.label == "user7@example.com")"#),
+        // No byte search can help with this one.
+        (&["--where", "{n: {lt: 1000}}"], "select(.n < 1000)"),
+    ] {
+        let (ours, found) = measure(&scratch, &[&[BINARY, "search", "trail", "--json"], filters].concat());
+        let (theirs, wanted) = measure(&scratch, &["jq", "-c", query, "plain"]);
+        assert!(!found.is_empty() && parse(&found) == parse(&wanted));
+        compare(&format!("search {} and jq", filters[0]), ours, theirs);
+    }
+}

@@ -1,0 +1,85 @@
+//! Ed25519 keys, in the PEM forms that OpenSSL reads and writes.
+
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{PrivatePkcs8KeyDer, SubjectPublicKeyInfoDer};
+
+use super::hex::Hex;
+use crate::common::encoding::to_utf8;
+use crate::common::files::{about, sync_name, with_ending};
+
+/// The DER that comes before the 32 bytes of a key (RFC 8410). ring's own PKCS#8 is version 2, which OpenSSL refuses.
+const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
+
+pub type PublicKey = Hex<32>;
+pub type Signature = Hex<64>;
+
+pub struct SigningKey(Ed25519KeyPair);
+
+impl SigningKey {
+    pub fn read(path: &Path) -> Result<Self, String> {
+        let der = PrivatePkcs8KeyDer::from_pem_slice(&read_pem(path)?).ok();
+        let pair = der.and_then(|der| Ed25519KeyPair::from_pkcs8_maybe_unchecked(der.secret_pkcs8_der()).ok());
+        pair.map(Self).ok_or_else(|| {
+            format!("{} holds no unencrypted Ed25519 private key; make one with `auditflow keygen`", path.display())
+        })
+    }
+
+    pub fn public(&self) -> PublicKey {
+        Hex::copy(self.0.public_key().as_ref())
+    }
+
+    pub fn sign(&self, message: &[u8]) -> Signature {
+        Hex::copy(self.0.sign(message).as_ref())
+    }
+}
+
+pub fn is_signed(key: &PublicKey, message: &[u8], signature: &Signature) -> bool {
+    UnparsedPublicKey::new(&ED25519, key.0).verify(message, &signature.0).is_ok()
+}
+
+/// Every key in these files.
+pub fn read_public(paths: &[impl AsRef<Path>]) -> Result<Vec<PublicKey>, String> {
+    let mut keys = Vec::new();
+    for path in paths.iter().map(AsRef::as_ref) {
+        let (pem, before) = (read_pem(path)?, keys.len());
+        let raw = |der: SubjectPublicKeyInfoDer| der.strip_prefix(PUBLIC_PREFIX)?.try_into().ok().map(Hex);
+        keys.extend(SubjectPublicKeyInfoDer::pem_slice_iter(&pem).flatten().filter_map(raw));
+        if keys.len() == before {
+            return Err(format!("{} holds no Ed25519 public key; name the `.pub` file of the pair", path.display()));
+        }
+    }
+    Ok(keys)
+}
+
+/// A key that went through a mail or a ticket may come back indented, or in another encoding.
+fn read_pem(path: &Path) -> Result<Vec<u8>, String> {
+    let text = to_utf8(crate::common::tls::read(path)?);
+    let lines: Vec<&[u8]> = text.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii).collect();
+    Ok(lines.join(&b'\n'))
+}
+
+/// Writes a new key to `path`, and its public half to `path.pub`. Neither may exist.
+pub fn generate(path: &Path) -> io::Result<PublicKey> {
+    let no_random = || io::Error::other("the system gave no random numbers");
+    let seed: [u8; 32] = ring::rand::generate(&ring::rand::SystemRandom::new()).map_err(|_| no_random())?.expose();
+    let public = SigningKey(Ed25519KeyPair::from_seed_unchecked(&seed).map_err(|_| no_random())?).public();
+    write_pem(path, "PRIVATE", &[PRIVATE_PREFIX, &seed].concat(), 0o600)?;
+    write_pem(&with_ending(path, ".pub"), "PUBLIC", &[PUBLIC_PREFIX, &public.0].concat(), 0o644)
+        .inspect_err(|_| drop(std::fs::remove_file(path)))?;
+    sync_name(path).map(|()| public)
+}
+
+fn write_pem(path: &Path, half: &str, der: &[u8], mode: u32) -> io::Result<()> {
+    let mut file =
+        std::fs::OpenOptions::new().write(true).create_new(true).mode(mode).open(path).map_err(about(path))?;
+    write!(file, "-----BEGIN {half} KEY-----\n{}\n-----END {half} KEY-----\n", STANDARD.encode(der))?;
+    file.sync_all()
+}

@@ -1,0 +1,139 @@
+//! The names of an archive's files, and what is there.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::broken;
+use crate::common::files::{about, push_name, with_ending};
+
+pub const ANCHORS: &str = "anchors";
+pub const DEFAULT_CHANNEL: &str = "default";
+const BUFFER: usize = 128 << 10;
+
+/// What an anchor was written for. It is in the file's name, so that a reader can pick out the few that it needs.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Head,
+    Close,
+    Purge,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Head, Self::Close, Self::Purge];
+}
+
+pub fn anchor_name(number: u64, kind: Kind) -> String {
+    format!("{number:012}-{}.json", ["head", "close", "purge"][kind as usize])
+}
+
+pub fn anchor_path(dir: &Path, number: u64, kind: Kind) -> PathBuf {
+    dir.join(ANCHORS).join(anchor_name(number, kind))
+}
+
+/// The channel for any text.
+pub fn channel_name(text: &str) -> String {
+    let mut name = String::new();
+    push_name(&mut name, if text.is_empty() { DEFAULT_CHANNEL } else { text });
+    if name == ANCHORS { name + "_" } else { name }
+}
+
+pub fn is_channel_name(text: &str) -> bool {
+    channel_name(text) == text
+}
+
+/// One file of a channel's records.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Debug)]
+pub struct Segment {
+    pub first: u64,
+    pub is_compressed: bool,
+    pub path: PathBuf,
+}
+
+impl Segment {
+    pub fn plain(folder: &Path, first: u64) -> Self {
+        Self { first, is_compressed: false, path: folder.join(format!("{first:020}.ndjson")) }
+    }
+
+    pub fn compressed(folder: &Path, first: u64) -> Self {
+        Self { first, is_compressed: true, path: with_ending(&Self::plain(folder, first).path, ".zst") }
+    }
+
+    /// The file, and whether it is compressed: a running sink may have done that since it was listed.
+    pub fn open(&self) -> io::Result<(File, bool)> {
+        match open_file(&self.path) {
+            Err(error) if error.kind() == ErrorKind::NotFound && !self.is_compressed => {
+                Ok((open_file(&with_ending(&self.path, ".zst")).map_err(|_| error)?, true))
+            }
+            file => Ok((file?, self.is_compressed)),
+        }
+    }
+}
+
+pub fn lines<'a>(file: impl Read + Send + 'a, is_compressed: bool) -> io::Result<Box<dyn BufRead + Send + 'a>> {
+    Ok(if is_compressed {
+        Box::new(BufReader::with_capacity(BUFFER, zstd::Decoder::new(file)?))
+    } else {
+        Box::new(BufReader::with_capacity(BUFFER, file))
+    })
+}
+
+/// Opening a pipe that was put in a file's place would wait for ever.
+pub fn open_file(path: &Path) -> io::Result<File> {
+    if !path.metadata().map_err(about(path))?.is_file() {
+        return Err(broken(path.display(), "this is not a plain file"));
+    }
+    File::open(path).map_err(about(path))
+}
+
+/// What a folder holds, in order.
+pub struct Listing<T> {
+    pub listed: Vec<T>,
+    /// The first few files with names that the format does not have, other than our own unfinished ones.
+    pub strays: Vec<PathBuf>,
+}
+
+fn list<T: Ord>(folder: &Path, parse: impl Fn(&str, &Path) -> Option<T>) -> io::Result<Listing<T>> {
+    const MOST_STRAYS: usize = 1000;
+    let mut listing = Listing { listed: vec![], strays: vec![] };
+    let entries = match fs::read_dir(folder) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(listing),
+        entries => entries.map_err(about(folder))?,
+    };
+    for entry in entries {
+        let path = entry.map_err(about(folder))?.path();
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        match parse(&name, &path) {
+            Some(item) => listing.listed.push(item),
+            None if name.ends_with(".tmp") || listing.strays.len() == MOST_STRAYS => {}
+            None => listing.strays.push(path),
+        }
+    }
+    listing.listed.sort();
+    listing.strays.sort();
+    Ok(listing)
+}
+
+pub fn anchors(dir: &Path) -> io::Result<Listing<(u64, Kind)>> {
+    list(&dir.join(ANCHORS), |name, _| {
+        let number = name.split_once('-')?.0.parse().ok()?;
+        Kind::ALL.into_iter().find(|kind| anchor_name(number, *kind) == name).map(|kind| (number, kind))
+    })
+}
+
+pub fn channels(dir: &Path) -> io::Result<Listing<String>> {
+    let mut listing = list(dir, |name, path| (is_channel_name(name) && path.is_dir()).then(|| name.to_owned()))?;
+    listing.strays.retain(|path| !path.ends_with(ANCHORS) && !path.ends_with("lost+found"));
+    Ok(listing)
+}
+
+/// While a segment is being compressed it is there twice, the plain one first.
+pub fn segments(folder: &Path) -> io::Result<Listing<Segment>> {
+    list(folder, |name, path| {
+        let first = name.split_once('.')?.0.parse().ok()?;
+        [Segment::plain(folder, first), Segment::compressed(folder, first)].into_iter().find(|one| one.path == path)
+    })
+}

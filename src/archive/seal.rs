@@ -1,0 +1,150 @@
+//! The seal that ends each record, and chains it to the one before.
+
+use std::io::{self, BufRead, Write};
+
+use jiff::Timestamp;
+use memchr::{memchr, memmem};
+use ring::digest::{Context, SHA256};
+use serde::{Deserialize, Serialize};
+
+use super::hex::Hash;
+use crate::event::{Doc, Edits, Id};
+
+pub const KEY: &str = "_seal";
+const OPENING: &[u8] = br#""_seal":{"seq":"#;
+const BEFORE_HASH: &[u8] = br#","hash":""#;
+const AFTER_HASH: &[u8] = b"\"}}\n";
+/// Every seal is shorter than this.
+const LONGEST_SEAL: usize = 256;
+
+/// Where a chain stands: its last record's number and hash. Both are zero before the first.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Debug, Serialize, Deserialize)]
+pub struct Head {
+    pub seq: u64,
+    pub hash: Hash,
+}
+
+/// What reading one more record found.
+#[derive(PartialEq, Eq, Debug)]
+pub enum Found {
+    /// The next record, of this many bytes.
+    Next(u64),
+    End,
+    /// The input ends in the middle of a line.
+    Unfinished,
+    Unsealed,
+    /// A record with this number, which is not the next.
+    Stray(u64),
+    Altered,
+}
+
+impl Head {
+    /// Appends the line for `event`, a JSON object, and moves on to it.
+    pub fn seal(&mut self, event: &[u8], id: Id, received: Timestamp, out: &mut Vec<u8>) {
+        let renamed = without_own_seal(event);
+        let event = renamed.as_ref().map_or(event, |doc| doc.text().as_bytes());
+        let (start, open) = (out.len(), event.strip_suffix(b"}").unwrap_or(b"{"));
+        if open.trim_ascii_end() == b"{" {
+            out.push(b'{');
+        } else {
+            out.extend_from_slice(open);
+            out.push(b',');
+        }
+        self.seq += 1;
+        out.extend_from_slice(OPENING);
+        let _ = write!(out, r#"{},"id":"{id}","received":"{received:.3}""#, self.seq);
+        let mut context = self.context();
+        context.update(&out[start..]);
+        self.hash = Hash::finish(context);
+        [BEFORE_HASH, &self.hash.digits(), AFTER_HASH].iter().for_each(|part| out.extend_from_slice(part));
+    }
+
+    /// Reads a line, and moves on to it if it is the next record. A line of any length takes little memory.
+    pub fn follow(&mut self, input: &mut dyn BufRead) -> io::Result<Found> {
+        let (mut context, mut held, mut length) = (self.context(), Vec::new(), 0);
+        loop {
+            let buffer = input.fill_buf()?;
+            if buffer.is_empty() {
+                return Ok(if length == 0 { Found::End } else { Found::Unfinished });
+            }
+            let end = memchr(b'\n', buffer).map(|newline| newline + 1);
+            let part = &buffer[..end.unwrap_or(buffer.len())];
+            let (taken, is_whole) = (part.len(), length == 0 && end.is_some());
+            length += taken as u64;
+            if !is_whole {
+                context.update(held.drain(..held.len().saturating_sub(LONGEST_SEAL)).as_slice());
+                held.extend_from_slice(part);
+            }
+            if end.is_some() {
+                let found = self.check(context, if is_whole { part } else { &held }, length);
+                input.consume(taken);
+                return Ok(found);
+            }
+            input.consume(taken);
+        }
+    }
+
+    /// `context` has had all of the line but `ending`.
+    fn check(&mut self, mut context: Context, ending: &[u8], length: u64) -> Found {
+        let Some((hashed, seq, digits)) = split(ending) else { return Found::Unsealed };
+        if Some(seq) != self.seq.checked_add(1) {
+            return Found::Stray(seq);
+        }
+        context.update(hashed);
+        let hash = Hash::finish(context);
+        if hash.digits() != *digits {
+            return Found::Altered;
+        }
+        *self = Self { seq, hash };
+        Found::Next(length)
+    }
+
+    fn context(&self) -> Context {
+        let mut context = Context::new(&SHA256);
+        context.update(&self.hash.0);
+        context
+    }
+}
+
+/// The part of a line that is hashed, its number, and the digits of its hash.
+fn split(line: &[u8]) -> Option<(&[u8], u64, &[u8; 64])> {
+    let (rest, digits) = line.strip_suffix(AFTER_HASH)?.split_last_chunk()?;
+    let hashed = rest.strip_suffix(BEFORE_HASH)?;
+    let seal = &hashed[memchr::memrchr(b'{', hashed)?.checked_sub(KEY.len() + 3)?..];
+    let number = seal.strip_prefix(OPENING)?.split(|byte| *byte == b',').next()?;
+    Some((hashed, str::from_utf8(number).ok()?.parse().ok()?, digits))
+}
+
+/// If the event has a `_seal`, that gains an underscore, and so does each key that it could then clash with.
+fn without_own_seal(event: &[u8]) -> Option<Doc> {
+    memmem::find(event, KEY.as_bytes()).or_else(|| memmem::find(event, br"\u00"))?;
+    let doc = Doc::trusted(String::from_utf8_lossy(event).into_owned());
+    doc.root().get(KEY)?;
+    let mut edits = Edits::default();
+    for member in doc.root().children().filter(|member| member.key().trim_end_matches('_') == KEY) {
+        edits.rename(member, &format!("{}_", member.key()));
+    }
+    Some(doc.edited(edits))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_sealed_can_be_followed_through_a_buffer_of_any_size() {
+        let long = format!(r#"{{"a":"{}","hash":"x"}}"#, "y".repeat(3000));
+        let (mut written, mut lines) = (Head::default(), Vec::new());
+        for event in ["{}", "{ }", r#"{"\u005fseal":{"seq":9},"_seal_":2}"#, &long] {
+            written.seal(event.as_bytes(), Id(1), Timestamp::UNIX_EPOCH, &mut lines);
+        }
+        let text = str::from_utf8(&lines).unwrap();
+        assert_eq!(text.matches("{\"_seal\":{\"seq\":").count(), 2);
+        assert!(text.contains(r#"{"_seal_":{"seq":9},"_seal__":2,"_seal":{"seq":3,"#));
+        for capacity in [1, 7, 255, 256, 257, 1000, 10_000] {
+            let (mut head, mut input) = (Head::default(), io::BufReader::with_capacity(capacity, &lines[..]));
+            while matches!(head.follow(&mut input).unwrap(), Found::Next(_)) {}
+            assert_eq!(head, written);
+        }
+    }
+}

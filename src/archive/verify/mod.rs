@@ -1,0 +1,130 @@
+//! Proves an archive, or names the first place where it is not as it was written.
+
+mod outside;
+mod records;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use jiff::Timestamp;
+use serde::Serialize;
+
+use super::anchor::{self, Anchor, ChainId};
+use super::broken;
+use super::keys::PublicKey;
+use super::layout::{self, Kind};
+use super::seal::Head;
+use crate::common::meter::Meter;
+pub use outside::Outside;
+pub use records::Channel;
+use records::Claims;
+
+#[derive(Default, Serialize)]
+pub struct Proof {
+    pub chain: Option<ChainId>,
+    /// False when no key was given, so that only consistency was checked.
+    pub authentic: bool,
+    pub channels: BTreeMap<String, Channel>,
+    pub anchors: u64,
+    pub newest_anchor: Option<Timestamp>,
+    /// Anchors by keys that were not given, for which a later one by a given key vouches.
+    pub anchors_by_earlier_keys: u64,
+    pub outside_anchors: Option<u64>,
+    /// Chains beside this one in the outside store.
+    pub other_chains: Vec<String>,
+    /// Files that are no part of the chain.
+    pub ignored: Vec<String>,
+}
+
+/// With no `keys`, it checks consistency only.
+pub fn verify(dir: &Path, keys: &[PublicKey], outside: Option<&Outside>, meter: &Meter) -> io::Result<Proof> {
+    // First, since a running sink copies an anchor only after writing it here.
+    let witnessed = outside.map(|outside| outside.compare(dir));
+    let purges = || Ok::<_, io::Error>(layout::anchors(dir)?.listed.iter().filter(|one| one.1 == Kind::Purge).count());
+    let mut proof = loop {
+        let before = purges()?;
+        match verify_alone(dir, keys, meter) {
+            // A running sink took a segment from under us.
+            Err(_) if purges()? > before => {}
+            proof => break proof?,
+        }
+    };
+    if let Some(witnessed) = witnessed.transpose()? {
+        (proof.outside_anchors, proof.other_chains) = (Some(witnessed.anchors), witnessed.other_chains);
+    }
+    Ok(proof)
+}
+
+fn verify_alone(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Proof> {
+    let mut proof = Proof { authentic: !keys.is_empty(), ..Proof::default() };
+    let mut claims = read_anchors(dir, keys, &mut proof)?;
+    let channels = layout::channels(dir)?;
+    ignore(layout::anchors(dir)?.strays.into_iter().chain(channels.strays), &mut proof)?;
+    for name in channels.listed {
+        claims.entry(name).or_default();
+    }
+    let mut listed = Vec::new();
+    for (name, claims) in claims {
+        let segments = layout::segments(&dir.join(&name))?;
+        segments.listed.iter().for_each(|segment| meter.expect(&segment.path));
+        ignore(segments.strays, &mut proof)?;
+        listed.push((name, claims, segments.listed));
+    }
+    for (name, claims, segments) in listed {
+        let channel = records::check(&dir.join(&name), &segments, &claims, meter)?;
+        proof.channels.extend((channel.records > 0 || channel.purged > 0).then_some((name, channel)));
+    }
+    if proof.anchors == 0 && proof.channels.is_empty() {
+        return Err(broken(dir.display(), "there is no archive here; name the `dir` of an `archive` sink"));
+    }
+    if proof.anchors == 0 && proof.authentic {
+        return Err(broken(dir.join(layout::ANCHORS).display(), "there are no anchors, so the key proves nothing"));
+    }
+    Ok(proof)
+}
+
+/// A file that someone's `jq` would take for part of the archive is an insertion.
+fn ignore(strays: impl IntoIterator<Item = PathBuf>, proof: &mut Proof) -> io::Result<()> {
+    for stray in strays {
+        let name = stray.to_string_lossy();
+        if [".json", ".ndjson", ".zst"].iter().any(|ending| name.ends_with(ending)) {
+            return Err(broken(name, "no archive has a file of this name, so it was added or renamed"));
+        }
+        proof.ignored.push(name.into_owned());
+    }
+    Ok(())
+}
+
+/// What the anchors say of each channel.
+fn read_anchors(dir: &Path, keys: &[PublicKey], proof: &mut Proof) -> io::Result<BTreeMap<String, Claims>> {
+    let mut claims: BTreeMap<String, Claims> = BTreeMap::new();
+    // Each anchor holds the hash of the one before, so a trusted one vouches for all that came earlier.
+    let mut unvouched: Option<Anchor> = None;
+    let newest = anchor::walk(dir, None, |anchor| {
+        if keys.is_empty() || keys.contains(&anchor.key) {
+            unvouched = None;
+        } else {
+            proof.anchors_by_earlier_keys += 1;
+            unvouched.get_or_insert_with(|| anchor.clone());
+        }
+        for (name, head) in anchor.heads().filter(|(_, head)| head.seq > 0) {
+            claims.entry(name.to_owned()).or_default().sign(head, anchor.number);
+        }
+        if let Some(segment) = anchor.segment {
+            let claims = claims.entry(anchor.channel.clone()).or_default();
+            claims.closed.insert(segment.first, segment.last);
+            claims
+                .purges
+                .extend((anchor.kind == Kind::Purge).then_some(Head { seq: segment.last, hash: segment.hash }));
+        }
+    })?;
+    if let Some(Anchor { number, kind, key, .. }) = unvouched {
+        let why = format!("it is signed by key {key}, which was not given: the key is wrong, or the anchor is forged");
+        return Err(broken(layout::anchor_path(dir, number, kind).display(), why));
+    }
+    if let Some(newest) = newest {
+        (proof.chain, proof.anchors, proof.newest_anchor) = (Some(newest.chain), newest.number, Some(newest.time));
+    }
+    Ok(claims)
+}

@@ -1,0 +1,186 @@
+//! One channel's open segment.
+//!
+//! After a crash it may hold more than the journal knows of. That excess stays only if it is what we would write again.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, Read, Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use jiff::Timestamp;
+
+use super::config::Rotate;
+use crate::archive::anchor::Extent;
+use crate::archive::layout::{self, Segment};
+use crate::archive::seal::{Found, Head};
+use crate::archive::{broken, event_time};
+use crate::common::files::{Access, about, sync_name};
+use crate::event::{Doc, Id};
+
+pub struct Channel {
+    folder: PathBuf,
+    access: Access,
+    /// It counts what is sealed and not yet flushed.
+    pub head: Head,
+    pub signed: Head,
+    /// The segment that the next record goes in, which may not exist yet.
+    first: u64,
+    length: u64,
+    pub excess: u64,
+    begun: SystemTime,
+    sealed: Vec<u8>,
+}
+
+impl Channel {
+    /// Checks that the records from `signed`, the newest anchor's head, lead to `head`, the journal's.
+    pub fn open(folder: PathBuf, signed: Head, head: Head, access: Access) -> io::Result<Self> {
+        let open = layout::segments(&folder)?.listed.pop().filter(|last| !last.is_compressed);
+        let first = open.as_ref().map_or(signed.seq + 1, |open| open.first);
+        let (begun, sealed) = (SystemTime::now(), vec![]);
+        let mut channel = Self { folder, access, head, signed, first, length: 0, excess: 0, begun, sealed };
+        match open {
+            Some(open) if first > 0 && first - 1 <= signed.seq => channel.check(&open.path)?,
+            Some(open) => return Err(broken(open.path.display(), "this segment is not one that we began")),
+            None if head == signed => {}
+            None => return Err(broken(channel.path().display(), "the segment with the unsigned records is gone")),
+        }
+        Ok(channel)
+    }
+
+    fn check(&mut self, path: &Path) -> io::Result<()> {
+        let file = layout::open_file(path)?;
+        let (metadata, mut lines) = (file.metadata()?, layout::lines(file, false)?);
+        let changed = |what: String| broken(path.display(), format!("{what}, so it was changed while we were stopped"));
+        for _ in self.first..=self.signed.seq {
+            match lines.skip_until(b'\n')? {
+                0 => return Err(changed(format!("it ends before record {}", self.signed.seq))),
+                length => self.length += length as u64,
+            }
+        }
+        let mut found = self.signed;
+        while found.seq < self.head.seq {
+            let Found::Next(length) = found.follow(&mut lines)? else {
+                return Err(changed(format!("record {} is not as we wrote it", found.seq + 1)));
+            };
+            self.length += length;
+        }
+        if found != self.head {
+            return Err(changed(format!("records {} to {} are not as we wrote them", self.signed.seq + 1, found.seq)));
+        }
+        (self.excess, self.begun) = (metadata.len().saturating_sub(self.length), metadata.modified()?);
+        Ok(())
+    }
+
+    fn path(&self) -> PathBuf {
+        Segment::plain(&self.folder, self.first).path
+    }
+
+    pub fn seal(&mut self, event: &[u8], id: Id, received: Timestamp) {
+        self.head.seal(event, id, received, &mut self.sealed);
+    }
+
+    /// A segment is not closed while it has an excess, so until then it takes more.
+    pub fn is_full(&self, rotate: &Rotate) -> bool {
+        let pending = self.sealed.len() as u64;
+        self.length + pending >= rotate.size.0 && pending >= self.excess
+    }
+
+    /// When the period that the segment was begun in ends.
+    pub fn ends_at(&self, rotate: &Rotate) -> Option<SystemTime> {
+        (self.length > 0 && self.excess == 0).then(|| rotate.every.next_after(self.begun))
+    }
+
+    /// Writes and syncs what was sealed.
+    pub fn flush(&mut self) -> io::Result<()> {
+        let (sealed, path) = (std::mem::take(&mut self.sealed), self.path());
+        if sealed.is_empty() { Ok(()) } else { self.write(&path, &sealed).map_err(about(&path)) }
+    }
+
+    fn write(&mut self, path: &Path, sealed: &[u8]) -> io::Result<()> {
+        let is_new = self.length == 0;
+        if is_new {
+            self.access.create_folder(&self.folder)?;
+            self.begun = SystemTime::now();
+        }
+        let file = self.access.options().read(true).write(true).create(is_new).open(path)?;
+        if file.metadata()?.len() != self.length + self.excess {
+            return Err(io::Error::other("something else has changed its length"));
+        }
+        let mut there = vec![0; self.excess.min(sealed.len() as u64) as usize];
+        file.read_exact_at(&mut there, self.length)?;
+        if sealed.starts_with(&there) {
+            self.excess -= there.len() as u64;
+        } else {
+            self.copy_aside(&file)?;
+        }
+        file.write_all_at(sealed, self.length)?;
+        self.length += sealed.len() as u64;
+        self.finish_write(&file)?;
+        if is_new { sync_name(path).and_then(|()| sync_name(&self.folder)) } else { Ok(()) }
+    }
+
+    /// For when no event is due that could account for the excess.
+    pub fn set_excess_aside(&mut self) -> io::Result<()> {
+        if self.excess == 0 {
+            return Ok(());
+        }
+        let path = self.path();
+        let file = self.access.options().read(true).write(true).open(&path).map_err(about(&path))?;
+        self.copy_aside(&file).and_then(|()| self.finish_write(&file)).map_err(about(&path))
+    }
+
+    fn finish_write(&self, file: &File) -> io::Result<()> {
+        if file.metadata()?.len() > self.length + self.excess {
+            file.set_len(self.length + self.excess)?;
+        }
+        file.sync_data()
+    }
+
+    fn copy_aside(&mut self, mut file: &File) -> io::Result<()> {
+        let name = format!("{}.aside", Timestamp::now().strftime("%Y%m%d-%H%M%S%.6f"));
+        file.seek(SeekFrom::Start(self.length))?;
+        let copy = |aside: &mut File| io::copy(&mut file.take(self.excess), aside).map(drop);
+        self.access.write_whole(&self.folder.join(&name), copy)?;
+        let bytes = std::mem::take(&mut self.excess);
+        tracing::warn!(
+            "an archive had {bytes} unsigned bytes that the journal cannot vouch for; they are now in {name}"
+        );
+        Ok(())
+    }
+
+    /// Ends the segment, and says what it holds. The next record begins another.
+    pub fn close(&mut self) -> io::Result<Extent> {
+        let (mut from, mut to) = (Timestamp::MAX, Timestamp::MIN);
+        for line in layout::lines(layout::open_file(&self.path())?.take(self.length), false)?.split(b'\n') {
+            // A reader must not skip a segment that holds an event which we cannot date.
+            let time = Doc::parse(&line?).ok().and_then(|doc| event_time(doc.root()));
+            let (earliest, latest) = time.map_or((Timestamp::UNIX_EPOCH, Timestamp::now()), |time| (time, time));
+            (from, to) = (from.min(earliest), to.max(latest));
+        }
+        let extent = Extent { first: self.first, last: self.head.seq, hash: self.head.hash, from, to };
+        (self.first, self.length) = (self.head.seq + 1, 0);
+        Ok(extent)
+    }
+}
+
+/// Replaces a closed segment with its compressed form, unless that has been done.
+pub fn compress(folder: &Path, first: u64, access: Access) -> io::Result<()> {
+    // A reader needs a window's worth of memory for each channel.
+    const WINDOW_LOG: u32 = 19;
+    let (plain, compressed) = (Segment::plain(folder, first).path, Segment::compressed(folder, first).path);
+    if !plain.exists() {
+        return Ok(());
+    }
+    let write = |file: &mut File| {
+        let mut encoder = zstd::Encoder::new(file, zstd::DEFAULT_COMPRESSION_LEVEL)?;
+        let mut source = layout::open_file(&plain)?;
+        encoder.include_checksum(true)?;
+        encoder.window_log(WINDOW_LOG)?;
+        encoder.set_pledged_src_size(Some(source.metadata()?.len()))?;
+        io::copy(&mut source, &mut encoder)?;
+        encoder.finish().map(drop)
+    };
+    access.write_whole(&compressed, write).map_err(about(&compressed))?;
+    fs::remove_file(&plain).and_then(|()| sync_name(&plain)).map_err(about(&plain))
+}

@@ -1,0 +1,108 @@
+//! The options of the `archive` sink.
+
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::copier;
+use super::retention::Retention;
+use crate::archive::keys::{self, PublicKey, SigningKey};
+use crate::archive::layout::{ANCHORS, is_channel_name};
+use crate::common::Problem;
+use crate::common::files::Access;
+use crate::common::units::{MIB, Period, Size};
+use crate::event::template::Template;
+
+/// Every anchor lists them all.
+const MOST_CHANNELS: usize = 256;
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+pub struct Config {
+    /// The archive's folder. One sink writes to it.
+    pub dir: PathBuf,
+    /// The private key from `auditflow keygen`.
+    signing_key: PathBuf,
+    /// Earlier `.pub` files. Needed only if the key changes while `data_dir` is lost.
+    #[serde(default)]
+    earlier_keys: Vec<PathBuf>,
+    /// Each value is a chain in a folder of its own, like `"{{ tenant }}"`; `default` by default.
+    pub(super) channel: Option<Template>,
+    /// Events for any more go to the channel `overflow`; 32 by default.
+    #[serde(default = "usual_channels")]
+    pub(super) max_channels: usize,
+    /// How often the chains are signed; 5m by default.
+    #[serde(default = "usual_interval")]
+    pub(super) anchor_interval: Period,
+    /// When a segment is closed and compressed.
+    #[serde(default)]
+    pub(super) rotate: Rotate,
+    /// Without it, nothing is ever removed.
+    pub(super) retention: Option<Retention>,
+    /// A bucket with Object Lock, for copies.
+    pub(super) s3: Option<copier::Config>,
+    /// Let the files' group read them too.
+    #[serde(default)]
+    group_readable: bool,
+}
+
+fn usual_channels() -> usize {
+    32
+}
+
+fn usual_interval() -> Period {
+    Period::seconds(300)
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Rotate {
+    /// Once it has reached this size; 64MiB by default.
+    pub size: Size,
+    /// At the end of each such period, counted in UTC; 1d by default.
+    pub every: Period,
+}
+
+impl Default for Rotate {
+    fn default() -> Self {
+        Self { size: Size(64 * MIB), every: Period::seconds(86_400) }
+    }
+}
+
+/// The options, checked, and with the files that they name read.
+pub struct Settings {
+    pub(super) config: Config,
+    pub(super) key: SigningKey,
+    pub(super) earlier_keys: Vec<PublicKey>,
+    pub(super) access: Access,
+    pub(super) target: Option<copier::Target>,
+}
+
+impl Config {
+    pub fn files(&self) -> Vec<PathBuf> {
+        let certificates = self.s3.iter().flat_map(copier::Config::files);
+        self.earlier_keys.iter().chain([&self.signing_key]).cloned().chain(certificates).collect()
+    }
+
+    pub fn settings(&self) -> Result<Settings, Problem> {
+        if self.dir.as_os_str().is_empty() || self.dir.is_file() {
+            return Err(Problem::new("dir", "`dir` must name a folder, like `/var/lib/audit`"));
+        }
+        if self.channel.as_ref().and_then(Template::fixed).is_some_and(|name| !is_channel_name(name)) {
+            let rule = format!("a channel's name has up to 64 letters, digits and `-._@`, and is not `{ANCHORS}`");
+            return Err(Problem::new("channel", rule));
+        }
+        if !(1..=MOST_CHANNELS).contains(&self.max_channels) {
+            return Err(Problem::new("max_channels", format!("`max_channels` must be from 1 to {MOST_CHANNELS}")));
+        }
+        let problem = |key| move |message| Problem::new(key, message);
+        self.retention.iter().try_for_each(Retention::check).map_err(problem("retention"))?;
+        Ok(Settings {
+            target: self.s3.as_ref().map(copier::Config::target).transpose().map_err(problem("s3"))?,
+            key: SigningKey::read(&self.signing_key).map_err(problem("signing_key"))?,
+            earlier_keys: keys::read_public(&self.earlier_keys).map_err(problem("earlier_keys"))?,
+            access: Access { group: self.group_readable },
+            config: self.clone(),
+        })
+    }
+}

@@ -1,0 +1,243 @@
+//! Copies anchors, and closed segments if asked, to a bucket with Object Lock. It has a thread of its own, so that an
+//! outage holds up nothing else.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::archive::anchor::Anchor;
+use crate::archive::bucket::{Bucket, Place};
+use crate::archive::layout::{self, Kind, Segment};
+use crate::common::backoff::Backoff;
+use crate::common::tls::Tls;
+use crate::common::units::Period;
+use crate::common::{aws, lock, spawn};
+use crate::metrics;
+
+/// At exit, how long we wait for a copy that makes no progress.
+const LAST_WAIT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[schemars(rename = "S3")]
+pub struct Config {
+    /// It must have Object Lock enabled.
+    bucket: String,
+    /// Objects go under this and the chain's id.
+    #[serde(default)]
+    prefix: String,
+    /// `AWS_REGION` by default.
+    region: Option<String>,
+    /// For S3-compatible stores; `AWS_ENDPOINT_URL` by default, or else the region's own.
+    endpoint: Option<String>,
+    /// The kind of lock. Without it, the bucket's default applies.
+    mode: Option<Mode>,
+    /// How long each object is locked, from when it is copied. It goes with `mode`.
+    retain: Option<Period>,
+    /// Put a legal hold on each object.
+    #[serde(default)]
+    legal_hold: bool,
+    /// Copy closed segments too.
+    #[serde(default)]
+    segments: bool,
+    /// Certificates: whom to trust, and our own.
+    #[serde(default)]
+    tls: Tls,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Mode {
+    Compliance,
+    Governance,
+}
+
+#[derive(Clone)]
+pub struct Target {
+    config: Config,
+    place: Place,
+}
+
+impl Config {
+    pub fn files(&self) -> Vec<PathBuf> {
+        self.tls.files()
+    }
+
+    pub fn target(&self) -> Result<Target, String> {
+        if self.mode.is_some() != self.retain.is_some() {
+            return Err("`mode` and `retain` go together, like `mode: compliance, retain: 400d`".into());
+        }
+        self.tls.client(false)?;
+        // Most compatible stores have no regions, and expect this one.
+        let usual = |cause| self.endpoint.as_ref().map(|_| "us-east-1".into()).ok_or(cause);
+        let region = aws::region(self.region.as_deref()).or_else(usual)?;
+        let place = Place::new(&self.bucket, &self.prefix, region, self.endpoint.as_deref(), self.tls.clone())?;
+        Ok(Target { config: self.clone(), place })
+    }
+
+    fn lock_headers(&self) -> Vec<(&'static str, String)> {
+        let mut headers = Vec::new();
+        if let (Some(mode), Some(retain)) = (self.mode, self.retain) {
+            let until = Timestamp::now().checked_add(retain.0).unwrap_or(Timestamp::MAX);
+            headers.push(("x-amz-object-lock-mode", format!("{mode:?}").to_uppercase()));
+            headers.push(("x-amz-object-lock-retain-until-date", format!("{until:.0}")));
+        }
+        headers.extend(self.legal_hold.then(|| ("x-amz-object-lock-legal-hold", "ON".into())));
+        headers
+    }
+}
+
+/// Stops the thread when dropped.
+pub struct Copier(Arc<Shared>);
+
+struct Shared {
+    target: Target,
+    dir: PathBuf,
+    component: String,
+    progress: Mutex<Progress>,
+    changed: Condvar,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Progress {
+    /// Numbers of anchors.
+    copied: u64,
+    newest: u64,
+    failures: u64,
+    is_hurried: bool,
+    is_stopped: bool,
+}
+
+impl Copier {
+    /// `mark` is what [`Self::mark`] gave in an earlier run.
+    pub fn start(
+        target: &Target,
+        dir: &Path,
+        component: &str,
+        mark: Option<(String, u64)>,
+        newest: u64,
+    ) -> io::Result<Self> {
+        let copied = mark.filter(|(identity, _)| *identity == target.identity()).map_or(0, |(_, copied)| copied);
+        let shared = Arc::new(Shared {
+            target: target.clone(),
+            dir: dir.to_owned(),
+            component: component.to_owned(),
+            progress: Mutex::new(Progress { copied, ..Progress::default() }),
+            changed: Condvar::new(),
+        });
+        metrics::COPY_FAILURES.with_label_values(&[component]);
+        let (copier, bucket) = (Self(shared.clone()), target.place.client().map_err(io::Error::other)?);
+        copier.offer(newest);
+        let runtime = crate::common::runtime()?;
+        spawn("copier", move || shared.run(&bucket, &runtime)).map_err(io::Error::other)?;
+        Ok(copier)
+    }
+
+    pub fn offer(&self, newest: u64) {
+        self.0.change(|progress| progress.newest = newest);
+    }
+
+    pub fn mark(&self) -> (String, u64) {
+        (self.0.target.identity(), lock(&self.0.progress).copied)
+    }
+
+    /// Whether the segment that this anchor closed has yet to be copied.
+    pub fn needs_segment_of(&self, anchor: u64) -> bool {
+        self.0.target.config.segments && lock(&self.0.progress).copied < anchor
+    }
+
+    /// Waits until all is copied, or an attempt fails or stalls.
+    pub fn finish(&self) {
+        let began = self.0.change(|progress| progress.is_hurried = true);
+        let mut now = began;
+        while now.copied < now.newest {
+            let before = now;
+            now = self.0.wait(LAST_WAIT, |progress| *progress != before);
+            if now == before || now.failures > began.failures {
+                let waiting = crate::common::count(now.newest - now.copied, "anchor");
+                return tracing::warn!(component = self.0.component, "{waiting} will be copied to S3 by the next run");
+            }
+        }
+    }
+}
+
+impl Drop for Copier {
+    fn drop(&mut self) {
+        self.0.change(|progress| progress.is_stopped = true);
+    }
+}
+
+impl Target {
+    fn identity(&self) -> String {
+        format!("{}{}", self.place.identity(), if self.config.segments { " with segments" } else { "" })
+    }
+}
+
+impl Shared {
+    fn change(&self, change: impl FnOnce(&mut Progress)) -> Progress {
+        let mut progress = lock(&self.progress);
+        change(&mut progress);
+        if !progress.is_stopped {
+            let pending = progress.newest.saturating_sub(progress.copied);
+            metrics::COPY_PENDING.with_label_values(&[&self.component]).set(pending as i64);
+        }
+        self.changed.notify_all();
+        *progress
+    }
+
+    fn wait(&self, patience: Duration, ready: impl Fn(&Progress) -> bool) -> Progress {
+        let waited = self.changed.wait_timeout_while(lock(&self.progress), patience, |progress| !ready(progress));
+        *waited.unwrap_or_else(PoisonError::into_inner).0
+    }
+
+    fn run(&self, bucket: &Bucket, runtime: &tokio::runtime::Runtime) {
+        let mut backoff = Backoff::default();
+        loop {
+            let now = self.wait(Duration::MAX, |now| now.is_stopped || now.copied < now.newest);
+            if now.is_stopped {
+                return;
+            }
+            if let Err(cause) = runtime.block_on(self.copy(bucket, now.copied + 1)) {
+                self.fail(&format!("cannot copy to {}, and will keep trying: {cause}", self.target.place));
+                self.change(|progress| progress.failures += 1);
+                self.wait(backoff.next(), |later| later.is_stopped || later.is_hurried != now.is_hurried);
+            } else {
+                backoff.reset();
+                self.change(|progress| progress.copied += 1);
+            }
+        }
+    }
+
+    fn fail(&self, message: &str) {
+        metrics::COPY_FAILURES.with_label_values(&[&self.component]).inc();
+        tracing::warn!(component = self.component, "{message}");
+    }
+
+    /// What cannot ever be copied is reported and passed over, so that it does not keep later anchors from the bucket.
+    async fn copy(&self, bucket: &Bucket, number: u64) -> Result<(), String> {
+        let anchor = match Anchor::find(&self.dir, number) {
+            Ok(Some(anchor)) => anchor,
+            Err(error) if error.kind() != io::ErrorKind::InvalidData => return Err(error.to_string()),
+            _ => {
+                self.fail(&format!("anchor {number} is gone or damaged, so it is not copied; run `auditflow verify`"));
+                return Ok(());
+            }
+        };
+        let closed = anchor.segment.filter(|_| anchor.kind == Kind::Close && self.target.config.segments);
+        let segment = closed.map(|closed| Segment::compressed(anchor.channel.as_ref(), closed.first).path);
+        // A segment may have been purged before copies were turned on.
+        let segment = segment.filter(|segment| self.dir.join(segment).exists());
+        for file in segment.into_iter().chain([Path::new(layout::ANCHORS).join(anchor.name())]) {
+            let name = format!("{}/{}", anchor.chain, file.display());
+            if !bucket.put_new(&name, &self.dir.join(file), &self.target.config.lock_headers()).await? {
+                let advice = "run `auditflow verify --anchors`";
+                self.fail(&format!("{} holds something else for anchor {number}; {advice}", self.target.place));
+            }
+        }
+        Ok(())
+    }
+}

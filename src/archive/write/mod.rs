@@ -1,0 +1,223 @@
+//! Writes an archive. The order of things makes a crash at any point harmless: records are synced, then the journal
+//! learns the new heads along with its cursor, and only then may an anchor speak for them. What an anchor announces,
+//! a compression or a purge, is done before the next is written, so only the newest can have been left undone.
+
+mod channel;
+mod config;
+#[cfg(feature = "aws")]
+mod copier;
+#[cfg(not(feature = "aws"))]
+#[path = "no_copier.rs"]
+mod copier;
+mod resume;
+mod retention;
+mod signing;
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use super::anchor::{Anchor, Extent};
+use super::layout::{self, DEFAULT_CHANNEL, Kind};
+use super::seal::Head;
+use crate::event::{Gap, Id};
+use crate::journal::{Entry, Reader};
+use crate::metrics;
+use channel::Channel;
+pub use config::{Config, Settings};
+use copier::Copier;
+use resume::Memo;
+use retention::Ledger;
+use signing::{begin_chain, finish_what_it_announces, write_anchor};
+
+const OVERFLOW: &str = "overflow";
+/// How soon to look again when a purge waits for a segment's copy.
+const COPY_WAIT: Duration = Duration::from_secs(1);
+
+pub struct Writer {
+    settings: Arc<Settings>,
+    name: String,
+    channels: BTreeMap<String, Channel>,
+    newest: Anchor,
+    ledger: Option<Ledger>,
+    copier: Option<Copier>,
+    _lock: File,
+}
+
+impl Writer {
+    pub fn open(settings: Arc<Settings>, journal: &Reader) -> io::Result<Self> {
+        Self::resume(settings, journal).map_err(|error| match error.kind() {
+            ErrorKind::InvalidData => io::Error::other(format!(
+                "{error}. Nothing more is written or signed there: restore the archive, or move it aside to begin a new one"
+            )),
+            _ => error,
+        })
+    }
+
+    fn resume(settings: Arc<Settings>, journal: &Reader) -> io::Result<Self> {
+        let (dir, lock) = (&settings.config.dir, resume::claim(&settings)?);
+        let memo: Option<Memo> = journal.memo().and_then(|memo| serde_json::from_str(&memo).ok());
+        let keys = [&settings.earlier_keys[..], &[settings.key.public()]].concat();
+        let newest = resume::newest_anchor(dir, memo.as_ref(), &keys)?.map_or_else(|| begin_chain(&settings), Ok)?;
+        finish_what_it_announces(&newest, &settings)?;
+        let (memo, of_another) =
+            memo.map_or((None, None), |m| if m.chain == newest.chain { (Some(m), None) } else { (None, Some(m)) });
+        let (channels, is_vouched_for) = resume::open_channels(&settings, &newest, memo.as_ref())?;
+        let retention = settings.config.retention.as_ref().filter(|retention| !retention.hold);
+        let ledger = retention.and_then(|retention| {
+            let ledger = Ledger::read(retention, dir, Some(&newest));
+            ledger.inspect_err(|error| tracing::error!(component = journal.name(), "nothing is purged: {error}")).ok()
+        });
+        let copied = memo.and_then(|memo| memo.copied);
+        let start = |target| Copier::start(target, dir, journal.name(), copied, newest.number);
+        let copier = settings.target.as_ref().map(start).transpose()?;
+        let name = journal.name().to_owned();
+        let mut writer = Self { settings, name, channels, newest, ledger, copier, _lock: lock };
+        writer.own_up(of_another, is_vouched_for)?;
+        journal.save_memo(writer.memo())?;
+        if writer.unsigned() > 0 || writer.newest.key != writer.settings.key.public() {
+            writer.sign(journal)?;
+        }
+        writer.report();
+        Ok(writer)
+    }
+
+    /// Records what the chain cannot account for: an earlier archive, or records that no journal vouches for.
+    fn own_up(&mut self, earlier: Option<Memo>, is_vouched_for: bool) -> io::Result<()> {
+        let record = |channel: &mut Channel, gap: Gap| {
+            metrics::note_gap(&gap);
+            channel.seal(gap.to_doc().text().as_bytes(), Id::random(), gap.to);
+        };
+        for channel in self.channels.values_mut().filter(|channel| channel.excess > 0 && !is_vouched_for) {
+            record(channel, Gap { from: self.newest.time, ..Gap::new(&self.name, "archive_tail", channel.excess) });
+        }
+        if let Some(earlier) = earlier.filter(|earlier| !earlier.heads.is_empty()) {
+            let events = Some(earlier.heads.values().map(|head| head.seq).sum());
+            let gap =
+                Gap { events, path: Some(earlier.chain.to_string()), ..Gap::new(&self.name, "archive_replaced", 0) };
+            record(self.channel(DEFAULT_CHANNEL)?, gap);
+        }
+        self.channels.values_mut().try_for_each(Channel::flush)
+    }
+
+    fn channel(&mut self, name: &str) -> io::Result<&mut Channel> {
+        if !self.channels.contains_key(name) {
+            let (folder, start) = (self.settings.config.dir.join(name), Head::default());
+            self.channels.insert(name.to_owned(), Channel::open(folder, start, start, self.settings.access)?);
+        }
+        self.channels.get_mut(name).ok_or(ErrorKind::NotFound.into())
+    }
+
+    fn heads(&self) -> BTreeMap<String, Head> {
+        let begun = self.channels.iter().filter(|(_, channel)| channel.head.seq > 0);
+        begun.map(|(name, channel)| (name.clone(), channel.head)).collect()
+    }
+
+    fn unsigned(&self) -> u64 {
+        self.channels.values().map(|channel| channel.head.seq - channel.signed.seq).sum()
+    }
+
+    pub fn memo(&self) -> String {
+        let Anchor { chain, number, digest, .. } = self.newest;
+        let copied = self.copier.as_ref().map(Copier::mark);
+        serde_json::to_string(&Memo { chain, anchor: number, digest, heads: self.heads(), copied }).unwrap_or_default()
+    }
+
+    /// Writes as much of `batch` as can go before a segment must be closed, and returns how many events that is.
+    pub fn write(&mut self, batch: &[Entry]) -> io::Result<usize> {
+        let (settings, mut count) = (self.settings.clone(), 0);
+        let Config { channel: template, max_channels, rotate, .. } = &settings.config;
+        let fixed = template.as_ref().map_or(Some(DEFAULT_CHANNEL), |template| template.fixed());
+        for entry in batch {
+            let rendered = template.as_ref().filter(|_| fixed.is_none()).map(|template| {
+                let name = layout::channel_name(&template.render(entry.doc().root(), String::push_str));
+                let is_begun = |channel: &&Channel| channel.head.seq > 0;
+                let has_room = || self.channels.values().filter(is_begun).count() < *max_channels;
+                if self.channels.get(&name).filter(is_begun).is_some() || has_room() { name } else { OVERFLOW.into() }
+            });
+            let channel = self.channel(rendered.as_deref().or(fixed).unwrap_or(DEFAULT_CHANNEL))?;
+            if channel.is_full(rotate) {
+                break;
+            }
+            channel.seal(&entry.text, entry.id, entry.received);
+            count += 1;
+        }
+        self.channels.values_mut().try_for_each(Channel::flush)?;
+        self.report();
+        Ok(count)
+    }
+
+    /// The journal has no more events for us, so nothing can account for an excess.
+    pub fn note_caught_up(&mut self) -> io::Result<()> {
+        self.channels.values_mut().try_for_each(Channel::set_excess_aside)
+    }
+
+    /// Closes, purges and signs what is due, and returns how long until more is. With `within`, a record waits no
+    /// longer than that for its anchor. The journal's cursor must stand right after what we have written.
+    pub fn tend(&mut self, journal: &Reader, within: Option<Duration>) -> io::Result<Duration> {
+        let (settings, now) = (self.settings.clone(), SystemTime::now());
+        let Config { rotate, anchor_interval, .. } = &settings.config;
+        let is_due =
+            |channel: &Channel| channel.is_full(rotate) || channel.ends_at(rotate).is_some_and(|end| end <= now);
+        while let Some((name, channel)) = self.channels.iter_mut().find(|(_, channel)| is_due(channel)) {
+            let (name, extent) = (name.clone(), channel.close()?);
+            self.anchor(Kind::Close, Some((name, extent)), journal)?;
+        }
+        let purge_at = self.purge(now, journal)?;
+        let interval = within.filter(|_| self.unsigned() > 0).unwrap_or(Duration::MAX).min(anchor_interval.0);
+        // An anchor from the future means that the clock was set back.
+        if now.duration_since(self.newest.signed_at()).unwrap_or_else(|ahead| ahead.duration()) >= interval {
+            self.sign(journal)?;
+        }
+        let ends = self.channels.values().filter_map(|channel| channel.ends_at(rotate));
+        let next = ends.chain(purge_at).fold(self.newest.signed_at() + interval, SystemTime::min);
+        Ok(next.duration_since(now).unwrap_or_default().min(interval))
+    }
+
+    /// Returns when the next purge is due.
+    fn purge(&mut self, now: SystemTime, journal: &Reader) -> io::Result<Option<SystemTime>> {
+        while let Some((name, closed)) = self.ledger.as_ref().and_then(Ledger::next) {
+            if closed.expires > now {
+                return Ok(Some(closed.expires));
+            }
+            if self.copier.as_ref().is_some_and(|copier| copier.needs_segment_of(closed.anchor)) {
+                return Ok(Some(now + COPY_WAIT));
+            }
+            self.anchor(Kind::Purge, Some((name.to_owned(), closed.extent)), journal)?;
+            metrics::PURGED.with_label_values(&[&self.name]).inc_by(closed.extent.last + 1 - closed.extent.first);
+        }
+        Ok(None)
+    }
+
+    pub fn sign(&mut self, journal: &Reader) -> io::Result<()> {
+        self.anchor(Kind::Head, None, journal)
+    }
+
+    fn anchor(&mut self, kind: Kind, segment: Option<(String, Extent)>, journal: &Reader) -> io::Result<()> {
+        // Were the cursor lost in a power cut, events that are signed already would be written a second time.
+        journal.save_memo(self.memo())?;
+        self.newest = write_anchor(&self.settings, Some(&self.newest), kind, self.heads(), segment)?;
+        self.channels.values_mut().for_each(|channel| channel.signed = channel.head);
+        journal.save_memo(self.memo())?;
+        finish_what_it_announces(&self.newest, &self.settings)?;
+        self.ledger.iter_mut().for_each(|ledger| ledger.note(&self.newest));
+        self.copier.iter().for_each(|copier| copier.offer(self.newest.number));
+        self.report();
+        Ok(())
+    }
+
+    /// Gives the copies a last chance, without letting an outage hold up our exit.
+    pub fn finish_copies(&self, journal: &Reader) -> io::Result<()> {
+        self.copier.iter().for_each(Copier::finish);
+        journal.save_memo(self.memo())
+    }
+
+    fn report(&self) {
+        let name = [&self.name];
+        metrics::UNSIGNED.with_label_values(&name).set(self.unsigned() as i64);
+        metrics::LAST_ANCHOR.with_label_values(&name).set(self.newest.time.as_duration().as_secs_f64());
+        metrics::ANCHOR_INTERVAL.with_label_values(&name).set(self.settings.config.anchor_interval.0.as_secs_f64());
+    }
+}

@@ -1,0 +1,34 @@
+//! Stands in for `copier` in a build without `aws`. None of these types can be made.
+
+use std::path::{Path, PathBuf};
+
+crate::common::missing::config!("aws");
+
+pub type Target = Config;
+pub type Copier = Config;
+
+impl Config {
+    pub fn files(&self) -> Vec<PathBuf> {
+        match *self {}
+    }
+
+    pub fn target(&self) -> Result<Target, String> {
+        match *self {}
+    }
+
+    pub fn start(&self, _: &Path, _: &str, _: Option<(String, u64)>, _: u64) -> std::io::Result<Self> {
+        match *self {}
+    }
+
+    pub fn offer(&self, _: u64) {}
+
+    pub fn mark(&self) -> (String, u64) {
+        match *self {}
+    }
+
+    pub fn needs_segment_of(&self, _: u64) -> bool {
+        match *self {}
+    }
+
+    pub fn finish(&self) {}
+}

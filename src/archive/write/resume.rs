@@ -1,0 +1,93 @@
+//! Decides, at start, how much of what is in the folder we can stand behind.
+
+use std::collections::BTreeMap;
+use std::fs::{File, TryLockError};
+use std::io;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::Settings;
+use super::channel::Channel;
+use crate::archive::anchor::{self, Anchor, ChainId};
+use crate::archive::broken;
+use crate::archive::hex::Hash;
+use crate::archive::keys::PublicKey;
+use crate::archive::layout;
+use crate::archive::seal::Head;
+use crate::common::files::{about, sync_name};
+
+/// What is stored with the sink's cursor, out of reach of whoever can write only to the archive.
+#[derive(Serialize, Deserialize)]
+pub struct Memo {
+    pub chain: ChainId,
+    /// The newest anchor, and the hash of its file.
+    pub anchor: u64,
+    pub digest: Hash,
+    pub heads: BTreeMap<String, Head>,
+    /// Where copies go, and the last anchor that is there.
+    pub copied: Option<(String, u64)>,
+}
+
+/// The newest anchor, once we are sure that it is ours. `None` for a folder with no archive in it yet.
+pub fn newest_anchor(dir: &Path, memo: Option<&Memo>, keys: &[PublicKey]) -> io::Result<Option<Anchor>> {
+    let Some((number, kind)) = layout::anchors(dir)?.listed.pop() else {
+        for channel in layout::channels(dir)?.listed {
+            if !layout::segments(&dir.join(channel))?.listed.is_empty() {
+                return Err(broken(dir.display(), "it has records but no anchors"));
+            }
+        }
+        return Ok(None);
+    };
+    let path = layout::anchor_path(dir, number, kind);
+    let newest = Anchor::read(&path)?;
+    if let Some(memo) = memo.filter(|memo| memo.chain == newest.chain) {
+        let known = Anchor::find(dir, memo.anchor)?.filter(|known| known.digest == memo.digest);
+        let known =
+            known.ok_or_else(|| broken(dir.display(), format!("anchor {} is gone or replaced", memo.anchor)))?;
+        anchor::walk(dir, Some(known), |_| {})?;
+    }
+    // A retired key counts only for the very anchor that we remember, in case it was retired for being stolen.
+    let is_known = memo.is_some_and(|memo| memo.digest == newest.digest);
+    if !is_known && !keys.contains(&newest.key) {
+        let advice = "if it was an earlier `signing_key`, add its `.pub` file to `earlier_keys`";
+        return Err(broken(path.display(), format!("it is signed by key {}, which is not ours; {advice}", newest.key)));
+    }
+    Ok(Some(newest))
+}
+
+pub fn claim(settings: &Settings) -> io::Result<File> {
+    let dir = &settings.config.dir;
+    let anchors = dir.join(layout::ANCHORS);
+    settings.access.create_folder(&anchors).and_then(|()| sync_name(&anchors)).map_err(about(&anchors))?;
+    let lock = sync_name(dir).and_then(|()| File::open(dir)).map_err(about(dir))?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::Error(error)) => Err(about(dir)(error)),
+        Err(TryLockError::WouldBlock) => {
+            Err(io::Error::other(format!("another sink writes to {}; give each its own `dir`", dir.display())))
+        }
+    }
+}
+
+/// Also returns whether the memo is as new as the anchor, and so knows of every record that was acknowledged.
+pub fn open_channels(
+    settings: &Settings,
+    newest: &Anchor,
+    memo: Option<&Memo>,
+) -> io::Result<(BTreeMap<String, Channel>, bool)> {
+    let signed: BTreeMap<&str, Head> = newest.heads().collect();
+    let remembered = |name: &str| memo.and_then(|memo| memo.heads.get(name).copied()).unwrap_or_default();
+    let is_current = memo.is_some() && signed.iter().all(|(name, head)| remembered(name).seq >= head.seq);
+    let mut names = layout::channels(&settings.config.dir)?.listed;
+    names.extend(
+        signed.keys().map(|name| name.to_string()).chain(memo.iter().flat_map(|memo| memo.heads.keys().cloned())),
+    );
+    let mut channels = BTreeMap::new();
+    for name in names.into_iter().collect::<std::collections::BTreeSet<_>>() {
+        let signed = signed.get(name.as_str()).copied().unwrap_or_default();
+        let head = if is_current { remembered(&name) } else { signed };
+        channels.insert(name.clone(), Channel::open(settings.config.dir.join(name), signed, head, settings.access)?);
+    }
+    Ok((channels, is_current))
+}

@@ -1,0 +1,63 @@
+use std::io;
+
+use serde_json::json;
+
+use super::reading::{Input, conclude};
+use super::table::{Lines, padded};
+use crate::common::console::Stream;
+use crate::common::meter::Meter;
+use crate::event::text::visible;
+use crate::runtime::Failure;
+use crate::trail::coverage::{Coverage, coverage};
+use crate::trail::query::Glob;
+
+/// Show the windows in which an action provably did not happen
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    input: Input,
+    /// The action, exactly
+    #[arg(long)]
+    action: String,
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(Args { input, action, json }: Args) -> Result<u8, Failure> {
+    let (trail, range) = input.open()?;
+    let found = coverage(&trail, &Glob::exact(&action), range, &Meter::on_terminal()).map_err(Failure::failed)?;
+    if !found.is_reported {
+        Stream::Err.say(format!("no dated event reports `{}`, so its silence proves nothing", visible(&action)));
+    } else if found.windows.is_empty() {
+        Stream::Err.say("there is no window in which silence proves anything");
+    }
+    conclude(print(&found, json))
+}
+
+fn print(Coverage { windows, voids, .. }: &Coverage, json: bool) -> io::Result<()> {
+    let voids = voids.iter().map(|void| (void.from, void.to, Some(&void.reason)));
+    let mut stretches: Vec<_> = windows.iter().map(|(from, to)| (*from, *to, None)).chain(voids).collect();
+    stretches.sort();
+    let (mut out, header) = (Lines::new(), ["FROM", "TO", "FINDING"].map(String::from).to_vec());
+    let width = stretches.iter().flat_map(|(from, to, _)| [from, to]).map(|time| time.to_string().len()).max();
+    let columns = [width.unwrap_or(0), width.unwrap_or(0), 0];
+    if !json && width.is_some() {
+        out.push(&padded(&header, &columns))?;
+    }
+    for (from, to, reason) in stretches {
+        let why = reason.map(|reason| reason.explain());
+        match (json, why) {
+            (true, None) => out.push_json(&json!({"from": from, "to": to}).to_string())?,
+            // Its times are nested, so that no script takes it for a window.
+            (true, Some((reason, why))) => {
+                out.push_json(&json!({"void": {"from": from, "to": to}, "reason": reason, "why": why}).to_string())?
+            }
+            (false, why) => {
+                let finding = why.map_or("did not happen".into(), |(_, why)| format!("void: {}", visible(&why)));
+                out.push(&padded(&[from.to_string(), to.to_string(), finding], &columns))?;
+            }
+        }
+    }
+    out.flush()
+}

@@ -1,0 +1,69 @@
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+
+use clap::ValueEnum;
+
+use super::reading::{Filters, Input, conclude};
+use crate::archive::anchor::Anchor;
+use crate::common::console::Stream;
+use crate::common::count;
+use crate::common::files::{Access, about, folder_of};
+use crate::common::meter::Meter;
+use crate::runtime::Failure;
+use crate::trail::export::{Format, export};
+
+/// Write the events that match as NDJSON, CSV or Parquet
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    input: Input,
+    /// By the output's ending, or else ndjson
+    #[arg(long)]
+    format: Option<Format>,
+    /// The file to write, in place of stdout
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// The same as `--format ndjson`
+    #[arg(long, conflicts_with = "format")]
+    json: bool,
+    #[command(flatten)]
+    filters: Filters,
+}
+
+pub fn run(Args { input, format, output, json, filters }: Args) -> Result<u8, Failure> {
+    let (trail, range) = input.open()?;
+    let (query, meter, output) = (filters.query(range), Meter::on_terminal(), output.filter(|path| path != "-"));
+    let by_ending = || Format::from_str(output.as_ref()?.extension()?.to_str()?, true).ok().filter(|_| !json);
+    let format = format.or_else(by_ending).unwrap_or(Format::Ndjson);
+    let Some(path) = output else {
+        if format == Format::Parquet && io::stdout().is_terminal() {
+            return Err(Failure::usage("Parquet is not for a terminal; add `--output FILE`"));
+        }
+        return conclude(export(&trail, &query, &meter, format, io::stdout()).map(drop));
+    };
+    if trail.holds(&path) || is_in_archive(&path) {
+        return Err(Failure::usage(format!(
+            "{} is among what is being read, or in an archive; write elsewhere",
+            path.display()
+        )));
+    }
+    let mut events = 0;
+    let mut write = |file: &mut File| export(&trail, &query, &meter, format, file).map(|count| events = count);
+    // A device or a pipe is written to, never replaced.
+    let is_special = path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file());
+    let written = if is_special {
+        File::create(&path).and_then(|mut file| write(&mut file))
+    } else {
+        Access::default().write_whole(&path, write)
+    };
+    if written.is_ok() {
+        Stream::Err.say(format!("wrote {} to {}", count(events, "event"), path.display()));
+    }
+    conclude(written.map_err(about(&path)))
+}
+
+fn is_in_archive(file: &Path) -> bool {
+    let is_archive = |folder: &Path| Anchor::find(folder, 1).is_ok_and(|first| first.is_some());
+    folder_of(file).canonicalize().is_ok_and(|folder| folder.ancestors().take(2).any(is_archive))
+}

@@ -1,0 +1,83 @@
+//! The arguments and the endings that the commands which read a trail share.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+
+use jiff::Timestamp;
+
+use crate::common::console::printable;
+use crate::config;
+use crate::event::condition::Condition;
+use crate::runtime::Failure;
+use crate::trail::Trail;
+use crate::trail::query::{Glob, Query, Range, Text, moment};
+
+#[derive(clap::Args)]
+pub struct Input {
+    /// Archives, NDJSON files (plain, gzip or zstd), folders of them, or `-` for stdin
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// From this time on: `2026-01-02`, `2026-01-02T03:04:05Z`, or `7d` for that long ago
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    since: Option<Timestamp>,
+    /// Before this time. A date alone is its midnight in UTC
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    until: Option<Timestamp>,
+}
+
+impl Input {
+    pub fn open(&self) -> Result<(Trail, Range), Failure> {
+        if self.since.zip(self.until).is_some_and(|(since, until)| since >= until) {
+            return Err(Failure::usage(
+                "`--since` must be before `--until`; a date alone is that day's midnight in UTC",
+            ));
+        }
+        Ok((open(&self.paths)?, Range { since: self.since, until: self.until }))
+    }
+}
+
+pub fn open(paths: &[PathBuf]) -> Result<Trail, Failure> {
+    Trail::open(paths).map_err(|error| Failure::usage(printable(&format!("cannot read {error}"))))
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Filters (a repeated one takes any of its values; `--text` and `--where` take all)")]
+pub struct Filters {
+    /// The actor's name or id; `*` and `?` are wildcards
+    #[arg(long, value_name = "GLOB", value_parser = Glob::parse)]
+    actor: Vec<Glob>,
+    /// The action, like `auth.*`
+    #[arg(long, value_name = "GLOB", value_parser = Glob::parse)]
+    action: Vec<Glob>,
+    /// success, failure, denied, or a producer's own word
+    #[arg(long, value_delimiter = ',')]
+    outcome: Vec<String>,
+    /// The tenant, workspace or namespace
+    #[arg(long, value_name = "GLOB", value_parser = Glob::parse)]
+    tenant: Vec<Glob>,
+    /// The request's id
+    #[arg(long, value_name = "ID", value_parser = Glob::parse)]
+    request_id: Vec<Glob>,
+    /// Text in any value, in any case
+    #[arg(long, value_parser = Text::parse, allow_hyphen_values = true)]
+    text: Vec<Text>,
+    /// A condition as in a pipeline file, like `{details.ip: {cidr: 10.0.0.0/8}}`
+    #[arg(long = "where", value_name = "CONDITION", value_parser = config::condition)]
+    conditions: Vec<Condition>,
+}
+
+impl Filters {
+    pub fn query(self, range: Range) -> Query {
+        let Self { actor, action, outcome, tenant, request_id, text, conditions } = self;
+        let (actors, actions, outcomes, tenants, request_ids) = (actor, action, outcome, tenant, request_id);
+        Query { actors, actions, outcomes, tenants, request_ids, range, texts: text, conditions }
+    }
+}
+
+/// Whoever closes our output, as `head` does, has had enough.
+pub fn conclude(result: io::Result<()>) -> Result<u8, Failure> {
+    match result {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Failure::failed(printable(&error.to_string()))),
+        _ => Ok(0),
+    }
+}

@@ -1,0 +1,86 @@
+use std::io;
+
+use super::reading::{Filters, Input, conclude};
+use super::table::{Lines, Table};
+use crate::common::console::Stream;
+use crate::common::meter::Meter;
+use crate::event::text::quote;
+use crate::runtime::Failure;
+use crate::trail::count::Counts;
+use crate::trail::query::Query;
+use crate::trail::{Field, Trail};
+
+/// Find events in archives or NDJSON files, merged by time
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    input: Input,
+    /// Count them by actor, action, outcome, resource, tenant, address, channel, month, day, hour, or any path
+    #[arg(long, value_name = "FIELD", value_delimiter = ',', value_parser = named_field)]
+    count_by: Vec<(String, Field)>,
+    /// Stop after this many rows
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    limit: Option<u64>,
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    filters: Filters,
+}
+
+fn named_field(name: &str) -> Result<(String, Field), String> {
+    Ok((name.to_owned(), Field::parse(name)?))
+}
+
+pub fn run(Args { input, count_by, limit, json, filters }: Args) -> Result<u8, Failure> {
+    let (trail, range) = input.open()?;
+    let (query, limit) = (filters.query(range), limit.unwrap_or(u64::MAX));
+    let rows = if count_by.is_empty() {
+        list(&trail, &query, limit, json)
+    } else {
+        count(&trail, &query, count_by, limit, json)
+    };
+    if matches!(rows, Ok(0)) {
+        Stream::Err.say("no event matches");
+    }
+    conclude(rows.map(drop))
+}
+
+fn list(trail: &Trail, query: &Query, limit: u64, json: bool) -> io::Result<u64> {
+    let columns: Vec<_> = [("time", Field::Time)].into_iter().chain(Field::FACTS.into_iter().take(5)).collect();
+    let (mut table, mut lines, mut rows) = (Table::new(columns.iter().map(|(name, _)| name)), Lines::new(), 0);
+    let read = trail.events(query, &Meter::on_terminal(), |record| {
+        if json {
+            lines.push_json(record.doc.text())?;
+        } else {
+            table.push(columns.iter().map(|(_, field)| field.of(&record)))?;
+        }
+        rows += 1;
+        Ok(rows < limit)
+    });
+    // What was found before an error is still worth having.
+    read.and(table.finish()).and(lines.flush()).map(|()| rows)
+}
+
+fn count(trail: &Trail, query: &Query, by: Vec<(String, Field)>, limit: u64, json: bool) -> io::Result<u64> {
+    let (names, fields): (Vec<_>, _) = by.into_iter().unzip();
+    let mut counts = Counts::new(fields);
+    trail.events(query, &Meter::on_terminal(), |record| counts.add(&record).map(|()| true))?;
+    let (mut table, mut lines) = (Table::new(names.iter().map(String::as_str).chain(["count"])), Lines::new());
+    let groups = counts.finish();
+    let rows = groups.len() as u64;
+    for (group, count) in groups.into_iter().take(limit as usize) {
+        if json {
+            let key = |name: &str| quote(if name == "count" { "count_" } else { name });
+            let member =
+                |(name, value): (&String, Option<String>)| format!("{}:{},", key(name), serde_json::json!(value));
+            lines.push_json(&format!(
+                "{{{}\"count\":{count}}}",
+                names.iter().zip(group).map(member).collect::<String>()
+            ))?;
+        } else {
+            table.push(group.into_iter().chain([Some(count.to_string())]))?;
+        }
+    }
+    table.finish().and(lines.flush()).map(|()| rows)
+}

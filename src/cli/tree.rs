@@ -1,0 +1,79 @@
+use super::reading::{Input, conclude};
+use super::table::{Lines, cell};
+use crate::common::meter::Meter;
+use crate::event::path::Path;
+use crate::event::text::quote;
+use crate::runtime::Failure;
+use crate::trail::Field;
+use crate::trail::tree::{Execution, Fields, tree};
+
+/// Deeper executions show their depth as a number, so that the output grows no faster than the tree.
+const DEEPEST_INDENT: usize = 24;
+
+/// Show the whole tree of executions around one
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    input: Input,
+    /// Any execution in the tree
+    #[arg(long, value_name = "ID", allow_hyphen_values = true)]
+    execution_id: String,
+    /// Where an event keeps its execution's id, in place of `executionId` or `execution_id`
+    #[arg(long, value_name = "PATH", value_parser = Path::parse)]
+    id_field: Vec<Path>,
+    /// Where it keeps the parent's, in place of `parentExecutionId` or `parent_execution_id`
+    #[arg(long, value_name = "PATH", value_parser = Path::parse)]
+    parent_field: Vec<Path>,
+    /// Print one JSON object for each execution, parents first
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(Args { input, execution_id, id_field, parent_field, json }: Args) -> Result<u8, Failure> {
+    let ((trail, range), usual) = (input.open()?, Fields::default());
+    let or_usual = |given: Vec<Path>, usual| if given.is_empty() { usual } else { given };
+    let fields = Fields { id: or_usual(id_field, usual.id), parent: or_usual(parent_field, usual.parent) };
+    let executions = tree(&trail, range, &fields, &execution_id, &Meter::on_terminal()).map_err(Failure::failed)?;
+    if executions.is_empty() {
+        let advice = "if its events keep it in another field, name that with `--id-field`";
+        return Err(Failure::failed(format!("no event has the execution id `{}`; {advice}", cell(&execution_id))));
+    }
+    let mut out = Lines::new();
+    let written = executions.iter().try_for_each(|execution| match json {
+        true => out.push_json(&as_json(execution)),
+        false => out.push(&as_text(execution, execution.id == execution_id)),
+    });
+    conclude(written.and(out.flush()))
+}
+
+fn as_json(execution: &Execution) -> String {
+    let Execution { id, parent, depth, events } = execution;
+    let (id, parent, missing, cycle) =
+        (quote(id), serde_json::json!(parent), events.is_empty(), execution.is_in_cycle());
+    let events = events.iter().map(|event| event.doc.text()).collect::<Vec<_>>().join(",");
+    format!(
+        r#"{{"executionId":{id},"parentExecutionId":{parent},"depth":{depth},"missing":{missing},"cycle":{cycle},"events":[{events}]}}"#
+    )
+}
+
+fn as_text(execution: &Execution, is_asked_for: bool) -> String {
+    let Execution { id, parent, depth, events } = execution;
+    let indent = "  ".repeat(*depth.min(&DEEPEST_INDENT));
+    let notes = [
+        (*depth > DEEPEST_INDENT).then(|| format!("depth {depth}")),
+        events.is_empty().then(|| "missing: it has no events here".into()),
+        parent
+            .as_ref()
+            .filter(|_| execution.is_in_cycle())
+            .map(|parent| format!("cycle: its parent is {}", cell(parent))),
+        is_asked_for.then(|| "asked for".into()),
+    ];
+    let mut text = format!("{indent}{}", cell(id));
+    text.extend(notes.iter().flatten().map(|note| format!("  ({note})")));
+    for event in events {
+        let fields = [Field::Time].into_iter().chain(Field::FACTS.into_iter().take(4).map(|(_, field)| field));
+        let cells: Vec<_> = fields.filter_map(|field| field.of(event)).map(|text| cell(&text)).collect();
+        text += &format!("\n{indent}  - {}", cells.join("  "));
+    }
+    text
+}

@@ -1,0 +1,83 @@
+//! How much of a set of files has been read, shown on a terminal if that takes a while.
+
+use std::io::{self, IsTerminal, Read};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Instant;
+
+use super::console::show_status;
+
+const REDRAW_MS: u64 = 200;
+
+#[derive(Clone, Default)]
+pub struct Meter(Arc<Counts>);
+
+#[derive(Default)]
+struct Counts {
+    /// `None` when nothing is shown.
+    began: Option<Instant>,
+    drawn_at_ms: AtomicU64,
+    expected: AtomicU64,
+    read: AtomicU64,
+    cancelled: AtomicBool,
+}
+
+impl Meter {
+    pub fn on_terminal() -> Self {
+        let mut counts = Counts::default();
+        counts.began = io::stderr().is_terminal().then(Instant::now);
+        Self(Arc::new(counts))
+    }
+
+    pub fn expect(&self, file: &Path) {
+        self.0.expected.fetch_add(file.metadata().map_or(0, |metadata| metadata.len()), Relaxed);
+    }
+
+    /// Makes every further read fail, for when nobody waits for the answer any more.
+    pub fn cancel(&self) {
+        self.0.cancelled.store(true, Relaxed);
+    }
+
+    pub fn watch<R: Read>(&self, input: R) -> Watched<R> {
+        Watched(input, self.clone())
+    }
+}
+
+impl Counts {
+    fn add(&self, bytes: u64) {
+        let read = self.read.fetch_add(bytes, Relaxed) + bytes;
+        let now = self.began.map_or(0, |began| began.elapsed().as_millis() as u64);
+        if now >= self.drawn_at_ms.load(Relaxed) + REDRAW_MS {
+            self.drawn_at_ms.store(now, Relaxed);
+            let expected = self.expected.load(Relaxed).max(read).max(1);
+            show_status(&format!(
+                "read {} of {} MB ({}%)",
+                read / 1_000_000,
+                expected / 1_000_000,
+                100 * read / expected
+            ));
+        }
+    }
+}
+
+impl Drop for Counts {
+    fn drop(&mut self) {
+        if *self.drawn_at_ms.get_mut() > 0 {
+            show_status("");
+        }
+    }
+}
+
+pub struct Watched<R>(R, Meter);
+
+impl<R: Read> Read for Watched<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Self(input, Meter(counts)) = self;
+        if counts.cancelled.load(Relaxed) {
+            return Err(io::Error::other("cancelled"));
+        }
+        input.read(buffer).inspect(|bytes| counts.add(*bytes as u64))
+    }
+}

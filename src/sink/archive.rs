@@ -1,0 +1,82 @@
+//! `archive`: the sealed, signed trail. `crate::archive::write` does the work.
+
+use std::cell::RefCell;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+
+use super::Options;
+use super::contract::{Limits, Moment, Reply, Sink, Verdict};
+pub use crate::archive::write::Config;
+use crate::archive::write::{Settings, Writer};
+use crate::common::Problem;
+use crate::common::secret::Scrubber;
+use crate::journal::{Entry, Reader};
+
+/// If another sink is stuck, the process ends without a last call to this one. So while it is ending we sign often.
+const WHILE_ENDING: Duration = Duration::from_millis(500);
+
+impl Options for Config {
+    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+        Ok(Box::new(Archive { settings: Arc::new(self.settings()?), writer: RefCell::new(None) }))
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        Config::files(self)
+    }
+}
+
+struct Archive {
+    settings: Arc<Settings>,
+    /// `None` at first and after an error, when only the stored memo can be trusted.
+    writer: RefCell<Option<Writer>>,
+}
+
+impl Archive {
+    fn with_writer<T>(&self, journal: &Reader, act: impl FnOnce(&mut Writer) -> io::Result<T>) -> Result<T, String> {
+        let opened = self.writer.take().map_or_else(|| Writer::open(self.settings.clone(), journal), Ok);
+        let mut writer = opened.map_err(|error| error.to_string())?;
+        let done = act(&mut writer).map_err(|error| error.to_string())?;
+        self.writer.replace(Some(writer));
+        Ok(done)
+    }
+}
+
+impl Sink for Archive {
+    fn limits(&self) -> Limits {
+        Limits { events: 8192, bytes: 1 << 20 }
+    }
+
+    fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+        let written = self.with_writer(journal, |writer| writer.write(batch));
+        Box::pin(async {
+            written.map_or_else(|cause| Err(cause).into(), |count| Reply::Each(vec![Verdict::Delivered; count]))
+        })
+    }
+
+    fn memo(&self) -> Option<String> {
+        self.writer.borrow().as_ref().map(Writer::memo)
+    }
+
+    fn tend(&self, journal: &Reader, moment: Moment) -> Result<Option<Duration>, String> {
+        self.with_writer(journal, |writer| {
+            if !matches!(moment, Moment::Busy | Moment::Replaced) {
+                writer.note_caught_up()?;
+            }
+            let within = match moment {
+                Moment::Ending => Some(WHILE_ENDING),
+                Moment::Replaced => Some(Duration::ZERO),
+                _ => None,
+            };
+            let next = writer.tend(journal, within)?;
+            if moment == Moment::Last {
+                writer.sign(journal)?;
+                writer.finish_copies(journal)?;
+            }
+            Ok(Some(next))
+        })
+    }
+}

@@ -1,0 +1,127 @@
+//! The windows in which an action provably did not happen. `docs/reading.md` gives the rules.
+
+mod evidence;
+
+use std::collections::BTreeMap;
+use std::io;
+
+use jiff::Timestamp;
+
+use super::Trail;
+use super::parts::Span;
+use super::query::{Glob, Range};
+use crate::common::meter::Meter;
+use evidence::{Evidence, Life};
+
+/// A stretch whose silence proves nothing.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Void {
+    pub from: Timestamp,
+    pub to: Timestamp,
+    pub reason: Reason,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reason {
+    Gap(String),
+    Unreadable,
+    Undated,
+    Purged,
+    SideBySide { component: String, versions: [String; 2] },
+    NotKnownToReport { component: String, version: String },
+}
+
+impl Reason {
+    /// A word for machines, and a sentence for people.
+    pub fn explain(&self) -> (&'static str, String) {
+        match self {
+            Self::Gap(reason) => ("gap", format!("a gap event says that events were lost ({reason})")),
+            Self::Unreadable => ("unreadable", "a line here cannot be read".into()),
+            Self::Undated => ("undated", "the action happened about here, in an event with no time".into()),
+            Self::Purged => ("purged", "retention has removed events of these times".into()),
+            Self::SideBySide { component, versions: [one, other] } => {
+                ("side_by_side", format!("versions {one} and {other} of {component} ran side by side"))
+            }
+            Self::NotKnownToReport { component, version } => {
+                ("not_reported", format!("version {version} of {component} was never seen to report the action"))
+            }
+        }
+    }
+}
+
+pub struct Coverage {
+    pub windows: Vec<Span>,
+    pub voids: Vec<Void>,
+    /// Whether any event at all reports the action.
+    pub is_reported: bool,
+}
+
+pub fn coverage(trail: &Trail, action: &Glob, range: Range, meter: &Meter) -> io::Result<Coverage> {
+    let Evidence { occurrences, lives, mut voids, .. } = Evidence::gather(trail, action, range, meter)?;
+    let mut watched = Vec::new();
+    for (component, lives) in lives.iter().filter(|(_, lives)| lives.values().any(|life| life.first_report.is_some())) {
+        weigh(component, lives, &mut watched, &mut voids);
+    }
+    let is_reported = !watched.is_empty();
+    let (since, until) = (range.since.unwrap_or(Timestamp::MIN), range.until.unwrap_or(Timestamp::MAX));
+    let watched = joined(watched.into_iter().map(|(from, to)| (from.max(since), to.min(until))).collect());
+    // What lies before anything could be proved needs no explaining.
+    let start = watched.first().map_or(Timestamp::MAX, |first| first.0);
+    voids.retain(|void| void.to > start && void.from < until && void.from < void.to);
+    voids.sort();
+    voids.dedup();
+    let holes = voids.iter().map(|void| (void.from, void.to)).chain(occurrences.iter().map(|time| (*time, *time)));
+    Ok(Coverage { windows: without(&watched, holes.collect()), voids, is_reported })
+}
+
+/// Adds the stretches in which this component would have reported the action, and those in which it might not have.
+fn weigh(component: &str, lives: &BTreeMap<String, Life>, watched: &mut Vec<Span>, voids: &mut Vec<Void>) {
+    let mut versions: Vec<_> = lives.iter().filter(|(version, _)| !version.is_empty()).collect();
+    versions.sort_by_key(|(_, life)| life.span);
+    if let Some(Life { span, first_report: Some(first) }) = lives.get("") {
+        watched.push((*first, span.1));
+    }
+    // Of the versions so far, the one that was heard from last.
+    let mut latest: Option<(&String, &Life)> = None;
+    for (version, life) in versions {
+        let (mut from, to) = life.span;
+        if let Some((other, earlier)) = latest {
+            let reason = Reason::SideBySide { component: component.into(), versions: [other.clone(), version.clone()] };
+            voids.extend((earlier.span.1 > from).then(|| Void { from, to: to.min(earlier.span.1), reason }));
+            // Either may have been running between the two, so that stretch is as good as the worse of them.
+            if earlier.first_report.is_some() {
+                from = from.min(earlier.span.1);
+            }
+        }
+        if life.first_report.is_some() {
+            watched.push((from, to));
+        } else {
+            let reason = Reason::NotKnownToReport { component: component.into(), version: version.clone() };
+            voids.push(Void { from, to, reason });
+        }
+        latest = latest.filter(|(_, earlier)| earlier.span.1 > to).or(Some((version, life)));
+    }
+}
+
+/// In order, with those that touch made one.
+fn joined(mut spans: Vec<Span>) -> Vec<Span> {
+    spans.retain(|(from, to)| from < to);
+    spans.sort_unstable();
+    spans.dedup_by(|next, kept| (next.0 <= kept.1).then(|| kept.1 = kept.1.max(next.1)).is_some());
+    spans
+}
+
+/// A hole of no length splits a span in two.
+fn without(spans: &[Span], mut holes: Vec<Span>) -> Vec<Span> {
+    holes.sort_unstable();
+    let (mut holes, mut left, mut from) = (holes.into_iter().peekable(), Vec::new(), Timestamp::MIN);
+    for span in spans {
+        from = from.max(span.0);
+        while let Some(hole) = holes.next_if(|hole| hole.0 < span.1) {
+            left.extend((from < hole.0).then_some((from, hole.0)));
+            from = from.max(hole.1);
+        }
+        left.extend((from < span.1).then_some((from, span.1)));
+    }
+    left
+}

@@ -1,0 +1,90 @@
+//! Merges a trail's series by time. Each keeps its own order.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::io;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::query::Query;
+use super::stream::Stream;
+use super::{Item, Record, Trail};
+use crate::common::meter::Meter;
+
+/// Past this many, a series is closed after a first look, and opened again when its turn comes.
+const MOST_HELD_OPEN: usize = 32;
+
+impl Trail {
+    /// Visits what matches, with the index of its series, until `visit` returns false.
+    pub fn merge(
+        &self,
+        query: &Query,
+        meter: &Meter,
+        mut visit: impl FnMut(usize, Item) -> io::Result<bool>,
+    ) -> io::Result<()> {
+        let rules = self.prepare(query, meter);
+        let open = |index: usize| Stream::new(&self.series[index], query, &rules, meter);
+        let may_close = self.can_be_read_again();
+        let (mut queue, mut held) = (BinaryHeap::new(), Vec::new());
+        for index in 0..self.series.len() {
+            let mut stream = open(index);
+            let first = stream.next()?;
+            queue.extend(first.as_ref().map(|first| Reverse((first.order(Timestamp::MIN), index))));
+            held.push(first.filter(|_| queue.len() <= MOST_HELD_OPEN || !may_close).map(|first| (stream, Some(first))));
+        }
+        while let Some(Reverse((mut time, index))) = queue.pop() {
+            let (stream, waiting) = held[index].get_or_insert_with(|| (open(index), None));
+            while let Some(item) = waiting.take().map_or_else(|| stream.next(), |item| Ok(Some(item)))? {
+                time = item.order(time);
+                if queue.peek().is_some_and(|Reverse(other)| *other < (time, index)) {
+                    *waiting = Some(item);
+                    break;
+                }
+                if !visit(index, item)? {
+                    return Ok(());
+                }
+            }
+            if waiting.is_some() {
+                queue.push(Reverse((time, index)));
+            } else {
+                held[index] = None;
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits the events that match, by time, until `visit` returns false. Says so if some lines could not be read.
+    pub fn events(
+        &self,
+        query: &Query,
+        meter: &Meter,
+        mut visit: impl FnMut(Record) -> io::Result<bool>,
+    ) -> io::Result<()> {
+        let mut unreadable = 0;
+        self.merge(query, meter, |_, item| match item {
+            Item::Event(record) => visit(record),
+            Item::Unreadable => {
+                unreadable += 1;
+                Ok(true)
+            }
+        })?;
+        if unreadable > 0 {
+            tracing::warn!("passed over {} of torn or malformed JSON", crate::common::count(unreadable, "line"));
+        }
+        Ok(())
+    }
+
+    fn prepare(&self, query: &Query, meter: &Meter) -> Arc<crate::source::Rules> {
+        let parts = self.series.iter().flat_map(|series| &series.parts);
+        parts.filter(|part| query.may_be_in(part)).for_each(|part| meter.expect(&part.path));
+        Arc::new(query.rules())
+    }
+}
+
+impl Item {
+    /// What has no time stays right behind what came `before` it.
+    fn order(&self, before: Timestamp) -> Timestamp {
+        if let Self::Event(Record { time: Some(time), .. }) = self { *time } else { before }
+    }
+}

@@ -1,0 +1,26 @@
+//! Reads a trail back, from archives or plain NDJSON files, and answers questions about it.
+
+pub mod count;
+pub mod coverage;
+pub mod export;
+mod merge;
+mod parts;
+pub mod query;
+mod record;
+mod stream;
+pub mod tree;
+
+pub use parts::Trail;
+pub use record::{Field, Record};
+
+/// What a reading comes upon.
+pub enum Item {
+    Event(Record),
+    /// Something that may have been an event.
+    Unreadable,
+}
+
+/// The error for an answer that would not fit in memory.
+fn too_many(what: &str, most: usize) -> std::io::Error {
+    std::io::Error::other(format!("there are more than {most} {what}; narrow the question with `--since` or `--until`"))
+}

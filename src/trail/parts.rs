@@ -1,0 +1,144 @@
+//! Finds the files that make up a trail.
+
+use std::collections::{BTreeMap, HashSet};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use crate::archive::anchor::Anchor;
+use crate::archive::layout::{self, ANCHORS, Kind, Segment};
+use crate::common::files::{about, folder_of};
+
+const DEEPEST: usize = 8;
+const MOST_SERIES: usize = 100_000;
+
+/// The earliest and the latest time, both included.
+pub type Span = (Timestamp, Timestamp);
+
+#[derive(Default)]
+pub struct Trail {
+    pub series: Vec<Series>,
+    /// The archives that were named whole.
+    pub archives: Vec<PathBuf>,
+    /// The times of the events that retention has removed.
+    pub purged: Vec<Span>,
+    /// A file that is named twice must not count twice.
+    seen: HashSet<PathBuf>,
+}
+
+/// Files that follow one another: a channel's segments, or one plain file.
+pub struct Series {
+    pub channel: Option<Arc<str>>,
+    pub parts: Vec<Part>,
+}
+
+#[derive(Clone)]
+pub struct Part {
+    pub path: PathBuf,
+    pub segment: Option<Segment>,
+    /// Known for closed segments.
+    pub span: Option<Span>,
+}
+
+impl Trail {
+    /// Each path is an archive, a channel, a file, a folder of any of these, or `-` for standard input.
+    pub fn open(paths: &[PathBuf]) -> io::Result<Self> {
+        let mut trail = Self::default();
+        for path in
+            paths.iter().map(|path| if path.as_os_str() == "-" { "/dev/stdin".as_ref() } else { path.as_path() })
+        {
+            if !path.metadata().map_err(about(path))?.is_dir() {
+                trail.add_file(path);
+            } else if !trail.add_folder(path, DEEPEST)? {
+                let advice = "it holds no archive and no `.ndjson`, `.jsonl`, `.json` or `.log` file; name the files";
+                return Err(about(path)(io::Error::new(io::ErrorKind::NotFound, advice)));
+            }
+        }
+        Ok(trail)
+    }
+
+    /// False if some input is a pipe.
+    pub fn can_be_read_again(&self) -> bool {
+        self.series.iter().flat_map(|series| &series.parts).all(|part| part.segment.is_some() || part.path.is_file())
+    }
+
+    fn is_new(&mut self, path: &Path) -> bool {
+        self.seen.insert(path.canonicalize().unwrap_or_else(|_| path.to_owned()))
+    }
+
+    pub fn holds(&self, path: &Path) -> bool {
+        path.canonicalize().is_ok_and(|path| self.seen.contains(&path))
+    }
+
+    fn add_file(&mut self, path: &Path) {
+        if self.is_new(path) {
+            let part = Part { path: path.to_owned(), segment: None, span: None };
+            self.series.push(Series { channel: None, parts: vec![part] });
+        }
+    }
+
+    /// Returns whether there was anything to read.
+    fn add_folder(&mut self, folder: &Path, depth: usize) -> io::Result<bool> {
+        if folder.join(ANCHORS).is_dir() {
+            self.archives.push(folder.to_owned());
+            return self.add_channels(folder, layout::channels(folder)?.listed).map(|()| true);
+        }
+        let whole = folder.canonicalize().map_err(about(folder))?;
+        if folder_of(&whole).join(ANCHORS).is_dir() && !layout::segments(folder)?.listed.is_empty() {
+            let name = whole.file_name().unwrap_or_default().to_string_lossy().into_owned();
+            return self.add_channels(folder_of(&whole), vec![name]).map(|()| true);
+        }
+        let entries = std::fs::read_dir(folder).map_err(about(folder))?.map(|entry| Ok(entry?.path()));
+        let mut paths = entries.collect::<io::Result<Vec<_>>>()?;
+        paths.sort();
+        let mut found = false;
+        for path in paths {
+            let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+            if self.series.len() > MOST_SERIES {
+                return Err(io::Error::other(format!("there are more than {MOST_SERIES} files; name fewer")));
+            } else if path.is_dir() && !name.starts_with('.') && depth > 0 && !path.is_symlink() {
+                found |= self.add_folder(&path, depth - 1)?;
+            } else if path.is_file() && is_log(&name) {
+                self.add_file(&path);
+                found = true;
+            }
+        }
+        Ok(found)
+    }
+
+    fn add_channels(&mut self, dir: &Path, names: Vec<String>) -> io::Result<()> {
+        let mut spans = BTreeMap::new();
+        for (number, kind) in layout::anchors(dir)?.listed.into_iter().filter(|(_, kind)| *kind != Kind::Head) {
+            // A damaged anchor only means that its segment is read whatever the times asked for.
+            let Ok(Anchor { channel, segment: Some(extent), .. }) =
+                Anchor::read(&layout::anchor_path(dir, number, kind))
+            else {
+                continue;
+            };
+            self.purged.extend((kind == Kind::Purge).then_some((extent.from, extent.to)));
+            spans.insert((channel, extent.first), (extent.from, extent.to));
+        }
+        for name in names {
+            let mut segments = layout::segments(&dir.join(&name))?.listed;
+            segments.dedup_by_key(|segment| segment.first);
+            segments.retain(|segment| self.is_new(&segment.path));
+            let part = |segment: Segment| Part {
+                path: segment.path.clone(),
+                span: spans.get(&(name.clone(), segment.first)).copied(),
+                segment: Some(segment),
+            };
+            self.series.push(Series { parts: segments.into_iter().map(part).collect(), channel: Some(name.into()) });
+        }
+        Ok(())
+    }
+}
+
+/// With any ending after the telling one, as rotation and compression add.
+fn is_log(name: &str) -> bool {
+    let mut endings = name.split(['.', '-']).skip(1);
+    !name.starts_with('.')
+        && !name.ends_with(".tmp")
+        && endings.any(|one| ["ndjson", "jsonl", "json", "log"].contains(&one))
+}

@@ -1,0 +1,72 @@
+//! An event that was read back, and the fields that can be asked of it.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use crate::archive::SEAL_KEY;
+use crate::event::facts::{self, Fact};
+use crate::event::path::Path;
+use crate::event::{Doc, Kind, Value, rfc3339};
+
+pub struct Record {
+    pub doc: Doc,
+    pub time: Option<Timestamp>,
+    pub channel: Option<Arc<str>>,
+}
+
+impl Record {
+    pub fn seal(&self, key: &str) -> Option<Value<'_>> {
+        self.doc.root().get(SEAL_KEY)?.get(key)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Field {
+    Time,
+    /// The start of the time in UTC, this many characters of it.
+    Period(usize),
+    Fact(Fact),
+    Outcome,
+    Channel,
+    Path(Path),
+}
+
+impl Field {
+    /// The facts that tables and exports show after the time, by their names.
+    pub const FACTS: [(&str, Self); 7] = [
+        ("actor", Self::Fact(Fact::Actor)),
+        ("action", Self::Fact(Fact::Action)),
+        ("outcome", Self::Outcome),
+        ("resource", Self::Fact(Fact::Resource)),
+        ("tenant", Self::Fact(Fact::Tenant)),
+        ("address", Self::Fact(Fact::Address)),
+        ("request_id", Self::Fact(Fact::RequestId)),
+    ];
+
+    /// A fact's name, `month`, `day`, `hour`, `channel`, or else a path.
+    pub fn parse(name: &str) -> Result<Self, String> {
+        let fact = Self::FACTS.into_iter().find(|(known, _)| *known == name.replace('-', "_"));
+        Ok(match (name, fact) {
+            (_, Some((_, fact))) => fact,
+            ("month", _) => Self::Period("2026-01".len()),
+            ("day", _) => Self::Period("2026-01-02".len()),
+            ("hour", _) => Self::Period("2026-01-02T03".len()),
+            ("channel", _) => Self::Channel,
+            _ => Self::Path(Path::parse(name)?),
+        })
+    }
+
+    pub fn of<'a>(&self, record: &'a Record) -> Option<Cow<'a, str>> {
+        let root = record.doc.root();
+        match self {
+            Self::Time => record.time.map(|time| rfc3339(time).into()),
+            Self::Period(length) => record.time.map(|time| rfc3339(time)[..*length].to_owned().into()),
+            Self::Fact(fact) => fact.of(root),
+            Self::Outcome => facts::outcome(root),
+            Self::Channel => record.channel.as_deref().map(Cow::from),
+            Self::Path(path) => path.get(root).filter(|value| value.kind() != Kind::Null).map(Value::to_text),
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Reads one series of files, with the framing that sources use: any log that can be tailed can be questioned.
+
+use std::fs::File;
+use std::io::{self, BufRead, Read};
+use std::sync::Arc;
+
+use super::Item;
+use super::parts::{Part, Series};
+use super::query::Query;
+use crate::archive::layout;
+use crate::common::files::about;
+use crate::common::meter::Meter;
+use crate::source::{Decoder, Framed, Framer, Output, Rules, Wrapper};
+
+pub struct Stream<'a> {
+    series: &'a Series,
+    parts: std::slice::Iter<'a, Part>,
+    query: &'a Query,
+    rules: Arc<Rules>,
+    meter: &'a Meter,
+    open: Option<Open<'a>>,
+    found: std::vec::IntoIter<(u128, Framed)>,
+}
+
+struct Open<'a> {
+    part: &'a Part,
+    input: Box<dyn BufRead + Send>,
+    decoder: Decoder,
+    framer: Framer,
+}
+
+impl<'a> Stream<'a> {
+    pub fn new(series: &'a Series, query: &'a Query, rules: &Arc<Rules>, meter: &'a Meter) -> Self {
+        let (parts, rules, found) = (series.parts.iter(), rules.clone(), Vec::new().into_iter());
+        Self { series, parts, query, rules, meter, open: None, found }
+    }
+
+    /// The next event that matches the query.
+    pub fn next(&mut self) -> io::Result<Option<Item>> {
+        loop {
+            for (_, framed) in &mut self.found {
+                let Framed::Event(doc) = framed else { return Ok(Some(Item::Unreadable)) };
+                if let Some(record) = self.query.select(doc, &self.series.channel) {
+                    return Ok(Some(Item::Event(record)));
+                }
+            }
+            let mut open = match self.open.take() {
+                Some(open) => open,
+                None => match self.parts.find(|part| self.query.may_be_in(part)) {
+                    Some(part) => Open::new(part, &self.rules, self.meter)?,
+                    None => return Ok(None),
+                },
+            };
+            let mut out = Output::default();
+            if open.read(&mut out).map_err(about(&open.part.path))? {
+                self.open = Some(open);
+            }
+            self.found = out.items.into_iter();
+        }
+    }
+}
+
+impl<'a> Open<'a> {
+    fn new(part: &'a Part, rules: &Arc<Rules>, meter: &Meter) -> io::Result<Self> {
+        let file = match &part.segment {
+            Some(segment) => segment.open()?.0,
+            None => File::open(&part.path).map_err(about(&part.path))?,
+        };
+        let (mut file, mut start) = (meter.watch(file), Vec::new());
+        (&mut file).take(4).read_to_end(&mut start).map_err(about(&part.path))?;
+        // The second is a skippable frame, which `pzstd` starts with.
+        let is_zstd = matches!(start[..], [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18]);
+        let input = layout::lines(io::Cursor::new(start).chain(file), is_zstd)?;
+        let framer = Framer::new(rules.clone(), 0, part.segment.as_ref().map(|_| Wrapper::Plain));
+        Ok(Self { part, input, decoder: Decoder::default(), framer })
+    }
+
+    /// Returns false at the end of the file.
+    fn read(&mut self, out: &mut Output) -> io::Result<bool> {
+        /// Little enough that its events stay in the CPU's cache.
+        const STEP: usize = 32 << 10;
+        let step = if self.decoder.is_gzip() { STEP / 8 } else { STEP };
+        let buffer = self.input.fill_buf()?;
+        let chunk = &buffer[..buffer.len().min(step)];
+        let (length, mut feed) = (chunk.len(), |text: &[u8]| self.framer.feed(text, out));
+        if length == 0 {
+            self.decoder.finish(&mut feed)?;
+            self.framer.finish(out);
+        } else {
+            self.decoder.feed(chunk, &mut feed)?;
+            self.input.consume(length);
+        }
+        Ok(length > 0)
+    }
+}

@@ -1,0 +1,144 @@
+//! The tree of executions around one. Nothing here recurses, so any depth will do.
+
+use std::borrow::Cow;
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+
+use super::query::{Query, Range};
+use super::{Item, Record, Trail, too_many};
+use crate::common::meter::Meter;
+use crate::event::condition::{Condition, Test};
+use crate::event::path::Path;
+
+const MOST_LINKS: usize = 10_000_000;
+const MOST_BYTES: usize = 256 << 20;
+
+/// Where events keep their own execution's id, and its parent's. The first path that holds one counts.
+pub struct Fields {
+    pub id: Vec<Path>,
+    pub parent: Vec<Path>,
+}
+
+impl Default for Fields {
+    fn default() -> Self {
+        let anywhere = |names: [&str; 2]| {
+            let paths = ["", "details.", "data.", "fields.", "metadata."]
+                .map(|place| names.map(|name| format!("{place}{name}")));
+            Path::list(&paths.concat().join(" "))
+        };
+        Self {
+            id: anywhere(["executionId", "execution_id"]),
+            parent: anywhere(["parentExecutionId", "parent_execution_id"]),
+        }
+    }
+}
+
+impl Fields {
+    pub fn id_of<'a>(&self, record: &'a Record) -> Option<Cow<'a, str>> {
+        first(&self.id, record)
+    }
+}
+
+fn first<'a>(paths: &[Path], record: &'a Record) -> Option<Cow<'a, str>> {
+    paths.iter().find_map(|path| path.text(record.doc.root()))
+}
+
+pub struct Execution {
+    pub id: String,
+    pub parent: Option<String>,
+    pub depth: usize,
+    /// None, if it is known only as another's parent.
+    pub events: Vec<Record>,
+}
+
+impl Execution {
+    /// Whether it is shown as the root only because its ancestors lead back to it.
+    pub fn is_in_cycle(&self) -> bool {
+        self.depth == 0 && self.parent.is_some()
+    }
+}
+
+/// The executions, each before its children. Empty if `id` is unknown.
+pub fn tree(trail: &Trail, range: Range, fields: &Fields, id: &str, meter: &Meter) -> io::Result<Vec<Execution>> {
+    if !trail.can_be_read_again() {
+        return Err(io::Error::other("a tree takes two readings, which a pipe does not allow; save it to a file"));
+    }
+    let has_id =
+        Condition::Any(fields.id.iter().map(|path| Condition::Field(path.clone(), Test::Exists(true))).collect());
+    let query = Query { range, conditions: vec![has_id], ..Query::default() };
+    // The first reading keeps only hashes, since it has to hold every link in the trail.
+    let hashers = [RandomState::new(), RandomState::new()];
+    let key = |id: &str| hashers.each_ref().map(|hasher| hasher.hash_one(id));
+    let mut parents = HashMap::new();
+    trail.events(&query, meter, |record| {
+        if let (Some(id), Some(parent)) = (fields.id_of(&record), first(&fields.parent, &record)) {
+            parents.entry(key(&id)).or_insert(key(&parent));
+        }
+        if parents.len() > MOST_LINKS { Err(too_many("executions", MOST_LINKS)) } else { Ok(true) }
+    })?;
+    let root = root_of(key(id), &parents);
+    let members = members(root, &parents);
+
+    let (mut found, mut places, mut bytes) = (Vec::<Execution>::new(), HashMap::new(), 0);
+    trail.merge(&query, meter, |_, item| {
+        let Item::Event(record) = item else { return Ok(true) };
+        let Some(id) = fields.id_of(&record).filter(|id| members.contains(&key(id))) else { return Ok(true) };
+        // Of several parents, the first named counts.
+        let parent = first(&fields.parent, &record).filter(|parent| parents.get(&key(&id)) == Some(&key(parent)));
+        let mut place = |id: &str| {
+            *places.entry(key(id)).or_insert_with(|| {
+                found.push(Execution { id: id.to_owned(), parent: None, depth: 0, events: vec![] });
+                found.len() - 1
+            })
+        };
+        let own = place(&id);
+        if let Some(parent) = parent {
+            place(&parent);
+            found[own].parent = Some(parent.into_owned());
+        }
+        bytes += record.doc.text().len();
+        found[own].events.push(record);
+        if bytes > MOST_BYTES { Err(too_many("bytes of events in this tree", MOST_BYTES)) } else { Ok(true) }
+    })?;
+    let parent_of = |execution: &Execution| places.get(&key(execution.parent.as_ref()?)).copied();
+    Ok(places.get(&root).map(|root| depth_first(found, *root, parent_of)).unwrap_or_default())
+}
+
+type Key = [u64; 2];
+
+fn root_of(mut key: Key, parents: &HashMap<Key, Key>) -> Key {
+    let mut passed = HashSet::new();
+    while let Some(parent) = parents.get(&key).filter(|_| passed.insert(key)) {
+        key = *parent;
+    }
+    key
+}
+
+fn members(root: Key, parents: &HashMap<Key, Key>) -> HashSet<Key> {
+    let mut links: Vec<(Key, Key)> = parents.iter().map(|(child, parent)| (*parent, *child)).collect();
+    links.sort_unstable();
+    let (mut members, mut waiting) = (HashSet::from([root]), vec![root]);
+    while let Some(key) = waiting.pop() {
+        let children = links[links.partition_point(|link| link.0 < key)..].iter().take_while(|link| link.0 == key);
+        waiting.extend(children.map(|link| link.1).filter(|child| members.insert(*child)));
+    }
+    members
+}
+
+/// Siblings come in the order of their first events.
+fn depth_first(found: Vec<Execution>, root: usize, parent_of: impl Fn(&Execution) -> Option<usize>) -> Vec<Execution> {
+    let mut children = vec![Vec::new(); found.len()];
+    for (index, execution) in found.iter().enumerate().filter(|(index, _)| *index != root) {
+        parent_of(execution).into_iter().for_each(|parent| children[parent].push(index));
+    }
+    let began = |index: &usize| found[*index].events.iter().filter_map(|event| event.time).min();
+    children.iter_mut().for_each(|siblings| siblings.sort_by_cached_key(began));
+    let mut found: Vec<_> = found.into_iter().map(Some).collect();
+    let (mut ordered, mut waiting) = (Vec::new(), vec![(root, 0)]);
+    while let Some((index, depth)) = waiting.pop() {
+        ordered.extend(found[index].take().map(|execution| Execution { depth, ..execution }));
+        waiting.extend(children[index].iter().rev().map(|child| (*child, depth + 1)));
+    }
+    ordered
+}
