@@ -17,6 +17,7 @@ mod sink;
 mod source;
 mod stage;
 mod trail;
+mod ui;
 
 /// Runs the command line with this process's arguments and returns its exit status.
 pub fn main() -> std::process::ExitCode {

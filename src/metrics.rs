@@ -1,13 +1,21 @@
 //! Every metric. Labels are component names and small fixed sets, never a path, a URL or a value from an event.
 
-use std::sync::LazyLock;
+use std::collections::BTreeMap;
+use std::sync::{LazyLock, Mutex};
 
+use jiff::Timestamp;
 use prometheus::core::Collector;
+use prometheus::process_collector::ProcessCollector;
 use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 
+use crate::common::lock;
 use crate::event::Gap;
 
-static REGISTRY: LazyLock<Registry> = LazyLock::new(Registry::new);
+static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
+    let registry = Registry::new();
+    let _ = registry.register(Box::new(ProcessCollector::for_self()));
+    registry
+});
 
 fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
     let metric = metric.expect("the names below are valid");
@@ -26,6 +34,7 @@ macro_rules! metrics {
 metrics! {
     LINES_READ: IntCounterVec "lines_read_total" [component] "Lines read by a source.";
     KEPT: IntCounterVec "events_kept_total" [component] "Events that passed a source's keep condition.";
+    PASSED: IntCounterVec "events_passed_total" [component] "Events that a stage passed on.";
     FILTERED: IntCounterVec "events_filtered_total" [component] "Events that a stage left out on purpose.";
     DELIVERED: IntCounterVec "events_delivered_total" [component] "Events that a sink's receiver accepted.";
     PARKED: IntCounterVec "events_parked_total" [component, reason] "Events moved to the dead letters.";
@@ -53,6 +62,8 @@ metrics! {
     SOURCE_UP: IntGaugeVec "source_up" [component] "0 while a source cannot reach its input, otherwise 1.";
     JOURNAL_BYTES: IntGaugeVec "journal_bytes" [] "Bytes that the journal holds, dead letters included.";
     JOURNAL_MAX_BYTES: IntGaugeVec "journal_max_bytes" [] "The journal's max_size.";
+    PARKED_NOW: IntGaugeVec "parked_events" [component] "Dead letters that wait to be replayed or dropped.";
+    BUILD: IntGaugeVec "build_info" [version] "Always 1.";
     PARKED_BYTES: IntGaugeVec "parked_bytes" [] "Bytes that the dead letters hold.";
 }
 
@@ -81,11 +92,40 @@ pub fn log_gap(details: &str) {
 
 /// The sum of all of a counter's series.
 pub fn total(counter: &IntCounterVec) -> u64 {
-    let families = counter.collect();
-    families.iter().flat_map(|family| family.get_metric()).map(|series| series.get_counter().get_value() as u64).sum()
+    of(counter, "").unwrap_or(0.0) as u64
+}
+
+/// The sum of a counter's or gauge's series for one component, or of all for the empty name. `None` if it has none.
+pub fn of(metric: &dyn Collector, component: &str) -> Option<f64> {
+    let families = metric.collect();
+    let series = families.iter().flat_map(|family| family.get_metric()).filter(|series| {
+        component.is_empty()
+            || series.get_label().iter().any(|label| label.name() == "component" && label.value() == component)
+    });
+    series
+        .map(|series| series.get_counter().get_value() + series.get_gauge().get_value())
+        .reduce(|sum, value| sum + value)
+}
+
+/// A component's last error, in the words that were logged. It is for `status`, and is no metric.
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
+pub struct Fault {
+    pub time: Timestamp,
+    pub message: String,
+}
+
+static FAULTS: Mutex<BTreeMap<String, Fault>> = Mutex::new(BTreeMap::new());
+
+pub fn note_fault(component: &str, message: &str) {
+    lock(&FAULTS).insert(component.to_owned(), Fault { time: Timestamp::now(), message: message.to_owned() });
+}
+
+pub fn last_fault(component: &str) -> Option<Fault> {
+    lock(&FAULTS).get(component).cloned()
 }
 
 /// Everything, in Prometheus's text format.
 pub fn render() -> String {
+    BUILD.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
     TextEncoder::new().encode_to_string(&REGISTRY.gather()).unwrap_or_default()
 }

@@ -36,3 +36,21 @@ pub fn ten_million() {
         compare(&format!("search {} and jq", filters[0]), ours, theirs);
     }
 }
+
+/// From a viewer that has just started, in a browser with nothing cached.
+pub fn viewer() {
+    let scratch = Scratch::archiving("");
+    let events = workload::write(&scratch.path("app.log"), 1_000_000, 100);
+    scratch.once();
+    println!("{events} events");
+    for path in ["trail", "app.log"] {
+        let (viewer, address) = scratch.viewer(&[path]);
+        let seconds =
+            scratch.script("viewer.py", &["first_page", &format!("http://{address}/")]).finish().expect(0).stdout;
+        let (first, whole) = seconds.trim().split_once('\n').unwrap();
+        println!(
+            "  {path}: the first page after {first} s, the histogram after {whole} s, {:.1} MiB",
+            crate::peak_mib(&viewer)
+        );
+    }
+}

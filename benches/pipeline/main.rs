@@ -18,6 +18,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("outage", outage),
     ("keys", keys),
     ("archive", archive::ten_million),
+    ("viewer", archive::viewer),
     ("splunk", || siem("type: splunk_hec, token: abcd")),
     ("elasticsearch", || siem("type: elasticsearch, index: audit")),
     ("kafka-tansu", kafka::rate_on_tansu),

@@ -1,5 +1,4 @@
-//! Requests that change a `data_dir`. Whoever holds its lock carries them out: the running process, asked through a
-//! socket that only our user can open, or else the command itself.
+//! The socket in `data_dir`, which only our user can open. A request is one line of JSON, and so is its answer.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::AsRawFd;
@@ -9,54 +8,27 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::common::{count, lock, spawn, suggest};
-use crate::journal::parked::Fate;
-use crate::journal::{Journal, Tag};
+use super::board::Board;
+use super::dead_letters::Change;
+use super::tap::{Taken, Tap};
+use crate::common::{lock, spawn};
 
 const SOCKET: &str = "control.sock";
+const MOST_CLIENTS: usize = 32;
+const PATIENCE: Duration = Duration::from_secs(5);
+/// After a tap's answer come events. A line with this mark says how many were missed.
+pub const MISSED: char = '!';
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
-    Replay { to: Option<String> },
-    Drop,
-}
-
-/// What was done, or why not.
-pub type Answer = Result<String, String>;
-
-pub fn unknown_sink(name: &str, sinks: &[String]) -> String {
-    format!("the pipeline has no sink `{name}`; {}", suggest(name, sinks))
-}
-
-impl Request {
-    /// `sinks` are those in the pipeline.
-    pub fn carry_out(&self, journal: &Journal, sinks: &[String]) -> Answer {
-        if let Self::Replay { to: Some(to) } = self
-            && !sinks.contains(to)
-        {
-            return Err(unknown_sink(to, sinks));
-        }
-        let exists = |sink: &str| sinks.iter().any(|known| known == sink);
-        let fate = |sink: &str| match self {
-            Self::Replay { to: Some(to) } => Fate::Replay(Tag::of(to)),
-            Self::Replay { to: None } if exists(sink) => Fate::Replay(Tag::of(sink)),
-            Self::Replay { to: None } => Fate::Keep,
-            // Every sink hears of it, since the one that refused the events may refuse this too, or be gone.
-            Self::Drop => Fate::Drop(sinks.iter().map(|sink| Tag::of(sink)).collect()),
-        };
-        let (gone, kept) = journal.unpark(fate).map_err(|error| format!("cannot move the dead letters: {error}"))?;
-        let done = match self {
-            Self::Replay { .. } => format!("queued {} for delivery", count(gone, "parked event")),
-            Self::Drop => format!("dropped {}", count(gone, "parked event")),
-        };
-        match kept {
-            0 => Ok(done),
-            _ => Err(format!("{done}; {kept} more belong to a sink that is gone, so name another with `--to SINK`")),
-        }
-    }
+    Status,
+    Tap(String),
+    #[serde(untagged)]
+    Change(Change),
 }
 
 /// A socket's path holds about 100 bytes, so a long one is reached through the open folder.
@@ -79,32 +51,81 @@ impl Drop for Server {
     }
 }
 
-pub fn serve(data_dir: &Path, journal: Arc<Journal>, sinks: Arc<Mutex<Vec<String>>>) -> io::Result<Server> {
+pub fn serve(data_dir: &Path, board: Arc<Board>) -> io::Result<Server> {
     let path = data_dir.join(SOCKET);
     // We hold the lock, so a socket that is there was left by a kill.
     let _ = std::fs::remove_file(&path);
     let listener = through_short_path(data_dir, UnixListener::bind)?;
     std::fs::set_permissions(&path, std::fs::Permissions::from_mode(0o600))?;
-    let answer = move |mut stream: UnixStream| {
-        let mut line = String::new();
-        stream.set_read_timeout(Some(Duration::from_secs(5)))?;
-        BufReader::new((&stream).take(4096)).read_line(&mut line)?;
-        let sinks = lock(&sinks).clone();
-        let request =
-            serde_json::from_str::<Request>(&line).map_err(|_| "the running process is another release".to_owned());
-        stream.write_all(&serde_json::to_vec(&request.and_then(|request| request.carry_out(&journal, &sinks)))?)
-    };
-    let accept = move || loop {
-        if listener.accept().and_then(|(stream, _)| answer(stream)).is_err() {
-            std::thread::sleep(Duration::from_millis(100));
+    // Each client's thread holds a reference to this, which counts them.
+    let changing = Arc::new(Mutex::new(()));
+    let accept = move || {
+        loop {
+            match listener.accept() {
+                Ok((stream, _)) if is_ours(&stream) && Arc::strong_count(&changing) <= MOST_CLIENTS => {
+                    let (board, changing) = (board.clone(), changing.clone());
+                    let _ = spawn("control", move || answer(stream, &board, &changing));
+                }
+                Ok(_) => {}
+                Err(_) => std::thread::sleep(Duration::from_millis(100)),
+            }
         }
     };
     spawn::<()>("control", accept).map_err(io::Error::other)?;
     Ok(Server(path))
 }
 
-pub fn ask(data_dir: &Path, request: &Request) -> io::Result<Answer> {
-    let mut stream = through_short_path(data_dir, UnixStream::connect)?;
-    writeln!(stream, "{}", serde_json::to_string(request)?)?;
-    Ok(serde_json::from_reader(stream.take(1 << 16))?)
+/// The file's mode is not enough: it is set a moment after the socket opens, and the folder may be anyone's.
+fn is_ours(stream: &UnixStream) -> bool {
+    let peer = rustix::net::sockopt::socket_peercred(stream);
+    peer.is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
+}
+
+fn answer(stream: UnixStream, board: &Board, changing: &Mutex<()>) -> io::Result<()> {
+    let mut line = String::new();
+    stream.set_read_timeout(Some(PATIENCE))?;
+    BufReader::new((&stream).take(4096)).read_line(&mut line)?;
+    match serde_json::from_str(&line) {
+        Err(_) => send(&stream, &Err::<(), _>("the running process is another release")),
+        Ok(Request::Status) => send(&stream, &Ok::<_, ()>(board.status())),
+        Ok(Request::Change(change)) => {
+            let _alone = lock(changing);
+            send(&stream, &change.carry_out(&board.journal, &board.sinks()))
+        }
+        Ok(Request::Tap(place)) => {
+            let tap = board.taps.open(&place, &board.components());
+            send(&stream, &tap.as_ref().map(|_| ()))?;
+            tap.map_or(Ok(()), |tap| pour(&tap, stream))
+        }
+    }
+}
+
+fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
+}
+
+fn pour(tap: &Tap, mut stream: UnixStream) -> io::Result<()> {
+    loop {
+        let Taken { lines, missed } = tap.take(Duration::from_secs(1));
+        // Only a write shows that the watcher has gone, so a quiet second makes an empty line.
+        stream.write_all(if lines.is_empty() { b"\n" } else { &lines })?;
+        if missed > 0 {
+            writeln!(stream, "{MISSED}{missed}")?;
+        }
+    }
+}
+
+/// The running process's answer, or its reason for refusing; and the rest of what it sends.
+pub fn ask<T: DeserializeOwned>(
+    data_dir: &Path,
+    request: &Request,
+) -> io::Result<(Result<T, String>, impl BufRead + use<T>)> {
+    let stream = through_short_path(data_dir, UnixStream::connect)?;
+    stream.set_read_timeout(matches!(request, Request::Status).then_some(PATIENCE))?;
+    send(&stream, request)?;
+    let (mut rest, mut line) = (BufReader::new(stream), String::new());
+    if (&mut rest).take(16 << 20).read_line(&mut line)? == 0 {
+        return Err(io::Error::other("it closed the connection; run this as the same user"));
+    }
+    Ok((serde_json::from_str(&line)?, rest))
 }

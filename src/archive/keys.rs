@@ -4,8 +4,6 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{PrivatePkcs8KeyDer, SubjectPublicKeyInfoDer};
@@ -80,6 +78,6 @@ pub fn generate(path: &Path) -> io::Result<PublicKey> {
 fn write_pem(path: &Path, half: &str, der: &[u8], mode: u32) -> io::Result<()> {
     let mut file =
         std::fs::OpenOptions::new().write(true).create_new(true).mode(mode).open(path).map_err(about(path))?;
-    write!(file, "-----BEGIN {half} KEY-----\n{}\n-----END {half} KEY-----\n", STANDARD.encode(der))?;
+    file.write_all(crate::common::tls::pem(&format!("{half} KEY"), der).as_bytes())?;
     file.sync_all()
 }

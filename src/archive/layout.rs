@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::broken;
+use crate::common::ahead::Ahead;
 use crate::common::files::{about, push_name, with_ending};
 
 pub const ANCHORS: &str = "anchors";
@@ -73,9 +74,9 @@ impl Segment {
     }
 }
 
-pub fn lines<'a>(file: impl Read + Send + 'a, is_compressed: bool) -> io::Result<Box<dyn BufRead + Send + 'a>> {
+pub fn lines(file: impl Read + Send + 'static, is_compressed: bool) -> io::Result<Box<dyn BufRead + Send>> {
     Ok(if is_compressed {
-        Box::new(BufReader::with_capacity(BUFFER, zstd::Decoder::new(file)?))
+        Box::new(Ahead::new(zstd::Decoder::new(file)?)?)
     } else {
         Box::new(BufReader::with_capacity(BUFFER, file))
     })

@@ -5,7 +5,7 @@ use crate::common::console::{Stream, printable};
 use crate::config::plan::Plan;
 use crate::config::rehearsal::{Rehearsal, rehearsal};
 use crate::runtime::Failure;
-use crate::stage::graph::Readers;
+use crate::stage::graph::{Readers, members};
 
 /// Print a pipeline's graph
 #[derive(clap::Args)]
@@ -75,12 +75,7 @@ fn label(loaded: &Rehearsal, name: &str) -> String {
 
 fn edges(plan: &Plan) -> Vec<Edge<'_>> {
     let readers_of = |readers: &Readers| {
-        let sinks = plan
-            .sinks
-            .iter()
-            .enumerate()
-            .filter(|(bit, _)| readers.sinks >> bit & 1 == 1)
-            .map(|(_, sink)| sink.name.as_str());
+        let sinks = members(&plan.sinks, readers.sinks).map(|sink| sink.name.as_str());
         sinks.chain(readers.stages.iter().map(|stage| plan.stages[*stage].name.as_str())).collect::<Vec<_>>()
     };
     let sources = plan.sources.iter().map(|source| (&source.name, String::new(), &source.readers));

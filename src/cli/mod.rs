@@ -3,15 +3,21 @@
 mod coverage;
 mod export;
 mod graph;
+mod health;
+mod install;
 mod keygen;
+mod live;
 mod parked;
 mod reading;
 mod run;
 mod schema;
 mod search;
+mod status;
 mod table;
+mod tap;
 mod test;
 mod tree;
+mod ui;
 mod validate;
 mod verify;
 
@@ -47,6 +53,10 @@ enum Command {
     Completions {
         shell: clap_complete::Shell,
     },
+    Status(status::Args),
+    Tap(tap::Args),
+    Health(health::Args),
+    Install(install::Args),
     Parked(parked::Args),
     Keygen(keygen::Args),
     Verify(verify::Args),
@@ -54,6 +64,7 @@ enum Command {
     Export(export::Args),
     Tree(tree::Args),
     Coverage(coverage::Args),
+    Ui(ui::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -67,6 +78,11 @@ pub fn main() -> ExitCode {
         Command::Graph(args) => graph::run(&args),
         Command::Schema(args) => Ok(schema::run(&args)),
         Command::Completions { shell } => Ok(completions(shell)),
+        Command::Status(args) => status::run(&args),
+        Command::Tap(args) => tap::run(&args),
+        Command::Health(args) => health::run(&args),
+        Command::Install(args) => install::run(&args),
+        Command::Ui(args) => ui::run(args),
         Command::Parked(args) => parked::run(args),
         Command::Keygen(args) => keygen::run(&args),
         Command::Verify(args) => verify::run(&args),

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::admin::control::{self, Request};
+use crate::admin::dead_letters::{self, Change};
 use crate::common::console::{Stream, printable};
+use crate::config::Outline;
 use crate::config::plan::Storage;
-use crate::config::{self, Outline};
 use crate::event::rfc3339;
 use crate::event::text::quote;
 use crate::journal::Journal;
@@ -49,14 +50,14 @@ enum Action {
 pub fn run(args: Args) -> Result<u8, Failure> {
     match args.action {
         Action::List { pipeline, json } => list(&outline(&pipeline)?, json),
-        Action::Replay { pipeline, to } => change(&outline(&pipeline)?, &Request::Replay { to }),
-        Action::Drop { pipeline } => change(&outline(&pipeline)?, &Request::Drop),
+        Action::Replay { pipeline, to } => change(&outline(&pipeline)?, Change::Replay { to }),
+        Action::Drop { pipeline } => change(&outline(&pipeline)?, Change::Drop),
     }
     .map(|()| 0)
 }
 
 fn outline(pipeline: &Path) -> Result<Outline, Failure> {
-    let outline = config::outline(pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))?;
+    let outline = super::live::outline(pipeline)?;
     if outline.settings.journal.storage == Storage::Memory {
         return Err(Failure::usage(
             "this pipeline's journal is in memory, so its dead letters cannot be reached; remove `storage: memory`",
@@ -90,12 +91,12 @@ fn line(Letter { sink, parked, reason, event }: &Letter, json: bool) -> String {
     )
 }
 
-fn change(outline: &Outline, request: &Request) -> Result<(), Failure> {
+fn change(outline: &Outline, request: Change) -> Result<(), Failure> {
     let (data_dir, sinks) = (&outline.settings.data_dir, &outline.sinks);
-    if let Request::Replay { to: Some(to) } = request
+    if let Change::Replay { to: Some(to) } = &request
         && !sinks.contains(to)
     {
-        return Err(Failure::usage(control::unknown_sink(to, sinks)));
+        return Err(Failure::usage(dead_letters::unknown_sink(to, sinks)));
     }
     if !data_dir.exists() {
         Stream::Err.say(format!("nothing is parked in {}", data_dir.display()));
@@ -103,7 +104,7 @@ fn change(outline: &Outline, request: &Request) -> Result<(), Failure> {
     }
     let answer = match Folder::claim(data_dir) {
         Ok(folder) => offline(folder, outline, request),
-        Err(OpenError::InUse(_)) => control::ask(data_dir, request),
+        Err(OpenError::InUse(_)) => control::ask(data_dir, &Request::Change(request)).map(|(answer, _)| answer),
         Err(error) => return Err(Failure::failed(error)),
     };
     let answer = answer
@@ -112,7 +113,7 @@ fn change(outline: &Outline, request: &Request) -> Result<(), Failure> {
     Ok(())
 }
 
-fn offline(folder: Folder, outline: &Outline, request: &Request) -> io::Result<control::Answer> {
+fn offline(folder: Folder, outline: &Outline, request: Change) -> io::Result<dead_letters::Answer> {
     let journal = Journal::open(Arc::new(folder), true, outline.settings.journal.max_size(), &outline.sinks)?;
     let answer = request.carry_out(&journal, &outline.sinks);
     journal.close(Duration::from_secs(10));

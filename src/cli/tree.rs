@@ -18,21 +18,32 @@ pub struct Args {
     /// Any execution in the tree
     #[arg(long, value_name = "ID", allow_hyphen_values = true)]
     execution_id: String,
+    #[command(flatten)]
+    fields: FieldArgs,
+    /// Print one JSON object for each execution, parents first
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub struct FieldArgs {
     /// Where an event keeps its execution's id, in place of `executionId` or `execution_id`
     #[arg(long, value_name = "PATH", value_parser = Path::parse)]
     id_field: Vec<Path>,
     /// Where it keeps the parent's, in place of `parentExecutionId` or `parent_execution_id`
     #[arg(long, value_name = "PATH", value_parser = Path::parse)]
     parent_field: Vec<Path>,
-    /// Print one JSON object for each execution, parents first
-    #[arg(long)]
-    json: bool,
 }
 
-pub fn run(Args { input, execution_id, id_field, parent_field, json }: Args) -> Result<u8, Failure> {
-    let ((trail, range), usual) = (input.open()?, Fields::default());
-    let or_usual = |given: Vec<Path>, usual| if given.is_empty() { usual } else { given };
-    let fields = Fields { id: or_usual(id_field, usual.id), parent: or_usual(parent_field, usual.parent) };
+impl FieldArgs {
+    pub fn or_usual(self) -> Fields {
+        let (usual, or) = (Fields::default(), |given: Vec<Path>, usual| if given.is_empty() { usual } else { given });
+        Fields { id: or(self.id_field, usual.id), parent: or(self.parent_field, usual.parent) }
+    }
+}
+
+pub fn run(Args { input, execution_id, fields, json }: Args) -> Result<u8, Failure> {
+    let ((trail, range), fields) = (input.open()?, fields.or_usual());
     let executions = tree(&trail, range, &fields, &execution_id, &Meter::on_terminal()).map_err(Failure::failed)?;
     if executions.is_empty() {
         let advice = "if its events keep it in another field, name that with `--id-field`";

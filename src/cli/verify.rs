@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use crate::archive::keys;
+use crate::archive::keys::{self, PublicKey};
 use crate::archive::verify::{Channel, Outside, Proof, verify};
 use crate::common::console::{Stream, printable};
 use crate::common::count;
@@ -15,20 +15,32 @@ use crate::runtime::Failure;
 pub struct Args {
     /// The archive
     dir: PathBuf,
-    /// The public half of the key that signs it now. Without one, only consistency is checked
-    #[arg(long, value_name = "PUB")]
-    key: Vec<PathBuf>,
-    /// Copies of its anchors that are kept elsewhere: a folder, or s3://BUCKET/PREFIX
-    #[arg(long, value_name = "DIR_OR_S3_URL")]
-    anchors: Option<PathBuf>,
+    #[command(flatten)]
+    trust: Trust,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
 }
 
-pub fn run(Args { dir, key, anchors, json }: &Args) -> Result<u8, Failure> {
-    let keys = keys::read_public(key).map_err(Failure::usage)?;
-    let outside = anchors.as_deref().map(Outside::parse).transpose().map_err(Failure::usage)?;
+#[derive(clap::Args)]
+pub struct Trust {
+    /// The public half of the key that signs the archive now. Without one, only consistency is checked
+    #[arg(long, value_name = "PUB")]
+    key: Vec<PathBuf>,
+    /// Copies of its anchors that are kept elsewhere: a folder, or s3://BUCKET/PREFIX
+    #[arg(long, value_name = "DIR_OR_S3_URL")]
+    anchors: Option<PathBuf>,
+}
+
+impl Trust {
+    pub fn read(&self) -> Result<(Vec<PublicKey>, Option<Outside>), Failure> {
+        let outside = self.anchors.as_deref().map(Outside::parse).transpose().map_err(Failure::usage)?;
+        Ok((keys::read_public(&self.key).map_err(Failure::usage)?, outside))
+    }
+}
+
+pub fn run(Args { dir, trust, json }: &Args) -> Result<u8, Failure> {
+    let (keys, outside) = trust.read()?;
     let proof = verify(dir, &keys, outside.as_ref(), &Meter::on_terminal()).map_err(|error| {
         if *json {
             Stream::Out.say(json!({"ok": false, "error": error.to_string()}));

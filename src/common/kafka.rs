@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::Problem;
 use super::secret::{Scrubber, Secret};
-use super::tls::Tls;
+use super::tls::{self, Tls, pem};
 
 /// Carries an event's id from our sink to our source.
 pub const ID_HEADER: &str = "auditflow-id";
@@ -102,7 +102,14 @@ impl Connection {
         config.set("security.protocol", protocols[usize::from(self.tls.is_some())][usize::from(self.sasl.is_some())]);
         if let Some(tls) = &self.tls {
             tls.client(false).map_err(|cause| Problem::new("tls", cause))?;
-            config.set("ssl.ca.location", "probe");
+            if tls.ca.is_none() && tls::system_roots().is_none() {
+                config.set(
+                    "ssl.ca.pem",
+                    tls::BUNDLED_ROOTS.iter().map(|root| pem("CERTIFICATE", root)).collect::<String>(),
+                );
+            } else {
+                config.set("ssl.ca.location", "probe");
+            }
             for (name, path) in
                 [("ssl.ca.location", &tls.ca), ("ssl.certificate.location", &tls.cert), ("ssl.key.location", &tls.key)]
             {

@@ -1,5 +1,6 @@
 //! Small pieces that every layer uses. Nothing here knows about events.
 
+pub mod ahead;
 #[cfg(feature = "aws")]
 pub mod aws;
 pub mod backoff;
@@ -12,6 +13,7 @@ pub mod listen;
 pub mod meter;
 pub mod missing;
 pub mod secret;
+pub mod serve;
 pub mod signature;
 pub mod tls;
 pub mod units;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use ring::hmac;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -42,4 +43,30 @@ impl Scrubber {
     pub fn scrub(&self, text: &str) -> String {
         self.0.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[secret]"))
     }
+}
+
+/// Tokens are compared by their HMACs, which takes the same time whatever their content or length.
+pub struct Tokens {
+    blind: hmac::Key,
+    tags: Vec<hmac::Tag>,
+}
+
+impl Tokens {
+    pub fn new<'a>(tokens: impl IntoIterator<Item = &'a str>) -> Self {
+        let blind = hmac::Key::new(hmac::HMAC_SHA256, &super::random().to_le_bytes());
+        Self { tags: tokens.into_iter().map(|token| hmac::sign(&blind, token.as_bytes())).collect(), blind }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.tags.is_empty()
+    }
+
+    pub fn has(&self, given: &str) -> bool {
+        self.tags.iter().any(|tag| hmac::verify(&self.blind, given.as_bytes(), tag.as_ref()).is_ok())
+    }
+}
+
+/// The token in an `Authorization` header.
+pub fn bearer(header: &str) -> Option<&str> {
+    header.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim())
 }

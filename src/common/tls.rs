@@ -3,12 +3,15 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use schemars::JsonSchema;
 use serde::Deserialize;
+pub use webpki_root_certs::TLS_SERVER_ROOT_CERTS as BUNDLED_ROOTS;
 
 #[derive(Clone, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -31,7 +34,9 @@ impl Tls {
         let mut roots = RootCertStore::empty();
         match &self.ca {
             Some(path) => drop(roots.add_parsable_certificates(certificates(path)?)),
-            None if needed => roots = usual_roots(),
+            None if needed => {
+                _ = roots.add_parsable_certificates(system_roots().unwrap_or_else(|| BUNDLED_ROOTS.to_vec()))
+            }
             None => {}
         }
         let builder = ClientConfig::builder_with_provider(provider())
@@ -75,11 +80,9 @@ impl Tls {
     }
 }
 
-/// The system's authorities, or Mozilla's where an image has none.
-pub fn usual_roots() -> RootCertStore {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if roots.is_empty() { webpki_roots::TLS_SERVER_ROOTS.iter().cloned().collect() } else { roots }
+/// `None` in an image that has none. Then Mozilla's, [`BUNDLED_ROOTS`], are trusted.
+pub fn system_roots() -> Option<Vec<CertificateDer<'static>>> {
+    Some(rustls_native_certs::load_native_certs().certs).filter(|roots| !roots.is_empty())
 }
 
 /// ring has no post-quantum key exchange, but it builds with a C compiler alone and keeps a sidecar small.
@@ -106,4 +109,9 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
         Ok(chain) if !chain.is_empty() => Ok(chain),
         _ => Err(format!("{} holds no PEM certificate", path.display())),
     }
+}
+
+pub fn pem(label: &str, der: &[u8]) -> String {
+    let lines: String = der.chunks(48).map(|line| STANDARD.encode(line) + "\n").collect();
+    format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
 }

@@ -6,9 +6,9 @@ use serde::de::DeserializeOwned;
 
 use super::de::Reader;
 use super::node::{Node, Value};
-use super::plan::{self, Plan, Settings};
+use super::plan::{self, Plan, Role, Settings};
 use super::report::Report;
-use super::wiring::{Part, Role, wire};
+use super::wiring::{Part, wire};
 use crate::common::Problem;
 use crate::common::units::KIB;
 use crate::journal::Tag;
@@ -59,6 +59,7 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
         sources: sources.into_iter().map(source).collect(),
         stages: stages.into_iter().map(stage).collect(),
         sinks: sinks.into_iter().map(|(index, config)| plan::Sink { name: name(index), config }).collect(),
+        components: wiring.components,
         files,
     })
 }

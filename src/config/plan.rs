@@ -16,8 +16,41 @@ pub struct Plan {
     /// Each after all of its inputs.
     pub stages: Vec<Stage>,
     pub sinks: Vec<Sink>,
+    /// All three kinds, in the file's order.
+    pub components: Vec<Component>,
     /// What else was read to make it: secrets and certificates.
     pub files: Vec<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Source,
+    Stage,
+    Sink,
+}
+
+impl Role {
+    pub fn noun(self) -> &'static str {
+        ["source", "stage", "sink"][self as usize]
+    }
+}
+
+/// A component as people see it.
+#[derive(Clone)]
+pub struct Component {
+    pub name: String,
+    pub role: Role,
+    /// Its `type`.
+    pub kind: String,
+    pub inputs: Vec<String>,
+    pub outputs: Vec<String>,
+    /// Every event that leaves it, or reaches it if it is a sink, has passed a `redact` stage.
+    pub is_redacted: bool,
+}
+
+/// An output as `inputs` names it.
+pub fn output_name(component: &str, output: &str) -> String {
+    if output.is_empty() { component.to_owned() } else { format!("{component}.{output}") }
 }
 
 pub struct Source {
@@ -37,9 +70,7 @@ pub struct Stage {
 impl Stage {
     /// Its outputs, as `inputs` names them.
     pub fn output_names(&self) -> Vec<String> {
-        let full =
-            |output: String| if output.is_empty() { self.name.clone() } else { format!("{}.{output}", self.name) };
-        self.kind.outputs().into_iter().map(full).collect()
+        self.kind.outputs().iter().map(|output| output_name(&self.name, output)).collect()
     }
 }
 

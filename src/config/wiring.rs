@@ -1,22 +1,10 @@
 //! Checks who reads whom, and puts the stages in order.
 
 use super::node::Node;
+use super::plan::{Component, Role, output_name};
 use super::report::{Place, Report};
 use crate::common::suggest;
 use crate::stage::graph::Readers;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Role {
-    Source,
-    Stage,
-    Sink,
-}
-
-impl Role {
-    pub fn noun(self) -> &'static str {
-        ["source", "stage", "sink"][self as usize]
-    }
-}
 
 /// A component as far as the graph cares. It can be known even when its other options are wrong.
 pub struct Part<'a> {
@@ -41,6 +29,7 @@ pub struct Wiring {
     pub stage_order: Vec<usize>,
     /// For each part, who reads each of its outputs.
     pub readers: Vec<Vec<Readers>>,
+    pub components: Vec<Component>,
 }
 
 pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
@@ -74,8 +63,21 @@ pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
             );
         }
     }
-    warn_of_unredacted_paths(parts, &edges, &stage_order, report);
-    Wiring { readers: readers(parts, &edges, &stage_order), stage_order }
+    let raw = trace_unredacted(parts, &edges, &stage_order, report);
+    let components = parts.iter().zip(raw).map(|(part, raw)| describe(part, raw.is_none())).collect();
+    Wiring { readers: readers(parts, &edges, &stage_order), stage_order, components }
+}
+
+fn describe(part: &Part, is_redacted: bool) -> Component {
+    let texts = |key| part.node.get(key).map_or(&[][..], Node::items).iter().filter_map(Node::text).map(str::to_owned);
+    Component {
+        name: part.name.to_owned(),
+        role: part.role,
+        kind: texts("type").collect(),
+        inputs: texts("inputs").collect(),
+        outputs: part.outputs.iter().flatten().map(|output| output_name(part.name, output)).collect(),
+        is_redacted,
+    }
 }
 
 fn is_probably_meant(part: &Part, parts: &[Part]) -> bool {
@@ -95,9 +97,10 @@ fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {
         return Err(format!("`{name}` is a sink, so nothing comes out of it; read what it reads"));
     }
     let Some(outputs) = &part.outputs else { return Ok((index, 0)) };
-    let full_name = |output: &String| if output.is_empty() { name.to_owned() } else { format!("{name}.{output}") };
     let found = outputs.iter().position(|known| known == output).map(|output| (index, output));
-    found.ok_or_else(|| format!("unknown input `{shown}`; {}", suggest(text, outputs.iter().map(full_name))))
+    found.ok_or_else(|| {
+        format!("unknown input `{shown}`; {}", suggest(text, outputs.iter().map(|output| output_name(name, output))))
+    })
 }
 
 fn order(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize> {
@@ -129,8 +132,13 @@ fn order(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize> {
     ordered
 }
 
-fn warn_of_unredacted_paths(parts: &[Part], edges: &[Edge], stage_order: &[usize], report: &mut Report) {
-    // For each part, a source whose events come out of it unredacted.
+/// For each part, a source whose events come out of it unredacted. Warns where that does harm.
+fn trace_unredacted<'a>(
+    parts: &[Part<'a>],
+    edges: &[Edge],
+    stage_order: &[usize],
+    report: &mut Report,
+) -> Vec<Option<&'a str>> {
     let mut raw: Vec<Option<&str>> =
         parts.iter().map(|part| (part.role == Role::Source).then_some(part.name)).collect();
     let sinks = (0..parts.len()).filter(|index| parts[*index].role == Role::Sink);
@@ -151,6 +159,7 @@ fn warn_of_unredacted_paths(parts: &[Part], edges: &[Edge], stage_order: &[usize
             report.warn(part.place, format!("{path}, so their secrets are stored and sent; add one"));
         }
     }
+    raw
 }
 
 fn readers(parts: &[Part], edges: &[Edge], stage_order: &[usize]) -> Vec<Vec<Readers>> {

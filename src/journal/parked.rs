@@ -118,7 +118,16 @@ impl Journal {
         }
         open.0.insert(sink.to_owned(), (file, length + bytes.len() as u64));
         lock(&self.state).parked_bytes += bytes.len() as u64;
+        metrics::PARKED_NOW.with_label_values(&[sink]).add(entries.len() as i64);
         Ok(())
+    }
+
+    /// Counts what earlier runs left. Call it before any sink starts.
+    pub fn count_parked(&self) -> io::Result<()> {
+        list(&*self.storage, &mut |letter| {
+            metrics::PARKED_NOW.with_label_values(&[letter.sink]).inc();
+            Ok(())
+        })
     }
 
     fn new_parked_file(&self, sink: &str) -> io::Result<Arc<dyn File>> {
@@ -164,6 +173,7 @@ impl Journal {
                 _ => {}
             }
             self.replace_file(file, commit)?;
+            metrics::PARKED_NOW.with_label_values(&[&file.1]).sub(count as i64);
             gone += count;
         }
         Ok((gone, kept))

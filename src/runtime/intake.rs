@@ -5,14 +5,18 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use prometheus::IntCounter;
+
+use crate::admin::tap::Taps;
 use crate::common::console::Stream;
 use crate::common::lock;
 use crate::config::plan::Plan;
+use crate::event::Event;
 use crate::journal::{Commit, Journal, Origin, Tag};
 use crate::metrics;
 use crate::source::{Batch, Entry, Intake};
 use crate::stage::Memory;
-use crate::stage::graph::{Graph, Readers, SinkSet};
+use crate::stage::graph::{Graph, Readers, SinkSet, members};
 
 pub fn build_graph(plan: &Plan, memory: &mut Memory) -> Graph {
     let stages = plan.stages.iter().map(|stage| {
@@ -28,36 +32,64 @@ pub struct Wiring {
     /// Who reads each source, and all the sinks that lie behind them.
     sources: HashMap<String, (Readers, SinkSet)>,
     tags: Vec<Tag>,
+    passed: Vec<IntCounter>,
+    taps: Arc<Taps>,
+    /// The names of each stage's outputs, and of the sinks. None where a secret could show, even to a tap that was
+    /// opened before a reload.
+    tappable_stages: Vec<Option<Vec<String>>>,
+    tappable_sinks: Vec<Option<String>>,
     /// The built-in pipeline keeps its output for the app's own events.
     gaps_to_stderr: bool,
 }
 
 impl Wiring {
-    pub fn new(plan: &Plan, memory: &mut Memory, gaps_to_stderr: bool) -> Self {
+    pub fn new(plan: &Plan, memory: &mut Memory, taps: Arc<Taps>, gaps_to_stderr: bool) -> Self {
         let graph = build_graph(plan, memory);
         let sources = plan
             .sources
             .iter()
             .map(|source| (source.name.clone(), (source.readers.clone(), graph.reach(&source.readers))));
-        let tags = plan.sinks.iter().map(|sink| Tag::of(&sink.name)).collect();
-        Self { sources: sources.collect(), graph: Mutex::new(graph), tags, gaps_to_stderr }
+        let is_redacted = |name: &str| plan.components.iter().any(|one| one.name == name && one.is_redacted);
+        Self {
+            sources: sources.collect(),
+            graph: Mutex::new(graph),
+            tags: plan.sinks.iter().map(|sink| Tag::of(&sink.name)).collect(),
+            passed: plan.stages.iter().map(|stage| metrics::PASSED.with_label_values(&[&stage.name])).collect(),
+            taps,
+            tappable_stages: plan
+                .stages
+                .iter()
+                .map(|stage| is_redacted(&stage.name).then(|| stage.output_names()))
+                .collect(),
+            tappable_sinks: plan.sinks.iter().map(|sink| is_redacted(&sink.name).then(|| sink.name.clone())).collect(),
+            gaps_to_stderr,
+        }
     }
 
     fn process(&self, source: &str, entries: Vec<Entry>, commit: &mut Commit) {
         let Some((readers, reach)) = self.sources.get(source) else { return };
         let length = |(Entry::Event(event) | Entry::Gap(event)): &Entry| event.doc.text().len();
         commit.reserve(entries.len(), entries.iter().map(length).sum());
-        let mut tags = Vec::new();
-        let mut push = |event: &_, sinks: SinkSet| {
+        let (taps, mut tags, mut passed) = (self.taps.current(), Vec::new(), vec![0; self.passed.len()]);
+        let mut push = |event: &Event, sinks: SinkSet| {
             tags.clear();
-            tags.extend(self.tags.iter().enumerate().filter(|(bit, _)| sinks >> bit & 1 == 1).map(|(_, tag)| *tag));
+            tags.extend(members(&self.tags, sinks));
             commit.push(event, &tags);
+            for tap in &taps {
+                members(&self.tappable_sinks, sinks).flatten().for_each(|sink| tap.offer(sink, event.doc.text()));
+            }
+        };
+        let mut watch = |stage: usize, output: usize, event: &Event| {
+            passed[stage] += 1;
+            for tap in &taps {
+                self.tappable_stages[stage].iter().for_each(|outputs| tap.offer(&outputs[output], event.doc.text()));
+            }
         };
         let mut graph = lock(&self.graph);
         for entry in entries {
             match entry {
                 Entry::Event(event) => {
-                    graph.run(readers, event, &mut |_, _, _| {}).for_each(|(event, sinks)| push(&event, sinks))
+                    graph.run(readers, event, &mut watch).for_each(|(event, sinks)| push(&event, sinks))
                 }
                 Entry::Gap(gap) if self.gaps_to_stderr => Stream::Err.say(gap.doc.text()),
                 Entry::Gap(gap) => {
@@ -66,6 +98,7 @@ impl Wiring {
                 }
             }
         }
+        self.passed.iter().zip(passed).for_each(|(counter, events)| counter.inc_by(events));
     }
 }
 

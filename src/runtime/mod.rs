@@ -76,8 +76,10 @@ async fn start(options: &Options) -> Result<u8, Failure> {
     let (app, pipes) = started.unzip();
     pipeline.apply(&plan, pipes).map_err(Failure::failed)?;
     let _control = (plan.settings.journal.storage == Storage::Disk).then(|| {
-        control::serve(&plan.settings.data_dir, journal, pipeline.sink_names.clone()).inspect_err(|error| {
-            tracing::warn!("cannot open the control socket, so `parked replay` and `drop` need us stopped: {error}");
+        control::serve(&plan.settings.data_dir, pipeline.board.clone()).inspect_err(|error| {
+            tracing::warn!(
+                "cannot open the control socket, so `status`, `tap`, `health` and `parked` cannot reach us: {error}"
+            );
         })
     });
     let progress = options.once.then(Progress::on_terminal).flatten();
@@ -107,6 +109,7 @@ fn open_journal(plan: &Plan) -> Result<Arc<Journal>, Failure> {
             Journal::open(Arc::new(Folder::claim(data_dir).map_err(Failure::failed)?), true, journal.max_size(), &sinks)
         }
     };
+    let opened = opened.and_then(|journal| journal.count_parked().map(|()| journal));
     opened.map_err(|error| Failure::failed(format!("cannot open the journal in {}: {error}", data_dir.display())))
 }
 

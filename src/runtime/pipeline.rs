@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 
 use super::app::Pipes;
 use super::intake::{SharedWiring, SourceIntake, Wiring};
+use crate::admin::board::Board;
 use crate::common::console::Stream;
 use crate::common::{lock, spawn};
 use crate::config::plan::{self, Plan};
@@ -21,8 +22,7 @@ pub struct Pipeline {
     pub journal: Arc<Journal>,
     /// Every sink that has a cursor, whether or not it is still in the plan.
     pub sinks: BTreeMap<String, Handle>,
-    /// Those that are.
-    pub sink_names: Arc<Mutex<Vec<String>>>,
+    pub board: Arc<Board>,
     /// Told when a source ends or a sink closes.
     pub stirred: Arc<Notify>,
     /// Those that a reload has replaced stay here until they have stopped.
@@ -51,9 +51,9 @@ impl Source {
 impl Pipeline {
     pub fn new(journal: Arc<Journal>, once: bool, built_in: bool) -> Self {
         Self {
+            board: Arc::new(Board::new(journal.clone())),
             journal,
             sinks: BTreeMap::new(),
-            sink_names: Arc::default(),
             stirred: Arc::default(),
             sources: vec![],
             memory: Memory::default(),
@@ -74,12 +74,11 @@ impl Pipeline {
             .iter()
             .map(|sink| Ok((sink.name.clone(), build(sink)?)))
             .collect::<Result<BTreeMap<_, _>, String>>()?;
-        let names: Vec<String> = setups.keys().cloned().collect();
         let new_names: std::collections::BTreeSet<String> = self
             .journal
             .sinks()
             .into_iter()
-            .chain(names.clone())
+            .chain(setups.keys().cloned())
             .filter(|name| !self.sinks.contains_key(name))
             .collect();
         let reader = |name: &String| {
@@ -96,9 +95,9 @@ impl Pipeline {
             let setup = setups.remove(&name).unwrap_or_else(Setup::removed);
             self.sinks.insert(name, Handle::start(reader, setup, self.stirred.clone())?);
         }
-        *lock(&self.sink_names) = names;
+        self.board.show(plan.components.clone());
 
-        let wiring = Arc::new(Wiring::new(plan, &mut self.memory, self.built_in));
+        let wiring = Arc::new(Wiring::new(plan, &mut self.memory, self.board.taps.clone(), self.built_in));
         self.retire_sources(plan, &wiring);
         self.memory.prune();
         for source in &plan.sources {
@@ -192,6 +191,6 @@ impl Pipeline {
 
     /// Whether nobody is left to read any of our output.
     pub fn is_unread(&self) -> bool {
-        lock(&self.sink_names).iter().all(|name| self.sinks.get(name).is_some_and(Handle::is_closed))
+        self.board.sinks().iter().all(|name| self.sinks.get(name).is_some_and(Handle::is_closed))
     }
 }

@@ -10,6 +10,7 @@ use crate::config::plan::Plan;
 use crate::event::Event;
 use crate::source::Entry;
 use crate::stage::Memory;
+use crate::stage::graph::members;
 
 /// The events at each source, stage output and sink, by the name that `inputs` would use.
 pub fn rehearse(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTreeMap<String, Vec<Event>>, String> {
@@ -40,11 +41,7 @@ pub fn rehearse(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTre
                     .collect(),
             };
             for (event, sinks) in arrivals {
-                plan.sinks
-                    .iter()
-                    .enumerate()
-                    .filter(|(bit, _)| sinks >> bit & 1 == 1)
-                    .for_each(|(_, sink)| note(&sink.name, &event));
+                members(&plan.sinks, sinks).for_each(|sink| note(&sink.name, &event));
             }
         }
     }

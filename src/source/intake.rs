@@ -116,6 +116,7 @@ impl Link {
     /// Reports a failure that is being retried.
     pub fn warn(&self, problem: &str) {
         self.errors.inc();
+        metrics::note_fault(&self.name, problem);
         tracing::warn!(component = self.name, "{problem}");
     }
 

@@ -9,6 +9,11 @@ use crate::event::{Event, Id};
 pub type SinkSet = u64;
 pub const MOST_SINKS: usize = SinkSet::BITS as usize;
 
+/// Of `items`, one for each sink, those in the set.
+pub fn members<T>(items: &[T], sinks: SinkSet) -> impl Iterator<Item = &T> {
+    items.iter().enumerate().filter(move |(bit, _)| sinks >> bit & 1 == 1).map(|(_, item)| item)
+}
+
 /// Who reads one output.
 #[derive(Clone, Default, Debug)]
 pub struct Readers {

@@ -1,7 +1,8 @@
 //! Finds the files that make up a trail.
 
 use std::collections::{BTreeMap, HashSet};
-use std::io;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -40,6 +41,29 @@ pub struct Part {
     pub segment: Option<Segment>,
     /// Known for closed segments.
     pub span: Option<Span>,
+    /// Reading starts with the first line after this many bytes.
+    pub skip: u64,
+}
+
+impl Series {
+    fn end(&self) -> Self {
+        const ENOUGH: u64 = 256 << 10;
+        /// What is compressed can be read only from its start.
+        const LARGEST_WHOLE: u64 = 16 << 20;
+        let (mut parts, mut bytes) = (Vec::new(), 0);
+        for part in self.parts.iter().rev() {
+            let (length, mut start) = (part.path.metadata().map_or(0, |metadata| metadata.len()), [0; 2]);
+            let is_plain = File::open(&part.path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
+                && start.iter().all(|byte| (b'\n'..=b'~').contains(byte));
+            if bytes >= ENOUGH || (!is_plain && length > LARGEST_WHOLE) {
+                break;
+            }
+            parts
+                .insert(0, Part { skip: if is_plain { length.saturating_sub(4 * ENOUGH) } else { 0 }, ..part.clone() });
+            bytes += length;
+        }
+        Self { channel: self.channel.clone(), parts }
+    }
 }
 
 impl Trail {
@@ -59,6 +83,15 @@ impl Trail {
         Ok(trail)
     }
 
+    /// The little of it that is likely to hold the newest events, and that can be read in a moment.
+    pub fn ends(&self) -> Self {
+        const MOST: usize = 8;
+        let written = |series: &&Series| series.parts.last()?.path.metadata().ok()?.modified().ok();
+        let mut newest: Vec<_> = self.series.iter().collect();
+        newest.sort_by_cached_key(|series| std::cmp::Reverse(written(series)));
+        Self { series: newest.into_iter().take(MOST).map(Series::end).collect(), ..Self::default() }
+    }
+
     /// False if some input is a pipe.
     pub fn can_be_read_again(&self) -> bool {
         self.series.iter().flat_map(|series| &series.parts).all(|part| part.segment.is_some() || part.path.is_file())
@@ -74,7 +107,7 @@ impl Trail {
 
     fn add_file(&mut self, path: &Path) {
         if self.is_new(path) {
-            let part = Part { path: path.to_owned(), segment: None, span: None };
+            let part = Part { path: path.to_owned(), segment: None, span: None, skip: 0 };
             self.series.push(Series { channel: None, parts: vec![part] });
         }
     }
@@ -128,6 +161,7 @@ impl Trail {
                 path: segment.path.clone(),
                 span: spans.get(&(name.clone(), segment.first)).copied(),
                 segment: Some(segment),
+                skip: 0,
             };
             self.series.push(Series { parts: segments.into_iter().map(part).collect(), channel: Some(name.into()) });
         }

@@ -1,7 +1,7 @@
 //! Reads one series of files, with the framing that sources use: any log that can be tailed can be questioned.
 
 use std::fs::File;
-use std::io::{self, BufRead, Read};
+use std::io::{self, BufRead, Read, Seek, SeekFrom};
 use std::sync::Arc;
 
 use super::Item;
@@ -62,15 +62,22 @@ impl<'a> Stream<'a> {
 
 impl<'a> Open<'a> {
     fn new(part: &'a Part, rules: &Arc<Rules>, meter: &Meter) -> io::Result<Self> {
-        let file = match &part.segment {
-            Some(segment) => segment.open()?.0,
-            None => File::open(&part.path).map_err(about(&part.path))?,
+        let (mut file, is_compressed) = match &part.segment {
+            Some(segment) => segment.open()?,
+            None => (File::open(&part.path).map_err(about(&part.path))?, false),
         };
+        let is_mid_line = part.skip > 0 && !is_compressed;
+        if is_mid_line {
+            file.seek(SeekFrom::Start(part.skip))?;
+        }
         let (mut file, mut start) = (meter.watch(file), Vec::new());
         (&mut file).take(4).read_to_end(&mut start).map_err(about(&part.path))?;
         // The second is a skippable frame, which `pzstd` starts with.
         let is_zstd = matches!(start[..], [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18]);
-        let input = layout::lines(io::Cursor::new(start).chain(file), is_zstd)?;
+        let mut input = layout::lines(io::Cursor::new(start).chain(file), is_zstd)?;
+        if is_mid_line {
+            input.skip_until(b'\n')?;
+        }
         let framer = Framer::new(rules.clone(), 0, part.segment.as_ref().map(|_| Wrapper::Plain));
         Ok(Self { part, input, decoder: Decoder::default(), framer })
     }

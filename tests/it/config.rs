@@ -124,9 +124,8 @@ fn a_build_without_a_feature_names_it() {
 #[test]
 #[cfg(all(feature = "aws", feature = "kafka", feature = "postgres"))]
 fn every_shipped_pipeline_and_every_example_in_the_docs_is_valid() {
-    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let read = |file: &std::path::PathBuf| std::fs::read_to_string(file).unwrap();
-    let pages: String = files_under(&root.join("docs")).iter().chain([&root.join("README.md")]).map(read).collect();
+    let pages: String = crate::tools::pages().iter().map(read).collect();
     let examples = pages.split("```yaml\n").skip(1).map(|rest| rest.split("```").next().unwrap().to_owned());
     for example in crate::tools::shipped().iter().map(read).chain(examples) {
         // An example of one component gets the rest of a pipeline around it.

@@ -61,14 +61,8 @@ fn promtool_accepts_a_scrape() {
     promtool.finish().expect(0);
 }
 
-fn peer(scratch: &Scratch, arguments: &[&str]) -> Process {
-    scratch.spawn(
-        scratch.command("python3", &[concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/peers.py")]).args(arguments),
-    )
-}
-
 fn ask(scratch: &Scratch, arguments: &[&str], input: &str) -> Ended {
-    let mut peer = peer(scratch, arguments);
+    let mut peer = scratch.script("peers.py", arguments);
     peer.feed(input);
     peer.finish()
 }
@@ -105,7 +99,7 @@ fn mail_arrives_over_both_kinds_of_tls() {
     for scheme in ["smtp", "smtps"] {
         let (scratch, port, password) = (Scratch::new(), free_port(), fake_secret());
         scratch.certificates(&["server"]);
-        let server = peer(&scratch, &["smtp", scheme, &port.to_string(), &password]);
+        let server = scratch.script("peers.py", &["smtp", scheme, &port.to_string(), &password]);
         server.wait_for_log("ready");
         let login = format!("username: u, password: {password}, tls: {{ca: ca.pem}}, subject: \"{{{{ msg }}}}\"");
         let sink = format!(
@@ -230,10 +224,7 @@ fn a_verifier_written_from_the_docs_agrees_with_ours() {
     openssl("genpkey -algorithm ed25519 -out key");
     openssl("pkey -in key -pubout -out key.pub");
     scratch.archive(events(34..35));
-    let theirs = || {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/verify.py");
-        scratch.spawn(&mut scratch.command("python3", &[script, "trail", "key.pub"])).finish()
-    };
+    let theirs = || scratch.script("verify.py", &["trail", "key.pub"]).finish();
     let (ours, found) = (scratch.proof()["channels"].clone(), parse(&theirs().expect(0).stdout).remove(0));
     let counts = |channel: &str| json!({"records": ours[channel]["records"], "unsigned": ours[channel]["unsigned"]});
     assert_eq!((found, &ours["b"]["purged"]), (json!({"b": counts("b"), "default": counts("default")}), &json!(12)));

@@ -5,6 +5,8 @@ mod chaos;
 mod config;
 mod conformance;
 mod delivery;
+#[cfg(feature = "kafka")]
+mod deploy;
 mod file_sink;
 mod formats;
 mod graph;
@@ -14,6 +16,7 @@ mod interop;
 mod journal;
 #[cfg(feature = "kafka")]
 mod kafka;
+mod live;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod reading;
@@ -24,4 +27,5 @@ mod support;
 mod tailing;
 mod tampering;
 mod tools;
+mod viewer;
 mod wrapper;

@@ -7,6 +7,13 @@ pub fn shipped() -> Vec<std::path::PathBuf> {
     files.into_iter().filter(|file| file.extension() == Some("yaml".as_ref())).collect()
 }
 
+/// The README and the manual.
+pub fn pages() -> Vec<std::path::PathBuf> {
+    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    let files = files_under(&root.join("docs")).into_iter().chain([root.join("README.md")]);
+    files.filter(|file| file.extension() == Some("md".as_ref())).collect()
+}
+
 /// The pipeline with each stage in turn taken out, and its readers joined to its inputs.
 fn without_each_stage(yaml: &str) -> Vec<String> {
     let stages = yaml.split("\nstages:\n").nth(1).unwrap().split("\nsinks:").next().unwrap();

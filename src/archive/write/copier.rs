@@ -214,6 +214,7 @@ impl Shared {
 
     fn fail(&self, message: &str) {
         metrics::COPY_FAILURES.with_label_values(&[&self.component]).inc();
+        metrics::note_fault(&self.component, message);
         tracing::warn!(component = self.component, "{message}");
     }
 

@@ -166,7 +166,7 @@ pub fn address(text: &str) -> Option<IpAddr> {
 
 /// The longest run in `text` that JSON can write in only two ways: plainly, or with `\u00XX`.
 pub fn longest_word(text: &str) -> Option<Vec<String>> {
-    let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"_-.".contains(c));
+    let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"_-.@:".contains(c));
     words.max_by_key(|word| word.len()).filter(|word| !word.is_empty()).map(|word| vec![word.to_owned()])
 }
 

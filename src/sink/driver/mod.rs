@@ -103,6 +103,7 @@ impl Driver {
             metrics::SINK_UP.with_label_values(&name).set((!self.is_down).into());
             metrics::DELIVERED.with_label_values(&name);
             metrics::RETRIES.with_label_values(&name);
+            metrics::PARKED_NOW.with_label_values(&name);
             metrics::DELIVERY_SECONDS.with_label_values(&name);
             metrics::PARKED.with_label_values(&[name[0], blame::REFUSED]);
         } else {
@@ -287,6 +288,7 @@ impl Driver {
         parked.map_err(|error| Failure::new(format!("an event cannot be parked: {error}")))?;
         metrics::PARKED.with_label_values(&[name, label]).inc_by(batch.len() as u64);
         let events = crate::common::count(batch.len() as u64, "event");
+        metrics::note_fault(name, &format!("parked {events} ({summary})"));
         tracing::warn!(component = name, "parked {events} ({summary}); see `auditflow parked list`");
         batch.iter().for_each(|index| self.window[*index].settled = true);
         Ok(())
@@ -305,6 +307,7 @@ impl Driver {
             Some(failure) => {
                 metrics::RETRIES.with_label_values(&[name]).inc();
                 let cause = printable(&self.setup.secrets.scrub(&failure.summary));
+                metrics::note_fault(name, &cause);
                 tracing::warn!(component = name, "cannot deliver, and will keep trying: {cause}");
             }
             None if self.is_down => tracing::info!(component = name, "no longer stuck"),

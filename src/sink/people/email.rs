@@ -60,6 +60,9 @@ impl Config {
         if let Some(ca) = &self.tls.ca {
             let authority = Certificate::from_pem(&tls::read(ca)?).map_err(|error| explain(&error))?;
             builder = builder.certificate_store(CertificateStore::None).add_root_certificate(authority);
+        } else if tls::system_roots().is_none() {
+            let roots = tls::BUNDLED_ROOTS.iter().filter_map(|root| Certificate::from_der(root.to_vec()).ok());
+            builder = roots.fold(builder, |builder, root| builder.add_root_certificate(root));
         }
         if let (Some(cert), Some(key)) = (&self.tls.cert, &self.tls.key) {
             builder = builder.identify_with(

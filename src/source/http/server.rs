@@ -30,7 +30,7 @@ const TICK: Duration = Duration::from_millis(200);
 
 pub fn run(config: &Config, link: &Arc<Link>) {
     while link.order() == Order::Follow {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = crate::common::runtime();
         if let Err(cause) =
             runtime.map_err(|error| error.to_string()).and_then(|runtime| runtime.block_on(serve(config, link)))
         {

@@ -178,15 +178,25 @@ impl Scratch {
 
     /// Writes `ca.pem`, and `NAME.pem` and `NAME.key` for 127.0.0.1 under it, for each name.
     pub fn certificates(&self, names: &[&str]) {
+        self.certificates_from(&["ZZ", "tests", "test authority"], names);
+    }
+
+    /// `issuer` is a country, an organization and a name.
+    pub fn certificates_from(&self, issuer: &[&str; 3], names: &[&str]) {
+        use rcgen::DnType::{CommonName, CountryName, OrganizationName};
         let mut authority = rcgen::CertificateParams::default();
         authority.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
-        authority.distinguished_name.push(rcgen::DnType::CommonName, "test authority");
-        let authority = rcgen::CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap()).unwrap();
+        authority.distinguished_name = rcgen::DistinguishedName::new();
+        for (part, text) in [CountryName, OrganizationName, CommonName].into_iter().zip(issuer) {
+            authority.distinguished_name.push(part, rcgen::DnValue::PrintableString((*text).try_into().unwrap()));
+        }
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).unwrap();
+        let authority = rcgen::CertifiedIssuer::self_signed(authority, key).unwrap();
         self.write("ca.pem", authority.pem());
         for name in names {
             let (key, params) = (
                 rcgen::KeyPair::generate().unwrap(),
-                rcgen::CertificateParams::new(["127.0.0.1".into(), "localhost".into()]),
+                rcgen::CertificateParams::new(["127.0.0.1".into(), "localhost".into(), "siem.test".into()]),
             );
             self.write(&format!("{name}.pem"), params.unwrap().signed_by(&key, &authority).unwrap().pem());
             self.write(&format!("{name}.key"), key.serialize_pem());

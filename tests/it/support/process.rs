@@ -9,6 +9,14 @@ use super::{Scratch, Signal, Value, parse, wait_until};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_auditflow");
 
+/// The whole reply, or as much as comes.
+pub fn http(address: &str, request: &str, headers: &str) -> String {
+    let (mut stream, mut reply) = (TcpStream::connect(address).unwrap(), Vec::new());
+    stream.write_all(format!("{request} HTTP/1.1\r\n{headers}\r\nConnection: close\r\n\r\n").as_bytes()).unwrap();
+    let _ = stream.read_to_end(&mut reply);
+    String::from_utf8_lossy(&reply).into_owned()
+}
+
 /// Killed when dropped.
 pub struct Process {
     pub child: Child,
@@ -53,6 +61,19 @@ impl Scratch {
 
     pub fn start_with(&self, arguments: &[&str]) -> Process {
         self.spawn(&mut self.command(BINARY, arguments))
+    }
+
+    /// One of the Python programs in `tests/interop`.
+    pub fn script(&self, name: &str, arguments: &[&str]) -> Process {
+        let path = format!("{}/tests/interop/{name}", env!("CARGO_MANIFEST_DIR"));
+        self.spawn(self.command("python3", &[&path]).args(arguments))
+    }
+
+    /// `ui`, and its address.
+    pub fn viewer(&self, arguments: &[&str]) -> (Process, String) {
+        let viewer = self.start_with(&[&["ui", "--listen", "127.0.0.1:0"], arguments].concat());
+        let address = viewer.address("is on http://");
+        (viewer, address)
     }
 
     /// Runs `p.yaml`, and waits until it is up.
@@ -129,10 +150,7 @@ impl Process {
 
     /// The whole reply of the admin port.
     pub fn get(&self, path: &str) -> String {
-        let (mut stream, mut reply) = (TcpStream::connect(self.address("metrics on http://")).unwrap(), String::new());
-        stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\r\n").as_bytes()).unwrap();
-        stream.read_to_string(&mut reply).unwrap();
-        reply
+        http(&self.address("metrics on http://"), &format!("GET {path}"), "Host: test")
     }
 
     pub fn metrics(&self) -> String {

@@ -1,0 +1,9 @@
+# Replicas that share a topic as a consumer group, scaled on lag.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - ../../base
+  - deployment.yaml
+  - autoscaler.yaml
+configMapGenerator:
+  - {name: auditflow, behavior: replace, files: [pipeline.yaml], options: {disableNameSuffixHash: true}}

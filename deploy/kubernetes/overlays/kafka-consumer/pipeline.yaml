@@ -1,0 +1,25 @@
+version: 1
+data_dir: /var/lib/auditflow
+admin: {listen: "0.0.0.0:9598"}
+journal: {max_size: 512MiB}   # below the volume's sizeLimit, past which the pod is evicted
+shutdown_timeout: 25s
+
+sources:
+  app:
+    type: kafka
+    brokers: ["kafka:9092"]
+    topics: [app-logs]
+    group: auditflow
+    commit: delivered   # so that a replica's disk can vanish
+
+stages:
+  clean: {type: sanitize, inputs: [app]}
+  scrub: {type: redact, inputs: [clean]}
+
+sinks:
+  siem:
+    type: webhook
+    inputs: [scrub]
+    url: "${AUDIT_URL:-https://siem.invalid/audit}"
+    headers: {authorization: "Bearer ${AUDIT_TOKEN:-}"}
+    batch: {format: ndjson}

@@ -1,0 +1,13 @@
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+metadata:
+  name: auditflow
+spec:
+  selector:
+    matchLabels: {auditflow: enabled}
+  podMetricsEndpoints:
+    - port: auditflow
+      interval: 30s
+      relabelings:
+        - {sourceLabels: [__meta_kubernetes_pod_node_name], targetLabel: node}
+        - {targetLabel: job, replacement: auditflow}

@@ -1,0 +1,118 @@
+//! What the running pipeline shows of itself through the control socket.
+
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use super::tap::Taps;
+use crate::common::lock;
+use crate::config::plan::{Component, Role};
+use crate::journal::Journal;
+use crate::metrics::{self, Fault, of};
+
+pub struct Board {
+    pub journal: Arc<Journal>,
+    pub taps: Arc<Taps>,
+    components: Mutex<Vec<Component>>,
+    began: Instant,
+}
+
+/// A command of another release may read this, so nothing in it is required.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub version: String,
+    pub pid: u32,
+    pub uptime_seconds: f64,
+    pub last_reload_successful: bool,
+    pub journal_bytes: u64,
+    pub journal_max_bytes: u64,
+    pub components: Vec<Row>,
+}
+
+/// Counts are since the process began. What a component cannot have is left out.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Row {
+    pub name: String,
+    pub role: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub inputs: Vec<String>,
+    pub up: bool,
+    /// Kept by a source, passed on by a stage, or delivered by a sink.
+    pub events: u64,
+    /// Filled in by whoever has an earlier status to compare with.
+    pub events_per_second: f64,
+    #[serde(flatten)]
+    pub counts: std::collections::BTreeMap<String, u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub oldest_pending_seconds: Option<f64>,
+    pub last_error: Option<Fault>,
+}
+
+impl Board {
+    pub fn new(journal: Arc<Journal>) -> Self {
+        Self { journal, taps: Arc::default(), components: Mutex::default(), began: Instant::now() }
+    }
+
+    pub fn show(&self, components: Vec<Component>) {
+        *lock(&self.components) = components;
+    }
+
+    pub fn components(&self) -> Vec<Component> {
+        lock(&self.components).clone()
+    }
+
+    pub fn sinks(&self) -> Vec<String> {
+        lock(&self.components).iter().filter(|one| one.role == Role::Sink).map(|sink| sink.name.clone()).collect()
+    }
+
+    pub fn status(&self) -> Status {
+        self.journal.update_metrics();
+        let whole = |gauge: &prometheus::IntGaugeVec| gauge.with_label_values(metrics::UNLABELLED).get() as u64;
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            uptime_seconds: self.began.elapsed().as_secs_f64(),
+            last_reload_successful: of(&*metrics::RELOAD_OK, "").is_none_or(|ok| ok > 0.0),
+            journal_bytes: whole(&metrics::JOURNAL_BYTES),
+            journal_max_bytes: whole(&metrics::JOURNAL_MAX_BYTES),
+            components: self.components().into_iter().map(row).collect(),
+        }
+    }
+}
+
+fn row(Component { name, role, kind, inputs, .. }: Component) -> Row {
+    let counts: [(_, &dyn prometheus::core::Collector); 11] = [
+        ("lines", &*metrics::LINES_READ),
+        ("lag_bytes", &*metrics::SOURCE_LAG),
+        ("gaps", &*metrics::GAPS),
+        ("filtered", &*metrics::FILTERED),
+        ("redactions", &*metrics::REDACTIONS),
+        ("truncations", &*metrics::TRUNCATIONS),
+        ("invalid", &*metrics::INVALID),
+        ("pending", &*metrics::PENDING),
+        ("parked", &*metrics::PARKED_NOW),
+        ("unsigned", &*metrics::UNSIGNED),
+        ("anchors_to_copy", &*metrics::COPY_PENDING),
+    ];
+    let (events, up) = match role {
+        Role::Source => (&*metrics::KEPT, of(&*metrics::SOURCE_UP, &name)),
+        Role::Stage => (&*metrics::PASSED, None),
+        Role::Sink => (&*metrics::DELIVERED, of(&*metrics::SINK_UP, &name)),
+    };
+    Row {
+        up: up.is_none_or(|up| up > 0.0),
+        events: of(events, &name).unwrap_or(0.0) as u64,
+        events_per_second: 0.0,
+        counts: counts.iter().filter_map(|(key, metric)| Some(((*key).into(), of(*metric, &name)? as u64))).collect(),
+        oldest_pending_seconds: of(&*metrics::OLDEST_PENDING, &name),
+        last_error: metrics::last_fault(&name),
+        role: role.noun().into(),
+        name,
+        kind,
+        inputs,
+    }
+}

@@ -1,0 +1,49 @@
+//! Replaying or dropping dead letters. Whoever holds `data_dir`'s lock does it: the running process, or else the command.
+
+use serde::{Deserialize, Serialize};
+
+use crate::common::{count, suggest};
+use crate::journal::parked::Fate;
+use crate::journal::{Journal, Tag};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    Replay { to: Option<String> },
+    Drop,
+}
+
+/// What was done, or why not.
+pub type Answer = Result<String, String>;
+
+pub fn unknown_sink(name: &str, sinks: &[String]) -> String {
+    format!("the pipeline has no sink `{name}`; {}", suggest(name, sinks))
+}
+
+impl Change {
+    /// `sinks` are those in the pipeline.
+    pub fn carry_out(&self, journal: &Journal, sinks: &[String]) -> Answer {
+        if let Self::Replay { to: Some(to) } = self
+            && !sinks.contains(to)
+        {
+            return Err(unknown_sink(to, sinks));
+        }
+        let exists = |sink: &str| sinks.iter().any(|known| known == sink);
+        let fate = |sink: &str| match self {
+            Self::Replay { to: Some(to) } => Fate::Replay(Tag::of(to)),
+            Self::Replay { to: None } if exists(sink) => Fate::Replay(Tag::of(sink)),
+            Self::Replay { to: None } => Fate::Keep,
+            // Every sink hears of it, since the one that refused the events may refuse this too, or be gone.
+            Self::Drop => Fate::Drop(sinks.iter().map(|sink| Tag::of(sink)).collect()),
+        };
+        let (gone, kept) = journal.unpark(fate).map_err(|error| format!("cannot move the dead letters: {error}"))?;
+        let done = match self {
+            Self::Replay { .. } => format!("queued {} for delivery", count(gone, "parked event")),
+            Self::Drop => format!("dropped {}", count(gone, "parked event")),
+        };
+        match kept {
+            0 => Ok(done),
+            _ => Err(format!("{done}; {kept} more belong to a sink that is gone, so name another with `--to SINK`")),
+        }
+    }
+}

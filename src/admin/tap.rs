@@ -1,0 +1,79 @@
+//! Copies of events for `auditflow tap`. A watcher that falls behind misses events; the pipeline never waits for it.
+
+use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
+use std::time::Duration;
+
+use crate::common::{lock, suggest};
+use crate::config::plan::Component;
+
+const MOST_TAPS: usize = 8;
+const MOST_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub struct Taps(Mutex<Vec<Weak<Tap>>>);
+
+pub struct Tap {
+    /// A component, or `STAGE.OUTPUT`.
+    place: String,
+    waiting: Mutex<Taken>,
+    stirred: Condvar,
+}
+
+#[derive(Default)]
+pub struct Taken {
+    pub lines: Vec<u8>,
+    pub missed: u64,
+}
+
+impl Taps {
+    /// The tap lasts as long as what is returned.
+    pub fn open(&self, place: &str, components: &[Component]) -> Result<Arc<Tap>, String> {
+        let places = |one: &Component| [&one.outputs[..], std::slice::from_ref(&one.name)].concat();
+        let Some(component) = components.iter().find(|one| places(one).iter().any(|known| known == place)) else {
+            let known = components.iter().filter(|one| one.is_redacted).flat_map(places);
+            let known: std::collections::BTreeSet<_> = known.collect();
+            return Err(format!("the running pipeline has no component `{place}`; {}", suggest(place, known)));
+        };
+        if !component.is_redacted {
+            return Err(format!(
+                "events at `{place}` may still hold secrets; tap a `redact` stage, or what follows one"
+            ));
+        }
+        let mut taps = lock(&self.0);
+        taps.retain(|tap| tap.strong_count() > 0);
+        if taps.len() == MOST_TAPS {
+            return Err(format!("{MOST_TAPS} taps are open already; end one"));
+        }
+        let tap = Arc::new(Tap { place: place.to_owned(), waiting: Mutex::default(), stirred: Condvar::new() });
+        taps.push(Arc::downgrade(&tap));
+        Ok(tap)
+    }
+
+    pub fn current(&self) -> Vec<Arc<Tap>> {
+        lock(&self.0).iter().filter_map(Weak::upgrade).collect()
+    }
+}
+
+impl Tap {
+    /// `place` is a sink, or a stage's output as `inputs` names it.
+    pub fn offer(&self, place: &str, event: &str) {
+        if place != self.place && place.split_once('.').is_none_or(|(stage, _)| stage != self.place) {
+            return;
+        }
+        let mut waiting = lock(&self.waiting);
+        if waiting.lines.len() >= MOST_BYTES {
+            waiting.missed += 1;
+            return;
+        }
+        if waiting.lines.is_empty() {
+            self.stirred.notify_one();
+        }
+        waiting.lines.extend_from_slice(event.as_bytes());
+        waiting.lines.push(b'\n');
+    }
+
+    pub fn take(&self, patience: Duration) -> Taken {
+        let waited = self.stirred.wait_timeout_while(lock(&self.waiting), patience, |waiting| waiting.lines.is_empty());
+        std::mem::take(&mut waited.unwrap_or_else(PoisonError::into_inner).0)
+    }
+}

@@ -1,0 +1,44 @@
+use std::io::{self, Read, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::live::{ask, outline};
+use crate::admin::board::Status;
+use crate::admin::control::Request;
+use crate::common::console::Stream;
+use crate::config::plan::Storage;
+use crate::runtime::Failure;
+
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Exit 0 if the process that runs this pipeline answers, even while a sink is down
+#[derive(clap::Args)]
+pub struct Args {
+    /// The pipeline file
+    pipeline: PathBuf,
+}
+
+pub fn run(args: &Args) -> Result<u8, Failure> {
+    let settings = outline(&args.pipeline)?.settings;
+    match &settings.admin {
+        Some(admin) if settings.journal.storage == Storage::Memory => {
+            let address = admin.listen.0;
+            probe(address).map_err(|error| Failure::failed(format!("no auditflow answers on {address}: {error}")))?
+        }
+        _ => drop(ask::<Status>(&settings, &Request::Status)?),
+    }
+    Stream::Out.say("ok");
+    Ok(0)
+}
+
+fn probe(mut address: SocketAddr) -> io::Result<()> {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    let (mut stream, mut status) = (TcpStream::connect_timeout(&address, PATIENCE)?, [0; 12]);
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")?;
+    stream.read_exact(&mut status)?;
+    if status.ends_with(b" 200") { Ok(()) } else { Err(io::Error::other("something else is there")) }
+}

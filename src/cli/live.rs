@@ -1,0 +1,33 @@
+//! What the commands that look into a running process share.
+
+use std::io::{BufRead, ErrorKind};
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+
+use crate::admin::control::{self, Request};
+use crate::config::plan::{Settings, Storage};
+use crate::config::{self, Outline};
+use crate::runtime::Failure;
+
+pub fn outline(pipeline: &Path) -> Result<Outline, Failure> {
+    config::outline(pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))
+}
+
+pub fn ask<T: DeserializeOwned>(settings: &Settings, request: &Request) -> Result<(T, impl BufRead + use<T>), Failure> {
+    if settings.journal.storage == Storage::Memory {
+        return Err(Failure::usage("this pipeline has no `data_dir` to reach it through; remove `storage: memory`"));
+    }
+    let dir = settings.data_dir.display();
+    let (answer, rest) = control::ask(&settings.data_dir, request).map_err(|error| {
+        Failure::failed(match error.kind() {
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+                format!("no auditflow is running with data_dir {dir}")
+            }
+            ErrorKind::PermissionDenied => format!("cannot open the socket in {dir}; run this as auditflow's user"),
+            ErrorKind::WouldBlock => format!("the auditflow in {dir} does not answer"),
+            _ => format!("cannot reach the auditflow in {dir}: {error}"),
+        })
+    })?;
+    Ok((answer.map_err(Failure::usage)?, rest))
+}

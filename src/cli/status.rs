@@ -1,0 +1,188 @@
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::live::{ask, outline};
+use super::reading::conclude;
+use super::table::widths;
+use crate::admin::board::{Row, Status};
+use crate::admin::control::Request;
+use crate::common::console::{Stream, printable};
+use crate::runtime::Failure;
+
+/// Rates are taken over this long.
+const FIRST_LOOK: Duration = Duration::from_millis(500);
+const WATCHING: Duration = Duration::from_secs(1);
+/// A backlog this old is called stuck, as in the alert rules.
+const STUCK_SECONDS: f64 = 300.0;
+
+/// Show the running graph, with counts, rates, backlogs and errors
+#[derive(clap::Args)]
+pub struct Args {
+    /// The pipeline file
+    pipeline: PathBuf,
+    /// Keep it live
+    #[arg(long)]
+    watch: bool,
+    /// Print one JSON object, or with `--watch` one a second
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(Args { pipeline, watch, json }: &Args) -> Result<u8, Failure> {
+    let settings = outline(pipeline)?.settings;
+    let look = || ask::<Status>(&settings, &Request::Status).map(|(status, _)| status);
+    let is_terminal = io::stdout().is_terminal() && std::env::var("TERM").is_ok_and(|term| term != "dumb");
+    let paint = Paint(is_terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()));
+    let (mut earlier, mut pause) = (look()?, FIRST_LOOK);
+    loop {
+        std::thread::sleep(std::mem::replace(&mut pause, WATCHING));
+        let status = look().map(|status| with_rates(status, &earlier));
+        let text = match &status {
+            Ok(status) if *json => serde_json::json!(status).to_string(),
+            Ok(status) => draw(status, paint),
+            // A restart is one of the things that people watch for.
+            Err(failure) if *watch && !*json => paint.with(RED, &failure.message),
+            Err(_) => return status.map(|_| 0),
+        };
+        let clear = if *watch && !*json && is_terminal { "\x1b[H\x1b[J" } else { "" };
+        let written = Stream::Out.lines(format!("{clear}{text}\n").as_bytes());
+        if !watch || written.is_err() {
+            return conclude(written);
+        }
+        earlier = status.unwrap_or(earlier);
+    }
+}
+
+fn with_rates(mut status: Status, earlier: &Status) -> Status {
+    let seconds = status.uptime_seconds - earlier.uptime_seconds;
+    for row in status.components.iter_mut().filter(|_| seconds > 0.0) {
+        let before = earlier.components.iter().find(|before| before.name == row.name).map_or(0, |before| before.events);
+        row.events_per_second = (row.events.saturating_sub(before) as f64 / seconds).round();
+    }
+    status
+}
+
+const BOLD: u8 = 1;
+const DIM: u8 = 2;
+const RED: u8 = 31;
+const GREEN: u8 = 32;
+const YELLOW: u8 = 33;
+
+#[derive(Clone, Copy)]
+struct Paint(bool);
+
+impl Paint {
+    fn with(self, style: u8, text: &str) -> String {
+        if self.0 { format!("\x1b[{style}m{text}\x1b[0m") } else { text.to_owned() }
+    }
+}
+
+fn draw(status: &Status, paint: Paint) -> String {
+    let Status { version, pid, uptime_seconds, journal_bytes, journal_max_bytes, components, .. } = status;
+    let journal = format!("journal {} of {}", size(*journal_bytes), size(*journal_max_bytes));
+    let title = paint.with(BOLD, &format!("auditflow {}", printable(version)));
+    let mut lines = vec![format!("{title}   pid {pid}   up {}   {journal}\n", age(*uptime_seconds))];
+    lines.extend(table(components, paint));
+    let errors = components.iter().filter_map(|row| Some((row, row.last_error.as_ref()?))).map(|(row, fault)| {
+        let ago = age(Timestamp::now().duration_since(fault.time).as_secs_f64());
+        paint.with(if row.up { DIM } else { RED }, &printable(&format!("{}, {ago} ago: {}", row.name, fault.message)))
+    });
+    let reload = "the last reload failed, so the old pipeline is running; `auditflow validate` says why";
+    let troubles: Vec<_> = errors.chain((!status.last_reload_successful).then(|| paint.with(RED, reload))).collect();
+    lines.extend(
+        (!troubles.is_empty()).then(|| format!("\n{}\n{}", paint.with(DIM, "LAST ERRORS"), troubles.join("\n"))),
+    );
+    lines.join("\n")
+}
+
+fn table(components: &[Row], paint: Paint) -> Vec<String> {
+    const STATE: usize = 2;
+    const NUMBERS: std::ops::Range<usize> = 3..7;
+    let header = ["COMPONENT", "TYPE", "STATE", "EVENTS", "RATE", "BACKLOG", "OLDEST", "NOTES"];
+    let ordered = in_graph_order(components);
+    let mut rows = vec![header.map(String::from).to_vec()];
+    rows.extend(ordered.iter().map(|(branch, row)| cells(branch, row)));
+    let widths = widths(&rows);
+    let line = |(number, row): (usize, &Vec<String>)| {
+        let cell = |(column, (text, width)): (usize, (&String, &usize))| match column {
+            STATE if number > 0 => paint.with(state(ordered[number - 1].1).1, &format!("{text:width$}")),
+            _ if NUMBERS.contains(&column) => format!("{text:>width$}"),
+            _ => format!("{text:width$}"),
+        };
+        let line = row.iter().zip(&widths).enumerate().map(cell).collect::<Vec<_>>().join("  ");
+        if number == 0 { paint.with(DIM, line.trim_end()) } else { line.trim_end().to_owned() }
+    };
+    rows.iter().enumerate().map(line).collect()
+}
+
+/// Each component under its first input, with the lines that lead to it.
+fn in_graph_order(components: &[Row]) -> Vec<(String, &Row)> {
+    let under = |parent: Option<&str>| {
+        let is_child = |row: &&Row| row.inputs.first().and_then(|input| input.split('.').next()) == parent;
+        components.iter().filter(is_child).rev().collect::<Vec<_>>()
+    };
+    let mut waiting: Vec<_> = under(None).into_iter().map(|row| (String::new(), row)).collect();
+    let mut ordered = Vec::new();
+    while let Some((branch, row)) = waiting.pop().filter(|_| ordered.len() < components.len()) {
+        let stem = branch.replace("├─", "│ ").replace("└─", "  ");
+        let fork = |(from_last, child)| (format!("{stem}{}", if from_last == 0 { "└─" } else { "├─" }), child);
+        waiting.extend(under(Some(&row.name)).into_iter().enumerate().map(fork));
+        ordered.push((branch, row));
+    }
+    ordered
+}
+
+fn state(row: &Row) -> (&'static str, u8) {
+    let has = |key: &str| row.counts.get(key).is_some_and(|count| *count > 0);
+    match () {
+        () if !row.up => ("DOWN", RED),
+        () if row.oldest_pending_seconds >= Some(STUCK_SECONDS) => ("STUCK", RED),
+        () if has("gaps") => ("gaps", YELLOW),
+        () if has("parked") => ("parked", YELLOW),
+        () => ("ok", GREEN),
+    }
+}
+
+fn cells(branch: &str, row: &Row) -> Vec<String> {
+    let count = |key: &str| row.counts.get(key).copied();
+    let backlog = count("pending").map(grouped).or(count("lag_bytes").map(size)).unwrap_or_default();
+    let oldest = row.oldest_pending_seconds.filter(|_| count("pending") > Some(0)).map(age).unwrap_or_default();
+    let others =
+        row.counts.iter().filter(|(key, count)| **count > 0 && !["pending", "lag_bytes"].contains(&key.as_str()));
+    let is_plain_from_the_tree = matches!(&row.inputs[..], [] | [_] if !row.inputs.concat().contains('.'));
+    let inputs = (!is_plain_from_the_tree).then(|| format!("from {}", row.inputs.join(" + ")));
+    let notes: Vec<_> = inputs
+        .into_iter()
+        .chain(others.map(|(key, count)| format!("{}: {}", key.replace('_', " "), grouped(*count))))
+        .collect();
+    let (name, rate) = (format!("{branch}{}", row.name), format!("{}/s", grouped(row.events_per_second as u64)));
+    let cells =
+        [name, row.kind.clone(), state(row).0.into(), grouped(row.events), rate, backlog, oldest, notes.join(", ")];
+    cells.iter().map(|cell| printable(cell)).collect()
+}
+
+/// `1,234,567`.
+fn grouped(number: u64) -> String {
+    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
+}
+
+fn size(bytes: u64) -> String {
+    match bytes.checked_ilog(1024).unwrap_or(0).min(4) {
+        0 => format!("{bytes} B"),
+        power => {
+            format!("{:.1} {}iB", bytes as f64 / 1024f64.powi(power as i32), ["K", "M", "G", "T"][power as usize - 1])
+        }
+    }
+}
+
+fn age(seconds: f64) -> String {
+    match seconds as u64 {
+        seconds @ ..60 => format!("{seconds}s"),
+        seconds @ 60..3600 => format!("{}m {}s", seconds / 60, seconds % 60),
+        seconds @ 3600..86_400 => format!("{}h {}m", seconds / 3600, seconds / 60 % 60),
+        seconds => format!("{}d {}h", seconds / 86_400, seconds / 3600 % 24),
+    }
+}

@@ -1,0 +1,46 @@
+use std::io::{self, BufRead};
+use std::path::PathBuf;
+
+use super::live::{ask, outline};
+use super::reading::conclude;
+use super::table::Lines;
+use crate::admin::control::{MISSED, Request};
+use crate::common::console::Stream;
+use crate::runtime::Failure;
+
+/// Print events as they pass a component at or after `redact`
+#[derive(clap::Args)]
+pub struct Args {
+    /// The pipeline file
+    pipeline: PathBuf,
+    /// A stage, STAGE.OUTPUT or sink
+    component: String,
+    /// Stop after this many events
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    limit: Option<u64>,
+}
+
+pub fn run(Args { pipeline, component, limit }: &Args) -> Result<u8, Failure> {
+    let ((), events) = ask(&outline(pipeline)?.settings, &Request::Tap(component.clone()))?;
+    Stream::Err.say(format!("tapping `{component}`"));
+    conclude(print(events, limit.unwrap_or(u64::MAX)))
+}
+
+fn print(mut events: impl BufRead, mut left: u64) -> io::Result<()> {
+    let (mut out, mut line) = (Lines::new(), String::new());
+    while left > 0 {
+        line.clear();
+        events.read_line(&mut line)?;
+        let Some(line) = line.strip_suffix('\n') else {
+            Stream::Err.say("the process has ended");
+            break;
+        };
+        if let Some(missed) = line.strip_prefix(MISSED) {
+            Stream::Err.say(format!("{missed} events went by too fast to show; the sinks still get them"));
+        } else if !line.is_empty() {
+            out.push_json(line).and_then(|()| out.flush())?;
+            left -= 1;
+        }
+    }
+    Ok(())
+}

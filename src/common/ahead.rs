@@ -1,0 +1,55 @@
+//! Reads on a thread of its own, so that decompressing and using the bytes take a core each.
+
+use std::io::{self, BufRead, Read};
+use std::sync::mpsc::{Receiver, sync_channel};
+
+const BLOCK: usize = 128 << 10;
+const BLOCKS_AHEAD: usize = 4;
+
+pub struct Ahead {
+    blocks: Receiver<io::Result<Vec<u8>>>,
+    current: io::Cursor<Vec<u8>>,
+}
+
+impl Ahead {
+    /// The thread ends with the input, or soon after this is dropped.
+    pub fn new(mut input: impl Read + Send + 'static) -> io::Result<Self> {
+        let (sender, blocks) = sync_channel(BLOCKS_AHEAD);
+        let read = move || {
+            loop {
+                let mut block = vec![0; BLOCK];
+                let length = match input.read(&mut block) {
+                    Ok(0) => return,
+                    Ok(length) => length,
+                    Err(error) => return drop(sender.send(Err(error))),
+                };
+                block.truncate(length);
+                if sender.send(Ok(block)).is_err() {
+                    return;
+                }
+            }
+        };
+        super::spawn("read-ahead", read).map_err(io::Error::other)?;
+        Ok(Self { blocks, current: io::Cursor::default() })
+    }
+}
+
+impl BufRead for Ahead {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.current.fill_buf()?.is_empty() {
+            self.current = io::Cursor::new(self.blocks.recv().unwrap_or(Ok(vec![]))?);
+        }
+        self.current.fill_buf()
+    }
+
+    fn consume(&mut self, amount: usize) {
+        self.current.consume(amount);
+    }
+}
+
+impl Read for Ahead {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.fill_buf()?;
+        self.current.read(buffer)
+    }
+}

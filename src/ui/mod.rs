@@ -1,0 +1,191 @@
+//! The viewer: a page with its assets inside the binary, and the answers that it asks for. It writes nothing.
+
+mod api;
+mod guard;
+mod histogram;
+mod newest;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::{Frame, Incoming};
+use hyper::header::{CONTENT_DISPOSITION, CONTENT_TYPE, HeaderName, HeaderValue, SET_COOKIE};
+use hyper::{Method, Request, StatusCode};
+use serde_json::json;
+use tokio::sync::{Semaphore, mpsc};
+
+use crate::archive::keys::PublicKey;
+use crate::archive::verify::Outside;
+use crate::common::console::Stream;
+use crate::common::meter::Meter;
+use crate::trail::Trail;
+use crate::trail::export::{Format, export};
+use crate::trail::tree::Fields;
+use api::Parameters;
+pub use guard::Guard;
+
+const ASSETS: [(&str, &str, &str); 7] = [
+    ("/", "text/html; charset=utf-8", include_str!("assets/index.html")),
+    ("/icon.svg", "image/svg+xml", include_str!("assets/icon.svg")),
+    ("/style.css", "text/css; charset=utf-8", include_str!("assets/style.css")),
+    ("/app.js", SCRIPT, include_str!("assets/app.js")),
+    ("/chart.js", SCRIPT, include_str!("assets/chart.js")),
+    ("/detail.js", SCRIPT, include_str!("assets/detail.js")),
+    ("/shared.js", SCRIPT, include_str!("assets/shared.js")),
+];
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+/// With Trusted Types required and no policy allowed, the page cannot turn a string into markup even by mistake.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+    base-uri 'none'; form-action 'self'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+const EVERY_REPLY: [(&str, &str); 5] = [
+    ("content-security-policy", POLICY),
+    ("x-content-type-options", "nosniff"),
+    ("referrer-policy", "no-referrer"),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("cache-control", "no-store"),
+];
+
+/// Readings that run at once. Exports have their own share, since a stalled download keeps its place.
+static READINGS: Semaphore = Semaphore::const_new(4);
+static EXPORTS: Semaphore = Semaphore::const_new(4);
+
+type Response = hyper::Response<UnsyncBoxBody<Bytes, io::Error>>;
+
+pub struct Viewer {
+    pub paths: Vec<PathBuf>,
+    pub keys: Vec<PublicKey>,
+    pub outside: Option<Outside>,
+    pub fields: Fields,
+    pub guard: Guard,
+}
+
+/// Runs until SIGINT or SIGTERM, which would not otherwise stop us as PID 1.
+pub async fn serve(address: SocketAddr, viewer: Viewer) -> io::Result<()> {
+    let (listener, viewer) = (tokio::net::TcpListener::bind(address).await?, Arc::new(viewer));
+    let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
+    Stream::Err.say(format!("the viewer is on http://{}/", listener.local_addr()?));
+    tokio::select! {
+        () = crate::common::serve::serve(listener, move |request| respond(viewer.clone(), request)) => {}
+        _ = tokio::signal::ctrl_c() => {}
+        _ = terminate.recv() => {}
+    }
+    Ok(())
+}
+
+async fn respond(viewer: Arc<Viewer>, request: Request<Incoming>) -> Response {
+    let mut response = route(viewer, request).await.unwrap_or_else(|error| match error.kind() {
+        io::ErrorKind::InvalidInput => refusal(StatusCode::BAD_REQUEST, &error.to_string()),
+        _ => refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+    });
+    for (name, value) in EVERY_REPLY {
+        response.headers_mut().insert(HeaderName::from_static(name), HeaderValue::from_static(value));
+    }
+    response
+}
+
+async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Response> {
+    let (headers, path, is_admitted) =
+        (request.headers(), request.uri().path(), viewer.guard.admits(request.headers()));
+    if !viewer.guard.is_our_name(headers) {
+        return Ok(refusal(StatusCode::FORBIDDEN, "open the viewer as localhost or 127.0.0.1"));
+    }
+    if request.method() != Method::GET && request.method() != Method::HEAD {
+        return Ok(refusal(StatusCode::METHOD_NOT_ALLOWED, "the viewer is read-only"));
+    }
+    if let Some((_, kind, content)) = ASSETS.iter().find(|(name, ..)| *name == path) {
+        // The page holds no data, and is what asks for the token.
+        let status = if is_admitted || path != "/" { StatusCode::OK } else { StatusCode::UNAUTHORIZED };
+        return Ok(reply(status, kind, *content));
+    }
+    if !is_admitted {
+        return Ok(refusal(StatusCode::UNAUTHORIZED, "the token is missing or wrong"));
+    }
+    if !Guard::is_from_our_page(headers) {
+        return Ok(refusal(StatusCode::FORBIDDEN, "only the viewer's own page may ask this"));
+    }
+    let parameters = Parameters::parse(request.uri().query().unwrap_or_default());
+    let answer = match path {
+        "/api/events" => api::events,
+        "/api/tree" => api::tree,
+        "/api/verify" => api::verify,
+        "/api/export" => return download(viewer, parameters).await,
+        "/api/session" => return with_header(reply(StatusCode::OK, JSON, "{}"), SET_COOKIE, viewer.guard.cookie()),
+        _ => return Ok(refusal(StatusCode::NOT_FOUND, "there is no such page")),
+    };
+    let (turn, reading) = (READINGS.acquire().await.map_err(io::Error::other)?, CancelOnDrop(Meter::default()));
+    let meter = reading.0.clone();
+    let answered = tokio::task::spawn_blocking(move || {
+        let _turn = turn;
+        answer(&viewer, &Trail::open(&viewer.paths)?, &parameters, &meter)
+    });
+    Ok(reply(StatusCode::OK, JSON, answered.await??.to_string()))
+}
+
+/// Stops a reading once the browser has stopped waiting for it.
+struct CancelOnDrop(Meter);
+
+impl Drop for CancelOnDrop {
+    fn drop(&mut self) {
+        self.0.cancel();
+    }
+}
+
+async fn download(viewer: Arc<Viewer>, parameters: Parameters) -> io::Result<Response> {
+    let (query, (format, ending)) = (parameters.query()?, parameters.format()?);
+    let Ok(turn) = EXPORTS.try_acquire() else {
+        return Ok(refusal(StatusCode::SERVICE_UNAVAILABLE, "too many exports are under way; try again when one ends"));
+    };
+    let ((sender, mut parts), reading) = (mpsc::channel(4), CancelOnDrop(Meter::default()));
+    let meter = reading.0.clone();
+    tokio::task::spawn_blocking(move || {
+        let _turn = turn;
+        let exported =
+            Trail::open(&viewer.paths).and_then(|trail| export(&trail, &query, &meter, format, Pipe(&sender)));
+        // An error breaks the download off, so that a part cannot pass for the whole.
+        exported.err().map(|error| sender.blocking_send(Err(error)))
+    });
+    let body = futures_util::stream::poll_fn(move |context| {
+        let _ = &reading;
+        parts.poll_recv(context)
+    });
+    let kind = if format == Format::Csv { "text/csv; charset=utf-8" } else { "application/octet-stream" };
+    let response = with_header(Response::new(StreamBody::new(body).boxed_unsync()), CONTENT_TYPE, kind.into())?;
+    with_header(response, CONTENT_DISPOSITION, format!("attachment; filename=\"audit-events.{ending}\""))
+}
+
+struct Pipe<'a>(&'a mpsc::Sender<io::Result<Frame<Bytes>>>);
+
+impl io::Write for Pipe<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let sent = self.0.blocking_send(Ok(Frame::data(Bytes::copy_from_slice(bytes))));
+        sent.map(|()| bytes.len()).map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+const JSON: &str = "application/json";
+
+fn reply(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Response {
+    let mut response = Response::new(Full::new(body.into()).map_err(|never| match never {}).boxed_unsync());
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    response
+}
+
+fn refusal(status: StatusCode, why: &str) -> Response {
+    reply(status, JSON, json!({"error": why}).to_string())
+}
+
+fn with_header(mut response: Response, name: HeaderName, value: String) -> io::Result<Response> {
+    response.headers_mut().insert(name, value.try_into().map_err(io::Error::other)?);
+    Ok(response)
+}
