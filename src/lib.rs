@@ -6,6 +6,8 @@
 
 mod admin;
 mod archive;
+#[cfg(any(test, fuzzing))]
+pub mod checks;
 mod cli;
 mod common;
 mod config;

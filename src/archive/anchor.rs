@@ -135,6 +135,14 @@ fn split(file: &[u8]) -> Option<(&[u8], Signature)> {
     Some((rest.strip_suffix(BEFORE_SIGNATURE)?, Signature::parse(digits)?))
 }
 
+/// Where the channel stood when its last segment was closed, as far as the anchors that can be read say.
+pub fn last_close(dir: &Path, channel: &str) -> io::Result<Head> {
+    let closes = layout::anchors(dir)?.listed.into_iter().rev().filter(|(_, kind)| *kind == Kind::Close);
+    let mut closes = closes.filter_map(|(number, kind)| Anchor::read(&layout::anchor_path(dir, number, kind)).ok());
+    let last = closes.find(|anchor| anchor.channel == channel);
+    Ok(last.map(|Anchor { seq, hash, .. }| Head { seq, hash }).unwrap_or_default())
+}
+
 /// Reads the anchors after `start`, or all of them, checking that each follows the last. Returns the newest.
 pub fn walk(dir: &Path, start: Option<Anchor>, mut visit: impl FnMut(&Anchor)) -> io::Result<Option<Anchor>> {
     let after = start.as_ref().map(|start| (start.number, start.kind));

@@ -6,7 +6,7 @@ mod bucket;
 mod hex;
 pub mod keys;
 pub mod layout;
-mod seal;
+pub mod seal;
 pub mod verify;
 pub mod write;
 

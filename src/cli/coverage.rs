@@ -9,7 +9,6 @@ use crate::common::meter::Meter;
 use crate::event::text::visible;
 use crate::runtime::Failure;
 use crate::trail::coverage::{Coverage, coverage};
-use crate::trail::query::Glob;
 
 /// Show the windows in which an action provably did not happen
 #[derive(clap::Args)]
@@ -26,7 +25,7 @@ pub struct Args {
 
 pub fn run(Args { input, action, json }: Args) -> Result<u8, Failure> {
     let (trail, range) = input.open()?;
-    let found = coverage(&trail, &Glob::exact(&action), range, &Meter::on_terminal()).map_err(Failure::failed)?;
+    let found = coverage(&trail, &action, range, &Meter::on_terminal()).map_err(Failure::failed)?;
     if !found.is_reported {
         Stream::Err.say(format!("no dated event reports `{}`, so its silence proves nothing", visible(&action)));
     } else if found.windows.is_empty() {

@@ -48,6 +48,11 @@ pub fn run(Args { input, format, output, json, filters }: Args) -> Result<u8, Fa
             path.display()
         )));
     }
+    if path.extension().is_some_and(|ending| ending == "gz" || ending == "zst") {
+        return Err(Failure::usage(
+            "an export is not compressed; leave out `--output`, and pipe it to `gzip` or `zstd`",
+        ));
+    }
     let mut events = 0;
     let mut write = |file: &mut File| export(&trail, &query, &meter, format, file).map(|count| events = count);
     // A device or a pipe is written to, never replaced.

@@ -16,7 +16,9 @@ pub fn outline(pipeline: &Path) -> Result<Outline, Failure> {
 
 pub fn ask<T: DeserializeOwned>(settings: &Settings, request: &Request) -> Result<(T, impl BufRead + use<T>), Failure> {
     if settings.journal.storage == Storage::Memory {
-        return Err(Failure::usage("this pipeline has no `data_dir` to reach it through; remove `storage: memory`"));
+        return Err(Failure::usage(
+            "this pipeline has no `data_dir` to reach it through; remove `storage: memory`, or for `health` add `admin`",
+        ));
     }
     let dir = settings.data_dir.display();
     let (answer, rest) = control::ask(&settings.data_dir, request).map_err(|error| {

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use super::index::{ESCAPED, FLAWED, Fault, Index, Kind, MAX_DEPTH, Node, index};
+use super::pool;
 use super::text::{quote, repair_utf8, unescape};
 
 #[derive(Clone, Debug)]
@@ -13,23 +14,38 @@ pub struct Doc {
     nodes: Vec<Node>,
 }
 
+impl Drop for Doc {
+    fn drop(&mut self) {
+        pool::give_back((std::mem::take(&mut self.text), std::mem::take(&mut self.nodes)));
+    }
+}
+
 impl Doc {
     /// Reads one JSON value. The text stays as it is, unless it has to change to be one line of strict JSON with no
     /// key twice.
     pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
-        Self::from_text(repair_utf8(bytes.trim_ascii()).into_owned(), MAX_DEPTH)
+        let (mut text, nodes) = pool::take();
+        text.push_str(&repair_utf8(bytes.trim_ascii()));
+        Self::from_text(text, nodes, MAX_DEPTH)
     }
 
     /// Indexes JSON that we wrote ourselves. Should that ever be wrong, none of it gets out.
     pub fn trusted(text: String) -> Self {
-        Self::from_text(text, 2 * MAX_DEPTH).unwrap_or_else(|_| {
+        Self::written(|out| *out = text)
+    }
+
+    /// The same, for JSON that `write` puts in an empty string.
+    pub fn written(write: impl FnOnce(&mut String)) -> Self {
+        let (mut text, nodes) = pool::take();
+        write(&mut text);
+        Self::from_text(text, nodes, 2 * MAX_DEPTH).unwrap_or_else(|_| {
             tracing::error!("an edit made invalid JSON, so the event's content was withheld; please report this");
             Self::trusted(r#"{"audit":true,"action":"auditflow.gap","details":{"reason":"internal"}}"#.into())
         })
     }
 
-    fn from_text(text: String, max_depth: usize) -> Result<Self, Fault> {
-        let Index { nodes, untidy, suspects } = index(&text, max_depth)?;
+    fn from_text(text: String, nodes: Vec<Node>, max_depth: usize) -> Result<Self, Fault> {
+        let Index { nodes, untidy, suspects } = index(&text, nodes, max_depth)?;
         let doc = Self { text, nodes };
         let end = doc.root().span().end;
         if end != doc.text.len() {
@@ -40,13 +56,15 @@ impl Doc {
         }
         let mut text = String::with_capacity(doc.text.len());
         doc.root().write_tidy(&mut text);
-        Ok(Self { nodes: index(&text, max_depth)?.nodes, text })
+        Ok(Self { nodes: index(&text, vec![], max_depth)?.nodes, text })
     }
 
     /// Reads the JSON value that `text` starts with, exactly as written, for looking inside strings.
     pub fn embedded(text: &str) -> Result<Self, Fault> {
-        let nodes = index(text, MAX_DEPTH)?.nodes;
-        Ok(Self { text: text[..nodes[0].end as usize].to_owned(), nodes })
+        let (mut own, nodes) = pool::take();
+        let nodes = index(text, nodes, MAX_DEPTH)?.nodes;
+        own.push_str(&text[..nodes[0].end as usize]);
+        Ok(Self { text: own, nodes })
     }
 
     pub fn text(&self) -> &str {
@@ -120,7 +138,30 @@ impl<'a> Value<'a> {
         if self.node.key_flags & ESCAPED != 0 {
             return self.key() == key;
         }
-        &self.doc.text.as_bytes()[self.node.key_start as usize..self.node.key_end as usize] == key.as_bytes()
+        (self.node.key_end - self.node.key_start) as usize == key.len() && self.key_bytes() == key.as_bytes()
+    }
+
+    /// The key as it is written, escapes and all.
+    #[inline]
+    pub fn key_bytes(self) -> &'a [u8] {
+        &self.doc.text.as_bytes()[self.node.key_start as usize..self.node.key_end as usize]
+    }
+
+    /// Of a string, the first byte that is written after its opening quote.
+    #[inline]
+    pub fn second_byte(self) -> u8 {
+        self.doc.text.as_bytes().get(self.node.start as usize + 1).copied().unwrap_or(0)
+    }
+
+    /// A number's text, or the value of a string that has no escapes.
+    #[inline]
+    pub fn unescaped_bytes(self) -> Option<&'a [u8]> {
+        let quotes = match self.kind() {
+            Kind::String if self.node.flags & ESCAPED == 0 => 1,
+            Kind::Number => 0,
+            _ => return None,
+        };
+        self.doc.text.as_bytes().get(self.node.start as usize + quotes..self.node.end as usize - quotes)
     }
 
     #[inline]
@@ -221,7 +262,7 @@ mod tests {
     use super::*;
 
     fn tidy(text: &str) -> String {
-        Doc::parse(text.as_bytes()).unwrap().text
+        Doc::parse(text.as_bytes()).unwrap().text().to_owned()
     }
 
     #[test]

@@ -48,10 +48,10 @@ impl Edits {
         }
     }
 
-    /// `text` with the edits made. Where two overlap, the outer one wins.
-    pub fn apply(mut self, text: &str) -> String {
+    /// Writes `text` with the edits made. Where two overlap, the outer one wins.
+    pub fn apply(mut self, text: &str, out: &mut String) {
         self.0.sort_by_key(|(span, _)| (span.start, std::cmp::Reverse(span.end)));
-        let mut out = String::with_capacity(text.len() + 64);
+        out.reserve(text.len() + 64);
         let mut copied = 0;
         for (span, change) in self.0 {
             if span.start < copied {
@@ -73,13 +73,13 @@ impl Edits {
                 },
             }
         }
-        out + &text[copied..]
+        out.push_str(&text[copied..]);
     }
 }
 
 impl Doc {
     pub fn edited(&self, edits: Edits) -> Doc {
-        Doc::trusted(edits.apply(self.text()))
+        Doc::written(|out| edits.apply(self.text(), out))
     }
 
     /// Adds `paths` to the top-level list `key`. What an earlier hop listed there stays, and cannot hide ours.
@@ -116,7 +116,7 @@ mod tests {
             }
             edits.put(doc.root(), "z", "0".into());
             wanted.insert("z".into(), 0.into());
-            assert_eq!(wanted, serde_json::from_str::<serde_json::Map<_, _>>(&edits.apply(doc.text())).unwrap());
+            assert_eq!(wanted, serde_json::from_str::<serde_json::Map<_, _>>(doc.edited(edits).text()).unwrap());
         }
     }
 }

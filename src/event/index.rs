@@ -1,5 +1,7 @@
 //! One pass over JSON text that checks it and records where every key and value lies.
 
+use wide::i8x16;
+
 use super::text::hex4;
 
 pub const MAX_DEPTH: usize = 128;
@@ -51,15 +53,14 @@ pub(super) struct Index {
     pub suspects: Vec<u32>,
 }
 
-/// Indexes the value at the start of `text`, and ignores whatever follows it.
-pub(super) fn index(text: &str, max_depth: usize) -> Result<Index, Fault> {
+/// Indexes the value at the start of `text` into the empty `nodes`, and ignores whatever follows it.
+pub(super) fn index(text: &str, nodes: Vec<Node>, max_depth: usize) -> Result<Index, Fault> {
     if u32::try_from(text.len()).is_err() {
         return Err(Fault::Malformed(0));
     }
-    let index = Index { nodes: Vec::with_capacity((text.len() / 16).clamp(4, 256)), untidy: false, suspects: vec![] };
-    let mut indexer = Indexer { bytes: text.as_bytes(), at: 0, index };
-    indexer.value(Quoted::default(), max_depth)?;
-    Ok(indexer.index)
+    let mut index = Index { nodes, untidy: false, suspects: vec![] };
+    index.value(text.as_bytes(), 0, Quoted::default(), max_depth)?;
+    Ok(index)
 }
 
 #[derive(Clone, Copy, Default)]
@@ -69,155 +70,151 @@ struct Quoted {
     flags: u8,
 }
 
-struct Indexer<'a> {
-    bytes: &'a [u8],
-    at: usize,
-    index: Index,
-}
-
-impl Indexer<'_> {
+/// Each step takes the position to start at and returns the one after it, which keeps that in a register.
+impl Index {
     #[inline(always)]
-    fn value(&mut self, key: Quoted, depth_left: usize) -> Result<(), Fault> {
-        let first = self.peek();
-        let start = self.at as u32;
-        let (kind, flags) = match first {
-            b'"' => (Kind::String, self.string()?.flags),
-            b'{' | b'[' => return self.container(key, depth_left),
-            b't' => self.word("true", Kind::Bool, 0)?,
-            b'f' => self.word("false", Kind::Bool, 0)?,
-            b'n' => self.word("null", Kind::Null, 0)?,
-            _ => self.number()?,
+    fn value(&mut self, bytes: &[u8], at: usize, key: Quoted, depth_left: usize) -> Result<usize, Fault> {
+        let (start, first) = self.peek(bytes, at);
+        let (kind, (end, flags)) = match first {
+            b'"' => (Kind::String, self.string(bytes, start)?),
+            b'{' | b'[' => return self.container(bytes, start, key, depth_left),
+            b't' => (Kind::Bool, (word(bytes, start, b"true")?, 0)),
+            b'f' => (Kind::Bool, (word(bytes, start, b"false")?, 0)),
+            b'n' => (Kind::Null, (word(bytes, start, b"null")?, 0)),
+            _ => (Kind::Number, self.number(bytes, start)?),
         };
-        self.push(kind, flags, key, start);
-        Ok(())
+        self.push(kind, flags, key, start, end);
+        Ok(end)
     }
 
     #[inline(always)]
-    fn push(&mut self, kind: Kind, flags: u8, key: Quoted, start: u32) {
-        let (end, next) = (self.at as u32, self.index.nodes.len() as u32 + 1);
-        self.index.untidy |= (flags | key.flags) & FLAWED != 0;
+    fn push(&mut self, kind: Kind, flags: u8, key: Quoted, start: usize, end: usize) {
+        let (start, end, next) = (start as u32, end as u32, self.nodes.len() as u32 + 1);
         let (key_start, key_end, key_flags) = (key.start, key.end, key.flags);
-        self.index.nodes.push(Node { kind, flags, key_flags, key_start, key_end, start, end, next });
+        self.nodes.push(Node { kind, flags, key_flags, key_start, key_end, start, end, next });
     }
 
-    fn container(&mut self, key: Quoted, depth_left: usize) -> Result<(), Fault> {
-        let depth_left = depth_left.checked_sub(1).ok_or(Fault::TooDeep(self.at))?;
-        let (kind, close) = if self.peek() == b'{' { (Kind::Object, b'}') } else { (Kind::Array, b']') };
-        let own = self.index.nodes.len();
-        self.push(kind, 0, key, self.at as u32);
-        self.at += 1;
-        let mut seen = SeenKeys::default();
-        if self.peek() != close {
+    fn container(&mut self, bytes: &[u8], start: usize, key: Quoted, depth_left: usize) -> Result<usize, Fault> {
+        let depth_left = depth_left.checked_sub(1).ok_or(Fault::TooDeep(start))?;
+        let (kind, close) = if bytes[start] == b'{' { (Kind::Object, b'}') } else { (Kind::Array, b']') };
+        let (own, mut seen) = (self.nodes.len(), SeenKeys::default());
+        self.push(kind, 0, key, start, start);
+        let (mut at, mut byte) = self.peek(bytes, start + 1);
+        if byte != close {
             loop {
-                let key = if kind == Kind::Object { self.key(&mut seen)? } else { Quoted::default() };
-                self.value(key, depth_left)?;
-                if self.peek() != b',' {
+                let end = if kind == Kind::Object {
+                    let (after, key) = self.key(bytes, at, &mut seen)?;
+                    self.value(bytes, after, key, depth_left)?
+                } else {
+                    self.value(bytes, at, Quoted::default(), depth_left)?
+                };
+                (at, byte) = self.peek(bytes, end);
+                if byte != b',' {
                     break;
                 }
-                self.at += 1;
+                at += 1;
             }
         }
-        self.expect(close)?;
+        if byte != close {
+            return Err(Fault::Malformed(at));
+        }
         if seen.collided {
-            self.index.suspects.push(own as u32);
+            self.suspects.push(own as u32);
         }
-        let next = self.index.nodes.len() as u32;
-        let node = &mut self.index.nodes[own];
-        (node.end, node.next) = (self.at as u32, next);
-        Ok(())
+        (self.nodes[own].end, self.nodes[own].next) = (at as u32 + 1, self.nodes.len() as u32);
+        Ok(at + 1)
     }
 
+    /// Reads a key and its colon.
     #[inline(always)]
-    fn key(&mut self, seen: &mut SeenKeys) -> Result<Quoted, Fault> {
-        if self.peek() != b'"' {
-            return Err(Fault::Malformed(self.at));
-        }
-        let key = self.string()?;
-        seen.note(&self.bytes[key.start as usize..key.end as usize], key.flags);
-        self.expect(b':')?;
-        Ok(key)
+    fn key(&mut self, bytes: &[u8], at: usize, seen: &mut SeenKeys) -> Result<(usize, Quoted), Fault> {
+        let quote = self.expect(bytes, at, b'"')?;
+        let (end, flags) = self.string(bytes, quote)?;
+        seen.note(&bytes[quote..end], flags);
+        Ok((self.expect(bytes, end, b':')? + 1, Quoted { start: quote as u32 + 1, end: end as u32 - 1, flags }))
     }
 
+    /// Where `wanted` is, which must come next.
     #[inline(always)]
-    fn expect(&mut self, byte: u8) -> Result<(), Fault> {
-        if self.peek() != byte {
-            return Err(Fault::Malformed(self.at));
+    fn expect(&mut self, bytes: &[u8], at: usize, wanted: u8) -> Result<usize, Fault> {
+        if bytes.get(at) == Some(&wanted) {
+            return Ok(at);
         }
-        self.at += 1;
-        Ok(())
+        let (at, byte) = self.peek(bytes, at);
+        if byte == wanted { Ok(at) } else { Err(Fault::Malformed(at)) }
     }
 
-    /// The next byte that is not white space, or zero at the end.
+    /// The next byte that is not white space, or zero at the end; and where it is.
     #[inline(always)]
-    fn peek(&mut self) -> u8 {
+    fn peek(&mut self, bytes: &[u8], mut at: usize) -> (usize, u8) {
         loop {
-            match self.bytes.get(self.at) {
-                Some(&byte) if byte > b' ' => return byte,
+            match bytes.get(at) {
+                Some(&byte) if byte > b' ' => return (at, byte),
                 Some(b' ' | b'\t') => {}
-                Some(b'\n' | b'\r') => self.index.untidy = true,
-                _ => return 0,
+                Some(b'\n' | b'\r') => self.untidy = true,
+                _ => return (at, 0),
             }
-            self.at += 1;
+            at += 1;
         }
     }
 
+    /// Also returns its flags.
     #[inline(always)]
-    fn string(&mut self) -> Result<Quoted, Fault> {
-        let (start, mut flags) = (self.at + 1, 0);
-        let mut at = start;
+    fn string(&mut self, bytes: &[u8], quote: usize) -> Result<(usize, u8), Fault> {
+        let at = skip_plain(bytes, quote + 1);
+        if bytes.get(at) == Some(&b'"') { Ok((at + 1, 0)) } else { self.unusual_string(bytes, at) }
+    }
+
+    #[inline(never)]
+    fn unusual_string(&mut self, bytes: &[u8], mut at: usize) -> Result<(usize, u8), Fault> {
+        let mut flags = 0;
         loop {
-            at = skip_plain(self.bytes, at);
-            let (length, found) = match self.bytes.get(at) {
+            let (length, found) = match bytes.get(at) {
                 Some(b'"') => break,
-                Some(b'\\') => escape(&self.bytes[at..]),
-                Some(0x7f..) => (1, UNUSUAL),
+                Some(b'\\') => escape(&bytes[at..]),
+                Some(0x7f..) => (bytes[at..].iter().take_while(|byte| **byte >= 0x7f).count(), UNUSUAL),
                 Some(_) => (1, UNUSUAL | FLAWED),
-                None => return Err(Fault::Malformed(self.bytes.len())),
+                None => return Err(Fault::Malformed(bytes.len())),
             };
-            (at, flags) = (at + length, flags | found);
+            (at, flags) = (skip_plain(bytes, at + length), flags | found);
         }
-        self.at = at + 1;
-        Ok(Quoted { start: start as u32, end: at as u32, flags })
-    }
-
-    fn word(&mut self, word: &str, kind: Kind, flags: u8) -> Result<(Kind, u8), Fault> {
-        if !self.bytes[self.at..].starts_with(word.as_bytes()) {
-            return Err(Fault::Malformed(self.at));
-        }
-        self.at += word.len();
-        Ok((kind, flags))
-    }
-
-    fn number(&mut self) -> Result<(Kind, u8), Fault> {
-        self.take(b"-");
-        match self.bytes.get(self.at) {
-            // Python writes these by default.
-            Some(b'N') => return self.word("NaN", Kind::Number, FLAWED),
-            Some(b'I') => return self.word("Infinity", Kind::Number, FLAWED),
-            Some(b'0') => self.at += 1,
-            _ => self.digits()?,
-        }
-        if self.take(b".") {
-            self.digits()?;
-        }
-        if self.take(b"eE") {
-            self.take(b"+-");
-            self.digits()?;
-        }
-        Ok((Kind::Number, 0))
+        self.untidy |= flags & FLAWED != 0;
+        Ok((at + 1, flags))
     }
 
     #[inline(always)]
-    fn take(&mut self, any_of: &[u8]) -> bool {
-        let found = self.bytes.get(self.at).is_some_and(|byte| any_of.iter().any(|wanted| wanted == byte));
-        self.at += usize::from(found);
-        found
+    fn number(&mut self, bytes: &[u8], start: usize) -> Result<(usize, u8), Fault> {
+        let is = |at: usize, one: u8, other: u8| bytes.get(at).is_some_and(|byte| *byte == one || *byte == other);
+        let at = start + usize::from(is(start, b'-', b'-'));
+        let mut at = match bytes.get(at) {
+            // Python writes these by default.
+            Some(first @ (b'N' | b'I')) => {
+                self.untidy = true;
+                return Ok((word(bytes, at, if *first == b'N' { b"NaN" } else { b"Infinity" })?, FLAWED));
+            }
+            Some(b'0') => at + 1,
+            _ => digits(bytes, at)?,
+        };
+        if is(at, b'.', b'.') {
+            at = digits(bytes, at + 1)?;
+        }
+        if is(at, b'e', b'E') {
+            at = digits(bytes, at + 1 + usize::from(is(at + 1, b'+', b'-')))?;
+        }
+        Ok((at, 0))
     }
+}
 
-    fn digits(&mut self) -> Result<(), Fault> {
-        let count = self.bytes[self.at..].iter().take_while(|byte| byte.is_ascii_digit()).count();
-        self.at += count;
-        if count == 0 { Err(Fault::Malformed(self.at)) } else { Ok(()) }
+#[inline(always)]
+fn word(bytes: &[u8], at: usize, word: &[u8]) -> Result<usize, Fault> {
+    if bytes[at..].starts_with(word) { Ok(at + word.len()) } else { Err(Fault::Malformed(at)) }
+}
+
+#[inline(always)]
+fn digits(bytes: &[u8], at: usize) -> Result<usize, Fault> {
+    match bytes[at..].iter().take_while(|byte| byte.is_ascii_digit()).count() {
+        0 => Err(Fault::Malformed(at)),
+        count => Ok(at + count),
     }
 }
 
@@ -233,26 +230,36 @@ fn escape(bytes: &[u8]) -> (usize, u8) {
     }
 }
 
-/// Skips printable ASCII other than `"` and `\`, eight bytes at a time.
+/// One bit for each byte that is `"`, `\`, or not printable ASCII.
+#[inline(always)]
+fn stops_in(block: &[u8; 16]) -> u32 {
+    let block = i8x16::from_array(block.map(u8::cast_signed));
+    let is = |byte: u8| block.simd_eq(i8x16::splat(byte.cast_signed()));
+    // One more than DEL, or than anything beyond ASCII, is not positive.
+    (is(b'"') | is(b'\\') | (block + i8x16::splat(1)).simd_lt(i8x16::splat(0x21))).to_bitmask()
+}
+
+/// The first stop from `at` on, or the end.
 #[inline(always)]
 fn skip_plain(bytes: &[u8], mut at: usize) -> usize {
-    const ONES: u64 = u64::MAX / 255;
-    while let Some(chunk) = bytes.get(at..).and_then(|rest| rest.first_chunk()) {
-        let word = u64::from_le_bytes(*chunk);
-        let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word;
-        let quote = below(word ^ (ONES * 0x22), 1);
-        let backslash = below(word ^ (ONES * 0x5c), 1);
-        // A carry can mark a later byte wrongly, but never one before the first true stop.
-        let stops = (quote | backslash | below(word, 0x20) | word | word.wrapping_add(ONES)) & (ONES * 0x80);
+    // The position never passes `u32::MAX`. Saying so spares each load a test for overflow.
+    while let Some(block) = bytes.get(at as u32 as usize..at as u32 as usize + 16).and_then(<[u8]>::first_chunk) {
+        let stops = stops_in(block);
         if stops != 0 {
-            return at + (stops.trailing_zeros() / 8) as usize;
+            return at + stops.trailing_zeros() as usize;
         }
-        at += 8;
+        at += 16;
     }
-    while bytes.get(at).is_some_and(|byte| (0x20..0x7f).contains(byte) && !b"\"\\".contains(byte)) {
-        at += 1;
+    at + plain_length_of_end(bytes, bytes.len().saturating_sub(at))
+}
+
+#[inline(never)]
+fn plain_length_of_end(bytes: &[u8], length: usize) -> usize {
+    let is_plain = |byte: &&u8| (0x20..0x7f).contains(*byte) && !b"\"\\".contains(byte);
+    match bytes.last_chunk() {
+        Some(last) => ((stops_in(last) | 1 << 16) >> (16 - length)).trailing_zeros() as usize,
+        None => bytes[bytes.len() - length..].iter().take_while(is_plain).count(),
     }
-    at
 }
 
 /// A small Bloom filter that spares most objects an exact search for duplicate keys.
@@ -264,10 +271,11 @@ struct SeenKeys {
 
 impl SeenKeys {
     #[inline(always)]
-    fn note(&mut self, key: &[u8], flags: u8) {
-        let byte = |at: usize| u32::from(key.get(at).copied().unwrap_or(0));
-        let sample = byte(0) | byte(key.len() / 2) << 8 | byte(key.len().wrapping_sub(1)) << 16;
-        let hash = (sample ^ (key.len() as u32) << 24).wrapping_mul(0x9e37_79b1) >> 24;
+    fn note(&mut self, quoted: &[u8], flags: u8) {
+        let [_, first, ..] = *quoted else { return };
+        let sample =
+            u32::from_le_bytes([first, quoted[quoted.len() / 2], quoted[quoted.len() - 2], quoted.len() as u8]);
+        let hash = sample.wrapping_mul(0x9e37_79b1) >> 24;
         let (word, bit) = (&mut self.bits[(hash >> 6) as usize], 1 << (hash & 63));
         self.collided |= *word & bit != 0 || flags & ESCAPED != 0;
         *word |= bit;

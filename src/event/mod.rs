@@ -7,6 +7,7 @@ pub mod facts;
 mod gap;
 mod index;
 pub mod path;
+mod pool;
 pub mod template;
 pub mod text;
 

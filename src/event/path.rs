@@ -55,6 +55,11 @@ impl Path {
         self.0.iter().rev().find_map(|step| if let Step::Key(key) = step { Some(key.as_str()) } else { None })
     }
 
+    /// False if no field with this key can be at this path.
+    pub fn may_end_with(&self, key: &str) -> bool {
+        !matches!(self.0.last(), Some(Step::Key(last)) if !key.ends_with(last))
+    }
+
     /// Its keys, if it has nothing else.
     pub fn keys(&self) -> Option<Vec<&str>> {
         self.0.iter().map(|step| if let Step::Key(key) = step { Some(key.as_str()) } else { None }).collect()
@@ -129,10 +134,10 @@ fn walk<'a>(steps: &[Step], value: Value<'a>, test: &mut dyn FnMut(Value<'a>) ->
 fn walk_flat<'a>(steps: &[Step], object: Value<'a>, test: &mut dyn FnMut(Value<'a>) -> bool) -> bool {
     let Some(Step::Key(first)) = steps.first() else { return false };
     object.children().any(|member| {
-        let key = member.key();
-        if key.as_bytes().get(first.len()) != Some(&b'.') {
+        if member.key_is_plain() && member.key_bytes().get(first.len()) != Some(&b'.') {
             return false;
         }
+        let key = member.key();
         let mut unmatched = &*key;
         for (used, step) in steps.iter().enumerate() {
             let Step::Key(name) = step else { break };
@@ -177,7 +182,7 @@ fn steps(text: &str) -> Option<Vec<Step>> {
 }
 
 /// The positions of the fields at any of `paths`, in order.
-pub fn select(paths: &[Path], root: Value) -> Vec<usize> {
+pub fn select<'a>(paths: impl IntoIterator<Item = &'a Path>, root: Value) -> Vec<usize> {
     let mut positions = Vec::new();
     for path in paths {
         path.each(root, |value| positions.push(value.position()));

@@ -73,7 +73,7 @@ pub fn quote(text: &str) -> String {
 
 /// Replaces each invalid byte with one U+FFFD, as Go does. Rust's own lossy decoding merges some.
 pub fn repair_utf8(bytes: &[u8]) -> Cow<'_, str> {
-    if let Ok(text) = str::from_utf8(bytes) {
+    if let Ok(text) = simdutf8::basic::from_utf8(bytes) {
         return Cow::Borrowed(text);
     }
     let mut out = String::with_capacity(bytes.len() + 8);

@@ -2,9 +2,11 @@
 //! and the source positions that they came from are committed together, so a crash neither loses nor repeats intake.
 
 mod cursor;
+mod entry;
 pub mod parked;
 mod reader;
-mod record;
+mod recent;
+pub mod record;
 mod recover;
 mod scanner;
 mod state;
@@ -24,7 +26,8 @@ use crate::common::units::{KIB, MIB};
 use crate::event::{Event, Id};
 use crate::metrics;
 use cursor::CursorFiles;
-pub use reader::{Entry, Reader};
+pub use entry::Entry;
+pub use reader::Reader;
 use record::StoredEvent;
 pub use record::{Position, Tag};
 pub use state::WhenFull;
@@ -72,7 +75,7 @@ impl Commit {
 
     fn push_text(&mut self, id: Id, received: Timestamp, text: &[u8], tags: &[Tag]) {
         let kind = if self.origin == Origin::Stored { record::EVENT } else { record::LONE_EVENT };
-        record::write(&mut self.bytes, kind, |out| StoredEvent::write(out, id, received, tags, text));
+        record::draft(&mut self.bytes, kind, |out| StoredEvent::write(out, id, received, tags, text));
         tags.iter().for_each(|tag| self.tally.add(*tag, 1, text.len() as u64));
         self.tally.saw(received);
     }
@@ -248,8 +251,9 @@ impl Journal {
     }
 }
 
+/// The queue takes more than makes a group, so that a slow sync does not stop the sources.
 fn has_room(state: &State) -> bool {
-    (state.queued_bytes as u64) < state.share(MIB) || state.closing
+    (state.queued_bytes as u64) < state.share(2 * MIB) || state.closing
 }
 
 fn is_clear(slot: &Slot, state: &State) -> bool {

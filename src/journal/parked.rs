@@ -89,7 +89,7 @@ impl Journal {
             record::write(&mut bytes, record::PARKED, |out| {
                 out.extend_from_slice(&Timestamp::now().as_microsecond().to_le_bytes());
                 record::write_field(out, reason.as_bytes());
-                StoredEvent::write(out, entry.id, entry.received, &[], &entry.json);
+                StoredEvent::write(out, entry.id, entry.received, &[], entry.json());
             });
         }
         let mut open = lock(&self.parked);

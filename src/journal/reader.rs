@@ -6,51 +6,21 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::{Bytes, BytesMut};
 use jiff::Timestamp;
 use tokio::sync::Notify;
 
+use super::entry::{Entry, Gathered};
+use super::recent::Cached;
 use super::record::{self, SMALLEST_EVENT, StoredEvent, Tag};
 use super::scanner::{Scanner, Step};
 use super::state::{Slot, WhenFull, segment_name};
 use super::{DROPPED, Journal, recover};
 use crate::common::lock;
-use crate::event::{Doc, Gap, Id};
+use crate::event::{Gap, Id};
 use crate::metrics;
 
 /// A cursor is written after every batch, which a kill cannot undo, and synced this often against power loss.
 const SYNC_EVERY: Duration = Duration::from_secs(1);
-
-/// An event on its way to a sink.
-#[derive(Clone)]
-pub struct Entry {
-    pub id: Id,
-    pub received: Timestamp,
-    /// One line: the event's JSON, or what a sink's `format` has made of it.
-    pub text: Bytes,
-    /// The event's JSON.
-    pub json: Bytes,
-    /// It was made up by the reader, and is not in the journal itself.
-    pub synthetic: bool,
-    /// Where the cursor stands once it is settled. `None` for the notice of a dropped backlog.
-    end: Option<u64>,
-}
-
-impl Entry {
-    pub fn doc(&self) -> Doc {
-        Doc::trusted(String::from_utf8_lossy(&self.json).into_owned())
-    }
-
-    /// When `doc`, which is this event's, says that it happened, or else when it was received.
-    pub fn time(&self, doc: &Doc) -> Timestamp {
-        crate::event::facts::time(doc.root()).unwrap_or(self.received)
-    }
-
-    fn gap(gap: &Gap, id: Id, end: Option<u64>) -> Self {
-        let json = Bytes::from(gap.to_doc().text().to_owned());
-        Self { id, received: gap.to, text: json.clone(), json, synthetic: true, end }
-    }
-}
 
 pub struct Reader {
     journal: Arc<Journal>,
@@ -62,7 +32,6 @@ pub struct Reader {
     next: u64,
     /// The base of the open segment. It is closed between fills, or a removed segment would keep its disk space.
     open: Option<(u64, Scanner)>,
-    arena: BytesMut,
     synced_at: Instant,
 }
 
@@ -76,7 +45,6 @@ impl Reader {
             wake: slot.wake.clone(),
             next: slot.cursor.at,
             open: None,
-            arena: BytesMut::new(),
             synced_at: Instant::now(),
         }
     }
@@ -152,6 +120,8 @@ impl Reader {
             // Damage can leave the count too high.
             slot.pending = 0;
         }
+        let settled = state.settled();
+        state.recent.forget(settled);
         result
     }
 
@@ -180,7 +150,12 @@ impl Reader {
         let Some(segment) = state.segments.iter().find(|segment| segment.end > self.next) else { return Ok(false) };
         let (base, end, times) = (segment.base, segment.end, segment.tally.times);
         self.next = self.next.max(state.slots[self.slot].cursor.at.min(end));
+        let cached = state.recent.at(self.next);
         drop(state);
+        if let Some(cached) = cached {
+            self.read_cached(&cached, events, bytes, take);
+            return Ok(true);
+        }
         if self.next < base {
             self.report(self.next..base, None, take);
         }
@@ -195,41 +170,56 @@ impl Reader {
             },
         };
         scanner.skip_to(self.next - base);
+        let mut gathered = Gathered::default();
         while events > 0 && bytes > 0 {
-            match scanner.next(end - base)? {
+            match scanner.next(end - base).inspect_err(|_| gathered.release(take))? {
                 None => break,
-                Some(Step::Damage(span)) => self.damaged(base, span, times, take),
-                Some(Step::Record { kind: record::EVENT | record::LONE_EVENT, payload, end }) => {
-                    if let Some(event) =
-                        StoredEvent::read(payload).filter(|event| event.tags().any(|tag| tag == self.tag))
-                    {
+                Some(Step::Damage(span)) => {
+                    gathered.release(take);
+                    self.damaged(base, span, times, take);
+                }
+                Some(Step::Record { kind, payload, end }) => {
+                    if let Some(event) = self.own_event(kind, payload) {
                         (events, bytes) = (events - 1, bytes.saturating_sub(event.text.len()));
-                        let text = self.keep(event.text);
-                        take(Entry {
-                            id: event.id,
-                            received: event.received,
-                            json: text.clone(),
-                            text,
-                            synthetic: false,
-                            end: Some(base + end),
-                        });
+                        gathered.push(&event, base + end, take);
                     }
                 }
-                Some(Step::Record { .. }) => {}
             }
             self.next = base + scanner.offset();
         }
+        gathered.release(take);
         self.open = Some((base, scanner));
         Ok(true)
     }
 
-    /// Copies events side by side, so that a window pins no memory beyond its own.
-    fn keep(&mut self, text: &[u8]) -> Bytes {
-        if self.arena.capacity() < text.len() {
-            self.arena = BytesMut::with_capacity(text.len().max(32 << 10));
+    fn read_cached(&mut self, cached: &Cached, mut events: usize, mut bytes: usize, take: &mut dyn FnMut(Entry)) {
+        let Cached { covers, start, records } = cached;
+        let (mut at, mut found) = ((self.next.saturating_sub(*start) as usize).min(records.len()), Vec::new());
+        while let Some((kind, length)) = record::header(&records[at..]).filter(|_| events > 0 && bytes > 0) {
+            let event = self.own_event(kind, &records[at + record::HEADER..at + length]);
+            at += length;
+            if let Some(event) = event {
+                (events, bytes) = (events - 1, bytes.saturating_sub(event.text.len()));
+                found.push((event, start + at as u64));
+            }
         }
-        self.arena.extend_from_slice(text);
-        self.arena.split().freeze()
+        self.next = if at == records.len() { covers.end } else { start + at as u64 };
+        // A few events must not keep a whole commit alive while their sink is stuck.
+        let mut gathered = Gathered::default();
+        let is_most_of_it = 2 * found.iter().map(|(event, _)| event.text.len()).sum::<usize>() >= records.len();
+        for (event, end) in found {
+            if is_most_of_it {
+                take(Entry::stored(event.id, event.received, records.slice_ref(event.text), end));
+            } else {
+                gathered.push(&event, end, take);
+            }
+        }
+        gathered.release(take);
+    }
+
+    fn own_event<'a>(&self, kind: u8, payload: &'a [u8]) -> Option<StoredEvent<'a>> {
+        let event = StoredEvent::read(payload).filter(|_| matches!(kind, record::EVENT | record::LONE_EVENT));
+        event.filter(|event| event.tags().any(|tag| tag == self.tag))
     }
 
     fn damaged(

@@ -38,12 +38,28 @@ impl Tag {
 /// Appends a record whose payload `fill` writes.
 pub fn write(out: &mut Vec<u8>, kind: u8, fill: impl FnOnce(&mut Vec<u8>)) {
     let start = out.len();
+    draft(out, kind, fill);
+    add_checksums(&mut out[start..]);
+}
+
+/// The same, but without its checksum. Reading bytes straight after writing them stalls the CPU, so a batch gets all
+/// of its checksums afterwards.
+pub fn draft(out: &mut Vec<u8>, kind: u8, fill: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
     out.extend_from_slice(&[MAGIC[0], MAGIC[1], 0, 0, 0, 0, kind, 0, 0, 0, 0, 0]);
     fill(out);
     let length = (out.len() - start - HEADER) as u32;
     out[start + 8..start + HEADER].copy_from_slice(&length.to_le_bytes());
-    let checksum = crc32fast::hash(&out[start + 6..]);
-    out[start + 2..start + 6].copy_from_slice(&checksum.to_le_bytes());
+}
+
+pub fn add_checksums(mut records: &mut [u8]) {
+    while let Some((record, rest)) =
+        header(records).and_then(|(_, length)| std::mem::take(&mut records).split_at_mut_checked(length))
+    {
+        let checksum = crc32fast::hash(&record[6..]);
+        record[2..6].copy_from_slice(&checksum.to_le_bytes());
+        records = rest;
+    }
 }
 
 /// The kind and the whole length that a header claims.

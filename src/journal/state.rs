@@ -10,6 +10,7 @@ use serde::Deserialize;
 use tokio::sync::Notify;
 
 use super::cursor::{Cursor, CursorFiles, Dropped};
+use super::recent::Recent;
 use super::record::{Positions, Tag};
 use super::{Commit, Origin};
 use crate::event::Id;
@@ -91,6 +92,7 @@ pub struct State {
     /// Oldest first. The last is being written.
     pub segments: VecDeque<Segment>,
     pub slots: Vec<Slot>,
+    pub recent: Recent,
     pub queue: Vec<Commit>,
     pub queued_bytes: usize,
     /// Where the commits that the writer has taken, and not yet made durable, come from.

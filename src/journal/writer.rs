@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::recent::Cached;
 use super::record::{self, Positions};
 use super::state::{Segment, State, Tally, segment_name};
 use super::storage::File;
@@ -15,6 +16,8 @@ use crate::metrics;
 const LARGEST_SEGMENT: u64 = 8 * MIB;
 /// Under steady load, commits gather this long. A sync costs more CPU than a thousand events do.
 const GATHER: Duration = Duration::from_millis(15);
+/// Or until there is this much.
+const GROUP: u64 = MIB;
 const RETRY: Duration = Duration::from_millis(100);
 /// Space that we hold, to let go of on a full disk. Freeing a segment takes starting a new one.
 const RESERVE: &str = "journal/reserve";
@@ -61,6 +64,7 @@ impl Writer {
 
     pub fn run(mut self) {
         while let Some(mut commits) = self.take_queue() {
+            commits.iter_mut().for_each(|commit| record::add_checksums(&mut commit.bytes));
             while !commits.is_empty() {
                 self.commit(&mut commits);
             }
@@ -77,9 +81,9 @@ impl Writer {
         let gather =
             if self.journal.on_disk { GATHER.saturating_sub(self.written_at.elapsed()) } else { Duration::ZERO };
         let is_awaited = |state: &State| state.queue.iter().any(|commit| commit.on_durable.is_some());
-        let mut state = self
-            .journal
-            .wait_until(Some(gather), |state| !super::has_room(state) || state.closing || is_awaited(state));
+        let mut state = self.journal.wait_until(Some(gather), |state| {
+            state.queued_bytes as u64 >= state.share(GROUP) || state.closing || is_awaited(state)
+        });
         if state.closing && state.queue.is_empty() {
             return None;
         }
@@ -92,8 +96,12 @@ impl Writer {
     /// Makes the first of the waiting commits durable, and as many more as fit.
     fn commit(&mut self, waiting: &mut Vec<Commit>) {
         self.make_room(waiting);
-        let mut count = waiting.len();
-        while let Err(error) = self.write(&waiting[..count]) {
+        let (mut count, mut covered) = (waiting.len(), self.end);
+        let mut start = loop {
+            let error = match self.write(&waiting[..count]) {
+                Ok(start) => break start,
+                Err(error) => error,
+            };
             complain(&error);
             let is_full =
                 matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge);
@@ -104,14 +112,20 @@ impl Writer {
             if !(is_full && self.free_disk()) {
                 self.pause();
             }
-        }
-        let commits: Vec<Commit> = waiting.drain(..count).collect();
+        };
+        let mut commits: Vec<Commit> = waiting.drain(..count).collect();
         let mut tally = Tally::default();
         for commit in &commits {
             record::apply_positions(&mut self.positions, commit.positions());
             tally.merge(&commit.tally);
         }
         let mut state = lock(&self.journal.state);
+        for (index, commit) in commits.iter_mut().enumerate().filter(|_| self.journal.on_disk) {
+            let end = start + commit.bytes.len() as u64;
+            let covers = covered..if index + 1 == count { self.end } else { end };
+            state.recent.add(Cached { covers, start, records: std::mem::take(&mut commit.bytes).into() });
+            (covered, start) = (end, end);
+        }
         for slot in &mut state.slots {
             slot.pending += tally.of(slot.tag).0;
             slot.wake.notify_one();
@@ -126,8 +140,9 @@ impl Writer {
         self.journal.changed.notify_all();
     }
 
-    /// A failed sync says nothing about what reached the disk, so a retry writes it all again.
-    fn write(&mut self, commits: &[Commit]) -> io::Result<()> {
+    /// Returns the address of the first. A failed sync says nothing about what reached the disk, so a retry writes it
+    /// all again.
+    fn write(&mut self, commits: &[Commit]) -> io::Result<u64> {
         let is_due = self.end - self.fresh_from >= lock(&self.journal.state).share(LARGEST_SEGMENT);
         let file = match &self.file {
             Some(file) if !is_due => file.clone(),
@@ -146,7 +161,7 @@ impl Writer {
         self.end = self.base + mark_synced(&*file, offset);
         self.written_at = Instant::now();
         self.keep_reserve();
-        Ok(())
+        Ok(self.base + start)
     }
 
     fn roll(&mut self) -> io::Result<Arc<dyn File>> {

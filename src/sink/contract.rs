@@ -111,9 +111,8 @@ pub trait Sink: Send {
 }
 
 /// The events, one to a line.
-pub fn ndjson<'a>(batch: impl IntoIterator<Item = &'a Entry, IntoIter: Clone>) -> Vec<u8> {
-    let batch = batch.into_iter();
-    let mut lines = Vec::with_capacity(batch.clone().map(|entry| entry.text.len() + 1).sum());
+pub fn ndjson(batch: &[Entry]) -> Vec<u8> {
+    let mut lines = Vec::with_capacity(batch.iter().map(|entry| entry.text.len() + 1).sum());
     for entry in batch {
         lines.extend_from_slice(&entry.text);
         lines.push(b'\n');

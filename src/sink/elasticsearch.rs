@@ -1,6 +1,6 @@
 //! `elasticsearch`, for OpenSearch too. Bulk `create` with the event's id makes a retry harmless.
 
-use std::io::Write;
+use std::fmt::Write;
 use std::path::PathBuf;
 
 use base64::Engine;
@@ -97,15 +97,17 @@ struct Outcome {
 
 /// A data stream refuses a document with no `@timestamp`.
 fn encode(batch: &[Entry]) -> Vec<u8> {
-    let mut body = Vec::new();
+    let mut body = String::new();
     for entry in batch {
         let (doc, mut edits) = (Doc::trusted(String::from_utf8_lossy(&entry.text).into_owned()), Edits::default());
         if doc.root().get("@timestamp").is_none() {
             edits.put(doc.root(), "@timestamp", quote(&rfc3339(entry.time(&doc))));
         }
-        let _ = writeln!(body, "{{\"create\":{{\"_id\":\"{}\"}}}}\n{}", entry.id, edits.apply(doc.text()));
+        let _ = writeln!(body, "{{\"create\":{{\"_id\":\"{}\"}}}}", entry.id);
+        edits.apply(doc.text(), &mut body);
+        body.push('\n');
     }
-    body
+    body.into()
 }
 
 fn judge(Item { create: Outcome { status, error } }: Item) -> Verdict {

@@ -167,6 +167,12 @@ impl Config {
                 "this sink needs JSON; `cef` and `leef` are for syslog, file, stdout and kafka",
             ));
         }
+        if format != Format::Json && matches!(self.kind, Kind::Archive(_)) {
+            return Err(Problem::new(
+                "format",
+                "an archive keeps events as they are, for its readers; remove `format`",
+            ));
+        }
         let mut secrets = Scrubber::default();
         let sink = Some(self.options().build(&mut secrets)?);
         Ok(Setup {

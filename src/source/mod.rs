@@ -26,8 +26,7 @@ use crate::event::condition::Condition;
 use crate::event::path::Path;
 use crate::event::{Event, Gap, Id};
 pub use decode::Decoder;
-use frame::Framing;
-pub use frame::{Framer, Item as Framed, Output, Rules, Wrapper};
+pub use frame::{Framer, Framing, Item as Framed, Output, Rules, Wrapper};
 pub use intake::{Batch, Entry, Intake, Link, Order};
 
 /// The options that every source has.

@@ -81,13 +81,23 @@ impl Graph {
 impl Mail {
     /// Copies that took different paths and are still the same count as one.
     fn send(&mut self, readers: &Readers, event: Event) {
-        for stage in &readers.stages {
-            if !self.inboxes[*stage].iter().any(|other| same(other, &event)) {
-                self.inboxes[*stage].push(event.clone());
+        // The last reader gets the event itself, which spares a chain of stages any copy.
+        match readers.stages.split_last() {
+            Some((last, others)) if readers.sinks == 0 => {
+                others.iter().for_each(|stage| self.post(*stage, event.clone()));
+                self.post(*last, event);
             }
+            _ if readers.sinks != 0 => {
+                readers.stages.iter().for_each(|stage| self.post(*stage, event.clone()));
+                self.deliver(readers.sinks, event);
+            }
+            _ => {}
         }
-        if readers.sinks != 0 {
-            self.deliver(readers.sinks, event);
+    }
+
+    fn post(&mut self, stage: usize, event: Event) {
+        if !self.inboxes[stage].iter().any(|other| same(other, &event)) {
+            self.inboxes[stage].push(event);
         }
     }
 

@@ -23,6 +23,8 @@ pub struct Trail {
     pub series: Vec<Series>,
     /// The archives that were named whole.
     pub archives: Vec<PathBuf>,
+    /// How many files and lone channels there are beside them.
+    pub unverifiable: usize,
     /// The times of the events that retention has removed.
     pub purged: Vec<Span>,
     /// A file that is named twice must not count twice.
@@ -108,19 +110,21 @@ impl Trail {
     fn add_file(&mut self, path: &Path) {
         if self.is_new(path) {
             let part = Part { path: path.to_owned(), segment: None, span: None, skip: 0 };
+            self.unverifiable += 1;
             self.series.push(Series { channel: None, parts: vec![part] });
         }
     }
 
     /// Returns whether there was anything to read.
     fn add_folder(&mut self, folder: &Path, depth: usize) -> io::Result<bool> {
-        if folder.join(ANCHORS).is_dir() {
+        if folder.join(ANCHORS).is_dir() && layout::segments(folder)?.listed.is_empty() {
             self.archives.push(folder.to_owned());
             return self.add_channels(folder, layout::channels(folder)?.listed).map(|()| true);
         }
         let whole = folder.canonicalize().map_err(about(folder))?;
         if folder_of(&whole).join(ANCHORS).is_dir() && !layout::segments(folder)?.listed.is_empty() {
             let name = whole.file_name().unwrap_or_default().to_string_lossy().into_owned();
+            self.unverifiable += 1;
             return self.add_channels(folder_of(&whole), vec![name]).map(|()| true);
         }
         let entries = std::fs::read_dir(folder).map_err(about(folder))?.map(|entry| Ok(entry?.path()));

@@ -92,7 +92,10 @@ impl<'a> Open<'a> {
         let (length, mut feed) = (chunk.len(), |text: &[u8]| self.framer.feed(text, out));
         if length == 0 {
             self.decoder.finish(&mut feed)?;
-            self.framer.finish(out);
+            // A segment's unfinished line is no record: it is being written, or `verify` has not looked at it.
+            if self.part.segment.is_none() {
+                self.framer.finish(out);
+            }
         } else {
             self.decoder.feed(chunk, &mut feed)?;
             self.input.consume(length);

@@ -123,6 +123,5 @@ pub fn verify(viewer: &Viewer, trail: &Trail, _: &Parameters, meter: &Meter) -> 
             Err(error) => json!({"path": path, "error": error.to_string()}),
         }
     };
-    let unsealed = trail.series.iter().filter(|series| series.channel.is_none()).count();
-    Ok(json!({"archives": trail.archives.iter().map(check).collect::<Vec<_>>(), "unsealed": unsealed}))
+    Ok(json!({"archives": trail.archives.iter().map(check).collect::<Vec<_>>(), "unsealed": trail.unverifiable}))
 }

@@ -55,6 +55,7 @@ fn bad_options_name_the_fix() {
     let scratch = Scratch::archiving("");
     for (options, message) in [
         ("channel: anchors", "is not `anchors`"),
+        ("format: ocsf", "remove `format`"),
         ("retention: {period: 30d, channels: {a: 31d}}", "may only be shorter"),
         ("earlier_keys: [key]", "name the `.pub` file"),
         #[cfg(feature = "aws")]

@@ -220,6 +220,8 @@ fn silence_proves_something_only_from_a_publisher_known_to_report() {
         ("12:00 ! a, 12:10 x a, 12:20 x b, 12:30 x b", &["12:00-12:10", "12:10-12:30 not_reported"]),
         ("12:00 ! a, 12:05 x db/1, 12:10 x db/2, 12:15 x db/1, 12:20 x a", &["12:00-12:20"]),
         ("12:00 ! a, 12:10 x b, 12:20 x a, 12:30 ! b", &["12:00-12:10", "12:10-12:20 side_by_side", "12:20-12:30"]),
+        ("12:00 ! a, 12:10 x a, 12:20 ! b, 12:30 x a", &["12:00-12:10", "12:10-12:30 side_by_side"]),
+        ("12:00 ! a, 12:10 x b, 12:11 x b, 14:00 x a", &["12:00-14:00 not_reported", "12:10-12:11 side_by_side"]),
         ("12:00 !, gap 12:10 12:20, 12:30 x", &["12:00-12:10", "12:10-12:20 gap", "12:20-12:30"]),
         ("12:00 !, 12:05 x, gap 12:10 12:10, 12:15 x, 12:30 x", &["12:00-12:05", "12:05-12:15 gap", "12:15-12:30"]),
         ("12:00 !, 12:05 x, gap 23:00 23:00, 12:15 x, 12:30 x", &["12:00-12:05", "12:05-12:15 gap", "12:15-12:30"]),
@@ -238,4 +240,28 @@ fn what_retention_removed_voids_its_times() {
     scratch.once();
     let shown = scratch.run(&["coverage", "trail", "--action", "a"], "").expect(0).stdout;
     assert!(shown.contains("2026-01-02T00:00:00Z  2026-01-03T00:00:00Z  void: retention"), "{shown}");
+}
+
+#[test]
+fn a_loss_is_placed_even_when_its_neighbours_are_elsewhere() {
+    let event = |hour: u8, action: &str| {
+        lines([json!({"audit": true, "c": "a", "time": format!("2026-01-02T{hour}:00:00Z"), "action": action})])
+    };
+    let (early, late) = (event(10, "!") + &event(11, "x"), event(12, "x") + &event(13, "x"));
+    let claims_half_past_eleven = |scratch: &Scratch, paths: &str| {
+        let time = Some("2026-01-02T11:30:00Z");
+        let found = ask(scratch, &format!("coverage {paths} --action !"));
+        found.iter().any(|window| window["from"].as_str() < time && window["to"].as_str() > time)
+    };
+    for (between, is_proved) in
+        [("", true), ("{\"audit\":true,\"act\n", false), ("{\"audit\":true,\"c\":\"a\",\"action\":\"!\"}\n", false)]
+    {
+        let scratch = Scratch::archiving("channel: \"{{ c }}\"");
+        scratch.write("early.log", &early);
+        scratch.write("late.log", format!("{between}{late}"));
+        scratch.archive(format!("{early}{between}{late}"));
+        for paths in ["early.log late.log", "app.log", "trail"] {
+            assert_eq!(claims_half_past_eleven(&scratch, paths), is_proved, "{between} in {paths}");
+        }
+    }
 }

@@ -79,7 +79,8 @@ fn recomputed_hashes_do_not_help() {
 #[test]
 fn what_is_cut_removed_or_added_is_named() {
     type Tamper = fn(&Scratch);
-    let cases: [(Tamper, &str); 12] = [
+    let cases: [(Tamper, &str); 13] = [
+        (|s| s.write("trail/a/more/1", ""), "a/more: no archive has anything of this name"),
         (|s| change(&s.segments("a")[0], |lines| drop(lines.remove(0))), ":1: record 1 should come here, not 2"),
         (
             |s| fs::remove_file(&s.segments("a")[0]).unwrap(),
@@ -93,7 +94,7 @@ fn what_is_cut_removed_or_added_is_named() {
         (|s| fs::remove_file(&s.anchors()[1]).unwrap(), "anchor 2 should come here"),
         (|s| fs::remove_dir_all(s.path("trail/anchors")).unwrap(), "there are no anchors, so the key proves nothing"),
         (|s| fs::remove_dir_all(s.path("trail")).unwrap(), "there is no archive here"),
-        (|s| s.write("trail/a/more.ndjson", events(0..1)), "more.ndjson: no archive has a file of this name"),
+        (|s| s.write("trail/a/more.ndjson", events(0..1)), "more.ndjson: no archive has anything of this name"),
         (|s| s.write("trail/a/00000000000000000001.ndjson", ""), "differs from its compressed copy"),
     ];
     for (tamper, place) in cases {
@@ -110,6 +111,20 @@ fn records_cannot_be_hidden_in_a_segment_of_other_times() {
     change(&segments[0], |lines| lines.extend(segment_text(&segments[1]).lines().map(String::from)));
     fs::remove_file(&segments[1]).unwrap();
     scratch.verify(&[]).expect(1).says("01.ndjson.zst: it was closed at record 9");
+}
+
+#[test]
+fn a_time_that_was_false_only_while_its_segment_closed_hides_nothing() {
+    let scratch = Scratch::archiving("rotate: {size: 1KiB, every: 36500d}");
+    scratch.archive(events(0..6) + "{\"audit\":true,\"n\":6,\"time\":\"2001-01-01\"}\n");
+    change(&scratch.segments("default")[1], |lines| lines[0] = lines[0].replace("2001-01-01", "2099-01-01"));
+    scratch.append("app.log", events(7..14));
+    scratch.once().says("was changed by someone else");
+    change(&scratch.segments("default")[1], |lines| lines[0] = lines[0].replace("2099-01-01", "2001-01-01"));
+    // Nor can a line with no end, which `verify` takes for a write under way, pass for an event.
+    scratch.append(scratch.segments("default")[2].to_str().unwrap(), "{\"n\":99,\"time\":\"2001-01-01\"}");
+    scratch.verify(&[]).expect(0);
+    assert_eq!(numbers(&parse(&scratch.run(&["search", "trail", "--until", "2002-01-01", "--json"], "").stdout)), [6]);
 }
 
 #[test]

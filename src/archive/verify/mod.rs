@@ -88,8 +88,9 @@ fn verify_alone(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Pro
 fn ignore(strays: impl IntoIterator<Item = PathBuf>, proof: &mut Proof) -> io::Result<()> {
     for stray in strays {
         let name = stray.to_string_lossy();
-        if [".json", ".ndjson", ".zst"].iter().any(|ending| name.ends_with(ending)) {
-            return Err(broken(name, "no archive has a file of this name, so it was added or renamed"));
+        let is_hidden = stray.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        if [".json", ".ndjson", ".zst"].iter().any(|ending| name.ends_with(ending)) || (stray.is_dir() && !is_hidden) {
+            return Err(broken(name, "no archive has anything of this name, so it was added or renamed"));
         }
         proof.ignored.push(name.into_owned());
     }

@@ -18,6 +18,9 @@ use crate::archive::{broken, event_time};
 use crate::common::files::{Access, about, sync_name};
 use crate::event::{Doc, Id};
 
+/// Late in the year 9999. It stands in for a time that is not known.
+const LAST_TIME: Timestamp = Timestamp::constant(253_400_000_000, 0);
+
 pub struct Channel {
     folder: PathBuf,
     access: Access,
@@ -149,18 +152,31 @@ impl Channel {
         Ok(())
     }
 
-    /// Ends the segment, and says what it holds. The next record begins another.
-    pub fn close(&mut self) -> io::Result<Extent> {
-        let (mut from, mut to) = (Timestamp::MAX, Timestamp::MIN);
-        for line in layout::lines(layout::open_file(&self.path())?.take(self.length), false)?.split(b'\n') {
-            // A reader must not skip a segment that holds an event which we cannot date.
-            let time = Doc::parse(&line?).ok().and_then(|doc| event_time(doc.root()));
-            let (earliest, latest) = time.map_or((Timestamp::UNIX_EPOCH, Timestamp::now()), |time| (time, time));
-            (from, to) = (from.min(earliest), to.max(latest));
-        }
+    /// Ends the segment, and says what it holds. The next record begins another. `start` is the head before it.
+    pub fn close(&mut self, start: Head) -> io::Result<Extent> {
+        // Readers skip a segment by these times, so they come only from records that lead to our own head.
+        let (from, to) = self.times(start)?.unwrap_or_else(|| {
+            tracing::error!("{} was changed by someone else; run `auditflow verify`", self.path().display());
+            (Timestamp::UNIX_EPOCH, LAST_TIME)
+        });
         let extent = Extent { first: self.first, last: self.head.seq, hash: self.head.hash, from, to };
         (self.first, self.length) = (self.head.seq + 1, 0);
         Ok(extent)
+    }
+
+    fn times(&self, mut head: Head) -> io::Result<Option<(Timestamp, Timestamp)>> {
+        let mut lines = layout::lines(layout::open_file(&self.path())?.take(self.length), false)?;
+        let (mut from, mut to, mut line) = (Timestamp::MAX, Timestamp::MIN, Vec::new());
+        while lines.read_until(b'\n', &mut line)? > 0 && matches!(head.follow(&mut &line[..])?, Found::Next(_)) {
+            let time = Doc::parse(&line).ok().and_then(|doc| event_time(doc.root()));
+            (from, to) = (from.min(time.unwrap_or(Timestamp::UNIX_EPOCH)), to.max(time.unwrap_or(LAST_TIME)));
+            line.clear();
+        }
+        Ok((head == self.head).then_some((from, to)))
+    }
+
+    pub fn is_in_first_segment(&self) -> bool {
+        self.first == 1
     }
 }
 

@@ -19,7 +19,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::anchor::{Anchor, Extent};
+use super::anchor::{self, Anchor, Extent};
 use super::layout::{self, DEFAULT_CHANNEL, Kind};
 use super::seal::Head;
 use crate::event::{Gap, Id};
@@ -158,11 +158,12 @@ impl Writer {
     /// longer than that for its anchor. The journal's cursor must stand right after what we have written.
     pub fn tend(&mut self, journal: &Reader, within: Option<Duration>) -> io::Result<Duration> {
         let (settings, now) = (self.settings.clone(), SystemTime::now());
-        let Config { rotate, anchor_interval, .. } = &settings.config;
+        let Config { dir, rotate, anchor_interval, .. } = &settings.config;
         let is_due =
             |channel: &Channel| channel.is_full(rotate) || channel.ends_at(rotate).is_some_and(|end| end <= now);
         while let Some((name, channel)) = self.channels.iter_mut().find(|(_, channel)| is_due(channel)) {
-            let (name, extent) = (name.clone(), channel.close()?);
+            let start = if channel.is_in_first_segment() { Head::default() } else { anchor::last_close(dir, name)? };
+            let (name, extent) = (name.clone(), channel.close(start)?);
             self.anchor(Kind::Close, Some((name, extent)), journal)?;
         }
         let purge_at = self.purge(now, journal)?;

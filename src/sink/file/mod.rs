@@ -13,7 +13,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
-use super::contract::{Failure, Limits, Reply, Sink, Verdict, ndjson};
+use super::contract::{Failure, Limits, Reply, Sink, Verdict};
 use crate::common::Problem;
 use crate::common::console::printable;
 use crate::common::files::{Access, push_name};
@@ -151,7 +151,9 @@ impl Files {
             journal.save_memo(self.memo())?;
         }
         for Group { path, entries, .. } in &groups {
-            self.get(path, config)?.append(&ndjson(entries.iter().copied())).map_err(|error| about(path, &error))?;
+            self.get(path, config)?
+                .append(entries.iter().map(|entry| &entry.text[..]))
+                .map_err(|error| about(path, &error))?;
         }
         Ok(groups.iter().map(|group| group.entries.len()).sum())
     }
@@ -193,7 +195,7 @@ impl FileSink {
 
 impl Sink for FileSink {
     fn limits(&self) -> Limits {
-        Limits { events: 8192, bytes: 1 << 20 }
+        Limits { events: 8192, bytes: 2 << 20 }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply> {

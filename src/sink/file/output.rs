@@ -84,7 +84,7 @@ impl Output {
             let written = line.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
             if !line.is_empty() && event.starts_with(&line[..written]) && only_nuls_remain(&mut tail)? {
                 self.file.set_len(start + written as u64)?;
-                self.append(&[&event[written..], b"\n"].concat())?;
+                self.append([&event[written..]])?;
                 return Ok(true);
             }
             if tail.skip_until(b'\n')? == 0 {
@@ -102,7 +102,7 @@ impl Output {
         }
         self.moved |= length < self.mark.length;
         self.mark.length = length;
-        if last == *b"\n" { Ok(()) } else { self.append(b"\n") }
+        if last == *b"\n" { Ok(()) } else { self.append([&[][..]]) }
     }
 
     /// Takes account of whatever someone else has done to the file: rotated, removed, truncated or written to it.
@@ -116,8 +116,19 @@ impl Output {
         self.file.metadata()
     }
 
-    pub fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.file.write_all(bytes)?;
+    /// Each write ends with a whole line, for whoever else reads or appends.
+    pub fn append<'a>(&mut self, lines: impl IntoIterator<Item = &'a [u8]>) -> io::Result<()> {
+        const WRITE: usize = 256 << 10;
+        let mut waiting = Vec::with_capacity(WRITE);
+        for line in lines {
+            if waiting.len() + line.len() >= WRITE {
+                self.file.write_all(&waiting)?;
+                waiting.clear();
+            }
+            waiting.extend_from_slice(line);
+            waiting.push(b'\n');
+        }
+        self.file.write_all(&waiting)?;
         self.sync()?;
         self.mark.length = self.file.metadata()?.len();
         Ok(())

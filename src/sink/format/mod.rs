@@ -28,15 +28,13 @@ pub enum Format {
 impl Format {
     /// The same entry always gives the same line, which the `file` sink relies on after a crash.
     pub fn apply(self, entry: &Entry) -> Entry {
-        let mut formatted = entry.clone();
         match self {
-            Self::Json => formatted.text = entry.json.clone(),
-            Self::Ocsf => formatted.text = standards::ocsf(entry).into(),
-            Self::Ecs => formatted.text = standards::ecs(entry).into(),
-            Self::Cef => formatted.text = siem::cef(entry).into(),
-            Self::Leef => formatted.text = siem::leef(entry).into(),
+            Self::Json => entry.as_json(),
+            Self::Ocsf => entry.with_text(standards::ocsf(entry)),
+            Self::Ecs => entry.with_text(standards::ecs(entry)),
+            Self::Cef => entry.with_text(siem::cef(entry)),
+            Self::Leef => entry.with_text(siem::leef(entry)),
         }
-        formatted
     }
 }
 

@@ -129,14 +129,21 @@ impl Framer {
         }
         let mut hits = self.rules.search(text);
         let mut cx = Context { rules: &self.rules, place: &mut self.place, out };
-        let mut start = 0;
+        let (mut start, mut skips) = (0, self.stream.can_skip(&cx));
         for end in memchr_iter(b'\n', text).map(|newline| newline + 1) {
-            self.stream.line(&text[start..end], hits.take_before(end), false, &mut cx);
-            *cx.place = Place::at(self.offset + end as u64);
+            let (line, candidate) = (&text[start..end], hits.take_before(end));
+            if candidate || !skips || !matches!(line, [b'{', .., b'}', b'\n']) {
+                *cx.place = if start == 0 { cx.place.clone() } else { Place::at(self.offset + start as u64) };
+                self.stream.line(line, candidate, false, &mut cx);
+                skips = self.stream.can_skip(&cx);
+            }
             cx.out.lines += 1;
             start = end;
         }
         self.offset += start as u64;
+        if start > 0 {
+            self.place = Place::at(self.offset);
+        }
         self.extend_line(&text[start..], out);
     }
 

@@ -48,7 +48,15 @@ impl Rules {
     /// Searches a whole buffer for places where a kept event could be.
     pub(super) fn search(&self, buffer: &[u8]) -> Hits {
         let Some(words) = &self.words else { return Hits(None) };
-        let mut places: Vec<usize> = words.iter().flat_map(|word| word.find_iter(buffer)).collect();
+        let mut places = Vec::new();
+        for word in words {
+            let mut from = 0;
+            while let Some(found) = word.find(&buffer[from..]) {
+                places.push(from + found);
+                // One hit makes a line a candidate.
+                from = memchr::memchr(b'\n', &buffer[from + found..]).map_or(buffer.len(), |end| from + found + end);
+            }
+        }
         places.extend(self.disguises(buffer));
         places.sort_by(|a, b| b.cmp(a));
         Hits(Some(places))
@@ -63,7 +71,9 @@ impl Rules {
 
     /// Escapes that could spell part of a word, or the backslash of another escape.
     fn disguises<'a>(&'a self, buffer: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
-        self.escape.find_iter(buffer).filter(|at| {
+        // One byte is quicker to find than four, and most logs have few backslashes.
+        let first = memchr::memchr(b'\\', buffer).unwrap_or(buffer.len());
+        self.escape.find_iter(&buffer[first..]).map(move |at| first + at).filter(|at| {
             hex4(&buffer[at + 2..]).is_some_and(|code| {
                 code == u32::from(b'\\')
                     || self.words.iter().flatten().any(|word| word.needle().contains(&(code as u8)))

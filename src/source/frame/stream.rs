@@ -37,6 +37,12 @@ impl Stream {
         self.long_line.is_some()
     }
 
+    /// Whether a line that is one JSON object, and no candidate, needs nothing more than counting.
+    #[inline]
+    pub fn can_skip(&self, cx: &Context) -> bool {
+        self.wrapper == Some(Wrapper::Plain) && self.lanes.is_empty() && !self.in_line() && !cx.passing()
+    }
+
     /// Whether an unfinished line can pass through now, as a prompt or a progress bar should.
     pub fn can_pass_early(&self, start: &[u8]) -> bool {
         let wrapper = self.wrapper.or_else(|| Wrapper::detect(start, false));

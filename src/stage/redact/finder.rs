@@ -1,6 +1,5 @@
 //! The state of a search for secrets, and what a find looks like.
 
-use std::hash::BuildHasher;
 use std::ops::Range;
 
 use foldhash::HashMap;
@@ -8,6 +7,7 @@ use regex::Regex;
 use ring::hmac;
 
 use super::keys::{self, Class, Key};
+use super::screen::Screen;
 use super::walk::{Found, Scope};
 use super::{Config, Preset, pii, shape};
 use crate::event::Doc;
@@ -41,7 +41,7 @@ pub(super) struct Finder {
     except: Vec<Path>,
     tag_key: Option<hmac::Key>,
     keys: HashMap<Box<str>, Key>,
-    pub harmless: Harmless,
+    pub screen: Screen,
 }
 
 impl Finder {
@@ -57,7 +57,7 @@ impl Finder {
             except: config.except.clone(),
             tag_key,
             keys: HashMap::default(),
-            harmless: Harmless::default(),
+            screen: Screen::new(config.patterns.is_empty() && config.pii.is_empty()),
         }
     }
 
@@ -103,29 +103,6 @@ impl Finder {
         let tag =
             self.tag_key.as_ref().and_then(|key| hmac::sign(key, secret.as_bytes()).as_ref().first_chunk().copied());
         Some(Hit { span, rule, tag, quote: String::new() })
-    }
-}
-
-/// Short strings that were lately searched and held nothing. Host names, actions and user agents repeat endlessly.
-pub(super) struct Harmless {
-    slots: Vec<String>,
-    hasher: foldhash::fast::RandomState,
-}
-
-impl Default for Harmless {
-    fn default() -> Self {
-        Self { slots: vec![String::new(); 1024], hasher: Default::default() }
-    }
-}
-
-impl Harmless {
-    const LONGEST: usize = 192;
-
-    /// The one slot in which `text` may be remembered.
-    #[inline]
-    pub fn slot(&mut self, text: &str) -> Option<&mut String> {
-        let index = (text.len() <= Self::LONGEST).then(|| self.hasher.hash_one(text) as usize % 1024)?;
-        self.slots.get_mut(index)
     }
 }
 

@@ -54,6 +54,14 @@ pub(super) struct Key {
     pub is_clean: bool,
 }
 
+impl Key {
+    /// Whether a string, number or object under it is searched just as if it had no key.
+    pub fn is_ordinary(self) -> bool {
+        let has_no_bearing = matches!(self.role, Role::None | Role::Name | Role::Names | Role::Parameter);
+        self.class == Class::Plain && self.is_clean && has_no_bearing
+    }
+}
+
 const PASSWORDS: &str =
     "password passwords passwd passphrase passcode passwort kennwort contraseña senha motdepasse pswd psswd passwrd";
 const SECRETS: &str = "secret token apikey authorization authorisation cookie cookies credential credentials creds \

@@ -3,42 +3,69 @@
 
 const GRAMS: usize = 1 << 15;
 
-pub(super) struct Keywords {
-    /// One bit for each [`gram`] that some keyword starts with.
-    starts: Box<[u64; GRAMS / 64]>,
-    /// Sorted by gram.
-    words: Vec<(usize, String, usize)>,
+/// Five bits for each byte: one code for each letter in either case, one for all digits, and five for the rest.
+const CODES: [u8; 256] = {
+    let (mut codes, mut byte) = ([0; 256], 0);
+    while byte < 256 {
+        codes[byte] = match byte as u8 {
+            letter @ (b'a'..=b'z' | b'A'..=b'Z') => letter & 31,
+            b'0'..=b'9' => 27,
+            b'-' => 28,
+            b'.' => 29,
+            b' ' => 30,
+            b'_' | b'$' | b'~' | b'+' | b'/' | b':' => 31,
+            _ => 0,
+        };
+        byte += 1;
+    }
+    codes
+};
+
+/// A gram is the codes of the last three bytes, in its low bits.
+#[inline(always)]
+pub(super) fn next_gram(gram: usize, byte: u8) -> usize {
+    gram << 5 | usize::from(CODES[usize::from(byte)])
 }
 
-/// Five bits of each of three bytes, which also folds case.
-#[inline(always)]
 fn gram(bytes: &[u8]) -> usize {
-    bytes.iter().fold(0, |gram, byte| gram << 5 | usize::from(byte & 31))
+    bytes.iter().copied().fold(0, next_gram)
+}
+
+pub(super) struct Keywords {
+    /// For each gram, one more than the index of the first word that starts with it; or zero.
+    starts: Box<[u16; GRAMS]>,
+    /// Sorted by gram.
+    words: Vec<(usize, String, Option<usize>)>,
 }
 
 impl Keywords {
-    /// Each keyword comes with its owner's number. One of two bytes is found only where a third follows.
-    pub fn new(keywords: impl Iterator<Item = (String, usize)>) -> Self {
-        let (mut starts, mut words) = (Box::new([0; GRAMS / 64]), Vec::new());
+    /// Each keyword comes with its owner's number. One of two bytes is found only where a third follows. One with no
+    /// owner counts only for [`Self::may_start_with`].
+    pub fn new(keywords: impl Iterator<Item = (String, Option<usize>)>) -> Self {
+        let (mut starts, mut words) = (Box::new([0; GRAMS]), Vec::new());
         for (word, owner) in keywords {
             let grams = match word.as_bytes() {
-                [first, second] => gram(&[*first, *second, 0])..=gram(&[*first, *second, 31]),
+                pair @ [_, _] => gram(pair) << 5..=gram(pair) << 5 | 31,
                 bytes => gram(&bytes[..3])..=gram(&bytes[..3]),
             };
-            for gram in grams {
-                starts[gram / 64] |= 1 << (gram % 64);
-                words.push((gram, word.clone(), owner));
-            }
+            words.extend(grams.map(|gram| (gram, word.clone(), owner)));
         }
         words.sort();
+        words.iter().enumerate().rev().for_each(|(index, (gram, ..))| starts[*gram] = index as u16 + 1);
         Self { starts, words }
     }
 
+    #[inline(always)]
+    pub fn may_start_with(&self, gram: usize) -> bool {
+        self.starts[gram % GRAMS] != 0
+    }
+
     pub fn owners(&self, text: &[u8]) -> Vec<usize> {
-        let mut owners = Vec::new();
-        for (at, gram) in text.windows(3).map(gram).enumerate() {
-            if self.starts[gram / 64 % self.starts.len()] >> (gram % 64) & 1 == 1 {
-                self.confirm(&text[at..], gram, &mut owners);
+        let (mut owners, mut gram) = (Vec::new(), 0);
+        for (at, byte) in text.iter().enumerate() {
+            gram = next_gram(gram, *byte);
+            if self.may_start_with(gram) && at >= 2 {
+                self.confirm(&text[at - 2..], gram % GRAMS, &mut owners);
             }
         }
         owners
@@ -46,12 +73,10 @@ impl Keywords {
 
     #[cold]
     fn confirm(&self, rest: &[u8], gram: usize, owners: &mut Vec<usize>) {
-        let candidates = &self.words[self.words.partition_point(|(start, ..)| *start < gram)..];
-        for (_, word, owner) in candidates.iter().take_while(|(start, ..)| *start == gram) {
-            if rest.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes()))
-                && !owners.contains(owner)
-            {
-                owners.push(*owner);
+        let candidates = self.words[usize::from(self.starts[gram]) - 1..].iter();
+        for (_, word, owner) in candidates.take_while(|(start, ..)| *start == gram) {
+            if rest.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes())) {
+                owners.extend(owner.filter(|owner| !owners.contains(owner)));
             }
         }
     }

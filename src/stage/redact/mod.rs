@@ -7,6 +7,7 @@ mod keys;
 mod keywords;
 mod pii;
 mod rules;
+mod screen;
 mod shape;
 #[cfg(test)]
 mod tests;
@@ -33,6 +34,8 @@ use crate::event::{Doc, Edits, Event};
 use crate::metrics;
 use finder::{Finder, Hit};
 use walk::{Found, Part};
+
+const MOST_PASSES: usize = 8;
 
 #[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -172,13 +175,21 @@ impl Redact {
 
 impl Stage for Redact {
     fn process(&mut self, mut event: Event, emit: Emit) {
-        let found = self.finder.in_event(&event.doc);
-        if !found.is_empty() {
-            let paths = self.config.mark.then(|| self.paths(&event.doc, &found));
-            event.apply(self.edits(&event.doc, &found));
-            if let Some(paths) = paths {
-                event.doc = Arc::new(event.doc.marked("_redacted", &paths));
+        // A mask can change how the text around it reads, so we go on until nothing more is found. Not so when removing:
+        // the next word would then stand in the secret's place.
+        let mut paths = Vec::new();
+        for _ in 0..if self.config.replace == Replace::Remove { 1 } else { MOST_PASSES } {
+            let found = self.finder.in_event(&event.doc);
+            if found.is_empty() {
+                break;
             }
+            if self.config.mark {
+                paths.extend(self.paths(&event.doc, &found));
+            }
+            event.apply(self.edits(&event.doc, &found));
+        }
+        if !paths.is_empty() {
+            event.doc = Arc::new(event.doc.marked("_redacted", &paths));
         }
         emit(0, event);
     }

@@ -51,12 +51,13 @@ pub(super) static RULES: LazyLock<Vec<Rule>> = LazyLock::new(|| {
     lines.chunks_exact(3).map(Rule::parse).collect()
 });
 
-static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
+pub(super) static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
     let each = RULES
         .iter()
         .enumerate()
         .flat_map(|(index, rule)| rule.keywords.split_whitespace().map(move |word| (word, index)));
-    Keywords::new(each.map(|(word, index)| (word.replace('␣', " "), index)))
+    // No rule owns the start of a flag, but the screen must not pass one.
+    Keywords::new(each.map(|(word, index)| (word.replace('␣', " "), Some(index))).chain([(" -".into(), None)]))
 });
 
 /// The rules whose keywords are in `text`.

@@ -2,6 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
+use wide::i8x16;
 
 use super::keys::among;
 
@@ -61,10 +62,19 @@ pub(super) fn is_header_name(value: &str) -> bool {
     value.split('-').all(is_word) && (value.contains('-') || among("Accept Origin Cookie Authorization", value))
 }
 
-pub(super) fn is_uuid(value: &str) -> bool {
-    let fits =
-        |(at, byte): (usize, u8)| if matches!(at, 8 | 13 | 18 | 23) { byte == b'-' } else { byte.is_ascii_hexdigit() };
-    value.len() == 36 && value.bytes().enumerate().all(fits)
+#[inline]
+pub(super) fn is_uuid(value: &[u8]) -> bool {
+    const DASHES: u64 = 1 << 8 | 1 << 13 | 1 << 18 | 1 << 23;
+    let Ok(value) = <&[u8; 36]>::try_from(value) else { return false };
+    [0, 16, 20].into_iter().all(|start| {
+        let block = i8x16::from_array(std::array::from_fn(|at| value[start + at].cast_signed()));
+        let splat = |byte: u8| i8x16::splat(byte.cast_signed());
+        let within =
+            |block: i8x16, first: u8, last: u8| block.simd_gt(splat(first - 1)) & block.simd_lt(splat(last + 1));
+        let digits = (within(block, b'0', b'9') | within(block | splat(0x20), b'a', b'f')).to_bitmask() as u16;
+        let dashes = (DASHES >> start) as u16;
+        digits == !dashes && block.simd_eq(splat(b'-')).to_bitmask() as u16 == dashes
+    })
 }
 
 fn is_email(value: &str) -> bool {
@@ -91,7 +101,7 @@ pub(super) fn is_credential(value: &str) -> bool {
         return is_basic_auth(value);
     }
     if !value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/=_-.~:%|".contains(&byte))
-        || is_uuid(value)
+        || is_uuid(value.as_bytes())
         || is_reference(value)
         || is_location(value)
     {

@@ -148,25 +148,53 @@ impl Walk<'_> {
 
     fn object(&mut self, object: Value, outer: Claim) {
         let mut siblings = Siblings::default();
+        let has_scope = !self.scope.fields.is_empty() || !self.scope.except.is_empty();
+        let is_unclaimed = outer.class == Class::Plain && !has_scope && !self.finder.blunt;
         for member in object.children() {
-            let name = member.key();
-            let key = self.finder.key(&name);
-            let rule = if key.class == Class::Chosen { "field" } else { BY_KEY };
-            let mut claim = Claim { class: key.class, rule, key, ..outer };
-            if outer.class >= Class::Plural {
-                inherit(&mut claim, outer, member);
+            if !(is_unclaimed && self.passes_screen(member, outer)) {
+                self.member(member, object, outer, &mut siblings);
             }
-            if key.role != Role::None {
-                self.by_role(&mut claim, object, &mut siblings);
-            }
-            if self.finder.blunt && is_blunt(&name) {
-                claim.raise(Class::Chosen, "rack-gateway");
-            }
-            if (!key.is_clean || outer.class >= Class::Weak) && !self.is_exempt(member) {
-                self.in_key(member, object, key, outer.class);
-            }
-            self.value(member, claim, &[]);
         }
+    }
+
+    #[inline(never)]
+    fn member(&mut self, member: Value, object: Value, outer: Claim, siblings: &mut Siblings) {
+        let name = member.key();
+        let key = self.finder.key(&name);
+        if key.is_ordinary() {
+            self.finder.screen.ordinary_keys.add(member.key_bytes());
+        }
+        let rule = if key.class == Class::Chosen { "field" } else { BY_KEY };
+        let mut claim = Claim { class: key.class, rule, key, ..outer };
+        if outer.class >= Class::Plural {
+            inherit(&mut claim, outer, member);
+        }
+        if key.role != Role::None {
+            self.by_role(&mut claim, object, siblings);
+        }
+        if self.finder.blunt && is_blunt(&name) {
+            claim.raise(Class::Chosen, "rack-gateway");
+        }
+        if (!key.is_clean || outer.class >= Class::Weak) && !self.is_exempt(member) {
+            self.in_key(member, object, key, outer.class);
+        }
+        self.value(member, claim, &[]);
+    }
+
+    /// Deals with a member that nothing outside it has a claim on, if its key and the screen allow.
+    #[inline(always)]
+    fn passes_screen(&mut self, member: Value, outer: Claim) -> bool {
+        let screen = &mut self.finder.screen;
+        screen.ordinary_keys.has(member.key_bytes())
+            && match member.kind() {
+                Kind::String | Kind::Number => member.unescaped_bytes().is_some_and(|text| screen.passes(text)),
+                Kind::Bool | Kind::Null => true,
+                Kind::Array => false,
+                Kind::Object => {
+                    self.object(member, outer);
+                    true
+                }
+            }
     }
 
     fn in_key(&mut self, member: Value, object: Value, key: Key, outer: Class) {

@@ -11,6 +11,7 @@ use serde::Deserialize;
 
 use super::{Emit, Stage};
 use crate::event::path::{self, Path};
+use crate::event::text::is_invisible;
 use crate::event::{Doc, Edits, Event, Kind, Value};
 use crate::metrics;
 
@@ -60,14 +61,17 @@ impl Sanitize {
     }
 
     fn clean_values(&self, doc: &Doc, changed: &mut Vec<usize>) -> Edits {
-        let actors = path::select(&self.actors, doc.root());
+        let suspects: Vec<_> = doc.values().filter(|value| may_change(*value)).collect();
+        // Following a path is dear, and few of them could end at one of these.
+        let paths = self.actors.iter().filter(|path| suspects.iter().any(|value| path.may_end_with(&value.key())));
+        let actors = path::select(paths, doc.root());
         let mut edits = Edits::default();
-        for value in doc.values().filter(|value| may_change(*value)) {
+        for value in suspects {
             let text = value.to_text();
             let cleaned = if actors.binary_search(&value.position()).is_ok() {
-                let (actor, was_cut) = clean::actor(&text, self.convox);
+                let (as_actor, was_cut) = clean::actor(&text, self.convox);
                 self.truncations.inc_by(was_cut.into());
-                Some(actor).filter(|actor| *actor != text)
+                Some(as_actor).filter(|actor| *actor != text)
             } else {
                 clean::text(&text)
             };
@@ -97,12 +101,18 @@ impl Stage for Sanitize {
     }
 }
 
-/// A string of printable ASCII needs a look only if it could be a blank or overlong actor.
+/// A string needs a look only if it has a hidden character, or could be a blank or overlong actor.
+#[inline(always)]
 fn may_change(value: Value) -> bool {
+    let is_usual = value.is_plain() && value.second_byte() > b'"';
     value.kind() == Kind::String
-        && (!value.is_plain()
-            || value.span().len() > clean::LONGEST_ACTOR
-            || matches!(value.raw().as_bytes(), [_, b'"' | b' ', ..]))
+        && (value.span().len() > clean::LONGEST_ACTOR || (!is_usual && is_blank_or_hides(value)))
+}
+
+#[inline(never)]
+fn is_blank_or_hides(value: Value) -> bool {
+    let text = value.to_text();
+    text.trim().is_empty() || text.contains(|c: char| c.is_control() || (!c.is_ascii() && is_invisible(c)))
 }
 
 fn clean_keys(doc: &Doc, changed: &mut Vec<usize>) -> Edits {

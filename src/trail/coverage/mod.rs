@@ -1,6 +1,7 @@
 //! The windows in which an action provably did not happen. `docs/reading.md` gives the rules.
 
 mod evidence;
+mod losses;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,7 +10,7 @@ use jiff::Timestamp;
 
 use super::Trail;
 use super::parts::Span;
-use super::query::{Glob, Range};
+use super::query::Range;
 use crate::common::meter::Meter;
 use evidence::{Evidence, Life};
 
@@ -56,11 +57,13 @@ pub struct Coverage {
     pub is_reported: bool,
 }
 
-pub fn coverage(trail: &Trail, action: &Glob, range: Range, meter: &Meter) -> io::Result<Coverage> {
-    let Evidence { occurrences, lives, mut voids, .. } = Evidence::gather(trail, action, range, meter)?;
-    let mut watched = Vec::new();
-    for (component, lives) in lives.iter().filter(|(_, lives)| lives.values().any(|life| life.first_report.is_some())) {
-        weigh(component, lives, &mut watched, &mut voids);
+pub fn coverage(trail: &Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Coverage> {
+    let Evidence { occurrences, components, losses, .. } = Evidence::gather(trail, action, range, meter)?;
+    let (mut watched, mut voids) = (Vec::new(), losses.finish());
+    for (name, component) in &components {
+        if component.lives.values().any(|life| life.first_report.is_some()) {
+            weigh(name, &component.lives, &mut watched, &mut voids);
+        }
     }
     let is_reported = !watched.is_empty();
     let (since, until) = (range.since.unwrap_or(Timestamp::MIN), range.until.unwrap_or(Timestamp::MAX));
@@ -78,7 +81,7 @@ pub fn coverage(trail: &Trail, action: &Glob, range: Range, meter: &Meter) -> io
 fn weigh(component: &str, lives: &BTreeMap<String, Life>, watched: &mut Vec<Span>, voids: &mut Vec<Void>) {
     let mut versions: Vec<_> = lives.iter().filter(|(version, _)| !version.is_empty()).collect();
     versions.sort_by_key(|(_, life)| life.span);
-    if let Some(Life { span, first_report: Some(first) }) = lives.get("") {
+    if let Some(Life { span, first_report: Some(first), .. }) = lives.get("") {
         watched.push((*first, span.1));
     }
     // Of the versions so far, the one that was heard from last.
@@ -87,7 +90,9 @@ fn weigh(component: &str, lives: &BTreeMap<String, Life>, watched: &mut Vec<Span
         let (mut from, to) = life.span;
         if let Some((other, earlier)) = latest {
             let reason = Reason::SideBySide { component: component.into(), versions: [other.clone(), version.clone()] };
-            voids.extend((earlier.span.1 > from).then(|| Void { from, to: to.min(earlier.span.1), reason }));
+            // One event in the midst of another version's shows that both were running, but not for how long.
+            let overlap = if from == to { life.reach } else { (from, to.min(earlier.span.1)) };
+            voids.extend((earlier.span.1 > from).then_some(Void { from: overlap.0, to: overlap.1, reason }));
             // Either may have been running between the two, so that stretch is as good as the worse of them.
             if earlier.first_report.is_some() {
                 from = from.min(earlier.span.1);
@@ -97,7 +102,7 @@ fn weigh(component: &str, lives: &BTreeMap<String, Life>, watched: &mut Vec<Span
             watched.push((from, to));
         } else {
             let reason = Reason::NotKnownToReport { component: component.into(), version: version.clone() };
-            voids.push(Void { from, to, reason });
+            voids.push(Void { from: life.reach.0, to: life.reach.1, reason });
         }
         latest = latest.filter(|(_, earlier)| earlier.span.1 > to).or(Some((version, life)));
     }

@@ -2,7 +2,7 @@
 
 use super::Scan;
 
-const SHORTEST: usize = 13;
+pub(in crate::stage::redact) const SHORTEST: usize = 13;
 
 impl Scan<'_> {
     pub(super) fn cards(&mut self) {

@@ -16,6 +16,7 @@ use super::keys::Class;
 use super::walk::Scope;
 use super::{rules, shape};
 use crate::event::{Doc, Fault};
+pub(super) use card::SHORTEST as SHORTEST_CARD;
 pub(super) use layers::to_raw;
 
 /// Encodings inside encodings are followed this far. What lies deeper is masked.
@@ -61,19 +62,19 @@ impl Finder {
     /// The hits are in order and apart.
     #[inline]
     pub(super) fn in_text(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
-        if self.harmless.slot(text).is_some_and(|known| known == text) {
+        let bytes = text.as_bytes();
+        if self.screen.passes(bytes) {
             return vec![];
         }
         let hits = self.search(text, setting);
         // Only what is harmless wherever it stands is remembered.
-        if let (true, Some(slot)) = (hits.is_empty() && !setting.is_id && !text.contains('='), self.harmless.slot(text))
-        {
-            text.clone_into(slot);
+        if hits.is_empty() && !setting.is_id && !text.contains('=') {
+            self.screen.harmless.add(bytes);
         }
         hits
     }
 
-    fn search(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
+    pub(super) fn search(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
         let mut scan = Scan::new(self, text, setting);
         if scan.finder.depth > MOST_LAYERS {
             scan.hit(0..text.len(), UNINSPECTABLE);

@@ -1,0 +1,129 @@
+//! Checks on what reads stored and signed things. Checksums and signatures would stop a fuzzer at the door, so most of
+//! the input is given valid ones.
+
+use std::collections::VecDeque;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use crate::archive::keys::{self, SigningKey};
+use crate::archive::seal::Head;
+use crate::archive::verify::verify;
+use crate::common::meter::Meter;
+use crate::common::signature::{Claim, Verifier};
+use crate::event::Id;
+use crate::journal::storage::{Memory, Storage};
+use crate::journal::{Entry, Journal, parked, record};
+use crate::trail::export::{Format, export};
+use crate::trail::query::{Query, Range};
+use crate::trail::tree::{Fields, tree};
+use crate::trail::{Trail, coverage::coverage};
+
+struct Held(Entry);
+
+impl From<Entry> for Held {
+    fn from(entry: Entry) -> Self {
+        Self(entry)
+    }
+}
+
+impl AsRef<Entry> for Held {
+    fn as_ref(&self) -> &Entry {
+        &self.0
+    }
+}
+
+/// Each line is a letter for a file, a digit for a record's kind or anything else for raw bytes, and the content.
+/// Whatever is there, the journal opens and a sink can read it to the end.
+pub fn journal(input: &[u8]) {
+    const FILES: [&str; 4] =
+        ["journal/00000000000000000000.seg", "journal/00000000000000004096.seg", "cursors/s.a", "parked/0-s.seg"];
+    let (storage, mut files) = (Arc::new(Memory::default()), FILES.map(|_| Vec::new()));
+    for line in input[..input.len().min(1500)].split(|byte| *byte == b'\n') {
+        match line {
+            [file, kind @ b'0'..=b'9', payload @ ..] => {
+                record::write(&mut files[usize::from(file % 4)], kind - b'0', |out| out.extend_from_slice(payload));
+            }
+            [file, _, raw @ ..] => files[usize::from(file % 4)].extend_from_slice(raw),
+            _ => {}
+        }
+    }
+    for (name, bytes) in FILES.iter().zip(files).filter(|(_, bytes)| !bytes.is_empty()) {
+        storage.open(name, true).unwrap().write_at(0, &bytes).unwrap();
+    }
+    parked::list(&*storage, &mut |_| Ok(())).unwrap();
+    let journal = Journal::open(storage, false, 1 << 20, &["s".into()]).unwrap();
+    let (mut reader, mut window) = (journal.reader("s").unwrap(), VecDeque::<Held>::new());
+    let reaches_the_end = (0..1000).any(|_| {
+        reader.fill(&mut window, 3, 1 << 20).unwrap();
+        reader.settle(window.iter().map(|held| &held.0), None).unwrap();
+        window.drain(..).map(|held| held.0.doc()).count() == 0
+    });
+    assert!(reaches_the_end && journal.close(Duration::from_secs(60)));
+}
+
+static FOLDER: LazyLock<PathBuf> =
+    LazyLock::new(|| std::env::temp_dir().join(format!("auditflow-checks-{}", Id::random())));
+
+static KEY: LazyLock<SigningKey> = LazyLock::new(|| {
+    std::fs::create_dir_all(&*FOLDER).unwrap();
+    keys::generate(&FOLDER.join("key")).unwrap();
+    SigningKey::read(&FOLDER.join("key")).unwrap()
+});
+
+fn write(path: &Path, bytes: &[u8]) {
+    std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+    std::fs::write(path, bytes).unwrap();
+}
+
+/// Each line is `e` and an event to seal, `h`, `c` or `p` and the members of an anchor to sign, or else raw bytes for
+/// the segment. Every reader gets through it, and if it is only events, it verifies.
+pub fn archive(input: &[u8]) {
+    let (key, dir) = (KEY.public(), FOLDER.join("trail"));
+    let (mut head, mut segment, mut number, mut previous) = (Head::default(), Vec::new(), 0, [0; 32].to_vec());
+    for line in input.split(|byte| *byte == b'\n') {
+        let kind = ["head", "close", "purge"].into_iter().find(|kind| line.starts_with(&kind.as_bytes()[..1]));
+        match (line, kind) {
+            ([b'e', event @ ..], _) => head.seal(event, Id(0), Timestamp::UNIX_EPOCH, &mut segment),
+            ([_, members @ ..], Some(kind)) => {
+                number += 1;
+                let (chain, before, members) = (Id(0), crate::common::hex(&previous), String::from_utf8_lossy(members));
+                let members = members.replace('#', &head.hash.to_string());
+                let signed = format!(
+                    r#"{{"version":1,"chain":"{chain}","number":{number},"type":"{kind}",{members},"previous":"{before}","key":"{key}""#
+                );
+                let file = format!("{signed},\"signature\":\"{}\"}}\n", KEY.sign(signed.as_bytes()));
+                previous = ring::digest::digest(&ring::digest::SHA256, file.as_bytes()).as_ref().into();
+                write(&dir.join(format!("anchors/{number:012}-{kind}.json")), file.as_bytes());
+            }
+            _ => segment.extend_from_slice(&[line, b"\n"].concat()),
+        }
+    }
+    write(&dir.join("a/00000000000000000001.ndjson"), &segment);
+    let meter = Meter::default();
+    let records =
+        verify(&dir, &[], None, &meter).map(|proof| proof.channels.values().map(|one| one.records).sum()).ok();
+    if input.split(|byte| *byte == b'\n').all(|line| line.starts_with(b"e")) {
+        assert_eq!(records, Some(head.seq));
+    }
+    let trail = Trail::open(std::slice::from_ref(&dir)).unwrap();
+    let _ = export(&trail, &Query::default(), &meter, Format::Csv, std::io::sink());
+    let _ = tree(&trail, Range::default(), &Fields::default(), "a", &meter);
+    if let Ok(found) = coverage(&trail, "a", Range::default(), &meter) {
+        let overlap = |(from, to)| found.voids.iter().any(|void| void.from < to && void.to > from);
+        assert!(found.windows.iter().all(|window| window.0 < window.1 && !overlap(*window)));
+    }
+    std::fs::remove_dir_all(&*FOLDER).unwrap();
+}
+
+/// The input is a request's headers, and no signature in them was made with our key.
+pub fn signatures(input: &[u8]) {
+    static VERIFIER: LazyLock<Verifier> = LazyLock::new(|| {
+        Verifier::new(None, &[serde_json::from_value(Id::random().to_string().into()).unwrap()]).unwrap()
+    });
+    let input = String::from_utf8_lossy(input);
+    let header = |name: &str| input.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
+    assert!(!Claim::read(header).is_some_and(|claim| VERIFIER.accepts(&claim, b"{}")));
+}

@@ -1,0 +1,40 @@
+//! Spare buffers for documents. A batch is freed all at once, which an allocator's own small caches do not absorb.
+
+use std::cell::RefCell;
+
+use super::index::Node;
+
+const MOST_BYTES: usize = 1 << 20;
+/// Any buffer may be handed to any document, so each has room for a usual one, and a large one is not kept.
+const USUAL_TEXT: usize = 640;
+const USUAL_NODES: usize = 32;
+const LARGEST: usize = 32 << 10;
+
+pub(super) type Buffers = (String, Vec<Node>);
+
+thread_local! {
+    /// With the bytes that they hold.
+    static SPARE: RefCell<(Vec<Buffers>, usize)> = const { RefCell::new((Vec::new(), 0)) };
+}
+
+fn size((text, nodes): &Buffers) -> usize {
+    text.capacity() + nodes.capacity() * size_of::<Node>()
+}
+
+/// Both are empty.
+pub(super) fn take() -> Buffers {
+    let spare = SPARE.with_borrow_mut(|(spare, bytes)| spare.pop().inspect(|buffers| *bytes -= size(buffers)));
+    spare.unwrap_or_else(|| (String::with_capacity(USUAL_TEXT), Vec::with_capacity(USUAL_NODES)))
+}
+
+pub(super) fn give_back(mut buffers: Buffers) {
+    buffers.0.clear();
+    buffers.1.clear();
+    let _ = SPARE.try_with(|spare| {
+        let (spare, bytes) = &mut *spare.borrow_mut();
+        if size(&buffers) <= LARGEST && *bytes < MOST_BYTES {
+            *bytes += size(&buffers);
+            spare.push(buffers);
+        }
+    });
+}

@@ -1,0 +1,86 @@
+//! An event as a sink gets it.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use jiff::Timestamp;
+
+use super::record::StoredEvent;
+use crate::event::text::repair_utf8;
+use crate::event::{Doc, Gap, Id};
+
+/// An event on its way to a sink.
+#[derive(Clone)]
+pub struct Entry {
+    pub id: Id,
+    pub received: Timestamp,
+    /// One line: the event's JSON, or what a sink's `format` has made of it.
+    pub text: Bytes,
+    /// The event's JSON, once `text` is something else.
+    json: Option<Bytes>,
+    /// It was made up by the reader, and is not in the journal itself.
+    pub synthetic: bool,
+    /// Where the cursor stands once it is settled. `None` for the notice of a dropped backlog.
+    pub(super) end: Option<u64>,
+}
+
+impl Entry {
+    pub fn json(&self) -> &Bytes {
+        self.json.as_ref().unwrap_or(&self.text)
+    }
+
+    /// The same event, as another line.
+    pub fn with_text(&self, text: impl Into<Bytes>) -> Self {
+        Self { text: text.into(), json: Some(self.json().clone()), ..*self }
+    }
+
+    pub fn as_json(&self) -> Self {
+        Self { text: self.json().clone(), json: None, ..*self }
+    }
+
+    pub fn doc(&self) -> Doc {
+        Doc::written(|out| out.push_str(&repair_utf8(self.json())))
+    }
+
+    /// When `doc`, which is this event's, says that it happened, or else when it was received.
+    pub fn time(&self, doc: &Doc) -> Timestamp {
+        crate::event::facts::time(doc.root()).unwrap_or(self.received)
+    }
+
+    pub(super) fn stored(id: Id, received: Timestamp, text: Bytes, end: u64) -> Self {
+        Self { id, received, text, json: None, synthetic: false, end: Some(end) }
+    }
+
+    pub(super) fn gap(gap: &Gap, id: Id, end: Option<u64>) -> Self {
+        let text = Bytes::from(gap.to_doc().text().to_owned());
+        Self { id, received: gap.to, text, json: None, synthetic: true, end }
+    }
+}
+
+/// Copies events side by side into shared blocks, so that a window pins no memory beyond its own.
+#[derive(Default)]
+pub(super) struct Gathered {
+    block: Vec<u8>,
+    events: Vec<(Id, Timestamp, Range<usize>, u64)>,
+}
+
+impl Gathered {
+    const BLOCK: usize = 32 << 10;
+
+    pub fn push(&mut self, event: &StoredEvent, end: u64, take: &mut dyn FnMut(Entry)) {
+        if self.block.len() + event.text.len() > self.block.capacity() {
+            self.release(take);
+            self.block.reserve(event.text.len().max(Self::BLOCK));
+        }
+        let start = self.block.len();
+        self.block.extend_from_slice(event.text);
+        self.events.push((event.id, event.received, start..self.block.len(), end));
+    }
+
+    pub fn release(&mut self, take: &mut dyn FnMut(Entry)) {
+        let block = Bytes::from(std::mem::take(&mut self.block).into_boxed_slice());
+        for (id, received, span, end) in self.events.drain(..) {
+            take(Entry::stored(id, received, block.slice(span), end));
+        }
+    }
+}

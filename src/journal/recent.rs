@@ -1,0 +1,45 @@
+//! The newest commits, kept in memory so that a sink which keeps up reads nothing back and copies nothing.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+const MOST_BYTES: usize = 3 << 20;
+
+#[derive(Clone)]
+pub struct Cached {
+    /// Addresses that hold no events but these. They take in the records that lie between commits.
+    pub covers: Range<u64>,
+    /// The address of `records`.
+    pub start: u64,
+    pub records: Bytes,
+}
+
+#[derive(Default)]
+pub struct Recent {
+    commits: VecDeque<Cached>,
+    bytes: usize,
+}
+
+impl Recent {
+    pub fn add(&mut self, commit: Cached) {
+        self.bytes += commit.records.len();
+        self.commits.push_back(commit);
+        self.forget(0);
+    }
+
+    /// Lets go of what every sink has passed, and of the oldest if there is too much.
+    pub fn forget(&mut self, settled: u64) {
+        while let Some(old) =
+            self.commits.pop_front_if(|old| old.start + old.records.len() as u64 <= settled || self.bytes > MOST_BYTES)
+        {
+            self.bytes -= old.records.len();
+        }
+    }
+
+    pub fn at(&self, address: u64) -> Option<Cached> {
+        let index = self.commits.partition_point(|commit| commit.covers.end <= address);
+        self.commits.get(index).filter(|commit| commit.covers.contains(&address)).cloned()
+    }
+}

@@ -1,0 +1,119 @@
+//! Quick answers for the usual case: an ordinary key, and a value with nothing in it for any rule to look at.
+//! Everything here may say "no" when it is unsure. A property test holds each "yes" against the full search.
+
+use std::hash::BuildHasher;
+
+use super::keywords::{Keywords, next_gram};
+use super::rules::KEYWORDS;
+use super::shape;
+use super::text::SHORTEST_CARD;
+
+/// The bytes that can begin an assignment, markup, JSON or an encoding. `@` matters only after a `:`.
+const TELLING: [bool; 256] = {
+    let (mut telling, mut byte) = ([false; 256], 0);
+    while byte < 256 {
+        telling[byte] = matches!(byte as u8, b'=' | b':' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | ..b' ' | 0x7f..);
+        byte += 1;
+    }
+    telling
+};
+
+pub(super) struct Screen {
+    /// The user's own patterns could match anything.
+    has_only_built_in_rules: bool,
+    keywords: &'static Keywords,
+    /// Values that held nothing. Host names, actions and user agents repeat endlessly.
+    pub harmless: Recent,
+    /// Keys, as they are written, that say nothing about their values.
+    pub ordinary_keys: Recent,
+}
+
+impl Screen {
+    pub fn new(has_only_built_in_rules: bool) -> Self {
+        Self { has_only_built_in_rules, keywords: &KEYWORDS, harmless: Recent::new(), ordinary_keys: Recent::new() }
+    }
+
+    /// Whether a search of `text` is sure to find nothing.
+    #[inline(always)]
+    pub fn passes(&mut self, text: &[u8]) -> bool {
+        (self.has_only_built_in_rules && shape::is_uuid(text)) || self.harmless.has(text) || self.passes_unseen(text)
+    }
+
+    /// It has no telling sign, flag or keyword, and no room for a card number.
+    #[inline(never)]
+    fn passes_unseen(&mut self, text: &[u8]) -> bool {
+        let mut gram = 0;
+        let is_cue = |byte: &u8| {
+            gram = next_gram(gram, *byte);
+            TELLING[usize::from(*byte)] || self.keywords.may_start_with(gram)
+        };
+        let passes = self.has_only_built_in_rules
+            && !text.starts_with(b"-")
+            && !text.iter().any(is_cue)
+            && !has_room_for_card(text);
+        if passes {
+            self.harmless.add(text);
+        }
+        passes
+    }
+}
+
+fn has_room_for_card(text: &[u8]) -> bool {
+    let is_in_card = |byte: &u8| matches!(byte, b'0'..=b'9' | b' ' | b'-');
+    text.windows(SHORTEST_CARD).any(|bytes| matches!(bytes[0], b'2'..=b'6') && bytes.iter().all(is_in_card))
+}
+
+const SLOT_BITS: u32 = 11;
+const SLOTS: usize = 1 << SLOT_BITS;
+const LONGEST_REMEMBERED: usize = 192;
+
+/// A set of strings that forgets: each has one slot, and takes it from whatever was there.
+pub(super) struct Recent {
+    short: Box<[Packed; SLOTS]>,
+    long: Vec<Vec<u8>>,
+    hasher: foldhash::fast::RandomState,
+}
+
+impl Recent {
+    fn new() -> Self {
+        Self { short: Box::new([(0, 0, usize::MAX); SLOTS]), long: vec![Vec::new(); SLOTS], hasher: Default::default() }
+    }
+
+    #[inline(always)]
+    pub fn has(&self, text: &[u8]) -> bool {
+        match pack(text) {
+            Some((slot, packed)) => self.short[slot] == packed,
+            None => self.long_slot(text).is_some_and(|slot| self.long[slot] == text),
+        }
+    }
+
+    #[inline]
+    pub fn add(&mut self, text: &[u8]) {
+        if let Some((slot, packed)) = pack(text) {
+            self.short[slot] = packed;
+        } else if let Some(slot) = self.long_slot(text) {
+            text.clone_into(&mut self.long[slot]);
+        }
+    }
+
+    fn long_slot(&self, text: &[u8]) -> Option<usize> {
+        (text.len() <= LONGEST_REMEMBERED).then(|| self.hasher.hash_one(text) as usize % SLOTS)
+    }
+}
+
+/// A string's first and last bytes, which overlap or meet, and its length. Equal strings and no others pack the same.
+type Packed = (u64, u64, usize);
+
+/// With its slot. `None` for more than 16 bytes.
+#[inline(always)]
+fn pack(text: &[u8]) -> Option<(usize, Packed)> {
+    let (head, tail) = match text.len() {
+        17.. => return None,
+        8.. => (u64::from_le_bytes(*text.first_chunk()?), u64::from_le_bytes(*text.last_chunk()?)),
+        4.. => (u32::from_le_bytes(*text.first_chunk()?).into(), u32::from_le_bytes(*text.last_chunk()?).into()),
+        1.. => (u64::from(text[0]) << 8 | u64::from(text[text.len() / 2]), text[text.len() - 1].into()),
+        0 => (0, 0),
+    };
+    let slot = (head ^ tail.rotate_left(29)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SLOT_BITS);
+    Some((slot as usize, (head, tail, text.len())))
+}

@@ -1,0 +1,90 @@
+//! Works out which stretches of time may have lost events.
+
+use std::collections::{BTreeMap, HashMap};
+
+use jiff::Timestamp;
+
+use super::{Reason, Void};
+use crate::trail::parts::Span;
+
+pub const MOST_VOIDS: usize = 1_000_000;
+/// An event that was received this many seconds from its own time was read from an old log.
+const LATE: i64 = 60;
+
+/// Why something may be missing, and the times that it claims.
+pub type Loss = (Reason, Option<Span>);
+
+#[derive(Default)]
+pub struct Losses {
+    pub voids: Vec<Void>,
+    /// In its own series a loss may have no neighbours, and in the merge it may be far from them.
+    merged: Neighbours,
+    own: HashMap<usize, Neighbours>,
+    /// The times of late events, by the second in which they were received.
+    late: BTreeMap<i64, Span>,
+    /// Gaps that are first in their channel, by the same. Their neighbours went to other channels.
+    alone: Vec<(i64, Reason)>,
+}
+
+#[derive(Default)]
+struct Neighbours {
+    before: Option<Timestamp>,
+    since: Vec<Loss>,
+}
+
+impl Neighbours {
+    fn note_loss(&mut self, loss: &Loss) {
+        if self.since.last() != Some(loss) && self.since.len() < MOST_VOIDS {
+            self.since.push(loss.clone());
+        }
+    }
+
+    /// `elsewhere` is the last event of any series, which stands in when this one has had none.
+    fn note_event(&mut self, time: Timestamp, elsewhere: Option<Timestamp>, voids: &mut Vec<Void>) {
+        let before = self.before.replace(time).or(elsewhere).unwrap_or(time);
+        let (from, to) = (before.min(time), before.max(time));
+        // A gap's instant says only when the loss was noticed, and when old logs are read, so does its stretch.
+        let is_placed = |(reason, span): &Loss| {
+            span.is_some_and(|span| (span.0 < span.1 || *reason == Reason::Undated) && span.0 <= to && span.1 >= from)
+        };
+        voids.extend(self.since.drain(..).filter(|loss| !is_placed(loss)).map(|(reason, _)| Void { from, to, reason }));
+    }
+}
+
+impl Losses {
+    pub fn note_loss(&mut self, series: usize, loss: Loss, received: Option<Timestamp>) {
+        let own = self.own.entry(series).or_default();
+        self.alone
+            .extend(received.filter(|_| own.before.is_none()).map(|received| (received.as_second(), loss.0.clone())));
+        own.note_loss(&loss);
+        self.merged.note_loss(&loss);
+        self.voids.extend(loss.1.map(|(from, to)| Void { from, to, reason: loss.0 }));
+    }
+
+    pub fn note_event(&mut self, series: usize, time: Timestamp, received: Option<Timestamp>) {
+        self.own.entry(series).or_default().note_event(time, self.merged.before, &mut self.voids);
+        self.merged.note_event(time, None, &mut self.voids);
+        if let Some(second) =
+            received.map(Timestamp::as_second).filter(|second| (second - time.as_second()).abs() > LATE)
+        {
+            // Past the bound, later seconds share the last entry, which only makes a void wider.
+            let last = self.late.range(..=second).next_back().filter(|_| self.late.len() >= MOST_VOIDS);
+            let span = self.late.entry(last.map_or(second, |(second, _)| *second)).or_insert((time, time));
+            *span = (span.0.min(time), span.1.max(time));
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.voids.len() + self.alone.len()
+    }
+
+    pub fn finish(mut self) -> Vec<Void> {
+        for (second, reason) in self.alone {
+            let shared = self.late.range(..second).next_back().filter(|_| self.late.len() >= MOST_VOIDS);
+            let near = self.late.range(second - 1..=second + 1).chain(shared).map(|(_, span)| *span);
+            let hull = near.reduce(|one, other| (one.0.min(other.0), one.1.max(other.1)));
+            self.voids.extend(hull.map(|(from, to)| Void { from, to, reason }));
+        }
+        self.voids
+    }
+}
