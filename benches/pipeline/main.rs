@@ -2,19 +2,24 @@
 
 mod archive;
 mod kafka;
+mod sidecar;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
 mod workload;
 
-use std::io::{Read, Write};
+use std::io::Write;
 use std::time::{Duration, Instant};
 
 use support::*;
 
 const BENCHMARKS: &[(&str, fn())] = &[
-    ("mixed", || file_to_file(1_000_000, 5)),
-    ("dense", || file_to_file(300_000, 100)),
+    ("mixed", || sidecar::at_two_sizes(1_000_000, 5)),
+    ("dense", || sidecar::at_two_sizes(300_000, 100)),
+    ("own-log", sidecar::own_log),
+    ("latency", sidecar::latency),
+    ("idle", sidecar::idle),
+    ("awkward", sidecar::awkward),
     ("outage", outage),
     ("keys", keys),
     ("archive", archive::ten_million),
@@ -35,10 +40,11 @@ fn main() {
     }
 }
 
+/// Of the threads that are running now, to the nanosecond.
 fn cpu_seconds(process: &Process) -> f64 {
-    let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.child.id())).unwrap();
-    let ticks = stat.rsplit(')').next().unwrap().split_whitespace().skip(11).take(2);
-    ticks.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
+    let threads = std::fs::read_dir(format!("/proc/{}/task", process.child.id())).unwrap().flatten();
+    let stats = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
+    stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
 }
 
 fn peak_mib(process: &Process) -> f64 {
@@ -58,26 +64,6 @@ fn wait_for(process: &Process, series: &str, value: u64) {
         assert!(Instant::now() < deadline, "{series} never reached {value}");
         std::thread::sleep(Duration::from_millis(20));
     }
-}
-
-fn file_to_file(lines: u64, percent: u64) {
-    let input = Scratch::new();
-    let events = workload::write(&input.path("app.log"), lines, percent);
-    let run = |_| {
-        let scratch = Scratch::new();
-        scratch.pipeline(&format!("{{type: file, paths: [{:?}]}}", input.path("app.log")), &[FILE_SINK], "");
-        let (began, process) = (Instant::now(), scratch.start());
-        wait_for(&process, "events_delivered_total{component='out'}", events);
-        let figures = [began.elapsed().as_secs_f64(), cpu_seconds(&process), peak_mib(&process)];
-        let mut output = String::new();
-        std::fs::File::open(scratch.path("out.ndjson")).unwrap().read_to_string(&mut output).unwrap();
-        assert!(output.lines().count() as u64 == events && !output.contains(workload::SECRET_MARK));
-        figures
-    };
-    let runs: Vec<[f64; 3]> = (0..5).map(run).collect();
-    let [wall, cpu, memory] = [0, 1, 2].map(|column| median(runs.iter().map(|run| run[column]).collect()));
-    let megabytes = input.path("app.log").metadata().unwrap().len() / 1_000_000;
-    println!("{lines} lines, {megabytes} MB, {events} events: {wall:.2} s, {cpu:.2} s of CPU, {memory:.1} MiB");
 }
 
 /// One sink is down for a million events.
@@ -145,9 +131,12 @@ impl std::fmt::Display for Cost {
 
 /// Also returns its output.
 fn measure(scratch: &Scratch, command: &[&str]) -> (Cost, String) {
-    let output = scratch.command("time", &["-o", "cost", "-f", "%e %U %S %M"]).args(command).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let figures: Vec<f64> = scratch.read("cost").split_whitespace().map(|figure| figure.parse().unwrap()).collect();
+    // `time` cuts its figures to hundredths of a second, which is too coarse; bash gives thousandths.
+    let script = "TIMEFORMAT='%R %U %S'; { time command time -o memory -f %M \"$@\" 2>errors; } 2>times";
+    let output = scratch.command("bash", &["-c", script, "measure"]).args(command).output().unwrap();
+    assert!(output.status.success(), "{}", scratch.read("errors"));
+    let figures = scratch.read("times") + &scratch.read("memory");
+    let figures: Vec<f64> = figures.split_whitespace().map(|figure| figure.parse().unwrap()).collect();
     let cost = Cost { wall: figures[0], cpu: figures[1] + figures[2], mib: figures[3] / 1024.0 };
     (cost, String::from_utf8(output.stdout).unwrap())
 }

@@ -21,20 +21,6 @@ use crate::trail::query::{Query, Range};
 use crate::trail::tree::{Fields, tree};
 use crate::trail::{Trail, coverage::coverage};
 
-struct Held(Entry);
-
-impl From<Entry> for Held {
-    fn from(entry: Entry) -> Self {
-        Self(entry)
-    }
-}
-
-impl AsRef<Entry> for Held {
-    fn as_ref(&self) -> &Entry {
-        &self.0
-    }
-}
-
 /// Each line is a letter for a file, a digit for a record's kind or anything else for raw bytes, and the content.
 /// Whatever is there, the journal opens and a sink can read it to the end.
 pub fn journal(input: &[u8]) {
@@ -55,11 +41,11 @@ pub fn journal(input: &[u8]) {
     }
     parked::list(&*storage, &mut |_| Ok(())).unwrap();
     let journal = Journal::open(storage, false, 1 << 20, &["s".into()]).unwrap();
-    let (mut reader, mut window) = (journal.reader("s").unwrap(), VecDeque::<Held>::new());
+    let (mut reader, mut window) = (journal.reader("s").unwrap(), VecDeque::<Entry>::new());
     let reaches_the_end = (0..1000).any(|_| {
         reader.fill(&mut window, 3, 1 << 20).unwrap();
-        reader.settle(window.iter().map(|held| &held.0), None).unwrap();
-        window.drain(..).map(|held| held.0.doc()).count() == 0
+        reader.settle(window.iter(), None).unwrap();
+        window.drain(..).map(|entry| entry.doc().text().len()).sum::<usize>() == 0
     });
     assert!(reaches_the_end && journal.close(Duration::from_secs(60)));
 }

@@ -24,7 +24,7 @@ impl Doc {
     /// Reads one JSON value. The text stays as it is, unless it has to change to be one line of strict JSON with no
     /// key twice.
     pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
-        let (mut text, nodes) = pool::take();
+        let (mut text, nodes) = pool::take(bytes.len());
         text.push_str(&repair_utf8(bytes.trim_ascii()));
         Self::from_text(text, nodes, MAX_DEPTH)
     }
@@ -36,7 +36,7 @@ impl Doc {
 
     /// The same, for JSON that `write` puts in an empty string.
     pub fn written(write: impl FnOnce(&mut String)) -> Self {
-        let (mut text, nodes) = pool::take();
+        let (mut text, nodes) = pool::take(0);
         write(&mut text);
         Self::from_text(text, nodes, 2 * MAX_DEPTH).unwrap_or_else(|_| {
             tracing::error!("an edit made invalid JSON, so the event's content was withheld; please report this");
@@ -61,7 +61,7 @@ impl Doc {
 
     /// Reads the JSON value that `text` starts with, exactly as written, for looking inside strings.
     pub fn embedded(text: &str) -> Result<Self, Fault> {
-        let (mut own, nodes) = pool::take();
+        let (mut own, nodes) = pool::take(0);
         let nodes = index(text, nodes, MAX_DEPTH)?.nodes;
         own.push_str(&text[..nodes[0].end as usize]);
         Ok(Self { text: own, nodes })
@@ -278,28 +278,5 @@ mod tests {
         let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
         assert!(Doc::parse(nested(MAX_DEPTH).as_bytes()).is_ok());
         assert!(matches!(Doc::parse(nested(MAX_DEPTH + 1).as_bytes()), Err(Fault::TooDeep(_))));
-    }
-
-    #[test]
-    fn agrees_with_serde_json_on_mutated_text() {
-        let sample = r#"{"a":[1,-2.5e3,true,null,{"b":"x\n\u00e9 long enough é"}],"c":{"a":false,"d":""},"e":0}"#;
-        let mut rng = fastrand::Rng::with_seed(1);
-        for _ in 0..30_000 {
-            let mut bytes = sample.as_bytes().to_vec();
-            for _ in 0..rng.usize(1..4) {
-                let (at, byte) = (rng.usize(..bytes.len()), *rng.choice(b"{}[]\",:\\ \n0-.eacu\x01\x7f\xff").unwrap());
-                match rng.u8(..3) {
-                    0 => bytes[at] = byte,
-                    1 => bytes.insert(at, byte),
-                    _ => drop(bytes.remove(at)),
-                }
-            }
-            let ours = Doc::parse(&bytes).map(|doc| serde_json::from_str::<serde_json::Value>(doc.text()));
-            match (serde_json::from_slice::<serde_json::Value>(&bytes), ours) {
-                (Ok(theirs), ours) => assert_eq!(theirs, ours.unwrap().unwrap()),
-                (Err(_), Ok(Err(error))) => assert!(error.to_string().contains("out of range"), "{error}"),
-                _ => {}
-            }
-        }
     }
 }

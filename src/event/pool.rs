@@ -5,9 +5,6 @@ use std::cell::RefCell;
 use super::index::Node;
 
 const MOST_BYTES: usize = 1 << 20;
-/// Any buffer may be handed to any document, so each has room for a usual one, and a large one is not kept.
-const USUAL_TEXT: usize = 640;
-const USUAL_NODES: usize = 32;
 const LARGEST: usize = 32 << 10;
 
 pub(super) type Buffers = (String, Vec<Node>);
@@ -21,10 +18,13 @@ fn size((text, nodes): &Buffers) -> usize {
     text.capacity() + nodes.capacity() * size_of::<Node>()
 }
 
-/// Both are empty.
-pub(super) fn take() -> Buffers {
+/// Both are empty. `length` is that of the text to come, if it is known.
+pub(super) fn take(length: usize) -> Buffers {
     let spare = SPARE.with_borrow_mut(|(spare, bytes)| spare.pop().inspect(|buffers| *bytes -= size(buffers)));
-    spare.unwrap_or_else(|| (String::with_capacity(USUAL_TEXT), Vec::with_capacity(USUAL_NODES)))
+    spare.unwrap_or_else(|| {
+        // With a little to spare, since the next text in it may be longer.
+        (String::with_capacity(length + (length / 4).min(256)), Vec::with_capacity((length / 16).min(256)))
+    })
 }
 
 pub(super) fn give_back(mut buffers: Buffers) {

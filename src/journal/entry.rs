@@ -24,6 +24,12 @@ pub struct Entry {
     pub(super) end: Option<u64>,
 }
 
+impl AsRef<Self> for Entry {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
 impl Entry {
     pub fn json(&self) -> &Bytes {
         self.json.as_ref().unwrap_or(&self.text)

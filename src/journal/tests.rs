@@ -108,20 +108,6 @@ impl File for Handle {
     }
 }
 
-struct Item(Entry);
-
-impl From<Entry> for Item {
-    fn from(entry: Entry) -> Self {
-        Self(entry)
-    }
-}
-
-impl AsRef<Entry> for Item {
-    fn as_ref(&self) -> &Entry {
-        &self.0
-    }
-}
-
 const EVENTS: u64 = 60;
 
 fn open(storage: Arc<dyn Storage>) -> io::Result<(Arc<Journal>, Reader)> {
@@ -147,10 +133,10 @@ fn commit(journal: &Journal, last: u64) {
 
 /// The ids of up to `most` pending events, where a gap is zero.
 fn deliver(reader: &mut Reader, most: usize, mut receive: impl FnMut(u64)) {
-    let mut window = VecDeque::<Item>::new();
+    let mut window = VecDeque::<Entry>::new();
     reader.fill(&mut window, most, usize::MAX).unwrap();
-    window.iter().for_each(|item| receive(if item.0.synthetic { 0 } else { item.0.id.0 as u64 }));
-    let _ = reader.settle(window.iter().map(|item| &item.0), None);
+    window.iter().for_each(|item| receive(if item.synthetic { 0 } else { item.id.0 as u64 }));
+    let _ = reader.settle(window.iter(), None);
 }
 
 /// Runs the whole workload, with a sink that lags.

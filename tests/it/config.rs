@@ -50,14 +50,12 @@ sinks:
 
 #[test]
 fn files_that_are_no_pipeline() {
-    let bomb: String = (1..30).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1)).collect();
     for (yaml, message) in [
         (String::new(), "the file is empty"),
         ("hello".into(), "a pipeline is a map"),
         ("sources:\n\tapp: x\n".into(), "indent with spaces"),
         (format!("{GOOD}version: 1\n"), "already set on line 2"),
         (GOOD.replace("version: 1", "version: 2"), "reads `version: 1`"),
-        (format!("a0: &a0 x\n{bomb}"), "aliases expand"),
         (GOOD.replace("stdin", "file, paths: [\"*\"]").replace("stdout", "file, path: out"), "endless loop"),
     ] {
         validate(yaml).expect(2).says(message);

@@ -1,6 +1,7 @@
 //! Tests of the real binary, each in a scratch folder. Those in `interop` need servers; `tests/interop/run` runs them.
 
 mod archive;
+mod awkward;
 mod chaos;
 mod config;
 mod conformance;
@@ -17,6 +18,7 @@ mod journal;
 #[cfg(feature = "kafka")]
 mod kafka;
 mod live;
+mod manual;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod reading;

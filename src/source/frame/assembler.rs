@@ -170,7 +170,10 @@ impl Assembler {
             record.extend(taken, cx);
             rest = without_bom(tail);
             if end.is_some() {
-                closed.extend(self.record.take());
+                // A line may have millions, so only those that could matter wait for its end.
+                closed.extend(
+                    self.record.take().filter(|record| cx.rules.may_hold_event(&record.bytes) || record.looks_kept(cx)),
+                );
             }
         }
         for record in closed {

@@ -27,7 +27,7 @@ impl Brackets {
                 continue;
             }
             match byte {
-                b' ' | b'\t' | b'\r' | b'\n' => continue,
+                _ if byte.is_ascii_whitespace() => continue,
                 b'"' => self.in_string = true,
                 b'{' | b'[' => {
                     (self.depth, self.arrays) = (self.depth + 1, self.arrays << 1 | u128::from(byte == b'['))

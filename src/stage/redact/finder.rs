@@ -1,4 +1,4 @@
-//! The state of a search for secrets, and what a find looks like.
+//! The state of a search for secrets.
 
 use std::ops::Range;
 
@@ -6,9 +6,10 @@ use foldhash::HashMap;
 use regex::Regex;
 use ring::hmac;
 
+use super::found::{Found, Hit};
 use super::keys::{self, Class, Key};
 use super::screen::Screen;
-use super::walk::{Found, Scope};
+use super::walk::Scope;
 use super::{Config, Preset, pii, shape};
 use crate::event::Doc;
 use crate::event::path::{self, Path};
@@ -17,16 +18,6 @@ const MOST_CACHED_KEYS: usize = 4096;
 const LONGEST_CACHED_KEY: usize = 128;
 /// How many bytes we look at for each byte of an event, at most, before giving a string up as uninspectable.
 const EFFORT: usize = 64;
-
-/// One secret in some text.
-#[derive(Clone, Debug)]
-pub(super) struct Hit {
-    pub span: Range<usize>,
-    pub rule: &'static str,
-    pub tag: Option<[u8; 8]>,
-    /// Goes on both sides of the replacement, where that must become a JSON string.
-    pub quote: String,
-}
 
 pub(super) struct Finder {
     pub patterns: Vec<Regex>,
@@ -104,16 +95,4 @@ impl Finder {
             self.tag_key.as_ref().and_then(|key| hmac::sign(key, secret.as_bytes()).as_ref().first_chunk().copied());
         Some(Hit { span, rule, tag, quote: String::new() })
     }
-}
-
-/// Sorts hits and joins those that overlap.
-pub(super) fn merge(hits: &mut Vec<Hit>) {
-    hits.sort_by_key(|hit| (hit.span.start, std::cmp::Reverse(hit.span.end)));
-    hits.dedup_by(|later, earlier| {
-        let overlaps = later.span.start < earlier.span.end;
-        if overlaps {
-            earlier.span.end = earlier.span.end.max(later.span.end);
-        }
-        overlaps
-    });
 }

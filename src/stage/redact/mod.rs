@@ -3,6 +3,7 @@
 //! `walk` goes through a document and `text` through a string. Each calls the other, since JSON hides in strings.
 
 mod finder;
+mod found;
 mod keys;
 mod keywords;
 mod pii;
@@ -32,9 +33,11 @@ use crate::event::path::{self, Path};
 use crate::event::text::unescape;
 use crate::event::{Doc, Edits, Event};
 use crate::metrics;
-use finder::{Finder, Hit};
-use walk::{Found, Part};
+use finder::Finder;
+use found::{Found, Hit, Part};
 
+/// A string that still changes in this pass is masked whole, which ends it.
+const PATIENT_PASSES: usize = 4;
 const MOST_PASSES: usize = 8;
 
 #[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
@@ -178,10 +181,13 @@ impl Stage for Redact {
         // A mask can change how the text around it reads, so we go on until nothing more is found. Not so when removing:
         // the next word would then stand in the secret's place.
         let mut paths = Vec::new();
-        for _ in 0..if self.config.replace == Replace::Remove { 1 } else { MOST_PASSES } {
-            let found = self.finder.in_event(&event.doc);
+        for pass in 1..=if self.config.replace == Replace::Remove { 1 } else { MOST_PASSES } {
+            let mut found = self.finder.in_event(&event.doc);
             if found.is_empty() {
                 break;
+            }
+            if pass >= PATIENT_PASSES {
+                found.iter_mut().for_each(|found| found.widen(&event.doc));
             }
             if self.config.mark {
                 paths.extend(self.paths(&event.doc, &found));

@@ -1,6 +1,7 @@
 //! Finds secrets in a document by its keys and its structure.
 
-use super::finder::{Finder, Hit, merge};
+use super::finder::Finder;
+use super::found::{Found, Hit, Part, merge};
 use super::keys::{Class, Key, Role};
 use super::shape;
 use super::text::{Setting, to_raw};
@@ -8,20 +9,6 @@ use crate::event::{Doc, Kind, Value};
 
 pub(super) const BY_KEY: &str = "key";
 const BLUNT_WORDS: [&str; 9] = ["secret", "token", "password", "key", "auth", "cookie", "session", "bearer", "jwt"];
-
-/// Hits in one part of one value. Their spans are in the document's own text, in order and apart.
-pub(super) struct Found {
-    pub position: usize,
-    pub part: Part,
-    pub hits: Vec<Hit>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Part {
-    Whole,
-    Inside,
-    Key { object: usize },
-}
 
 /// The positions that the user's `fields` and `except` pick out, in order.
 #[derive(Clone, Copy, Default)]

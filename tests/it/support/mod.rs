@@ -1,4 +1,5 @@
 mod archive;
+mod awkward;
 mod process;
 mod receiver;
 mod relay;
@@ -13,6 +14,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use archive::*;
+pub use awkward::*;
 pub use process::*;
 pub use receiver::*;
 pub use relay::*;

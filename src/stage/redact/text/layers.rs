@@ -1,7 +1,7 @@
 //! Undoes one layer of percent-encoding, backslash escapes, entities and hidden characters, and maps finds back.
 
 use crate::event::text::{escape_into, is_invisible, unescape_one};
-use crate::stage::redact::finder::Hit;
+use crate::stage::redact::found::Hit;
 
 const ENTITIES: [(&str, char); 7] =
     [("&quot;", '"'), ("&#34;", '"'), ("&#39;", '\''), ("&apos;", '\''), ("&amp;", '&'), ("&lt;", '<'), ("&gt;", '>')];

@@ -11,7 +11,8 @@ mod value;
 
 use std::ops::Range;
 
-use super::finder::{Finder, Hit, merge};
+use super::finder::Finder;
+use super::found::{Hit, UNINSPECTABLE, merge};
 use super::keys::Class;
 use super::walk::Scope;
 use super::{rules, shape};
@@ -21,7 +22,6 @@ pub(super) use layers::to_raw;
 
 /// Encodings inside encodings are followed this far. What lies deeper is masked.
 const MOST_LAYERS: usize = 8;
-const UNINSPECTABLE: &str = "uninspectable";
 
 /// Where a string stands.
 #[derive(Clone, Copy, Default)]
@@ -200,6 +200,9 @@ impl<'a> Scan<'a> {
                         false
                     }
                 };
+                if self.finder.effort == 0 {
+                    return self.hit(0..self.text.len(), UNINSPECTABLE);
+                }
                 if confirmed {
                     self.hit(span, rule.name);
                 }

@@ -1,0 +1,125 @@
+//! What one sidecar costs: file to file, at full speed, at a steady rate, and at rest.
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use crate::support::*;
+use crate::{Cost, cpu_seconds, measure, median, peak_mib, workload};
+
+/// The median of five runs.
+fn file_to_file(log: &Path, keep: &str, events: u64) -> Cost {
+    // Into the page cache, and off the disk's queue.
+    std::io::copy(&mut std::fs::File::open(log).unwrap(), &mut std::io::sink()).unwrap();
+    std::fs::File::open(log).unwrap().sync_all().unwrap();
+    let run = |_| {
+        let scratch = Scratch::new();
+        scratch.pipeline(&format!("{{type: file, paths: [{log:?}], keep: {keep}}}"), &[FILE_SINK], "");
+        let (cost, _) = measure(&scratch, &[BINARY, "run", "p.yaml", "--once"]);
+        let output = BufReader::new(std::fs::File::open(scratch.path("out.ndjson")).unwrap()).lines();
+        assert_eq!(
+            output.filter(|line| !line.as_ref().unwrap().contains(workload::SECRET_MARK)).count() as u64,
+            events
+        );
+        cost
+    };
+    let runs: Vec<Cost> = (0..5).map(run).collect();
+    let middle = |figure: fn(&Cost) -> f64| median(runs.iter().map(figure).collect());
+    Cost { wall: middle(|cost| cost.wall), cpu: middle(|cost| cost.cpu), mib: middle(|cost| cost.mib) }
+}
+
+fn generated(lines: u64, percent: u64) -> (Cost, u64) {
+    let input = Scratch::new();
+    let (log, events) = (input.path("app.log"), workload::write(&input.path("app.log"), lines, percent));
+    let (cost, bytes) = (file_to_file(&log, "{audit: true}", events), log.metadata().unwrap().len());
+    println!("  {lines} lines, {} MB, {events} events: {cost}", bytes / 1_000_000);
+    (cost, bytes)
+}
+
+/// Then ten times as much.
+pub fn at_two_sizes(lines: u64, percent: u64) {
+    println!();
+    let [(small, _), (large, _)] = [lines, 10 * lines].map(|lines| generated(lines, percent));
+    println!("  {:.1} times the CPU, {:.2} times the memory", large.cpu / small.cpu, large.mib / small.mib);
+}
+
+/// `BENCH_LOG`, a file of events of your own, repeated to 150 MB.
+pub fn own_log() {
+    let Ok(path) = std::env::var("BENCH_LOG") else { return println!("set BENCH_LOG to an NDJSON file to run this") };
+    let (input, sample) = (Scratch::new(), std::fs::read_to_string(path).unwrap());
+    let log = sample.repeat(150_000_000 / sample.len() + 1);
+    input.write("app.log", &log);
+    let own = file_to_file(&input.path("app.log"), "all", log.lines().count() as u64);
+    println!("{own}, against");
+    let (dense, bytes) = generated(300_000, 100);
+    println!("  {:.2} times the CPU a byte", (own.cpu / log.len() as f64) / (dense.cpu / bytes as f64));
+}
+
+/// From the app's write until the line can be read in the sink's file, at 1,000 events a second.
+pub fn latency() {
+    const EVENTS: u64 = 20_000;
+    let scratch = Scratch::tailing();
+    scratch.write("out.ndjson", "");
+    let (mut log, mut output) =
+        (scratch.open("app.log"), BufReader::new(std::fs::File::open(scratch.path("out.ndjson")).unwrap()));
+    let (process, began) = (scratch.start(), Instant::now());
+    let writer = std::thread::spawn(move || {
+        let write = |(n, (line, _)): (usize, (String, bool))| {
+            std::thread::sleep(Duration::from_millis(n as u64).saturating_sub(began.elapsed()));
+            let now = Instant::now();
+            log.write_all((line + "\n").as_bytes()).unwrap();
+            now
+        };
+        workload::lines(EVENTS, 100).enumerate().map(write).collect::<Vec<_>>()
+    });
+    let (mut arrivals, mut line) = (Vec::new(), Vec::new());
+    while (arrivals.len() as u64) < EVENTS {
+        assert!(began.elapsed() < Duration::from_secs(120));
+        output.read_until(b'\n', &mut line).unwrap();
+        if line.ends_with(b"\n") {
+            arrivals.push(Instant::now());
+            line.clear();
+        } else {
+            std::thread::sleep(Duration::from_micros(500));
+        }
+    }
+    let mut waits: Vec<_> =
+        arrivals.iter().zip(writer.join().unwrap()).map(|(arrival, written)| *arrival - written).collect();
+    waits.sort();
+    let [half, most, all] = [50, 99, 100].map(|percent| waits[(waits.len() - 1) * percent / 100]);
+    let share = 100.0 * cpu_seconds(&process) / began.elapsed().as_secs_f64();
+    println!(
+        "50% within {half:.1?}, 99% within {most:.1?}, all within {all:.1?}; {share:.1}% of a core, {:.1} MiB",
+        peak_mib(&process)
+    );
+}
+
+/// Half a minute of nothing, after a hundred events.
+pub fn idle() {
+    let scratch = Scratch::tailing();
+    workload::write(&scratch.path("app.log"), 100, 100);
+    let process = scratch.start();
+    scratch.wait_for_output(100);
+    let (before, quiet) = (cpu_seconds(&process), Duration::from_secs(30));
+    std::thread::sleep(quiet);
+    let share = 100.0 * (cpu_seconds(&process) - before) / quiet.as_secs_f64();
+    println!("{share:.3}% of a core, {:.1} MiB", peak_mib(&process));
+}
+
+/// Each awkward event at 1 MB and at 4 MB, and the dearest of them.
+pub fn awkward() {
+    let scratch = Scratch::new();
+    let cost = |event: String| {
+        scratch.write("in", event);
+        measure(&scratch, &["sh", "-c", "exec \"$0\" run < in", BINARY]).0
+    };
+    let pairs = awkward_events(1_000_000).into_iter().zip(awkward_events(4_000_000));
+    let mut costs: Vec<_> = pairs.map(|((name, small), (_, large))| (name, cost(small), cost(large))).collect();
+    costs.sort_by(|one, other| other.2.cpu.total_cmp(&one.2.cpu));
+    println!(
+        "the dearest of {}, with at most {:.0} MiB",
+        costs.len(),
+        costs.iter().map(|one| one.2.mib).fold(0.0, f64::max)
+    );
+    costs.iter().take(5).for_each(|(name, small, large)| println!("  {name}: {small}; four times as large: {large}"));
+}

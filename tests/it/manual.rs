@@ -1,0 +1,93 @@
+//! The commands and links in the README and `docs/`. `config` validates their YAML, and `postgres` runs their SQL.
+
+use std::path::Path;
+
+use regex::Regex;
+
+use crate::support::*;
+use crate::tools::pages;
+
+fn manual() -> String {
+    pages().iter().map(|page| std::fs::read_to_string(page).unwrap()).collect()
+}
+
+fn blocks<'a>(text: &'a str, language: &str) -> Vec<&'a str> {
+    text.split(&format!("```{language}\n")).skip(1).map(|rest| rest.split("```").next().unwrap()).collect()
+}
+
+/// Runs it as a shell would, with `auditflow` on the path.
+fn shell(scratch: &Scratch, line: &str) -> Process {
+    let path = format!("{}:{}", Path::new(BINARY).parent().unwrap().display(), std::env::var("PATH").unwrap());
+    scratch.spawn(scratch.command("sh", &["-c", line]).env("PATH", path))
+}
+
+#[test]
+fn every_command_in_a_block_runs() {
+    let (manual, scratch, root) = (manual(), Scratch::archiving(""), Path::new(env!("CARGO_MANIFEST_DIR")));
+    scratch.archive("{\"audit\":true,\"action\":\"password.change\",\"executionId\":\"run-7\"}\n");
+    scratch.copy_folder(root.join("pipelines"), "pipelines");
+    scratch.write(
+        "pipeline.yaml",
+        "data_dir: other\nsources: {a: {type: stdin}}\nsinks: {b: {type: stdout, inputs: [a]}}",
+    );
+    let _running = scratch.start();
+    let lines: Vec<_> = blocks(&manual, "sh").iter().flat_map(|block| block.lines()).collect();
+    assert!(lines.len() > 12);
+    for line in lines.iter().map(|line| line.split(" #").next().unwrap().trim()) {
+        let stand_ins = [
+            ("cargo run --release --", "auditflow"),
+            ("kubectl exec POD -c auditflow -- ", ""),
+            ("/etc/auditflow/pipeline.yaml", "p.yaml"),
+            ("/var/lib/audit", "trail"),
+            ("audit.pem.pub", "key.pub"),
+            ("node server.js", "true"),
+        ];
+        let line = stand_ins.iter().fold(line.to_owned(), |line, (theirs, ours)| line.replace(theirs, ours));
+        match line.split(' ').collect::<Vec<_>>()[..] {
+            ["auditflow", "ui", ..] => {
+                shell(&scratch, &format!("exec {line} --listen 127.0.0.1:0")).wait_for_log("is on http")
+            }
+            ["auditflow", ..] => drop(shell(&scratch, &line).finish().expect(0)),
+            // This very run; and what `deploy` does with podman and `kubectl kustomize`.
+            ["cargo", "test"] | ["docker", "build", ..] | ["kubectl", "apply", "-k", "deploy"] => {}
+            _ => panic!("no test runs `{line}`"),
+        }
+    }
+    for block in blocks(&manual, "console") {
+        let (line, output) = block.strip_prefix("$ ").unwrap().split_once('\n').unwrap();
+        assert_eq!(shell(&scratch, &line.replace("echo", "printf '%s\\n'")).finish().expect(0).stdout, output);
+    }
+}
+
+#[test]
+fn every_command_and_flag_in_the_text_exists() {
+    let (manual, scratch) = (manual(), Scratch::new());
+    let flags = Regex::new(r"--[a-z][a-z-]*").unwrap();
+    for mention in Regex::new(r"`auditflow ((?:parked )?[a-z\\|]+)([^`]*)`").unwrap().captures_iter(&manual) {
+        let (group, names) = mention[1].split_once(' ').unwrap_or(("", &mention[1]));
+        for name in names.split("\\|") {
+            let arguments: Vec<_> = [group, name, "--help"].into_iter().filter(|word| !word.is_empty()).collect();
+            let help = scratch.run(&arguments, "").expect(0).stdout;
+            flags.find_iter(&mention[2]).for_each(|flag| assert!(help.contains(flag.as_str()), "{}", &mention[0]));
+        }
+    }
+}
+
+#[test]
+fn every_link_leads_somewhere() {
+    let links = Regex::new(r"\]\(([^):#]*)(?:#([^)]*))?\)").unwrap();
+    let slug =
+        |heading: &str| heading.trim_start_matches(['#', ' ']).to_lowercase().replace(['`', ','], "").replace(' ', "-");
+    for page in pages() {
+        for link in links.captures_iter(&std::fs::read_to_string(&page).unwrap()) {
+            let target = if link[1].is_empty() { page.clone() } else { page.with_file_name(&link[1]) };
+            let has = |name: &str| {
+                std::fs::read_to_string(&target)
+                    .unwrap()
+                    .lines()
+                    .any(|line| line.starts_with('#') && slug(line) == name)
+            };
+            assert!(target.exists() && link.get(2).is_none_or(|name| has(name.as_str())), "{} in {page:?}", &link[0]);
+        }
+    }
+}
