@@ -76,6 +76,18 @@ pub static DELIVERY_SECONDS: LazyLock<HistogramVec> = LazyLock::new(|| {
 /// The label values of a metric that has no labels.
 pub const UNLABELLED: &[&str] = &[];
 
+/// For a source that a reload has removed, so that no alert on it goes on for ever.
+pub fn forget_source(name: &str) {
+    let _ = LINES_READ.remove_label_values(&[name]);
+    [&SOURCE_UP, &SOURCE_LAG, &SOURCE_LAG_MESSAGES].iter().for_each(|gauge| drop(gauge.remove_label_values(&[name])));
+}
+
+/// The same, for an archive.
+pub fn forget_archive(name: &str) {
+    [&UNSIGNED, &COPY_PENDING].iter().for_each(|gauge| drop(gauge.remove_label_values(&[name])));
+    [&LAST_ANCHOR, &ANCHOR_INTERVAL].iter().for_each(|gauge| drop(gauge.remove_label_values(&[name])));
+}
+
 pub fn count_gap(gap: &Gap) {
     GAPS.with_label_values(&[gap.component.as_str(), gap.reason]).inc();
 }

@@ -58,13 +58,17 @@ fn expand_text(text: &str, files: &mut Vec<PathBuf>, lenient: bool, faults: &mut
 }
 
 fn resolve(reference: &str, files: &mut Vec<PathBuf>) -> Result<String, String> {
-    if let Some(path) = reference.strip_prefix("file:").filter(|path| !path.starts_with('-')) {
-        files.push(path.into());
-        let bytes = read_file(path.as_ref()).map_err(|error| format!("cannot read {path}: {error}; check the path"))?;
-        let text = String::from_utf8(to_utf8(bytes)).map_err(|_| format!("{path} is not text; save it as UTF-8"))?;
-        return Ok(text.trim_end_matches(['\r', '\n']).to_owned());
-    }
     let (name, default) = reference.split_once(":-").map_or((reference, None), |(name, default)| (name, Some(default)));
+    if let Some(path) = name.strip_prefix("file:") {
+        files.push(path.into());
+        let bytes = match read_file(path.as_ref()) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound && default.is_some() => vec![],
+            read => read.map_err(|error| format!("cannot read {path}: {error}; check the path"))?,
+        };
+        let text = String::from_utf8(to_utf8(bytes)).map_err(|_| format!("{path} is not text; save it as UTF-8"))?;
+        let text = text.trim_end_matches(['\r', '\n']);
+        return Ok(default.filter(|_| text.is_empty()).unwrap_or(text).to_owned());
+    }
     if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
         return Err(
             "write `${NAME}`, `${NAME:-default}` or `${file:PATH}` here, or `$${` for the characters themselves".into(),

@@ -6,6 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 const MOST_BYTES: usize = 3 << 20;
+const MOST_COMMITS: usize = 1024;
 
 #[derive(Clone)]
 pub struct Cached {
@@ -31,10 +32,13 @@ impl Recent {
 
     /// Lets go of what every sink has passed, and of the oldest if there is too much.
     pub fn forget(&mut self, settled: u64) {
-        while let Some(old) =
-            self.commits.pop_front_if(|old| old.start + old.records.len() as u64 <= settled || self.bytes > MOST_BYTES)
-        {
+        while let Some(old) = self.commits.front() {
+            let is_passed = old.start + old.records.len() as u64 <= settled;
+            if !is_passed && self.bytes <= MOST_BYTES && self.commits.len() <= MOST_COMMITS {
+                return;
+            }
             self.bytes -= old.records.len();
+            self.commits.pop_front();
         }
     }
 

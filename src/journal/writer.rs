@@ -123,7 +123,9 @@ impl Writer {
         for (index, commit) in commits.iter_mut().enumerate().filter(|_| self.journal.on_disk) {
             let end = start + commit.bytes.len() as u64;
             let covers = covered..if index + 1 == count { self.end } else { end };
-            state.recent.add(Cached { covers, start, records: std::mem::take(&mut commit.bytes).into() });
+            // Room was reserved before the stages had dropped any events, and must not be kept.
+            let records = std::mem::take(&mut commit.bytes).into_boxed_slice().into();
+            state.recent.add(Cached { covers, start, records });
             (covered, start) = (end, end);
         }
         for slot in &mut state.slots {

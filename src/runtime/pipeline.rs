@@ -115,6 +115,8 @@ impl Pipeline {
             let next = plan.sources.iter().find(|next| next.name == source.link.name);
             if next.is_some() {
                 *lock(&source.wiring) = wiring.clone();
+            } else {
+                crate::metrics::forget_source(&source.link.name);
             }
             match next {
                 Some(next) if source.is_stdin => source.link.set_rules(next.config.rules()),

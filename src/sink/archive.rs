@@ -62,7 +62,7 @@ impl Sink for Archive {
     }
 
     fn tend(&self, journal: &Reader, moment: Moment) -> Result<Option<Duration>, String> {
-        self.with_writer(journal, |writer| {
+        let tended = self.with_writer(journal, |writer| {
             if !matches!(moment, Moment::Busy | Moment::Replaced) {
                 writer.note_caught_up()?;
             }
@@ -77,6 +77,11 @@ impl Sink for Archive {
                 writer.finish_copies(journal)?;
             }
             Ok(Some(next))
-        })
+        });
+        if moment == Moment::Replaced {
+            self.writer.take();
+            crate::metrics::forget_archive(journal.name());
+        }
+        tended
     }
 }

@@ -27,7 +27,7 @@ cgroup_manager = "cgroupfs"
 events_logger = "none"
 """
 APP = r"""
-n=0; say() { echo "{\"audit\":true,\"n\":$n,\"token\":\"$AUDIT_TOKEN-$n\"}"; n=$((n + 1)); }
+n=0; say() { echo "{\"audit\":true,\"n\":$n,\"token\":\"zq7x$n\"}"; n=$((n + 1)); }
 trap 'sleep 1; say; say; say; echo $n >/out/written; exit 0' TERM
 while true; do say; sleep 0.01; done
 """
@@ -71,15 +71,19 @@ def playable(overlay):
     receiver = {"name": "receiver", "image": "auditflow:0.1.0", "args": ["run", "/out/p.yaml"], "volumeMounts": mounts}
     spec["containers"].append(receiver)
     spec["volumes"].append({"name": "out", "hostPath": {"path": str(HERE / "out")}})
-    variables = {"AUDIT_URL": "http://127.0.0.1:8080/", "AUDIT_TOKEN": secrets.token_hex(12)}
+    credentials = {"url": "http://127.0.0.1:8080/", "token": secrets.token_hex(12)}
+    # podman 4.3 mounts a Secret's values still encoded, so a ConfigMap holds them.
+    stand_in = {**kinds["ConfigMap"], "metadata": {"name": "credentials"}, "data": credentials}
+    volume = next(volume for volume in spec["volumes"] if volume.pop("secret", None))
+    volume["configMap"] = {"name": "credentials"}
+    receiver["env"] = [{"name": "AUDIT_TOKEN", "value": credentials["token"]}]
     for container in spec["containers"] + spec.get("initContainers", []):
-        container["env"] = [{"name": name, "value": value} for name, value in variables.items()]
         container["imagePullPolicy"] = "Never"
         # podman turns an HTTP probe into a call of curl, which no image here has.
-        for key in ("envFrom", "ports", "startupProbe", "livenessProbe", "readinessProbe"):
+        for key in ("ports", "startupProbe", "livenessProbe", "readinessProbe"):
             container.pop(key, None)
     pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "p"}, "spec": {**spec, "restartPolicy": "Never"}}
-    return yaml.safe_dump_all([kinds["ConfigMap"], pod]), spec["terminationGracePeriodSeconds"]
+    return yaml.safe_dump_all([kinds["ConfigMap"], stand_in, pod]), spec["terminationGracePeriodSeconds"]
 
 
 def play(overlay):

@@ -95,6 +95,18 @@ fn it_signs_at_shutdown_even_if_another_sink_is_stuck() {
 }
 
 #[test]
+fn what_a_reload_removes_leaves_no_series_to_alert_on() {
+    let scratch = Scratch::archiving("");
+    let process = scratch.start();
+    let has = |series: &str| process.metric(series).is_some();
+    let series = ["archive_last_anchor_timestamp_seconds{component='trail'}", "lines_read_total{component='app'}"];
+    wait_until("they are there", || series.into_iter().all(has));
+    scratch.pipeline(FILE_SOURCE, &[FILE_SINK], "");
+    scratch.write("p.yaml", scratch.read("p.yaml").replace("app:", "other:").replace("[app]", "[other]"));
+    wait_until("they are gone", || !series.into_iter().any(has));
+}
+
+#[test]
 fn a_second_writer_waits() {
     let (scratch, second) = (Scratch::archiving(""), Scratch::archiving(""));
     let first = scratch.start();
@@ -140,7 +152,11 @@ fn retention_takes_old_segments_and_what_remains_verifies() {
     };
     assert_eq!(purged("retention: {period: 1d}"), [0, 0]);
     assert_eq!(purged("retention: {period: 1ms, hold: true}"), [0, 0]);
+    let (oldest, bytes) = (scratch.segments("brief").remove(0), fs::read(&scratch.segments("brief")[0]).unwrap());
     assert_eq!(purged("retention: {period: 1d, channels: {brief: 1ms}}"), [0, 10]);
+    // A removal that was signed and not done is made up for.
+    fs::write(oldest, bytes).unwrap();
+    assert_eq!(purged("retention: {period: 1d}"), [0, 10]);
     assert_eq!(numbers(&scratch.records("brief")), range(10..14));
 
     // Even with every segment gone, the chain goes on from where it was.

@@ -86,7 +86,7 @@ fn a_pipeline_file_may_be_saved_in_any_usual_way() {
 #[test]
 fn variables_are_expanded_once_and_used_exactly() {
     let (scratch, receiver) = (Scratch::new(), Receiver::new());
-    let headers = r#"headers: {a: "${A}", b: "${UNSET:-fallback}", c: "${file:key}", d: "$${A} $5"}"#;
+    let headers = r#"headers: {a: "${A}", b: "${UNSET:-fallback}", c: "${file:key:-unused}", e: "${file:none:-instead}", d: "$${A} $5"}"#;
     scratch.pipeline("{type: stdin}", &[&receiver.sink(headers)], "");
     scratch.write("key", "from a file\r\n");
     let mut process = scratch.spawn(scratch.command(BINARY, &["run", "p.yaml"]).env("A", "pa$$ ${B}: [x] #y"));
@@ -94,8 +94,8 @@ fn variables_are_expanded_once_and_used_exactly() {
     process.finish().expect(0);
     let headers = &receiver.requests()[0].headers;
     assert_eq!(
-        ["a", "b", "c", "d"].map(|name| headers[name].as_str()),
-        ["pa$$ ${B}: [x] #y", "fallback", "from a file", "${A} $5"]
+        ["a", "b", "c", "d", "e"].map(|name| headers[name].as_str()),
+        ["pa$$ ${B}: [x] #y", "fallback", "from a file", "${A} $5", "instead"]
     );
 }
 

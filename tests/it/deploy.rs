@@ -27,8 +27,7 @@ fn every_pipeline_is_strictly_valid() {
     assert_eq!(pipelines.len(), 6);
     let scratch = Scratch::new();
     for file in pipelines {
-        let mut command = scratch.command(BINARY, &["validate", "--strict", file.to_str().unwrap()]);
-        scratch.spawn(command.env("AUDIT_URL", "").env("AUDIT_TOKEN", "")).finish().expect(0);
+        scratch.run(&["validate", "--strict", file.to_str().unwrap()], "").expect(0);
     }
 }
 
@@ -55,8 +54,7 @@ fn every_overlay_renders_and_is_valid() {
             tool(&scratch, "kubectl", &["kustomize", deploy("kubernetes/overlays").join(overlay).to_str().unwrap()]);
         scratch.write("all.yaml", &rendered);
         assert!(!tool(&scratch, "kubernetes-validate", &["--strict", "all.yaml"]).contains("WARN"));
-        // The Secret's name gains a hash, which every reference to it must follow.
-        assert!(rendered.contains("- secretRef:\n            name: auditflow-"), "{rendered}");
+        assert!(rendered.contains("secretName: auditflow\n"), "{rendered}");
         scratch.write("all.yaml", rendered.replace("livenessProbe", "livenesProbe"));
         scratch.spawn(&mut scratch.command("kubernetes-validate", &["--strict", "all.yaml"])).finish().expect(1);
     }

@@ -2,11 +2,8 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 configMapGenerator:
-  - name: auditflow
-    files: [pipeline.yaml]
-    # auditflow reloads it, so a change need not restart the app.
-    options: {disableNameSuffixHash: true}
+  - {name: auditflow, files: [pipeline.yaml]}
 secretGenerator:
-  # Variables are read at start, so this name has a hash, and a change replaces the pods.
-  - name: auditflow
-    envs: [credentials.env]
+  - {name: auditflow, envs: [credentials.env]}
+# auditflow reloads both. A new name would replace the pods, and their backlog would go with them.
+generatorOptions: {disableNameSuffixHash: true}

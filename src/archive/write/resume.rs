@@ -60,6 +60,8 @@ pub fn claim(settings: &Settings) -> io::Result<File> {
     let dir = &settings.config.dir;
     let anchors = dir.join(layout::ANCHORS);
     settings.access.create_folder(&anchors).and_then(|()| sync_name(&anchors)).map_err(about(&anchors))?;
+    // After a kill, the newest anchor's name may be only in the page cache, and we are about to act on it.
+    File::open(&anchors).and_then(|folder| folder.sync_all()).map_err(about(&anchors))?;
     let lock = sync_name(dir).and_then(|()| File::open(dir)).map_err(about(dir))?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),

@@ -59,10 +59,21 @@ impl Ledger {
     /// Ages come from signed anchors that lead to `newest`, never from a file's or an event's own time.
     pub fn read(retention: &Retention, dir: &Path, newest: Option<&Anchor>) -> io::Result<Self> {
         let mut ledger = Self { retention: retention.clone(), closed: BTreeMap::new() };
-        let found = anchor::walk(dir, None, |anchor| ledger.note(anchor))?;
+        let mut purged = Vec::new();
+        let found = anchor::walk(dir, None, |anchor| {
+            ledger.note(anchor);
+            purged.extend(
+                anchor
+                    .segment
+                    .filter(|_| anchor.kind == Kind::Purge)
+                    .map(|gone| (dir.join(&anchor.channel), gone.first)),
+            );
+        })?;
         if found.map(|found| found.digest) != newest.map(|newest| newest.digest) {
             return Err(io::Error::other("the anchors changed while they were read"));
         }
+        // A hold may have come between a purge's anchor and its removal. Purging on past that segment would leave a hole.
+        purged.iter().try_for_each(|(folder, first)| remove(folder, *first))?;
         Ok(ledger)
     }
 

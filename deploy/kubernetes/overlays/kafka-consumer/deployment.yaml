@@ -21,8 +21,6 @@ spec:
         - name: auditflow
           image: auditflow:0.1.0
           args: [run, /etc/auditflow/pipeline.yaml]
-          envFrom:
-            - secretRef: {name: auditflow}
           ports:
             - {name: auditflow, containerPort: 9598}
           startupProbe:
@@ -45,8 +43,10 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: auditflow-pipeline, mountPath: /etc/auditflow, readOnly: true}
+            - {name: auditflow-secrets, mountPath: /etc/auditflow-secrets, readOnly: true}
             - {name: auditflow-data, mountPath: /var/lib/auditflow}
       volumes:
         - {name: auditflow-pipeline, configMap: {name: auditflow}}
+        - {name: auditflow-secrets, secret: {secretName: auditflow, optional: false}}
         # Offsets are committed only after delivery, so only dead letters are lost with it.
         - {name: auditflow-data, emptyDir: {sizeLimit: 1Gi}}

@@ -22,8 +22,6 @@ spec:
         - name: auditflow
           image: auditflow:0.1.0
           args: [run, /etc/auditflow/pipeline.yaml]
-          envFrom:
-            - secretRef: {name: auditflow}
           ports:
             - {name: auditflow, containerPort: 9598}
           startupProbe:
@@ -46,10 +44,12 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: auditflow-pipeline, mountPath: /etc/auditflow, readOnly: true}
+            - {name: auditflow-secrets, mountPath: /etc/auditflow-secrets, readOnly: true}
             - {name: auditflow-data, mountPath: /var/lib/auditflow}
             - {name: pod-logs, mountPath: /var/log/pods, readOnly: true}
       volumes:
         - {name: auditflow-pipeline, configMap: {name: auditflow}}
+        - {name: auditflow-secrets, secret: {secretName: auditflow, optional: false}}
         # On the node, so that positions and the backlog outlive the pod.
         - {name: auditflow-data, hostPath: {path: /var/lib/auditflow, type: DirectoryOrCreate}}
         - {name: pod-logs, hostPath: {path: /var/log/pods, type: Directory}}

@@ -23,8 +23,6 @@ spec:
           image: auditflow:0.1.0
           args: [run, /etc/auditflow/pipeline.yaml]
           restartPolicy: Always
-          envFrom:
-            - secretRef: {name: auditflow}
           ports:
             - {name: auditflow, containerPort: 9598}
           startupProbe:
@@ -47,6 +45,7 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: auditflow-pipeline, mountPath: /etc/auditflow, readOnly: true}
+            - {name: auditflow-secrets, mountPath: /etc/auditflow-secrets, readOnly: true}
             - {name: auditflow-data, mountPath: /var/lib/auditflow}
             - {name: app-logs, mountPath: /var/log/app, readOnly: true}
       containers:
@@ -69,6 +68,7 @@ spec:
             - {name: app-logs, mountPath: /var/log/app}
       volumes:
         - {name: auditflow-pipeline, configMap: {name: auditflow}}
+        - {name: auditflow-secrets, secret: {secretName: auditflow, optional: false}}
         # It outlives a container, but not the pod. What a sink has not taken by then is lost; a claim would keep it.
         - {name: auditflow-data, emptyDir: {sizeLimit: 1Gi}}
         - {name: app-logs, emptyDir: {}}

@@ -42,8 +42,6 @@ spec:
             - |
               trap exit TERM
               while echo '{"audit":true,"action":"auth.login","password":"hunter2"}'; do sleep 5; done
-          envFrom:
-            - secretRef: {name: auditflow}
           ports:
             - {name: auditflow, containerPort: 9598}
           startupProbe:
@@ -67,10 +65,12 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: auditflow-pipeline, mountPath: /etc/auditflow, readOnly: true}
+            - {name: auditflow-secrets, mountPath: /etc/auditflow-secrets, readOnly: true}
             - {name: auditflow-data, mountPath: /var/lib/auditflow}
             - {name: auditflow-binary, mountPath: /opt/auditflow, readOnly: true}
       volumes:
         - {name: auditflow-pipeline, configMap: {name: auditflow}}
+        - {name: auditflow-secrets, secret: {secretName: auditflow, optional: false}}
         # It outlives a container, but not the pod. What a sink has not taken by then is lost; a claim would keep it.
         - {name: auditflow-data, emptyDir: {sizeLimit: 1Gi}}
         - {name: auditflow-binary, emptyDir: {}}

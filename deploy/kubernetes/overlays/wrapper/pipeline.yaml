@@ -15,6 +15,6 @@ sinks:
   siem:
     type: webhook
     inputs: [scrub]
-    url: "${AUDIT_URL:-https://siem.invalid/audit}"
-    headers: {authorization: "Bearer ${AUDIT_TOKEN:-}"}
+    url: "${file:/etc/auditflow-secrets/url:-https://siem.invalid/audit}"
+    headers: {authorization: "Bearer ${file:/etc/auditflow-secrets/token:-}"}
     batch: {format: ndjson}
