@@ -16,6 +16,7 @@ use support::*;
 const BENCHMARKS: &[(&str, fn())] = &[
     ("mixed", || sidecar::at_two_sizes(1_000_000, 5)),
     ("dense", || sidecar::at_two_sizes(300_000, 100)),
+    ("cold", sidecar::cold),
     ("own-log", sidecar::own_log),
     ("latency", sidecar::latency),
     ("idle", sidecar::idle),

@@ -43,6 +43,20 @@ pub fn at_two_sizes(lines: u64, percent: u64) {
     println!("  {:.1} times the CPU, {:.2} times the memory", large.cpu / small.cpu, large.mib / small.mib);
 }
 
+/// `mixed`, with the log on the disk and not in the page cache.
+pub fn cold() {
+    let scratch = Scratch::tailing();
+    let events = workload::write(&scratch.path("app.log"), 1_000_000, 5);
+    scratch.open("app.log").sync_all().unwrap();
+    rustix::fs::fadvise(scratch.open("app.log"), 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    let (cost, _) = measure(&scratch, &[BINARY, "run", "p.yaml", "--once"]);
+    assert_eq!(scratch.output().len() as u64, events);
+    println!(
+        "{cost}; left in the cache:{}",
+        measure(&scratch, &["fincore", "-n", "-o", "RES", "app.log"]).1.trim_end()
+    );
+}
+
 /// `BENCH_LOG`, a file of events of your own, repeated to 150 MB.
 pub fn own_log() {
     let Ok(path) = std::env::var("BENCH_LOG") else { return println!("set BENCH_LOG to an NDJSON file to run this") };

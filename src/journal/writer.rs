@@ -4,6 +4,8 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use super::recent::Cached;
 use super::record::{self, Positions};
 use super::state::{Segment, State, Tally, segment_name};
@@ -124,7 +126,9 @@ impl Writer {
             let end = start + commit.bytes.len() as u64;
             let covers = covered..if index + 1 == count { self.end } else { end };
             // Room was reserved before the stages had dropped any events, and must not be kept.
-            let records = std::mem::take(&mut commit.bytes).into_boxed_slice().into();
+            let bytes = std::mem::take(&mut commit.bytes);
+            let records =
+                if bytes.capacity() > 2 * bytes.len() { Bytes::copy_from_slice(&bytes) } else { bytes.into() };
             state.recent.add(Cached { covers, start, records });
             (covered, start) = (end, end);
         }

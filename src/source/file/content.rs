@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use serde::{Deserialize, Serialize};
 
+use super::footprint::Footprint;
 use super::listing::Identity;
 use crate::source::decode::{Decoder, is_encoded};
 
@@ -29,6 +30,7 @@ pub(super) struct Content {
     decoding: Option<Decoding>,
     /// The first bytes have been seen, so `decoding` is right.
     judged: bool,
+    footprint: Footprint,
 }
 
 #[derive(Default)]
@@ -56,7 +58,7 @@ impl Content {
             return Err(ErrorKind::NotFound.into());
         }
         OPEN.fetch_add(1, Ordering::Relaxed);
-        Ok(Self { file, decoding: None, judged: false })
+        Ok(Self { file, decoding: None, judged: false, footprint: Footprint::default() })
     }
 
     pub fn metadata(&self) -> io::Result<Metadata> {
@@ -89,6 +91,13 @@ impl Content {
             None if !self.judged => Ok(0),
             Some(decoding) => decoding.read_at(&self.file, offset, buffer),
             None => fill(&self.file, offset, buffer),
+        }
+    }
+
+    /// Says that the text before `offset` has been dealt with.
+    pub fn note_progress(&mut self, offset: u64) {
+        if !self.is_encoded() {
+            self.footprint.note_read(&self.file, offset);
         }
     }
 

@@ -263,6 +263,7 @@ impl Generation {
         let preview = self.preview.take().filter(|_| self.saved.live);
         let content = self.open()?;
         let stamp = Stamp::of(&content.metadata()?);
+        content.note_progress(start);
         let read = content.read_at(start, buffer)?;
         if let Some((preview, _)) = preview
             && !preview.matches(content)?

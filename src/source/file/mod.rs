@@ -3,6 +3,7 @@
 
 mod content;
 mod family;
+mod footprint;
 mod generation;
 mod listing;
 mod names;

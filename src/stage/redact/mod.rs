@@ -192,7 +192,13 @@ impl Stage for Redact {
             if self.config.mark {
                 paths.extend(self.paths(&event.doc, &found));
             }
+            let stands_alone =
+                |found: &Found| found.part == Part::Whole && event.doc.at(found.position).key_span().is_some();
+            let is_final = found.iter().all(stands_alone);
             event.apply(self.edits(&event.doc, &found));
+            if is_final {
+                break;
+            }
         }
         if !paths.is_empty() {
             event.doc = Arc::new(event.doc.marked("_redacted", &paths));
