@@ -63,7 +63,8 @@ pub fn own_log() {
     let (input, sample) = (Scratch::new(), std::fs::read_to_string(path).unwrap());
     let log = sample.repeat(150_000_000 / sample.len() + 1);
     input.write("app.log", &log);
-    let own = file_to_file(&input.path("app.log"), "all", log.lines().count() as u64);
+    let own =
+        file_to_file(&input.path("app.log"), "all", log.lines().filter(|line| line.starts_with('{')).count() as u64);
     println!("{own}, against");
     let (dense, bytes) = generated(300_000, 100);
     println!("  {:.2} times the CPU a byte", (own.cpu / log.len() as f64) / (dense.cpu / bytes as f64));

@@ -1,6 +1,7 @@
 //! The journal: one checksummed, append-only log of redacted events, with a cursor for each sink. A batch's events
 //! and the source positions that they came from are committed together, so a crash neither loses nor repeats intake.
 
+mod buffer;
 mod cursor;
 mod entry;
 pub mod parked;
@@ -25,6 +26,7 @@ use crate::common::lock;
 use crate::common::units::{KIB, MIB};
 use crate::event::{Event, Id};
 use crate::metrics;
+use buffer::Buffer;
 use cursor::CursorFiles;
 pub use entry::Entry;
 pub use reader::Reader;
@@ -51,7 +53,7 @@ pub enum Origin {
 /// A batch, encoded by the thread that made it.
 pub struct Commit {
     origin: Origin,
-    bytes: Vec<u8>,
+    bytes: Buffer,
     tally: Tally,
     /// Where the closing record's payload starts.
     positions_at: usize,
@@ -62,11 +64,19 @@ pub struct Commit {
 
 impl Commit {
     pub fn new(origin: Origin) -> Self {
-        Self { origin, bytes: Vec::new(), tally: Tally::default(), positions_at: 0, unparks: false, on_durable: None }
+        Self {
+            origin,
+            bytes: Buffer::default(),
+            tally: Tally::default(),
+            positions_at: 0,
+            unparks: false,
+            on_durable: None,
+        }
     }
 
+    /// Call it before the first event.
     pub fn reserve(&mut self, events: usize, text_bytes: usize) {
-        self.bytes.reserve(text_bytes + events * 64 + 1024);
+        self.bytes = Buffer::with_capacity(text_bytes + events * 64 + 1024);
     }
 
     pub fn push(&mut self, event: &Event, tags: &[Tag]) {
@@ -251,9 +261,8 @@ impl Journal {
     }
 }
 
-/// The queue takes more than makes a group, so that a slow sync does not stop the sources.
 fn has_room(state: &State) -> bool {
-    (state.queued_bytes as u64) < state.share(2 * MIB) || state.closing
+    (state.queued_bytes as u64) < state.share(MIB) || state.closing
 }
 
 fn is_clear(slot: &Slot, state: &State) -> bool {

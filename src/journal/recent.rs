@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-const MOST_BYTES: usize = 3 << 20;
+const MOST_BYTES: usize = 2 << 20;
 const MOST_COMMITS: usize = 1024;
 
 #[derive(Clone)]

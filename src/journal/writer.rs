@@ -18,8 +18,6 @@ use crate::metrics;
 const LARGEST_SEGMENT: u64 = 8 * MIB;
 /// Under steady load, commits gather this long. A sync costs more CPU than a thousand events do.
 const GATHER: Duration = Duration::from_millis(15);
-/// Or until there is this much.
-const GROUP: u64 = MIB;
 const RETRY: Duration = Duration::from_millis(100);
 /// Space that we hold, to let go of on a full disk. Freeing a segment takes starting a new one.
 const RESERVE: &str = "journal/reserve";
@@ -83,9 +81,9 @@ impl Writer {
         let gather =
             if self.journal.on_disk { GATHER.saturating_sub(self.written_at.elapsed()) } else { Duration::ZERO };
         let is_awaited = |state: &State| state.queue.iter().any(|commit| commit.on_durable.is_some());
-        let mut state = self.journal.wait_until(Some(gather), |state| {
-            state.queued_bytes as u64 >= state.share(GROUP) || state.closing || is_awaited(state)
-        });
+        let mut state = self
+            .journal
+            .wait_until(Some(gather), |state| !super::has_room(state) || state.closing || is_awaited(state));
         if state.closing && state.queue.is_empty() {
             return None;
         }
@@ -127,8 +125,11 @@ impl Writer {
             let covers = covered..if index + 1 == count { self.end } else { end };
             // Room was reserved before the stages had dropped any events, and must not be kept.
             let bytes = std::mem::take(&mut commit.bytes);
-            let records =
-                if bytes.capacity() > 2 * bytes.len() { Bytes::copy_from_slice(&bytes) } else { bytes.into() };
+            let records = if bytes.capacity() > 2 * bytes.len() {
+                Bytes::copy_from_slice(&bytes)
+            } else {
+                Bytes::from_owner(bytes)
+            };
             state.recent.add(Cached { covers, start, records });
             (covered, start) = (end, end);
         }

@@ -53,15 +53,8 @@ impl Failure {
 
 /// Returns the exit status.
 pub fn run(options: &Options) -> Result<u8, Failure> {
-    keep_freed_memory();
     let runtime = crate::common::runtime().map_err(Failure::failed)?;
     runtime.block_on(start(options))
-}
-
-/// glibc hands freed memory back to the kernel once there is twice as much as the largest block that was ever freed.
-/// With only small blocks, each batch would pay for its pages anew. This one is never touched, so it costs nothing.
-fn keep_freed_memory() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(2 << 20)));
 }
 
 async fn start(options: &Options) -> Result<u8, Failure> {

@@ -195,7 +195,7 @@ impl FileSink {
 
 impl Sink for FileSink {
     fn limits(&self) -> Limits {
-        Limits { events: 8192, bytes: 2 << 20 }
+        Limits { events: 8192, bytes: 1 << 20 }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply> {
