@@ -149,7 +149,7 @@ async function checkChain() {
   try {
     /** @type {{archives: Check[], unsealed: number}} */
     const { archives, unsealed } = await ask("verify", {});
-    const plain = unsealed > 0 ? [`Nothing can be proved about ${count(unsealed, "path")} outside a whole archive.`] : [];
+    const plain = unsealed ? [`Nothing can be proved about ${count(unsealed, "path")} outside a whole archive.`] : [];
     const lines = [...archives.flatMap(describe), ...plain];
     const channels = archives.flatMap(({ proof }) => Object.values(proof?.channels ?? {}));
     const unsigned = channels.reduce((sum, channel) => sum + channel.unsigned, 0);
