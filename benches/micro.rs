@@ -85,8 +85,7 @@ fn journal_round(events: &[Event]) {
     let journal = Journal::open(Arc::new(journal::storage::Memory::default()), false, 1 << 30, &["s".into()]).unwrap();
     let tags = [Tag::of("s")];
     for batch in events.chunks(500) {
-        let mut commit = Commit::new(Origin::Stored);
-        commit.reserve(batch.len(), batch.iter().map(|event| event.doc.text().len()).sum());
+        let mut commit = Commit::with_room(Origin::Stored, batch.iter().map(|event| event.doc.text().len()), 1);
         batch.iter().for_each(|event| commit.push(event, &tags));
         journal.append(commit, "app", vec![]);
     }

@@ -16,7 +16,8 @@ static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 pub struct Buffer(Vec<u8>);
 
 impl Buffer {
-    pub fn with_capacity(wanted: usize) -> Self {
+    pub fn with_capacity(needed: usize, likely: usize) -> Self {
+        let wanted = needed.max(likely.min(SIZE));
         Self(match (SIZE / 2..=SIZE).contains(&wanted) {
             true => lock(&SPARE).pop().unwrap_or_else(|| Vec::with_capacity(SIZE)),
             false => Vec::with_capacity(wanted),

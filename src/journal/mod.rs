@@ -74,9 +74,10 @@ impl Commit {
         }
     }
 
-    /// Call it before the first event.
-    pub fn reserve(&mut self, events: usize, text_bytes: usize) {
-        self.bytes = Buffer::with_capacity(text_bytes + events * 64 + 1024);
+    /// With room for events of these lengths, which are about one of `parts` equal parts of it.
+    pub fn with_room(origin: Origin, lengths: impl Iterator<Item = usize>, parts: usize) -> Self {
+        let part: usize = lengths.map(|length| length + 64).sum();
+        Self { bytes: Buffer::with_capacity(part + 1024, part * parts + 1024), ..Self::new(origin) }
     }
 
     pub fn push(&mut self, event: &Event, tags: &[Tag]) {
@@ -88,6 +89,10 @@ impl Commit {
         record::draft(&mut self.bytes, kind, |out| StoredEvent::write(out, id, received, tags, text));
         tags.iter().for_each(|tag| self.tally.add(*tag, 1, text.len() as u64));
         self.tally.saw(received);
+    }
+
+    fn is_urgent(&self) -> bool {
+        self.on_durable.is_some() || self.unparks
     }
 
     fn positions(&self) -> &[u8] {
@@ -177,8 +182,13 @@ impl Journal {
         let mut state = self.wait_until(None, |state| has_room(state) || commit.unparks);
         record::apply_positions(&mut state.positions, commit.positions());
         state.queued_bytes += commit.bytes.len();
+        // Waking the writer costs as much as a dozen events do, so one that is gathering is left to it.
+        let is_news = state.queue.is_empty() || commit.is_urgent() || has_group(&state);
         state.queue.push(commit);
-        self.changed.notify_all();
+        drop(state);
+        if is_news {
+            self.changed.notify_all();
+        }
     }
 
     pub fn positions(&self, source: &str) -> Vec<(String, Vec<u8>)> {
@@ -261,8 +271,14 @@ impl Journal {
     }
 }
 
+/// Whether enough is queued to be worth a sync at once.
+fn has_group(state: &State) -> bool {
+    state.queued_bytes as u64 >= state.share(MIB)
+}
+
+/// The queue takes more than makes a group, so that a slow sync does not stop the sources.
 fn has_room(state: &State) -> bool {
-    (state.queued_bytes as u64) < state.share(MIB) || state.closing
+    (state.queued_bytes as u64) < state.share(3 * MIB / 2) || state.closing
 }
 
 fn is_clear(slot: &Slot, state: &State) -> bool {

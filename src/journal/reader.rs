@@ -195,6 +195,8 @@ impl Reader {
     fn read_cached(&mut self, cached: &Cached, mut events: usize, mut bytes: usize, take: &mut dyn FnMut(Entry)) {
         let Cached { covers, start, records } = cached;
         let (mut at, mut found) = ((self.next.saturating_sub(*start) as usize).min(records.len()), Vec::new());
+        // Each header says where the next one is, so the CPU would fetch them one by one. It runs ahead of a sweep.
+        std::hint::black_box(records[at..].iter().take(bytes).step_by(64).fold(0, |sum, byte| sum ^ byte));
         while let Some((kind, length)) = record::header(&records[at..]).filter(|_| events > 0 && bytes > 0) {
             let event = self.own_event(kind, &records[at + record::HEADER..at + length]);
             at += length;

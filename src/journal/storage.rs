@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSlice};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -27,6 +27,13 @@ pub trait Storage: Send + Sync {
 pub trait File: Send + Sync {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Writes `parts` end to end.
+    fn write_parts_at(&self, mut offset: u64, parts: &mut [IoSlice]) -> io::Result<()> {
+        parts.iter().try_for_each(|part| {
+            offset += part.len() as u64;
+            self.write_at(offset - part.len() as u64, part)
+        })
+    }
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 }
@@ -161,6 +168,19 @@ impl File for fs::File {
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.write_all_at(bytes, offset)
+    }
+
+    /// The kernel gives one large write fewer and larger pages than it gives many small ones.
+    fn write_parts_at(&self, mut offset: u64, mut parts: &mut [IoSlice]) -> io::Result<()> {
+        while !parts.is_empty() {
+            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, parts, offset))?;
+            if written == 0 {
+                return Err(ErrorKind::WriteZero.into());
+            }
+            offset += written as u64;
+            IoSlice::advance_slices(&mut parts, written);
+        }
+        Ok(())
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {

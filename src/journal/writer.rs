@@ -1,6 +1,6 @@
 //! The thread that owns the journal's end. Whatever queued up during one sync goes out with the next.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -80,10 +80,10 @@ impl Writer {
         drop(self.journal.wait_until(None, |state| !state.queue.is_empty() || state.can_reclaim() || state.closing));
         let gather =
             if self.journal.on_disk { GATHER.saturating_sub(self.written_at.elapsed()) } else { Duration::ZERO };
-        let is_awaited = |state: &State| state.queue.iter().any(|commit| commit.on_durable.is_some());
+        let is_awaited = |state: &State| state.queue.iter().any(Commit::is_urgent);
         let mut state = self
             .journal
-            .wait_until(Some(gather), |state| !super::has_room(state) || state.closing || is_awaited(state));
+            .wait_until(Some(gather), |state| super::has_group(state) || state.closing || is_awaited(state));
         if state.closing && state.queue.is_empty() {
             return None;
         }
@@ -156,16 +156,13 @@ impl Writer {
             _ => self.roll()?,
         };
         let start = self.end - self.base;
-        let mut offset = start;
-        let written = commits.iter().try_for_each(|commit| {
-            offset += commit.bytes.len() as u64;
-            file.write_at(offset - commit.bytes.len() as u64, &commit.bytes)
-        });
-        if let Err(error) = written.and_then(|()| file.sync()) {
+        let mut parts: Vec<_> = commits.iter().map(|commit| IoSlice::new(&commit.bytes)).collect();
+        let end = start + parts.iter().map(|part| part.len() as u64).sum::<u64>();
+        if let Err(error) = file.write_parts_at(start, &mut parts).and_then(|()| file.sync()) {
             let _ = file.truncate(start);
             return Err(error);
         }
-        self.end = self.base + mark_synced(&*file, offset);
+        self.end = self.base + mark_synced(&*file, end);
         self.written_at = Instant::now();
         self.keep_reserve();
         Ok(self.base + start)

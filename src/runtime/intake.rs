@@ -66,10 +66,8 @@ impl Wiring {
         }
     }
 
-    fn process(&self, source: &str, entries: Vec<Entry>, commit: &mut Commit) {
+    fn process(&self, source: &str, entries: impl Iterator<Item = Entry>, commit: &mut Commit) {
         let Some((readers, reach)) = self.sources.get(source) else { return };
-        let length = |(Entry::Event(event) | Entry::Gap(event)): &Entry| event.doc.text().len();
-        commit.reserve(entries.len(), entries.iter().map(length).sum());
         let (taps, mut tags, mut passed) = (self.taps.current(), Vec::new(), vec![0; self.passed.len()]);
         let mut push = |event: &Event, sinks: SinkSet| {
             tags.clear();
@@ -112,11 +110,20 @@ pub struct SourceIntake {
 }
 
 impl Intake for SourceIntake {
-    fn submit(&self, batch: Batch, origin: Origin) {
-        let mut commit = Commit::new(origin);
-        commit.on_durable = batch.on_durable;
+    fn stage(&self, batch: &mut Batch, origin: Origin, parts: usize) {
+        if batch.entries.is_empty() {
+            return;
+        }
+        let lengths = batch.entries.iter().map(|(Entry::Event(event) | Entry::Gap(event))| event.doc.text().len());
+        let commit = batch.staged.get_or_insert_with(|| Commit::with_room(origin, lengths, parts));
         let wiring = lock(&self.wiring).clone();
-        wiring.process(&self.source, batch.entries, &mut commit);
+        wiring.process(&self.source, batch.entries.drain(..), commit);
+    }
+
+    fn submit(&self, mut batch: Batch, origin: Origin) {
+        self.stage(&mut batch, origin, 1);
+        let mut commit = batch.staged.unwrap_or_else(|| Commit::new(origin));
+        commit.on_durable = batch.on_durable;
         self.journal.append(commit, &self.source, batch.positions);
     }
 

@@ -11,7 +11,7 @@ use prometheus::IntCounter;
 use super::frame::{Item, Output, Rules};
 use crate::common::lock;
 use crate::event::{Event, Gap, Id};
-use crate::journal::{Origin, Position};
+use crate::journal::{Commit, Origin, Position};
 use crate::metrics;
 
 pub enum Entry {
@@ -24,13 +24,17 @@ pub enum Entry {
 #[derive(Default)]
 pub struct Batch {
     pub entries: Vec<Entry>,
+    /// What the stages have made of earlier entries.
+    pub staged: Option<Commit>,
     pub positions: Vec<Position>,
     /// Called once the batch is in the journal, with an address that it lies before.
     pub on_durable: Option<Box<dyn FnOnce(u64) + Send>>,
 }
 
 pub trait Intake: Send + Sync {
-    /// Runs the stages and queues the result for the journal, waiting while the queue is full.
+    /// Runs the stages on the entries so far, which are about one of `parts` equal parts of the batch.
+    fn stage(&self, batch: &mut Batch, origin: Origin, parts: usize);
+    /// Runs the stages on the rest and queues the result for the journal, waiting while the queue is full.
     fn submit(&self, batch: Batch, origin: Origin);
     /// Waits up to `patience` until `submit` would not wait.
     fn has_room(&self, patience: Duration) -> bool;
@@ -170,7 +174,7 @@ impl Link {
 
 impl Batch {
     pub fn is_empty(&self) -> bool {
-        self.entries.is_empty() && self.positions.is_empty()
+        self.entries.is_empty() && self.staged.is_none() && self.positions.is_empty()
     }
 
     pub fn push_gap(&mut self, gap: Gap, id: Id) {

@@ -68,7 +68,6 @@ impl Family {
             }
         }
         self.release_carried();
-        session.collect(&self.generations[index]);
         session.commit(&mut self.generations);
         true
     }
@@ -104,8 +103,8 @@ impl Family {
             generation.saved.carried = carried.is_some();
             generation.restore(carried, session.link, &mut session.buffer)?;
         }
-        let (generation, size) = (&mut self.generations[index], session.read_size());
-        if generation.is_lost() { Ok(()) } else { generation.read(&mut session.buffer[..size], &mut session.found) }
+        let generation = &mut self.generations[index];
+        if generation.is_lost() { Ok(()) } else { session.read(generation) }
     }
 
     /// Takes the container-log lines that the generation before `index` left open.

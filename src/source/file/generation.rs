@@ -256,8 +256,8 @@ impl Generation {
         Ok(())
     }
 
-    /// Frames the next stretch of the file, or finds that there is none.
-    pub fn read(&mut self, buffer: &mut [u8], found: &mut Output) -> io::Result<()> {
+    /// The next stretch of the file, if there is any. It counts as read, so it must be framed.
+    pub fn read<'a>(&mut self, buffer: &'a mut [u8]) -> io::Result<&'a [u8]> {
         let mut print = self.saved.print.clone();
         let start = print.window_start();
         let preview = self.preview.take().filter(|_| self.saved.live);
@@ -268,17 +268,16 @@ impl Generation {
         if let Some((preview, _)) = preview
             && !preview.matches(content)?
         {
-            return Ok(());
+            return Ok(&[]);
         }
         let encoded = content.is_encoded();
         let intact = encoded || print.head_matches(content)?;
         let Some(new) = print.new_part(&buffer[..read]).filter(|_| intact && stamp.size >= self.saved.seen) else {
             self.lose("truncated");
-            return Ok(());
+            return Ok(&[]);
         };
         self.note(stamp);
-        if let (Some(framer), false) = (&mut self.framer, new.is_empty()) {
-            framer.feed(new, found);
+        if !new.is_empty() {
             print.advance(start, &buffer[..read]);
             (self.saved.print, self.saved.read_at, self.saved.done) = (print, now_nanos(), None);
             (self.last_change, self.settled, self.unsaved) = (Instant::now(), false, true);
@@ -290,7 +289,7 @@ impl Generation {
         if all_read && !self.saved.live && self.saved.done != Some(stamp) {
             (self.saved.done, self.unsaved) = (Some(stamp), true);
         }
-        Ok(())
+        Ok(new)
     }
 
     pub fn push_gap(&self, reason: &'static str, offset: u64, bytes: u64, link: &Link, batch: &mut Batch) {

@@ -1,6 +1,7 @@
 //! What all of one source's files share: the read buffer, the batch being filled, and what has been reported.
 
 use std::collections::HashSet;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -17,13 +18,15 @@ use crate::source::intake::{Batch, Link};
 
 /// Positions that moved only past other lines are stored this seldom, since each commit costs a sync.
 const LAZY_SAVE: Duration = Duration::from_secs(1);
+/// Little enough that its events stay in the CPU's cache all the way through the stages.
+const SLICE: usize = 32 << 10;
 const MOST_REPORTED: usize = 10_000;
 
 pub(super) struct Session<'a> {
     pub link: &'a Link,
     pub config: &'a Config,
     pub buffer: Vec<u8>,
-    pub found: Output,
+    found: Output,
     pub batch: Batch,
     /// How many logs may stay open.
     pub descriptors: usize,
@@ -66,8 +69,30 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// Takes the next stretch of `generation` through its framer and the stages.
+    pub fn read(&mut self, generation: &mut Generation) -> io::Result<()> {
+        // Less than the whole buffer when the journal has little room.
+        let size = self.buffer.len().min(WINDOW + self.link.intake.read_size());
+        let mut buffer = std::mem::take(&mut self.buffer);
+        let result = generation.read(&mut buffer[..size]).map(|text| self.take_in(text, generation));
+        self.buffer = buffer;
+        result
+    }
+
+    fn take_in(&mut self, mut text: &[u8], generation: &mut Generation) {
+        while let (Some(framer), false) = (&mut generation.framer, text.is_empty()) {
+            let parts = text.len().div_ceil(SLICE);
+            let newline = text.get(SLICE..).and_then(|beyond| memchr::memchr(b'\n', beyond));
+            let (slice, rest) = text.split_at(newline.map_or(text.len(), |newline| SLICE + newline + 1));
+            framer.feed(slice, &mut self.found);
+            self.collect(generation);
+            self.link.intake.stage(&mut self.batch, Origin::Stored, parts);
+            text = rest;
+        }
+    }
+
     /// Moves what was just framed from `generation` into the batch.
-    pub fn collect(&mut self, generation: &Generation) {
+    fn collect(&mut self, generation: &Generation) {
         if self.config.pod_metadata {
             pod::stamp(&generation.path, &mut self.found.items);
         }
@@ -96,11 +121,6 @@ impl<'a> Session<'a> {
             .positions
             .push(Position { key: Id(generation.id).to_string(), value: kept.then(|| generation.save()) });
         kept
-    }
-
-    /// The part of the buffer to read into, which shrinks when the journal has little room.
-    pub fn read_size(&self) -> usize {
-        self.buffer.len().min(WINDOW + self.link.intake.read_size())
     }
 
     pub fn save(&mut self, generations: &mut [Generation]) {

@@ -69,6 +69,9 @@ const LONGEST_REMEMBERED: usize = 192;
 
 /// A set of strings that forgets: each has one slot, and takes it from whatever was there.
 pub(super) struct Recent {
+    /// Of the string that last asked for each slot. Ids and times, which never come again, get no further than this
+    /// table, which is small enough to stay in the CPU's cache.
+    marks: Box<[u8; SLOTS]>,
     short: Box<[Packed; SLOTS]>,
     long: Vec<Vec<u8>>,
     hasher: foldhash::fast::RandomState,
@@ -76,37 +79,56 @@ pub(super) struct Recent {
 
 impl Recent {
     fn new() -> Self {
-        Self { short: Box::new([(0, 0, usize::MAX); SLOTS]), long: vec![Vec::new(); SLOTS], hasher: Default::default() }
+        Self {
+            marks: Box::new([0; SLOTS]),
+            short: Box::new([(0, 0, usize::MAX); SLOTS]),
+            long: vec![Vec::new(); SLOTS],
+            hasher: Default::default(),
+        }
     }
 
     #[inline(always)]
     pub fn has(&self, text: &[u8]) -> bool {
+        let marked = |hash: u64| Some(place(hash)).filter(|(slot, mark)| self.marks[*slot] == *mark);
         match pack(text) {
-            Some((slot, packed)) => self.short[slot] == packed,
-            None => self.long_slot(text).is_some_and(|slot| self.long[slot] == text),
+            Some((hash, packed)) => marked(hash).is_some_and(|(slot, _)| self.short[slot] == packed),
+            None => self.long_hash(text).and_then(marked).is_some_and(|(slot, _)| self.long[slot] == text),
         }
     }
 
+    /// It takes effect the second time.
     #[inline]
     pub fn add(&mut self, text: &[u8]) {
-        if let Some((slot, packed)) = pack(text) {
-            self.short[slot] = packed;
-        } else if let Some(slot) = self.long_slot(text) {
-            text.clone_into(&mut self.long[slot]);
+        let short = pack(text);
+        let Some((slot, mark)) = short.map(|(hash, _)| hash).or_else(|| self.long_hash(text)).map(place) else {
+            return;
+        };
+        if std::mem::replace(&mut self.marks[slot], mark) == mark {
+            match short {
+                Some((_, packed)) => self.short[slot] = packed,
+                None => text.clone_into(&mut self.long[slot]),
+            }
         }
     }
 
-    fn long_slot(&self, text: &[u8]) -> Option<usize> {
-        (text.len() <= LONGEST_REMEMBERED).then(|| self.hasher.hash_one(text) as usize % SLOTS)
+    #[inline(always)]
+    fn long_hash(&self, text: &[u8]) -> Option<u64> {
+        (text.len() <= LONGEST_REMEMBERED).then(|| self.hasher.hash_one(text))
     }
+}
+
+/// A slot and a mark, from the bits that a multiplication mixes best.
+#[inline(always)]
+fn place(hash: u64) -> (usize, u8) {
+    ((hash >> (64 - SLOT_BITS)) as usize, (hash >> (56 - SLOT_BITS)) as u8)
 }
 
 /// A string's first and last bytes, which overlap or meet, and its length. Equal strings and no others pack the same.
 type Packed = (u64, u64, usize);
 
-/// With its slot. `None` for more than 16 bytes.
+/// With its hash. `None` for more than 16 bytes.
 #[inline(always)]
-fn pack(text: &[u8]) -> Option<(usize, Packed)> {
+fn pack(text: &[u8]) -> Option<(u64, Packed)> {
     let (head, tail) = match text.len() {
         17.. => return None,
         8.. => (u64::from_le_bytes(*text.first_chunk()?), u64::from_le_bytes(*text.last_chunk()?)),
@@ -114,6 +136,6 @@ fn pack(text: &[u8]) -> Option<(usize, Packed)> {
         1.. => (u64::from(text[0]) << 8 | u64::from(text[text.len() / 2]), text[text.len() - 1].into()),
         0 => (0, 0),
     };
-    let slot = (head ^ tail.rotate_left(29)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - SLOT_BITS);
-    Some((slot as usize, (head, tail, text.len())))
+    let hash = (head ^ tail.rotate_left(29)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    Some((hash, (head, tail, text.len())))
 }
