@@ -39,6 +39,7 @@ metrics! {
     DELIVERED: IntCounterVec "events_delivered_total" [component] "Events that a sink's receiver accepted.";
     PARKED: IntCounterVec "events_parked_total" [component, reason] "Events moved to the dead letters.";
     GAPS: IntCounterVec "gaps_total" [component, reason] "Losses that were recorded as gap events.";
+    LAST_GAP: IntGaugeVec "last_gap_timestamp_seconds" [component, reason] "When the latest of those was.";
     REDACTIONS: IntCounterVec "redactions_total" [component, rule] "Values redacted.";
     TRUNCATIONS: IntCounterVec "truncations_total" [component] "Values cut to a length limit.";
     INVALID: IntCounterVec "events_invalid_total" [component] "Events that failed a contract.";
@@ -88,13 +89,15 @@ pub fn forget_archive(name: &str) {
     [&LAST_ANCHOR, &ANCHOR_INTERVAL].iter().for_each(|gauge| drop(gauge.remove_label_values(&[name])));
 }
 
-pub fn count_gap(gap: &Gap) {
-    GAPS.with_label_values(&[gap.component.as_str(), gap.reason]).inc();
+/// A counter's first step, after any start, is one that `increase()` cannot see. So alerts go by the time.
+pub fn count_gap(component: &str, reason: &str) {
+    GAPS.with_label_values(&[component, reason]).inc();
+    LAST_GAP.with_label_values(&[component, reason]).set(Timestamp::now().as_second());
 }
 
 /// Counts and logs a loss. The caller puts its event in the trail.
 pub fn note_gap(gap: &Gap) {
-    count_gap(gap);
+    count_gap(&gap.component, gap.reason);
     log_gap(&gap.details());
 }
 

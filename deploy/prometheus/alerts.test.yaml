@@ -56,7 +56,9 @@ tests:
   - name: AuditflowGap
     interval: 1m
     input_series:
-      - {series: 'auditflow_gaps_total{instance="a",component="c",reason="torn"}', values: "_x5 1x60 2x10"}
+      # A gap, a restart, and another gap just before the process ends.
+      - series: 'auditflow_last_gap_timestamp_seconds{instance="a",component="c",reason="torn"}'
+        values: "_x5 300x49 stale _x9 3900 stale"
     alert_rule_test:
       - {alertname: AuditflowGap, eval_time: 50m, exp_alerts: []}
       - alertname: AuditflowGap

@@ -29,10 +29,8 @@ groups:
           summary: "Sink {{ $labels.component }} on {{ $labels.instance }} has dead letters."
           runbook_url: docs/runbook.md#auditfloweventsparked
       - alert: AuditflowGap
-        # A reason's series begins with its first gap, which `increase` alone would miss.
-        expr: |
-          increase(auditflow_gaps_total[30m]) > 0
-          or (auditflow_gaps_total > 0 unless last_over_time(auditflow_gaps_total[1h] offset 30m))
+        # Not `increase`, which misses a process's first gap. The range keeps it firing if the process then ends.
+        expr: time() - max_over_time(auditflow_last_gap_timestamp_seconds[30m]) < 1800
         labels: {severity: critical}
         annotations:
           summary: "Events were lost at {{ $labels.component }} on {{ $labels.instance }} ({{ $labels.reason }})."

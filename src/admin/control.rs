@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::board::Board;
 use super::dead_letters::Change;
-use super::tap::{Taken, Tap};
+use super::tap::{self, Taken, Tap};
 use crate::common::{lock, spawn};
 
 const SOCKET: &str = "control.sock";
@@ -21,6 +21,8 @@ const MOST_CLIENTS: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// After a tap's answer come events. A line with this mark says how many were missed.
 pub const MISSED: char = '!';
+/// And one with this, why there will be no more.
+pub const ENDED: char = '#';
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -95,7 +97,7 @@ fn answer(stream: UnixStream, board: &Board, changing: &Mutex<()>) -> io::Result
         Ok(Request::Tap(place)) => {
             let tap = board.taps.open(&place, &board.components());
             send(&stream, &tap.as_ref().map(|_| ()))?;
-            tap.map_or(Ok(()), |tap| pour(&tap, stream))
+            tap.map_or(Ok(()), |tap| pour(&tap, board, stream))
         }
     }
 }
@@ -104,13 +106,18 @@ fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
 }
 
-fn pour(tap: &Tap, mut stream: UnixStream) -> io::Result<()> {
+fn pour(tap: &Tap, board: &Board, mut stream: UnixStream) -> io::Result<()> {
     loop {
         let Taken { lines, missed } = tap.take(Duration::from_secs(1));
         // Only a write shows that the watcher has gone, so a quiet second makes an empty line.
         stream.write_all(if lines.is_empty() { b"\n" } else { &lines })?;
         if missed > 0 {
             writeln!(stream, "{MISSED}{missed}")?;
+        }
+        if lines.is_empty()
+            && let Err(why) = tap::check(&tap.place, &board.components())
+        {
+            return writeln!(stream, "{ENDED}after a reload, {why}");
         }
     }
 }

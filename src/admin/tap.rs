@@ -14,7 +14,7 @@ pub struct Taps(Mutex<Vec<Weak<Tap>>>);
 
 pub struct Tap {
     /// A component, or `STAGE.OUTPUT`.
-    place: String,
+    pub place: String,
     waiting: Mutex<Taken>,
     stirred: Condvar,
 }
@@ -25,20 +25,24 @@ pub struct Taken {
     pub missed: u64,
 }
 
+/// Says why `place` cannot be tapped, if it cannot.
+pub fn check(place: &str, components: &[Component]) -> Result<(), String> {
+    let places = |one: &Component| [&one.outputs[..], std::slice::from_ref(&one.name)].concat();
+    let Some(component) = components.iter().find(|one| places(one).iter().any(|known| known == place)) else {
+        let known = components.iter().filter(|one| one.is_redacted).flat_map(places);
+        let known: std::collections::BTreeSet<_> = known.collect();
+        return Err(format!("the running pipeline has no component `{place}`; {}", suggest(place, known)));
+    };
+    if !component.is_redacted {
+        return Err(format!("events at `{place}` may still hold secrets; tap a `redact` stage, or what follows one"));
+    }
+    Ok(())
+}
+
 impl Taps {
     /// The tap lasts as long as what is returned.
     pub fn open(&self, place: &str, components: &[Component]) -> Result<Arc<Tap>, String> {
-        let places = |one: &Component| [&one.outputs[..], std::slice::from_ref(&one.name)].concat();
-        let Some(component) = components.iter().find(|one| places(one).iter().any(|known| known == place)) else {
-            let known = components.iter().filter(|one| one.is_redacted).flat_map(places);
-            let known: std::collections::BTreeSet<_> = known.collect();
-            return Err(format!("the running pipeline has no component `{place}`; {}", suggest(place, known)));
-        };
-        if !component.is_redacted {
-            return Err(format!(
-                "events at `{place}` may still hold secrets; tap a `redact` stage, or what follows one"
-            ));
-        }
+        check(place, components)?;
         let mut taps = lock(&self.0);
         taps.retain(|tap| tap.strong_count() > 0);
         if taps.len() == MOST_TAPS {

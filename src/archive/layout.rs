@@ -119,10 +119,17 @@ fn list<T: Ord>(folder: &Path, parse: impl Fn(&str, &Path) -> Option<T>) -> io::
 }
 
 pub fn anchors(dir: &Path) -> io::Result<Listing<(u64, Kind)>> {
-    list(&dir.join(ANCHORS), |name, _| {
-        let number = name.split_once('-')?.0.parse().ok()?;
-        Kind::ALL.into_iter().find(|kind| anchor_name(number, *kind) == name).map(|kind| (number, kind))
-    })
+    list(&dir.join(ANCHORS), |name, _| parse_anchor_name(name))
+}
+
+pub fn parse_anchor_name(name: &str) -> Option<(u64, Kind)> {
+    let number = name.split_once('-')?.0.parse().ok()?;
+    Kind::ALL.into_iter().find(|kind| anchor_name(number, *kind) == name).map(|kind| (number, kind))
+}
+
+/// Whether `folder` has segments, and an archive's anchors beside it.
+pub fn is_channel(folder: &Path) -> io::Result<bool> {
+    Ok(folder.join("..").join(ANCHORS).is_dir() && !segments(folder)?.listed.is_empty())
 }
 
 pub fn channels(dir: &Path) -> io::Result<Listing<String>> {

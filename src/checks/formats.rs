@@ -97,7 +97,7 @@ pub fn archive(input: &[u8]) {
     let trail = Trail::open(std::slice::from_ref(&dir)).unwrap();
     let _ = export(&trail, &Query::default(), &meter, Format::Csv, std::io::sink());
     let _ = tree(&trail, Range::default(), &Fields::default(), "a", &meter);
-    if let Ok(found) = coverage(&trail, "a", Range::default(), &meter) {
+    if let Ok(found) = coverage(trail, "a", Range::default(), &meter) {
         let overlap = |(from, to)| found.voids.iter().any(|void| void.from < to && void.to > from);
         assert!(found.windows.iter().all(|window| window.0 < window.1 && !overlap(*window)));
     }

@@ -25,7 +25,7 @@ pub struct Args {
 
 pub fn run(Args { input, action, json }: Args) -> Result<u8, Failure> {
     let (trail, range) = input.open()?;
-    let found = coverage(&trail, &action, range, &Meter::on_terminal()).map_err(Failure::failed)?;
+    let found = coverage(trail, &action, range, &Meter::on_terminal()).map_err(Failure::failed)?;
     if !found.is_reported {
         Stream::Err.say(format!("no dated event reports `{}`, so its silence proves nothing", visible(&action)));
     } else if found.windows.is_empty() {

@@ -3,7 +3,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::live::{ask, outline};
+use super::live::{ask, settings};
 use crate::admin::board::Status;
 use crate::admin::control::Request;
 use crate::common::console::Stream;
@@ -15,12 +15,12 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// Exit 0 if the process that runs this pipeline answers, even while a sink is down
 #[derive(clap::Args)]
 pub struct Args {
-    /// The pipeline file
+    /// The pipeline file, or its `data_dir`
     pipeline: PathBuf,
 }
 
 pub fn run(args: &Args) -> Result<u8, Failure> {
-    let settings = outline(&args.pipeline)?.settings;
+    let settings = settings(&args.pipeline)?;
     match &settings.admin {
         Some(admin) if settings.journal.storage == Storage::Memory => {
             let address = admin.listen.0;

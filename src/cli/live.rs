@@ -5,6 +5,7 @@ use std::path::Path;
 
 use serde::de::DeserializeOwned;
 
+use crate::admin::board::Status;
 use crate::admin::control::{self, Request};
 use crate::config::plan::{Settings, Storage};
 use crate::config::{self, Outline};
@@ -12,6 +13,19 @@ use crate::runtime::Failure;
 
 pub fn outline(pipeline: &Path) -> Result<Outline, Failure> {
     config::outline(pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))
+}
+
+/// Enough to find the process by. It runs on after refusing a reload, so the file need not be valid, and `data_dir`
+/// itself may stand for it.
+pub fn settings(pipeline: &Path) -> Result<Settings, Failure> {
+    let with = |data_dir| Settings { data_dir, ..Settings::default() };
+    if pipeline.is_dir() {
+        return Ok(with(pipeline.to_owned()));
+    }
+    outline(pipeline).map(|outline| outline.settings).or_else(|failure| {
+        let salvaged = config::salvage_data_dir(pipeline).map(with);
+        salvaged.filter(|settings| ask::<Status>(settings, &Request::Status).is_ok()).ok_or(failure)
+    })
 }
 
 pub fn ask<T: DeserializeOwned>(settings: &Settings, request: &Request) -> Result<(T, impl BufRead + use<T>), Failure> {

@@ -7,7 +7,7 @@ use crate::admin::control::{self, Request};
 use crate::admin::dead_letters::{self, Change};
 use crate::common::console::{Stream, printable};
 use crate::config::Outline;
-use crate::config::plan::Storage;
+use crate::config::plan::{Settings, Storage};
 use crate::event::rfc3339;
 use crate::event::text::quote;
 use crate::journal::Journal;
@@ -49,7 +49,7 @@ enum Action {
 
 pub fn run(args: Args) -> Result<u8, Failure> {
     match args.action {
-        Action::List { pipeline, json } => list(&outline(&pipeline)?, json),
+        Action::List { pipeline, json } => list(&on_disk(super::live::settings(&pipeline)?)?, json),
         Action::Replay { pipeline, to } => change(&outline(&pipeline)?, Change::Replay { to }),
         Action::Drop { pipeline } => change(&outline(&pipeline)?, Change::Drop),
     }
@@ -58,23 +58,27 @@ pub fn run(args: Args) -> Result<u8, Failure> {
 
 fn outline(pipeline: &Path) -> Result<Outline, Failure> {
     let outline = super::live::outline(pipeline)?;
-    if outline.settings.journal.storage == Storage::Memory {
+    Ok(Outline { settings: on_disk(outline.settings)?, ..outline })
+}
+
+fn on_disk(settings: Settings) -> Result<Settings, Failure> {
+    if settings.journal.storage == Storage::Memory {
         return Err(Failure::usage(
             "this pipeline's journal is in memory, so its dead letters cannot be reached; remove `storage: memory`",
         ));
     }
-    Ok(outline)
+    Ok(settings)
 }
 
-fn list(outline: &Outline, json: bool) -> Result<(), Failure> {
-    let folder = Folder::visit(&outline.settings.data_dir).map_err(Failure::failed)?;
+fn list(settings: &Settings, json: bool) -> Result<(), Failure> {
+    let folder = Folder::visit(&settings.data_dir).map_err(Failure::failed)?;
     let mut any = false;
     let listed = parked::list(&folder, &mut |letter| {
         any = true;
         Stream::Out.lines((line(&letter, json) + "\n").as_bytes())
     });
     if !any {
-        Stream::Err.say(format!("nothing is parked in {}", outline.settings.data_dir.display()));
+        Stream::Err.say(format!("nothing is parked in {}", settings.data_dir.display()));
     }
     listed.or_else(|error| if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(Failure::failed(error)) })
 }

@@ -1,10 +1,11 @@
+use std::collections::VecDeque;
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::live::{ask, outline};
+use super::live::{ask, settings};
 use super::reading::conclude;
 use super::table::widths;
 use crate::admin::board::{Row, Status};
@@ -12,16 +13,16 @@ use crate::admin::control::Request;
 use crate::common::console::{Stream, printable};
 use crate::runtime::Failure;
 
-/// Rates are taken over this long.
-const FIRST_LOOK: Duration = Duration::from_millis(500);
-const WATCHING: Duration = Duration::from_secs(1);
+const BETWEEN_LOOKS: Duration = Duration::from_secs(1);
+/// Rates reach back this many looks, since audit events are often seconds apart.
+const REMEMBERED: usize = 10;
 /// A backlog this old is called stuck, as in the alert rules.
 const STUCK_SECONDS: f64 = 300.0;
 
 /// Show the running graph, with counts, rates, backlogs and errors
 #[derive(clap::Args)]
 pub struct Args {
-    /// The pipeline file
+    /// The pipeline file, or its `data_dir`
     pipeline: PathBuf,
     /// Keep it live
     #[arg(long)]
@@ -32,14 +33,14 @@ pub struct Args {
 }
 
 pub fn run(Args { pipeline, watch, json }: &Args) -> Result<u8, Failure> {
-    let settings = outline(pipeline)?.settings;
+    let settings = settings(pipeline)?;
     let look = || ask::<Status>(&settings, &Request::Status).map(|(status, _)| status);
     let is_terminal = io::stdout().is_terminal() && std::env::var("TERM").is_ok_and(|term| term != "dumb");
     let paint = Paint(is_terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()));
-    let (mut earlier, mut pause) = (look()?, FIRST_LOOK);
+    let mut earlier = VecDeque::from([look()?]);
     loop {
-        std::thread::sleep(std::mem::replace(&mut pause, WATCHING));
-        let status = look().map(|status| with_rates(status, &earlier));
+        std::thread::sleep(BETWEEN_LOOKS);
+        let status = look().map(|status| with_rates(status, &earlier[0]));
         let text = match &status {
             Ok(status) if *json => serde_json::json!(status).to_string(),
             Ok(status) => draw(status, paint),
@@ -52,7 +53,12 @@ pub fn run(Args { pipeline, watch, json }: &Args) -> Result<u8, Failure> {
         if !watch || written.is_err() {
             return conclude(written);
         }
-        earlier = status.unwrap_or(earlier);
+        if let Ok(status) = status {
+            // Counts start anew with the process.
+            earlier.retain(|before| before.pid == status.pid && before.uptime_seconds < status.uptime_seconds);
+            earlier.push_back(status);
+            earlier.drain(..earlier.len().saturating_sub(REMEMBERED));
+        }
     }
 }
 
@@ -60,7 +66,7 @@ fn with_rates(mut status: Status, earlier: &Status) -> Status {
     let seconds = status.uptime_seconds - earlier.uptime_seconds;
     for row in status.components.iter_mut().filter(|_| seconds > 0.0) {
         let before = earlier.components.iter().find(|before| before.name == row.name).map_or(0, |before| before.events);
-        row.events_per_second = (row.events.saturating_sub(before) as f64 / seconds).round();
+        row.events_per_second = (row.events.saturating_sub(before) as f64 / seconds * 10.0).round() / 10.0;
     }
     status
 }
@@ -158,10 +164,14 @@ fn cells(branch: &str, row: &Row) -> Vec<String> {
         .into_iter()
         .chain(others.map(|(key, count)| format!("{}: {}", key.replace('_', " "), grouped(*count))))
         .collect();
-    let (name, rate) = (format!("{branch}{}", row.name), format!("{}/s", grouped(row.events_per_second as u64)));
+    let (name, rate) = (format!("{branch}{}", row.name), rate(row.events_per_second));
     let cells =
         [name, row.kind.clone(), state(row).0.into(), grouped(row.events), rate, backlog, oldest, notes.join(", ")];
     cells.iter().map(|cell| printable(cell)).collect()
+}
+
+fn rate(per_second: f64) -> String {
+    if per_second < 10.0 { format!("{per_second}/s") } else { format!("{}/s", grouped(per_second.round() as u64)) }
 }
 
 /// `1,234,567`.

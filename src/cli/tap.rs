@@ -1,17 +1,19 @@
 use std::io::{self, BufRead};
 use std::path::PathBuf;
 
-use super::live::{ask, outline};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::live::{ask, settings};
 use super::reading::conclude;
 use super::table::Lines;
-use crate::admin::control::{MISSED, Request};
+use crate::admin::control::{ENDED, MISSED, Request};
 use crate::common::console::Stream;
 use crate::runtime::Failure;
 
 /// Print events as they pass a component at or after `redact`
 #[derive(clap::Args)]
 pub struct Args {
-    /// The pipeline file
+    /// The pipeline file, or its `data_dir`
     pipeline: PathBuf,
     /// A stage, STAGE.OUTPUT or sink
     component: String,
@@ -21,7 +23,7 @@ pub struct Args {
 }
 
 pub fn run(Args { pipeline, component, limit }: &Args) -> Result<u8, Failure> {
-    let ((), events) = ask(&outline(pipeline)?.settings, &Request::Tap(component.clone()))?;
+    let ((), events) = ask(&settings(pipeline)?, &Request::Tap(component.clone()))?;
     Stream::Err.say(format!("tapping `{component}`"));
     conclude(print(events, limit.unwrap_or(u64::MAX)))
 }
@@ -37,10 +39,19 @@ fn print(mut events: impl BufRead, mut left: u64) -> io::Result<()> {
         };
         if let Some(missed) = line.strip_prefix(MISSED) {
             Stream::Err.say(format!("{missed} events went by too fast to show; the sinks still get them"));
+        } else if let Some(why) = line.strip_prefix(ENDED) {
+            return Err(io::Error::other(why));
+        } else if line.is_empty() && is_output_closed() {
+            break;
         } else if !line.is_empty() {
             out.push_json(line).and_then(|()| out.flush())?;
             left -= 1;
         }
     }
     Ok(())
+}
+
+/// With no events to write, nothing else would show that `head` has gone.
+fn is_output_closed() -> bool {
+    poll(&mut [PollFd::new(&io::stdout(), PollFlags::empty())], Some(&Timespec::default())) == Ok(1)
 }

@@ -46,7 +46,10 @@ pub fn run(Args { input, execution_id, fields, json }: Args) -> Result<u8, Failu
     let ((trail, range), fields) = (input.open()?, fields.or_usual());
     let executions = tree(&trail, range, &fields, &execution_id, &Meter::on_terminal()).map_err(Failure::failed)?;
     if executions.is_empty() {
-        let advice = "if its events keep it in another field, name that with `--id-field`";
+        let advice = match range.since.or(range.until) {
+            Some(_) => "only those within `--since` and `--until` were looked at",
+            None => "if its events keep it in another field, name that with `--id-field`",
+        };
         return Err(Failure::failed(format!("no event has the execution id `{}`; {advice}", cell(&execution_id))));
     }
     let mut out = Lines::new();

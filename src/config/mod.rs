@@ -50,7 +50,23 @@ pub struct Outline {
 
 pub fn outline(path: &Path) -> Result<Outline, Report> {
     let mut report = Report::new(&path.to_string_lossy());
-    let Some(mut root) = read(path, &mut report) else { return Err(report) };
+    match read(path, &mut report) {
+        Some(root) => outline_of(root, report),
+        None => Err(report),
+    }
+}
+
+/// The `data_dir` of a pipeline file that has faults, if that much is plain.
+pub fn salvage_data_dir(path: &Path) -> Option<PathBuf> {
+    let mut report = Report::new("");
+    let text = decode(&to_utf8(read_file(path).ok()?), &mut report)?;
+    let line = |start| text.lines().find(|line| line.starts_with(start));
+    let is_default = !text.contains("data_dir") && line("sinks:").is_some();
+    let root = node::parse(line("data_dir:").or(is_default.then_some("{}"))?, &mut report)?;
+    Some(outline_of(root, report).ok()?.settings.data_dir)
+}
+
+fn outline_of(mut root: Node, mut report: Report) -> Result<Outline, Report> {
     expand_where(&mut root, |key| ["data_dir", "journal", "admin", "shutdown_timeout"].contains(&key), &mut report);
     let reader = de::Reader::default();
     reader.allow(&root, &["sources", "stages", "sinks", "tests"]);
@@ -70,7 +86,7 @@ pub fn condition(text: &str) -> Result<Condition, String> {
         reader.finish(&mut report);
         condition
     });
-    condition.filter(|_| !report.has_errors()).ok_or_else(|| report.lines().join("\n"))
+    condition.filter(|_| report.lines().is_empty()).ok_or_else(|| report.lines().join("\n"))
 }
 
 fn read(path: &Path, report: &mut Report) -> Option<Node> {

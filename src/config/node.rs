@@ -194,6 +194,9 @@ impl Builder<'_> {
         let (mut entries, mut merged, mut lines) = (Vec::new(), Vec::new(), HashMap::new());
         let mut children = children.into_iter();
         while let (Some(key), Some(value)) = (children.next(), children.next()) {
+            if lacks_space(&key, &value) {
+                self.report.warn(key.place, "this reads as one key with no value; put a space after the colon");
+            }
             match key.text() {
                 None => {
                     self.report.error(key.place, "a key must be text; put quotes around a value that starts with `{{`")
@@ -211,6 +214,13 @@ impl Builder<'_> {
         entries.extend(merged.into_iter().filter(is_new));
         entries
     }
+}
+
+/// `{audit:true}`, which is valid YAML and as a condition matches nothing.
+fn lacks_space(key: &Node, value: &Node) -> bool {
+    matches!(&key.value, Value::Scalar(key) if key.plain && key.text.contains(':'))
+        && value.is_null()
+        && matches!(value.text(), Some("" | "~"))
 }
 
 fn too_deep(place: Place) -> Failed {

@@ -60,6 +60,10 @@ impl Path {
         !matches!(self.0.last(), Some(Step::Key(last)) if !key.ends_with(last))
     }
 
+    pub fn has_wildcard(&self) -> bool {
+        self.0.iter().any(|step| matches!(step, Step::Any | Step::Deep))
+    }
+
     /// Its keys, if it has nothing else.
     pub fn keys(&self) -> Option<Vec<&str>> {
         self.0.iter().map(|step| if let Step::Key(key) = step { Some(key.as_str()) } else { None }).collect()

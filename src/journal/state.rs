@@ -169,7 +169,7 @@ impl Slot {
         let (Some((first, last)), 1..) = (segment.times, events) else { return };
         let (all_events, all_bytes) = segment.of(self.tag);
         if self.cursor.dropped.is_none() {
-            crate::metrics::GAPS.with_label_values(&[self.name.as_str(), super::DROPPED]).inc();
+            crate::metrics::count_gap(&self.name, super::DROPPED);
         }
         tracing::warn!(
             component = self.name,

@@ -187,15 +187,18 @@ impl Supervisor {
         let mut delivered = true;
         for backlog in self.pipeline.journal.backlogs() {
             let handle = self.pipeline.sinks.get(&backlog.sink);
+            let is_down = metrics::of(&*metrics::SINK_UP, &backlog.sink) == Some(0.0);
+            let cause = metrics::last_fault(&backlog.sink).filter(|_| is_down);
+            let cause = cause.map(|fault| format!("; the last error: {}", fault.message)).unwrap_or_default();
             if backlog.events > 0 && !self.pipeline.is_unread() {
                 tracing::error!(
                     each = true,
                     component = backlog.sink,
-                    "{} not delivered; {fate}",
+                    "{} not delivered; {fate}{cause}",
                     count(backlog.events, "event")
                 );
             } else if let Some(what) = handle.and_then(Handle::unfinished_work) {
-                tracing::error!(each = true, component = backlog.sink, "{what}");
+                tracing::error!(each = true, component = backlog.sink, "{what}{cause}");
                 delivered = false;
             }
             delivered &= backlog.events == 0;

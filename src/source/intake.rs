@@ -78,8 +78,9 @@ impl Link {
     pub fn new(name: &str, rules: Rules, once: bool, patience: Duration, intake: Box<dyn Intake>) -> Self {
         metrics::SOURCE_UP.with_label_values(&[name]).set(1);
         metrics::SOURCE_LAG.with_label_values(&[name]).set(0);
-        // An alert on `increase()` misses the first gap unless some series was there before it.
+        // So that a query has an answer before the first gap.
         metrics::GAPS.with_label_values(&[name, "torn"]);
+        metrics::LAST_GAP.with_label_values(&[name, "torn"]);
         Self {
             name: name.to_owned(),
             once,
@@ -178,7 +179,7 @@ impl Batch {
     }
 
     pub fn push_gap(&mut self, gap: Gap, id: Id) {
-        metrics::count_gap(&gap);
+        metrics::count_gap(&gap.component, gap.reason);
         self.entries.push(Entry::Gap(Event::new(gap.to_doc(), id, gap.to)));
     }
 }

@@ -22,8 +22,21 @@ impl Counts {
         Self { fields, groups: HashMap::new(), bytes: 0 }
     }
 
+    /// An event with several values counts once under each combination of them.
     pub fn add(&mut self, record: &Record) -> io::Result<()> {
-        let group: Group = self.fields.iter().map(|field| field.of(record).map(Into::into)).collect();
+        let values: Vec<_> = self.fields.iter().map(|field| field.all_of(record)).collect();
+        let combinations = values.iter().map(Vec::len).fold(1, usize::saturating_mul);
+        (0..combinations).try_for_each(|mut number| {
+            let pick = |values: &Vec<Option<String>>| {
+                let index = number % values.len();
+                number /= values.len();
+                values[index].clone()
+            };
+            self.count(values.iter().map(pick).collect())
+        })
+    }
+
+    fn count(&mut self, group: Group) -> io::Result<()> {
         if let Some(count) = self.groups.get_mut(&group) {
             *count += 1;
             return Ok(());

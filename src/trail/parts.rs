@@ -1,6 +1,6 @@
 //! Finds the files that make up a trail.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -12,7 +12,7 @@ use crate::archive::anchor::Anchor;
 use crate::archive::layout::{self, ANCHORS, Kind, Segment};
 use crate::common::files::{about, folder_of};
 
-const DEEPEST: usize = 8;
+const DEEPEST: usize = 64;
 const MOST_SERIES: usize = 100_000;
 
 /// The earliest and the latest time, both included.
@@ -25,8 +25,10 @@ pub struct Trail {
     pub archives: Vec<PathBuf>,
     /// How many files and lone channels there are beside them.
     pub unverifiable: usize,
-    /// The times of the events that retention has removed.
-    pub purged: Vec<Span>,
+    /// The times of all the events that retention has removed.
+    pub purged: Option<Span>,
+    /// The archives of which only channels were named.
+    partial: BTreeSet<PathBuf>,
     /// A file that is named twice must not count twice.
     seen: HashSet<PathBuf>,
 }
@@ -115,18 +117,46 @@ impl Trail {
         }
     }
 
+    /// Adds the channels that were not named, of archives that have one which was. Returns the index of the first.
+    pub(super) fn add_other_channels(&mut self) -> io::Result<usize> {
+        let named = self.series.len();
+        for dir in std::mem::take(&mut self.partial) {
+            self.add_channels(&dir, layout::channels(&dir)?.listed)?;
+        }
+        Ok(named)
+    }
+
     /// Returns whether there was anything to read.
     fn add_folder(&mut self, folder: &Path, depth: usize) -> io::Result<bool> {
-        if folder.join(ANCHORS).is_dir() && layout::segments(folder)?.listed.is_empty() {
-            self.archives.push(folder.to_owned());
-            return self.add_channels(folder, layout::channels(folder)?.listed).map(|()| true);
-        }
         let whole = folder.canonicalize().map_err(about(folder))?;
-        if folder_of(&whole).join(ANCHORS).is_dir() && !layout::segments(folder)?.listed.is_empty() {
+        // A link may lead back to a folder that we are in.
+        if !self.seen.insert(whole.clone()) {
+            return Ok(true);
+        }
+        if layout::is_channel(&whole)? {
             let name = whole.file_name().unwrap_or_default().to_string_lossy().into_owned();
             self.unverifiable += 1;
+            self.partial.insert(folder_of(&whole).to_owned());
             return self.add_channels(folder_of(&whole), vec![name]).map(|()| true);
         }
+        let has_anchors = folder.join(ANCHORS).is_dir();
+        let channels = if has_anchors { layout::channels(folder)?.listed } else { vec![] };
+        // One that cannot be listed counts, so that reading it gives the reason.
+        if !channels.iter().any(|name| layout::is_channel(&folder.join(name)).unwrap_or(true)) {
+            let before = self.series.len();
+            let found = self.add_contents(folder, depth)?;
+            // Anchors with nothing beside them are an archive that has no records.
+            if !has_anchors || self.series.len() > before {
+                return Ok(found);
+            }
+        }
+        self.archives.push(folder.to_owned());
+        self.add_channels(folder, channels).map(|()| true)
+    }
+
+    fn add_contents(&mut self, folder: &Path, depth: usize) -> io::Result<bool> {
+        let too_deep = || about(folder)(io::Error::other("it lies too deep; name a folder further in"));
+        let depth = depth.checked_sub(1).ok_or_else(too_deep)?;
         let entries = std::fs::read_dir(folder).map_err(about(folder))?.map(|entry| Ok(entry?.path()));
         let mut paths = entries.collect::<io::Result<Vec<_>>>()?;
         paths.sort();
@@ -135,8 +165,11 @@ impl Trail {
             let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
             if self.series.len() > MOST_SERIES {
                 return Err(io::Error::other(format!("there are more than {MOST_SERIES} files; name fewer")));
-            } else if path.is_dir() && !name.starts_with('.') && depth > 0 && !path.is_symlink() {
-                found |= self.add_folder(&path, depth - 1)?;
+            } else if path.is_dir() && !name.starts_with('.') && name != "lost+found" {
+                found |= self.add_folder(&path, depth)?;
+            } else if layout::parse_anchor_name(&name).is_some() {
+                // JSON, but no event.
+                found = true;
             } else if path.is_file() && is_log(&name) {
                 self.add_file(&path);
                 found = true;
@@ -154,7 +187,10 @@ impl Trail {
             else {
                 continue;
             };
-            self.purged.extend((kind == Kind::Purge).then_some((extent.from, extent.to)));
+            if kind == Kind::Purge {
+                let (from, to) = self.purged.unwrap_or((extent.from, extent.to));
+                self.purged = Some((from.min(extent.from), to.max(extent.to)));
+            }
             spans.insert((channel, extent.first), (extent.from, extent.to));
         }
         for name in names {

@@ -50,8 +50,10 @@ impl Range {
 pub fn moment(text: &str) -> Result<Timestamp, String> {
     let text = text.trim();
     let ago = || Timestamp::now().checked_sub(Period::try_from(text.to_owned()).ok()?.0).ok();
-    // `7` or `20260102` would pass for seconds since 1970, which nobody means.
-    let stated = || facts::parse_time(text).filter(|_| text.len() > 8);
+    // `7`, `20260102` or `20260102030405` would pass for a time since 1970, which nobody means.
+    let is_epoch = |digits: usize| matches!(digits, 9 | 10 | 13 | 16 | 19);
+    let whole = text.split('.').next().filter(|whole| whole.bytes().all(|byte| byte.is_ascii_digit()));
+    let stated = || facts::parse_time(text).filter(|_| whole.is_none_or(|whole| is_epoch(whole.len())));
     let advice = "write it like `2026-01-02`, `2026-01-02T03:04:05Z` or `7d`";
     ago().or_else(stated).ok_or_else(|| format!("`{text}` is not a time; {advice}"))
 }
@@ -125,15 +127,20 @@ impl Query {
         let any = |globs: &[Glob], text: &str| globs.iter().any(|glob| glob.matches(text));
         let fits = |globs: &[Glob], fact: Fact| globs.is_empty() || fact.of(root).is_some_and(|text| any(globs, &text));
         let is_alias = || ALIASES.iter().filter_map(|path| path.text(root)).any(|text| any(&self.actors, &text));
-        let is_wanted = |outcome: &str| {
-            self.outcomes.iter().any(|wanted| facts::plain_outcome(wanted.into()).eq_ignore_ascii_case(outcome))
-        };
         fits(&self.actions, Fact::Action)
             && (fits(&self.actors, Fact::Actor) || fits(&self.actors, Fact::ActorId) || is_alias())
             && fits(&self.tenants, Fact::Tenant)
             && fits(&self.request_ids, Fact::RequestId)
-            && (self.outcomes.is_empty() || facts::outcome(root).is_some_and(|outcome| is_wanted(&outcome)))
+            && (self.outcomes.is_empty() || self.outcomes.iter().any(|wanted| has_outcome(root, wanted)))
             && self.conditions.iter().all(|condition| condition.matches(root))
             && self.texts.iter().all(|text| text.is_in(doc))
     }
+}
+
+/// A word stands for all that mean the same, but a status only for itself: 404 is not 500.
+fn has_outcome(root: Value, wanted: &str) -> bool {
+    if wanted.parse::<u16>().is_ok() {
+        return Fact::Outcome.of(root).is_some_and(|stated| stated == wanted);
+    }
+    facts::outcome(root).is_some_and(|outcome| facts::plain_outcome(wanted.into()).eq_ignore_ascii_case(&outcome))
 }

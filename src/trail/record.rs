@@ -58,6 +58,20 @@ impl Field {
         })
     }
 
+    /// Each different value, for a path with wildcards. Never empty.
+    pub fn all_of(&self, record: &Record) -> Vec<Option<String>> {
+        let mut values = Vec::new();
+        match self {
+            Self::Path(path) if path.has_wildcard() => path.each(record.doc.root(), |value| {
+                values.push((value.kind() != Kind::Null).then(|| value.to_text().into_owned()));
+            }),
+            _ => return vec![self.of(record).map(Into::into)],
+        }
+        values.sort_unstable();
+        values.dedup();
+        if values.is_empty() { vec![None] } else { values }
+    }
+
     pub fn of<'a>(&self, record: &'a Record) -> Option<Cow<'a, str>> {
         let root = record.doc.root();
         match self {

@@ -72,6 +72,10 @@ impl<'a> Open<'a> {
         }
         let (mut file, mut start) = (meter.watch(file), Vec::new());
         (&mut file).take(4).read_to_end(&mut start).map_err(about(&part.path))?;
+        if let Some(format) = other_format(&start) {
+            let advice = "only gzip and zstd can be read, so unpack it to NDJSON first, or pipe that to `-`";
+            return Err(about(&part.path)(io::Error::other(format!("this is {format}; {advice}"))));
+        }
         // The second is a skippable frame, which `pzstd` starts with.
         let is_zstd = matches!(start[..], [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18]);
         let mut input = layout::lines(io::Cursor::new(start).chain(file), is_zstd)?;
@@ -102,4 +106,17 @@ impl<'a> Open<'a> {
         }
         Ok(length > 0)
     }
+}
+
+/// Read as text, these would seem to hold no events.
+fn other_format(start: &[u8]) -> Option<&'static str> {
+    Some(match start {
+        b"\xfd7zX" => "xz",
+        [b'B', b'Z', b'h', b'1'..=b'9'] => "bzip2",
+        b"\x04\x22\x4d\x18" => "lz4",
+        b"PK\x03\x04" => "zip",
+        b"7z\xbc\xaf" => "7z",
+        b"PAR1" => "Parquet",
+        _ => return None,
+    })
 }

@@ -13,7 +13,6 @@ use crate::common::{hex, random};
 const SHORTEST_TOKEN: usize = 16;
 
 pub struct Guard {
-    is_loopback: bool,
     /// The token, and the session's value.
     tokens: Option<Tokens>,
     /// A browser keeps this in place of the token. Cookies are shared between ports, so its name is random too.
@@ -29,7 +28,7 @@ impl Guard {
             ));
         }
         let session = (format!("auditflow-{:08x}", random() as u32), hex(&random().to_le_bytes()));
-        Ok(Self { is_loopback, tokens: token.map(|token| Tokens::new([token, &session.1])), session })
+        Ok(Self { tokens: token.map(|token| Tokens::new([token, &session.1])), session })
     }
 
     /// Another site can point a name of its own at loopback, and then read what we serve to that name. Behind a
@@ -37,7 +36,7 @@ impl Guard {
     pub fn is_our_name(&self, headers: &HeaderMap) -> bool {
         let host = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
         let is_local = |host: Authority| !host.as_str().contains('@') && is_loopback(&host.host().to_ascii_lowercase());
-        !self.is_loopback || host.is_some_and(is_local)
+        self.tokens.is_some() || host.is_some_and(is_local)
     }
 
     /// Another site's page cannot read an answer, but it could time a search.

@@ -47,3 +47,11 @@ fn yaml_aliases_that_explode_are_refused() {
     scratch.write("p.yaml", format!("a0: &a0 x\n{bomb}"));
     capped(&scratch, "validate p.yaml").expect(2).says("aliases expand");
 }
+
+#[test]
+fn keys_that_a_mask_makes_equal_are_numbered_and_then_left_alone() {
+    let (scratch, wanted) = (Scratch::new(), "{\"audit\":true,\"token=[REDACTED]\":1,\"token=[REDACTED]_2\":2}\n");
+    for event in [r#"{"audit":true,"token=abc1":1,"token=abc2":2}"#, wanted] {
+        assert_eq!(scratch.run(&["run"], event).expect(0).stdout, wanted);
+    }
+}

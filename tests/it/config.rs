@@ -49,6 +49,13 @@ sinks:
 }
 
 #[test]
+fn a_colon_with_no_space_after_it_is_pointed_out() {
+    validate(GOOD.replace("stdin", "stdin, keep: {audit:true}")).expect(0).says("4:29: warning: this reads as one key");
+    let meant = validate(GOOD.replace("stdin", "stdin, keep: {a:b: null, \"c:d\": ~}")).expect(0);
+    assert!(!meant.stderr.contains("warning"), "{}", meant.stderr);
+}
+
+#[test]
 fn files_that_are_no_pipeline() {
     for (yaml, message) in [
         (String::new(), "the file is empty"),

@@ -49,12 +49,14 @@ fn each_alert_has_a_test_and_a_runbook_entry_and_the_operators_copy_is_the_same(
 #[ignore = "needs kubectl and kubernetes-validate"]
 fn every_overlay_renders_and_is_valid() {
     let scratch = Scratch::new();
-    for overlay in ["sidecar", "wrapper", "node-agent", "kafka-consumer"] {
+    for (overlay, suffix) in
+        [("sidecar", ""), ("wrapper", ""), ("node-agent", "-node-agent"), ("kafka-consumer", "-kafka-consumer")]
+    {
         let rendered =
             tool(&scratch, "kubectl", &["kustomize", deploy("kubernetes/overlays").join(overlay).to_str().unwrap()]);
         scratch.write("all.yaml", &rendered);
         assert!(!tool(&scratch, "kubernetes-validate", &["--strict", "all.yaml"]).contains("WARN"));
-        assert!(rendered.contains("secretName: auditflow\n"), "{rendered}");
+        assert!(rendered.contains(&format!("secretName: auditflow{suffix}\n")), "{rendered}");
         scratch.write("all.yaml", rendered.replace("livenessProbe", "livenesProbe"));
         scratch.spawn(&mut scratch.command("kubernetes-validate", &["--strict", "all.yaml"])).finish().expect(1);
     }
@@ -114,7 +116,7 @@ fn prometheus_has_every_metric_that_the_alerts_and_the_dashboard_use() {
     for target in dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap())
     {
         let query = target["expr"].as_str().unwrap().replace("$node", ".*").replace("$instance", ".*");
-        assert!(has_series(&query.replace("$__rate_interval", "1m").replace("$__range", "1h")), "{query}");
+        assert!(has_series(&query.replace("$__rate_interval", "1m")), "{query}");
     }
     let all =
         ["prometheus/alerts.yaml", "grafana/dashboard.json", "kubernetes/overlays/kafka-consumer/autoscaler.yaml"]

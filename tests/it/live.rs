@@ -83,8 +83,47 @@ fn a_tap_never_shows_what_redact_has_not_seen() {
     scratch.append("app.log", &line);
     scratch.wait_for_output(2);
     assert!(!process.metrics().contains(&secret));
+    assert_eq!(sink.wait().expect(1).says("after a reload").stdout, line.replace(&secret, "[REDACTED]"));
+}
+
+#[test]
+fn a_quiet_tap_ends_with_its_reader_or_with_the_process() {
+    let scratch = Scratch::tailing();
+    let process = scratch.start();
+    wait_until("the socket is there", || scratch.path("data/control.sock").exists());
+    let unread = scratch.spawn(&mut scratch.command("sh", &["-c", "\"$0\" tap p.yaml scrub | true", BINARY]));
+    unread.wait().expect(0).says("tapping");
+    let open = tap(&scratch, &["scrub"]);
     process.terminate().expect(0);
-    assert_eq!(sink.wait().expect(0).says("has ended").stdout, line.replace(&secret, "[REDACTED]"));
+    open.wait().expect(0).says("has ended");
+}
+
+#[test]
+fn a_process_that_refused_a_reload_can_still_be_reached() {
+    let scratch = Scratch::tailing();
+    let (process, good) = (scratch.start(), scratch.read("p.yaml"));
+    wait_until("the socket is there", || scratch.path("data/control.sock").exists());
+    for fault in ["  bad: [\n", "admn: {}\n", "journal: {max_size: 5 gigs}\n"] {
+        scratch.write("p.yaml", format!("{good}{fault}"));
+        process.wait_for_metric("last_reload_successful", 0);
+        scratch.run(&["health", "p.yaml"], "").expect(0);
+        scratch.run(&["parked", "list", "p.yaml"], "").expect(0).says("nothing is parked");
+        scratch.run(&["parked", "drop", "p.yaml"], "").expect(2);
+    }
+    for place in ["p.yaml", "data"] {
+        assert!(scratch.run(&["status", place], "").expect(0).stdout.contains("the last reload failed"));
+    }
+    process.terminate().expect(0);
+    scratch.run(&["status", "p.yaml"], "").expect(2).says("5 gigs");
+}
+
+#[test]
+fn a_gap_leaves_its_time_for_alerts() {
+    let (scratch, began) = (Scratch::tailing(), jiff::Timestamp::now().as_second());
+    scratch.write("app.log", "{\"audit\":true,}\n");
+    let process = scratch.start();
+    scratch.wait_for_output(1);
+    assert!(process.metric("last_gap_timestamp_seconds{component='app',reason='malformed'}") >= Some(began as f64));
 }
 
 #[test]

@@ -37,6 +37,8 @@ fn each_filter_understands_every_producer() {
         ("--action auth.*", &[0, 3]),
         ("--action auth.* --outcome success", &[3]),
         ("--outcome denied,failed", &[0, 1, 2]),
+        ("--outcome 403,201", &[2]),
+        ("--since 1767312000000 --until 1767398400", &[2, 3]),
         ("--tenant w", &[0, 1]),
         ("--request-id r1", &[0, 2]),
         ("--since 2026-01-02 --until 2026-01-03", &[2, 3]),
@@ -51,6 +53,9 @@ fn each_filter_understands_every_producer() {
     }
     for (arguments, message) in [
         (&["a.ndjson", "--since", "7"][..], "is not a time"),
+        (&["a.ndjson", "--since", "20260102000000"], "is not a time"),
+        (&["a.ndjson", "--until", "202601020000"], "is not a time"),
+        (&["a.ndjson", "--where", "{action:auth.login}"], "put a space after the colon"),
         (&["a.ndjson", "--where", "{a: {glb: x}}"], "did you mean `glob`"),
         (&["a.ndjson", "--since", "1d", "--until", "2d"], "must be before"),
         (&["gone.ndjson"], "gone.ndjson"),
@@ -72,6 +77,42 @@ fn counts_by_facts_days_and_fields() {
     );
     let table = scratch.run(&["search", "a.ndjson", "--count-by", "outcome"], "").expect(0).stdout;
     assert_eq!(table, "OUTCOME  COUNT\ndenied   2\nsuccess  2\n-        1\nfailure  1\n");
+}
+
+#[test]
+fn a_wildcard_counts_each_value_once_for_an_event() {
+    let scratch = Scratch::new();
+    scratch.write("a.ndjson", lines([json!({"g": ["a", "b", "b"]}), json!({"g": ["c", "b"]}), json!({"g": []})]));
+    let table = scratch.run(&["search", "a.ndjson", "--count-by", "g[*]"], "").expect(0).stdout;
+    assert_eq!(table, "G[*]  COUNT\nb     2\n-     1\na     1\nc     1\n");
+}
+
+#[test]
+fn a_folder_gives_each_event_in_it_once_and_nothing_else() {
+    let scratch = Scratch::archiving("");
+    scratch.archive(events(0..2));
+    scratch.copy_folder(scratch.path("trail/anchors"), "backup/anchors");
+    scratch.write("backup/more.ndjson", events(2..3));
+    for (target, link) in [("trail", "backup/linked"), ("trail", "backup/twice"), ("backup", "backup/loop")] {
+        std::os::unix::fs::symlink(scratch.path(target), scratch.path(link)).unwrap();
+    }
+    let found = |paths: &str| {
+        let mut found = ask(&scratch, &format!("search {paths}"));
+        found.sort_by_key(|event| event["n"].as_u64());
+        (found.len(), numbers(&found))
+    };
+    assert_eq!(found("backup"), (3, range(0..3)));
+    assert_eq!(found("trail/anchors trail/default"), (2, range(0..2)));
+    scratch.run(&["verify", "trail/default"], "").expect(1).says("this is one channel");
+    for (format, start) in
+        [("xz", &b"\xfd7zXZ\0"[..]), ("bzip2", b"BZh91AY"), ("zip", b"PK\x03\x04"), ("Parquet", b"PAR1")]
+    {
+        scratch.write("backup/old.log.1", start);
+        scratch
+            .run(&["coverage", "backup", "--action", "a"], "")
+            .expect(1)
+            .says(&format!("old.log.1: this is {format}"));
+    }
 }
 
 #[test]
@@ -182,6 +223,7 @@ fn a_tree_copes_with_missing_parents_cycles_and_depth() {
     let shown = scratch.run(&["tree", "a.ndjson", "--execution-id", "d25000"], "").expect(0).stdout;
     assert!(shown.contains("d50000  (depth 50000)") && shown.len() < 10_000_000);
     scratch.run(&["tree", "a.ndjson", "--execution-id", "nobody"], "").expect(1).says("no event has");
+    scratch.run(&["tree", "a.ndjson", "--execution-id", "a", "--since", "1d"], "").expect(1).says("`--since`");
 }
 
 /// Each row is a time, an action (`!` for the one asked about) and perhaps a version; or a gap's two times.
@@ -189,6 +231,8 @@ fn coverage(rows: &str, more: &str) -> Vec<String> {
     let at = |time: &str| format!("2026-01-02T{time}:00Z");
     let event = |row: &str| match row.split(' ').collect::<Vec<_>>()[..] {
         ["torn"] => "{\"action\":\"x\n".to_owned(),
+        ["headless"] => ":00Z\",\"action\":\"!\"}\n".to_owned(),
+        ["text"] => "INFO sent {\"a\":{}}\n".to_owned(),
         ["gap", from, to] => lines([
             json!({"time": at(to), "action": "auditflow.gap", "details": {"reason": "truncated", "from": at(from), "to": at(to)}}),
         ]),
@@ -225,6 +269,9 @@ fn silence_proves_something_only_from_a_publisher_known_to_report() {
         ("12:00 !, gap 12:10 12:20, 12:30 x", &["12:00-12:10", "12:10-12:20 gap", "12:20-12:30"]),
         ("12:00 !, 12:05 x, gap 12:10 12:10, 12:15 x, 12:30 x", &["12:00-12:05", "12:05-12:15 gap", "12:15-12:30"]),
         ("12:00 !, 12:05 x, gap 23:00 23:00, 12:15 x, 12:30 x", &["12:00-12:05", "12:05-12:15 gap", "12:15-12:30"]),
+        ("12:00 ! a, 12:10 x a, 12:20 x web/, 12:30 ! b", &["12:00-12:10", "12:10-12:30 not_reported"]),
+        ("12:00 ! a, 12:10 x web/, 12:20 x a, 12:30 ! b", &["12:00-12:30"]),
+        ("12:00 !, text, 12:05 x, headless, 12:15 x", &["12:00-12:05", "12:05-12:15 unreadable"]),
         ("12:00 !, 12:05 x, torn, 12:15 x", &["12:00-12:05", "12:05-12:15 unreadable"]),
     ] {
         assert_eq!(coverage(rows, ""), wanted, "{rows}");
@@ -232,14 +279,15 @@ fn silence_proves_something_only_from_a_publisher_known_to_report() {
 }
 
 #[test]
-fn what_retention_removed_voids_its_times() {
-    let options = "channel: \"{{ c }}\", rotate: {size: 400B}, retention: {period: 1d, channels: {brief: 1ms}}";
+fn what_retention_removed_voids_all_that_a_gap_in_it_could_have() {
+    let options = "channel: \"{{ c }}\", rotate: {size: 1B}, retention: {period: 1d, channels: {brief: 1ms}}";
     let scratch = Scratch::archiving(options);
     let event = |(c, day, action)| json!({"audit": true, "c": c, "time": format!("2026-01-0{day}"), "action": action});
-    scratch.archive(lines([("kept", 1, "a"), ("brief", 2, "a"), ("brief", 3, "a"), ("kept", 4, "x")].map(event)));
+    scratch.archive(lines([("kept", 1, "a"), ("brief", 2, "x"), ("kept", 4, "x"), ("kept", 5, "x")].map(event)));
     scratch.once();
     let shown = scratch.run(&["coverage", "trail", "--action", "a"], "").expect(0).stdout;
-    assert!(shown.contains("2026-01-02T00:00:00Z  2026-01-03T00:00:00Z  void: retention"), "{shown}");
+    assert!(shown.contains("2026-01-01T00:00:00Z  2026-01-04T00:00:00Z  void: retention"), "{shown}");
+    assert!(shown.contains("2026-01-04T00:00:00Z  2026-01-05T00:00:00Z  did not happen"), "{shown}");
 }
 
 #[test]
@@ -260,7 +308,7 @@ fn a_loss_is_placed_even_when_its_neighbours_are_elsewhere() {
         scratch.write("early.log", &early);
         scratch.write("late.log", format!("{between}{late}"));
         scratch.archive(format!("{early}{between}{late}"));
-        for paths in ["early.log late.log", "app.log", "trail"] {
+        for paths in ["early.log late.log", "app.log", "trail", "trail/a"] {
             assert_eq!(claims_half_past_eleven(&scratch, paths), is_proved, "{between} in {paths}");
         }
     }

@@ -239,8 +239,10 @@ fn an_unreadable_file_is_reported_and_tried_again() {
     let is_root = rustix::process::geteuid().is_root();
     let process = if is_root { scratch.spawn(&mut scratch.command("setpriv", &as_root)) } else { scratch.start() };
     process.wait_for_log("Permission denied");
+    process.wait_for_metric("source_up{component='app'}", 0);
     set_mode(0o600);
     scratch.wait_for_output(1);
+    process.wait_for_metric("source_up{component='app'}", 1);
     scratch.assert_output(0..1);
 }
 

@@ -227,7 +227,7 @@ fn refuses_to_go_on(scratch: &Scratch, why: &str) {
         || files_under(&scratch.path("trail")).iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>();
     let before = contents();
     scratch.write("p.yaml", scratch.read("p.yaml") + "shutdown_timeout: 300ms\n");
-    scratch.run(&["run", "p.yaml", "--once"], "").expect(1).says(why).says("move it aside");
+    scratch.run(&["run", "p.yaml", "--once", "--log-level", "error"], "").expect(1).says(why).says("move it aside");
     assert!(contents() == before, "the evidence is untouched");
 }
 

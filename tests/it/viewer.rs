@@ -56,7 +56,8 @@ fn beyond_loopback_it_needs_a_token() {
     let (viewer, address) = scratch.viewer(&["trail", "--token", &token]);
     for path in ["/", "/api/events", "/api/export", "/api/tree", "/api/verify", "/api/session"] {
         let status = |token: &str| {
-            http(&address, &format!("GET {path}"), &format!("Host: localhost\r\nAuthorization: Bearer {token}"))[9..12]
+            http(&address, &format!("GET {path}"), &format!("Host: proxy.example\r\nAuthorization: Bearer {token}"))
+                [9..12]
                 .to_owned()
         };
         assert_eq!([status(&token[1..]), status(&token)], ["401", "200"], "{path}");

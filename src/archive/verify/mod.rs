@@ -39,6 +39,9 @@ pub struct Proof {
 
 /// With no `keys`, it checks consistency only.
 pub fn verify(dir: &Path, keys: &[PublicKey], outside: Option<&Outside>, meter: &Meter) -> io::Result<Proof> {
+    if layout::is_channel(dir)? {
+        return Err(broken(dir.display(), "this is one channel; name the folder above it, which holds `anchors`"));
+    }
     // First, since a running sink copies an anchor only after writing it here.
     let witnessed = outside.map(|outside| outside.compare(dir));
     let purges = || Ok::<_, io::Error>(layout::anchors(dir)?.listed.iter().filter(|one| one.1 == Kind::Purge).count());

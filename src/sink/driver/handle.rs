@@ -128,7 +128,7 @@ impl Handle {
     pub fn unfinished_work(&self) -> Option<&'static str> {
         let troubles = [
             (&self.shared.doubtful, "the connection broke, so the last events may not have arrived"),
-            (&self.shared.untended, "it could not finish, for the reason given above"),
+            (&self.shared.untended, "it could not finish"),
         ];
         troubles.into_iter().find(|(flag, _)| flag.load(Ordering::Relaxed)).map(|(_, what)| what)
     }

@@ -33,6 +33,7 @@ pub(super) struct Session<'a> {
     /// We are reading to the present end, not following.
     pub draining: bool,
     reported: HashSet<PathBuf>,
+    pub unreadable_at: Option<Instant>,
     saved_at: Instant,
 }
 
@@ -48,12 +49,14 @@ impl<'a> Session<'a> {
             descriptors: (limit.saturating_sub(32) / 2).clamp(2, 4096) as usize,
             draining: false,
             reported: HashSet::new(),
+            unreadable_at: None,
             saved_at: Instant::now(),
         }
     }
 
     /// Says once that a path cannot be read.
     pub fn unreadable(&mut self, path: &Path, cause: &str) {
+        self.unreadable_at = Some(Instant::now());
         if self.reported.len() >= MOST_REPORTED {
             self.reported.clear();
         }

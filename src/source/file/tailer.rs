@@ -140,6 +140,8 @@ impl<'a> Tailer<'a> {
         self.tended_at = Instant::now();
         let generations = self.families.values().flat_map(|family| &family.generations);
         self.lag.set(i64::try_from(generations.map(Generation::lag).sum::<u64>()).unwrap_or(i64::MAX));
+        // Each scan tries again, so a fault that two of them have not met is over.
+        self.session.link.set_up(self.session.unreadable_at.is_none_or(|at| at.elapsed() > 2 * SCAN_WATCHED));
         if !last && !self.session.link.intake.has_room(Duration::ZERO) {
             return;
         }

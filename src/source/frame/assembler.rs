@@ -63,6 +63,9 @@ pub(super) fn simple_line(text: &[u8], raw: &[u8], candidate: bool, cx: &mut Con
         return false;
     } else {
         cx.out.unparsed += u64::from(!text.is_empty());
+        if cx.rules.is_reading && is_end_of_object(text) {
+            cx.lose(TORN, cx.place.line, text.len() as u64);
+        }
         false
     };
     if !kept {
@@ -82,6 +85,12 @@ fn unindented(text: &[u8]) -> &[u8] {
 fn opens_json(text: &[u8]) -> bool {
     let text = text.strip_prefix(b"[").or(text.strip_prefix(b",")).unwrap_or(text).trim_ascii_start();
     text.strip_prefix(b"{").is_some_and(|rest| matches!(rest.trim_ascii_start(), [] | [b'"' | b'}', ..]))
+}
+
+/// Whether it closes an object that it did not open, unlike a message that quotes some JSON.
+fn is_end_of_object(text: &[u8]) -> bool {
+    let count = |brace| memchr::memchr_iter(brace, text).count();
+    text.ends_with(b"}") && text.contains(&b'"') && count(b'}') > count(b'{')
 }
 
 /// The length of the number, string, boolean or null that `text` starts with, if it ends as an array's item does.

@@ -15,6 +15,8 @@ pub struct Rules {
     pub framing: Framing,
     pub unwrap: Option<Path>,
     pub max_event_size: usize,
+    /// A trail is being read back, so what is left of a torn line matters whatever it says.
+    pub(super) is_reading: bool,
     /// `None` when any line may match.
     words: Option<Vec<Finder<'static>>>,
     escape: Finder<'static>,
@@ -27,7 +29,7 @@ impl Rules {
 
     /// For reading a trail back: every object, of any size that a source allows, which may hold one of `words`.
     pub fn reading(words: Option<Vec<String>>) -> Self {
-        Self::with_words(words, Condition::All(vec![]), Framing::Auto, None, 257 << 20)
+        Self { is_reading: true, ..Self::with_words(words, Condition::All(vec![]), Framing::Auto, None, 257 << 20) }
     }
 
     fn with_words(
@@ -42,7 +44,7 @@ impl Rules {
         words.dedup();
         let words = Some(words).filter(|words| (1..=MOST_WORDS).contains(&words.len()));
         let words = words.map(|words| words.iter().map(|word| Finder::new(word).into_owned()).collect());
-        Self { keep, framing, unwrap, max_event_size, words, escape: Finder::new(br"\u00") }
+        Self { keep, framing, unwrap, max_event_size, is_reading: false, words, escape: Finder::new(br"\u00") }
     }
 
     /// Searches a whole buffer for places where a kept event could be.

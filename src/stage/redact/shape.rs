@@ -18,6 +18,11 @@ pub(super) fn is_status(value: &str) -> bool {
 
 /// Already hidden, by us or by the producer.
 pub(super) fn is_mask(value: &str) -> bool {
+    // Keys that a mask has made equal are numbered.
+    let is_number = |number: &str| number.len() <= 7 && number.bytes().all(|byte| byte.is_ascii_digit());
+    if value.strip_prefix("[REDACTED]_").is_some_and(is_number) {
+        return true;
+    }
     let inner = value.trim_matches(['[', ']', '<', '>', '*']);
     let is_tag = |tag: &str| tag.len() == 16 && tag.bytes().all(|byte| byte.is_ascii_hexdigit());
     (inner.is_empty() && value.contains("***"))

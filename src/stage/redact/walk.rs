@@ -200,6 +200,8 @@ impl Walk<'_> {
                 &object.raw()[span.start - object.span().start..span.end - object.span().start],
                 span.start,
             );
+            // An event may have a hundred thousand of these.
+            hits.shrink_to_fit();
             self.found.push(Found { position: member.position(), part: Part::Key { object: object.position() }, hits });
         }
     }

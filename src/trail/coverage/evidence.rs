@@ -5,8 +5,8 @@ use std::io;
 
 use jiff::Timestamp;
 
+use super::Reason;
 use super::losses::{Loss, Losses, MOST_VOIDS};
-use super::{Reason, Void};
 use crate::common::meter::Meter;
 use crate::event::facts::{self, Fact};
 use crate::trail::parts::Span;
@@ -42,11 +42,16 @@ pub struct Evidence {
 }
 
 impl Evidence {
-    pub fn gather(trail: &Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Self> {
-        let mut evidence = Self::default();
-        evidence.losses.voids.extend(trail.purged.iter().map(|&(from, to)| Void { from, to, reason: Reason::Purged }));
+    pub fn gather(mut trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Self> {
+        // A gap has none of the lost events' fields, so it is seldom in their channel.
+        let named = trail.add_other_channels()?;
+        let mut evidence = Self { losses: Losses::after_purges(trail.purged), ..Self::default() };
         trail.merge(&Query::default(), meter, |series, item| {
             match item {
+                Item::Event(record) if is_gap(&record) => {
+                    evidence.losses.note_loss(series, gap(&record), received(&record))
+                }
+                _ if series >= named => {}
                 Item::Unreadable => evidence.losses.note_loss(series, (Reason::Unreadable, None), None),
                 Item::Event(record) => evidence.note(series, &record, action, range),
             }
@@ -58,12 +63,8 @@ impl Evidence {
 
     fn note(&mut self, series: usize, record: &Record, action: &str, range: Range) {
         let name = Fact::Action.of(record.doc.root()).unwrap_or_default();
-        let received = record.seal("received").and_then(|time| facts::parse_time(&time.to_text()));
-        let is_wanted = name == action;
+        let (received, is_wanted) = (received(record), name == action);
         let is_undated = is_wanted && facts::time(record.doc.root()).is_none();
-        if name == "auditflow.gap" {
-            return self.losses.note_loss(series, gap(record), received);
-        }
         if is_undated {
             self.losses.note_loss(series, (Reason::Undated, record.time.map(|time| (time, time))), received);
         }
@@ -100,6 +101,14 @@ impl Evidence {
         }
         if self.occurrences.len() > MOST_OCCURRENCES { Err(too_many("such events", MOST_OCCURRENCES)) } else { Ok(()) }
     }
+}
+
+fn received(record: &Record) -> Option<Timestamp> {
+    record.seal("received").and_then(|time| facts::parse_time(&time.to_text()))
+}
+
+fn is_gap(record: &Record) -> bool {
+    Fact::Action.of(record.doc.root()).is_some_and(|action| action == "auditflow.gap")
 }
 
 fn gap(record: &Record) -> Loss {

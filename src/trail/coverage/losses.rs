@@ -16,7 +16,9 @@ pub type Loss = (Reason, Option<Span>);
 
 #[derive(Default)]
 pub struct Losses {
-    pub voids: Vec<Void>,
+    voids: Vec<Void>,
+    /// The times of what was purged, out to the earliest event of all; and the first event after them.
+    purged: Option<(Span, Option<Timestamp>)>,
     /// In its own series a loss may have no neighbours, and in the merge it may be far from them.
     merged: Neighbours,
     own: HashMap<usize, Neighbours>,
@@ -52,6 +54,11 @@ impl Neighbours {
 }
 
 impl Losses {
+    /// What was purged may have held gaps, and one of those can speak of any time up to the next event.
+    pub fn after_purges(purged: Option<Span>) -> Self {
+        Self { purged: purged.map(|span| (span, None)), ..Self::default() }
+    }
+
     pub fn note_loss(&mut self, series: usize, loss: Loss, received: Option<Timestamp>) {
         let own = self.own.entry(series).or_default();
         self.alone
@@ -64,6 +71,10 @@ impl Losses {
     pub fn note_event(&mut self, series: usize, time: Timestamp, received: Option<Timestamp>) {
         self.own.entry(series).or_default().note_event(time, self.merged.before, &mut self.voids);
         self.merged.note_event(time, None, &mut self.voids);
+        if let Some(((from, to), next)) = &mut self.purged {
+            *from = time.min(*from);
+            *next = next.iter().copied().chain((time > *to).then_some(time)).min();
+        }
         if let Some(second) =
             received.map(Timestamp::as_second).filter(|second| (second - time.as_second()).abs() > LATE)
         {
@@ -79,6 +90,9 @@ impl Losses {
     }
 
     pub fn finish(mut self) -> Vec<Void> {
+        if let Some(((from, to), next)) = self.purged {
+            self.voids.push(Void { from, to: next.unwrap_or(to), reason: Reason::Purged });
+        }
         for (second, reason) in self.alone {
             let shared = self.late.range(..second).next_back().filter(|_| self.late.len() >= MOST_VOIDS);
             let near = self.late.range(second - 1..=second + 1).chain(shared).map(|(_, span)| *span);

@@ -39,9 +39,12 @@ impl Reason {
             Self::Gap(reason) => ("gap", format!("a gap event says that events were lost ({reason})")),
             Self::Unreadable => ("unreadable", "a line here cannot be read".into()),
             Self::Undated => ("undated", "the action happened about here, in an event with no time".into()),
-            Self::Purged => ("purged", "retention has removed events of these times".into()),
+            Self::Purged => ("purged", "retention has removed events, or gaps, of these times".into()),
             Self::SideBySide { component, versions: [one, other] } => {
                 ("side_by_side", format!("versions {one} and {other} of {component} ran side by side"))
+            }
+            Self::NotKnownToReport { component, version } if version.is_empty() => {
+                ("not_reported", format!("{component} ran with no version, and was never seen to report the action so"))
             }
             Self::NotKnownToReport { component, version } => {
                 ("not_reported", format!("version {version} of {component} was never seen to report the action"))
@@ -57,7 +60,7 @@ pub struct Coverage {
     pub is_reported: bool,
 }
 
-pub fn coverage(trail: &Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Coverage> {
+pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Coverage> {
     let Evidence { occurrences, components, losses, .. } = Evidence::gather(trail, action, range, meter)?;
     let (mut watched, mut voids) = (Vec::new(), losses.finish());
     for (name, component) in &components {
@@ -96,6 +99,7 @@ fn weigh(component: &str, lives: &BTreeMap<String, Life>, watched: &mut Vec<Span
             // Either may have been running between the two, so that stretch is as good as the worse of them.
             if earlier.first_report.is_some() {
                 from = from.min(earlier.span.1);
+                voids.extend(unversioned(component, lives, (from, life.span.0)));
             }
         }
         if life.first_report.is_some() {
@@ -106,6 +110,13 @@ fn weigh(component: &str, lives: &BTreeMap<String, Life>, watched: &mut Vec<Span
         }
         latest = latest.filter(|(_, earlier)| earlier.span.1 > to).or(Some((version, life)));
     }
+}
+
+/// Within a version's times, events that name none may be its own. Between two versions they may be a third's.
+fn unversioned(component: &str, lives: &BTreeMap<String, Life>, (from, to): Span) -> Option<Void> {
+    let life = lives.get("").filter(|life| life.first_report.is_none())?;
+    let reason = Reason::NotKnownToReport { component: component.into(), version: String::new() };
+    (life.span.0 < to && life.span.1 > from).then_some(Void { from, to, reason })
 }
 
 /// In order, with those that touch made one.

@@ -40,6 +40,10 @@ async function search() {
   const { signal } = asking;
   const given = filters();
   FILTERS.forEach((name) => (input(name).value = given[name] ?? ""));
+  // A link may name a producer's own word, which the list lacks.
+  if (given.outcome && !input("outcome").value) {
+    input("outcome").append(new Option(visible(given.outcome), given.outcome, false, true));
+  }
   byId("exports")
     .querySelectorAll("a")
     .forEach((link) => {

@@ -4,10 +4,10 @@ metadata:
   name: auditflow
 spec:
   selector:
-    matchLabels: {app.kubernetes.io/name: auditflow}
+    matchLabels: {app.kubernetes.io/name: auditflow-kafka-consumer}
   template:
     metadata:
-      labels: {app.kubernetes.io/name: auditflow, auditflow: enabled}
+      labels: {app.kubernetes.io/name: auditflow-kafka-consumer, auditflow: enabled}
     spec:
       terminationGracePeriodSeconds: 30
       automountServiceAccountToken: false
