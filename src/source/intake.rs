@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -68,6 +68,7 @@ pub struct Link {
     has_read_all: AtomicBool,
     rules: Mutex<Arc<Rules>>,
     order: AtomicU8,
+    wake: OnceLock<Box<dyn Fn() + Send + Sync>>,
     failed: AtomicBool,
     lines: IntCounter,
     kept: IntCounter,
@@ -89,6 +90,7 @@ impl Link {
             intake,
             rules: Mutex::new(Arc::new(rules)),
             order: AtomicU8::new(Order::Follow as u8),
+            wake: OnceLock::new(),
             failed: AtomicBool::new(false),
             lines: metrics::LINES_READ.with_label_values(&[name]),
             kept: metrics::KEPT.with_label_values(&[name]),
@@ -109,7 +111,13 @@ impl Link {
     }
 
     pub fn give(&self, order: Order) {
-        self.order.fetch_max(order as u8, Ordering::Relaxed);
+        let is_new = self.order.fetch_max(order as u8, Ordering::Relaxed) < order as u8;
+        self.wake.get().filter(|_| is_new).into_iter().for_each(|wake| wake());
+    }
+
+    /// For a source that sleeps too long to find an order by itself.
+    pub fn on_order(&self, wake: impl Fn() + Send + Sync + 'static) {
+        let _ = self.wake.set(Box::new(wake));
     }
 
     /// Reports input that could not be read. Under `--once` there is no later attempt, so the run fails.

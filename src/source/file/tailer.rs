@@ -17,6 +17,7 @@ use crate::source::intake::{Link, Order};
 
 const SCAN_WATCHED: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(250);
+const RESTING: Duration = Duration::from_secs(3);
 /// Lets a busy writer's lines gather, so that each does not cost a read and a sync of its own.
 const GATHER: Duration = Duration::from_millis(4);
 
@@ -47,6 +48,7 @@ impl<'a> Tailer<'a> {
 
     pub fn run(mut self) {
         let link = self.session.link;
+        link.on_order(self.watch.waker());
         self.session.draining = link.once;
         self.scan();
         self.say_if_nothing_matches();
@@ -68,11 +70,18 @@ impl<'a> Tailer<'a> {
             let patience = match (busy, unsettled || self.rescan) {
                 (true, _) => Duration::ZERO,
                 (false, true) => Duration::from_millis(1),
+                (false, false) if self.is_at_rest() => SCAN_WATCHED.saturating_sub(self.scanned_at.elapsed()),
                 (false, false) => TICK,
             };
             self.wait(patience);
         }
         self.save_all();
+    }
+
+    /// Waking is most of what an idle process costs, and by now nothing is left that needs a prompt look.
+    fn is_at_rest(&self) -> bool {
+        let mut generations = self.families.values().flat_map(|family| &family.generations);
+        self.watch.complete && !self.session.draining && generations.all(|one| one.quiet_for(RESTING))
     }
 
     fn scan_is_due(&self) -> bool {

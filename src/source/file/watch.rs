@@ -66,6 +66,15 @@ impl Watch {
         self.complete = !folders.is_empty() && self.folders.len() == folders.len();
     }
 
+    /// A way for another thread to end the wait in [`Self::take`].
+    pub fn waker(&self) -> impl Fn() + Send + Sync + use<> {
+        let changes = self.changes.clone();
+        move || {
+            lock(&changes.0).rescan = true;
+            changes.1.notify_one();
+        }
+    }
+
     /// What has changed, waiting up to `patience` for anything to.
     pub fn take(&self, patience: Duration) -> Changes {
         let nothing = |changes: &mut Changes| changes.written.is_empty() && !changes.rescan;
