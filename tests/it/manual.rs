@@ -91,3 +91,14 @@ fn every_link_leads_somewhere() {
         }
     }
 }
+
+/// It looks in every folder that is not hidden, and gives up if it finds two.
+#[test]
+fn cargo_install_from_git_finds_one_package() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let folders = ["benches", "deploy", "docs", "fuzz", "pipelines", "src", "tests"];
+    for file in folders.iter().flat_map(|folder| files_under(&root.join(folder))) {
+        let name = file.strip_prefix(root).unwrap().to_str().unwrap();
+        assert!(!name.ends_with("/Cargo.toml") || name.contains("/."), "{name}");
+    }
+}
