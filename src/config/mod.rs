@@ -59,7 +59,7 @@ pub fn outline(path: &Path) -> Result<Outline, Report> {
 /// The `data_dir` of a pipeline file that has faults, if that much is plain.
 pub fn salvage_data_dir(path: &Path) -> Option<PathBuf> {
     let mut report = Report::new("");
-    let text = decode(&to_utf8(read_file(path).ok()?), &mut report)?;
+    let text = read_text(path, &mut report)?;
     let line = |start| text.lines().find(|line| line.starts_with(start));
     let is_default = !text.contains("data_dir") && line("sinks:").is_some();
     let root = node::parse(line("data_dir:").or(is_default.then_some("{}"))?, &mut report)?;
@@ -89,10 +89,14 @@ pub fn condition(text: &str) -> Result<Condition, String> {
     condition.filter(|_| report.lines().is_empty()).ok_or_else(|| report.lines().join("\n"))
 }
 
-fn read(path: &Path, report: &mut Report) -> Option<Node> {
+fn read_text(path: &Path, report: &mut Report) -> Option<String> {
     let bytes =
         read_file(path).map_err(|error| report.error(Place::START, format!("cannot read the file: {error}"))).ok()?;
-    let root = node::parse(&decode(&to_utf8(bytes), report)?, report)?;
+    decode(&to_utf8(bytes), report)
+}
+
+fn read(path: &Path, report: &mut Report) -> Option<Node> {
+    let root = node::parse(&read_text(path, report)?, report)?;
     if !matches!(root.value, Value::Map(_)) {
         report.error(root.place, "a pipeline is a map with `sources`, `stages` and `sinks`; is this the right file?");
         return None;

@@ -112,7 +112,9 @@ impl Link {
 
     pub fn give(&self, order: Order) {
         let is_new = self.order.fetch_max(order as u8, Ordering::Relaxed) < order as u8;
-        self.wake.get().filter(|_| is_new).into_iter().for_each(|wake| wake());
+        if is_new && let Some(wake) = self.wake.get() {
+            wake();
+        }
     }
 
     /// For a source that sleeps too long to find an order by itself.

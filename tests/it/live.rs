@@ -56,6 +56,10 @@ fn health_asks_the_admin_port_when_there_is_no_data_dir() {
     scratch.run(&["status", "p.yaml"], "").expect(2).says("remove `storage: memory`");
 }
 
+fn wait_for_socket(scratch: &Scratch) {
+    wait_until("the socket is there", || scratch.path("data/control.sock").exists());
+}
+
 fn tap(scratch: &Scratch, arguments: &[&str]) -> Process {
     let tap = scratch.start_with(&[&["tap", "p.yaml"], arguments].concat());
     tap.wait_for_log("tapping");
@@ -67,7 +71,7 @@ fn a_tap_never_shows_what_redact_has_not_seen() {
     let (scratch, secret) = (Scratch::new(), fake_secret());
     scratch.pipeline(FILE_SOURCE, &[FILE_SINK, "raw: {type: file, inputs: [scrub, clean], path: /dev/null}"], "");
     let process = scratch.start();
-    wait_until("the socket is there", || scratch.path("data/control.sock").exists());
+    wait_for_socket(&scratch);
     for early in ["app", "clean", "raw"] {
         scratch.run(&["tap", "p.yaml", early], "").expect(2).says("may still hold secrets");
     }
@@ -90,7 +94,7 @@ fn a_tap_never_shows_what_redact_has_not_seen() {
 fn a_quiet_tap_ends_with_its_reader_or_with_the_process() {
     let scratch = Scratch::tailing();
     let process = scratch.start();
-    wait_until("the socket is there", || scratch.path("data/control.sock").exists());
+    wait_for_socket(&scratch);
     let unread = scratch.spawn(&mut scratch.command("sh", &["-c", "\"$0\" tap p.yaml scrub | true", BINARY]));
     unread.wait().expect(0).says("tapping");
     let open = tap(&scratch, &["scrub"]);
@@ -102,7 +106,7 @@ fn a_quiet_tap_ends_with_its_reader_or_with_the_process() {
 fn a_process_that_refused_a_reload_can_still_be_reached() {
     let scratch = Scratch::tailing();
     let (process, good) = (scratch.start(), scratch.read("p.yaml"));
-    wait_until("the socket is there", || scratch.path("data/control.sock").exists());
+    wait_for_socket(&scratch);
     for fault in ["  bad: [\n", "admn: {}\n", "journal: {max_size: 5 gigs}\n"] {
         scratch.write("p.yaml", format!("{good}{fault}"));
         process.wait_for_metric("last_reload_successful", 0);
@@ -130,7 +134,7 @@ fn a_gap_leaves_its_time_for_alerts() {
 fn a_tap_that_is_not_read_holds_nothing_up_and_says_what_it_missed() {
     let scratch = Scratch::tailing();
     let _process = scratch.start();
-    wait_until("the socket is there", || scratch.path("data/control.sock").exists());
+    wait_for_socket(&scratch);
     let tap = tap(&scratch, &["scrub"]);
     tap.signal(Signal::STOP);
     scratch.append("app.log", events(0..200_000));

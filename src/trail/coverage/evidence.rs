@@ -39,19 +39,18 @@ pub struct Evidence {
     pub components: BTreeMap<String, Component>,
     pub losses: Losses,
     versions: usize,
+    /// How many series were asked about. Of the rest, only gaps count.
+    named: usize,
 }
 
 impl Evidence {
     pub fn gather(mut trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Self> {
         // A gap has none of the lost events' fields, so it is seldom in their channel.
         let named = trail.add_other_channels()?;
-        let mut evidence = Self { losses: Losses::after_purges(trail.purged), ..Self::default() };
+        let mut evidence = Self { named, losses: Losses::after_purges(trail.purged), ..Self::default() };
         trail.merge(&Query::default(), meter, |series, item| {
             match item {
-                Item::Event(record) if is_gap(&record) => {
-                    evidence.losses.note_loss(series, gap(&record), received(&record))
-                }
-                _ if series >= named => {}
+                Item::Unreadable if series >= evidence.named => {}
                 Item::Unreadable => evidence.losses.note_loss(series, (Reason::Unreadable, None), None),
                 Item::Event(record) => evidence.note(series, &record, action, range),
             }
@@ -63,7 +62,14 @@ impl Evidence {
 
     fn note(&mut self, series: usize, record: &Record, action: &str, range: Range) {
         let name = Fact::Action.of(record.doc.root()).unwrap_or_default();
-        let (received, is_wanted) = (received(record), name == action);
+        let received = record.seal("received").and_then(|time| facts::parse_time(&time.to_text()));
+        if name == "auditflow.gap" {
+            return self.losses.note_loss(series, gap(record), received);
+        }
+        if series >= self.named {
+            return;
+        }
+        let is_wanted = name == action;
         let is_undated = is_wanted && facts::time(record.doc.root()).is_none();
         if is_undated {
             self.losses.note_loss(series, (Reason::Undated, record.time.map(|time| (time, time))), received);
@@ -101,14 +107,6 @@ impl Evidence {
         }
         if self.occurrences.len() > MOST_OCCURRENCES { Err(too_many("such events", MOST_OCCURRENCES)) } else { Ok(()) }
     }
-}
-
-fn received(record: &Record) -> Option<Timestamp> {
-    record.seal("received").and_then(|time| facts::parse_time(&time.to_text()))
-}
-
-fn is_gap(record: &Record) -> bool {
-    Fact::Action.of(record.doc.root()).is_some_and(|action| action == "auditflow.gap")
 }
 
 fn gap(record: &Record) -> Loss {
