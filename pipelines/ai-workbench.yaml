@@ -13,7 +13,19 @@ stages:
   trim:
     type: fields
     inputs: [scrub]
-    allow: [details.keyId, details.knowledgeBaseId, details.scheme, details.reason, details.label]
+    allow:
+      - details.keyId
+      - details.knowledgeBaseId
+      - details.documentId
+      - details.agentId
+      - details.templateId
+      - details.jobId
+      - details.jobKind
+      - details.toolName
+      - details.principalId
+      - details.scheme
+      - details.reason
+      - details.label
     default: {component: ai-workbench}
   shape: {type: normalize, inputs: [trim]}
   # Some error lines have `audit: true` and no action. They are marked, and kept.
@@ -32,6 +44,13 @@ tests:
       trail:
         - {time: "2026-01-02T03:04:05Z", tenant: w1, component: ai-workbench, subject: {type: oidc, label: alice}, details.keyId: k1}
     absent: [hunter2, private]
+  - name: what was acted on stays
+    given:
+      app:
+        - {audit: true, action: document.delete, outcome: success, details: &acted_on {knowledgeBaseId: kb1, documentId: d1}}
+        - {audit: true, action: agent.create, outcome: success, details: &agent {agentId: a1, templateId: t1, principalId: p1}}
+        - {audit: true, action: mcp.invoke, outcome: success, details: &job {jobId: j1, jobKind: ingest, toolName: search}}
+    expect: {trail: [{details: *acted_on}, {details: *agent}, {details: *job}]}
   - name: an error with no action is marked
     given: {app: ['{"level":50,"audit":true,"subject":null,"msg":"failed to seed"}']}
     expect: {trail: [{outcome: null, details.msg: failed to seed, _invalid: ["`action` is missing", "`outcome` is missing"]}]}

@@ -18,6 +18,7 @@ stages:
   stamp:
     type: fields
     inputs: [bodies]
+    rename: {SourceNode: sourceNode}   # as .NET spells it
     set: {pod: "${POD_NAME:-unknown}"}
     default: {sourceNode: unknown}
 
@@ -35,3 +36,6 @@ tests:
         - {actor: ab, sourceNode: n1, request: {body: 0123456789abcdef, headers: {accept: "*/*"}}, _truncated: [request.body]}
         - {sourceNode: unknown, request: {body: null, headers: {accept: "*/*"}}, _omitted: [request.body]}
     absent: [hunter2, private]
+  - name: .NET's names are understood
+    given: {app: [{Audit: true, OccurredAtUtc: "2026-01-02T03:04:05", Action: Call, ExecutionId: e1, SourceNode: n1}]}
+    expect: {trail: [{$time: "2026-01-02T03:04:05.000Z", $action: Call, $execution_id: e1, $source_node: n1}]}

@@ -40,6 +40,10 @@ metrics! {
     PARKED: IntCounterVec "events_parked_total" [component, reason] "Events moved to the dead letters.";
     GAPS: IntCounterVec "gaps_total" [component, reason] "Losses that were recorded as gap events.";
     LAST_GAP: IntGaugeVec "last_gap_timestamp_seconds" [component, reason] "When the latest of those was.";
+    NEAR_MISSES: IntCounterVec "near_misses_total" [component, reason] "Lines that looked like audit events and were not kept.";
+    LAST_NEAR_MISS: IntGaugeVec "last_near_miss_timestamp_seconds" [component, reason] "When the latest of those was.";
+    UNREADABLE_TIMES: IntCounterVec "unreadable_times_total" [component] "Events whose own time could not be read.";
+    DEMOTED: IntCounterVec "events_demoted_total" [component] "Events that posed as auditflow's own, and were changed.";
     REDACTIONS: IntCounterVec "redactions_total" [component, rule] "Values redacted.";
     TRUNCATIONS: IntCounterVec "truncations_total" [component] "Values cut to a length limit.";
     INVALID: IntCounterVec "events_invalid_total" [component] "Events that failed a contract.";
@@ -90,14 +94,18 @@ pub fn forget_archive(name: &str) {
 }
 
 /// A counter's first step, after any start, is one that `increase()` cannot see. So alerts go by the time.
-pub fn count_gap(component: &str, reason: &str) {
-    GAPS.with_label_values(&[component, reason]).inc();
-    LAST_GAP.with_label_values(&[component, reason]).set(Timestamp::now().as_second());
+pub fn count_gap(gap: &Gap) {
+    let labels = [gap.component.as_str(), gap.reason];
+    GAPS.with_label_values(&labels).inc();
+    // An outsider can cause a gap that is only about text, and must not be able to page anyone with it.
+    if gap.after_text.is_none() || gap.after_text != gap.events {
+        LAST_GAP.with_label_values(&labels).set(Timestamp::now().as_second());
+    }
 }
 
 /// Counts and logs a loss. The caller puts its event in the trail.
 pub fn note_gap(gap: &Gap) {
-    count_gap(&gap.component, gap.reason);
+    count_gap(gap);
     log_gap(&gap.details());
 }
 

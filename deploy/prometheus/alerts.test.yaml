@@ -75,6 +75,21 @@ tests:
             exp_annotations:
               summary: "Events were lost at c on a (torn)."
               runbook_url: docs/runbook.md#auditflowgap
+  - name: AuditflowNearMisses
+    interval: 1m
+    input_series:
+      - series: 'auditflow_last_near_miss_timestamp_seconds{instance="a",component="c",reason="after_text"}'
+        values: "0x39 2400x60"
+    alert_rule_test:
+      - {alertname: AuditflowNearMisses, eval_time: 35m, exp_alerts: []}
+      - alertname: AuditflowNearMisses
+        eval_time: 41m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, component: c, reason: after_text}
+            exp_annotations:
+              summary: "Source c on a skips lines that look like audit events (after_text)."
+              runbook_url: docs/runbook.md#auditflownearmisses
+      - {alertname: AuditflowNearMisses, eval_time: 75m, exp_alerts: []}
   - name: AuditflowJournalNearlyFull
     interval: 1m
     input_series:

@@ -41,6 +41,12 @@ spec:
           annotations:
             summary: "Events were lost at {{ $labels.component }} on {{ $labels.instance }} ({{ $labels.reason }})."
             runbook_url: docs/runbook.md#auditflowgap
+        - alert: AuditflowNearMisses
+          expr: time() - max_over_time(auditflow_last_near_miss_timestamp_seconds[30m]) < 1800
+          labels: {severity: warning}
+          annotations:
+            summary: "Source {{ $labels.component }} on {{ $labels.instance }} skips lines that look like audit events ({{ $labels.reason }})."
+            runbook_url: docs/runbook.md#auditflownearmisses
         - alert: AuditflowJournalNearlyFull
           expr: auditflow_journal_bytes / auditflow_journal_max_bytes > 0.7
           for: 2m

@@ -85,10 +85,13 @@ impl Board {
 }
 
 fn row(Component { name, role, kind, inputs, .. }: Component) -> Row {
-    let counts: [(_, &dyn prometheus::core::Collector); 11] = [
+    let counts: [(_, &dyn prometheus::core::Collector); 14] = [
         ("lines", &*metrics::LINES_READ),
         ("lag_bytes", &*metrics::SOURCE_LAG),
         ("gaps", &*metrics::GAPS),
+        ("near_misses", &*metrics::NEAR_MISSES),
+        ("unreadable_times", &*metrics::UNREADABLE_TIMES),
+        ("demoted", &*metrics::DEMOTED),
         ("filtered", &*metrics::FILTERED),
         ("redactions", &*metrics::REDACTIONS),
         ("truncations", &*metrics::TRUNCATIONS),

@@ -57,6 +57,17 @@ pub struct Extent {
     /// The earliest and the latest of its events' own times.
     pub from: Timestamp,
     pub to: Timestamp,
+    /// The [`TIME_RULES`] by which those times were read.
+    #[serde(default = "first_time_rules")]
+    pub time_rules: u32,
+}
+
+/// Raise this with any change to where an event's time is found or how it is read. A reader skips a segment by its
+/// times only if they were read by the same rules as it uses itself.
+pub const TIME_RULES: u32 = 2;
+
+fn first_time_rules() -> u32 {
+    1
 }
 
 impl Anchor {
@@ -65,7 +76,7 @@ impl Anchor {
     }
 
     pub fn signed_at(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + self.time.as_duration().try_into().unwrap_or_default()
+        SystemTime::UNIX_EPOCH + std::time::Duration::try_from(self.time.as_duration()).unwrap_or_default()
     }
 
     pub fn heads(&self) -> impl Iterator<Item = (&str, Head)> {

@@ -12,11 +12,23 @@ pub mod write;
 
 pub use seal::KEY as SEAL_KEY;
 
-use crate::event::{Value, facts};
+use jiff::Timestamp;
 
-/// When the event says that it happened, or else when its seal says that it was received.
-pub fn event_time(root: Value) -> Option<jiff::Timestamp> {
-    facts::time(root).or_else(|| facts::parse_time(&root.get(SEAL_KEY)?.get("received")?.as_str()?))
+use crate::event::facts::Facts;
+use crate::event::{Doc, Value, time};
+
+/// Gives a record that was read back the source time that its seal holds.
+pub fn restore_source_time(record: &mut Doc) {
+    record.source_time = sealed_time(record.root(), "time").or(record.source_time);
+}
+
+/// When the event happened, or else when its seal says that it was received.
+pub fn event_time(facts: &Facts) -> Option<Timestamp> {
+    facts.time().or_else(|| sealed_time(facts.root(), "received"))
+}
+
+fn sealed_time(root: Value, key: &str) -> Option<Timestamp> {
+    time::parse_utc(&root.get(SEAL_KEY)?.get(key)?.as_str()?)
 }
 
 /// The error for something in an archive that is not as it was written.

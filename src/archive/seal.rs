@@ -8,9 +8,9 @@ use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
 use super::hex::Hash;
-use crate::event::{Doc, Edits, Id};
+use crate::event::{Doc, Edits, Id, voice};
 
-pub const KEY: &str = "_seal";
+pub const KEY: &str = voice::SEAL;
 const OPENING: &[u8] = br#""_seal":{"seq":"#;
 const BEFORE_HASH: &[u8] = br#","hash":""#;
 const AFTER_HASH: &[u8] = b"\"}}\n";
@@ -40,7 +40,14 @@ pub enum Found {
 
 impl Head {
     /// Appends the line for `event`, a JSON object, and moves on to it.
-    pub fn seal(&mut self, event: &[u8], id: Id, received: Timestamp, out: &mut Vec<u8>) {
+    pub fn seal(
+        &mut self,
+        event: &[u8],
+        id: Id,
+        received: Timestamp,
+        source_time: Option<Timestamp>,
+        out: &mut Vec<u8>,
+    ) {
         let renamed = without_own_seal(event);
         let event = renamed.as_ref().map_or(event, |doc| doc.text().as_bytes());
         let (start, open) = (out.len(), event.strip_suffix(b"}").unwrap_or(b"{"));
@@ -53,6 +60,9 @@ impl Head {
         self.seq += 1;
         out.extend_from_slice(OPENING);
         let _ = write!(out, r#"{},"id":"{id}","received":"{received:.3}""#, self.seq);
+        if let Some(time) = source_time {
+            let _ = write!(out, r#","time":"{time:.6}""#);
+        }
         let mut context = self.context();
         context.update(&out[start..]);
         self.hash = Hash::finish(context);
@@ -121,9 +131,7 @@ fn without_own_seal(event: &[u8]) -> Option<Doc> {
     let doc = Doc::trusted(String::from_utf8_lossy(event).into_owned());
     doc.root().get(KEY)?;
     let mut edits = Edits::default();
-    for member in doc.root().children().filter(|member| member.key().trim_end_matches('_') == KEY) {
-        edits.rename(member, &format!("{}_", member.key()));
-    }
+    voice::rename_marks(&doc, |key| key == KEY, &mut edits);
     Some(doc.edited(edits))
 }
 
@@ -136,7 +144,7 @@ mod tests {
         let long = format!(r#"{{"a":"{}","hash":"x"}}"#, "y".repeat(3000));
         let (mut written, mut lines) = (Head::default(), Vec::new());
         for event in ["{}", "{ }", r#"{"\u005fseal":{"seq":9},"_seal_":2}"#, &long] {
-            written.seal(event.as_bytes(), Id(1), Timestamp::UNIX_EPOCH, &mut lines);
+            written.seal(event.as_bytes(), Id(1), Timestamp::UNIX_EPOCH, Some(Timestamp::UNIX_EPOCH), &mut lines);
         }
         let text = str::from_utf8(&lines).unwrap();
         assert_eq!(text.matches("{\"_seal\":{\"seq\":").count(), 2);

@@ -14,7 +14,7 @@ use crate::source::{Framed, Framer, Framing, Output, Rules};
 use crate::stage::{Kind, Memory, Stage};
 
 /// serde_json refuses numbers beyond a float, and depths that we allow. JSON itself does not.
-fn assert_is_json(text: &str) {
+pub(super) fn assert_is_json(text: &str) {
     let fault = serde_json::from_str::<Value>(text).err().map(|error| error.to_string());
     let is_its_limit = |fault: &String| fault.contains("out of range") || fault.contains("recursion limit");
     assert!(fault.as_ref().is_none_or(is_its_limit) && !text.contains(['\n', '\r']), "{text}");
@@ -24,19 +24,20 @@ fn assert_is_json(text: &str) {
 pub fn framing(input: &[u8]) {
     let Some((size, input)) = input.split_first() else { return };
     let frame = |keep: Condition, size: usize| {
-        let mut framer = Framer::new(Arc::new(Rules::new(keep, Framing::Auto, None, 1024)), 0, None);
+        let mut framer = Framer::new(Arc::new(Rules::new(keep, Framing::Auto, 1024)), 0, None);
         let mut out = Output::default();
         input.chunks(size).for_each(|chunk| framer.feed(chunk, &mut out));
         framer.finish(&mut out);
-        let event =
-            |(number, item)| if let Framed::Event(doc) = item { Some((number, doc.text().to_owned())) } else { None };
+        let event = |(number, item)| {
+            if let Framed::Event(doc, _) = item { Some((number, doc.text().to_owned())) } else { None }
+        };
         out.items.into_iter().filter_map(event).collect::<Vec<_>>()
     };
-    let whole = frame(Condition::audit(), usize::MAX);
+    let whole = frame(Condition::Marked, usize::MAX);
     whole.iter().for_each(|(_, text)| assert_is_json(text));
-    assert_eq!(whole, frame(Condition::audit(), 1 + usize::from(size % 32)));
+    assert_eq!(whole, frame(Condition::Marked, 1 + usize::from(size % 32)));
     let not = |inner| Condition::Not(Box::new(inner));
-    assert_eq!(whole, frame(not(not(Condition::audit())), usize::MAX), "with no byte search");
+    assert_eq!(whole, frame(not(not(Condition::Marked)), usize::MAX), "with no byte search");
 }
 
 pub fn json(input: &[u8]) {
@@ -58,7 +59,6 @@ pub fn paths(input: &[u8]) {
     if let Ok(path) = Path::parse(text) {
         assert_eq!(Path::parse(&path.to_string()).as_ref(), Ok(&path));
         for position in path::select([&path], doc.root()) {
-            assert!(path.may_end_with(&doc.at(position).key()));
             path::describe(&doc, &[position]);
         }
     }
@@ -68,7 +68,7 @@ pub fn paths(input: &[u8]) {
     if let Ok(condition) = serde_json::from_str::<Condition>(text)
         && condition.matches(doc.root())
     {
-        assert!(Rules::new(condition, Framing::Auto, None, 1024).may_hold_event(event.as_bytes()));
+        assert!(Rules::new(condition, Framing::Auto, 1024).may_hold_event(event.as_bytes()));
     }
 }
 

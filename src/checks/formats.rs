@@ -72,7 +72,7 @@ pub fn archive(input: &[u8]) {
     for line in input.split(|byte| *byte == b'\n') {
         let kind = ["head", "close", "purge"].into_iter().find(|kind| line.starts_with(&kind.as_bytes()[..1]));
         match (line, kind) {
-            ([b'e', event @ ..], _) => head.seal(event, Id(0), Timestamp::UNIX_EPOCH, &mut segment),
+            ([b'e', event @ ..], _) => head.seal(event, Id(0), Timestamp::UNIX_EPOCH, None, &mut segment),
             ([_, members @ ..], Some(kind)) => {
                 number += 1;
                 let (chain, before, members) = (Id(0), crate::common::hex(&previous), String::from_utf8_lossy(members));
@@ -111,5 +111,5 @@ pub fn signatures(input: &[u8]) {
     });
     let input = String::from_utf8_lossy(input);
     let header = |name: &str| input.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
-    assert!(!Claim::read(header).is_some_and(|claim| VERIFIER.accepts(&claim, b"{}")));
+    assert!(!Claim::read(header).is_some_and(|claim| VERIFIER.begin(&claim).passes()));
 }

@@ -3,11 +3,14 @@
 
 mod events;
 mod formats;
+mod input;
 
 pub type Check = fn(&[u8]);
 
-pub const CHECKS: [(&str, Check); 7] = [
+pub const CHECKS: [(&str, Check); 9] = [
     ("framing", events::framing),
+    ("messages", input::messages),
+    ("facts", input::facts),
     ("json", events::json),
     ("paths", events::paths),
     ("redaction", events::redaction),

@@ -5,6 +5,7 @@ use serde_json::json;
 use super::reading::{Input, conclude};
 use super::table::{Lines, padded};
 use crate::common::console::Stream;
+use crate::common::count;
 use crate::common::meter::Meter;
 use crate::event::text::visible;
 use crate::runtime::Failure;
@@ -30,6 +31,13 @@ pub fn run(Args { input, action, json }: Args) -> Result<u8, Failure> {
         Stream::Err.say(format!("no dated event reports `{}`, so its silence proves nothing", visible(&action)));
     } else if found.windows.is_empty() {
         Stream::Err.say("there is no window in which silence proves anything");
+    }
+    if found.text_gaps > 0 {
+        Stream::Err.say(format!(
+            "the trail has {} with reason `unread`, for audit objects that came after other text on their line. \
+             Anyone can type such text, so no window is void for it; if the app wrote them, events are missing",
+            count(found.text_gaps, "gap")
+        ));
     }
     conclude(print(&found, json))
 }

@@ -8,6 +8,9 @@ use jiff::Timestamp;
 use crate::common::console::printable;
 use crate::config;
 use crate::event::condition::Condition;
+use crate::event::facts::{Fact, Overrides};
+use crate::event::path::Path;
+use crate::event::time::Zone;
 use crate::runtime::Failure;
 use crate::trail::Trail;
 use crate::trail::query::{Glob, Query, Range, Text, moment};
@@ -23,6 +26,33 @@ pub struct Input {
     /// Before this time. A date alone is its midnight in UTC
     #[arg(long, value_name = "TIME", value_parser = moment)]
     until: Option<Timestamp>,
+    #[command(flatten)]
+    facts: FactArgs,
+}
+
+#[derive(clap::Args)]
+pub struct FactArgs {
+    /// Where your own events keep a fact, like `actor=who.login`
+    #[arg(long = "fact", value_name = "NAME=PATH", value_parser = fact_at_path)]
+    fact_paths: Vec<(Fact, Path)>,
+    /// The zone of events' times that name none, like `Europe/Berlin`; UTC by default
+    #[arg(long, value_name = "ZONE", value_parser = |name: &str| Zone::try_from(name.to_owned()))]
+    timezone: Option<Zone>,
+}
+
+fn fact_at_path(text: &str) -> Result<(Fact, Path), String> {
+    let (name, path) = text.split_once('=').ok_or("write it like `actor=who.login`")?;
+    Ok((Fact::try_from(name.to_owned())?, Path::parse(path)?))
+}
+
+impl FactArgs {
+    pub fn install(&self) {
+        let mut overrides = Overrides { zone: self.timezone.clone().map(|zone| zone.0), ..Overrides::default() };
+        for (fact, path) in &self.fact_paths {
+            overrides.paths.entry(*fact).or_default().push(path.clone());
+        }
+        overrides.install();
+    }
 }
 
 impl Input {
@@ -32,6 +62,7 @@ impl Input {
                 "`--since` must be before `--until`; a date alone is that day's midnight in UTC",
             ));
         }
+        self.facts.install();
         Ok((open(&self.paths)?, Range { since: self.since, until: self.until }))
     }
 }

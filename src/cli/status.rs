@@ -147,6 +147,7 @@ fn state(row: &Row) -> (&'static str, u8) {
         () if !row.up => ("DOWN", RED),
         () if row.oldest_pending_seconds >= Some(STUCK_SECONDS) => ("STUCK", RED),
         () if has("gaps") => ("gaps", YELLOW),
+        () if has("near_misses") => ("misses", YELLOW),
         () if has("parked") => ("parked", YELLOW),
         () => ("ok", GREEN),
     }

@@ -6,7 +6,7 @@ use serde_json::Value as Json;
 use crate::common::console::{Stream, printable};
 use crate::common::suggest;
 use crate::config::rehearsal::{Test, rehearsal};
-use crate::event::{Doc, Event, Kind, Value, path::Path};
+use crate::event::{Doc, Event, Field, Kind, Value};
 use crate::runtime::{Failure, rehearse};
 
 /// Run a pipeline file's `tests` through its stages, with no network, secrets or `data_dir`
@@ -78,11 +78,7 @@ fn mentions(doc: &Doc, text: &str) -> bool {
 fn holds(found: Value, wanted: &Json) -> bool {
     match wanted {
         Json::Object(members) => {
-            let member = |key: &str| found.get(key).or_else(|| Path::parse(key).ok()?.get(found));
-            found.kind() == Kind::Object
-                && members
-                    .iter()
-                    .all(|(key, wanted)| member(key).map_or(wanted.is_null(), |found| holds(found, wanted)))
+            found.kind() == Kind::Object && members.iter().all(|(key, wanted)| member_holds(found, key, wanted))
         }
         Json::Array(items) => {
             found.kind() == Kind::Array
@@ -91,4 +87,16 @@ fn holds(found: Value, wanted: &Json) -> bool {
         }
         _ => serde_json::from_str::<Json>(found.raw()).is_ok_and(|found| found == *wanted),
     }
+}
+
+fn member_holds(object: Value, key: &str, wanted: &Json) -> bool {
+    let member = match Field::parse(key) {
+        Ok(Field::Path(path)) => object.get(key).or_else(|| path.get(object)),
+        Ok(fact) => {
+            let wanted = (!wanted.is_null()).then(|| wanted.as_str().map_or_else(|| wanted.to_string(), String::from));
+            return fact.text(object).as_deref() == wanted.as_deref();
+        }
+        Err(_) => object.get(key),
+    };
+    member.map_or(wanted.is_null(), |found| holds(found, wanted))
 }

@@ -1,7 +1,7 @@
 use super::reading::{Input, conclude};
 use super::table::{Lines, cell};
 use crate::common::meter::Meter;
-use crate::event::path::Path;
+use crate::event;
 use crate::event::text::quote;
 use crate::runtime::Failure;
 use crate::trail::Field;
@@ -28,16 +28,17 @@ pub struct Args {
 #[derive(clap::Args)]
 pub struct FieldArgs {
     /// Where an event keeps its execution's id, in place of `executionId` or `execution_id`
-    #[arg(long, value_name = "PATH", value_parser = Path::parse)]
-    id_field: Vec<Path>,
+    #[arg(long, value_name = "PATH", value_parser = event::Field::parse)]
+    id_field: Vec<event::Field>,
     /// Where it keeps the parent's, in place of `parentExecutionId` or `parent_execution_id`
-    #[arg(long, value_name = "PATH", value_parser = Path::parse)]
-    parent_field: Vec<Path>,
+    #[arg(long, value_name = "PATH", value_parser = event::Field::parse)]
+    parent_field: Vec<event::Field>,
 }
 
 impl FieldArgs {
     pub fn or_usual(self) -> Fields {
-        let (usual, or) = (Fields::default(), |given: Vec<Path>, usual| if given.is_empty() { usual } else { given });
+        let (usual, or) =
+            (Fields::default(), |given: Vec<event::Field>, usual| if given.is_empty() { usual } else { given });
         Fields { id: or(self.id_field, usual.id), parent: or(self.parent_field, usual.parent) }
     }
 }

@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 
+use super::reading::FactArgs;
 use super::tree::FieldArgs;
 use super::verify::Trust;
 use crate::common::listen::Listen;
@@ -22,9 +23,12 @@ pub struct Args {
     trust: Trust,
     #[command(flatten)]
     fields: FieldArgs,
+    #[command(flatten)]
+    facts: FactArgs,
 }
 
-pub fn run(Args { paths, listen: Listen(address), token, trust, fields }: Args) -> Result<u8, Failure> {
+pub fn run(Args { paths, listen: Listen(address), token, trust, fields, facts }: Args) -> Result<u8, Failure> {
+    facts.install();
     if !super::reading::open(&paths)?.can_be_read_again() {
         return Err(Failure::usage("the viewer reads its files many times, which a pipe does not allow; name files"));
     }

@@ -12,6 +12,7 @@ pub mod kafka;
 pub mod listen;
 pub mod meter;
 pub mod missing;
+pub mod relay;
 pub mod secret;
 pub mod serve;
 pub mod signature;

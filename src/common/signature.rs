@@ -18,10 +18,17 @@ pub enum Scheme {
 }
 
 impl Scheme {
-    /// The ways to read `secret` as a key, the usual one first. Convox's racks decode theirs from hex, while its
-    /// documentation uses the text.
-    fn keys(self, secret: &Secret) -> Vec<Key> {
+    /// While its key is being changed, a Convox rack lists both as `OLD,NEW`.
+    fn split(self, secret: &Secret) -> Vec<&str> {
         let text = secret.expose();
+        let keys: Vec<_> = text.split(',').map(str::trim).collect();
+        let is_list = self == Self::Convox && keys.iter().all(|key| !key.is_empty() && unhex(key).is_some());
+        if is_list { keys } else { vec![text] }
+    }
+
+    /// The ways to read a secret as a key, the usual one first. Convox's racks decode theirs from hex, while its
+    /// documentation uses the text.
+    fn keys(self, text: &str) -> Vec<Key> {
         let readings = match self {
             Self::Standard => {
                 [STANDARD_NO_PAD.decode(text.trim_start_matches("whsec_").trim_end_matches('=')).ok(), None]
@@ -46,7 +53,8 @@ pub struct Signer {
 
 impl Signer {
     pub fn new(scheme: Scheme, secrets: &[Secret]) -> Result<Self, &'static str> {
-        let keys = secrets.iter().map(|secret| scheme.keys(secret).into_iter().next().ok_or(BAD_SECRET));
+        let keys = secrets.iter().flat_map(|secret| scheme.split(secret));
+        let keys = keys.map(|text| scheme.keys(text).into_iter().next().ok_or(BAD_SECRET));
         if secrets.is_empty() && scheme == Scheme::Convox {
             return Err("`signature` needs a `secret`");
         }
@@ -83,7 +91,7 @@ pub struct Claim {
 }
 
 impl Claim {
-    /// Each signature costs a pass over the body.
+    /// A sender has one for each of its keys, and needs few.
     const MOST_TAGS: usize = 8;
 
     pub fn read<'a>(header: impl Fn(&str) -> Option<&'a str>) -> Option<Self> {
@@ -108,19 +116,43 @@ impl Verifier {
         let schemes =
             [Scheme::Standard, Scheme::Convox].into_iter().filter(|one| scheme.is_none_or(|wanted| wanted == *one));
         let keys_of = |secret: &Secret| {
-            let keys: Vec<_> = schemes
-                .clone()
-                .flat_map(|scheme| scheme.keys(secret).into_iter().map(move |key| (scheme, key)))
-                .collect();
+            let mut keys = Vec::new();
+            for scheme in schemes.clone() {
+                let readings = scheme.split(secret).into_iter().flat_map(|text| scheme.keys(text));
+                keys.extend(readings.map(|key| (scheme, key)));
+            }
             if keys.is_empty() { Err(BAD_SECRET) } else { Ok(keys) }
         };
         Ok(Self(secrets.iter().map(keys_of).collect::<Result<Vec<_>, _>>()?.concat()))
     }
 
-    /// Compares in constant time.
-    pub fn accepts(&self, claim: &Claim, body: &[u8]) -> bool {
-        let message = [claim.prefix.as_bytes(), body].concat();
-        let mut keys = self.0.iter().filter(|(scheme, _)| *scheme == claim.scheme);
-        keys.any(|(_, key)| claim.tags.iter().any(|tag| hmac::verify(key, &message, tag).is_ok()))
+    pub fn begin(&self, claim: &Claim) -> Check {
+        let keys = self.0.iter().filter(|(scheme, _)| *scheme == claim.scheme);
+        let contexts = keys.map(|(_, key)| hmac::Context::with_key(key)).collect();
+        let mut check = Check { contexts, tags: claim.tags.clone() };
+        check.update(claim.prefix.as_bytes());
+        check
+    }
+}
+
+/// A signature that is being checked, with each key.
+#[derive(Clone)]
+pub struct Check {
+    contexts: Vec<hmac::Context>,
+    tags: Vec<Vec<u8>>,
+}
+
+impl Check {
+    pub fn update(&mut self, part: &[u8]) {
+        self.contexts.iter_mut().for_each(|context| context.update(part));
+    }
+
+    pub fn passes(self) -> bool {
+        // ring compares in constant time only inside `verify`, so both sides go through a key that nobody knows.
+        let blind = Key::new(HMAC_SHA256, &super::random().to_le_bytes());
+        self.contexts.into_iter().any(|context| {
+            let expected = hmac::sign(&blind, context.sign().as_ref());
+            self.tags.iter().any(|tag| hmac::verify(&blind, tag, expected.as_ref()).is_ok())
+        })
     }
 }

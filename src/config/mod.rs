@@ -67,7 +67,11 @@ pub fn salvage_data_dir(path: &Path) -> Option<PathBuf> {
 }
 
 fn outline_of(mut root: Node, mut report: Report) -> Result<Outline, Report> {
-    expand_where(&mut root, |key| ["data_dir", "journal", "admin", "shutdown_timeout"].contains(&key), &mut report);
+    expand_where(
+        &mut root,
+        |key| ["data_dir", "journal", "admin", "shutdown_timeout", "facts"].contains(&key),
+        &mut report,
+    );
     let reader = de::Reader::default();
     reader.allow(&root, &["sources", "stages", "sinks", "tests"]);
     let settings = reader.read(&root);

@@ -1,5 +1,6 @@
 //! A pipeline that has been checked and is ready to run.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use schemars::JsonSchema;
@@ -7,6 +8,8 @@ use serde::Deserialize;
 
 use crate::common::listen::Listen;
 use crate::common::units::{GIB, MIB, Period, Size};
+use crate::event::facts::{Fact, Overrides};
+use crate::event::path::Path;
 use crate::stage::graph::Readers;
 use crate::{sink, source, stage};
 
@@ -92,12 +95,28 @@ pub struct Settings {
     pub journal: Journal,
     /// How long we may take to deliver what is left, once told to stop.
     pub shutdown_timeout: Period,
+    /// Where your own events keep their facts, like `actor: who.login`. Each is a path or a list of them.
+    #[schemars(with = "BTreeMap<String, Vec<String>>")]
+    pub facts: BTreeMap<Fact, Vec<Path>>,
+}
+
+impl Settings {
+    pub fn overrides(&self) -> Overrides {
+        Overrides { paths: self.facts.clone(), zone: None }
+    }
 }
 
 impl Default for Settings {
     fn default() -> Self {
         let (data_dir, journal) = ("auditflow-data".into(), Journal::default());
-        Self { version: 1, data_dir, admin: None, journal, shutdown_timeout: Period::seconds(25) }
+        Self {
+            version: 1,
+            data_dir,
+            admin: None,
+            journal,
+            shutdown_timeout: Period::seconds(25),
+            facts: BTreeMap::new(),
+        }
     }
 }
 

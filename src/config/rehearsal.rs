@@ -12,6 +12,10 @@ use super::node::{self, Node, Value};
 use super::plan::Plan;
 use super::{Report, compile, expand, read};
 
+/// The options of a source that shape its events.
+const SOURCE_OPTIONS: &[&str] =
+    &["keep", "framing", "prefix", "unwrap", "max_event_size", "timezone", "ignore_marks", "origin", "trusted"];
+
 pub struct Rehearsal {
     pub plan: Plan,
     /// Each component's `type` as written.
@@ -55,18 +59,18 @@ pub fn rehearsal(path: &Path) -> Result<Rehearsal, Report> {
 
 /// Puts a harmless type in place of each source's and sink's own, and leaves only the options that shape events.
 fn disconnect(root: &mut Node, report: &mut Report) {
-    keep_only(root, &["version", "sources", "stages", "sinks"]);
+    keep_only(root, &["version", "facts", "sources", "stages", "sinks"]);
     let Value::Map(sections) = &mut root.value else { return };
     for (section, components) in sections {
         let Value::Map(components) = &mut components.value else { continue };
         for (_, component) in components {
-            let is_http = component.get("type").and_then(Node::text) == Some("http");
-            let (kept, stand_in): (&[&str], _) = match section.text() {
-                Some("sources") if is_http => {
-                    (&["keep", "framing", "unwrap", "max_event_size"], "{type: http, listen: '127.0.0.1:0'}")
-                }
-                Some("sources") => (&["keep", "framing", "unwrap", "max_event_size"], "{type: file, paths: [unread]}"),
-                Some("sinks") => (&["inputs"], "{type: stdout}"),
+            let kind = component.get("type").and_then(Node::text).unwrap_or_default();
+            let (kept, stand_in): (&[&str], _) = match (section.text().unwrap_or_default(), kind) {
+                ("sources", "http") => (SOURCE_OPTIONS, "{type: http, listen: '127.0.0.1:0'}"),
+                ("sources", "socket") => (SOURCE_OPTIONS, "{type: socket, listen: 'tcp://127.0.0.1:0'}"),
+                ("sources", _) => (SOURCE_OPTIONS, "{type: file, paths: [unread]}"),
+                ("sinks", "slack" | "discord" | "email") => (&["inputs"], "{type: slack, url: 'http://127.0.0.1:1'}"),
+                ("sinks", _) => (&["inputs"], "{type: stdout}"),
                 _ => continue,
             };
             keep_only(component, kept);

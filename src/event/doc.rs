@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::ops::Range;
 
+use jiff::Timestamp;
+
 use super::index::{ESCAPED, FLAWED, Fault, Index, Kind, MAX_DEPTH, Node, index};
 use super::pool;
 use super::text::{quote, repair_utf8, unescape};
@@ -12,6 +14,9 @@ use super::text::{quote, repair_utf8, unescape};
 pub struct Doc {
     text: String,
     nodes: Vec<Node>,
+    /// When it happened, if only its source could tell: by an envelope's time, or by the source's `timezone`. It is
+    /// kept beside the text, so that the event can still leave byte for byte.
+    pub source_time: Option<Timestamp>,
 }
 
 impl Drop for Doc {
@@ -46,7 +51,7 @@ impl Doc {
 
     fn from_text(text: String, nodes: Vec<Node>, max_depth: usize) -> Result<Self, Fault> {
         let Index { nodes, untidy, suspects } = index(&text, nodes, max_depth)?;
-        let doc = Self { text, nodes };
+        let doc = Self { text, nodes, source_time: None };
         let end = doc.root().span().end;
         if end != doc.text.len() {
             return Err(Fault::Malformed(end));
@@ -56,7 +61,7 @@ impl Doc {
         }
         let mut text = String::with_capacity(doc.text.len());
         doc.root().write_tidy(&mut text);
-        Ok(Self { nodes: index(&text, vec![], max_depth)?.nodes, text })
+        Ok(Self { nodes: index(&text, vec![], max_depth)?.nodes, text, source_time: None })
     }
 
     /// Reads the JSON value that `text` starts with, exactly as written, for looking inside strings.
@@ -64,7 +69,7 @@ impl Doc {
         let (mut own, nodes) = pool::take(0);
         let nodes = index(text, nodes, MAX_DEPTH)?.nodes;
         own.push_str(&text[..nodes[0].end as usize]);
-        Ok(Self { text: own, nodes })
+        Ok(Self { text: own, nodes, source_time: None })
     }
 
     pub fn text(&self) -> &str {
@@ -100,6 +105,16 @@ impl<'a> Value<'a> {
 
     pub fn is_container(self) -> bool {
         matches!(self.kind(), Kind::Object | Kind::Array)
+    }
+
+    /// The top of the document that this value is in.
+    pub fn root(self) -> Value<'a> {
+        self.doc.root()
+    }
+
+    /// The [`Doc::source_time`] of the event that this value is in.
+    pub fn source_time(self) -> Option<Timestamp> {
+        self.doc.source_time
     }
 
     /// This value's place in document order.

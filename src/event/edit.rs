@@ -79,7 +79,9 @@ impl Edits {
 
 impl Doc {
     pub fn edited(&self, edits: Edits) -> Doc {
-        Doc::written(|out| edits.apply(self.text(), out))
+        let mut edited = Doc::written(|out| edits.apply(self.text(), out));
+        edited.source_time = self.source_time;
+        edited
     }
 
     /// Adds `paths` to the top-level list `key`. What an earlier hop listed there stays, and cannot hide ours.

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::{Doc, rfc3339};
+use super::{Doc, Value, rfc3339};
 
 #[derive(Clone, Default, Debug, Serialize)]
 pub struct Gap {
@@ -23,6 +23,20 @@ pub struct Gap {
     pub path: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub offset: Option<u64>,
+    /// For [`UNREAD`]: how many of `events` were audit objects after other text.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub after_text: Option<u64>,
+}
+
+pub const GAP_ACTION: &str = "auditflow.gap";
+/// The reason for input that may have been events, and that the source is not set up to read.
+pub const UNREAD: &str = "unread";
+
+/// Whether these `details` of a gap speak only of audit objects after other text. An outsider can type one of those
+/// into a form, so such a gap is no proof of loss, and must not let them page anyone.
+pub fn is_only_text(details: Value) -> bool {
+    let count = |key| details.get(key).map(Value::raw);
+    details.says("reason", UNREAD) && count("after_text").is_some() && count("after_text") == count("events")
 }
 
 impl Gap {
@@ -37,6 +51,6 @@ impl Gap {
 
     pub fn to_doc(&self) -> Doc {
         let (time, details) = (rfc3339(self.to), self.details());
-        Doc::trusted(format!(r#"{{"audit":true,"time":"{time}","action":"auditflow.gap","details":{details}}}"#))
+        Doc::trusted(format!(r#"{{"audit":true,"time":"{time}","action":"{GAP_ACTION}","details":{details}}}"#))
     }
 }

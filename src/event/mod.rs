@@ -3,13 +3,18 @@
 pub mod condition;
 mod doc;
 mod edit;
+mod fact;
 pub mod facts;
-mod gap;
+mod field;
+pub mod gap;
 mod index;
 pub mod path;
 mod pool;
+pub mod producer;
 pub mod template;
 pub mod text;
+pub mod time;
+pub mod voice;
 
 use std::fmt;
 use std::sync::Arc;
@@ -18,6 +23,7 @@ use jiff::Timestamp;
 
 pub use doc::{Doc, Value};
 pub use edit::Edits;
+pub use field::Field;
 pub use gap::Gap;
 pub use index::{Fault, Kind};
 
@@ -27,11 +33,23 @@ pub struct Event {
     pub doc: Arc<Doc>,
     pub id: Id,
     pub received: Timestamp,
+    /// It may speak as auditflow: we made it, or it came from a trusted source. See [`voice`].
+    pub is_trusted: bool,
 }
 
 impl Event {
     pub fn new(doc: Doc, id: Id, received: Timestamp) -> Self {
-        Self { doc: Arc::new(doc), id, received }
+        Self { doc: Arc::new(doc), id, received, is_trusted: false }
+    }
+
+    /// An event of our own.
+    pub fn trusted(doc: Doc, id: Id, received: Timestamp) -> Self {
+        Self { is_trusted: true, ..Self::new(doc, id, received) }
+    }
+
+    /// When it happened, or else when it was received.
+    pub fn time(&self) -> Timestamp {
+        facts::Facts::of(self.doc.root()).time().unwrap_or(self.received)
     }
 
     pub fn apply(&mut self, edits: Edits) {

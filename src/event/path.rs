@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::fact::Fact;
 use super::text::quote;
 use super::{Doc, Kind, Value};
 
@@ -31,6 +32,11 @@ impl TryFrom<String> for Path {
 
 impl Path {
     pub fn parse(text: &str) -> Result<Self, String> {
+        if is_fact_name(text) {
+            return Err(format!(
+                "`{text}` is a fact, and a field's path is needed here; a field of that name is written `\"{text}\"`"
+            ));
+        }
         let advice = r#"write it like `subject.id`, `items[0].name` or `labels."a.b/c"`"#;
         let steps = steps(text).ok_or_else(|| format!("`{text}` is not a path; {advice}"))?;
         // Each one multiplies the work on a deep event.
@@ -53,11 +59,6 @@ impl Path {
     /// The last key named, whose text is in every event that has this field.
     pub fn last_key(&self) -> Option<&str> {
         self.0.iter().rev().find_map(|step| if let Step::Key(key) = step { Some(key.as_str()) } else { None })
-    }
-
-    /// False if no field with this key can be at this path.
-    pub fn may_end_with(&self, key: &str) -> bool {
-        !matches!(self.0.last(), Some(Step::Key(last)) if !key.ends_with(last))
     }
 
     pub fn has_wildcard(&self) -> bool {
@@ -108,7 +109,7 @@ impl std::fmt::Display for Path {
             let dot = if count == 0 { "" } else { "." };
             match step {
                 Step::Index(index) => write!(f, "[{index}]"),
-                Step::Key(key) if key.is_empty() || key.contains(['.', '[', ']', '"', '*']) => {
+                Step::Key(key) if key.is_empty() || key.contains(['.', '[', ']', '"', '*']) || is_fact_name(key) => {
                     write!(f, "{dot}{}", quote(key))
                 }
                 Step::Key(key) => write!(f, "{dot}{key}"),
@@ -117,6 +118,10 @@ impl std::fmt::Display for Path {
             }
         })
     }
+}
+
+fn is_fact_name(text: &str) -> bool {
+    text.strip_prefix('$').is_some_and(|name| name == "audit" || Fact::named(name).is_some())
 }
 
 fn walk<'a>(steps: &[Step], value: Value<'a>, test: &mut dyn FnMut(Value<'a>) -> bool) -> bool {

@@ -3,13 +3,12 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::path::Path;
-use super::{Kind, Value};
+use super::{Field, Value};
 
 #[derive(Clone, PartialEq, Debug)]
 enum Part {
     Literal(String),
-    Field(Path),
+    Field(Field),
 }
 
 #[derive(Clone, PartialEq, Debug, Deserialize, JsonSchema)]
@@ -24,7 +23,7 @@ impl TryFrom<String> for Template {
         let (mut parts, mut rest) = (Vec::new(), text.as_str());
         while let Some((literal, tail)) = rest.split_once("{{") {
             let (path, tail) = tail.split_once("}}").ok_or("a `{{` is never closed; end the field with `}}`")?;
-            parts.extend([Part::Literal(literal.to_owned()), Part::Field(Path::parse(path.trim())?)]);
+            parts.extend([Part::Literal(literal.to_owned()), Part::Field(Field::parse(path.trim())?)]);
             rest = tail;
         }
         parts.push(Part::Literal(rest.to_owned()));
@@ -45,10 +44,7 @@ impl Template {
         for part in &self.0 {
             match part {
                 Part::Literal(text) => out.push_str(text),
-                Part::Field(path) => {
-                    let value = path.get(root).filter(|value| value.kind() != Kind::Null);
-                    escape(&mut out, &value.map(Value::to_text).unwrap_or_default());
-                }
+                Part::Field(field) => escape(&mut out, &field.text(root).unwrap_or_default()),
             }
         }
         out

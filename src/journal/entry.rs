@@ -6,6 +6,7 @@ use bytes::Bytes;
 use jiff::Timestamp;
 
 use super::record::StoredEvent;
+use crate::event::facts::Facts;
 use crate::event::text::repair_utf8;
 use crate::event::{Doc, Gap, Id};
 
@@ -14,6 +15,8 @@ use crate::event::{Doc, Gap, Id};
 pub struct Entry {
     pub id: Id,
     pub received: Timestamp,
+    /// See [`Doc::source_time`].
+    pub source_time: Option<Timestamp>,
     /// One line: the event's JSON, or what a sink's `format` has made of it.
     pub text: Bytes,
     /// The event's JSON, once `text` is something else.
@@ -45,21 +48,29 @@ impl Entry {
     }
 
     pub fn doc(&self) -> Doc {
-        Doc::written(|out| out.push_str(&repair_utf8(self.json())))
+        let mut doc = Doc::written(|out| out.push_str(&repair_utf8(self.json())));
+        doc.source_time = self.source_time;
+        doc
     }
 
-    /// When `doc`, which is this event's, says that it happened, or else when it was received.
-    pub fn time(&self, doc: &Doc) -> Timestamp {
-        crate::event::facts::time(doc.root()).unwrap_or(self.received)
+    /// When it happened, or else when it was received.
+    pub fn time(&self) -> Timestamp {
+        self.time_by(&Facts::of(self.doc().root()))
     }
 
-    pub(super) fn stored(id: Id, received: Timestamp, text: Bytes, end: u64) -> Self {
-        Self { id, received, text, json: None, synthetic: false, end: Some(end) }
+    /// The same, for a caller that has this event's facts already.
+    pub fn time_by(&self, facts: &Facts) -> Timestamp {
+        facts.time().unwrap_or(self.received)
+    }
+
+    pub(super) fn stored(event: &StoredEvent, text: Bytes, end: u64) -> Self {
+        let StoredEvent { id, received, source_time, .. } = *event;
+        Self { id, received, source_time, text, json: None, synthetic: false, end: Some(end) }
     }
 
     pub(super) fn gap(gap: &Gap, id: Id, end: Option<u64>) -> Self {
         let text = Bytes::from(gap.to_doc().text().to_owned());
-        Self { id, received: gap.to, text, json: None, synthetic: true, end }
+        Self { id, received: gap.to, source_time: None, text, json: None, synthetic: true, end }
     }
 }
 
@@ -67,7 +78,8 @@ impl Entry {
 #[derive(Default)]
 pub(super) struct Gathered {
     block: Vec<u8>,
-    events: Vec<(Id, Timestamp, Range<usize>, u64)>,
+    /// Each waits for its text, which is this part of the block.
+    events: Vec<(Entry, Range<usize>)>,
 }
 
 impl Gathered {
@@ -80,13 +92,13 @@ impl Gathered {
         }
         let start = self.block.len();
         self.block.extend_from_slice(event.text);
-        self.events.push((event.id, event.received, start..self.block.len(), end));
+        self.events.push((Entry::stored(event, Bytes::new(), end), start..self.block.len()));
     }
 
     pub fn release(&mut self, take: &mut dyn FnMut(Entry)) {
         let block = Bytes::from(std::mem::take(&mut self.block).into_boxed_slice());
-        for (id, received, span, end) in self.events.drain(..) {
-            take(Entry::stored(id, received, block.slice(span), end));
+        for (entry, span) in self.events.drain(..) {
+            take(Entry { text: block.slice(span), ..entry });
         }
     }
 }

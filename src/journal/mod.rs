@@ -24,7 +24,7 @@ use jiff::Timestamp;
 
 use crate::common::lock;
 use crate::common::units::{KIB, MIB};
-use crate::event::{Event, Id};
+use crate::event::Event;
 use crate::metrics;
 use buffer::Buffer;
 use cursor::CursorFiles;
@@ -81,14 +81,15 @@ impl Commit {
     }
 
     pub fn push(&mut self, event: &Event, tags: &[Tag]) {
-        self.push_text(event.id, event.received, event.doc.text().as_bytes(), tags);
+        let text = event.doc.text().as_bytes();
+        self.push_stored(&StoredEvent::new(event.id, event.received, event.doc.source_time, text), tags);
     }
 
-    fn push_text(&mut self, id: Id, received: Timestamp, text: &[u8], tags: &[Tag]) {
+    fn push_stored(&mut self, event: &StoredEvent, tags: &[Tag]) {
         let kind = if self.origin == Origin::Stored { record::EVENT } else { record::LONE_EVENT };
-        record::draft(&mut self.bytes, kind, |out| StoredEvent::write(out, id, received, tags, text));
-        tags.iter().for_each(|tag| self.tally.add(*tag, 1, text.len() as u64));
-        self.tally.saw(received);
+        record::draft(&mut self.bytes, kind, |out| event.write(out, tags));
+        tags.iter().for_each(|tag| self.tally.add(*tag, 1, event.text.len() as u64));
+        self.tally.saw(event.received);
     }
 
     fn is_urgent(&self) -> bool {

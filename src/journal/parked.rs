@@ -53,9 +53,8 @@ fn read_file(
 }
 
 fn parse<'a>(sink: &'a str, payload: &'a [u8]) -> Option<Letter<'a>> {
-    let (parked, rest) = payload.split_first_chunk()?;
+    let (parked, rest) = record::read_time(payload)?;
     let (reason, event) = record::read_field(rest)?;
-    let parked = Timestamp::from_microsecond(i64::from_le_bytes(*parked)).ok()?;
     Some(Letter { sink, parked, reason: str::from_utf8(reason).ok()?, event: StoredEvent::read(event)? })
 }
 
@@ -89,7 +88,7 @@ impl Journal {
             record::write(&mut bytes, record::PARKED, |out| {
                 out.extend_from_slice(&Timestamp::now().as_microsecond().to_le_bytes());
                 record::write_field(out, reason.as_bytes());
-                StoredEvent::write(out, entry.id, entry.received, &[], entry.json());
+                StoredEvent::new(entry.id, entry.received, entry.source_time, entry.json()).write(out, &[]);
             });
         }
         let mut open = lock(&self.parked);
@@ -154,7 +153,7 @@ impl Journal {
                 (gap.from, gap.bytes) = (gap.from.min(event.received), gap.bytes + event.text.len() as u64);
                 gap.events = gap.events.map(|events| events + 1);
                 if let Fate::Replay(tag) = fate {
-                    commit.push_text(event.id, event.received, event.text, &[tag]);
+                    commit.push_stored(&event, &[tag]);
                 }
                 Ok(())
             })?;

@@ -211,7 +211,7 @@ impl Reader {
         let is_most_of_it = 2 * found.iter().map(|(event, _)| event.text.len()).sum::<usize>() >= records.len();
         for (event, end) in found {
             if is_most_of_it {
-                take(Entry::stored(event.id, event.received, records.slice_ref(event.text), end));
+                take(Entry::stored(&event, records.slice_ref(event.text), end));
             } else {
                 gathered.push(&event, end, take);
             }

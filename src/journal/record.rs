@@ -76,31 +76,54 @@ pub fn check(record: &[u8]) -> Option<&[u8]> {
 pub struct StoredEvent<'a> {
     pub id: Id,
     pub received: Timestamp,
+    pub source_time: Option<Timestamp>,
     tags: &'a [u8],
     pub text: &'a [u8],
 }
 
 impl<'a> StoredEvent<'a> {
-    pub fn write(out: &mut Vec<u8>, id: Id, received: Timestamp, tags: &[Tag], text: &[u8]) {
-        out.extend_from_slice(&id.0.to_le_bytes());
-        out.extend_from_slice(&received.as_microsecond().to_le_bytes());
-        out.push(tags.len() as u8);
+    /// Set in the byte that counts an event's sinks, if a source time follows that byte.
+    const HAS_SOURCE_TIME: u8 = 0x80;
+
+    pub fn new(id: Id, received: Timestamp, source_time: Option<Timestamp>, text: &'a [u8]) -> Self {
+        Self { id, received, source_time, tags: &[], text }
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>, tags: &[Tag]) {
+        out.extend_from_slice(&self.id.0.to_le_bytes());
+        out.extend_from_slice(&self.received.as_microsecond().to_le_bytes());
+        match self.source_time {
+            None => out.push(tags.len() as u8),
+            Some(time) => {
+                out.push(tags.len() as u8 | Self::HAS_SOURCE_TIME);
+                out.extend_from_slice(&time.as_microsecond().to_le_bytes());
+            }
+        }
         tags.iter().for_each(|tag| out.extend_from_slice(&tag.0.to_le_bytes()));
-        out.extend_from_slice(text);
+        out.extend_from_slice(self.text);
     }
 
     pub fn read(payload: &'a [u8]) -> Option<Self> {
         let (id, rest) = payload.split_first_chunk()?;
-        let (received, rest) = rest.split_first_chunk()?;
+        let (received, rest) = read_time(rest)?;
         let (count, rest) = rest.split_first()?;
-        let (tags, text) = rest.split_at_checked(4 * usize::from(*count))?;
-        let received = Timestamp::from_microsecond(i64::from_le_bytes(*received)).ok()?;
-        Some(Self { id: Id(u128::from_le_bytes(*id)), received, tags, text })
+        let (source_time, rest) = match count & Self::HAS_SOURCE_TIME {
+            0 => (None, rest),
+            _ => read_time(rest).map(|(time, rest)| (Some(time), rest))?,
+        };
+        let (tags, text) = rest.split_at_checked(4 * usize::from(count & !Self::HAS_SOURCE_TIME))?;
+        Some(Self { id: Id(u128::from_le_bytes(*id)), received, source_time, tags, text })
     }
 
     pub fn tags(&self) -> impl Iterator<Item = Tag> {
         self.tags.as_chunks().0.iter().map(|tag| Tag(u32::from_le_bytes(*tag)))
     }
+}
+
+/// A time in microseconds, and what follows it.
+pub fn read_time(bytes: &[u8]) -> Option<(Timestamp, &[u8])> {
+    let (micros, rest) = bytes.split_first_chunk()?;
+    Some((Timestamp::from_microsecond(i64::from_le_bytes(*micros)).ok()?, rest))
 }
 
 /// One of a source's saved places. No value deletes it.

@@ -169,7 +169,7 @@ impl Slot {
         let (Some((first, last)), 1..) = (segment.times, events) else { return };
         let (all_events, all_bytes) = segment.of(self.tag);
         if self.cursor.dropped.is_none() {
-            crate::metrics::count_gap(&self.name, super::DROPPED);
+            crate::metrics::count_gap(&crate::event::Gap::new(&self.name, super::DROPPED, 0));
         }
         tracing::warn!(
             component = self.name,

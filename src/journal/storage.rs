@@ -12,7 +12,9 @@ use crate::common::lock;
 
 pub const FOLDERS: [&str; 4] = ["journal", "cursors", "parked", "damaged"];
 const FORMAT_NAME: &str = "auditflow data format ";
-const FORMAT: u32 = 1;
+/// Format 2 lets an event's record carry a source time. Every record of format 1 is a valid one of format 2.
+const FORMAT: u32 = 2;
+const OLDEST_FORMAT: u32 = 1;
 
 /// Names are `folder/file`.
 pub trait Storage: Send + Sync {
@@ -79,10 +81,11 @@ impl Folder {
                 )));
             }
         }
-        let is_new = !check_format(root)?;
+        let format = check_format(root)?;
         let folder = Self { root: root.to_owned(), _lock: Some(lock) };
         FOLDERS.iter().try_for_each(|name| create(&root.join(name))).map_err(failed)?;
-        if is_new {
+        // An older release would misread what we are about to write, and the new number makes it refuse instead.
+        if format != Some(FORMAT) {
             folder.write_format().map_err(failed)?;
         }
         Ok(folder)
@@ -106,16 +109,16 @@ impl Folder {
     }
 }
 
-/// Whether `root` has a format that we know, as opposed to none yet.
-fn check_format(root: &Path) -> Result<bool, OpenError> {
+/// The format of `root`, if it has one yet. It is one that we can read.
+fn check_format(root: &Path) -> Result<Option<u32>, OpenError> {
     let path = root.join("format");
     let text = match fs::read(&path) {
         Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         Err(error) => return Err(OpenError::Other(format!("cannot read {}: {error}", path.display()))),
     };
     let problem = match text.trim().strip_prefix(FORMAT_NAME).and_then(|number| number.parse::<u32>().ok()) {
-        Some(FORMAT) => return Ok(true),
+        Some(known @ OLDEST_FORMAT..=FORMAT) => return Ok(Some(known)),
         Some(newer) if newer > FORMAT => format!(
             "holds format {newer}, from a newer release; this one reads format {FORMAT}. Run the newer release, or use another `data_dir`"
         ),

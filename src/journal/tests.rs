@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::storage::{File, Memory};
 use super::*;
+use crate::event::Id;
 
 type Image = BTreeMap<String, Vec<u8>>;
 
@@ -119,10 +120,8 @@ fn open(storage: Arc<dyn Storage>) -> io::Result<(Arc<Journal>, Reader)> {
 fn commit(journal: &Journal, last: u64) {
     let (mut commit, (sender, durable)) = (Commit::new(Origin::Stored), std::sync::mpsc::channel());
     for n in last - 2..=last {
-        commit.push_text(
-            Id(n.into()),
-            Timestamp::UNIX_EPOCH,
-            format!(r#"{{"n":{n:090}}}"#).as_bytes(),
+        commit.push_stored(
+            &StoredEvent::new(Id(n.into()), Timestamp::UNIX_EPOCH, None, format!(r#"{{"n":{n:090}}}"#).as_bytes()),
             &[Tag::of("out")],
         );
     }

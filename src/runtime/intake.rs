@@ -23,7 +23,9 @@ pub fn build_graph(plan: &Plan, memory: &mut Memory) -> Graph {
         let taken: Vec<bool> = stage.outputs.iter().map(|readers| !readers.is_empty()).collect();
         (stage.kind.build(&stage.name, &taken, memory), stage.outputs.clone())
     });
-    Graph::new(stages.collect())
+    let for_people = plan.sinks.iter().enumerate().filter(|(_, sink)| sink.config.is_for_people());
+    let people = for_people.fold(0, |sinks, (bit, _)| sinks | 1 << bit);
+    Graph::new(stages.collect(), people)
 }
 
 /// One version of the pipeline's graph.
@@ -92,7 +94,10 @@ impl Wiring {
                 Entry::Gap(gap) if self.gaps_to_stderr => Stream::Err.say(gap.doc.text()),
                 Entry::Gap(gap) => {
                     metrics::log_gap(gap.doc.root().get("details").map_or("", |details| details.raw()));
-                    push(&gap, *reach);
+                    let sinks = graph.sinks_for_gap(&gap, *reach);
+                    if sinks != 0 {
+                        push(&gap, sinks);
+                    }
                 }
             }
         }

@@ -86,6 +86,7 @@ impl Pipeline {
         };
         let readers = new_names.iter().map(reader).collect::<Result<Vec<_>, _>>()?;
 
+        plan.settings.overrides().install();
         self.patience = plan.settings.shutdown_timeout.0;
         self.journal.set_max_size(plan.settings.journal.max_size());
         for (name, handle) in &self.sinks {
@@ -164,6 +165,7 @@ impl Pipeline {
         threads.fetch_add(1, Ordering::AcqRel);
         let work = move || {
             read(&link);
+            link.write_last_gaps();
             threads.fetch_sub(1, Ordering::AcqRel);
             stirred.notify_one();
         };

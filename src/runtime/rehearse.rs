@@ -23,6 +23,7 @@ pub fn rehearse(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTre
         .chain(plan.sinks.iter().map(|sink| &sink.name));
     let mut seen: BTreeMap<String, Vec<Event>> = names.map(|name| (name.clone(), vec![])).collect();
     let mut note = |name: &str, event: &Event| seen.entry(name.to_owned()).or_default().push(event.clone());
+    plan.settings.overrides().install();
     let mut graph = build_graph(plan, &mut Memory::default());
     for (name, lines) in given {
         let source = plan.sources.iter().find(|source| source.name == *name);
@@ -35,7 +36,10 @@ pub fn rehearse(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTre
             let (Entry::Event(event) | Entry::Gap(event)) = &entry;
             note(name, event);
             let arrivals: Vec<_> = match entry {
-                Entry::Gap(gap) => vec![(gap, graph.reach(&source.readers))],
+                Entry::Gap(gap) => {
+                    let sinks = graph.sinks_for_gap(&gap, graph.reach(&source.readers));
+                    vec![(gap, sinks)]
+                }
                 Entry::Event(event) => graph
                     .run(&source.readers, event, &mut |stage, output, event| note(&outputs[stage][output], event))
                     .collect(),

@@ -212,7 +212,7 @@ impl Supervisor {
 
     fn say_if_nothing_kept(&self) {
         for (name, lines) in self.pipeline.links().filter_map(|link| Some((&link.name, link.fruitless_lines()?))) {
-            let advice = "by default an event is a JSON line with a top-level `\"audit\": true`";
+            let advice = "by default an event is a JSON line with the field `\"audit\": true`";
             match lines {
                 0 => tracing::warn!(component = name, "kept nothing: there were no new lines for `keep` to match"),
                 _ => tracing::warn!(

@@ -79,7 +79,7 @@ struct CloudWatch {
 fn first_call(batch: &[Entry]) -> Vec<(i64, usize)> {
     let (mut events, mut bytes, mut first, mut last) = (Vec::new(), 0, i64::MAX, i64::MIN);
     for (index, entry) in batch.iter().enumerate() {
-        let time = entry.time(&entry.doc()).as_millisecond();
+        let time = entry.time().as_millisecond();
         (bytes, first, last) = (bytes + entry.text.len() + EVENT_OVERHEAD, first.min(time), last.max(time));
         if bytes > LARGEST_BATCH || last - first >= DAY_MS {
             break;

@@ -101,7 +101,7 @@ fn encode(batch: &[Entry]) -> Vec<u8> {
     for entry in batch {
         let (doc, mut edits) = (Doc::trusted(String::from_utf8_lossy(&entry.text).into_owned()), Edits::default());
         if doc.root().get("@timestamp").is_none() {
-            edits.put(doc.root(), "@timestamp", quote(&rfc3339(entry.time(&doc))));
+            edits.put(doc.root(), "@timestamp", quote(&rfc3339(entry.time())));
         }
         let _ = writeln!(body, "{{\"create\":{{\"_id\":\"{}\"}}}}", entry.id);
         edits.apply(doc.text(), &mut body);

@@ -107,6 +107,11 @@ trait Options {
         WhenFull::SpareTheApp
     }
 
+    /// Whether people read it as it comes, as they do chat and mail.
+    fn is_for_people(&self) -> bool {
+        false
+    }
+
     /// Whether it can have several requests in flight.
     fn is_concurrent(&self) -> bool {
         false
@@ -141,6 +146,10 @@ impl Config {
 
     pub fn files(&self) -> Vec<PathBuf> {
         self.options().files()
+    }
+
+    pub fn is_for_people(&self) -> bool {
+        self.options().is_for_people()
     }
 
     /// The file that it writes, with a stand-in for each field of a template.

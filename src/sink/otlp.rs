@@ -13,7 +13,7 @@ use super::contract::{Failure, Limits, Reply, Sink, Verdict};
 use super::http::{self, Client, Endpoint, Response};
 use crate::common::Problem;
 use crate::common::secret::Scrubber;
-use crate::event::facts::{self, Fact};
+use crate::event::facts::{Fact, Facts};
 use crate::journal::{Entry, Reader};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -58,20 +58,20 @@ fn attribute(key: &str, value: &str) -> Value {
 
 fn record(entry: &Entry) -> Value {
     let doc = entry.doc();
-    let root = doc.root();
-    let outcome = facts::outcome(root);
+    let facts = &Facts::of(doc.root());
+    let outcome = facts.get(Fact::Outcome);
     let (number, severity) =
         if matches!(outcome.as_deref(), Some("failure" | "denied")) { (13, "WARN") } else { (9, "INFO") };
     let attributes = [
         ("log.record.uid", Some(entry.id.to_string().into())),
-        ("event.action", Fact::Action.of(root)),
+        ("event.action", facts.get(Fact::Action)),
         ("event.outcome", outcome),
-        ("user.name", Fact::Actor.of(root)),
-        ("client.address", Fact::Address.of(root)),
+        ("user.name", facts.get(Fact::Actor)),
+        ("client.address", facts.get(Fact::Address)),
     ];
     let nanos = |time: jiff::Timestamp| u64::try_from(time.as_nanosecond()).unwrap_or(0).to_string();
     json!({
-        "timeUnixNano": nanos(entry.time(&doc)),
+        "timeUnixNano": nanos(entry.time_by(facts)),
         "observedTimeUnixNano": nanos(entry.received),
         "severityNumber": number,
         "severityText": severity,

@@ -19,7 +19,7 @@ use crate::common::secret::{Scrubber, Secret};
 use crate::common::tls::{self, Tls};
 use crate::common::units::Period;
 use crate::common::{Problem, explain};
-use crate::event::facts::{self, Fact};
+use crate::event::facts::{Fact, Facts};
 use crate::journal::{Entry, Reader};
 
 /// Naming no conflict target is what lets a role that cannot read still skip a repeat.
@@ -90,7 +90,7 @@ impl Drop for Connection {
 /// Neither `text` nor `jsonb` can hold U+0000, so it becomes U+FFFD.
 fn row(entry: &Entry) -> [Option<String>; COLUMNS] {
     let doc = entry.doc();
-    let root = doc.root();
+    let facts = &Facts::of(doc.root());
     let text =
         |value: Option<std::borrow::Cow<str>>| value.map(|value| cut(&value, LONGEST_FACT).replace('\0', "\u{fffd}"));
     // Splitting at escaped backslashes first leaves only real escapes to replace.
@@ -101,15 +101,15 @@ fn row(entry: &Entry) -> [Option<String>; COLUMNS] {
         .join("\\\\");
     [
         Some(entry.id.to_string()),
-        Some(format!("{:.6}", entry.time(&doc))),
+        Some(format!("{:.6}", entry.time_by(facts))),
         Some(format!("{:.6}", entry.received)),
-        text(Fact::Actor.of(root)),
-        text(Fact::Action.of(root)),
-        text(facts::outcome(root)),
-        text(Fact::Resource.of(root)),
-        text(Fact::Tenant.of(root)),
-        source_ip(root).map(|ip| ip.to_string()),
-        text(Fact::RequestId.of(root)),
+        text(facts.get(Fact::Actor)),
+        text(facts.get(Fact::Action)),
+        text(facts.get(Fact::Outcome)),
+        text(facts.get(Fact::Resource)),
+        text(facts.get(Fact::Tenant)),
+        source_ip(facts).map(|ip| ip.to_string()),
+        text(facts.get(Fact::RequestId)),
         Some(json),
     ]
 }

@@ -86,7 +86,7 @@ impl Splunk {
     fn encode(&self, batch: &[Entry]) -> Vec<u8> {
         let mut body = Vec::new();
         for entry in batch {
-            let (millis, id) = (entry.time(&entry.doc()).as_millisecond(), entry.id);
+            let (millis, id) = (entry.time().as_millisecond(), entry.id);
             let (seconds, fraction, metadata) = (millis / 1000, millis % 1000, &self.metadata);
             let _ = write!(
                 body,

@@ -11,6 +11,7 @@ use super::Options;
 use super::contract::{Limits, Reply, Sink, Verdict, ndjson};
 use super::http::{self, Client, Endpoint};
 use crate::common::Problem;
+use crate::common::relay;
 use crate::common::secret::{Scrubber, Secret};
 use crate::common::signature::{Scheme, Signer};
 use crate::common::units::{MIB, Size};
@@ -150,6 +151,7 @@ impl Sink for Webhook {
             let id = request_id(batch).to_string();
             let signed = self.signer.headers(&id, jiff::Timestamp::now().as_second(), &body);
             let mut headers = vec![("content-type", content_type), ("webhook-id", &id)];
+            headers.push((relay::HEADER, if self.template.is_some() { relay::TEMPLATE } else { relay::EVENTS }));
             headers.extend(signed.iter().map(|(name, value)| (*name, value.as_str())));
             let response = self.client.post(self.url.clone(), &headers, body, http::SHORT_REPLY).await;
             Reply::All(response.map_or_else(Verdict::Retry, |response| response.verdict()))

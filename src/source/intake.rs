@@ -1,14 +1,17 @@
 //! What a source hands to the rest of the pipeline, and what it may ask in return.
 
-use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use prometheus::IntCounter;
 
 use super::frame::{Item, Output, Rules};
+use super::provenance::Provenance;
+use super::unread::{Gatherer, Tally};
+use super::warnings::Warnings;
+use crate::common::console::printable;
 use crate::common::lock;
 use crate::event::{Event, Gap, Id};
 use crate::journal::{Commit, Origin, Position};
@@ -27,6 +30,8 @@ pub struct Batch {
     /// What the stages have made of earlier entries.
     pub staged: Option<Commit>,
     pub positions: Vec<Position>,
+    /// Input that was passed over, and that a later gap must account for.
+    unread: Option<Tally>,
     /// Called once the batch is in the journal, with an address that it lies before.
     pub on_durable: Option<Box<dyn FnOnce(u64) + Send>>,
 }
@@ -73,6 +78,9 @@ pub struct Link {
     lines: IntCounter,
     kept: IntCounter,
     errors: IntCounter,
+    warnings: Warnings,
+    /// Restored at its first use, when any reader that this one replaces has stopped.
+    gatherer: OnceLock<Mutex<Gatherer>>,
 }
 
 impl Link {
@@ -95,6 +103,8 @@ impl Link {
             lines: metrics::LINES_READ.with_label_values(&[name]),
             kept: metrics::KEPT.with_label_values(&[name]),
             errors: metrics::SOURCE_ERRORS.with_label_values(&[name]),
+            warnings: Warnings::new(name),
+            gatherer: OnceLock::new(),
         }
     }
 
@@ -157,39 +167,95 @@ impl Link {
         self.failed.load(Ordering::Relaxed)
     }
 
-    /// Moves what framing found in the stream `place` into `batch`. `base` is the stream's random id.
-    pub fn collect(&self, found: &mut Output, base: u128, place: &dyn Display, batch: &mut Batch) {
+    /// Moves what framing found into `batch`. `base` is the stream's random id.
+    pub fn collect(&self, found: &mut Output, base: u128, provenance: &Provenance, batch: &mut Batch) {
         let now = Timestamp::now();
+        let rules = self.rules();
         let mut kept = 0;
+        let mut demoted = 0;
         for (number, item) in found.items.drain(..) {
             let id = Id(base.wrapping_add(number));
             match item {
-                Item::Event(doc) => {
+                Item::Event(doc, envelope) => {
+                    let admitted = provenance.admit(doc, &envelope, &rules);
                     kept += 1;
-                    batch.entries.push(Entry::Event(Event::new(doc, id, now)));
+                    demoted += u64::from(admitted.was_demoted);
+                    let event = Event { is_trusted: admitted.is_trusted, ..Event::new(admitted.doc, id, now) };
+                    batch.entries.push(Entry::Event(event));
                 }
                 Item::Loss { reason, offset, bytes } => {
-                    batch.push_gap(self.gap(reason, &place.to_string(), offset, bytes), id)
+                    batch.push_gap(self.gap(reason, &provenance.place.to_string(), offset, bytes), id)
                 }
             }
+        }
+        for sighting in found.near_misses.drain(..) {
+            self.warnings.near_miss(&sighting, provenance.place, now);
+            let place = || printable(&provenance.place.to_string());
+            if let Some(tally) = Tally::of(&sighting, place, found.message_time.unwrap_or(now)) {
+                tally.add_to(&mut batch.unread);
+            }
+        }
+        if demoted > 0 {
+            self.warnings.demoted(demoted);
+        }
+        if found.unreadable_times > 0 {
+            self.warnings.unreadable_times(std::mem::take(&mut found.unreadable_times));
         }
         self.kept.inc_by(kept);
         self.lines.inc_by(std::mem::take(&mut found.lines));
     }
 
+    /// Hands a batch to the stages and the journal, waiting while the journal's queue is full.
+    pub fn submit(&self, mut batch: Batch, origin: Origin) {
+        let Some(tally) = batch.unread.take() else { return self.intake.submit(batch, origin) };
+        // The lock is held until the batch is queued, so that the tally's positions are stored in order.
+        let mut gatherer = self.gatherer();
+        gatherer.add(tally, Instant::now());
+        batch.positions.push(gatherer.position());
+        self.intake.submit(batch, origin);
+    }
+
+    /// Writes the gap for unread input if its turn has come. A source calls this every few seconds at the least.
+    pub fn write_due_gaps(&self) {
+        self.write_unread_gap(false);
+    }
+
+    /// Writes that gap at once, since the source has read all that it will.
+    pub fn write_last_gaps(&self) {
+        self.write_unread_gap(true);
+    }
+
+    fn write_unread_gap(&self, is_ending: bool) {
+        let mut gatherer = self.gatherer();
+        let timeout = if is_ending { Duration::from_secs(1) } else { Duration::ZERO };
+        // With no room, the tally stays stored and waits for the next call or the next run.
+        if !gatherer.is_waiting() || !self.intake.has_room(timeout) {
+            return;
+        }
+        if let Some(tally) = gatherer.take_due(Instant::now(), is_ending) {
+            let mut batch = Batch { positions: vec![gatherer.position()], ..Batch::default() };
+            batch.push_gap(tally.into_gap(&self.name), Id::random());
+            self.intake.submit(batch, Origin::Stored);
+        }
+    }
+
+    fn gatherer(&self) -> MutexGuard<'_, Gatherer> {
+        lock(self.gatherer.get_or_init(|| Mutex::new(Gatherer::restore(&self.intake.positions()))))
+    }
+
     pub fn gap(&self, reason: &'static str, place: &str, offset: u64, bytes: u64) -> Gap {
-        let path = Some(crate::common::console::printable(place));
+        let path = Some(printable(place));
         Gap { path, offset: Some(offset), ..Gap::new(&self.name, reason, bytes) }
     }
 }
 
 impl Batch {
     pub fn is_empty(&self) -> bool {
-        self.entries.is_empty() && self.staged.is_none() && self.positions.is_empty()
+        self.entries.is_empty() && self.staged.is_none() && self.positions.is_empty() && self.unread.is_none()
     }
 
     pub fn push_gap(&mut self, gap: Gap, id: Id) {
-        metrics::count_gap(&gap.component, gap.reason);
-        self.entries.push(Entry::Gap(Event::new(gap.to_doc(), id, gap.to)));
+        metrics::count_gap(&gap);
+        self.entries.push(Entry::Gap(Event::trusted(gap.to_doc(), id, Timestamp::now())));
     }
 }

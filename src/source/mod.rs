@@ -1,6 +1,5 @@
 //! Where events come from. Each source runs on a thread of its own and frames, keeps and submits in batches.
 
-mod decode;
 pub mod file;
 mod frame;
 mod intake;
@@ -11,8 +10,12 @@ mod kafka {
     crate::common::missing::config!("kafka");
 }
 mod http;
-mod message;
+mod listening;
 pub mod pipe;
+mod provenance;
+mod socket;
+mod unread;
+mod warnings;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -24,28 +27,54 @@ use crate::common::Problem;
 use crate::common::units::{KIB, MIB, Size};
 use crate::event::condition::Condition;
 use crate::event::path::Path;
+use crate::event::time::Zone;
 use crate::event::{Event, Gap, Id};
-pub use decode::Decoder;
+pub use frame::binary::file_format;
+pub use frame::decode::Decoder;
+#[cfg(any(test, fuzzing))]
+pub use frame::message::frame as frame_message;
 pub use frame::{Framer, Framing, Item as Framed, Output, Rules, Wrapper};
 pub use intake::{Batch, Entry, Intake, Link, Order};
+use provenance::Provenance;
+use unread::Tally;
 
 /// The options that every source has.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Common {
-    /// Which lines are events. `all` keeps every JSON object.
+    /// Which lines are events. `all` keeps every JSON object. By default `{$audit: true}`, or `all` for `http` and `socket`.
     pub keep: Option<Condition>,
     /// The wrapper or prefix around each line.
     pub framing: Framing,
-    /// The field of a shipper's envelope that holds the app's line.
+    /// A regex for the text before an event, from the line's start. A group named `time` is its envelope's time.
+    pub prefix: Option<frame::Prefix>,
+    /// The field of a shipper's envelope that holds the app's line. With `[*]`, every match is read.
     pub unwrap: Option<Path>,
     /// A larger event becomes a gap.
     pub max_event_size: Size,
+    /// The zone of events' times that name none; UTC by default.
+    pub timezone: Option<Zone>,
+    /// Paths at which an audit mark is known to be no event, and so is no near miss.
+    pub ignore_marks: Vec<Path>,
+    /// Add `_origin`, which says where each event was read.
+    pub origin: bool,
+    /// Whether events may speak as auditflow. By default only those with another auditflow's headers may.
+    pub trusted: Option<bool>,
 }
 
 impl Default for Common {
     fn default() -> Self {
-        Self { keep: None, framing: Framing::Auto, unwrap: None, max_event_size: Size(8 * MIB) }
+        Self {
+            keep: None,
+            framing: Framing::Auto,
+            prefix: None,
+            unwrap: None,
+            max_event_size: Size(8 * MIB),
+            timezone: None,
+            ignore_marks: Vec::new(),
+            origin: false,
+            trusted: None,
+        }
     }
 }
 
@@ -56,6 +85,7 @@ pub enum Kind {
     Stdin {},
     File(file::Config),
     Http(Box<http::Config>),
+    Socket(Box<socket::Config>),
     Kafka(Box<kafka::Config>),
 }
 
@@ -73,6 +103,11 @@ trait Options {
     /// Files whose change calls for a new reader.
     fn files(&self) -> Vec<PathBuf> {
         vec![]
+    }
+
+    /// Fails if it could not start now.
+    fn check_start(&self) -> Result<(), String> {
+        Ok(())
     }
 
     /// Reads until the input ends or `link` says to stop.
@@ -97,6 +132,7 @@ impl Config {
             Kind::Stdin {} => &Stdin,
             Kind::File(config) => config,
             Kind::Http(config) => &**config,
+            Kind::Socket(config) => &**config,
             #[cfg(feature = "kafka")]
             Kind::Kafka(config) => &**config,
             #[cfg(not(feature = "kafka"))]
@@ -118,7 +154,7 @@ impl Config {
 
     /// Fails if the source could not start now.
     pub fn check_start(&self) -> Result<(), String> {
-        if let Kind::Http(config) = &self.kind { config.bind().map(drop) } else { Ok(()) }
+        self.options().check_start()
     }
 
     pub fn is_stdin(&self) -> bool {
@@ -131,25 +167,50 @@ impl Config {
     }
 
     pub fn rules(&self) -> Rules {
-        let Common { keep, framing, unwrap, max_event_size } = self.common.clone();
-        // Whoever posts to us means every object, as it is.
-        let is_http = matches!(self.kind, Kind::Http(_));
-        let usual = if is_http { Condition::All(vec![]) } else { Condition::audit() };
-        let framing = if is_http && framing == Framing::Auto { Framing::Ndjson } else { framing };
-        Rules::new(keep.unwrap_or(usual), framing, unwrap, max_event_size.0 as usize)
+        let common = self.common.clone();
+        // Whoever sends to us means every object, as it is.
+        let is_pushed = matches!(self.kind, Kind::Http(_) | Kind::Socket(_));
+        let is_default_keep = common.keep.is_none() && !is_pushed;
+        let keep = common.keep.unwrap_or(if is_pushed { Condition::All(vec![]) } else { Condition::Marked });
+        let framing = if is_pushed && common.framing == Framing::Auto { Framing::Ndjson } else { common.framing };
+        let mut rules = Rules::new(keep, framing, common.max_event_size.0 as usize);
+        rules.prefix = common.prefix;
+        rules.unwrap = common.unwrap;
+        rules.timezone = common.timezone.map(|zone| zone.0);
+        rules.ignored_marks = common.ignore_marks;
+        rules.adds_origin = common.origin;
+        rules.trusted = common.trusted;
+        rules.is_default_keep = is_default_keep;
+        rules.expects_only_json = rules.keep.is_always_true() && (is_pushed || matches!(self.kind, Kind::Kafka(_)));
+        rules
     }
 
     /// What it would make of `input`, for tests.
     pub fn rehearse(&self, name: &str, input: &[u8]) -> Vec<Entry> {
-        let (mut found, now) = (frame::Output::default(), jiff::Timestamp::now());
-        message::frame(&Arc::new(self.rules()), input, &mut found);
-        let entry = |(_, item)| match item {
-            frame::Item::Event(doc) => Entry::Event(Event::new(doc, Id::random(), now)),
-            frame::Item::Loss { reason, bytes, .. } => {
-                Entry::Gap(Event::new(Gap::new(name, reason, bytes).to_doc(), Id::random(), now))
-            }
-        };
-        found.items.into_iter().map(entry).collect()
+        let rules = Arc::new(self.rules());
+        let now = jiff::Timestamp::now();
+        let mut found = frame::Output::default();
+        frame::message::frame(&rules, input, &mut found);
+        let gap = |gap: Gap| Entry::Gap(Event::trusted(gap.to_doc(), Id::random(), now));
+        let mut entries = Vec::new();
+        for (_, item) in found.items {
+            entries.push(match item {
+                frame::Item::Event(doc, envelope) => {
+                    let admitted = Provenance::at(&name).admit(doc, &envelope, &rules);
+                    Entry::Event(Event {
+                        is_trusted: admitted.is_trusted,
+                        ..Event::new(admitted.doc, Id::random(), now)
+                    })
+                }
+                frame::Item::Loss { reason, bytes, .. } => gap(Gap::new(name, reason, bytes)),
+            });
+        }
+        let mut unread = None;
+        for tally in found.near_misses.iter().filter_map(|sighting| Tally::of(sighting, || name.to_owned(), now)) {
+            tally.add_to(&mut unread);
+        }
+        entries.extend(unread.map(|tally| gap(tally.into_gap(name))));
+        entries
     }
 
     pub fn run(&self, link: &Arc<Link>) {

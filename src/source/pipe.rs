@@ -7,9 +7,10 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::decode::Decoder;
+use super::frame::decode::Decoder;
 use super::frame::{Framer, Output};
 use super::intake::{Batch, Link, Order};
+use super::provenance::Provenance;
 use crate::common::console::Stream;
 use crate::common::random;
 use crate::event::Id;
@@ -37,7 +38,7 @@ pub fn read_stdin(link: &Link) {
     if damaged {
         let mut batch = Batch::default();
         batch.push_gap(link.gap("bad_gzip", "stdin", reader.framer.hold(), 0), Id::random());
-        link.intake.submit(batch, reader.origin);
+        link.submit(batch, reader.origin);
     }
 }
 
@@ -75,6 +76,7 @@ impl<'a> Reader<'a> {
             if self.link.order() == Order::Stop && *left.get_or_insert_with(|| self.waiting_in(fd)) == 0 {
                 return;
             }
+            self.link.write_due_gaps();
             let ready = poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&QUIET));
             if ready == Ok(0) {
                 if !std::mem::replace(&mut settled, true) {
@@ -123,9 +125,10 @@ impl<'a> Reader<'a> {
             passed.clear();
         }
         let mut batch = Batch::default();
-        self.link.collect(&mut self.found, self.base, &self.name, &mut batch);
+        let provenance = Provenance::named("stream", &self.name, &self.link.rules());
+        self.link.collect(&mut self.found, self.base, &provenance, &mut batch);
         if !batch.is_empty() {
-            self.link.intake.submit(batch, self.origin);
+            self.link.submit(batch, self.origin);
         }
     }
 }

@@ -6,10 +6,8 @@ use prometheus::IntCounter;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::memory::present;
 use super::{Emit, Stage};
-use crate::event::path::Path;
-use crate::event::{Doc, Event, Kind};
+use crate::event::{Doc, Event, Field, Kind};
 use crate::metrics;
 
 const MOST_REASONS: usize = 10;
@@ -18,7 +16,7 @@ const MOST_REASONS: usize = 10;
 #[serde(default)]
 pub struct Config {
     /// Fields that must be there and not null; `action` by default.
-    required: Vec<Path>,
+    required: Vec<Field>,
     /// An action must read `<resource>.<verb>`; on by default.
     dotted_actions: bool,
     /// What `outcome` may be; `success`, `failure` and `denied` by default. An empty list allows any.
@@ -30,7 +28,7 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
-            required: Path::list("action"),
+            required: Field::parse("action").into_iter().collect(),
             dotted_actions: true,
             outcomes: ["success", "failure", "denied"].map(String::from).into(),
             schema: None,
@@ -117,8 +115,8 @@ impl Contract {
     fn faults(&self, doc: &Doc) -> Vec<String> {
         let Config { required, dotted_actions, outcomes, schema } = &self.config;
         let stated = |key: &str| doc.root().get(key).filter(|value| value.kind() != Kind::Null);
-        let missing = required.iter().filter(|path| present(path, doc.root()).is_none());
-        let mut faults: Vec<_> = missing.map(|path| format!("`{path}` is missing")).collect();
+        let missing = required.iter().filter(|field| field.text(doc.root()).is_none());
+        let mut faults: Vec<_> = missing.map(|field| format!("`{field}` is missing")).collect();
         if *dotted_actions
             && stated("action").is_some_and(|action| !action.as_str().is_some_and(|name| is_dotted(&name)))
         {

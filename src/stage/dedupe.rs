@@ -11,15 +11,14 @@ use super::memory::{self, Memory, Recent};
 use super::{Emit, Stage};
 use crate::common::units::Period;
 use crate::common::{Problem, lock};
-use crate::event::path::Path;
-use crate::event::{Event, facts};
+use crate::event::{Event, Field};
 use crate::metrics;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Config {
     /// The fields that make two events the same; the event id by default.
-    by: Vec<Path>,
+    by: Vec<Field>,
     /// How far apart in event time they may be; 10m by default.
     window: Period,
     /// How many keys are remembered; 100000 by default.
@@ -59,10 +58,10 @@ impl Dedupe {
     fn is_repeat(&self, event: &Event) -> bool {
         let (Config { by, window, max_keys }, root) = (&self.config, event.doc.root());
         // Events that lack all the fields have nothing in common.
-        if !by.is_empty() && by.iter().all(|path| memory::present(path, root).is_none()) {
+        if !by.is_empty() && by.iter().all(|field| field.text(root).is_none()) {
             return false;
         }
-        let (time, mut passed) = (facts::time(root).unwrap_or(event.received), lock(&self.passed));
+        let (time, mut passed) = (event.time(), lock(&self.passed));
         let (last, evicted) = passed.touch(if by.is_empty() { event.id } else { memory::digest(by, root) }, *max_keys);
         self.evictions.inc_by(evicted);
         let is_repeat = last.is_some_and(|last| time.duration_since(last).unsigned_abs() <= window.0);

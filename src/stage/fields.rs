@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, HashSet};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::memory::present;
 use super::{Emit, Stage};
 use crate::common::Problem;
 use crate::event::path::{self, Path};
@@ -107,7 +106,7 @@ impl Stage for Fields {
         let settings =
             config.set.iter().map(|set| (set, true)).chain(config.default.iter().map(|default| (default, false)));
         for ((path, setting), replaces) in settings {
-            if replaces || present(path, event.doc.root()).is_none() {
+            if replaces || path.get(event.doc.root()).is_none_or(|value| value.kind() == Kind::Null) {
                 // Templates see the event as it came, so that they can draw on what was just removed.
                 let json = match setting {
                     Setting::Text(template) => quote(&template.render(given.root(), String::push_str)),

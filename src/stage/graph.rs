@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::Stage;
-use crate::event::{Event, Id};
+use crate::event::gap::{GAP_ACTION, is_only_text};
+use crate::event::{Event, Id, voice};
 
 /// A set of sinks: one bit for each, by its place in the pipeline file.
 pub type SinkSet = u64;
@@ -30,6 +31,8 @@ impl Readers {
 pub struct Graph {
     /// Each comes after all of its inputs.
     stages: Vec<(Box<dyn Stage>, Vec<Readers>)>,
+    /// The sinks that people read.
+    people: SinkSet,
     mail: Mail,
 }
 
@@ -40,8 +43,8 @@ struct Mail {
 }
 
 impl Graph {
-    pub fn new(stages: Vec<(Box<dyn Stage>, Vec<Readers>)>) -> Self {
-        Self { mail: Mail { inboxes: vec![Vec::new(); stages.len()], ..Mail::default() }, stages }
+    pub fn new(stages: Vec<(Box<dyn Stage>, Vec<Readers>)>, people: SinkSet) -> Self {
+        Self { mail: Mail { inboxes: vec![Vec::new(); stages.len()], ..Mail::default() }, stages, people }
     }
 
     /// What comes out for the sinks when `event` is given to `readers`. `tap` sees what each stage puts on each output.
@@ -51,6 +54,7 @@ impl Graph {
         event: Event,
         tap: &mut dyn FnMut(usize, usize, &Event),
     ) -> std::vec::Drain<'_, (Event, SinkSet)> {
+        let as_given = event.doc.clone();
         self.mail.send(readers, event);
         for (index, (stage, outputs)) in self.stages.iter_mut().enumerate() {
             let mut inbox = std::mem::take(&mut self.mail.inboxes[index]);
@@ -62,7 +66,23 @@ impl Graph {
             }
             self.mail.inboxes[index] = inbox;
         }
+        for (event, sinks) in &mut self.mail.outbox {
+            if event.is_trusted {
+                *sinks &= !withheld_from(event, self.people);
+            } else if !Arc::ptr_eq(&event.doc, &as_given) {
+                // Its source has looked already, but stages strip characters and move fields.
+                if let Some(demoted) = voice::demote_action(&event.doc) {
+                    event.doc = Arc::new(demoted);
+                }
+            }
+        }
+        self.mail.outbox.retain(|(_, sinks)| *sinks != 0);
         self.mail.outbox.drain(..)
+    }
+
+    /// The sinks for a source's `gap`, which goes past every stage. `reach` is all that lie behind the source.
+    pub fn sinks_for_gap(&self, gap: &Event, reach: SinkSet) -> SinkSet {
+        reach & !withheld_from(gap, self.people)
     }
 
     /// Every sink that an event given to `readers` could reach.
@@ -114,6 +134,13 @@ impl Mail {
             None => self.outbox.push((event, sinks)),
         }
     }
+}
+
+/// An outsider can cause a gap that is only about text, so people are not told of one.
+fn withheld_from(event: &Event, people: SinkSet) -> SinkSet {
+    let root = event.doc.root();
+    let is_only_text = people != 0 && root.says("action", GAP_ACTION) && root.get("details").is_some_and(is_only_text);
+    if is_only_text { people } else { 0 }
 }
 
 fn same(one: &Event, other: &Event) -> bool {

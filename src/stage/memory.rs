@@ -5,8 +5,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use crate::common::Problem;
-use crate::event::path::Path;
-use crate::event::{Id, Kind, Value};
+use crate::event::{Field, Id, Value};
 
 pub const USUAL_KEYS: usize = 100_000;
 
@@ -59,14 +58,10 @@ impl<V: Default> Recent<V> {
     }
 }
 
-/// Stands for the values at `paths`. It is the same size however long they are, and no two sets can be made to share it.
-pub(super) fn digest(paths: &[Path], root: Value) -> Id {
-    let values: Vec<_> = paths.iter().map(|path| present(path, root).map(Value::to_text)).collect();
+/// Stands for the values of `fields`. It is the same size however long they are, and no two sets can be made to share it.
+pub(super) fn digest(fields: &[Field], root: Value) -> Id {
+    let values: Vec<_> = fields.iter().map(|field| field.text(root)).collect();
     let parts: Vec<&[u8]> =
         values.iter().map(|value| value.as_ref().map_or(&[0xff][..], |text| text.as_bytes())).collect();
     Id::derive(&parts)
-}
-
-pub(super) fn present<'a>(path: &Path, root: Value<'a>) -> Option<Value<'a>> {
-    path.get(root).filter(|value| value.kind() != Kind::Null)
 }

@@ -13,9 +13,8 @@ use super::memory::{self, Memory, Recent};
 use super::{Emit, Stage};
 use crate::common::units::Period;
 use crate::common::{Problem, lock};
-use crate::event::path::Path;
 use crate::event::text::quote;
-use crate::event::{Doc, Event, Id, facts, rfc3339};
+use crate::event::{Doc, Event, Field, Id, rfc3339};
 use crate::metrics;
 
 const MOST_IDS: usize = 10;
@@ -26,7 +25,7 @@ const USUAL_SIGHTINGS: usize = 1_000_000;
 pub struct Config {
     /// Events are counted apart for each value of these fields; all together by default.
     #[serde(default)]
-    by: Vec<Path>,
+    by: Vec<Field>,
     /// How many events make a burst.
     count: usize,
     /// Within how much event time.
@@ -34,7 +33,7 @@ pub struct Config {
     /// How long a key stays quiet after its alert; the window by default.
     cooldown: Option<Period>,
     /// Count different values of this field, not events.
-    distinct: Option<Path>,
+    distinct: Option<Field>,
     /// How many keys are remembered; 100000 by default, or fewer with a high `count`.
     max_keys: Option<usize>,
 }
@@ -113,8 +112,8 @@ impl Threshold {
     }
 
     fn alert(&self, last: &Event, time: jiff::Timestamp, burst: &[Sighting]) -> Event {
-        let value = |path: &Path| {
-            format!("{}:{}", quote(&path.to_string()), path.get(last.doc.root()).map_or("null", |value| value.raw()))
+        let value = |field: &Field| {
+            format!("{}:{}", quote(&field.to_string()), field.json(last.doc.root()).unwrap_or("null".into()))
         };
         let by = self.config.by.iter().map(value).collect::<Vec<_>>().join(",");
         let ids =
@@ -123,7 +122,7 @@ impl Threshold {
         let details = format!(r#"{{"rule":{rule},"by":{{{by}}},"count":{count},"window":"{window}","ids":[{ids}]}}"#);
         let doc =
             Doc::trusted(format!(r#"{{"audit":true,"time":"{time}","action":"auditflow.alert","details":{details}}}"#));
-        Event::new(doc, Id::derive(&[self.name.as_bytes(), &last.id.0.to_le_bytes()]), last.received)
+        Event::trusted(doc, Id::derive(&[self.name.as_bytes(), &last.id.0.to_le_bytes()]), last.received)
     }
 }
 
@@ -131,11 +130,11 @@ impl Stage for Threshold {
     fn process(&mut self, event: Event, emit: Emit) {
         let root = event.doc.root();
         let value = match &self.config.distinct {
-            Some(path) if memory::present(path, root).is_none() => return,
-            Some(path) => memory::digest(std::slice::from_ref(path), root).0 as u64,
+            Some(field) if field.text(root).is_none() => return,
+            Some(field) => memory::digest(std::slice::from_ref(field), root).0 as u64,
             None => 0,
         };
-        let (time, mut watches) = (facts::time(root).unwrap_or(event.received), lock(&self.watches));
+        let (time, mut watches) = (event.time(), lock(&self.watches));
         let (watch, evicted) = watches.touch(memory::digest(&self.config.by, root), self.max_keys);
         self.evictions.inc_by(evicted);
         if let Some(burst) = watch.add(Sighting { time: time.as_microsecond(), id: event.id, value }, &self.config) {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use crate::archive::anchor::Anchor;
+use crate::archive::anchor::{Anchor, TIME_RULES};
 use crate::archive::layout::{self, ANCHORS, Kind, Segment};
 use crate::common::files::{about, folder_of};
 
@@ -191,7 +191,9 @@ impl Trail {
                 let (from, to) = self.purged.unwrap_or((extent.from, extent.to));
                 self.purged = Some((from.min(extent.from), to.max(extent.to)));
             }
-            spans.insert((channel, extent.first), (extent.from, extent.to));
+            if extent.time_rules == TIME_RULES {
+                spans.insert((channel, extent.first), (extent.from, extent.to));
+            }
         }
         for name in names {
             let mut segments = layout::segments(&dir.join(&name))?.listed;

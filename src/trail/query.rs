@@ -1,22 +1,18 @@
 //! Which events a reader is after.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use jiff::Timestamp;
 use regex::{Regex, RegexBuilder};
 
 use super::Record;
 use super::parts::Part;
-use crate::archive::{SEAL_KEY, event_time};
+use crate::archive::{SEAL_KEY, event_time, restore_source_time};
 use crate::common::units::Period;
 use crate::event::condition::{Condition, glob, longest_word, most_telling, union};
-use crate::event::facts::{self, Fact};
-use crate::event::path::Path;
-use crate::event::{Doc, Value};
+use crate::event::facts::{CLAIMED, Fact, Facts, Overrides, plain_outcome};
+use crate::event::{Doc, Value, time};
 use crate::source::Rules;
-
-/// Other names for the same actor.
-static ALIASES: LazyLock<Vec<Path>> = LazyLock::new(|| Path::list("actor.email user_name api_token_name"));
 
 /// An event must pass every part, and of a list, any one.
 #[derive(Clone, Default)]
@@ -53,7 +49,7 @@ pub fn moment(text: &str) -> Result<Timestamp, String> {
     // `7`, `20260102` or `20260102030405` would pass for a time since 1970, which nobody means.
     let is_epoch = |digits: usize| matches!(digits, 9 | 10 | 13 | 16 | 19);
     let whole = text.split('.').next().filter(|whole| whole.bytes().all(|byte| byte.is_ascii_digit()));
-    let stated = || facts::parse_time(text).filter(|_| whole.is_none_or(|whole| is_epoch(whole.len())));
+    let stated = || time::parse_utc(text).filter(|_| whole.is_none_or(|whole| is_epoch(whole.len())));
     let advice = "write it like `2026-01-02`, `2026-01-02T03:04:05Z` or `7d`";
     ago().or_else(stated).ok_or_else(|| format!("`{text}` is not a time; {advice}"))
 }
@@ -104,16 +100,26 @@ impl Query {
     pub(super) fn rules(&self) -> Rules {
         let lists = [&self.actors, &self.actions, &self.tenants, &self.request_ids];
         let lists = lists.into_iter().filter(|globs| !globs.is_empty());
-        let words = lists.map(|globs| union(globs.iter().map(|glob| longest_word(&glob.text))));
+        let words = lists.map(|globs| union(globs.iter().map(|glob| longest_word(&glob.text.replace(CLAIMED, "*")))));
         Rules::reading(most_telling(words.chain(self.conditions.iter().map(Condition::required_words))))
     }
 
     pub(super) fn may_be_in(&self, part: &Part) -> bool {
-        part.span.is_none_or(|(from, to)| self.range.meets(from, to))
+        // A segment's times were read without the user's overrides.
+        let is_comparable = Overrides::current().is_none_or(|overrides| !overrides.affects_time());
+        part.span.filter(|_| is_comparable).is_none_or(|(from, to)| self.range.meets(from, to))
     }
 
-    pub(super) fn select(&self, doc: Doc, channel: &Option<Arc<str>>) -> Option<Record> {
-        let time = self.matches(&doc).then(|| event_time(doc.root()))?;
+    pub(super) fn select(&self, mut doc: Doc, channel: &Option<Arc<str>>) -> Option<Record> {
+        restore_source_time(&mut doc);
+        if !self.conditions.iter().all(|condition| condition.matches(doc.root())) {
+            return None;
+        }
+        if !self.texts.iter().all(|text| text.is_in(&doc)) {
+            return None;
+        }
+        let facts = Facts::of(doc.root());
+        let time = self.matches(&facts).then(|| event_time(&facts))?;
         let is_open = self.range.since.is_none() && self.range.until.is_none();
         time.map_or(is_open, |time| self.range.meets(time, time)).then(|| Record {
             doc,
@@ -122,25 +128,22 @@ impl Query {
         })
     }
 
-    fn matches(&self, doc: &Doc) -> bool {
-        let root = doc.root();
+    fn matches(&self, facts: &Facts) -> bool {
         let any = |globs: &[Glob], text: &str| globs.iter().any(|glob| glob.matches(text));
-        let fits = |globs: &[Glob], fact: Fact| globs.is_empty() || fact.of(root).is_some_and(|text| any(globs, &text));
-        let is_alias = || ALIASES.iter().filter_map(|path| path.text(root)).any(|text| any(&self.actors, &text));
+        let fits = |globs: &[Glob], fact| globs.is_empty() || facts.get(fact).is_some_and(|text| any(globs, &text));
         fits(&self.actions, Fact::Action)
-            && (fits(&self.actors, Fact::Actor) || fits(&self.actors, Fact::ActorId) || is_alias())
+            && (self.actors.is_empty() || facts.actor_aliases().iter().any(|name| any(&self.actors, name)))
             && fits(&self.tenants, Fact::Tenant)
             && fits(&self.request_ids, Fact::RequestId)
-            && (self.outcomes.is_empty() || self.outcomes.iter().any(|wanted| has_outcome(root, wanted)))
-            && self.conditions.iter().all(|condition| condition.matches(root))
-            && self.texts.iter().all(|text| text.is_in(doc))
+            && (self.outcomes.is_empty() || self.has_outcome(facts))
     }
-}
 
-/// A word stands for all that mean the same, but a status only for itself: 404 is not 500.
-fn has_outcome(root: Value, wanted: &str) -> bool {
-    if wanted.parse::<u16>().is_ok() {
-        return Fact::Outcome.of(root).is_some_and(|stated| stated == wanted);
+    /// A word stands for all that mean the same, but a status only for itself: 404 is not 500.
+    fn has_outcome(&self, facts: &Facts) -> bool {
+        let Some(outcome) = facts.get(Fact::Outcome) else { return false };
+        self.outcomes.iter().any(|wanted| match wanted.parse::<u16>() {
+            Ok(_) => facts.fields(Fact::Outcome).iter().any(|stated| stated.to_text() == *wanted),
+            Err(_) => plain_outcome(wanted.into()).eq_ignore_ascii_case(&outcome),
+        })
     }
-    facts::outcome(root).is_some_and(|outcome| facts::plain_outcome(wanted.into()).eq_ignore_ascii_case(&outcome))
 }

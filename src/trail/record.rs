@@ -6,9 +6,9 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use crate::archive::SEAL_KEY;
-use crate::event::facts::{self, Fact};
+use crate::event::facts::{Fact, Facts};
 use crate::event::path::Path;
-use crate::event::{Doc, Kind, Value, rfc3339};
+use crate::event::{self, Doc, Kind, Value, rfc3339};
 
 pub struct Record {
     pub doc: Doc,
@@ -17,6 +17,19 @@ pub struct Record {
 }
 
 impl Record {
+    pub fn facts(&self) -> Facts<'_> {
+        Facts::of(self.doc.root())
+    }
+
+    /// The values of [`Field::FACTS`].
+    pub fn columns(&self) -> [Option<Cow<'_, str>>; 7] {
+        let facts = self.facts();
+        Field::FACTS.map(|(_, field)| match field {
+            Field::Fact(fact) => facts.get(fact),
+            other => other.of(self),
+        })
+    }
+
     pub fn seal(&self, key: &str) -> Option<Value<'_>> {
         self.doc.root().get(SEAL_KEY)?.get(key)
     }
@@ -28,7 +41,7 @@ pub enum Field {
     /// The start of the time in UTC, this many characters of it.
     Period(usize),
     Fact(Fact),
-    Outcome,
+    Mark,
     Channel,
     Path(Path),
 }
@@ -38,7 +51,7 @@ impl Field {
     pub const FACTS: [(&str, Self); 7] = [
         ("actor", Self::Fact(Fact::Actor)),
         ("action", Self::Fact(Fact::Action)),
-        ("outcome", Self::Outcome),
+        ("outcome", Self::Fact(Fact::Outcome)),
         ("resource", Self::Fact(Fact::Resource)),
         ("tenant", Self::Fact(Fact::Tenant)),
         ("address", Self::Fact(Fact::Address)),
@@ -54,7 +67,12 @@ impl Field {
             ("day", _) => Self::Period("2026-01-02".len()),
             ("hour", _) => Self::Period("2026-01-02T03".len()),
             ("channel", _) => Self::Channel,
-            _ => Self::Path(Path::parse(name)?),
+            _ => match event::Field::parse(name)? {
+                event::Field::Fact(Fact::Time) => Self::Time,
+                event::Field::Fact(fact) => Self::Fact(fact),
+                event::Field::Mark => Self::Mark,
+                event::Field::Path(path) => Self::Path(path),
+            },
         })
     }
 
@@ -77,8 +95,8 @@ impl Field {
         match self {
             Self::Time => record.time.map(|time| rfc3339(time).into()),
             Self::Period(length) => record.time.map(|time| rfc3339(time)[..*length].to_owned().into()),
-            Self::Fact(fact) => fact.of(root),
-            Self::Outcome => facts::outcome(root),
+            Self::Fact(fact) => Facts::of(root).get(*fact),
+            Self::Mark => event::Field::Mark.text(root),
             Self::Channel => record.channel.as_deref().map(Cow::from),
             Self::Path(path) => path.get(root).filter(|value| value.kind() != Kind::Null).map(Value::to_text),
         }

@@ -10,7 +10,7 @@ use super::query::Query;
 use crate::archive::layout;
 use crate::common::files::about;
 use crate::common::meter::Meter;
-use crate::source::{Decoder, Framed, Framer, Output, Rules, Wrapper};
+use crate::source::{Decoder, Framed, Framer, Output, Rules, Wrapper, file_format};
 
 pub struct Stream<'a> {
     series: &'a Series,
@@ -39,7 +39,7 @@ impl<'a> Stream<'a> {
     pub fn next(&mut self) -> io::Result<Option<Item>> {
         loop {
             for (_, framed) in &mut self.found {
-                let Framed::Event(doc) = framed else { return Ok(Some(Item::Unreadable)) };
+                let Framed::Event(doc, _) = framed else { return Ok(Some(Item::Unreadable)) };
                 if let Some(record) = self.query.select(doc, &self.series.channel) {
                     return Ok(Some(Item::Event(record)));
                 }
@@ -72,7 +72,7 @@ impl<'a> Open<'a> {
         }
         let (mut file, mut start) = (meter.watch(file), Vec::new());
         (&mut file).take(4).read_to_end(&mut start).map_err(about(&part.path))?;
-        if let Some(format) = other_format(&start) {
+        if let Some(format) = file_format(&start) {
             let advice = "only gzip and zstd can be read, so unpack it to NDJSON first, or pipe that to `-`";
             return Err(about(&part.path)(io::Error::other(format!("this is {format}; {advice}"))));
         }
@@ -106,17 +106,4 @@ impl<'a> Open<'a> {
         }
         Ok(length > 0)
     }
-}
-
-/// Read as text, these would seem to hold no events.
-fn other_format(start: &[u8]) -> Option<&'static str> {
-    Some(match start {
-        b"\xfd7zX" => "xz",
-        [b'B', b'Z', b'h', b'1'..=b'9'] => "bzip2",
-        b"\x04\x22\x4d\x18" => "lz4",
-        b"PK\x03\x04" => "zip",
-        b"7z\xbc\xaf" => "7z",
-        b"PAR1" => "Parquet",
-        _ => return None,
-    })
 }

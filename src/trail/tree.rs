@@ -8,29 +8,22 @@ use std::io;
 use super::query::{Query, Range};
 use super::{Item, Record, Trail, too_many};
 use crate::common::meter::Meter;
+use crate::event::Field;
 use crate::event::condition::{Condition, Test};
-use crate::event::path::Path;
+use crate::event::facts::Fact;
 
 const MOST_LINKS: usize = 10_000_000;
 const MOST_BYTES: usize = 256 << 20;
 
-/// Where events keep their own execution's id, and its parent's. The first path that holds one counts.
+/// Where events keep their own execution's id, and its parent's. The first field that holds one counts.
 pub struct Fields {
-    pub id: Vec<Path>,
-    pub parent: Vec<Path>,
+    pub id: Vec<Field>,
+    pub parent: Vec<Field>,
 }
 
 impl Default for Fields {
     fn default() -> Self {
-        let anywhere = |names: [&str; 2]| {
-            let paths = ["", "details.", "data.", "fields.", "metadata."]
-                .map(|place| names.map(|name| format!("{place}{name}")));
-            Path::list(&paths.concat().join(" "))
-        };
-        Self {
-            id: anywhere(["executionId", "execution_id"]),
-            parent: anywhere(["parentExecutionId", "parent_execution_id"]),
-        }
+        Self { id: vec![Field::Fact(Fact::ExecutionId)], parent: vec![Field::Fact(Fact::ParentExecutionId)] }
     }
 }
 
@@ -40,8 +33,11 @@ impl Fields {
     }
 }
 
-fn first<'a>(paths: &[Path], record: &'a Record) -> Option<Cow<'a, str>> {
-    paths.iter().find_map(|path| path.text(record.doc.root()))
+fn first<'a>(fields: &[Field], record: &'a Record) -> Option<Cow<'a, str>> {
+    fields.iter().find_map(|field| match field {
+        Field::Path(path) => path.text(record.doc.root()),
+        fact => fact.text(record.doc.root()),
+    })
 }
 
 pub struct Execution {
@@ -65,7 +61,7 @@ pub fn tree(trail: &Trail, range: Range, fields: &Fields, id: &str, meter: &Mete
         return Err(io::Error::other("a tree takes two readings, which a pipe does not allow; save it to a file"));
     }
     let has_id =
-        Condition::Any(fields.id.iter().map(|path| Condition::Field(path.clone(), Test::Exists(true))).collect());
+        Condition::Any(fields.id.iter().map(|field| Condition::Field(field.clone(), Test::Exists(true))).collect());
     let query = Query { range, conditions: vec![has_id], ..Query::default() };
     // The first reading keeps only hashes, since it has to hold every link in the trail.
     let hashers = [RandomState::new(), RandomState::new()];

@@ -10,6 +10,7 @@ use super::Viewer;
 use super::histogram::Histogram;
 use super::newest::{Newest, Place};
 use crate::common::meter::Meter;
+use crate::event::facts::Fact;
 use crate::trail::export::Format;
 use crate::trail::query::{Glob, Query, Range, Text, moment};
 use crate::trail::{Field, Item, Record, Trail};
@@ -85,7 +86,10 @@ pub fn events(viewer: &Viewer, trail: &Trail, parameters: &Parameters, meter: &M
             Item::Unreadable => unreadable += 1,
             Item::Event(record) => {
                 counts[series] += 1;
-                record.time.into_iter().for_each(|time| histogram.add(time, Field::Outcome.of(&record).as_deref()));
+                record
+                    .time
+                    .into_iter()
+                    .for_each(|time| histogram.add(time, record.facts().get(Fact::Outcome).as_deref()));
                 newest.add((record.time.unwrap_or(Timestamp::UNIX_EPOCH), series, counts[series]), record);
             }
         }

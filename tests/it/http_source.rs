@@ -55,8 +55,68 @@ fn every_usual_body_is_taken_and_is_safe_once_answered() {
     assert!(!process.stderr().contains(&token));
     drop(process);
     scratch.once();
-    scratch.assert_output(0..8);
-    assert_eq!(scratch.output()[8]["log"], "not a wrapper");
+    let output = scratch.output();
+    assert_eq!(numbers(&output), range(0..8));
+    assert!(output.iter().any(|event| event["log"] == "not a wrapper"));
+    // Each request that was authenticated and refused is accounted for, and no other.
+    let lost = |reason: &str| {
+        let of_reason = gaps(&output).into_iter().filter(|gap| gap["reason"] == reason);
+        of_reason.map(|gap| gap["events"].as_u64().unwrap_or(1)).sum::<u64>()
+    };
+    assert_eq!([lost("too_large"), lost("unread")], [2, 2]);
+}
+
+#[test]
+fn a_bundle_over_max_body_size_is_read_as_it_comes() {
+    let (scratch, _process, address) = listen("max_body_size: 4KiB, max_event_size: 2KiB", &[FILE_SINK], "");
+    let list = |numbers: std::ops::Range<u64>| {
+        let items =
+            numbers.map(|n| json!({"n": n, "note": "word ".repeat(if n == 7 { 1000 } else { 50 })}).to_string());
+        format!(r#"{{"kind":"EventList","metadata":{{}},"items":[{}]}}"#, items.collect::<Vec<_>>().join(","))
+    };
+    assert_eq!(post(&address, "", list(0..2000)), 200);
+    assert_eq!(post(&address, "Content-Encoding: gzip\r\n", gzip(list(2000..4000).as_bytes())), 200);
+    scratch.wait_for_output(4000);
+    let output = scratch.output();
+    assert_eq!(numbers(&output), (0..4000).filter(|n| *n != 7).collect::<Vec<_>>());
+    assert_eq!(gaps(&output).iter().map(|gap| &gap["reason"]).collect::<Vec<_>>(), ["too_large"]);
+}
+
+#[test]
+fn other_encodings_are_read_and_other_signals_are_no_loss() {
+    let (scratch, process, address) = listen("", &[FILE_SINK], "");
+    assert_eq!(
+        post(&address, "Content-Encoding: zstd\r\n", zstd::encode_all(events(0..1).as_bytes(), 0).unwrap()),
+        200
+    );
+    assert_eq!(post(&address, "Content-Encoding: deflate\r\n", zlib(events(1..2).as_bytes())), 200);
+    let request =
+        |path: &str| http(&address, &format!("POST {path}"), "Host: test\r\nContent-Type: application/x-protobuf");
+    assert!(request("/v1/logs").starts_with("HTTP/1.1 200") && request("/v1/traces").starts_with("HTTP/1.1 404"));
+    assert_eq!(post(&address, "Content-Encoding: br\r\n", "x"), 415);
+    assert_eq!(post(&address, "Content-Type: application/x-protobuf\r\n", b"\x08\x01"), 400);
+    process.terminate().expect(0);
+    let output = scratch.output();
+    let lost: u64 = gaps(&output).iter().map(|gap| gap["events"].as_u64().unwrap()).sum();
+    assert_eq!((numbers(&output), lost), (vec![0, 1], 2));
+}
+
+#[test]
+fn either_of_convoxs_two_keys_signs_and_only_a_signed_refusal_is_a_gap() {
+    let keys = [(); 2].map(|()| format!("{:032x}{:032x}", fastrand::u128(..), fastrand::u128(..)));
+    let options = format!("secret: \"{}\", signature: convox, max_body_size: 1KiB", keys.join(","));
+    let (scratch, process, address) = listen(&options, &[FILE_SINK], "");
+    let now = jiff::Timestamp::now().as_second();
+    let signed = |key: &str, body: &str| {
+        let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.as_bytes()), format!("{now}.{body}").as_bytes());
+        let tag: String = tag.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+        post(&address, &format!("Convox-Signature: t={now},v1={tag}\r\n"), body)
+    };
+    assert_eq!([signed(&keys[0], &events(0..1)), signed(&keys[1], &events(1..2))], [200; 2]);
+    assert_eq!([signed("other", &events(0..9000)), signed(&keys[1], &events(0..8000))], [413; 2]);
+    process.terminate().expect(0);
+    let lost: Vec<_> = gaps(&scratch.output()).iter().map(|gap| gap["bytes"].clone()).collect();
+    assert_eq!(lost, [events(0..8000).len()]);
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn one(event: Value) -> Value {
 }
 
 #[test]
-fn only_a_top_level_audit_true_is_kept() {
+fn only_a_mark_in_its_place_is_kept() {
     let kept = [r#"{ "a": 1, "audit" : true }"#, r#"{"\u0061udit":true}"#, r#"{"audit":"true"}"#];
     let skipped = [r#"{"audit":false}"#, r#"{"q":{"audit":true}}"#, r#"{"audit":true,"audit":0}"#, "audit"];
     let forged = [json!({ "msg": LOGIN }).to_string(), format!("login failed for {LOGIN}"), format!("api-1 | {LOGIN}")];
@@ -169,7 +169,8 @@ fn other_text_loses_only_what_is_dishonest() {
     let event = one(
         json!({"m": ["\x1b[31mred\x1b[0m \x1b]0;title\x07\u{202e}exe\0\r\u{e0041} \x1b]open"], "_sanitized": ["x"]}),
     );
-    assert_eq!((&event["m"][0], &event["_sanitized"]), (&json!("red exe ]open"), &json!(["x", "m[0]"])));
+    assert_eq!((&event["m"][0], &event["_sanitized"]), (&json!("red exe ]open"), &json!(["m[0]"])));
+    assert_eq!(event["_sanitized_"], json!(["x"]));
     let event = one(json!({"actor": "alice", "act\u{200b}or": "root"}));
     assert_eq!((&event["actor"], &event["actor_2"]), (&json!("alice"), &json!("root")));
 }

@@ -65,7 +65,7 @@ fn a_second_process_or_a_newer_format_is_refused_and_changes_nothing() {
     assert_eq!(state(), before);
     drop(first);
     assert!(before.iter().all(|(file, _)| file.metadata().unwrap().permissions().mode() & 0o077 == 0));
-    scratch.write("data/format", "auditflow data format 2\n");
+    scratch.write("data/format", "auditflow data format 3\n");
     let before = state();
     scratch.run(&["run", "p.yaml"], "").expect(1).says("newer release");
     scratch.run(&["parked", "drop", "p.yaml"], "").expect(1).says("newer release");

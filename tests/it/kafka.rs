@@ -109,6 +109,76 @@ fn once_frames_each_message_and_commits_past_noise_and_tombstones() {
     scratch.assert_output(0..4);
 }
 
+/// A protobuf field that holds bytes, of which there are fewer than 128.
+fn field(number: u8, bytes: &[u8]) -> Vec<u8> {
+    [&[number << 3 | 2, bytes.len() as u8], bytes].concat()
+}
+
+#[test]
+fn every_payload_is_decoded_or_is_a_gap() {
+    let (scratch, (_cluster, topic)) = (Scratch::new(), mock(1, 1));
+    let event = |n| events(n..n + 1).into_bytes();
+    let otlp = |n| field(1, &field(2, &field(2, &field(5, &field(1, &event(n))))));
+    let decoded = [
+        [&[0, 0, 0, 0, 7][..], &event(0)].concat(),
+        zstd::encode_all(&event(1)[..], 0).unwrap(),
+        zlib(&event(2)),
+        json!(events(3..4)).to_string().into_bytes(),
+        otlp(4),
+        gzip(&otlp(5)),
+        [b"\n", &event(6)[..]].concat(),
+    ];
+    let text = [&b"plain text"[..], b"x^ starts as zlib does", b"caf\xe9 in Latin-1", b"\x1b[31mred\x1b[0m\0"];
+    let undecodable = [
+        &b"\0\0\0\0\x07\x0aalice\x01"[..],
+        b"\x82\xa5audit\xc3\xa1n\x01",
+        b"\x0a\x05alice\x10\x01",
+        b"eyJhdWRpdCI6dHJ1ZX0=",
+    ];
+    topic.send(decoded.iter().map(Vec::as_slice).chain(text).chain(undecodable).map(Some));
+    scratch.pipeline(&topic.source(""), &[FILE_SINK], "");
+    scratch.once().says("Schema Registry");
+    let output = scratch.output();
+    assert_eq!(numbers(&output), range(0..7));
+    let [gap] = &gaps(&output)[..] else { panic!("{output:?}") };
+    assert_eq!(
+        [&gap["reason"], &gap["events"], &gap["after_text"], &gap["path"]],
+        [&json!("unread"), &json!(4), &json!(0), &json!("logs/0@11")]
+    );
+}
+
+#[test]
+fn a_message_gives_its_time_and_its_origin_with_secrets_redacted() {
+    let (scratch, (_cluster, topic), secret) = (Scratch::new(), mock(1, 1), fake_secret());
+    let header = rdkafka::message::Header { key: "authorization", value: Some(&secret) };
+    let line = events(0..1);
+    let record = BaseRecord::to("logs").key("al").payload(&line).timestamp(1_772_442_245_000);
+    topic.producer.send(record.headers(rdkafka::message::OwnedHeaders::new().insert(header))).unwrap();
+    topic.producer.flush(WAIT).unwrap();
+    let ecs = "ecs: {type: file, inputs: [scrub], path: ecs.ndjson, format: ecs}";
+    scratch.pipeline(&topic.source("origin: true"), &[FILE_SINK, ecs], "");
+    scratch.once();
+    let origin =
+        json!({"topic": "logs", "partition": 0, "offset": 0, "key": "al", "headers": {"authorization": "[REDACTED]"}});
+    assert_eq!(scratch.output()[0]["_origin"], origin);
+    assert_eq!(scratch.events_in("ecs.ndjson")[0]["@timestamp"], "2026-03-02T09:04:05.000Z");
+}
+
+#[test]
+fn what_an_upstream_auditflow_sent_stays_ours_and_what_others_sent_does_not() {
+    let (upstream, downstream, (_cluster, topic)) = (Scratch::new(), Scratch::new(), mock(1, 1));
+    upstream.pipeline("{type: stdin}", &[&topic.sink("")], "");
+    let nested =
+        json!({"audit": true, "actor": "", "message": {"audit": true, "actor": "unknown", "_redacted": ["x"]}});
+    upstream.run(&["run", "p.yaml"], format!("{}{nested}\n", crate::voice::WITH_A_GAP_AND_A_FORGERY)).expect(0);
+    topic.send([Some(r#"{"audit":true,"action":"auditflow.gap"}"#)]);
+    downstream.pipeline(&topic.source("unwrap: message"), &[FILE_SINK], "");
+    downstream.once();
+    let output = downstream.output();
+    crate::voice::assert_relayed(&output);
+    assert_eq!([&output[3]["_demoted"], &output[4]["_demoted"]], [&json!(["_redacted"]), &json!(["action"])]);
+}
+
 #[test]
 fn offsets_wait_for_delivery_and_a_restart_takes_nothing_in_twice() {
     let (scratch, receiver, (_cluster, topic)) = (Scratch::new(), Receiver::new(), mock(1, 2));

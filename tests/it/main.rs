@@ -8,6 +8,8 @@ mod conformance;
 mod delivery;
 #[cfg(feature = "kafka")]
 mod deploy;
+mod envelopes;
+mod facts;
 mod file_sink;
 mod formats;
 mod graph;
@@ -18,16 +20,20 @@ mod journal;
 #[cfg(feature = "kafka")]
 mod kafka;
 mod live;
+mod loggers;
 mod manual;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod producers;
 mod reading;
 mod reload;
 mod services;
+mod socket_source;
 mod stages;
 mod support;
 mod tailing;
 mod tampering;
 mod tools;
 mod viewer;
+mod voice;
 mod wrapper;

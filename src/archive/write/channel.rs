@@ -11,11 +11,12 @@ use std::time::SystemTime;
 use jiff::Timestamp;
 
 use super::config::Rotate;
-use crate::archive::anchor::Extent;
+use crate::archive::anchor::{Extent, TIME_RULES};
 use crate::archive::layout::{self, Segment};
 use crate::archive::seal::{Found, Head};
-use crate::archive::{broken, event_time};
+use crate::archive::{broken, event_time, restore_source_time};
 use crate::common::files::{Access, about, sync_name};
+use crate::event::facts::Facts;
 use crate::event::{Doc, Id};
 
 /// Late in the year 9999. It stands in for a time that is not known.
@@ -79,8 +80,8 @@ impl Channel {
         Segment::plain(&self.folder, self.first).path
     }
 
-    pub fn seal(&mut self, event: &[u8], id: Id, received: Timestamp) {
-        self.head.seal(event, id, received, &mut self.sealed);
+    pub fn seal(&mut self, event: &[u8], id: Id, received: Timestamp, source_time: Option<Timestamp>) {
+        self.head.seal(event, id, received, source_time, &mut self.sealed);
     }
 
     /// A segment is not closed while it has an excess, so until then it takes more.
@@ -159,7 +160,8 @@ impl Channel {
             tracing::error!("{} was changed by someone else; run `auditflow verify`", self.path().display());
             (Timestamp::UNIX_EPOCH, LAST_TIME)
         });
-        let extent = Extent { first: self.first, last: self.head.seq, hash: self.head.hash, from, to };
+        let extent =
+            Extent { first: self.first, last: self.head.seq, hash: self.head.hash, from, to, time_rules: TIME_RULES };
         (self.first, self.length) = (self.head.seq + 1, 0);
         Ok(extent)
     }
@@ -168,7 +170,10 @@ impl Channel {
         let mut lines = layout::lines(layout::open_file(&self.path())?.take(self.length), false)?;
         let (mut from, mut to, mut line) = (Timestamp::MAX, Timestamp::MIN, Vec::new());
         while lines.read_until(b'\n', &mut line)? > 0 && matches!(head.follow(&mut &line[..])?, Found::Next(_)) {
-            let time = Doc::parse(&line).ok().and_then(|doc| event_time(doc.root()));
+            let time = Doc::parse(&line).ok().and_then(|mut record| {
+                restore_source_time(&mut record);
+                event_time(&Facts::without_overrides(record.root()))
+            });
             (from, to) = (from.min(time.unwrap_or(Timestamp::UNIX_EPOCH)), to.max(time.unwrap_or(LAST_TIME)));
             line.clear();
         }

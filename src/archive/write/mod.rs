@@ -88,7 +88,7 @@ impl Writer {
     fn own_up(&mut self, earlier: Option<Memo>, is_vouched_for: bool) -> io::Result<()> {
         let record = |channel: &mut Channel, gap: Gap| {
             metrics::note_gap(&gap);
-            channel.seal(gap.to_doc().text().as_bytes(), Id::random(), gap.to);
+            channel.seal(gap.to_doc().text().as_bytes(), Id::random(), gap.to, None);
         };
         for channel in self.channels.values_mut().filter(|channel| channel.excess > 0 && !is_vouched_for) {
             record(channel, Gap { from: self.newest.time, ..Gap::new(&self.name, "archive_tail", channel.excess) });
@@ -141,7 +141,7 @@ impl Writer {
             if channel.is_full(rotate) {
                 break;
             }
-            channel.seal(&entry.text, entry.id, entry.received);
+            channel.seal(&entry.text, entry.id, entry.received, entry.source_time);
             count += 1;
         }
         self.channels.values_mut().try_for_each(Channel::flush)?;

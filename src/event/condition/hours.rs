@@ -2,10 +2,11 @@
 
 use jiff::Timestamp;
 use jiff::civil::Time;
-use jiff::tz::{TimeZone, TimeZoneDatabase};
+use jiff::tz::TimeZone;
 use serde::Deserialize;
 
 use crate::common::suggest;
+use crate::event::time::Zone;
 
 const DAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
@@ -44,14 +45,7 @@ impl TryFrom<Written> for Hours {
         let times = hours.split_once('-').and_then(|(opens, closes)| time(opens).zip(time(closes)));
         let (opens, closes) =
             times.ok_or_else(|| format!("`{hours}` is not a span of hours; write it like `09:00-17:00`"))?;
-        let zone = TimeZoneDatabase::bundled().get(&timezone);
-        Ok(Self {
-            days,
-            opens,
-            closes,
-            zone: zone
-                .map_err(|_| format!("unknown time zone `{timezone}`; write it like `Europe/Berlin` or `UTC`"))?,
-        })
+        Ok(Self { days, opens, closes, zone: Zone::try_from(timezone)?.0 })
     }
 }
 

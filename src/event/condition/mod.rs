@@ -3,23 +3,30 @@
 mod hours;
 mod parse;
 
+use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use regex::Regex;
 
-use super::path::Path;
-use super::{Kind, Value};
+use super::facts::{Facts, OwnTime};
+use super::time::{self, Stated};
+use super::{Field, Kind, Value, producer};
 
 pub use parse::{glob, pattern};
+
+/// What `audit` and `Audit` have in common.
+pub const MARK_WORD: &str = "udit";
 
 #[derive(Clone, Debug)]
 pub enum Condition {
     All(Vec<Condition>),
     Any(Vec<Condition>),
     Not(Box<Condition>),
-    Field(Path, Test),
+    Field(Field, Test),
+    /// The event has the audit mark. It is `{$audit: true}`, in a form that is quick to test.
+    Marked,
 }
 
 #[derive(Clone, Debug)]
@@ -59,19 +66,35 @@ impl Number {
 }
 
 impl Condition {
-    /// `audit: true`.
-    pub fn audit() -> Self {
-        Self::All(Path::list("audit").into_iter().map(|path| Self::Field(path, Test::Text("true".into()))).collect())
-    }
-
     pub fn matches(&self, root: Value) -> bool {
         match self {
             Self::All(parts) => parts.iter().all(|part| part.matches(root)),
             Self::Any(parts) => parts.iter().any(|part| part.matches(root)),
             Self::Not(inner) => !inner.matches(root),
-            Self::Field(path, test) => {
-                path.any(root, |value| test.passes(value)) || (test.allows_missing() && path.get(root).is_none())
+            Self::Marked => producer::is_marked(root),
+            Self::Field(Field::Path(path), test) => {
+                path.any(root, |value| test.passes(&Operand::of(value)))
+                    || (test.allows_missing() && path.get(root).is_none())
             }
+            Self::Field(field, test) => match field.text(root) {
+                Some(text) => test.passes(&Operand { text: Some(text), is_null: false, root }),
+                None => test.allows_missing(),
+            },
+        }
+    }
+
+    /// Whether it is `all`, which every event matches.
+    pub fn is_always_true(&self) -> bool {
+        matches!(self, Self::All(parts) if parts.iter().all(Self::is_always_true))
+    }
+
+    /// Appends each field that it tests.
+    pub fn fields<'a>(&'a self, found: &mut Vec<&'a Field>) {
+        match self {
+            Self::All(parts) | Self::Any(parts) => parts.iter().for_each(|part| part.fields(found)),
+            Self::Not(inner) => inner.fields(found),
+            Self::Marked => found.push(&Field::Mark),
+            Self::Field(field, _) => found.push(field),
         }
     }
 
@@ -83,7 +106,12 @@ impl Condition {
             Self::Any(parts) => union(parts.iter().map(Self::required_words)),
             Self::Not(_) => None,
             Self::Field(_, test) if test.allows_missing() => None,
-            Self::Field(path, test) => most_telling([test.required_words(), path.last_key().and_then(longest_word)]),
+            Self::Marked => Some(vec![MARK_WORD.into()]),
+            Self::Field(Field::Path(path), test) => {
+                most_telling([test.required_words(), path.last_key().and_then(longest_word)])
+            }
+            // A fact has many spellings, and its value may be our word for the producer's.
+            Self::Field(..) => None,
         }
     }
 
@@ -93,33 +121,54 @@ impl Condition {
             // One part is enough even for `all`, since the others may have been torn off.
             Self::All(parts) | Self::Any(parts) => parts.is_empty() || parts.iter().any(|part| part.may_match(text)),
             Self::Not(_) => true,
-            Self::Field(path, test) => {
-                let Some(key) = path.last_key().filter(|_| !test.allows_missing()) else { return true };
-                let key = format!("{key}\"");
-                memchr::memmem::find_iter(text, &key).any(|at| test.may_follow(&text[at + key.len()..]))
+            Self::Marked => Test::Text("true".into()).may_follow_key(MARK_WORD, text),
+            Self::Field(Field::Path(path), test) if !test.allows_missing() => {
+                path.last_key().is_none_or(|key| test.may_follow_key(key, text))
             }
+            Self::Field(..) => true,
         }
     }
 }
 
+/// What a test looks at: a field's value, or a fact.
+struct Operand<'a> {
+    /// `None` for null, an object or an array.
+    text: Option<Cow<'a, str>>,
+    is_null: bool,
+    root: Value<'a>,
+}
+
+impl<'a> Operand<'a> {
+    fn of(value: Value<'a>) -> Self {
+        let is_null = value.kind() == Kind::Null;
+        Self { text: (!value.is_container() && !is_null).then(|| value.to_text()), is_null, root: value.root() }
+    }
+
+    fn time(&self) -> Option<jiff::Timestamp> {
+        let stated = time::parse(self.text.as_ref()?)?;
+        // If this is the event's own time, its source may know the zone.
+        let facts = Facts::of(self.root);
+        let is_own_local_time = matches!(stated, Stated::Local(_)) && facts.own_time() == OwnTime::Stated(stated);
+        if is_own_local_time { facts.time() } else { stated.in_utc() }
+    }
+}
+
 impl Test {
-    fn passes(&self, value: Value) -> bool {
-        let text = || (!value.is_container() && value.kind() != Kind::Null).then(|| value.to_text());
+    fn passes(&self, value: &Operand) -> bool {
+        let text = || value.text.as_deref();
         match self {
             Self::All(parts) => parts.iter().all(|part| part.passes(value)),
             Self::Any(parts) => parts.iter().any(|part| part.passes(value)),
             Self::Not(inner) => !inner.passes(value),
             Self::Exists(wanted) => *wanted,
-            Self::Null => value.kind() == Kind::Null,
-            Self::Text(wanted) => text().is_some_and(|text| text == *wanted),
+            Self::Null => value.is_null,
+            Self::Text(wanted) => text().is_some_and(|text| text == wanted),
             Self::Number(bound, orders) => {
-                text().and_then(|text| Number::parse(&text)?.compare(*bound)).is_some_and(|o| orders.contains(&o))
+                text().and_then(|text| Number::parse(text)?.compare(*bound)).is_some_and(|o| orders.contains(&o))
             }
-            Self::Pattern(pattern) => text().is_some_and(|text| pattern.is_match(&text)),
-            Self::OutsideHours(hours) => {
-                text().and_then(|text| super::facts::parse_time(&text)).is_some_and(|time| !hours.contain(time))
-            }
-            Self::Network(network) => text().and_then(|text| address(&text)).is_some_and(|ip| network.contains(&ip)),
+            Self::Pattern(pattern) => text().is_some_and(|text| pattern.is_match(text)),
+            Self::OutsideHours(hours) => value.time().is_some_and(|time| !hours.contain(time)),
+            Self::Network(network) => text().and_then(address).is_some_and(|ip| network.contains(&ip)),
         }
     }
 
@@ -140,6 +189,11 @@ impl Test {
             Self::Text(text) if text != "true" && text != "false" => longest_word(text),
             _ => None,
         }
+    }
+
+    fn may_follow_key(&self, key: &str, text: &[u8]) -> bool {
+        let key = format!("{key}\"");
+        memchr::memmem::find_iter(text, &key).any(|at| self.may_follow(&text[at + key.len()..]))
     }
 
     /// Whether `rest`, the possibly torn text after a key, could give that key a passing value.

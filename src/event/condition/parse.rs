@@ -11,7 +11,7 @@ use serde::de::{Deserializer, Error, IntoDeserializer, MapAccess, SeqAccess, Vis
 
 use super::{Condition, Number, Test};
 use crate::common::suggest;
-use crate::event::path::Path;
+use crate::event::Field;
 
 const OPERATORS: [&str; 10] = ["outside_hours", "glob", "regex", "exists", "gt", "gte", "lt", "lte", "cidr", "not"];
 
@@ -55,7 +55,10 @@ impl<'de> Visitor<'de> for ConditionVisitor {
                 Key::All => Condition::All(map.next_value::<OneOrMany<_>>()?.0),
                 Key::Any => Condition::Any(map.next_value()?),
                 Key::Not => Condition::Not(map.next_value()?),
-                Key::Field(path) => Condition::Field(path, map.next_value()?),
+                Key::Field(field) => match (field, map.next_value()?) {
+                    (Field::Mark, Test::Text(wanted)) if wanted == "true" => Condition::Marked,
+                    (field, test) => Condition::Field(field, test),
+                },
             });
         }
         Ok(Condition::All(parts))
@@ -68,7 +71,7 @@ enum Key {
     All,
     Any,
     Not,
-    Field(Path),
+    Field(Field),
 }
 
 impl TryFrom<String> for Key {
@@ -79,7 +82,7 @@ impl TryFrom<String> for Key {
             "all" => Self::All,
             "any" => Self::Any,
             "not" => Self::Not,
-            path => Self::Field(Path::parse(path)?),
+            field => Self::Field(Field::parse(field)?),
         })
     }
 }

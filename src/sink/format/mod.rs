@@ -8,9 +8,8 @@ use std::net::IpAddr;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::event::Value;
 use crate::event::condition::address;
-use crate::event::facts::Fact;
+use crate::event::facts::{Fact, Facts};
 use crate::journal::Entry;
 
 #[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
@@ -39,8 +38,8 @@ impl Format {
 }
 
 /// The event's address, if it is an IP address.
-pub fn source_ip(root: Value) -> Option<IpAddr> {
-    Fact::Address.of(root).and_then(|text| address(&text))
+pub fn source_ip(facts: &Facts) -> Option<IpAddr> {
+    facts.get(Fact::Address).and_then(|text| address(&text))
 }
 
 /// The first `most` characters.

@@ -3,7 +3,7 @@
 use serde_json::{Value as Json, json};
 
 use super::source_ip;
-use crate::event::facts::{self, Fact};
+use crate::event::facts::{Fact, Facts};
 use crate::event::{Value, rfc3339};
 use crate::journal::Entry;
 
@@ -21,12 +21,12 @@ enum Activity {
 }
 
 impl Activity {
-    fn of(root: Value) -> Self {
-        let Some(action) = Fact::Action.of(root).map(|action| action.to_lowercase()) else { return Self::Unknown };
+    fn of(facts: &Facts) -> Self {
+        let Some(action) = facts.get(Fact::Action).map(|action| action.to_lowercase()) else { return Self::Unknown };
         let words: Vec<&str> = action.split(|c: char| !c.is_alphanumeric()).collect();
         let is = |word: Option<&&str>, known: &str| word.is_some_and(|word| known.split(' ').any(|one| one == *word));
         let has = |known: &str| words.iter().any(|word| is(Some(word), known));
-        let crud = root.get("crud").and_then(Value::as_str);
+        let crud = facts.root().get("crud").and_then(Value::as_str);
         let means = |letter: &str, verbs: &str| crud.as_ref().map_or(is(words.last(), verbs), |crud| crud == letter);
         match () {
             () if has("login logon signin") => Self::Logon,
@@ -56,8 +56,8 @@ fn pruned(mut value: Json) -> Json {
 
 pub fn ocsf(entry: &Entry) -> String {
     let doc = entry.doc();
-    let root = doc.root();
-    let (activity, outcome) = (Activity::of(root), facts::outcome(root));
+    let facts = &Facts::of(doc.root());
+    let (activity, outcome) = (Activity::of(facts), facts.get(Fact::Outcome));
     let activity_id = match activity {
         Activity::Unknown => 0,
         Activity::Logon | Activity::Create => 1,
@@ -73,36 +73,36 @@ pub fn ocsf(entry: &Entry) -> String {
         Some(_) => (99, 1),
     };
     let class = if activity.is_authentication() { 3002 } else { 6003 };
-    let user = json!({"name": Fact::Actor.of(root).unwrap_or("unknown".into()), "uid": Fact::ActorId.of(root)});
-    let source = source_ip(root).map_or(json!({"name": "unknown"}), |ip| json!({ "ip": ip.to_string() }));
+    let user = json!({"name": facts.get(Fact::Actor).unwrap_or("unknown".into()), "uid": facts.get(Fact::ActorId)});
+    let source = source_ip(facts).map_or(json!({"name": "unknown"}), |ip| json!({ "ip": ip.to_string() }));
     let mut event = json!({
         "class_uid": class,
         "category_uid": class / 1000,
         "activity_id": activity_id,
-        "activity_name": Fact::Action.of(root).filter(|_| activity_id == 99),
+        "activity_name": facts.get(Fact::Action).filter(|_| activity_id == 99),
         "type_uid": class * 100 + activity_id,
-        "time": entry.time(&doc).as_millisecond(),
+        "time": entry.time_by(facts).as_millisecond(),
         "severity_id": severity_id,
         "status_id": status_id,
         "status_detail": outcome,
-        "message": Fact::Message.of(root),
+        "message": facts.get(Fact::Message),
         "src_endpoint": source,
         "metadata": {
             "version": "1.8.0",
             "uid": entry.id.to_string(),
-            "event_code": Fact::Action.of(root),
-            "correlation_uid": Fact::RequestId.of(root),
-            "tenant_uid": Fact::Tenant.of(root),
+            "event_code": facts.get(Fact::Action),
+            "correlation_uid": facts.get(Fact::RequestId),
+            "tenant_uid": facts.get(Fact::Tenant),
             "product": {"name": "auditflow", "version": env!("CARGO_PKG_VERSION")},
         },
     });
     if activity.is_authentication() {
         (event["user"], event["service"]) =
-            (user, json!({"name": Fact::Component.of(root).unwrap_or("unknown".into())}));
+            (user, json!({"name": facts.get(Fact::Component).unwrap_or("unknown".into())}));
     } else {
         event["actor"] = json!({ "user": user });
-        event["api"] = json!({"operation": Fact::Action.of(root).unwrap_or("unknown".into())});
-        event["resources"] = json!(Fact::Resource.of(root).map(|name| [json!({ "name": name })]));
+        event["api"] = json!({"operation": facts.get(Fact::Action).unwrap_or("unknown".into())});
+        event["resources"] = json!(facts.get(Fact::Resource).map(|name| [json!({ "name": name })]));
     }
     // Joined as text, so that no number in the event is changed.
     let mapped = pruned(event).to_string();
@@ -111,8 +111,8 @@ pub fn ocsf(entry: &Entry) -> String {
 
 pub fn ecs(entry: &Entry) -> String {
     let doc = entry.doc();
-    let root = doc.root();
-    let (activity, outcome) = (Activity::of(root), facts::outcome(root));
+    let facts = &Facts::of(doc.root());
+    let (activity, outcome) = (Activity::of(facts), facts.get(Fact::Outcome));
     let kind = match activity {
         Activity::Logon => "start",
         Activity::Logoff => "end",
@@ -130,23 +130,23 @@ pub fn ecs(entry: &Entry) -> String {
         _ => ("unknown", None),
     };
     let event = json!({
-        "@timestamp": rfc3339(entry.time(&doc)),
+        "@timestamp": rfc3339(entry.time_by(facts)),
         "ecs": {"version": "9.4.0"},
-        "message": Fact::Message.of(root),
+        "message": facts.get(Fact::Message),
         "event": {
-            "kind": if root.says("action", "auditflow.alert") { "alert" } else { "event" },
+            "kind": if facts.own_action().is_some_and(|action| action == "auditflow.alert") { "alert" } else { "event" },
             "id": entry.id.to_string(),
-            "action": Fact::Action.of(root),
+            "action": facts.get(Fact::Action),
             "category": [if activity.is_authentication() { "authentication" } else { "api" }],
             "type": Some(kind).into_iter().chain(denied).collect::<Vec<_>>(),
             "outcome": outcome,
             "original": doc.text(),
         },
-        "user": {"name": Fact::Actor.of(root), "id": Fact::ActorId.of(root)},
-        "source": {"ip": source_ip(root).map(|ip| ip.to_string())},
-        "http": {"request": {"id": Fact::RequestId.of(root)}},
-        "organization": {"id": Fact::Tenant.of(root)},
-        "service": {"name": Fact::Component.of(root), "version": Fact::Version.of(root)},
+        "user": {"name": facts.get(Fact::Actor), "id": facts.get(Fact::ActorId)},
+        "source": {"ip": source_ip(facts).map(|ip| ip.to_string())},
+        "http": {"request": {"id": facts.get(Fact::RequestId)}},
+        "organization": {"id": facts.get(Fact::Tenant)},
+        "service": {"name": facts.get(Fact::Component), "version": facts.get(Fact::Version)},
     });
     pruned(event).to_string()
 }

@@ -109,6 +109,10 @@ impl<S: Service> Options for Config<S> {
         self.http.tls.files()
     }
 
+    fn is_for_people(&self) -> bool {
+        true
+    }
+
     fn when_full(&self) -> WhenFull {
         WhenFull::DropIfDown
     }

@@ -121,6 +121,10 @@ impl Options for Config {
         self.tls.files()
     }
 
+    fn is_for_people(&self) -> bool {
+        true
+    }
+
     fn when_full(&self) -> WhenFull {
         WhenFull::DropIfDown
     }

@@ -12,7 +12,7 @@ use super::contract::Limits;
 use super::format::cut;
 use crate::common::console::printable;
 use crate::common::units::Period;
-use crate::event::facts::{self, Fact};
+use crate::event::facts::{Fact, Facts, disown};
 use crate::event::template::Template;
 use crate::journal::Entry;
 
@@ -57,22 +57,22 @@ impl Wording {
 
 fn describe(template: Option<&Template>, entry: &Entry, escape: Escape) -> String {
     let doc = entry.doc();
-    let root = doc.root();
+    let facts = &Facts::of(doc.root());
     // With no line breaks, a value cannot pose as another event's line.
     let put = |out: &mut String, value: &str| escape(out, &printable(cut(value, LONGEST_VALUE)));
     if let Some(template) = template {
-        return template.render(root, put);
+        return template.render(doc.root(), put);
     }
-    let action = Fact::Action.of(root).or_else(|| Fact::Message.of(root)).unwrap_or("something".into());
-    let is_ours = action.starts_with("auditflow.");
-    let details = root.get("details").filter(|_| is_ours).map(|details| details.to_text());
-    let actor = Fact::Actor.of(root).unwrap_or(if is_ours { "auditflow" } else { "someone unknown" }.into());
+    let action = facts.get(Fact::Action).or_else(|| facts.get(Fact::Message).map(disown)).unwrap_or("something".into());
+    let is_ours = facts.own_action().is_some();
+    let details = doc.root().get("details").filter(|_| is_ours).map(|details| details.to_text());
+    let actor = facts.get(Fact::Actor).unwrap_or(if is_ours { "auditflow" } else { "someone unknown" }.into());
     let mut line = String::new();
     for (before, value) in [
         ("", Some(actor)),
         (" did ", Some(action)),
-        (" on ", Fact::Resource.of(root)),
-        (": ", facts::outcome(root)),
+        (" on ", facts.get(Fact::Resource)),
+        (": ", facts.get(Fact::Outcome)),
         (" ", details),
     ] {
         if let Some(value) = value {
@@ -80,5 +80,5 @@ fn describe(template: Option<&Template>, entry: &Entry, escape: Escape) -> Strin
             put(&mut line, &value);
         }
     }
-    format!("{line}, at {:.0}", entry.time(&doc))
+    format!("{line}, at {:.0}", entry.time_by(facts))
 }

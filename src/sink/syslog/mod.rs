@@ -85,7 +85,7 @@ impl Syslog {
     fn encode(&self, entries: &[Entry]) -> Vec<u8> {
         let mut out = Vec::new();
         for entry in entries {
-            let time = entry.time(&entry.doc());
+            let time = entry.time();
             let header = format!("<{PRIORITY}>1 {time:.6} {} auditflow - {} - ", self.host, entry.id);
             if matches!(self.framing, Framing::OctetCounting) {
                 let _ = write!(out, "{} ", header.len() + entry.text.len());

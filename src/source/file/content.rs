@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::footprint::Footprint;
 use super::listing::Identity;
-use crate::source::decode::{Decoder, is_encoded};
+use crate::source::frame::decode::{Decoder, is_encoded};
 
 /// How much of the end of what we have read must still be there for a file to be the same.
 pub(super) const WINDOW: usize = 4096;

@@ -15,6 +15,7 @@ use crate::event::Id;
 use crate::journal::{Origin, Position};
 use crate::source::frame::{Framer, Output};
 use crate::source::intake::{Batch, Link};
+use crate::source::provenance::Provenance;
 
 /// Positions that moved only past other lines are stored this seldom, since each commit costs a sync.
 const LAZY_SAVE: Duration = Duration::from_secs(1);
@@ -76,6 +77,9 @@ impl<'a> Session<'a> {
     pub fn read(&mut self, generation: &mut Generation) -> io::Result<()> {
         // Less than the whole buffer when the journal has little room.
         let size = self.buffer.len().min(WINDOW + self.link.intake.read_size());
+        if generation.length() == 0 {
+            self.found.sampler.begin_file();
+        }
         let mut buffer = std::mem::take(&mut self.buffer);
         let result = generation.read(&mut buffer[..size]).map(|text| self.take_in(text, generation));
         self.buffer = buffer;
@@ -96,10 +100,13 @@ impl<'a> Session<'a> {
 
     /// Moves what was just framed from `generation` into the batch.
     fn collect(&mut self, generation: &Generation) {
-        if self.config.pod_metadata {
-            pod::stamp(&generation.path, &mut self.found.items);
+        let mut provenance = Provenance::at(&generation.saved.path);
+        if self.found.has_event() {
+            provenance = Provenance::named("file", &generation.saved.path, &self.link.rules());
+            let pod = || pod::of(generation.saved.family.as_ref(), &generation.path);
+            provenance.pod_metadata = self.config.pod_metadata.then(pod);
         }
-        self.link.collect(&mut self.found, generation.id, &generation.saved.path, &mut self.batch);
+        self.link.collect(&mut self.found, generation.id, &provenance, &mut self.batch);
     }
 
     pub fn with_framer(&mut self, generation: &mut Generation, act: fn(&mut Framer, &mut Output)) {
@@ -142,7 +149,7 @@ impl<'a> Session<'a> {
 
     pub fn submit(&mut self) {
         if !self.batch.is_empty() {
-            self.link.intake.submit(std::mem::take(&mut self.batch), Origin::Stored);
+            self.link.submit(std::mem::take(&mut self.batch), Origin::Stored);
         }
     }
 

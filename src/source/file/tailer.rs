@@ -154,6 +154,7 @@ impl<'a> Tailer<'a> {
         if !last && !self.session.link.intake.has_room(Duration::ZERO) {
             return;
         }
+        self.session.link.write_due_gaps();
         for family in self.families.values_mut() {
             family.tend(last, &mut self.session);
         }

@@ -1,7 +1,8 @@
 //! Keeps interleaved streams apart, and joins the pieces into which a runtime split a long line.
 
-use super::assembler::{Assembler, simple_line};
-use super::output::Context;
+use super::assembler::Assembler;
+use super::context::Context;
+use super::line::simple_line;
 use super::wrapper::Piece;
 
 /// More than this many streams in mid-record at once, and the oldest is ended.

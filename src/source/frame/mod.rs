@@ -1,23 +1,44 @@
 //! From a stream of bytes to the events worth keeping. This file splits lines; `stream` unwraps them, `lanes` joins
-//! split ones and `assembler` finds the JSON.
+//! split ones and `assembler` finds the JSON. `context` then holds each object against `keep`, and `near_miss` looks at the rest.
 
 mod assembler;
+pub mod binary;
 mod brackets;
+pub mod bundle;
+pub mod compression;
+mod context;
+pub mod decode;
+mod envelope;
 mod lanes;
+mod line;
+mod logfmt;
+mod marks;
+pub mod message;
+pub mod near_miss;
+mod otlp;
 mod output;
+mod prefix;
+#[cfg(test)]
+mod properties;
+mod record;
 mod rules;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod text;
 mod wrapper;
 
 use std::sync::Arc;
 
 use memchr::{memchr, memchr_iter};
 
+use compression::Compression;
+use context::Context;
 pub use lanes::Lanes;
-use output::{Context, Place};
-pub use output::{Item, Output};
+use near_miss::NearMiss;
+use output::Place;
+pub use output::{Envelope, Item, Output, Pod, Sighting, TOO_LARGE};
+pub use prefix::Prefix;
 pub use rules::Rules;
 use stream::Stream;
 pub use wrapper::{Framing, Wrapper};
@@ -58,7 +79,13 @@ impl Framer {
 
     /// The first byte that is part of something still open. Feeding a new framer from here restores this one.
     pub fn hold(&self) -> u64 {
-        self.stream.lanes.hold().map_or(self.place.line, |lanes| lanes.min(self.place.line))
+        self.stream.hold().map_or(self.place.line, |lanes| lanes.min(self.place.line))
+    }
+
+    /// How much of the input is still open, which bounds the memory that this framer holds.
+    pub fn open_bytes(&self) -> usize {
+        let most_held = 2 * (self.rules.max_event_size + WRAPPER_ROOM);
+        most_held.min((self.offset - self.hold()) as usize)
     }
 
     pub fn lanes(&self) -> &Lanes {
@@ -76,6 +103,9 @@ impl Framer {
     }
 
     pub fn feed(&mut self, mut chunk: &[u8], out: &mut Output) {
+        if self.offset == 0 {
+            report_other_format(chunk, out);
+        }
         while let Some(nul) = memchr(0, chunk) {
             let run = chunk[nul..].iter().take_while(|byte| **byte == 0).count();
             self.feed_text(&chunk[..nul], out);
@@ -89,7 +119,7 @@ impl Framer {
     pub fn finish(&mut self, out: &mut Output) {
         self.end_line_at_nuls(out);
         self.place.flushing = true;
-        self.stream.lanes.finish(&mut Context { rules: &self.rules, place: &mut self.place, out });
+        self.stream.finish(&mut Context::new(&self.rules, &mut self.place, out));
         self.place = Place::at(self.offset);
     }
 
@@ -98,14 +128,15 @@ impl Framer {
         if self.hold() == self.offset {
             return;
         }
-        if out.passed.is_some() && self.rules.unwrap.is_none() && self.stream.can_pass_early(&self.unfinished) {
+        let text_is_no_event = self.rules.unwrap.is_none() && !self.rules.reads_text();
+        if out.passed.is_some() && text_is_no_event && self.stream.can_pass_early(&self.unfinished) {
             return self.spill(out);
         }
         // With two lanes open, a restart would read the settled one again on its way to the other.
         if self.stream.lanes.len() <= 1 && !self.stream.in_line() {
             let mut trial = Output::default();
             self.clone().finish(&mut trial);
-            if trial.unparsed == 0 && !trial.items.is_empty() {
+            if trial.unparsed == 0 && !trial.needs_newline && !trial.items.is_empty() {
                 self.finish(out);
             }
         }
@@ -128,11 +159,11 @@ impl Framer {
             text = &text[newline + 1..];
         }
         let mut hits = self.rules.search(text);
-        let mut cx = Context { rules: &self.rules, place: &mut self.place, out };
+        let mut cx = Context::new(&self.rules, &mut self.place, out);
         let (mut start, mut skips) = (0, self.stream.can_skip(&cx));
         for end in memchr_iter(b'\n', text).map(|newline| newline + 1) {
             let (line, candidate) = (&text[start..end], hits.take_before(end));
-            if candidate || !skips || !matches!(line, [b'{', .., b'}', b'\n']) {
+            if candidate || !skips || !matches!(line, [b'{', .., b'}', b'\n']) || !cx.out.sampler.skip() {
                 *cx.place = if start == 0 { cx.place.clone() } else { Place::at(self.offset + start as u64) };
                 self.stream.line(line, candidate, false, &mut cx);
                 skips = self.stream.can_skip(&cx);
@@ -158,13 +189,13 @@ impl Framer {
     /// Hands on the start of a line without waiting for its end.
     fn spill(&mut self, out: &mut Output) {
         let part = std::mem::take(&mut self.unfinished);
-        self.stream.line(&part, true, true, &mut Context { rules: &self.rules, place: &mut self.place, out });
+        self.stream.line(&part, true, true, &mut Context::new(&self.rules, &mut self.place, out));
     }
 
     fn end_line(&mut self, out: &mut Output) {
         if self.in_line() {
             let line = std::mem::take(&mut self.unfinished);
-            self.stream.line(&line, true, false, &mut Context { rules: &self.rules, place: &mut self.place, out });
+            self.stream.line(&line, true, false, &mut Context::new(&self.rules, &mut self.place, out));
             out.lines += 1;
         }
         self.place = Place::at(self.offset);
@@ -197,5 +228,13 @@ impl Framer {
         if let Some(passed) = &mut out.passed {
             passed.resize(passed.len() + nuls, 0);
         }
+    }
+}
+
+fn report_other_format(start: &[u8], out: &mut Output) {
+    let is_zstd = Compression::detect(start) == Some(Compression::Zstd);
+    if let Some(format) = binary::file_format(start).or(is_zstd.then_some("zstd")) {
+        let advice = format!("skipped input in the {format} format; unpack it first, or `exclude` it if it is a copy");
+        out.note_near_miss(NearMiss { reason: near_miss::Reason::Undecodable, advice }, 0, start.len() as u64);
     }
 }

@@ -1,10 +1,16 @@
-//! What framing finds, and the context that its parts share while they work on one line.
+//! What framing finds.
 
-use super::Rules;
-use crate::event::{Doc, Fault, Kind};
+use jiff::Timestamp;
+use serde::Serialize;
+
+use super::near_miss::{NearMiss, Reason};
+use crate::event::{Doc, Fault};
+
+/// Past this many different near misses in one batch, the rest are counted with the first of the same reason.
+const MAX_SIGHTINGS: usize = 64;
 
 pub enum Item {
-    Event(Doc),
+    Event(Doc, Envelope),
     /// Something that looked like an event to keep, but could not be read. Its content is gone.
     Loss {
         reason: &'static str,
@@ -13,15 +19,130 @@ pub enum Item {
     },
 }
 
+/// What was around an event: a container runtime's wrapper, a shipper's envelope, or a bundle.
+#[derive(Clone, Default)]
+pub struct Envelope {
+    pub time: Option<Timestamp>,
+    pub pod: Option<Box<Pod>>,
+    /// How many JSON objects it was taken out of. A message's headers vouch only for what is not inside one.
+    pub depth: u8,
+}
+
+#[derive(Clone, Default, Serialize)]
+pub struct Pod {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub container: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub namespace: Option<String>,
+    pub pod: String,
+}
+
 #[derive(Default)]
 pub struct Output {
     /// Each item with a number that no other item of this stream has, and that is the same on every reading.
     pub items: Vec<(u128, Item)>,
+    pub near_misses: Vec<Sighting>,
     pub lines: u64,
     /// Where lines that are not events go, byte for byte, if anyone wants them.
     pub passed: Option<Vec<u8>>,
     /// Lines that were not whole JSON.
     pub unparsed: u64,
+    /// Events that state a time which cannot be read.
+    pub unreadable_times: u64,
+    /// Set by whoever frames a message that has a time of its own.
+    pub message_time: Option<Timestamp>,
+    pub sampler: Sampler,
+    /// Objects that were held against `keep`, whether or not they matched.
+    pub offered: u64,
+    /// An event was read from text, where only the newline shows that nothing more belongs to it.
+    pub needs_newline: bool,
+}
+
+/// A near miss, and the lines that were one.
+pub struct Sighting {
+    pub miss: NearMiss,
+    pub count: u64,
+    pub bytes: u64,
+    /// Of the first.
+    pub offset: u64,
+}
+
+impl Output {
+    pub fn note_near_miss(&mut self, miss: NearMiss, offset: u64, bytes: u64) {
+        let is_full = self.near_misses.len() >= MAX_SIGHTINGS;
+        let is_alike = |other: &NearMiss| *other == miss || (is_full && other.reason == miss.reason);
+        match self.near_misses.iter_mut().find(|sighting| is_alike(&sighting.miss)) {
+            Some(sighting) => {
+                sighting.count += 1;
+                sighting.bytes += bytes;
+            }
+            None => self.near_misses.push(Sighting { miss, count: 1, bytes, offset }),
+        }
+    }
+
+    pub fn has_near_miss(&self, reason: Reason) -> bool {
+        self.near_misses.iter().any(|sighting| sighting.miss.reason == reason)
+    }
+
+    pub fn has_event(&self) -> bool {
+        self.items.iter().any(|(_, item)| matches!(item, Item::Event(..)))
+    }
+}
+
+/// Picks a few of the lines that the byte search passes over, to see if they are a known producer's audit log. Such a
+/// log has no mark for the search to find.
+pub struct Sampler {
+    /// How many more lines are picked in a row.
+    run: u32,
+    /// How many are then passed over before the next one.
+    gap: u32,
+}
+
+impl Default for Sampler {
+    fn default() -> Self {
+        Self { run: Self::FIRST_RUN, gap: 0 }
+    }
+}
+
+impl Sampler {
+    const FIRST_RUN: u32 = 200;
+    const NEW_FILE_RUN: u32 = 20;
+    const GAP: u32 = 2000;
+
+    /// Passes over a line, unless it is one to pick.
+    #[inline]
+    pub fn skip(&mut self) -> bool {
+        let skips = self.gap > 0;
+        self.gap -= u32::from(skips);
+        skips
+    }
+
+    /// Whether to look at this line.
+    #[inline]
+    pub(super) fn pick(&mut self) -> bool {
+        if self.skip() {
+            return false;
+        }
+        self.run = self.run.saturating_sub(1);
+        if self.run == 0 {
+            self.gap = Self::GAP;
+        }
+        true
+    }
+
+    pub fn begin_file(&mut self) {
+        self.pick_next(Self::NEW_FILE_RUN);
+    }
+
+    /// One line was such a log's, so the next ones are all looked at, and all counted.
+    pub(super) fn note_hit(&mut self) {
+        self.pick_next(Self::GAP);
+    }
+
+    fn pick_next(&mut self, lines: u32) {
+        self.run = self.run.max(lines);
+        self.gap = 0;
+    }
 }
 
 /// Numbers items by the line that completed them.
@@ -39,7 +160,7 @@ impl Place {
         Self { line, ..Self::default() }
     }
 
-    fn number(&mut self, item: &Item) -> u128 {
+    pub fn number(&mut self, item: &Item) -> u128 {
         let is_loss = matches!(item, Item::Loss { .. });
         let count = if is_loss { &mut self.losses } else { &mut self.events };
         *count = count.wrapping_add(1);
@@ -47,43 +168,8 @@ impl Place {
     }
 }
 
-pub(super) struct Context<'a> {
-    pub rules: &'a Rules,
-    pub place: &'a mut Place,
-    pub out: &'a mut Output,
-}
-
-impl Context<'_> {
-    pub fn passing(&self) -> bool {
-        self.out.passed.is_some()
-    }
-
-    pub fn pass(&mut self, raw: &[u8]) {
-        if let Some(passed) = &mut self.out.passed {
-            passed.extend_from_slice(raw);
-        }
-    }
-
-    /// Returns whether the document was kept.
-    pub fn offer(&mut self, doc: Doc) -> bool {
-        let kept = doc.root().kind() == Kind::Object && self.rules.keep.matches(doc.root());
-        if kept {
-            self.push(Item::Event(doc));
-        }
-        kept
-    }
-
-    pub fn lose(&mut self, reason: &'static str, offset: u64, bytes: u64) {
-        self.push(Item::Loss { reason, offset, bytes });
-    }
-
-    fn push(&mut self, item: Item) {
-        self.out.items.push((self.place.number(&item), item));
-    }
-}
-
 pub(super) const TORN: &str = "torn";
-pub(super) const TOO_LARGE: &str = "too_large";
+pub const TOO_LARGE: &str = "too_large";
 pub(super) const MALFORMED: &str = "malformed";
 
 pub(super) fn reason(fault: Fault) -> &'static str {

@@ -1,11 +1,16 @@
 //! What a source keeps, and the byte search that lets it pass over most lines without parsing them.
 
+use jiff::tz::TimeZone;
 use memchr::memmem::Finder;
 
+use super::marks::{self, SHOUTED_MARK_WORD};
+use super::prefix::Prefix;
 use super::wrapper::Framing;
-use crate::event::condition::Condition;
+use crate::event::condition::{Condition, MARK_WORD};
+use crate::event::facts::{Fact, Facts};
 use crate::event::path::Path;
 use crate::event::text::hex4;
+use crate::event::{Field, Value, producer};
 
 /// Each word costs a pass over the input; past this many, parsing is no dearer.
 const MOST_WORDS: usize = 8;
@@ -13,38 +18,100 @@ const MOST_WORDS: usize = 8;
 pub struct Rules {
     pub keep: Condition,
     pub framing: Framing,
+    pub prefix: Option<Prefix>,
     pub unwrap: Option<Path>,
     pub max_event_size: usize,
+    pub timezone: Option<TimeZone>,
+    /// Where a mark is known to be no event.
+    pub ignored_marks: Vec<Path>,
+    pub adds_origin: bool,
+    /// Whether events may speak as auditflow. `None` leaves it to each message's headers.
+    pub trusted: Option<bool>,
+    /// The user wrote no `keep`, and so gets the mark.
+    pub is_default_keep: bool,
+    /// Everything that is sent to this source is meant as an event, so text that is not JSON is undecodable.
+    pub expects_only_json: bool,
+    /// `keep` goes by the audit mark, or takes everything, so a mark that it does not see is a near miss.
+    pub(super) watches_marks: bool,
+    /// The marks that `keep` asks for by name.
+    named_marks: Vec<Field>,
     /// A trail is being read back, so what is left of a torn line matters whatever it says.
     pub(super) is_reading: bool,
+    is_selective: bool,
     /// `None` when any line may match.
     words: Option<Vec<Finder<'static>>>,
     escape: Finder<'static>,
 }
 
 impl Rules {
-    pub fn new(keep: Condition, framing: Framing, unwrap: Option<Path>, max_event_size: usize) -> Self {
-        Self::with_words(keep.required_words(), keep, framing, unwrap, max_event_size)
+    /// The other options are off until they are set.
+    pub fn new(keep: Condition, framing: Framing, max_event_size: usize) -> Self {
+        let mut fields = Vec::new();
+        keep.fields(&mut fields);
+        let is_mark = |field: &&Field| match field {
+            Field::Path(path) => path.last_key().is_some_and(marks::is_mark_key),
+            other => **other == Field::Mark,
+        };
+        let named_marks: Vec<Field> = fields.into_iter().filter(is_mark).cloned().collect();
+        let mut words = keep.required_words();
+        // A near miss may spell the mark in another case than `keep` does.
+        if let Some(words) = words.as_mut().filter(|words| words.iter().any(|word| marks::is_mark_word(word))) {
+            words.retain(|word| !marks::is_mark_word(word));
+            words.extend([MARK_WORD, SHOUTED_MARK_WORD].map(String::from));
+        }
+        Self {
+            watches_marks: !named_marks.is_empty() || keep.is_always_true(),
+            named_marks,
+            is_selective: words.is_some(),
+            words: finders(words),
+            keep,
+            framing,
+            prefix: None,
+            unwrap: None,
+            max_event_size,
+            timezone: None,
+            ignored_marks: Vec::new(),
+            adds_origin: false,
+            trusted: None,
+            is_default_keep: false,
+            expects_only_json: false,
+            is_reading: false,
+            escape: Finder::new(br"\u00"),
+        }
     }
 
     /// For reading a trail back: every object, of any size that a source allows, which may hold one of `words`.
     pub fn reading(words: Option<Vec<String>>) -> Self {
-        Self { is_reading: true, ..Self::with_words(words, Condition::All(vec![]), Framing::Auto, None, 257 << 20) }
+        let all = Self::new(Condition::All(vec![]), Framing::Auto, 257 << 20);
+        Self { is_reading: true, watches_marks: false, words: finders(words), ..all }
     }
 
-    fn with_words(
-        words: Option<Vec<String>>,
-        keep: Condition,
-        framing: Framing,
-        unwrap: Option<Path>,
-        max_event_size: usize,
-    ) -> Self {
-        let mut words = words.unwrap_or_default();
-        words.sort();
-        words.dedup();
-        let words = Some(words).filter(|words| (1..=MOST_WORDS).contains(&words.len()));
-        let words = words.map(|words| words.iter().map(|word| Finder::new(word).into_owned()).collect());
-        Self { keep, framing, unwrap, max_event_size, is_reading: false, words, escape: Finder::new(br"\u00") }
+    /// Whether `keep` asks for something to be there, unlike `all` or `not`, which an envelope may match by chance.
+    pub(super) fn is_selective(&self) -> bool {
+        self.is_selective
+    }
+
+    /// Whether a line that starts as text may be an event.
+    pub(super) fn reads_text(&self) -> bool {
+        self.prefix.is_some() || self.framing == Framing::Logfmt
+    }
+
+    /// Whether an object in the middle of text is an event that was missed. Much text quotes some JSON, so where
+    /// `keep` would take nearly anything, the object must also say who did what.
+    pub(super) fn would_keep_from_text(&self, object: Value) -> bool {
+        let says_who_did_what = || {
+            let facts = Facts::of(object);
+            producer::is_marked(object) || (facts.get(Fact::Actor).is_some() && facts.get(Fact::Action).is_some())
+        };
+        self.keep.matches(object) && (self.is_selective || says_who_did_what())
+    }
+
+    /// Whether the object has a mark that `keep` asks for, so that it must be another part of `keep` that leaves it out.
+    pub(super) fn is_left_out_on_purpose(&self, object: Value) -> bool {
+        self.named_marks.iter().any(|mark| match mark {
+            Field::Path(path) => path.any(object, |value| value.to_text() == "true"),
+            _ => producer::is_marked(object),
+        })
     }
 
     /// Searches a whole buffer for places where a kept event could be.
@@ -87,6 +154,20 @@ impl Rules {
     pub(super) fn looks_kept(&self, text: &[u8]) -> bool {
         self.keep.may_match(text) || self.disguises(text).next().is_some()
     }
+
+    /// The same for text in which the event may be a string, and so have its quotes escaped.
+    pub(super) fn looks_kept_when_unescaped(&self, text: &[u8]) -> bool {
+        let unescaped: Vec<u8> = text.iter().copied().filter(|byte| *byte != b'\\').collect();
+        self.looks_kept(&unescaped)
+    }
+}
+
+fn finders(words: Option<Vec<String>>) -> Option<Vec<Finder<'static>>> {
+    let mut words = words?;
+    words.sort();
+    words.dedup();
+    let finders = words.iter().map(|word| Finder::new(word).into_owned());
+    (1..=MOST_WORDS).contains(&words.len()).then(|| finders.collect())
 }
 
 /// The places that a search found, last first.

@@ -2,24 +2,27 @@
 
 use std::borrow::Cow;
 
-use super::assembler::is_surely_text;
+use super::context::Context;
 use super::lanes::Lanes;
-use super::output::{Context, MALFORMED, TOO_LARGE};
+use super::line::{is_surely_text, opens_json};
+use super::near_miss;
+use super::output::{Envelope, MALFORMED, TOO_LARGE};
 use super::wrapper::{Piece, Wrapper, without_bom};
-use crate::event::path::Path;
-use crate::event::{Doc, Kind};
 
 /// After this many lines that tell nothing, a stream has no wrapper.
 const MOST_PREAMBLE: u32 = 64;
 
 #[derive(Clone, Default)]
 pub(super) struct Stream {
+    /// With `unwrap`, this and `lanes` are about the lines inside the envelopes.
     pub wrapper: Option<Wrapper>,
     pub lanes: Lanes,
+    /// With `unwrap`, the envelope that has begun, if it spans lines.
+    envelopes: Lanes,
+    is_in_envelope_line: bool,
     undecided_lines: u32,
     /// Where the rest of a line goes, once its start has been dealt with.
     long_line: Option<LongLine>,
-    warned: bool,
 }
 
 #[derive(Clone)]
@@ -34,13 +37,22 @@ impl Stream {
     }
 
     pub fn in_line(&self) -> bool {
-        self.long_line.is_some()
+        self.long_line.is_some() || self.is_in_envelope_line
+    }
+
+    /// Where the first line or object that is still open begins.
+    pub fn hold(&self) -> Option<u64> {
+        self.lanes.hold().into_iter().chain(self.envelopes.hold()).min()
     }
 
     /// Whether a line that is one JSON object, and no candidate, needs nothing more than counting.
     #[inline]
     pub fn can_skip(&self, cx: &Context) -> bool {
-        self.wrapper == Some(Wrapper::Plain) && self.lanes.is_empty() && !self.in_line() && !cx.passing()
+        self.wrapper == Some(Wrapper::Plain)
+            && self.lanes.is_empty()
+            && self.envelopes.is_empty()
+            && !self.in_line()
+            && !cx.passing()
     }
 
     /// Whether an unfinished line can pass through now, as a prompt or a progress bar should.
@@ -53,30 +65,40 @@ impl Stream {
     #[inline]
     pub fn line(&mut self, raw: &[u8], candidate: bool, more: bool, cx: &mut Context) {
         let text = if more { raw } else { raw.strip_suffix(b"\n").unwrap_or(raw) };
-        match (self.long_line.take(), &cx.rules.unwrap) {
-            (Some(long_line), _) => self.continue_line(long_line, text, raw, more, cx),
-            (None, Some(field)) => self.enveloped(field, without_bom(text), raw, candidate, more, cx),
-            (None, None) => self.wrapped(without_bom(text), raw, candidate, more, cx),
+        cx.envelope = Envelope::default();
+        if let Some(long_line) = self.long_line.take() {
+            self.continue_line(long_line, text, raw, more, cx);
+        } else if cx.rules.unwrap.is_some() {
+            // The pieces of a line that a runtime split need not hold any word of `keep`.
+            let candidate = candidate || self.wrapper != Some(Wrapper::Plain);
+            let piece = Piece::plain(without_bom(text));
+            self.with_envelopes(cx, |envelopes, cx| envelopes.feed(&piece, raw, candidate, more, cx));
+            self.is_in_envelope_line = more;
+        } else {
+            self.wrapped(without_bom(text), raw, candidate, more, cx);
         }
     }
 
-    fn enveloped(&mut self, field: &Path, text: &[u8], raw: &[u8], candidate: bool, more: bool, cx: &mut Context) {
-        if !candidate && self.wrapper == Some(Wrapper::Plain) {
-            return cx.pass(raw);
-        }
-        let Some(envelope) = (!more).then(|| Doc::parse(text).ok()).flatten() else {
-            return self.continue_line(LongLine::Unreadable { bytes: 0, looks_kept: false }, text, raw, more, cx);
-        };
-        let inner = field.get(envelope.root()).filter(|inner| matches!(inner.kind(), Kind::String | Kind::Object));
-        let before = cx.out.items.len();
-        for line in inner.unwrap_or(envelope.root()).to_text().lines() {
-            self.wrapped(without_bom(line.as_bytes()), b"", true, false, cx);
+    /// The input has ended.
+    pub fn finish(&mut self, cx: &mut Context) {
+        self.with_envelopes(cx, Lanes::finish);
+        self.lanes.finish(cx);
+    }
+
+    /// Lets `act` find envelopes, each of which comes back to [`Self::enveloped_text`].
+    fn with_envelopes(&mut self, cx: &mut Context, act: impl FnOnce(&mut Lanes, &mut Context)) {
+        let mut envelopes = std::mem::take(&mut self.envelopes);
+        act(&mut envelopes, &mut Context { inner: Some(self), ..cx.within(Envelope::default()) });
+        self.envelopes = envelopes;
+    }
+
+    /// Takes the lines that one envelope holds.
+    pub fn enveloped_text(&mut self, text: &str, envelope: &Envelope, cx: &mut Context) {
+        for line in text.lines() {
+            self.wrapped(without_bom(line.as_bytes()), b"", true, false, &mut cx.within(envelope.clone()));
         }
         if self.wrapper == Some(Wrapper::Plain) {
-            self.lanes.finish(cx);
-        }
-        if cx.out.items.len() == before && self.lanes.is_empty() {
-            cx.pass(raw);
+            self.lanes.finish(&mut cx.within(envelope.clone()));
         }
     }
 
@@ -85,15 +107,24 @@ impl Stream {
         let wrapper = self.wrapper.unwrap_or_else(|| self.decide(text));
         // A CR before the newline would otherwise land in the middle of a joined line.
         let text = if wrapper == Wrapper::Cri && !more { text.strip_suffix(b"\r").unwrap_or(text) } else { text };
-        let Some(piece) = wrapper.open(text) else {
+        let piece = match wrapper {
+            Wrapper::Plain => Some(Piece::plain(text)),
+            // These two are guessed from a line's looks, and a `prefix` that fits the whole line is no guess.
+            Wrapper::Kubectl { .. } | Wrapper::Compose { .. } if has_own_prefix(text, cx) => Some(Piece::plain(text)),
+            _ => wrapper.open(text),
+        };
+        let Some(piece) = piece else {
             return self.continue_line(LongLine::Unreadable { bytes: 0, looks_kept: false }, text, raw, more, cx);
         };
-        let before = cx.out.items.len();
+        if !piece.stamp.is_empty() && (candidate || !self.lanes.is_empty()) {
+            cx.envelope.time = piece.time().or(cx.envelope.time);
+        }
+        if cx.rules.adds_origin && matches!(wrapper, Wrapper::Kubectl { .. }) {
+            cx.envelope.pod = piece.pod().map(Box::new).or(cx.envelope.pod.take());
+        }
         self.lanes.feed(&piece, raw, candidate, more, cx);
         if more {
             self.long_line = Some(LongLine::Lane { name: piece.lane.to_vec(), partial: piece.partial });
-        } else if candidate && wrapper == Wrapper::Plain && cx.out.items.len() == before && !self.warned {
-            self.warn_if_wrapped(text, cx);
         }
     }
 
@@ -104,44 +135,30 @@ impl Stream {
         self.wrapper.unwrap_or(Wrapper::Plain)
     }
 
-    fn warn_if_wrapped(&mut self, text: &[u8], cx: &Context) {
-        let wrapper = Wrapper::detect(text, false).filter(|wrapper| *wrapper != Wrapper::Plain);
-        let piece = wrapper.and_then(|wrapper| wrapper.open(text));
-        if piece.is_some_and(|piece| piece.text.starts_with(b"{") && cx.rules.looks_kept(&piece.text)) {
-            self.warned = true;
-            tracing::warn!(
-                "the line at byte {} has a container log's prefix, but its stream is read as having none, so it is \
-                 not an event; set `framing:` on the source if that is wrong",
-                cx.place.line
-            );
-        }
-    }
-
     fn continue_line(&mut self, mut line: LongLine, text: &[u8], raw: &[u8], more: bool, cx: &mut Context) {
         match &mut line {
             LongLine::Lane { name, partial } => {
-                self.lanes.feed(
-                    &Piece { lane: name, text: Cow::Borrowed(text), partial: *partial },
-                    raw,
-                    true,
-                    more,
-                    cx,
-                );
+                let piece = Piece { lane: name, text: Cow::Borrowed(text), partial: *partial, stamp: Cow::default() };
+                self.lanes.feed(&piece, raw, true, more, cx);
             }
             LongLine::Unreadable { bytes, looks_kept } => {
-                // Inside a wrapper, the event's quotes are escaped.
-                let unescaped: Vec<u8> = text.iter().copied().filter(|byte| *byte != b'\\').collect();
                 let whole = *bytes == 0 && !more;
-                *looks_kept |= (!whole || text.contains(&b'"')) && cx.rules.looks_kept(&unescaped);
+                *looks_kept |= (!whole || text.contains(&b'"')) && cx.rules.looks_kept_when_unescaped(text);
                 *bytes += text.len() as u64;
                 cx.out.unparsed += 1;
                 if *looks_kept && !more {
                     cx.lose(if whole { MALFORMED } else { TOO_LARGE }, cx.place.line, *bytes);
                 } else if whole {
+                    near_miss::report_text(text, cx);
                     cx.pass(raw);
                 }
             }
         }
         self.long_line = more.then_some(line);
     }
+}
+
+fn has_own_prefix(line: &[u8], cx: &Context) -> bool {
+    let rest = cx.rules.prefix.as_ref().and_then(|prefix| prefix.strip(line));
+    rest.is_some_and(|rest| opens_json(rest.trim_ascii_start()) || super::logfmt::starts_with_pair(rest))
 }

@@ -8,19 +8,19 @@ const EVENT: &str = r#"{"audit":true,"n":"é"}"#;
 const STAMP: &str = "2026-03-04T05:06:07.123456789Z";
 
 fn rules(keep: Condition) -> Arc<Rules> {
-    Arc::new(Rules::new(keep, Framing::Auto, None, 2000))
+    Arc::new(Rules::new(keep, Framing::Auto, 2000))
 }
 
 fn shown(out: &Output) -> Vec<String> {
     let show = |(_, item): &(u128, Item)| match item {
-        Item::Event(doc) => doc.text().to_owned(),
+        Item::Event(doc, _) => doc.text().to_owned(),
         Item::Loss { reason, .. } => (*reason).to_owned(),
     };
     out.items.iter().map(show).collect()
 }
 
 fn frame<'a>(chunks: impl IntoIterator<Item = &'a [u8]>) -> Output {
-    let mut framer = Framer::new(rules(Condition::audit()), 0, None);
+    let mut framer = Framer::new(rules(Condition::Marked), 0, None);
     let mut out = Output { passed: Some(vec![]), ..Output::default() };
     chunks.into_iter().for_each(|chunk| framer.feed(chunk, &mut out));
     framer.finish(&mut out);
@@ -98,10 +98,10 @@ fn a_restart_at_any_byte_loses_and_repeats_nothing() {
     for (input, items, _) in samples() {
         let bytes = input.as_bytes();
         for cut in (0..bytes.len()).step_by(1 + bytes.len() / 300) {
-            let (mut first, mut out) = (Framer::new(rules(Condition::audit()), 0, None), Output::default());
+            let (mut first, mut out) = (Framer::new(rules(Condition::Marked), 0, None), Output::default());
             first.feed(&bytes[..cut], &mut out);
             first.settle(&mut out);
-            let mut second = Framer::new(rules(Condition::audit()), first.hold(), first.wrapper());
+            let mut second = Framer::new(rules(Condition::Marked), first.hold(), first.wrapper());
             second.feed(&bytes[first.hold() as usize..cut], &mut Output::default());
             second.feed(&bytes[cut..], &mut out);
             second.finish(&mut out);

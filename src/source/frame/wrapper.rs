@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::output::Pod;
 use crate::common::encoding::BOM;
-use crate::event::Doc;
+use crate::event::{Doc, time};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -22,6 +23,8 @@ pub enum Framing {
     Kubectl,
     /// `docker compose logs`.
     Compose,
+    /// `key=value` lines become JSON. A wrapper around them is found as with `auto`.
+    Logfmt,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug, Serialize, Deserialize)]
@@ -41,12 +44,31 @@ pub(super) struct Piece<'a> {
     pub text: Cow<'a, [u8]>,
     /// The app's line goes on in the lane's next piece.
     pub partial: bool,
+    /// The wrapper's time, if it has one.
+    pub stamp: Cow<'a, [u8]>,
+}
+
+impl<'a> Piece<'a> {
+    #[inline]
+    pub fn plain(text: &'a [u8]) -> Self {
+        Self { lane: b"", text: Cow::Borrowed(text), partial: false, stamp: Cow::Borrowed(b"") }
+    }
+
+    pub fn time(&self) -> Option<jiff::Timestamp> {
+        time::parse_utc(str::from_utf8(&self.stamp).ok()?)
+    }
+
+    /// kubectl's lanes are named `POD/CONTAINER`.
+    pub fn pod(&self) -> Option<Pod> {
+        let (pod, container) = str::from_utf8(self.lane).ok()?.split_once('/')?;
+        Some(Pod { pod: pod.to_owned(), container: Some(container.to_owned()), namespace: None })
+    }
 }
 
 impl Framing {
     pub(super) fn pinned(self) -> Option<Wrapper> {
         match self {
-            Self::Auto => None,
+            Self::Auto | Self::Logfmt => None,
             Self::Ndjson => Some(Wrapper::Plain),
             Self::Cri => Some(Wrapper::Cri),
             Self::Docker => Some(Wrapper::Docker),
@@ -87,8 +109,25 @@ impl Wrapper {
             Self::Kubectl { stamps } => (kubectl_prefix(line).unwrap_or((b"", line)), stamps),
             Self::Compose { stamps } => (compose_prefix(line).unwrap_or((b"", line)), stamps),
         };
-        let text = if stamps { after_stamp(text).unwrap_or(text) } else { text };
-        Some(Piece { lane, text: Cow::Borrowed(text), partial: false })
+        let message = if stamps { after_stamp(text).unwrap_or(text) } else { text };
+        let stamp = Cow::Borrowed(&text[..text.len() - message.len()]);
+        Some(Piece { lane, text: Cow::Borrowed(message), partial: false, stamp })
+    }
+
+    /// Whether this is a wrapper, and a JSON object is all that `line` has inside it.
+    pub(super) fn leaves_json_of(self, line: &[u8]) -> bool {
+        self != Self::Plain && self.open(line).is_some_and(|piece| piece.text.starts_with(b"{"))
+    }
+
+    /// The value of `framing` that pins it.
+    pub(super) fn option(self) -> &'static str {
+        match self {
+            Self::Plain => "ndjson",
+            Self::Cri => "cri",
+            Self::Docker => "docker",
+            Self::Kubectl { .. } => "kubectl",
+            Self::Compose { .. } => "compose",
+        }
     }
 }
 
@@ -124,13 +163,15 @@ fn after_stamp(line: &[u8]) -> Option<&[u8]> {
 }
 
 fn cri(line: &[u8]) -> Option<Piece<'_>> {
-    let (lane, rest) = after_stamp(line)?.split_at_checked(6)?;
+    let after = after_stamp(line)?;
+    let stamp = Cow::Borrowed(&line[..line.len() - after.len()]);
+    let (lane, rest) = after.split_at_checked(6)?;
     let rest = rest.strip_prefix(b" ").filter(|_| lane == b"stdout" || lane == b"stderr")?;
     let (tags, text) =
         rest.iter().position(|byte| *byte == b' ').map_or((rest, &b""[..]), |at| (&rest[..at], &rest[at + 1..]));
     match tags {
         [tag @ (b'P' | b'F')] | [tag @ (b'P' | b'F'), b':', ..] => {
-            Some(Piece { lane, text: Cow::Borrowed(text), partial: *tag == b'P' })
+            Some(Piece { lane, text: Cow::Borrowed(text), partial: *tag == b'P', stamp })
         }
         _ => None,
     }
@@ -148,7 +189,8 @@ fn docker(line: &[u8]) -> Option<Piece<'_>> {
     let lane = ["stdout", "stderr"].into_iter().find(|name| root.says("stream", name))?;
     let mut text = root.get("log")?.as_str()?.into_owned().into_bytes();
     let partial = text.pop_if(|byte| *byte == b'\n').is_none();
-    Some(Piece { lane: lane.as_bytes(), text: Cow::Owned(text), partial })
+    let stamp = root.get("time").map(|time| time.to_text().as_bytes().to_vec()).unwrap_or_default();
+    Some(Piece { lane: lane.as_bytes(), text: Cow::Owned(text), partial, stamp: Cow::Owned(stamp) })
 }
 
 fn name_length(text: &[u8], also: &[u8]) -> usize {

@@ -4,7 +4,7 @@ use hyper::HeaderMap;
 
 use super::Config;
 use crate::common::secret::{Secret, Tokens, bearer};
-use crate::common::signature::{Claim, Verifier};
+use crate::common::signature::{Check, Claim, Verifier};
 
 pub struct Guard {
     tokens: Tokens,
@@ -46,10 +46,44 @@ impl Guard {
         }
     }
 
+    pub fn needs_body(&self, admission: &Admission) -> bool {
+        matches!(admission, Admission::IfSigned(_))
+    }
+
     pub fn accepts(&self, admission: &Admission, body: &[u8]) -> bool {
-        match admission {
-            Admission::Granted => true,
-            Admission::IfSigned(claim) => self.verifier.as_ref().is_some_and(|verifier| verifier.accepts(claim, body)),
+        let mut check = self.begin(admission);
+        check.update(body);
+        check.passes()
+    }
+
+    /// For a body that comes in parts.
+    pub fn begin(&self, admission: &Admission) -> BodyCheck {
+        match (admission, &self.verifier) {
+            (Admission::Granted, _) => BodyCheck::Passes,
+            (Admission::IfSigned(claim), Some(verifier)) => BodyCheck::Signature(verifier.begin(claim)),
+            (Admission::IfSigned(_), None) => BodyCheck::Fails,
+        }
+    }
+}
+
+pub enum BodyCheck {
+    Passes,
+    Fails,
+    Signature(Check),
+}
+
+impl BodyCheck {
+    pub fn update(&mut self, part: &[u8]) {
+        if let Self::Signature(check) = self {
+            check.update(part);
+        }
+    }
+
+    pub fn passes(self) -> bool {
+        match self {
+            Self::Passes => true,
+            Self::Fails => false,
+            Self::Signature(check) => check.passes(),
         }
     }
 }

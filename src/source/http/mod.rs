@@ -1,7 +1,9 @@
 //! The `http` source, for producers that push.
 
 mod auth;
+mod body;
 mod receive;
+mod refusal;
 mod server;
 
 use std::net::TcpListener;
@@ -11,7 +13,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Link, Options};
+use super::{Link, Options, listening};
 use crate::common::Problem;
 use crate::common::listen::Listen;
 use crate::common::secret::Secret;
@@ -47,7 +49,7 @@ impl Config {
         self.max_body_size.map_or(16 * MIB, |size| size.0) as usize
     }
 
-    pub fn bind(&self) -> Result<TcpListener, String> {
+    fn bind(&self) -> Result<TcpListener, String> {
         let bound =
             TcpListener::bind(self.listen.0).and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
         bound.map_err(|error| format!("cannot listen on {}: {error}; choose another `listen`", self.listen.0))
@@ -86,10 +88,11 @@ impl Options for Config {
         self.tls.iter().flat_map(Tls::files).collect()
     }
 
+    fn check_start(&self) -> Result<(), String> {
+        self.bind().map(drop)
+    }
+
     fn run(&self, link: &Arc<Link>) {
-        // Under `--once` there is nothing waiting to be read.
-        if !link.once {
-            server::run(self, link);
-        }
+        listening::run(link, async || server::serve(self, link).await);
     }
 }

@@ -1,16 +1,17 @@
 //! Accepts connections, within limits that a slow or idle client cannot use against others.
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::Full;
-use hyper::header::{HeaderValue, RETRY_AFTER};
+use hyper::Response;
+use hyper::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
@@ -20,28 +21,12 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::Config;
-use super::receive::Receiver;
+use super::receive::{Receipt, Receiver};
+use super::refusal::Refusal;
 use crate::source::intake::{Link, Order};
+use crate::source::listening::{MAX_CONNECTIONS, SLOW_CLIENT, TICK};
 
-const MOST_CONNECTIONS: usize = 256;
-/// For a TLS handshake, for headers, and between requests.
-const SLOW_CLIENT: Duration = Duration::from_secs(10);
-const TICK: Duration = Duration::from_millis(200);
-
-pub fn run(config: &Config, link: &Arc<Link>) {
-    while link.order() == Order::Follow {
-        let runtime = crate::common::runtime();
-        if let Err(cause) =
-            runtime.map_err(|error| error.to_string()).and_then(|runtime| runtime.block_on(serve(config, link)))
-        {
-            link.set_up(false);
-            link.warn(&cause);
-            std::thread::sleep(TICK);
-        }
-    }
-}
-
-async fn serve(config: &Config, link: &Arc<Link>) -> Result<(), String> {
+pub async fn serve(config: &Config, link: &Arc<Link>) -> Result<(), String> {
     let tls = config.tls.as_ref().map(|tls| tls.server().map(|tls| TlsAcceptor::from(Arc::new(tls)))).transpose()?;
     let receiver = Arc::new(Receiver::new(config, link.clone())?);
     let listener = TcpListener::from_std(config.bind()?).map_err(|error| error.to_string())?;
@@ -50,8 +35,9 @@ async fn serve(config: &Config, link: &Arc<Link>) -> Result<(), String> {
     link.set_up(true);
     let (closing, mut connections) = (watch::Sender::new(false), Vec::<JoinHandle<()>>::new());
     while link.order() == Order::Follow {
-        let stream = match timeout(TICK, listener.accept()).await {
-            Ok(Ok((stream, _))) => stream,
+        link.write_due_gaps();
+        let (stream, peer) = match timeout(TICK, listener.accept()).await {
+            Ok(Ok(accepted)) => accepted,
             Ok(Err(_)) => {
                 sleep(TICK).await;
                 continue;
@@ -60,15 +46,15 @@ async fn serve(config: &Config, link: &Arc<Link>) -> Result<(), String> {
         };
         // The oldest gives way, so that idle connections cannot lock out a producer.
         connections.retain(|connection| !connection.is_finished());
-        if connections.len() == MOST_CONNECTIONS {
+        if connections.len() == MAX_CONNECTIONS {
             connections.remove(0).abort();
         }
         let (tls, receiver, closing) = (tls.clone(), receiver.clone(), closing.subscribe());
         let _ = stream.set_nodelay(true);
         connections.push(spawn(async move {
-            let Some(tls) = tls else { return converse(stream, receiver, closing).await };
+            let Some(tls) = tls else { return converse(stream, peer, receiver, closing).await };
             if let Ok(Ok(stream)) = timeout(SLOW_CLIENT, tls.accept(stream)).await {
-                converse(stream, receiver, closing).await;
+                converse(stream, peer, receiver, closing).await;
             }
         }));
     }
@@ -81,20 +67,15 @@ async fn serve(config: &Config, link: &Arc<Link>) -> Result<(), String> {
 
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: SocketAddr,
     receiver: Arc<Receiver>,
     mut closing: watch::Receiver<bool>,
 ) {
     let service = service_fn(|request| async {
-        let (status, text) = receiver.receive(request).await.err().unwrap_or((StatusCode::OK, "ok"));
-        let mut response = Response::new(Full::<Bytes>::from(format!("{text}\n")));
-        *response.status_mut() = status;
-        if status == StatusCode::SERVICE_UNAVAILABLE {
-            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
-        }
-        if status != StatusCode::OK {
-            receiver.link.warn(&format!("refused a request with {}: {text}", status.as_u16()));
-        }
-        Ok::<_, Infallible>(response)
+        Ok::<_, Infallible>(match receiver.receive(request, peer).await {
+            Ok(receipt) => accepted(receipt),
+            Err(refusal) => refused(refusal, &receiver.link),
+        })
     });
     let mut server = http1::Builder::new();
     server.timer(TokioTimer::new()).header_read_timeout(SLOW_CLIENT).max_buf_size(64 << 10);
@@ -104,4 +85,20 @@ async fn converse(
         _ = closing.changed() => connection.as_mut().graceful_shutdown(),
     }
     let _ = connection.await;
+}
+
+fn accepted(Receipt { content_type, body }: Receipt) -> Response<Full<Bytes>> {
+    let mut response = Response::new(Full::from(body));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
+fn refused(refusal: Refusal, link: &Link) -> Response<Full<Bytes>> {
+    link.warn(&format!("refused a request with {}: {}", refusal.status().as_u16(), refusal.message()));
+    let mut response = Response::new(Full::from(format!("{}\n", refusal.message())));
+    *response.status_mut() = refusal.status();
+    if refusal == Refusal::Busy {
+        response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+    }
+    response
 }

@@ -10,13 +10,13 @@ use rdkafka::Message;
 use rdkafka::message::{BorrowedMessage, Headers};
 use serde::{Deserialize, Serialize};
 
-use super::Commit;
+use super::{Commit, origin};
 use crate::common::kafka::ID_HEADER;
 use crate::event::{Gap, Id};
 use crate::journal::{Origin, Position};
-use crate::source::frame::{Output, Rules};
+use crate::source::frame::{Output, Rules, message};
 use crate::source::intake::{Batch, Entry, Link};
-use crate::source::message;
+use crate::source::provenance::Provenance;
 
 /// During an outage, later receipts are merged into the last one.
 const MOST_RECEIPTS: usize = 1024;
@@ -183,9 +183,12 @@ impl Ledger {
             }
         }
         self.average_size += (payload.len() as f64 - self.average_size) / 64.0;
+        self.found.message_time = Timestamp::from_millisecond(time).ok().filter(|_| time > 0);
         message::frame(&self.rules, payload, &mut self.found);
         if !self.found.items.is_empty() {
             self.event_bytes += payload.len();
+        }
+        if !self.found.items.is_empty() || !self.found.near_misses.is_empty() {
             self.collect(message, topic, time);
         }
     }
@@ -193,9 +196,16 @@ impl Ledger {
     fn collect(&mut self, message: &BorrowedMessage, topic: &str, time: i64) {
         let (number, offset, before) = (message.partition(), message.offset(), self.batch.entries.len());
         let base = self.id_of(topic, number, offset, time).0;
-        self.link.collect(&mut self.found, base, &format_args!("{topic}/{number}@{offset}"), &mut self.batch);
-        let header = message.headers().and_then(|headers| headers.iter().find(|header| header.key == ID_HEADER)?.value);
+        let header = message
+            .headers()
+            .filter(|_| self.found.has_event())
+            .and_then(|headers| headers.iter().find(|header| header.key == ID_HEADER)?.value);
         let carried = header.and_then(|value| Id::parse(str::from_utf8(value).ok()?));
+        let place = format_args!("{topic}/{number}@{offset}");
+        let origin =
+            if self.rules.adds_origin && self.found.has_event() { origin::of(message) } else { Default::default() };
+        let provenance = Provenance { is_relayed: carried.is_some(), origin, ..Provenance::at(&place) };
+        self.link.collect(&mut self.found, base, &provenance, &mut self.batch);
         if let ([Entry::Event(event)], Some(id)) = (&mut self.batch.entries[before..], carried) {
             event.id = id;
         }
@@ -213,7 +223,7 @@ impl Ledger {
 
     /// Hands what has been read to the journal.
     pub fn flush(&mut self) {
-        self.link.collect(&mut self.found, 0, &"", &mut self.batch);
+        self.link.collect(&mut self.found, 0, &Provenance::at(&""), &mut self.batch);
         let (mut batch, group, mut offsets) = (std::mem::take(&mut self.batch), self.group.clone(), BTreeMap::new());
         for (topic, number, partition) in self.each().filter(|(.., partition)| partition.moved) {
             partition.moved = false;
@@ -232,7 +242,7 @@ impl Ledger {
             offsets = self.receipts.pop_back().into_iter().flat_map(|last| last.offsets).chain(offsets).collect();
         }
         self.receipts.push_back(Receipt { address, offsets });
-        self.link.intake.submit(batch, Origin::Stored);
+        self.link.submit(batch, Origin::Stored);
     }
 
     pub fn has_events(&self) -> bool {

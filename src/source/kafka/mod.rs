@@ -2,6 +2,7 @@
 
 mod group;
 mod ledger;
+mod origin;
 mod poll;
 
 use std::path::PathBuf;

@@ -101,6 +101,7 @@ impl Poller<'_> {
         while link.order() == Order::Follow && !(link.once && self.is_at_end()?) {
             self.poll_some(link.intake.read_size())?;
             self.flush_if_due();
+            link.write_due_gaps();
             self.group.store(self.member);
             self.look_for_missing_topics();
         }
@@ -261,6 +262,7 @@ impl Poller<'_> {
         let link = &self.group.link;
         let _ = self.member.assignment().and_then(|assignment| self.member.pause(&assignment));
         self.group.flush_if_room();
+        link.write_last_gaps();
         let mut stopped_at = None;
         self.group.settle(self.member, || {
             if lock(&self.group.ledger).unflushed == 0 {

@@ -1,5 +1,6 @@
 //! What is stripped from actors, from keys and from other text.
 
+use crate::event::facts::BLANK_ACTOR;
 use crate::event::text::is_invisible;
 
 pub(super) const LONGEST_ACTOR: usize = 256;
@@ -13,7 +14,7 @@ pub(super) fn actor(text: &str, convox: bool) -> (String, bool) {
     };
     let mut actor = stripped.unwrap_or_else(|| text.to_owned());
     let cut = actor.char_indices().nth(LONGEST_ACTOR).map(|(at, _)| actor.truncate(at));
-    (if actor.trim().is_empty() { "unknown".into() } else { actor }, cut.is_some())
+    (if actor.trim().is_empty() { BLANK_ACTOR.into() } else { actor }, cut.is_some())
 }
 
 fn convox_drops(c: char) -> bool {

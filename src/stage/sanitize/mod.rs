@@ -10,15 +10,11 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Emit, Stage};
+use crate::event::facts::Facts;
 use crate::event::path::{self, Path};
 use crate::event::text::is_invisible;
-use crate::event::{Doc, Edits, Event, Kind, Value};
+use crate::event::{Doc, Edits, Event, Kind, Value, voice};
 use crate::metrics;
-
-/// Where ai-workbench, Convox, Rack Gateway, Retraced and Kubernetes name who acted, and the plain names.
-const ACTORS: &str = "actor ack_by subject.id subject.label data.actor data.ack_by user_email user_name api_token_name \
-    actor.id actor.name actor.email user.username user.uid impersonatedUser.username impersonatedUser.uid \
-    user username user.id user.name user.email userIdentity.userName";
 
 #[derive(Clone, Copy, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -44,7 +40,8 @@ impl Default for Config {
 }
 
 pub struct Sanitize {
-    actors: Vec<Path>,
+    /// `None` leaves it to the producers' table.
+    actors: Option<Vec<Path>>,
     convox: bool,
     mark: bool,
     truncations: IntCounter,
@@ -53,18 +50,26 @@ pub struct Sanitize {
 impl Sanitize {
     pub fn new(name: &str, config: &Config) -> Self {
         Self {
-            actors: config.actors.clone().unwrap_or_else(|| Path::list(ACTORS)),
+            actors: config.actors.clone(),
             convox: config.preset == Some(Preset::Convox),
             mark: config.mark,
             truncations: metrics::TRUNCATIONS.with_label_values(&[name]),
         }
     }
 
+    /// In order.
+    fn actor_positions(&self, doc: &Doc) -> Vec<usize> {
+        if let Some(paths) = &self.actors {
+            return path::select(paths, doc.root());
+        }
+        let mut positions: Vec<_> = Facts::of(doc.root()).people().into_iter().map(Value::position).collect();
+        positions.sort_unstable();
+        positions
+    }
+
     fn clean_values(&self, doc: &Doc, changed: &mut Vec<usize>) -> Edits {
         let suspects: Vec<_> = doc.values().filter(|value| may_change(*value)).collect();
-        // Following a path is dear, and few of them could end at one of these.
-        let paths = self.actors.iter().filter(|path| suspects.iter().any(|value| path.may_end_with(&value.key())));
-        let actors = path::select(paths, doc.root());
+        let actors = if suspects.is_empty() { Vec::new() } else { self.actor_positions(doc) };
         let mut edits = Edits::default();
         for value in suspects {
             let text = value.to_text();
@@ -137,7 +142,12 @@ pub(super) struct KeyNames {
 
 impl KeyNames {
     pub(super) fn of(object: Value) -> Self {
-        Self { taken: object.children().map(|member| member.key().into_owned()).collect(), suffix: 1 }
+        let mut taken: HashSet<_> = object.children().map(|member| member.key().into_owned()).collect();
+        // Or `_sanit\u200bized` would turn into one of our own marks.
+        if object.position() == 0 {
+            taken.extend(voice::MARKS.into_iter().chain([voice::SEAL]).map(String::from));
+        }
+        Self { taken, suffix: 1 }
     }
 
     pub(super) fn unique(&mut self, wanted: String) -> String {

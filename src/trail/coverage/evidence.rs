@@ -8,7 +8,9 @@ use jiff::Timestamp;
 use super::Reason;
 use super::losses::{Loss, Losses, MOST_VOIDS};
 use crate::common::meter::Meter;
-use crate::event::facts::{self, Fact};
+use crate::event::facts::{Fact, Facts};
+use crate::event::gap::{GAP_ACTION, is_only_text};
+use crate::event::{Value, time};
 use crate::trail::parts::Span;
 use crate::trail::query::{Query, Range};
 use crate::trail::{Item, Record, Trail, too_many};
@@ -38,6 +40,8 @@ pub struct Evidence {
     /// By name, which is empty where events do not say.
     pub components: BTreeMap<String, Component>,
     pub losses: Losses,
+    /// Gaps that are only about audit objects after other text, which void nothing.
+    pub text_gaps: u64,
     versions: usize,
     /// How many series were asked about. Of the rest, only gaps count.
     named: usize,
@@ -61,31 +65,39 @@ impl Evidence {
     }
 
     fn note(&mut self, series: usize, record: &Record, action: &str, range: Range) {
-        let name = Fact::Action.of(record.doc.root()).unwrap_or_default();
-        let received = record.seal("received").and_then(|time| facts::parse_time(&time.to_text()));
-        if name == "auditflow.gap" {
-            return self.losses.note_loss(series, gap(record), received);
+        let facts = record.facts();
+        let name = facts.get(Fact::Action).unwrap_or_default();
+        let received = record.seal("received").and_then(|time| time::parse_utc(&time.to_text()));
+        if facts.own_action().is_some_and(|action| action == GAP_ACTION) {
+            let original = facts.original();
+            let details = original.as_ref().unwrap_or(&record.doc).root().get("details");
+            if details.is_some_and(is_only_text) {
+                self.text_gaps += 1;
+            } else {
+                self.losses.note_loss(series, gap(details, record.time), received);
+            }
+            return;
         }
         if series >= self.named {
             return;
         }
         let is_wanted = name == action;
-        let is_undated = is_wanted && facts::time(record.doc.root()).is_none();
+        let is_undated = is_wanted && facts.time().is_none();
         if is_undated {
             self.losses.note_loss(series, (Reason::Undated, record.time.map(|time| (time, time))), received);
         }
         // Our own events do not show that a publisher was alive.
-        let Some(time) = record.time.filter(|_| is_wanted || !name.starts_with("auditflow.")) else { return };
+        let Some(time) = record.time.filter(|_| is_wanted || facts.own_action().is_none()) else { return };
         if !is_undated {
             self.losses.note_event(series, time, received);
         }
-        self.note_life(record, time, is_wanted);
+        self.note_life(&facts, time, is_wanted);
         self.occurrences.extend((is_wanted && range.meets(time, time)).then_some(time));
     }
 
-    fn note_life(&mut self, record: &Record, time: Timestamp, is_report: bool) {
-        let name = Fact::Component.of(record.doc.root()).unwrap_or_default();
-        let version = Fact::Version.of(record.doc.root()).filter(|_| !name.is_empty()).unwrap_or_default();
+    fn note_life(&mut self, facts: &Facts, time: Timestamp, is_report: bool) {
+        let name = facts.get(Fact::Component).unwrap_or_default();
+        let version = facts.get(Fact::Version).filter(|_| !name.is_empty()).unwrap_or_default();
         let Component { lives, last } = self.components.entry(name.into()).or_default();
         let widen = |span: &mut Span, time: Timestamp| *span = (span.0.min(time), span.1.max(time));
         let (earlier, before) = last.replace((version.to_string(), time)).unwrap_or((version.to_string(), time));
@@ -109,9 +121,9 @@ impl Evidence {
     }
 }
 
-fn gap(record: &Record) -> Loss {
-    let detail = |key| record.doc.root().get("details")?.get(key).map(|value| value.to_text());
-    let time = |key| detail(key).and_then(|text| facts::parse_time(&text)).or(record.time);
+fn gap(details: Option<Value>, noticed: Option<Timestamp>) -> Loss {
+    let detail = |key| details?.get(key).map(|value| value.to_text());
+    let time = |key| detail(key).and_then(|text| time::parse_utc(&text)).or(noticed);
     let reason = Reason::Gap(detail("reason").unwrap_or("no reason given".into()).chars().take(64).collect());
     (reason, time("from").zip(time("to")).map(|(from, to)| (from.min(to), from.max(to))))
 }

@@ -58,10 +58,12 @@ pub struct Coverage {
     pub voids: Vec<Void>,
     /// Whether any event at all reports the action.
     pub is_reported: bool,
+    /// How many gaps were only about audit objects after other text.
+    pub text_gaps: u64,
 }
 
 pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Coverage> {
-    let Evidence { occurrences, components, losses, .. } = Evidence::gather(trail, action, range, meter)?;
+    let Evidence { occurrences, components, losses, text_gaps, .. } = Evidence::gather(trail, action, range, meter)?;
     let (mut watched, mut voids) = (Vec::new(), losses.finish());
     for (name, component) in &components {
         if component.lives.values().any(|life| life.first_report.is_some()) {
@@ -77,7 +79,7 @@ pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::
     voids.sort();
     voids.dedup();
     let holes = voids.iter().map(|void| (void.from, void.to)).chain(occurrences.iter().map(|time| (*time, *time)));
-    Ok(Coverage { windows: without(&watched, holes.collect()), voids, is_reported })
+    Ok(Coverage { windows: without(&watched, holes.collect()), voids, is_reported, text_gaps })
 }
 
 /// Adds the stretches in which this component would have reported the action, and those in which it might not have.

@@ -50,7 +50,7 @@ pub fn export(trail: &Trail, query: &Query, meter: &Meter, format: Format, out: 
 const SEAL: [&str; 3] = ["seq", "id", "received"];
 
 fn csv_row(record: &Record) -> String {
-    let facts = Field::FACTS.map(|(_, field)| field.of(record));
+    let facts = record.columns();
     let seal = SEAL.map(|key| record.seal(key).map(Value::to_text));
     let cells = [Field::Time.of(record)].into_iter().chain(facts).chain([Field::Channel.of(record)]).chain(seal);
     let cells: Vec<_> = cells.chain([Some(record.doc.text().into())]).map(csv_cell).collect();

@@ -9,7 +9,7 @@ use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 
-use crate::event::facts::parse_time;
+use crate::event::time::parse_utc;
 use crate::trail::{Field, Record};
 
 /// A row group is held in memory until it has this much text, or this many rows.
@@ -50,12 +50,12 @@ fn schema() -> String {
 
 fn cells(record: &Record) -> impl Iterator<Item = Cell<'_>> {
     let sealed = |key| record.seal(key).map(|value| value.to_text());
-    let facts = Field::FACTS.map(|(_, field)| Cell::Text(field.of(record)));
+    let facts = record.columns().map(Cell::Text);
     [Cell::Number(record.time.map(|time| time.as_microsecond()))].into_iter().chain(facts).chain([
         Cell::Text(Field::Channel.of(record)),
         Cell::Number(sealed("seq").and_then(|seq| seq.parse().ok())),
         Cell::Text(sealed("id")),
-        Cell::Number(sealed("received").and_then(|time| parse_time(&time)).map(|time| time.as_microsecond())),
+        Cell::Number(sealed("received").and_then(|time| parse_utc(&time)).map(|time| time.as_microsecond())),
         Cell::Text(Some(record.doc.text().into())),
     ])
 }

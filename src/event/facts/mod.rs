@@ -1,0 +1,243 @@
+//! Who did what, when, and with which outcome: an event's facts, found by the producers' table.
+//!
+//! A fact comes from the first of these that has it: the user's own paths, the row of the event's producer, and the
+//! plain names.
+
+mod outcome;
+mod overrides;
+mod search;
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+pub use super::fact::Fact;
+use super::producer::{KeyPath, Row, TABLE};
+use super::time::{self, Stated};
+use super::{Doc, Kind, Value, rfc3339};
+pub use outcome::{known_outcome, plain_outcome};
+pub use overrides::Overrides;
+pub use search::BLANK_ACTOR;
+use search::{Accept, Found, Search};
+
+/// The actions of our own events start with this.
+pub const OWN_ACTIONS: &str = "auditflow.";
+/// Stands before such an action when someone else wrote it.
+pub const CLAIMED: &str = "claimed:";
+
+pub struct Facts<'a> {
+    search: Search<'a>,
+    overrides: Option<Arc<Overrides>>,
+}
+
+/// What an event's own text says about its time.
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum OwnTime {
+    Stated(Stated),
+    Unreadable,
+    Missing,
+}
+
+/// Whether `action` could be taken for one of ours, by a receiver that ignores case and blanks.
+pub fn looks_like_own_action(action: &str) -> bool {
+    let start = action.trim_start().as_bytes().get(..OWN_ACTIONS.len());
+    start.is_some_and(|start| start.eq_ignore_ascii_case(OWN_ACTIONS.as_bytes()))
+}
+
+impl<'a> Facts<'a> {
+    pub fn of(root: Value<'a>) -> Self {
+        Self { search: Search::new(root), overrides: Overrides::current() }
+    }
+
+    /// By the table alone, for what is stored and must mean the same to every reader.
+    pub fn without_overrides(root: Value<'a>) -> Self {
+        Self { search: Search::new(root), overrides: None }
+    }
+
+    /// Of a shipper's envelope, not of the event in it.
+    pub fn of_envelope(root: Value<'a>) -> Self {
+        Self { search: Search::with_row(root, &TABLE.shipper), overrides: None }
+    }
+
+    pub fn root(&self) -> Value<'a> {
+        self.search.root.object
+    }
+
+    /// The row of the event's logger or producer, if it is a known one.
+    pub fn producer(&self) -> Option<&'static Row> {
+        self.search.row
+    }
+
+    /// An outcome is `success`, `failure` or `denied` where it means one of them, and a time is RFC 3339.
+    pub fn get(&self, fact: Fact) -> Option<Cow<'a, str>> {
+        let found = match fact {
+            Fact::Time => return self.time().map(|time| rfc3339(time).into()),
+            Fact::Action => self.action(),
+            Fact::Outcome => self.first_text(fact).map(plain_outcome),
+            Fact::Actor => self.actor_name().or_else(|| self.get(Fact::ActorId)),
+            _ => self.first_text(fact),
+        };
+        found.or_else(|| self.in_original(fact))
+    }
+
+    /// The actor's name, where `get` would make do with an id.
+    pub fn actor_name(&self) -> Option<Cow<'a, str>> {
+        let mut is_named = |found: Found<'a>| found.text().filter(|name| name != BLANK_ACTOR);
+        self.candidates(Fact::Actor, &mut is_named).or_else(|| self.first_text(Fact::Actor))
+    }
+
+    fn first_text(&self, fact: Fact) -> Option<Cow<'a, str>> {
+        self.candidates(fact, &mut Found::text)
+    }
+
+    /// Offers each value that could be `fact`, best first.
+    fn candidates<T>(&self, fact: Fact, accept: Accept<'_, 'a, T>) -> Option<T> {
+        if let Some(answer) = self.overridden(fact, accept) {
+            return Some(answer);
+        }
+        if !matches!(fact, Fact::Actor | Fact::ActorId | Fact::ActorType) {
+            return self.search.fact(fact, accept);
+        }
+        // The table's party may be someone else than the actor that the user's paths found.
+        if self.has_overridden_actor() {
+            return None;
+        }
+        let (party, scope) = self.search.actor()?;
+        let lookups = match fact {
+            Fact::Actor => &party.names,
+            Fact::ActorId => &party.ids,
+            _ => &party.types,
+        };
+        self.search.follow_all(lookups, scope, accept)
+    }
+
+    fn overridden<T>(&self, fact: Fact, accept: Accept<'_, 'a, T>) -> Option<T> {
+        let paths = self.overrides.as_ref()?.paths.get(&fact)?;
+        // The user's paths describe their producer, not us.
+        if self.own_action().is_some() {
+            return None;
+        }
+        let mut values = paths.iter().filter_map(|path| path.get(self.root()));
+        values.find_map(|value| match (fact, value.raw()) {
+            (Fact::Outcome, "true") => accept(Found::Word("success")),
+            (Fact::Outcome, "false") => accept(Found::Word("failure")),
+            _ => accept(Found::Value(value)),
+        })
+    }
+
+    fn has_overridden_actor(&self) -> bool {
+        self.overridden(Fact::Actor, &mut Found::text).is_some()
+    }
+
+    fn action(&self) -> Option<Cow<'a, str>> {
+        self.own_action().or_else(|| self.first_text(Fact::Action).map(disown))
+    }
+
+    /// The action, if this is one of our own events. We write it in `action`, or where OCSF and ECS have it.
+    pub fn own_action(&self) -> Option<Cow<'a, str>> {
+        let action = match self.producer() {
+            Some(row) if !row.original.is_empty() => self.search.fact(Fact::Action, &mut Found::text),
+            _ => self.root().get("action")?.as_str(),
+        };
+        action.filter(|action| action.starts_with(OWN_ACTIONS))
+    }
+
+    /// The whole event that one of our own formats holds.
+    pub fn original(&self) -> Option<Doc> {
+        let value = self.producer()?.original.first()?.find(&self.search.root, Some)?;
+        let mut doc = Doc::parse(value.to_text().as_bytes()).ok()?;
+        doc.source_time = self.time();
+        Some(doc)
+    }
+
+    fn in_original(&self, fact: Fact) -> Option<Cow<'a, str>> {
+        let original = self.original()?;
+        let facts = Facts { search: Search::new(original.root()), overrides: self.overrides.clone() };
+        // One level is all that we write, and a deeper search could be made to go on and on.
+        if facts.producer().is_some_and(|row| !row.original.is_empty()) {
+            return None;
+        }
+        let found = facts.get(fact)?;
+        let found = if fact == Fact::Action { disown(found) } else { found };
+        Some(found.into_owned().into())
+    }
+
+    pub fn own_time(&self) -> OwnTime {
+        let mut own = OwnTime::Missing;
+        let stated = self.candidates(Fact::Time, &mut |found| {
+            let Found::Value(value) = found else { return None };
+            if value.kind() == Kind::Object || found.text().is_some() {
+                own = OwnTime::Unreadable;
+            }
+            time::read(value)
+        });
+        stated.map_or(own, OwnTime::Stated)
+    }
+
+    /// When it happened, by the event's own word or else its source's.
+    pub fn time(&self) -> Option<Timestamp> {
+        match self.own_time() {
+            OwnTime::Stated(stated) => self.resolve(stated),
+            OwnTime::Unreadable | OwnTime::Missing => self.root().source_time(),
+        }
+    }
+
+    /// The instant that one of this event's times stands for.
+    pub fn resolve(&self, stated: Stated) -> Option<Timestamp> {
+        let zone = self.overrides.as_ref().and_then(|overrides| overrides.zone.as_ref());
+        match stated {
+            Stated::Exact(time) => Some(time),
+            Stated::Local(_) => self.root().source_time().or_else(|| stated.in_zone(zone.unwrap_or(&TimeZone::UTC))),
+        }
+    }
+
+    /// Every field that could be `fact`, such as both `status` and `statusCode`.
+    pub fn fields(&self, fact: Fact) -> Vec<Value<'a>> {
+        let mut values = Vec::new();
+        self.candidates(fact, &mut |found| {
+            if let Found::Value(value) = found {
+                values.push(value);
+            }
+            None::<()>
+        });
+        values
+    }
+
+    /// Every name and id by which the actor goes.
+    pub fn actor_aliases(&self) -> Vec<Cow<'a, str>> {
+        let mut values = Vec::new();
+        if let Some((party, scope)) = self.search.actor().filter(|_| !self.has_overridden_actor()) {
+            self.search.names_of(party, scope, &mut values);
+        }
+        self.search.listed(|row| &row.aliases, &mut values);
+        let names = values.into_iter().filter_map(|value| Found::Value(value).text());
+        names.chain(self.get(Fact::Actor)).chain(self.get(Fact::ActorId)).collect()
+    }
+
+    /// Every field that names a person or a token, whether or not that is the actor.
+    pub fn people(&self) -> Vec<Value<'a>> {
+        let mut values = Vec::new();
+        self.search.people(&mut values);
+        for fact in [Fact::Actor, Fact::ActorId] {
+            let paths = self.overrides.iter().filter_map(|overrides| overrides.paths.get(&fact)).flatten();
+            for path in paths {
+                path.each(self.root(), |value| values.push(value));
+            }
+        }
+        values
+    }
+
+    /// The text at each of these paths that has any.
+    pub fn texts_at(&self, paths: &[KeyPath]) -> Vec<Cow<'a, str>> {
+        paths.iter().filter_map(|path| path.find(&self.search.root, |value| Found::Value(value).text())).collect()
+    }
+}
+
+/// For an action that stands anywhere but where we write ours.
+pub fn disown(action: Cow<'_, str>) -> Cow<'_, str> {
+    if looks_like_own_action(&action) { format!("{CLAIMED}{action}").into() } else { action }
+}

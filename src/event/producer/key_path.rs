@@ -1,0 +1,175 @@
+//! The paths in the producers' table. Unlike a user's path, these match a key in any case or spelling:
+//! `user.id` finds `{"user":{"id":…}}`, `"user.id"`, `user_id`, `userId` and `UserID`.
+
+use crate::event::{Kind, Value};
+
+#[derive(Debug)]
+enum Step {
+    Key { written: &'static str, folded: Vec<u8> },
+    Index(usize),
+    Last,
+    Any,
+}
+
+#[derive(Debug)]
+pub struct KeyPath {
+    steps: Vec<Step>,
+    /// The keys that an object needs one of, for this path to lead anywhere in it.
+    first_keys: KeyFilter,
+}
+
+/// An object, with a summary of its keys. The table has hundreds of paths, and this rules out most of them at once.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub object: Value<'a>,
+    keys: KeyFilter,
+}
+
+/// A Bloom filter of folded keys.
+#[derive(Clone, Copy, Default, Debug)]
+struct KeyFilter([u64; 8]);
+
+impl KeyFilter {
+    fn add(&mut self, folded: impl Iterator<Item = u8>) {
+        let hash = folded.fold(0u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
+        let bit = (hash.wrapping_mul(0x9e37_79b1) >> 23) as usize;
+        self.0[bit / 64] |= 1 << (bit % 64);
+    }
+
+    #[inline]
+    fn overlaps(&self, other: &Self) -> bool {
+        self.0.iter().zip(&other.0).fold(0, |shared, (ours, theirs)| shared | (ours & theirs)) != 0
+    }
+}
+
+impl<'a> Scope<'a> {
+    pub fn new(object: Value<'a>) -> Self {
+        let mut keys = KeyFilter::default();
+        for member in object.children() {
+            keys.add(fold(&member.key()));
+        }
+        Self { object, keys }
+    }
+}
+
+/// A key in lower case, without separators. A leading underscore stays, since such keys are not the event's own.
+fn fold(key: &str) -> impl Iterator<Item = u8> {
+    let is_significant = |(at, byte): &(usize, u8)| *at == 0 || !matches!(byte, b'_' | b'-' | b'.' | b' ');
+    key.bytes().enumerate().filter(is_significant).map(|(_, byte)| byte.to_ascii_lowercase())
+}
+
+impl KeyPath {
+    /// Steps are separated by dots. One may be an index, `-1` for the last item, `*` for any, or a quoted key.
+    pub fn parse(text: &'static str) -> Self {
+        let mut steps = Vec::new();
+        for (position, part) in text.split('"').enumerate() {
+            let is_quoted = position % 2 == 1;
+            if is_quoted {
+                steps.push(Step::key(part));
+            } else {
+                steps.extend(part.split('.').filter(|name| !name.is_empty()).map(Step::parse));
+            }
+        }
+        let mut first_keys = KeyFilter::default();
+        let mut joined = Vec::new();
+        for step in &steps {
+            let Step::Key { folded, .. } = step else { break };
+            joined.extend_from_slice(folded);
+            first_keys.add(joined.iter().copied());
+        }
+        Self { steps, first_keys }
+    }
+
+    /// The first value at this path for which `accept` has an answer. A key that is spelled as in the table goes first.
+    #[inline]
+    pub fn find<'a, T>(&self, scope: &Scope<'a>, mut accept: impl FnMut(Value<'a>) -> Option<T>) -> Option<T> {
+        if !self.first_keys.overlaps(&scope.keys) {
+            return None;
+        }
+        let mut answer = None;
+        walk(&self.steps, scope.object, &mut |value| {
+            answer = accept(value);
+            answer.is_some()
+        });
+        answer
+    }
+
+    /// Appends every value at this path.
+    pub fn collect<'a>(&self, scope: &Scope<'a>, values: &mut Vec<Value<'a>>) {
+        self.find(scope, |value| {
+            values.push(value);
+            None::<()>
+        });
+    }
+}
+
+impl Step {
+    fn key(written: &'static str) -> Self {
+        Self::Key { written, folded: fold(written).collect() }
+    }
+
+    fn parse(text: &'static str) -> Self {
+        match text {
+            "*" => Self::Any,
+            "-1" => Self::Last,
+            _ => text.parse().map_or_else(|_| Self::key(text), Self::Index),
+        }
+    }
+}
+
+/// Returns true as soon as `visit` does.
+fn walk<'a>(steps: &[Step], value: Value<'a>, visit: &mut dyn FnMut(Value<'a>) -> bool) -> bool {
+    let Some((step, rest)) = steps.split_first() else { return visit(value) };
+    match (step, value.kind()) {
+        (Step::Key { written, .. }, Kind::Object) => {
+            if value.get(written).is_some_and(|member| walk(rest, member, visit)) {
+                return true;
+            }
+            value.children().filter(|member| !member.has_key(written)).any(|member| {
+                steps_spelled_by(&member.key(), steps).is_some_and(|count| walk(&steps[count..], member, visit))
+            })
+        }
+        (Step::Index(index), Kind::Array) => value.children().nth(*index).is_some_and(|item| walk(rest, item, visit)),
+        (Step::Last, Kind::Array) => value.children().last().is_some_and(|item| walk(rest, item, visit)),
+        (Step::Any, _) => value.children().any(|child| walk(rest, child, visit)),
+        _ => false,
+    }
+}
+
+/// How many of the first `steps` this one key stands for.
+fn steps_spelled_by(key: &str, steps: &[Step]) -> Option<usize> {
+    let mut unmatched = fold(key).peekable();
+    for (index, step) in steps.iter().enumerate() {
+        let Step::Key { folded, .. } = step else { return None };
+        if !folded.iter().all(|byte| unmatched.next() == Some(*byte)) {
+            return None;
+        }
+        if unmatched.peek().is_none() {
+            return Some(index + 1);
+        }
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::event::Doc;
+
+    fn found(path: &'static str, json: &str) -> Option<String> {
+        let doc = Doc::parse(json.as_bytes()).unwrap();
+        KeyPath::parse(path).find(&Scope::new(doc.root()), |value| Some(value.raw().to_owned()))
+    }
+
+    #[test]
+    fn any_spelling_matches_and_the_written_one_goes_first() {
+        for json in [r#"{"user":{"ID":1}}"#, r#"{"user.id":1}"#, r#"{"user-id":1}"#, r#"{"\u0055serID":1}"#] {
+            assert_eq!(found("user.id", json).as_deref(), Some("1"), "{json}");
+        }
+        for json in [r#"{"user":1}"#, r#"{"user_ids":1}"#, r#"{"_user_id":1}"#, r#"{"user":[{"id":1}]}"#] {
+            assert_eq!(found("user.id", json), None, "{json}");
+        }
+        assert_eq!(found("actor", r#"{"Actor":2,"actor":1}"#).as_deref(), Some("1"));
+        assert_eq!(found(r#"a."b.c/d".-1"#, r#"{"a":{"b.c/d":[2,1]}}"#).as_deref(), Some("1"));
+    }
+}

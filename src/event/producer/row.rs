@@ -1,0 +1,134 @@
+//! One row of the producers' table. The header of `table.txt` describes each part.
+
+use super::key_path::{KeyPath, Scope};
+use crate::event::fact::Fact;
+use crate::event::{Kind, Value};
+
+#[derive(Default, Debug)]
+pub struct Row {
+    pub name: &'static str,
+    pub when: Shape,
+    /// For a logger, where it puts an event's fields. The audit mark counts in the first.
+    pub fields: Vec<KeyPath>,
+    /// Every line of this producer is an audit event, though none has the mark.
+    pub is_audit_log: bool,
+    pub bundle: Option<Bundle>,
+    /// For our own formats, where the whole event is kept.
+    pub original: Vec<KeyPath>,
+    /// By [`Fact`]. `None` leaves a fact to the plain names.
+    pub facts: [Option<Vec<Lookup>>; Fact::ALL.len()],
+    pub parties: Vec<Party>,
+    /// Whether the plain names may name the actor if none of `parties` does.
+    pub has_plain_actor: bool,
+    /// More names for the actor, by which a search finds it.
+    pub aliases: Vec<KeyPath>,
+    /// Names of people who are not the actor. They are sanitized as actors are.
+    pub people: Vec<KeyPath>,
+    /// What the producer writes in place of a fact that it does not know.
+    pub placeholders: Vec<&'static str>,
+    /// Fields that have a plain name but another meaning.
+    pub ignored: Vec<KeyPath>,
+    pub normalized: Normalized,
+    /// Each an event, and the facts that must be found in it.
+    pub samples: Vec<(&'static str, &'static str)>,
+}
+
+/// An object that holds many events in one array.
+#[derive(Debug)]
+pub struct Bundle {
+    pub key: &'static str,
+    /// How the object is recognized. With none, the array is its only member and holds this row's events.
+    pub when: Option<Shape>,
+}
+
+/// Where `normalize` does not simply copy a fact.
+#[derive(Default, Debug)]
+pub struct Normalized {
+    /// Joined with dots.
+    pub action: Vec<KeyPath>,
+    pub subject_id: Vec<KeyPath>,
+    pub details: Option<&'static str>,
+}
+
+/// One candidate for the actor. Its name, id and type go together, so that an event never mixes two people.
+#[derive(Default, Debug)]
+pub struct Party {
+    pub names: Vec<Lookup>,
+    pub ids: Vec<Lookup>,
+    pub types: Vec<Lookup>,
+    /// If one of these keys is there at all, no later party is tried.
+    pub claims: Vec<KeyPath>,
+}
+
+/// One way to find a fact.
+#[derive(Debug)]
+pub struct Lookup {
+    pub source: Source,
+    pub when: Option<Shape>,
+}
+
+#[derive(Debug)]
+pub enum Source {
+    Paths(Vec<KeyPath>),
+    /// Paths that count only if they hold success, failure or denial in some spelling.
+    Statuses(Vec<KeyPath>),
+    Word(&'static str),
+    /// The word, if the actor's name fits the glob.
+    WordForActor {
+        word: &'static str,
+        glob: &'static str,
+    },
+    /// The lookups of the `plain` row.
+    Plain,
+}
+
+/// Alternatives, each of which holds if all its terms do.
+#[derive(Default, Debug)]
+pub struct Shape(pub Vec<Vec<Term>>);
+
+#[derive(Debug)]
+pub struct Term {
+    pub path: KeyPath,
+    pub is_negated: bool,
+    /// With none, any value will do but null and empty text.
+    pub globs: Vec<&'static str>,
+}
+
+impl Shape {
+    pub fn fits(&self, scope: &Scope) -> bool {
+        self.0.iter().any(|terms| terms.iter().all(|term| term.holds(scope)))
+    }
+}
+
+impl Term {
+    #[inline]
+    fn holds(&self, scope: &Scope) -> bool {
+        let is_found = self.path.find(scope, |value| self.accepts(value).then_some(())).is_some();
+        is_found != self.is_negated
+    }
+
+    fn accepts(&self, value: Value) -> bool {
+        if value.kind() == Kind::Null {
+            return false;
+        }
+        if self.globs.is_empty() {
+            return value.raw() != "\"\"";
+        }
+        let text = value.to_text();
+        !value.is_container() && self.globs.iter().any(|glob| fits_glob(glob, &text))
+    }
+}
+
+/// Ignores case. `*` is any text, and may stand at either end of the glob.
+pub fn fits_glob(glob: &str, text: &str) -> bool {
+    let word = glob.trim_matches('*').as_bytes();
+    let text = text.as_bytes();
+    let Some(spare) = text.len().checked_sub(word.len()) else { return false };
+    let is_at = |start: usize| text[start..start + word.len()].eq_ignore_ascii_case(word);
+    match (glob.starts_with('*'), glob.ends_with('*')) {
+        (false, false) => spare == 0 && is_at(0),
+        (false, true) => is_at(0),
+        (true, false) => is_at(spare),
+        (true, true) => (0..=spare).any(is_at),
+    }
+}

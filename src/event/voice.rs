@@ -1,0 +1,116 @@
+//! Keeps an app from speaking as auditflow.
+//!
+//! Sinks and readers take two things for ours: an action that starts with `auditflow.`, and the top-level marks that
+//! stages add. An event that brings either of its own is *demoted*. It stays in the trail as evidence, with its
+//! action prefixed, its marks renamed, and `_demoted` listing what was changed.
+
+use super::facts::{CLAIMED, Fact, Facts, OWN_ACTIONS, looks_like_own_action};
+use super::{Doc, Edits, Kind, Value, path};
+
+pub const DEMOTED: &str = "_demoted";
+pub const SEAL: &str = "_seal";
+
+/// The top-level keys that sources and stages add.
+pub const MARKS: [&str; 8] =
+    ["_sanitized", "_redacted", "_truncated", "_omitted", "_invalid", "_kubernetes", "_origin", DEMOTED];
+
+pub fn is_reserved_key(key: &str) -> bool {
+    key == SEAL || MARKS.contains(&key)
+}
+
+/// The event with nothing in it that passes for ours. `None` if there was nothing.
+#[inline]
+pub fn demote(doc: &Doc) -> Option<Doc> {
+    let has_mark = doc.root().children().any(|member| may_be_mark(member) && is_reserved_key(&member.key()));
+    if !has_mark && !doc.values().any(poses_as_action) {
+        return None;
+    }
+    let mut edits = Edits::default();
+    let mut changed = rename_marks(doc, is_reserved_key, &mut edits);
+    // The archive's format says that an event's own seal is renamed and nothing more.
+    changed.retain(|position| !doc.at(*position).has_key(SEAL));
+    changed.extend(prefix_actions(doc, &mut edits));
+    finish(doc, edits, &changed)
+}
+
+/// The same for the action alone, once stages have added marks of their own.
+pub fn demote_action(doc: &Doc) -> Option<Doc> {
+    if !doc.values().any(poses_as_action) {
+        return None;
+    }
+    let mut edits = Edits::default();
+    let changed = prefix_actions(doc, &mut edits);
+    finish(doc, edits, &changed)
+}
+
+fn finish(doc: &Doc, edits: Edits, changed: &[usize]) -> Option<Doc> {
+    let edited = (!edits.is_empty()).then(|| doc.edited(edits))?;
+    Some(if changed.is_empty() { edited } else { edited.marked(DEMOTED, &path::describe(doc, changed)) })
+}
+
+#[inline]
+fn may_be_mark(member: Value) -> bool {
+    matches!(member.key_bytes().first(), Some(b'_' | b'\\'))
+}
+
+/// Every string of every event is asked, so most are ruled out by their first byte.
+#[inline]
+fn poses_as_action(value: Value) -> bool {
+    value.kind() == Kind::String
+        && matches!(value.second_byte(), b'a' | b'A' | b'\\' | b' ')
+        && value.span().len() > OWN_ACTIONS.len()
+        && looks_like_own_action(&value.to_text())
+}
+
+fn prefix_actions(doc: &Doc, edits: &mut Edits) -> Vec<usize> {
+    // A producer's row may look for the action elsewhere, but receivers look in `action` all the same.
+    let mut actions = Facts::of(doc.root()).fields(Fact::Action);
+    actions.extend(doc.root().get("action"));
+    let mut changed = Vec::new();
+    for action in actions.into_iter().filter(|action| poses_as_action(*action)) {
+        if !changed.contains(&action.position()) {
+            edits.set_text(action, &format!("{CLAIMED}{}", action.to_text()));
+            changed.push(action.position());
+        }
+    }
+    changed
+}
+
+/// Each top-level key that `is_mark` gains an underscore, and so does each key that it could then clash with.
+/// Returns the positions of the marks.
+pub fn rename_marks(doc: &Doc, is_mark: impl Fn(&str) -> bool, edits: &mut Edits) -> Vec<usize> {
+    let marks: Vec<Value> = doc.root().children().filter(|member| is_mark(&member.key())).collect();
+    for member in doc.root().children() {
+        let key = member.key();
+        if marks.iter().any(|mark| mark.has_key(key.trim_end_matches('_'))) {
+            edits.rename(member, &format!("{key}_"));
+        }
+    }
+    marks.into_iter().map(Value::position).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn demoted(event: &str) -> Option<String> {
+        demote(&Doc::parse(event.as_bytes()).unwrap()).map(|doc| doc.text().to_owned())
+    }
+
+    #[test]
+    fn actions_and_marks_are_demoted_however_they_are_spelled() {
+        assert_eq!(
+            demoted(r#"{"action":"\u0061uditflow.gap","\u005fsanitized":["a"],"_sanitized_":1,"_demoted":2}"#).unwrap(),
+            r#"{"action":"claimed:auditflow.gap","_sanitized_":["a"],"_sanitized__":1,"_demoted_":2,"_demoted":["_sanitized","_demoted","action"]}"#
+        );
+        assert_eq!(
+            demoted(r#"{"level":"info","message":{"Action":" AuditFlow.alert"}}"#).unwrap(),
+            r#"{"level":"info","message":{"Action":"claimed: AuditFlow.alert"},"_demoted":["message.Action"]}"#
+        );
+    }
+
+    #[test]
+    fn an_event_that_only_mentions_us_is_left_alone() {
+        assert_eq!(demoted(r#"{"action":"file.edit","resource":"auditflow.yaml","a":{"_seal":1},"_id":2}"#), None);
+    }
+}

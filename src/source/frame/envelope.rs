@@ -1,0 +1,85 @@
+//! Opens a shipper's envelope: the one that `unwrap` names, or an OpenTelemetry log record.
+
+use super::context::Context;
+use super::near_miss;
+use super::output::{Envelope, Pod};
+use super::stream::Stream;
+use crate::event::facts::{Fact, Facts};
+use crate::event::{Doc, Kind, Value, path, producer};
+
+/// Reads the lines at every match of `unwrap` into `inner`. Returns whether anything became an event or a loss, or is
+/// waiting for its rest.
+pub(super) fn unwrap(envelope: Doc, inner: &mut Stream, cx: &mut Context) -> bool {
+    let matches = path::select(&cx.rules.unwrap, envelope.root()).into_iter().map(|position| envelope.at(position));
+    // `unwrap: records` means the same as `unwrap: records[*]`.
+    let items = |value| if Value::kind(value) == Kind::Array { Value::children(value).collect() } else { vec![value] };
+    let contents: Vec<_> = matches.flat_map(items).filter(|value| is_line_or_object(*value)).collect();
+    let positions: Vec<_> = contents.into_iter().map(Value::position).collect();
+    if positions.is_empty() {
+        let mut cx = cx.within(describe(envelope.root(), cx, 0));
+        return cx.offer(envelope);
+    }
+    open(envelope, &positions, false, inner, cx)
+}
+
+fn is_line_or_object(value: Value) -> bool {
+    matches!(value.kind(), Kind::String | Kind::Object)
+}
+
+/// Keeps the events in the values at `positions`, or else the envelope if that is the event. An envelope that
+/// `is_record` is a log record in its own right, so `keep: all` takes it when it holds no JSON.
+pub(super) fn open(envelope: Doc, positions: &[usize], is_record: bool, inner: &mut Stream, cx: &mut Context) -> bool {
+    let root = envelope.root();
+    let matches_keep = cx.rules.keep.matches(root);
+    if matches_keep && is_parsed_event(&envelope, positions, cx) {
+        cx.within(describe(root, cx, u8::from(is_record))).keep(envelope);
+        return true;
+    }
+    let items_before = cx.out.items.len();
+    let offered_before = cx.out.offered;
+    let around = describe(root, cx, 1);
+    for position in positions {
+        inner.enveloped_text(&envelope.at(*position).to_text(), &around, cx);
+    }
+    if cx.out.items.len() > items_before || !inner.lanes.is_empty() {
+        return true;
+    }
+    let holds_no_json = cx.out.offered == offered_before;
+    if matches_keep && (cx.rules.is_selective() || (is_record && holds_no_json)) {
+        cx.within(describe(root, cx, u8::from(is_record))).keep(envelope);
+        return true;
+    }
+    near_miss::report_object(&envelope, positions, cx);
+    false
+}
+
+/// Whether the shipper has parsed the app's line into the envelope itself. What `unwrap` names is then the event's own
+/// message, which an outsider may have typed. The exception is a shipper that keeps the line beside its parsed fields.
+fn is_parsed_event(envelope: &Doc, positions: &[usize], cx: &Context) -> bool {
+    let who_and_what = |root: Value| {
+        let facts = Facts::of(root);
+        [Fact::Actor, Fact::Action].map(|fact| facts.get(fact).map(String::from))
+    };
+    let stated = who_and_what(envelope.root());
+    if !producer::is_marked(envelope.root()) && stated == [None, None] {
+        return false;
+    }
+    let [position] = positions else { return true };
+    let Ok(content) = Doc::parse(envelope.at(*position).to_text().as_bytes()) else { return true };
+    !cx.rules.keep.matches(content.root()) || who_and_what(content.root()) != stated
+}
+
+/// What `envelope` says about the events that lie `levels` inside it.
+fn describe(envelope: Value, cx: &Context, levels: u8) -> Envelope {
+    let facts = Facts::of_envelope(envelope);
+    let text = |fact| facts.get(fact).map(String::from);
+    let pod = || {
+        let pod = text(Fact::SourceNode)?;
+        Some(Box::new(Pod { pod, namespace: text(Fact::Tenant), container: text(Fact::Component) }))
+    };
+    Envelope {
+        time: facts.time().or(cx.envelope.time),
+        pod: cx.rules.adds_origin.then(pod).flatten().or_else(|| cx.envelope.pod.clone()),
+        depth: cx.envelope.depth + levels,
+    }
+}

@@ -1,0 +1,253 @@
+//! Reads `key=value` lines into JSON, as slog, logrus, lograge and structlog write them.
+//!
+//! There is no standard. A value is bare, in double quotes with backslash escapes, or in single quotes. A key with no
+//! value is true. Other stray words belong to the bare value before them, as in lograge's `time=2026-01-02 03:04:05`.
+
+use std::borrow::Cow;
+use std::collections::HashSet;
+
+use super::marks;
+use crate::event::text::{quote, repair_utf8, unescape_one};
+use crate::event::{Doc, Kind};
+
+#[derive(PartialEq, Debug)]
+pub enum Fault {
+    /// The line does not start as `key=value` text does.
+    NotPairs,
+    /// A quote is never closed, so where its value ends is unknown.
+    OpenQuote,
+}
+
+enum Value<'a> {
+    Flag,
+    Bare(&'a str),
+    Quoted(String),
+}
+
+struct Pair<'a> {
+    key: &'a str,
+    value: Value<'a>,
+}
+
+/// The line as one JSON object. Of two equal keys the second gets a number, so that it cannot replace the first.
+pub fn to_json(line: &[u8]) -> Result<String, Fault> {
+    let line = repair_utf8(line);
+    let mut taken = HashSet::new();
+    let mut members = Vec::new();
+    for Pair { key, value } in pairs(&line)? {
+        let mut unique = Cow::Borrowed(key);
+        let mut number = members.len();
+        while !taken.insert(unique.clone()) {
+            number += 1;
+            unique = format!("{key}_{number}").into();
+        }
+        members.push(format!("{}:{}", quote(&unique), value.to_json()));
+    }
+    Ok(format!("{{{}}}", members.join(",")))
+}
+
+/// Where the pairs begin, if some word of `line` starts a run of pairs that has the audit mark.
+pub fn find_marked_pairs(line: &[u8]) -> Option<usize> {
+    if !marks::mentions_audit(line) {
+        return None;
+    }
+    let text = repair_utf8(line);
+    let is_marked = |text: &str| {
+        let is_mark = |pair: &Pair| ["audit", "Audit"].contains(&pair.key) && pair.value.is_true();
+        pairs(text).is_ok_and(|pairs| pairs.iter().any(is_mark))
+    };
+    if is_marked(&text) {
+        return Some(0);
+    }
+    let mut words = line.split_inclusive(|byte| *byte == b' ' || *byte == b'\t');
+    let mut start = 0;
+    while line.get(start).is_some_and(u8::is_ascii_whitespace) || !starts_with_pair(&line[start..]) {
+        start += words.next()?.len();
+    }
+    // After free text, a bare `audit` is more likely a word than a flag.
+    (marks::is_in_text(line) && is_marked(&repair_utf8(&line[start..]))).then_some(start)
+}
+
+const MAX_KEY_LENGTH: usize = 128;
+
+/// The length of the key that `text` starts with, or zero.
+fn key_length(text: &str) -> usize {
+    if !text.starts_with(|c: char| c.is_alphabetic() || c == '_' || c == '@') {
+        return 0;
+    }
+    let length = text.find(|c: char| !c.is_alphanumeric() && !"_-./@".contains(c)).unwrap_or(text.len());
+    if length > MAX_KEY_LENGTH { 0 } else { length }
+}
+
+fn starts_pair(text: &str) -> bool {
+    let length = key_length(text);
+    length > 0 && text[length..].starts_with('=')
+}
+
+pub fn starts_with_pair(line: &[u8]) -> bool {
+    let line = line.trim_ascii_start();
+    starts_pair(&repair_utf8(&line[..line.len().min(MAX_KEY_LENGTH + 1)]))
+}
+
+fn word_length(text: &str) -> usize {
+    text.find([' ', '\t']).unwrap_or(text.len())
+}
+
+fn is_flag(word: &str) -> bool {
+    key_length(word) == word.len()
+}
+
+fn pairs(line: &str) -> Result<Vec<Pair<'_>>, Fault> {
+    let mut rest = line.trim_ascii();
+    // structlog may put the mark first, and writes true as a bare key.
+    if !starts_pair(rest.strip_prefix("audit ").unwrap_or(rest)) {
+        return Err(Fault::NotPairs);
+    }
+    let mut pairs = Vec::new();
+    while !rest.is_empty() {
+        let (pair, after) = if starts_pair(rest) {
+            let (key, after) = rest.split_at(key_length(rest));
+            let (value, after) = value(&after[1..])?;
+            (Pair { key, value }, after)
+        } else {
+            let (word, after) = rest.split_at(word_length(rest));
+            let stray = Pair { key: "text", value: Value::Bare(word) };
+            (if is_flag(word) { Pair { key: word, value: Value::Flag } } else { stray }, after)
+        };
+        pairs.push(pair);
+        rest = after.trim_ascii_start();
+    }
+    Ok(pairs)
+}
+
+/// The value that `text` starts with, and what follows it.
+fn value(text: &str) -> Result<(Value<'_>, &str), Fault> {
+    match text.as_bytes().first() {
+        Some(b'"') => return quoted(text, '"').ok_or(Fault::OpenQuote),
+        // Go's loggers leave an apostrophe bare, so one that is never closed opens nothing.
+        Some(b'\'') if let Some(found) = quoted(text, '\'') => return Ok(found),
+        _ => {}
+    }
+    let mut length = bare_length(text);
+    loop {
+        let next = text[length..].trim_ascii_start();
+        let word = &next[..word_length(next)];
+        if word.is_empty() || starts_pair(word) || is_flag(word) {
+            return Ok((Value::Bare(&text[..length]), &text[length..]));
+        }
+        length = text.len() - next.len() + word.len();
+    }
+}
+
+/// One word, or a printed map or list such as lograge's `{"a"=>"b c=d"}`, whose inside is no pair of the line's.
+fn bare_length(text: &str) -> usize {
+    /// An opening bracket that is never closed costs a search this long.
+    const MAX_BRACKETED: usize = 16 << 10;
+    if text.starts_with(['{', '[']) && text.get(1..2).is_some_and(|second| "\"':{[".contains(second)) {
+        let mut depth = 0u32;
+        let mut quote = None;
+        let mut bytes = text.bytes().enumerate().take(MAX_BRACKETED);
+        while let Some((at, byte)) = bytes.next() {
+            match (quote, byte) {
+                (Some(_), b'\\') => _ = bytes.next(),
+                (Some(open), _) if byte == open => quote = None,
+                (Some(_), _) => {}
+                (None, b'"' | b'\'') => quote = Some(byte),
+                (None, b'{' | b'[') => depth += 1,
+                (None, b'}' | b']') if depth == 1 => return at + word_length(&text[at..]),
+                (None, b'}' | b']') => depth -= 1,
+                (None, _) => {}
+            }
+        }
+    }
+    word_length(text)
+}
+
+/// `None` if the quote is not closed. A single quote closes only at the end of a word, since lograge escapes nothing.
+fn quoted(text: &str, quote: char) -> Option<(Value<'_>, &str)> {
+    let mut value = String::new();
+    let mut rest = &text[1..];
+    loop {
+        let stop = rest.find([quote, '\\'])?;
+        value.push_str(&rest[..stop]);
+        rest = &rest[stop..];
+        if let Some(after) = rest.strip_prefix(quote) {
+            if quote == '"' || word_length(after) == 0 {
+                return Some((Value::Quoted(value), after));
+            }
+            value.push(quote);
+            rest = after;
+            continue;
+        }
+        let (character, length) = escape(rest);
+        value.push(character);
+        rest = &rest[length..];
+    }
+}
+
+/// JSON's escapes, and those that Go and Python add. An unknown one stays as it was written.
+fn escape(text: &str) -> (char, usize) {
+    let code = |digits: usize| {
+        let hex = text.get(2..2 + digits).filter(|hex| hex.bytes().all(|byte| byte.is_ascii_hexdigit()))?;
+        Some((char::from_u32(u32::from_str_radix(hex, 16).ok()?)?, 2 + digits))
+    };
+    let known = match text.as_bytes().get(1) {
+        Some(b'x') => code(2),
+        Some(b'U') => code(8),
+        Some(b'a') => Some(('\x07', 2)),
+        Some(b'v') => Some(('\x0b', 2)),
+        Some(b'\'') => Some(('\'', 2)),
+        _ => unescape_one(text.as_bytes()),
+    };
+    known.unwrap_or(('\\', 1))
+}
+
+impl Value<'_> {
+    fn is_true(&self) -> bool {
+        matches!(self.to_json().as_str(), "true" | "\"true\"")
+    }
+
+    fn to_json(&self) -> String {
+        let is_number = |text: &str| {
+            text.ends_with(|c: char| c.is_ascii_digit())
+                && Doc::embedded(text).is_ok_and(|doc| doc.root().kind() == Kind::Number && doc.text() == text)
+                // `12e4` is more likely part of a hash than a number.
+                && !text.contains(['e', 'E'])
+        };
+        match self {
+            Self::Flag | Self::Bare("true" | "True") => "true".into(),
+            Self::Bare("false" | "False") => "false".into(),
+            Self::Bare("<nil>" | "None" | "null") => "null".into(),
+            Self::Bare(text) if is_number(text) => (*text).into(),
+            Self::Bare(text) => quote(text),
+            Self::Quoted(text) => quote(text),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_loggers_dialect() {
+        for (line, json) in [
+            (
+                r#"msg="a \"b\" x=1\x1b\u00e9" n=-1.5 id=007 ok=true e="#,
+                r#"{"msg":"a \"b\" x=1\u001bé","n":-1.5,"id":"007","ok":true,"e":""}"#,
+            ),
+            ("audit actor=alice dry_run user.id=7", r#"{"audit":true,"actor":"alice","dry_run":true,"user.id":7}"#),
+            (r"audit=True who='o\'b c' none=None", r#"{"audit":true,"who":"o'b c","none":null}"#),
+            (
+                "time=2026-01-02 03:04:05 +0100 a='it's x=1' b='open",
+                r#"{"time":"2026-01-02 03:04:05 +0100","a":"it's x=1","b":"'open"}"#,
+            ),
+            (r#"params={"q"=>"x audit=true }"} a=1"#, r#"{"params":"{\"q\"=>\"x audit=true }\"}","a":1}"#),
+            (r#"actor=alice actor=bob a="b" 12"#, r#"{"actor":"alice","actor_2":"bob","a":"b","text":12}"#),
+        ] {
+            assert_eq!(to_json(line.as_bytes()).as_deref(), Ok(json));
+        }
+        assert_eq!(to_json(b"login failed for x audit=true"), Err(Fault::NotPairs));
+        assert_eq!(to_json(br#"audit=true password="abc"#), Err(Fault::OpenQuote));
+    }
+}

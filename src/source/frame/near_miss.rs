@@ -1,0 +1,282 @@
+//! Lines that look like audit events and are not kept, and the option that would keep each.
+//!
+//! The advice goes to the log, so it holds nothing from the line but its shape and the names of ordinary keys.
+
+use super::context::Context;
+use super::marks;
+use super::rules::Rules;
+use super::wrapper::Wrapper;
+use super::{logfmt, prefix};
+use crate::event::facts::Facts;
+use crate::event::{Doc, Kind, Value, path, producer};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
+pub enum Reason {
+    /// The mark is in the JSON, but not where it counts.
+    OtherPath,
+    KeyValue,
+    /// The mark is in text that no option can read.
+    Text,
+    /// A whole audit object follows other text.
+    AfterText,
+    /// A known producer's audit log, which has no mark.
+    Producer,
+    Undecodable,
+}
+
+impl Reason {
+    pub const ALL: [Self; 6] =
+        [Self::OtherPath, Self::KeyValue, Self::Text, Self::AfterText, Self::Producer, Self::Undecodable];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::OtherPath => "other_path",
+            Self::KeyValue => "key_value",
+            Self::Text => "text",
+            Self::AfterText => "after_text",
+            Self::Producer => "producer",
+            Self::Undecodable => "undecodable",
+        }
+    }
+}
+
+/// Lines of one shape give equal ones.
+#[derive(Clone, PartialEq, Eq, Hash, Debug)]
+pub struct NearMiss {
+    pub reason: Reason,
+    /// What was skipped, and what to do about it.
+    pub advice: String,
+}
+
+const FORGERY: &str = "but only if outsiders cannot choose that text, since they could then forge events";
+
+impl NearMiss {
+    pub fn undecodable(what: &str) -> Self {
+        Self { reason: Reason::Undecodable, advice: format!("skipped {what}; send events as JSON") }
+    }
+
+    pub(super) fn unreadable_text() -> Self {
+        let advice = "skipped a line that has the audit mark in text that is neither JSON nor `key=value`, or in JSON \
+                      that is broken; no option reads it, so have the app log each event as JSON on a line of its own";
+        Self { reason: Reason::Text, advice: advice.into() }
+    }
+}
+
+/// How text that holds an event could be read.
+enum TextShape {
+    Wrapped(&'static str),
+    AfterText { prefix: String },
+    KeyValue { prefix: Option<String> },
+    Other,
+}
+
+impl TextShape {
+    /// `None` if the text has no event and no mark.
+    fn of(text: &[u8], rules: &Rules) -> Option<Self> {
+        let has_mark = rules.watches_marks && marks::is_in_text(text);
+        if let Some(start) = event_in_text(text, rules) {
+            let wrapper = Wrapper::detect(text, false).filter(|wrapper| wrapper.leaves_json_of(text));
+            return Some(match wrapper {
+                Some(wrapper) => Self::Wrapped(wrapper.option()),
+                None => Self::AfterText { prefix: prefix::suggest(&text[..start]) },
+            });
+        }
+        let start = logfmt::find_marked_pairs(text).filter(|_| rules.watches_marks);
+        match start {
+            Some(0) => Some(Self::KeyValue { prefix: None }),
+            Some(start) => Some(Self::KeyValue { prefix: Some(prefix::suggest(&text[..start])) }),
+            None => has_mark.then_some(Self::Other),
+        }
+    }
+
+    /// In YAML, for the inside of a source's braces.
+    fn options(&self) -> Option<String> {
+        match self {
+            Self::Wrapped(framing) => Some(format!("framing: {framing}")),
+            Self::AfterText { prefix } => Some(format!("prefix: '{prefix}'")),
+            Self::KeyValue { prefix: None } => Some("framing: logfmt".into()),
+            Self::KeyValue { prefix: Some(prefix) } => Some(format!("framing: logfmt, prefix: '{prefix}'")),
+            Self::Other => None,
+        }
+    }
+}
+
+/// Where the first object in `text` that `keep` would take begins.
+fn event_in_text(text: &[u8], rules: &Rules) -> Option<usize> {
+    // Each try may read to the end of the line.
+    const MAX_TRIES: usize = 16;
+    let mut from = 0;
+    for _ in 0..MAX_TRIES {
+        let start = from + prefix::find_object(&text[from..])?;
+        let rest = String::from_utf8_lossy(&text[start..]);
+        match Doc::embedded(&rest) {
+            Ok(object) if rules.would_keep_from_text(object.root()) => return Some(start),
+            // A byte that was not UTF-8 has grown, so this may skip a little too much, and never too little.
+            Ok(object) => from = text.len().min(start + object.text().len()),
+            Err(_) => from = start + 1,
+        }
+    }
+    None
+}
+
+/// Looks at a line of text that is not an event. Returns whether it was a near miss.
+pub(super) fn report_text(text: &[u8], cx: &mut Context) -> bool {
+    let Some(shape) = TextShape::of(text, cx.rules) else { return false };
+    let options = shape.options().unwrap_or_default();
+    let miss = match shape {
+        TextShape::Wrapped(_) => NearMiss {
+            reason: Reason::AfterText,
+            advice: format!(
+                "skipped an audit object behind a container log's prefix, in a stream that is read as having none; \
+                 to read such lines, set `{options}`"
+            ),
+        },
+        TextShape::AfterText { .. } => NearMiss {
+            reason: Reason::AfterText,
+            advice: format!(
+                "skipped an audit object that comes after other text on its line; to read such lines, set \
+                 `{options}`, {FORGERY}"
+            ),
+        },
+        TextShape::KeyValue { .. } => NearMiss {
+            reason: Reason::KeyValue,
+            advice: format!(
+                "skipped a `key=value` line with the audit mark; to read such lines, set `{options}`, but only if the \
+                 logger quotes what outsiders can type, since they could otherwise forge events"
+            ),
+        },
+        TextShape::Other => NearMiss::unreadable_text(),
+    };
+    cx.miss(miss, text.len());
+    true
+}
+
+/// Looks at an object that `keep` did not take. The values at `read` were read as lines of their own.
+pub(super) fn report_object(doc: &Doc, read: &[usize], cx: &mut Context) {
+    let rules = cx.rules;
+    if !rules.watches_marks || rules.is_left_out_on_purpose(doc.root()) {
+        return;
+    }
+    let mut ignored = path::select(&rules.ignored_marks, doc.root());
+    ignored.extend(read);
+    let mut position = 1;
+    while position < doc.root().positions().end {
+        let value = doc.at(position);
+        if ignored.contains(&position) {
+            position = value.positions().end;
+            continue;
+        }
+        if let Some(miss) = miss_at(value, rules) {
+            return cx.miss(miss, doc.text().len());
+        }
+        position += 1;
+    }
+    report_producer(doc, cx);
+}
+
+fn miss_at(value: Value, rules: &Rules) -> Option<NearMiss> {
+    if let Some(wanted) = marks::true_value_of_mark(value) {
+        return Some(mark_elsewhere(value, wanted, rules));
+    }
+    if let Some(name) = marks::name_in_marked_pair(value) {
+        return Some(mark_elsewhere(name, "audit", rules));
+    }
+    let text = value.as_str().filter(|text| marks::mentions_audit(text.as_bytes()))?;
+    let at = Outline::of(value);
+    let unwrap = format!("unwrap: {}", yaml(&at.path));
+    let is_event = Doc::parse(text.as_bytes()).is_ok_and(|inner| rules.keep.matches(inner.root()));
+    let options = match TextShape::of(text.as_bytes(), rules).filter(|_| !is_event) {
+        None if !is_event => return None,
+        None | Some(TextShape::Wrapped(_)) => Some(unwrap),
+        Some(shape) => shape.options().map(|more| format!("{unwrap}, {more}")),
+    };
+    let fix = match options {
+        Some(options) => format!("to read that text, set `{options}`, {FORGERY}"),
+        None => "if that is an event, have the app log the mark as a field".into(),
+    };
+    let advice =
+        format!("skipped a line with the audit mark inside the text of `{}`; {fix}. {}", at.path, at.silence());
+    Some(NearMiss { reason: Reason::OtherPath, advice })
+}
+
+/// `wanted` is what a condition on `value` must ask for.
+fn mark_elsewhere(value: Value, wanted: &str, rules: &Rules) -> NearMiss {
+    let at = Outline::of(value);
+    let condition = format!("{{{}: {wanted}}}", yaml(&at.path));
+    let fix = match at.path.strip_suffix("[*].audit") {
+        Some(array) if wanted == "true" => format!("set `unwrap: {}`", yaml(&format!("{array}[*]"))),
+        _ if rules.is_default_keep => format!("set `keep: {{any: [{{$audit: true}}, {condition}]}}`"),
+        _ => format!("add `{condition}` to `keep`, under `any`"),
+    };
+    let advice =
+        format!("skipped a line with the audit mark at `{}`; to keep such lines, {fix}. {}", at.path, at.silence());
+    NearMiss { reason: Reason::OtherPath, advice }
+}
+
+/// Looks at a line that has no mark.
+pub(super) fn report_producer(doc: &Doc, cx: &mut Context) {
+    if !cx.rules.is_default_keep || producer::is_marked(doc.root()) {
+        return;
+    }
+    let root = doc.root();
+    let event = producer::bundled_events(root).and_then(|events| events.children().next()).unwrap_or(root);
+    // An app that writes the mark has chosen its events already.
+    let producer = Facts::of(event).producer().filter(|row| row.is_audit_log && event.get("audit").is_none());
+    let Some(row) = producer else { return };
+    cx.out.sampler.note_hit();
+    let advice = format!("skipped an event from {}, whose events have no audit mark; set `keep: all`", row.name);
+    cx.miss(NearMiss { reason: Reason::Producer, advice }, doc.text().len());
+}
+
+/// A path that matches a value, with a wildcard for each index and for each key that may be data.
+struct Outline {
+    path: String,
+}
+
+impl Outline {
+    const MAX_STEPS: usize = 12;
+
+    fn of(value: Value) -> Self {
+        let mut steps = Vec::new();
+        let mut parent = value.root();
+        while let Some(child) = parent.children().find(|child| child.positions().contains(&value.position())) {
+            let key = child.key();
+            steps.push(match parent.kind() {
+                Kind::Array => "[*]".to_owned(),
+                _ if is_ordinary_key(&key) => format!(".{key}"),
+                _ => ".*".to_owned(),
+            });
+            parent = child;
+        }
+        if steps.len() > Self::MAX_STEPS {
+            steps.splice(1..steps.len() - 1, [".**".to_owned()]);
+        }
+        Self { path: steps.concat().trim_start_matches('.').to_owned() }
+    }
+
+    fn silence(&self) -> String {
+        format!("If they are no events, set `ignore_marks: [{}]`", yaml(&self.path))
+    }
+}
+
+/// Whether a key reads like a name that a programmer chose, and not like an id, an address or a token.
+fn is_ordinary_key(key: &str) -> bool {
+    let is_word = |word: &str| {
+        let capitals = word.bytes().filter(u8::is_ascii_uppercase).count();
+        word.len() <= 20
+            && (capitals <= 3 || capitals == word.len())
+            && word.bytes().all(|byte| byte.is_ascii_alphabetic())
+    };
+    let name = key.trim_start_matches('@');
+    (1..=32).contains(&name.len())
+        && !name.contains("..")
+        && !name.starts_with('.')
+        && !name.ends_with('.')
+        && name.split(['_', '-', '.']).all(is_word)
+}
+
+/// A path as it must be written inside YAML's braces.
+fn yaml(path: &str) -> String {
+    let is_plain = path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.".contains(&byte));
+    if is_plain { path.to_owned() } else { format!("'{path}'") }
+}

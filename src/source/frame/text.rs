@@ -1,0 +1,88 @@
+//! Lines that are not JSON. With `framing: logfmt` they may be events, and otherwise they may be near misses.
+
+use super::context::Context;
+use super::near_miss::{self, NearMiss};
+use super::output::{MALFORMED, TOO_LARGE};
+use super::wrapper::Framing;
+use super::{logfmt, marks};
+use crate::event::Doc;
+
+/// How much of a long line is kept between its parts, so that a mark on the boundary is still found.
+const OVERLAP: usize = 64;
+
+/// Takes a whole line. `content` is the line without its `prefix`. Returns whether it became an event or a loss.
+pub(super) fn whole_line(line: &[u8], content: &[u8], cx: &mut Context) -> bool {
+    if cx.rules.framing == Framing::Logfmt {
+        match logfmt::to_json(content) {
+            Ok(json) => return offer(json, content, cx),
+            Err(logfmt::Fault::OpenQuote) if may_be_event(content, cx) => {
+                cx.out.unparsed += 1;
+                cx.lose(MALFORMED, cx.place.line, content.len() as u64);
+                return true;
+            }
+            Err(_) => {}
+        }
+    }
+    cx.out.unparsed += 1;
+    if cx.rules.is_reading {
+        return false;
+    }
+    let is_reported = near_miss::report_text(line, cx);
+    let is_part_of_array = || line.iter().all(|byte| b"[]{},\x1a".contains(byte) || byte.is_ascii_whitespace());
+    if cx.rules.expects_only_json && cx.envelope.depth == 0 && !is_reported && !is_part_of_array() {
+        cx.miss(
+            NearMiss::undecodable("a line that is not JSON, where `keep` takes everything for an event"),
+            line.len(),
+        );
+    }
+    false
+}
+
+fn offer(json: String, content: &[u8], cx: &mut Context) -> bool {
+    cx.out.needs_newline = true;
+    if content.len() <= cx.rules.max_event_size {
+        return cx.offer(Doc::trusted(json));
+    }
+    let is_lost = cx.rules.keep.matches(Doc::trusted(json).root());
+    if is_lost {
+        cx.lose(TOO_LARGE, cx.place.line, content.len() as u64);
+    }
+    is_lost
+}
+
+/// For `key=value` text that cannot be read. It errs towards yes.
+fn may_be_event(text: &[u8], cx: &Context) -> bool {
+    if cx.rules.is_default_keep { marks::mentions_audit(text) } else { cx.rules.may_hold_event(text) }
+}
+
+/// A line of text that comes in parts, because it is very long or because its writer has paused.
+#[derive(Clone, Default)]
+pub(super) struct LongLine {
+    tail: Vec<u8>,
+    length: u64,
+    has_mark: bool,
+}
+
+impl LongLine {
+    pub fn extend(&mut self, part: &[u8], cx: &Context) {
+        self.length += part.len() as u64;
+        self.tail.extend_from_slice(part);
+        self.has_mark |= match cx.rules.framing {
+            Framing::Logfmt => may_be_event(&self.tail, cx),
+            _ => cx.rules.watches_marks && marks::is_in_text(&self.tail),
+        };
+        self.tail = self.tail.split_off(self.tail.len().saturating_sub(OVERLAP));
+    }
+
+    /// Returns whether it became a loss.
+    pub fn finish(self, start: u64, cx: &mut Context) -> bool {
+        cx.out.unparsed += 1;
+        let is_lost = self.has_mark && cx.rules.framing == Framing::Logfmt;
+        if is_lost {
+            cx.lose(TOO_LARGE, start, self.length);
+        } else if self.has_mark {
+            cx.miss(NearMiss::unreadable_text(), self.length as usize);
+        }
+        is_lost
+    }
+}

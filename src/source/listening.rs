@@ -1,0 +1,24 @@
+//! What the sources that listen for connections have in common.
+
+use std::time::Duration;
+
+use super::intake::{Link, Order};
+
+pub const MAX_CONNECTIONS: usize = 256;
+/// For a TLS handshake, for a request's headers, and between requests.
+pub const SLOW_CLIENT: Duration = Duration::from_secs(10);
+/// How often a listener looks whether it is to stop.
+pub const TICK: Duration = Duration::from_millis(200);
+
+/// Runs `serve` until the source is told to stop, and starts it again whenever it fails.
+pub fn run(link: &Link, serve: impl AsyncFn() -> Result<(), String>) {
+    // Under `--once` there is nothing waiting to be read.
+    while !link.once && link.order() == Order::Follow {
+        let runtime = crate::common::runtime().map_err(|error| error.to_string());
+        if let Err(cause) = runtime.and_then(|runtime| runtime.block_on(serve())) {
+            link.set_up(false);
+            link.warn(&cause);
+            std::thread::sleep(TICK);
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Accepts connections, and keeps their number and their memory within bounds.
+
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use tokio::io::AsyncRead;
+use tokio::net::{TcpListener, UnixListener};
+use tokio::task::{JoinHandle, LocalSet, spawn_local};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+use super::Config;
+use super::address::{Address, SocketFile, bind_unix};
+use super::connection::{self, Connections, Slot};
+use crate::source::intake::{Link, Order};
+use crate::source::listening::{SLOW_CLIENT, TICK};
+
+pub enum Bound {
+    Tcp(std::net::TcpListener),
+    Unix(std::os::unix::net::UnixListener, SocketFile),
+}
+
+enum Listener {
+    Tcp(TcpListener, Option<TlsAcceptor>),
+    Unix { listener: UnixListener, _file: SocketFile },
+}
+
+pub fn bind(config: &Config) -> Result<Bound, String> {
+    let bound = match &config.listen {
+        Address::Tcp(address) | Address::Tls(address) => std::net::TcpListener::bind(address)
+            .and_then(|listener| listener.set_nonblocking(true).map(|()| Bound::Tcp(listener))),
+        Address::Unix(path) => bind_unix(path, config.access.unwrap_or_default().mode())
+            .map(|(listener, file)| Bound::Unix(listener, file)),
+    };
+    bound.map_err(|error| format!("cannot listen on {}: {error}; choose another `listen`", config.listen))
+}
+
+pub async fn serve(config: &Config, link: &Arc<Link>) -> Result<(), String> {
+    let tls = config.tls.as_ref().map(|tls| tls.server().map(|tls| TlsAcceptor::from(Arc::new(tls)))).transpose()?;
+    let (listener, address) = listen(bind(config)?, tls, config).map_err(|error| error.to_string())?;
+    tracing::info!(component = link.name, "taking events on {address}");
+    link.set_up(true);
+    LocalSet::new().run_until(accept_until_stopped(listener, link)).await;
+    Ok(())
+}
+
+/// With the address as it turned out, since port 0 stands for any.
+fn listen(bound: Bound, tls: Option<TlsAcceptor>, config: &Config) -> io::Result<(Listener, String)> {
+    Ok(match bound {
+        Bound::Tcp(listener) => {
+            let address = listener.local_addr()?.to_string();
+            (Listener::Tcp(TcpListener::from_std(listener)?, tls), address)
+        }
+        Bound::Unix(listener, _file) => {
+            (Listener::Unix { listener: UnixListener::from_std(listener)?, _file }, config.listen.to_string())
+        }
+    })
+}
+
+async fn accept_until_stopped(listener: Listener, link: &Arc<Link>) {
+    let connections = Rc::new(Connections::new(link.clone()));
+    let mut tasks: Vec<JoinHandle<()>> = Vec::new();
+    loop {
+        link.write_due_gaps();
+        tasks.retain(|task| !task.is_finished());
+        // A sender that has connected may have written, so those that wait to be accepted are read before we stop.
+        let is_stopping = link.order() != Order::Follow;
+        match timeout(if is_stopping { TICK / 20 } else { TICK }, accept(&listener, &connections)).await {
+            Ok(Ok(task)) if !is_stopping || tasks.len() < 2 * connection::MAX_OPEN => tasks.push(task),
+            _ if is_stopping => break,
+            // Most likely we are out of descriptors for the moment.
+            Ok(_) => sleep(TICK).await,
+            Err(_) => {}
+        }
+    }
+    drop(listener);
+    join_all(tasks).await;
+}
+
+async fn accept(listener: &Listener, connections: &Rc<Connections>) -> io::Result<JoinHandle<()>> {
+    Ok(match listener {
+        Listener::Tcp(listener, tls) => {
+            let (stream, peer) = listener.accept().await?;
+            // A peer that vanished would otherwise hold its unfinished line for ever.
+            let _ = socket2::SockRef::from(&stream).set_keepalive(true);
+            let slot = connections.open(peer.to_string());
+            match tls.clone() {
+                None => spawn_local(connection::read(stream, slot)),
+                Some(tls) => spawn_local(read_tls(tls.accept(stream), slot)),
+            }
+        }
+        Listener::Unix { listener, .. } => {
+            let (stream, _) = listener.accept().await?;
+            let peer = stream.peer_cred().map(|peer| format!("uid={} pid={}", peer.uid(), peer.pid().unwrap_or(0)));
+            spawn_local(connection::read(stream, connections.open(peer.unwrap_or_default())))
+        }
+    })
+}
+
+async fn read_tls<S: AsyncRead + Unpin>(handshake: impl Future<Output = io::Result<S>>, slot: Slot) {
+    let handshake = tokio::select! {
+        handshake = timeout(SLOW_CLIENT, handshake) => handshake,
+        () = slot.evicted() => return,
+    };
+    match handshake {
+        Ok(Ok(stream)) => connection::read(stream, slot).await,
+        // A probe that only connects is no fault.
+        Ok(Err(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
+            slot.link().warn(&format!("refused a connection, whose TLS handshake failed: {error}"));
+        }
+        _ => {}
+    }
+}
