@@ -10,8 +10,8 @@ use serde::Deserialize;
 use super::{Kind, Value};
 
 const YEAR_10000: i64 = 253_402_300_800;
-/// As an epoch, a smaller number lies before 1973. It is a duration, a counter or a date like `20260102`.
-const MIN_EPOCH: u64 = 100_000_000;
+/// As an epoch, a smaller number lies before 2000. It is a duration, a counter or a date like `20260102`.
+const MIN_EPOCH: i64 = 946_684_800;
 /// No time is written with more characters than this.
 const MAX_LENGTH: usize = 80;
 
@@ -78,7 +78,7 @@ fn seconds_and_nanos(object: Value) -> Option<Stated> {
     let seconds = object.get("seconds").or_else(|| object.get("epochSecond"))?;
     let nanos = object.get("nanos").or_else(|| object.get("nanoOfSecond"));
     let nanos = nanos.map_or(Some(0), |nanos| nanos.to_text().parse().ok())?;
-    let seconds = seconds.to_text().parse().ok().filter(|seconds| *seconds >= MIN_EPOCH as i64)?;
+    let seconds = seconds.to_text().parse().ok().filter(|seconds| *seconds >= MIN_EPOCH)?;
     let time = Timestamp::new(seconds, nanos).ok()?;
     is_in_range(&time).then_some(Stated::Exact(time))
 }
@@ -115,7 +115,7 @@ fn number(text: &str) -> Option<Stated> {
     if rest.contains(['e', 'E']) {
         return number(&text.parse::<f64>().ok().filter(|real| *real < 1e19)?.to_string());
     }
-    let whole: u64 = whole.parse().ok().filter(|whole| *whole >= MIN_EPOCH)?;
+    let whole: u64 = whole.parse().ok()?;
     let mut billionths: i128 = 0;
     let mut weight = 100_000_000;
     for digit in rest.bytes().skip(1) {
@@ -130,7 +130,7 @@ fn number(text: &str) -> Option<Stated> {
         _ => 1,
     };
     let nanos = i128::from(whole) * nanos_per_unit + billionths * nanos_per_unit / 1_000_000_000;
-    Timestamp::from_nanosecond(nanos).ok().map(Stated::Exact)
+    Timestamp::from_nanosecond(nanos).ok().filter(|time| time.as_second() >= MIN_EPOCH).map(Stated::Exact)
 }
 
 /// ISO 8601, with `T` or a space before the time of day, and a point or a comma before the fraction.
@@ -224,7 +224,17 @@ mod tests {
 
     #[test]
     fn what_would_be_a_guess_is_not_read() {
-        for text in ["yesterday", "12", "0.25", "20260102", "01/02/2026 03:04:05", "2026-01-02 03:04:05 CST", "é"] {
+        for text in [
+            "yesterday",
+            "12",
+            "0.25",
+            "20260102",
+            "202601020304",
+            "250000000",
+            "01/02/2026 03:04:05",
+            "2026-01-02 03:04:05 CST",
+            "é",
+        ] {
             assert_eq!(parse(text), None, "{text}");
         }
     }

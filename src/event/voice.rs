@@ -14,8 +14,10 @@ pub const SEAL: &str = "_seal";
 pub const MARKS: [&str; 8] =
     ["_sanitized", "_redacted", "_truncated", "_omitted", "_invalid", "_kubernetes", "_origin", DEMOTED];
 
-pub fn is_reserved_key(key: &str) -> bool {
-    key == SEAL || MARKS.contains(&key)
+/// A flat key such as `_origin.file` counts too, since a path finds it as it would the nested one.
+fn is_reserved_key(key: &str) -> bool {
+    let first_step = key.split('.').next().unwrap_or(key);
+    key == SEAL || MARKS.contains(&first_step)
 }
 
 /// The event with nothing in it that passes for ours. `None` if there was nothing.
@@ -57,7 +59,7 @@ fn may_be_mark(member: Value) -> bool {
 #[inline]
 fn poses_as_action(value: Value) -> bool {
     value.kind() == Kind::String
-        && matches!(value.second_byte(), b'a' | b'A' | b'\\' | b' ')
+        && matches!(value.second_byte(), b'a' | b'A' | b'\\' | b' ' | 0x80..)
         && value.span().len() > OWN_ACTIONS.len()
         && looks_like_own_action(&value.to_text())
 }
@@ -82,7 +84,7 @@ pub fn rename_marks(doc: &Doc, is_mark: impl Fn(&str) -> bool, edits: &mut Edits
     let marks: Vec<Value> = doc.root().children().filter(|member| is_mark(&member.key())).collect();
     for member in doc.root().children() {
         let key = member.key();
-        if marks.iter().any(|mark| mark.has_key(key.trim_end_matches('_'))) {
+        if marks.iter().any(|mark| mark.key().trim_end_matches('_') == key.trim_end_matches('_')) {
             edits.rename(member, &format!("{key}_"));
         }
     }
@@ -107,6 +109,12 @@ mod tests {
             demoted(r#"{"level":"info","message":{"Action":" AuditFlow.alert"}}"#).unwrap(),
             r#"{"level":"info","message":{"Action":"claimed: AuditFlow.alert"},"_demoted":["message.Action"]}"#
         );
+    }
+
+    #[test]
+    fn a_flat_key_and_an_invisible_character_are_no_disguise() {
+        let event = demoted(r#"{"action":"audit\u200bflow.gap","_kubernetes.namespace":"x"}"#).unwrap();
+        assert!(event.starts_with(r#"{"action":"claimed:audit"#) && event.contains("namespace_\":"), "{event}");
     }
 
     #[test]

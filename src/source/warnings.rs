@@ -16,7 +16,9 @@ use crate::common::lock;
 use crate::metrics;
 
 /// An outsider can make up shapes without end. Past this many of one reason, a new one is told at most once a minute.
-const MAX_SHAPES: usize = 32;
+const MAX_SHAPES: usize = 256;
+/// The same, for those under one top-level key.
+const MAX_SHAPES_OF_FAMILY: usize = 16;
 const OVERFLOW_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Warnings {
@@ -37,20 +39,25 @@ struct NearMisses {
 #[derive(Default)]
 struct Told {
     shapes: HashSet<NearMiss>,
-    last_at: Option<Instant>,
+    last_overflow: Option<Instant>,
 }
 
 impl Told {
-    fn is_news(&mut self, miss: &NearMiss) -> bool {
-        let is_full = self.shapes.len() >= MAX_SHAPES;
-        if self.shapes.contains(miss) || (is_full && self.last_at.is_some_and(|at| at.elapsed() < OVERFLOW_INTERVAL)) {
-            return false;
+    /// What to say about `miss` now, if anything.
+    fn news(&mut self, miss: &NearMiss) -> Option<String> {
+        if self.shapes.contains(miss) {
+            return None;
         }
-        if !is_full {
+        let related = self.shapes.iter().filter(|shape| shape.family == miss.family).count();
+        if self.shapes.len() < MAX_SHAPES && related < MAX_SHAPES_OF_FAMILY {
             self.shapes.insert(miss.clone());
+            return Some(miss.advice.clone());
         }
-        self.last_at = Some(Instant::now());
-        true
+        if self.last_overflow.is_some_and(|at| at.elapsed() < OVERFLOW_INTERVAL) {
+            return None;
+        }
+        self.last_overflow = Some(Instant::now());
+        Some(format!("{}. So many shapes like it have come that only one a minute is told from now on", miss.advice))
     }
 }
 
@@ -74,9 +81,8 @@ impl Warnings {
         let of_reason = &self.near_misses[sighting.miss.reason as usize];
         of_reason.count.inc_by(sighting.count);
         of_reason.last.set(now.as_second());
-        if lock(&of_reason.told).is_news(&sighting.miss) {
-            let message =
-                printable(&format!("{} (first in {place}, at byte {})", sighting.miss.advice, sighting.offset));
+        if let Some(news) = lock(&of_reason.told).news(&sighting.miss) {
+            let message = printable(&format!("{news} (first in {place}, at byte {})", sighting.offset));
             metrics::note_fault(&self.source, &message);
             tracing::warn!(each = true, component = self.source, "{message}");
         }

@@ -123,6 +123,7 @@ fn each_warning_names_an_option_that_keeps_its_line_and_repeats_none_of_it() {
         ("after_text", format!("2026-03-02T09:04:05Z\tINFO\t{secret} went\t{event}")),
         ("after_text", format!("INFO:{secret}:{event}")),
         ("after_text", format!("[2026-03-02] app.INFO: {secret} {event} []")),
+        ("after_text", format!("\x1b[32m2026-03-02 09:04:05\x1b[0m | \x1b[1m{event}\x1b[0m")),
         ("after_text", format!("web-1  | {event}")),
         ("producer", format!(r#"{{"type":"request","request":{{"operation":"read","path":"{secret}"}}}}"#)),
     ] {
@@ -142,6 +143,15 @@ fn each_warning_names_an_option_that_keeps_its_line_and_repeats_none_of_it() {
         let ended = advised.run(&["run", "p.yaml"], format!("{EVENT}\n{line}\n")).expect(0);
         assert!(advised.output().len() == 2 && !ended.stderr.contains("WARN"), "{option}\n{}", ended.stderr);
     }
+}
+
+#[test]
+fn shapes_that_an_outsider_makes_up_drown_no_other_warning() {
+    let key = |n: u8| format!("{}{}", char::from(b'a' + n / 26), char::from(b'a' + n % 26));
+    let made_up: String = (0..200).map(|n| format!("{}\n", json!({"req": {key(n): {"audit": "true"}}}))).collect();
+    let log = Scratch::new().run(&["run"], format!("{made_up}{{\"payload\":{EVENT}}}\n{EVENT}\n")).expect(0).stderr;
+    assert!(log.contains("`actor: payload.actor`") && log.contains("only one a minute"), "{log}");
+    assert_eq!(log.matches("skipped a line").count(), 18, "{log}");
 }
 
 #[test]

@@ -62,7 +62,7 @@ fn kube_apiserver_by_webhook_and_by_log_file() {
         "--etcd-servers http://127.0.0.1:{client} --bind-address 127.0.0.1 --advertise-address 127.0.0.1 --secure-port {port} \
          --endpoint-reconciler-type none --tls-cert-file server.pem --tls-private-key-file server.key \
          --token-auth-file tokens.csv --authorization-mode RBAC --service-cluster-ip-range 10.0.0.0/24 \
-         --service-account-issuer test --service-account-key-file server.key --service-account-signing-key-file server.key \
+         --service-account-issuer test --service-account-key-file server.pem --service-account-signing-key-file server.key \
          --audit-policy-file policy.json --audit-log-path audit.log --audit-webhook-config-file hook.json \
          --audit-webhook-batch-max-wait 1s"
     );

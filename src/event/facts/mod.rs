@@ -17,6 +17,7 @@ use jiff::tz::TimeZone;
 
 pub use super::fact::Fact;
 use super::producer::{KeyPath, Row, TABLE};
+use super::text::is_invisible;
 use super::time::{self, Stated};
 use super::{Doc, Kind, Value, rfc3339};
 pub use outcome::{known_outcome, plain_outcome};
@@ -42,10 +43,10 @@ pub enum OwnTime {
     Missing,
 }
 
-/// Whether `action` could be taken for one of ours, by a receiver that ignores case and blanks.
+/// Whether `action` could be taken for one of ours, by a receiver or a person who ignores case and blanks.
 pub fn looks_like_own_action(action: &str) -> bool {
-    let start = action.trim_start().as_bytes().get(..OWN_ACTIONS.len());
-    start.is_some_and(|start| start.eq_ignore_ascii_case(OWN_ACTIONS.as_bytes()))
+    let mut visible = action.chars().filter(|c| !is_invisible(*c)).skip_while(|c| c.is_whitespace());
+    OWN_ACTIONS.chars().all(|ours| visible.next().is_some_and(|c| c.eq_ignore_ascii_case(&ours)))
 }
 
 impl<'a> Facts<'a> {

@@ -35,6 +35,12 @@ fn the_mark_counts_only_inside_a_loggers_envelope() {
         r#"{"level":"info","message":"{\"audit\":true}"}"#,
         r#"{"message":"m","level_name":"INFO","context":{"input":{"audit":true}},"extra":{"audit":true}}"#,
         r#"{"attributes":{"audit":true},"name":"a product"}"#,
+        r#"{"level":30,"time":1,"message":{"audit":true},"msg":"a form"}"#,
+        r#"{"level":"info","audit":false,"message":{"audit":true}}"#,
+        r#"{"level":"info","timestamp":"x","message":"a form","fields":{"audit":true}}"#,
+        r#"{"level":"info","timestamp":"x","message":"a form","properties":{"audit":true}}"#,
+        r#"{"level":"info","timestamp":"x","message":"a form","channel":"web","context":{"audit":true}}"#,
+        r#"{"level":"info","timestamp":"x","message":"a form","body":"b","attributes":{"audit":true}}"#,
     ] {
         assert!(!is_marked(Doc::parse(event.as_bytes()).unwrap().root()), "{event}");
     }

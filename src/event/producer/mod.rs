@@ -9,6 +9,7 @@ use std::sync::LazyLock;
 pub use key_path::{KeyPath, Scope};
 pub use row::{Lookup, Party, Row, Source, fits_glob};
 
+use super::fact::Fact;
 use super::{Kind, Value};
 
 pub struct Table {
@@ -41,7 +42,7 @@ fn has_own_mark(object: Value) -> bool {
 /// Whether the event has the audit mark, at its top level or where its logger puts an event's fields.
 #[inline]
 pub fn is_marked(root: Value) -> bool {
-    has_own_mark(root) || is_marked_by_logger(root)
+    has_own_mark(root) || (root.get("audit").is_none() && is_marked_by_logger(root))
 }
 
 fn is_marked_by_logger(root: Value) -> bool {
@@ -56,10 +57,20 @@ pub fn recognize(root: &Scope) -> Option<&'static Row> {
     let is_flat = has_own_mark(root.object);
     let fits = |row: &&Row| match row.fields.first() {
         None => row.when.fits(root),
-        Some(_) if is_flat => row.has_mark_in_fields(root) && row.when.fits(root),
+        Some(_) if is_flat => row.has_mark_in_fields(root) && row.when.fits(root) && !says_who_or_what(root),
         Some(fields) => fields.find(root, as_object).is_some() && row.when.fits(root),
     };
     TABLE.rows.iter().find(fits)
+}
+
+/// Whether the object has a plain name for an actor or an action.
+fn says_who_or_what(object: &Scope) -> bool {
+    let actors = TABLE.plain.parties.iter().flat_map(|party| &party.names);
+    let actions = TABLE.plain.facts[Fact::Action as usize].iter().flatten();
+    actors.chain(actions).any(|lookup| match &lookup.source {
+        Source::Paths(paths) => paths.iter().any(|path| path.find(object, Some).is_some()),
+        _ => false,
+    })
 }
 
 pub fn as_object(value: Value<'_>) -> Option<Value<'_>> {

@@ -4,7 +4,7 @@
 //! itself.
 
 use super::context::Context;
-use super::line::{Line, after_prefix, opens_json, scalar_item, unindented};
+use super::line::{Line, after_colour_code, after_prefix, opens_json, scalar_item, unindented};
 use super::marks;
 use super::near_miss::NearMiss;
 use super::output::{MALFORMED, TORN};
@@ -123,6 +123,10 @@ impl Assembler {
             }
             if self.record.is_none() && (first.is_ascii_whitespace() || b"[,]".contains(first)) {
                 rest = without_bom(tail);
+                continue;
+            }
+            if let Some(after) = after_colour_code(rest).filter(|_| self.record.is_none()) {
+                rest = after;
                 continue;
             }
             if self.record.is_none() && *first != b'{' {

@@ -105,3 +105,10 @@ pub(super) fn is_surely_text(start: &[u8]) -> bool {
     let start = unindented(start);
     start.iter().any(|byte| byte.is_ascii() && !b"[, \t\r".contains(byte)) && !opens_json(start)
 }
+
+/// What follows a terminal's colour code, such as the one that a logger ends a coloured line with.
+pub(super) fn after_colour_code(text: &[u8]) -> Option<&[u8]> {
+    let code = text.strip_prefix(b"\x1b[")?;
+    let length = code.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b';').count();
+    code[length..].strip_prefix(b"m")
+}

@@ -2,9 +2,12 @@
 //!
 //! There is no standard. A value is bare, in double quotes with backslash escapes, or in single quotes. A key with no
 //! value is true. Other stray words belong to the bare value before them, as in lograge's `time=2026-01-02 03:04:05`.
+//!
+//! Loggers disagree on whether a single quote is one. If we read it otherwise than its writer meant, an outsider who
+//! types quotes into two fields can forge a third. So a line's dialect is told by what an outsider cannot choose.
 
 use std::borrow::Cow;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::marks;
 use crate::event::text::{quote, repair_utf8, unescape_one};
@@ -14,14 +17,15 @@ use crate::event::{Doc, Kind};
 pub enum Fault {
     /// The line does not start as `key=value` text does.
     NotPairs,
-    /// A quote is never closed, so where its value ends is unknown.
+    /// A quote is never closed, or may not be one, so where its value ends is unknown.
     OpenQuote,
 }
 
 enum Value<'a> {
     Flag,
     Bare(&'a str),
-    Quoted(String),
+    DoubleQuoted(String),
+    SingleQuoted(String),
 }
 
 struct Pair<'a> {
@@ -29,15 +33,24 @@ struct Pair<'a> {
     value: Value<'a>,
 }
 
-/// The line as one JSON object. Of two equal keys the second gets a number, so that it cannot replace the first.
+struct Line<'a> {
+    pairs: Vec<Pair<'a>>,
+    /// It has a bare `level` and then `msg`, as slog and logrus begin every line. They quote each value that needs it,
+    /// and never with single quotes.
+    is_from_go: bool,
+}
+
+/// The line as one JSON object. Of equal keys one keeps its name, and the others get a number.
 pub fn to_json(line: &[u8]) -> Result<String, Fault> {
-    let line = repair_utf8(line);
-    let mut taken = HashSet::new();
+    let text = repair_utf8(line);
+    let line = Line::parse(&text)?;
+    let owners = line.owners_of_keys();
+    let mut taken: HashSet<Cow<str>> = owners.keys().map(|key| Cow::Borrowed(*key)).collect();
     let mut members = Vec::new();
-    for Pair { key, value } in pairs(&line)? {
-        let mut unique = Cow::Borrowed(key);
-        let mut number = members.len();
-        while !taken.insert(unique.clone()) {
+    for (index, Pair { key, value }) in line.pairs.iter().enumerate() {
+        let mut unique = Cow::Borrowed(*key);
+        let mut number = index;
+        while owners[key] != index && !taken.insert(unique.clone()) {
             number += 1;
             unique = format!("{key}_{number}").into();
         }
@@ -54,7 +67,7 @@ pub fn find_marked_pairs(line: &[u8]) -> Option<usize> {
     let text = repair_utf8(line);
     let is_marked = |text: &str| {
         let is_mark = |pair: &Pair| ["audit", "Audit"].contains(&pair.key) && pair.value.is_true();
-        pairs(text).is_ok_and(|pairs| pairs.iter().any(is_mark))
+        Line::parse(text).is_ok_and(|line| line.pairs.iter().any(is_mark))
     };
     if is_marked(&text) {
         return Some(0);
@@ -97,36 +110,87 @@ fn is_flag(word: &str) -> bool {
     key_length(word) == word.len()
 }
 
-fn pairs(line: &str) -> Result<Vec<Pair<'_>>, Fault> {
-    let mut rest = line.trim_ascii();
-    // structlog may put the mark first, and writes true as a bare key.
-    if !starts_pair(rest.strip_prefix("audit ").unwrap_or(rest)) {
-        return Err(Fault::NotPairs);
+impl<'a> Line<'a> {
+    fn parse(text: &'a str) -> Result<Self, Fault> {
+        let mut rest = text.trim_ascii();
+        // structlog may put the mark first, and writes true as a bare key.
+        if !starts_pair(rest.strip_prefix("audit ").unwrap_or(rest)) {
+            return Err(Fault::NotPairs);
+        }
+        let mut line = Self { pairs: Vec::new(), is_from_go: false };
+        let mut has_bare_level = false;
+        while !rest.is_empty() {
+            let (pair, after) = next_pair(rest, line.is_from_go)?;
+            has_bare_level |= pair.key == "level" && pair.value.is_bare_text();
+            line.is_from_go |= has_bare_level && pair.key == "msg" && !matches!(pair.value, Value::SingleQuoted(_));
+            line.pairs.push(pair);
+            rest = after.trim_ascii_start();
+        }
+        if line.has_doubtful_quote() { Err(Fault::OpenQuote) } else { Ok(line) }
     }
-    let mut pairs = Vec::new();
-    while !rest.is_empty() {
-        let (pair, after) = if starts_pair(rest) {
-            let (key, after) = rest.split_at(key_length(rest));
-            let (value, after) = value(&after[1..])?;
-            (Pair { key, value }, after)
-        } else {
-            let (word, after) = rest.split_at(word_length(rest));
-            let stray = Pair { key: "text", value: Value::Bare(word) };
-            (if is_flag(word) { Pair { key: word, value: Value::Flag } } else { stray }, after)
+
+    /// Whether single quotes hide the start of a double-quoted value, in a line that Python's `repr` did not write.
+    fn has_doubtful_quote(&self) -> bool {
+        let hides_opening = |pair: &Pair| match &pair.value {
+            Value::SingleQuoted(text) => text.contains("=\""),
+            _ => false,
         };
-        pairs.push(pair);
-        rest = after.trim_ascii_start();
+        self.pairs.iter().any(hides_opening) && !self.is_from_lograge() && !self.is_from_repr()
     }
-    Ok(pairs)
+
+    /// lograge quotes nothing but an exception's message, and that with single quotes.
+    fn is_from_lograge(&self) -> bool {
+        self.pairs.iter().map(|pair| pair.key).take(2).eq(["method", "path"])
+    }
+
+    /// `repr` leaves no text bare, and takes double quotes only for text that has a single one.
+    fn is_from_repr(&self) -> bool {
+        self.pairs.iter().all(|pair| match &pair.value {
+            Value::DoubleQuoted(text) => text.contains('\''),
+            other => !other.is_bare_text(),
+        })
+    }
+
+    /// For each key, the pair that keeps its name. That is the first, so that unquoted text cannot replace a field.
+    /// In Go's lines it is the last, as in their JSON form, where a call's fields override the logger's defaults.
+    fn owners_of_keys(&self) -> HashMap<&'a str, usize> {
+        let mut owners = HashMap::new();
+        for (index, pair) in self.pairs.iter().enumerate() {
+            let overrides = self.is_from_go && !["time", "level", "msg"].contains(&pair.key);
+            if overrides || !owners.contains_key(pair.key) {
+                owners.insert(pair.key, index);
+            }
+        }
+        owners
+    }
+}
+
+/// The pair or stray word that `text` starts with, and what follows it.
+fn next_pair(text: &str, is_from_go: bool) -> Result<(Pair<'_>, &str), Fault> {
+    if starts_pair(text) {
+        let (key, after) = text.split_at(key_length(text));
+        let (value, after) = value(&after[1..], is_from_go)?;
+        return Ok((Pair { key, value }, after));
+    }
+    let (word, after) = text.split_at(word_length(text));
+    let stray = Pair { key: "text", value: Value::Bare(word) };
+    Ok((if is_flag(word) { Pair { key: word, value: Value::Flag } } else { stray }, after))
 }
 
 /// The value that `text` starts with, and what follows it.
-fn value(text: &str) -> Result<(Value<'_>, &str), Fault> {
-    match text.as_bytes().first() {
-        Some(b'"') => return quoted(text, '"').ok_or(Fault::OpenQuote),
-        // Go's loggers leave an apostrophe bare, so one that is never closed opens nothing.
-        Some(b'\'') if let Some(found) = quoted(text, '\'') => return Ok(found),
-        _ => {}
+fn value(text: &str, is_from_go: bool) -> Result<(Value<'_>, &str), Fault> {
+    let (word, after_word) = text.split_at(word_length(text));
+    if text.starts_with('"') {
+        return quoted(text, '"').map(|(text, after)| (Value::DoubleQuoted(text), after)).ok_or(Fault::OpenQuote);
+    }
+    if is_from_go || ["true", "True"].contains(&word) {
+        return Ok((Value::Bare(word), after_word));
+    }
+    // An apostrophe that is never closed opens nothing.
+    if text.starts_with('\'')
+        && let Some((text, after)) = quoted(text, '\'')
+    {
+        return Ok((Value::SingleQuoted(text), after));
     }
     let mut length = bare_length(text);
     loop {
@@ -164,7 +228,7 @@ fn bare_length(text: &str) -> usize {
 }
 
 /// `None` if the quote is not closed. A single quote closes only at the end of a word, since lograge escapes nothing.
-fn quoted(text: &str, quote: char) -> Option<(Value<'_>, &str)> {
+fn quoted(text: &str, quote: char) -> Option<(String, &str)> {
     let mut value = String::new();
     let mut rest = &text[1..];
     loop {
@@ -173,7 +237,7 @@ fn quoted(text: &str, quote: char) -> Option<(Value<'_>, &str)> {
         rest = &rest[stop..];
         if let Some(after) = rest.strip_prefix(quote) {
             if quote == '"' || word_length(after) == 0 {
-                return Some((Value::Quoted(value), after));
+                return Some((value, after));
             }
             value.push(quote);
             rest = after;
@@ -203,6 +267,12 @@ fn escape(text: &str) -> (char, usize) {
 }
 
 impl Value<'_> {
+    /// A plain word, unlike a number, a constant or a printed object.
+    fn is_bare_text(&self) -> bool {
+        let Self::Bare(text) = self else { return false };
+        text.starts_with(char::is_alphabetic) && !text.contains('(') && !["True", "False", "None"].contains(text)
+    }
+
     fn is_true(&self) -> bool {
         matches!(self.to_json().as_str(), "true" | "\"true\"")
     }
@@ -220,7 +290,7 @@ impl Value<'_> {
             Self::Bare("<nil>" | "None" | "null") => "null".into(),
             Self::Bare(text) if is_number(text) => (*text).into(),
             Self::Bare(text) => quote(text),
-            Self::Quoted(text) => quote(text),
+            Self::DoubleQuoted(text) | Self::SingleQuoted(text) => quote(text),
         }
     }
 }
@@ -249,5 +319,34 @@ mod tests {
         }
         assert_eq!(to_json(b"login failed for x audit=true"), Err(Fault::NotPairs));
         assert_eq!(to_json(br#"audit=true password="abc"#), Err(Fault::OpenQuote));
+    }
+
+    #[test]
+    fn quotes_and_brackets_that_an_outsider_types_forge_and_hide_nothing() {
+        for (line, json) in [
+            (
+                r#"level=INFO msg=m a=' b="x' audit=true z=y""#,
+                r#"{"level":"INFO","msg":"m","a":"'","b":"x' audit=true z=y"}"#,
+            ),
+            (
+                "level=INFO msg=m a={[ b='c audit=true d=e' f=]}",
+                r#"{"level":"INFO","msg":"m","a":"{[","b":"'c","audit":true,"d":"e'","f":"]}"}"#,
+            ),
+            (
+                r#"level='info' msg="it's" q='x audit=true a="b'"#,
+                r#"{"level":"info","msg":"it's","q":"x audit=true a=\"b"}"#,
+            ),
+        ] {
+            assert_eq!(to_json(line.as_bytes()).as_deref(), Ok(json));
+        }
+        assert_eq!(to_json(br#"a=' b="x' audit=true z='" event=search"#), Err(Fault::OpenQuote));
+    }
+
+    #[test]
+    fn in_gos_lines_a_calls_field_overrides_the_loggers_default() {
+        assert_eq!(
+            to_json(b"time=1 level=INFO msg=m actor=system actor=alice time=2s").unwrap(),
+            r#"{"time":1,"level":"INFO","msg":"m","actor_4":"system","actor":"alice","time_6":"2s"}"#
+        );
     }
 }

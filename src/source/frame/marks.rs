@@ -38,7 +38,9 @@ pub fn is_mark_key(key: &str) -> bool {
         return false;
     }
     let name = key.rsplit('.').next().unwrap_or(key).replace(['_', '-', '@'], "").to_ascii_lowercase();
-    matches!(name.as_str(), "audit" | "isaudit" | "auditevent" | "isauditevent" | "auditlog")
+    // logfmt gives a number to a key that a line repeats.
+    let name = name.trim_end_matches(|c: char| c.is_ascii_digit());
+    matches!(name, "audit" | "isaudit" | "auditevent" | "isauditevent" | "auditlog")
 }
 
 /// If `value` means true, how a condition would ask for it.

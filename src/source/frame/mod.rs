@@ -235,6 +235,6 @@ fn report_other_format(start: &[u8], out: &mut Output) {
     let is_zstd = Compression::detect(start) == Some(Compression::Zstd);
     if let Some(format) = binary::file_format(start).or(is_zstd.then_some("zstd")) {
         let advice = format!("skipped input in the {format} format; unpack it first, or `exclude` it if it is a copy");
-        out.note_near_miss(NearMiss { reason: near_miss::Reason::Undecodable, advice }, 0, start.len() as u64);
+        out.note_near_miss(NearMiss::new(near_miss::Reason::Undecodable, advice), 0, start.len() as u64);
     }
 }

@@ -46,19 +46,26 @@ pub struct NearMiss {
     pub reason: Reason,
     /// What was skipped, and what to do about it.
     pub advice: String,
+    /// The top-level key that the mark is under, if any. Shapes are limited for each, so that an outsider who makes
+    /// up keys under `req` cannot drown the warning about another place.
+    pub family: String,
 }
 
 const FORGERY: &str = "but only if outsiders cannot choose that text, since they could then forge events";
 
 impl NearMiss {
+    pub fn new(reason: Reason, advice: String) -> Self {
+        Self { reason, advice, family: String::new() }
+    }
+
     pub fn undecodable(what: &str) -> Self {
-        Self { reason: Reason::Undecodable, advice: format!("skipped {what}; send events as JSON") }
+        Self::new(Reason::Undecodable, format!("skipped {what}; send events as JSON"))
     }
 
     pub(super) fn unreadable_text() -> Self {
         let advice = "skipped a line that has the audit mark in text that is neither JSON nor `key=value`, or in JSON \
                       that is broken; no option reads it, so have the app log each event as JSON on a line of its own";
-        Self { reason: Reason::Text, advice: advice.into() }
+        Self::new(Reason::Text, advice.into())
     }
 }
 
@@ -124,27 +131,27 @@ pub(super) fn report_text(text: &[u8], cx: &mut Context) -> bool {
     let Some(shape) = TextShape::of(text, cx.rules) else { return false };
     let options = shape.options().unwrap_or_default();
     let miss = match shape {
-        TextShape::Wrapped(_) => NearMiss {
-            reason: Reason::AfterText,
-            advice: format!(
+        TextShape::Wrapped(_) => NearMiss::new(
+            Reason::AfterText,
+            format!(
                 "skipped an audit object behind a container log's prefix, in a stream that is read as having none; \
                  to read such lines, set `{options}`"
             ),
-        },
-        TextShape::AfterText { .. } => NearMiss {
-            reason: Reason::AfterText,
-            advice: format!(
+        ),
+        TextShape::AfterText { .. } => NearMiss::new(
+            Reason::AfterText,
+            format!(
                 "skipped an audit object that comes after other text on its line; to read such lines, set \
                  `{options}`, {FORGERY}"
             ),
-        },
-        TextShape::KeyValue { .. } => NearMiss {
-            reason: Reason::KeyValue,
-            advice: format!(
+        ),
+        TextShape::KeyValue { .. } => NearMiss::new(
+            Reason::KeyValue,
+            format!(
                 "skipped a `key=value` line with the audit mark; to read such lines, set `{options}`, but only if the \
                  logger quotes what outsiders can type, since they could otherwise forge events"
             ),
-        },
+        ),
         TextShape::Other => NearMiss::unreadable_text(),
     };
     cx.miss(miss, text.len());
@@ -196,7 +203,7 @@ fn miss_at(value: Value, rules: &Rules) -> Option<NearMiss> {
     };
     let advice =
         format!("skipped a line with the audit mark inside the text of `{}`; {fix}. {}", at.path, at.silence());
-    Some(NearMiss { reason: Reason::OtherPath, advice })
+    Some(at.near_miss(advice))
 }
 
 /// `wanted` is what a condition on `value` must ask for.
@@ -208,9 +215,16 @@ fn mark_elsewhere(value: Value, wanted: &str, rules: &Rules) -> NearMiss {
         _ if rules.is_default_keep => format!("set `keep: {{any: [{{$audit: true}}, {condition}]}}`"),
         _ => format!("add `{condition}` to `keep`, under `any`"),
     };
-    let advice =
-        format!("skipped a line with the audit mark at `{}`; to keep such lines, {fix}. {}", at.path, at.silence());
-    NearMiss { reason: Reason::OtherPath, advice }
+    let facts = match at.path.strip_suffix(".audit").filter(|place| !place.contains('*')) {
+        Some(place) => format!(", and name their facts under `facts`, like `actor: {place}.actor`"),
+        None => String::new(),
+    };
+    let advice = format!(
+        "skipped a line with the audit mark at `{}`; to keep such lines, {fix}{facts}. {}",
+        at.path,
+        at.silence()
+    );
+    at.near_miss(advice)
 }
 
 /// Looks at a line that has no mark.
@@ -225,7 +239,7 @@ pub(super) fn report_producer(doc: &Doc, cx: &mut Context) {
     let Some(row) = producer else { return };
     cx.out.sampler.note_hit();
     let advice = format!("skipped an event from {}, whose events have no audit mark; set `keep: all`", row.name);
-    cx.miss(NearMiss { reason: Reason::Producer, advice }, doc.text().len());
+    cx.miss(NearMiss::new(Reason::Producer, advice), doc.text().len());
 }
 
 /// A path that matches a value, with a wildcard for each index and for each key that may be data.
@@ -252,6 +266,11 @@ impl Outline {
             steps.splice(1..steps.len() - 1, [".**".to_owned()]);
         }
         Self { path: steps.concat().trim_start_matches('.').to_owned() }
+    }
+
+    fn near_miss(&self, advice: String) -> NearMiss {
+        let family = self.path.split(['.', '[']).next().unwrap_or_default().to_owned();
+        NearMiss { reason: Reason::OtherPath, advice, family }
     }
 
     fn silence(&self) -> String {

@@ -70,7 +70,9 @@ pub struct Sighting {
 impl Output {
     pub fn note_near_miss(&mut self, miss: NearMiss, offset: u64, bytes: u64) {
         let is_full = self.near_misses.len() >= MAX_SIGHTINGS;
-        let is_alike = |other: &NearMiss| *other == miss || (is_full && other.reason == miss.reason);
+        let is_overfull = self.near_misses.len() >= 2 * MAX_SIGHTINGS;
+        let is_related = |other: &NearMiss| other.reason == miss.reason && (is_overfull || other.family == miss.family);
+        let is_alike = |other: &NearMiss| *other == miss || (is_full && is_related(other));
         match self.near_misses.iter_mut().find(|sighting| is_alike(&sighting.miss)) {
             Some(sighting) => {
                 sighting.count += 1;

@@ -1,5 +1,7 @@
 //! `prefix`: the text that a process manager or a console logger puts before an event.
 
+use std::sync::LazyLock;
+
 use memchr::memchr_iter;
 use regex::bytes::Regex;
 use schemars::JsonSchema;
@@ -45,6 +47,20 @@ pub(super) fn find_object(text: &[u8]) -> Option<usize> {
 
 /// A regex that matches `prefix` and others of its shape. It keeps only blanks and separators, never the words.
 pub(super) fn suggest(prefix: &[u8]) -> String {
+    // The event may have no time of its own.
+    const TIMES: [&str; 4] =
+        [r"\[(?<time>[^\]]+)\]\s+", r"(?<time>\S+ \S+ [+-]\S+)\s+", r"(?<time>\S+ \S+)\s+", r"(?<time>\S+)\s+"];
+    static LEADING_TIMES: LazyLock<Vec<Prefix>> =
+        LazyLock::new(|| TIMES.iter().filter_map(|pattern| (*pattern).to_owned().try_into().ok()).collect());
+    for (pattern, leading) in TIMES.iter().zip(LEADING_TIMES.iter()) {
+        if let Some(rest) = leading.time(prefix).and_then(|_| leading.strip(prefix)) {
+            return format!("{pattern}{}", if rest.is_empty() { String::new() } else { shape_of(rest) });
+        }
+    }
+    shape_of(prefix)
+}
+
+fn shape_of(prefix: &[u8]) -> String {
     const SEPARATORS: [(&[u8], &str); 6] =
         [(b"|", r"\|"), (b"-", "-"), (b"--", "--"), (b":", ":"), (b">", ">"), (b"=>", "=>")];
     const MAX_PARTS: usize = 16;
@@ -82,7 +98,8 @@ mod tests {
     fn a_suggestion_takes_its_prefix_off_and_repeats_none_of_it() {
         for (prefix, wanted) in [
             ("0|api  | ", r"\S+\s+\|\s+"),
-            ("2026-03-02T09:04:05Z\tINFO\tmain.go:21\ta user went\t", r"(?:[^\t]*\t){4}"),
+            ("2026-03-02T09:04:05Z\tINFO\tmain.go:21\ta user went\t", r"(?<time>\S+)\s+(?:[^\t]*\t){3}"),
+            ("[2026-03-02 09:04:05] app.INFO: ", r"\[(?<time>[^\]]+)\]\s+\S+\s+"),
             ("I, [2026-03-02T09:04:05 #7]  INFO -- : [f00] ", r"(?:\S+\s+){4}--\s+:\s+\S+\s+"),
             ("INFO:audit:", "[^{]*"),
             ("  {app} event=", r"(?:[^{]*\{){1}[^{]*"),

@@ -96,6 +96,8 @@ proptest! {
         after_other_lines in any::<bool>(),
         chunk in select(&[7, 100, 1000, usize::MAX][..]),
     ) {
+        // With `unwrap`, a runtime's wrapper is looked for inside the envelope, so these pieces are never joined.
+        prop_assume!(!(options == 2 && matches!(wrapper, 1 | 2)));
         let other = if after_other_lines { wrap("{\"msg\":\"started\"}", wrapper, 0) } else { String::new() };
         let input = other + &line.lines().map(|line| wrap(line, wrapper, cut)).collect::<String>();
         let rules = Arc::new(rules(options));

@@ -263,7 +263,7 @@ impl Call<'_> {
 
 fn undecodable(refusal: Refusal) -> NearMiss {
     let advice = format!("refused a request for good, so whatever events it held are lost; {}", refusal.message());
-    NearMiss { reason: Reason::Undecodable, advice }
+    NearMiss::new(Reason::Undecodable, advice)
 }
 
 /// Puts a bundle's events in the journal as they come. If it then fails, the sender repeats those too.
