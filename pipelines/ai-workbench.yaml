@@ -9,7 +9,7 @@ sources:
 stages:
   clean: {type: sanitize, inputs: [app]}
   scrub: {type: redact, inputs: [clean]}
-  # Only these details are meant for the trail, whatever a later release adds.
+  # Of the app's `details`, only these are meant for the trail, whatever a later release adds there.
   trim:
     type: fields
     inputs: [scrub]

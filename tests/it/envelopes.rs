@@ -30,6 +30,46 @@ fn unwrap_gives_every_match_in_any_layout() {
 }
 
 #[test]
+fn each_item_under_a_wildcard_is_an_envelope_of_its_own() {
+    let parsed = json!({"audit": true, "n": 2, "message": "user deleted"});
+    let items = json!({"e": [event(0), {"message": event(1).to_string()}, parsed, {"message": "noise"}, event(3)]});
+    assert_eq!(through("unwrap: 'e[*].message'", items.to_string()), [event(0), event(1), parsed, event(3)]);
+}
+
+#[test]
+fn envelopes_may_be_the_lines_of_a_container_log() {
+    let envelope = json!({"log": event(1).to_string()}).to_string();
+    let (head, tail) = envelope.split_at(14);
+    let lines = [format!("F {}", event(0)), format!("P {head}"), format!("F {tail}")];
+    let input: String = lines.iter().map(|line| format!("2026-03-02T09:04:05.000000001Z stdout {line}\n")).collect();
+    for framing in ["auto", "cri"] {
+        assert_eq!(through(&format!("unwrap: log, framing: {framing}"), &input), [event(0), event(1)]);
+    }
+}
+
+#[test]
+fn a_damaged_bundle_keeps_its_whole_events_and_has_a_gap() {
+    let whole = cloudtrail(0..3).to_string();
+    let last = whole.rfind("{\"eventName").unwrap();
+    for damaged in [&whole[..last], &whole[..last - 1], &whole[..last + 20], &format!("{}\"text\"]}}", &whole[..last])]
+    {
+        let output = through("keep: all", damaged);
+        assert_eq!((numbers(&output), gaps(&output).len()), (vec![0, 1], 1), "{damaged}");
+    }
+}
+
+#[test]
+fn otlp_gives_a_marked_body_whatever_keep_says_and_bytes_as_text() {
+    let user = json!({"key": "user.id", "value": {"stringValue": "al"}});
+    // This is `event(0)` in base64.
+    let record = json!({"body": {"bytesValue": "eyJhdWRpdCI6dHJ1ZSwibiI6MH0="}, "attributes": [user]});
+    let request = json!({"resourceLogs": [{"scopeLogs": [{"logRecords": [record]}]}]});
+    for keep in ["", "keep: all"] {
+        assert_eq!(through(keep, request.to_string()), [event(0)], "{keep}");
+    }
+}
+
+#[test]
 fn an_event_that_the_shipper_has_parsed_is_kept_and_its_message_is_not_read() {
     let typed = json!({"audit": true, "actor": "root"}).to_string();
     let parsed = [

@@ -24,6 +24,34 @@ fn data_dir_format_1() {
     );
 }
 
+/// The fixture was written by a run that read event 0 from a CRI line, which dates it, while its sink `hook` was down.
+/// It was killed with the gap for one unread line written, and that for two more still waiting.
+#[test]
+fn data_dir_format_2() {
+    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    scratch.copy_folder(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/data-2"), "data");
+    scratch.pipeline("{type: stdin}", &[&receiver.sink("format: ecs")], "");
+    scratch.run(&["run", "p.yaml"], "").expect(0);
+    let sent = receiver.accepted();
+    let original = |event: &Value| parse(event["event"]["original"].as_str().unwrap()).remove(0);
+    let events: Vec<_> = sent.iter().map(original).collect();
+    assert_eq!((numbers(&events), &sent[0]["@timestamp"]), (vec![0], &json!("2026-03-02T09:04:05.000Z")));
+    assert_eq!(gaps(&events).iter().map(|gap| &gap["after_text"]).collect::<Vec<_>>(), [1, 2]);
+}
+
+/// In both fixtures a closed segment has an event whose time its own release did not read from the event's text: an
+/// older release could not, and a newer one had it from a CRI line and put it in the seal.
+#[test]
+fn a_search_by_time_finds_what_each_release_sealed() {
+    for name in ["archive-1-old-times", "archive-1-source-times"] {
+        let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats").join(name);
+        let (fixture, scratch) = (fixture.to_str().unwrap(), Scratch::new());
+        scratch.run(&["verify", fixture, "--key", &format!("{fixture}.pub")], "").expect(0);
+        let found = scratch.run(&["search", fixture, "--json", "--since", "2026-03-02", "--until", "2026-03-03"], "");
+        assert_eq!(numbers(&parse(&found.expect(0).stdout)), [0], "{name}");
+    }
+}
+
 /// The fixture has events 0 to 11 in channel `a`, whose first segment was purged and whose second is closed, and
 /// event 12 in `b`. Its private key was thrown away.
 #[test]

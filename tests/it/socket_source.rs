@@ -1,4 +1,4 @@
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
@@ -40,7 +40,7 @@ fn idle_clients_and_endless_lines_do_not_cost_a_producer_its_connection() {
     producer.write_all(events(0..1).as_bytes()).unwrap();
     scratch.wait_for_output(1);
     let mut idle: Vec<_> = (0..300).map(|_| TcpStream::connect(&address).unwrap()).collect();
-    assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
+    assert_eq!(idle[0].read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
     let endless = format!("{{\"a\":\"{}", "x".repeat(7 << 20));
     for hog in idle.iter_mut().rev().take(10) {
         let _ = hog.write_all(endless.as_bytes());
@@ -48,6 +48,37 @@ fn idle_clients_and_endless_lines_do_not_cost_a_producer_its_connection() {
     wait_until("a hog is closed", || !gaps(&scratch.output()).is_empty());
     producer.write_all(events(1..2).as_bytes()).unwrap();
     wait_until("the producer is heard", || numbers(&scratch.output()) == [0, 1]);
+}
+
+#[test]
+fn a_senders_first_write_after_we_have_gone_fails() {
+    for is_killed in [false, true] {
+        let (scratch, process, address) = listen("listen: 'tcp://127.0.0.1:0'");
+        let mut sender = TcpStream::connect(&address).unwrap();
+        sender.write_all(events(0..1).as_bytes()).unwrap();
+        scratch.wait_for_output(1);
+        if is_killed {
+            drop(process);
+        } else {
+            process.terminate().expect(0);
+        }
+        assert!(sender.write_all(events(1..2).as_bytes()).is_err());
+    }
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn a_tls_sender_that_never_reads_loses_nothing_when_it_closes() {
+    let (scratch, _process, address) = listen("listen: 'tls://127.0.0.1:0', tls: {cert: server.pem, key: server.key}");
+    let program = "import socket, ssl, sys
+context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+context.load_verify_locations('ca.pem')
+with context.wrap_socket(socket.create_connection(sys.argv[1].split(':')), server_hostname='localhost') as stream:
+    stream.sendall(open('lines', 'rb').read())";
+    scratch.write("lines", events(0..20_000));
+    scratch.spawn(&mut scratch.command("python3", &["-c", program, &address])).finish().expect(0);
+    scratch.wait_for_output(20_000);
+    scratch.assert_output(0..20_000);
 }
 
 #[test]

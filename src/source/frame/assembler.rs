@@ -52,7 +52,7 @@ impl Assembler {
             line.is_text = !self.scan(content, &mut line, cx);
         } else if !is_whole {
             self.long_text.get_or_insert_default().extend(content, cx);
-        } else if !content.trim_ascii().is_empty() {
+        } else if !text.trim_ascii().is_empty() {
             self.withheld |= text::whole_line(text, content.trim_ascii_end(), cx);
         }
         if let Some(long_text) = self.long_text.take_if(|_| ends_line) {
@@ -133,7 +133,9 @@ impl Assembler {
                 let Some(length) = scalar_item(rest).filter(|_| text.starts_with(b"[") || line.is_in_bundle) else {
                     return rest.to_vec();
                 };
-                if marks::is_in_text(&rest[..length]) && cx.rules.watches_marks {
+                if line.is_in_bundle {
+                    cx.miss(NearMiss::not_a_record(), length);
+                } else if marks::is_in_text(&rest[..length]) && cx.rules.watches_marks {
                     cx.miss(NearMiss::unreadable_text(), length);
                 }
                 rest = &rest[length..];
@@ -216,6 +218,15 @@ impl Assembler {
     }
 
     fn abandon(&mut self, cx: &mut Context) {
+        let Some(start) = self.record.as_ref().map(|record| record.start) else { return };
+        // The whole events of a torn bundle are kept. If it tore between two, nothing else tells of the rest.
+        self.split_open_bundle(cx);
+        if self.record.is_none() {
+            cx.out.unparsed += 1;
+            if self.withheld {
+                cx.lose(TORN, start, 0);
+            }
+        }
         if let Some(mut record) = self.record.take() {
             record.fault.get_or_insert(TORN);
             self.withheld |= record.conclude(cx);

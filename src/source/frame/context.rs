@@ -1,6 +1,6 @@
 //! What the parts of framing share while they work on one line, and the last step that every object takes.
 
-use super::near_miss::{self, NearMiss};
+use super::near_miss::{self, NearMiss, Reason};
 use super::output::{Envelope, Item, Output, Place};
 use super::rules::Rules;
 use super::stream::Stream;
@@ -81,7 +81,11 @@ impl<'a> Context<'a> {
         let events = producer::bundled_events(root)?;
         let mut inside = self.within(Envelope { depth: self.envelope.depth + 1, ..self.envelope.clone() });
         for event in events.children() {
-            inside.offer(Doc::trusted(event.raw().to_owned()));
+            if event.kind() == Kind::Object {
+                inside.offer(Doc::trusted(event.raw().to_owned()));
+            } else {
+                inside.miss(NearMiss::not_a_record(), event.raw().len());
+            }
         }
         Some(self.out.items.len() > before)
     }
@@ -115,7 +119,11 @@ impl<'a> Context<'a> {
         self.push(Item::Loss { reason, offset, bytes });
     }
 
-    pub fn miss(&mut self, miss: NearMiss, bytes: usize) {
+    pub fn miss(&mut self, mut miss: NearMiss, bytes: usize) {
+        // This text was sent to us as an event, so skipping it is a loss.
+        if miss.reason == Reason::Text && self.rules.expects_only_json && self.envelope.depth == 0 {
+            miss.reason = Reason::Undecodable;
+        }
         self.out.note_near_miss(miss, self.place.line, bytes as u64);
     }
 

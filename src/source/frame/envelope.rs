@@ -1,5 +1,7 @@
 //! Opens a shipper's envelope: the one that `unwrap` names, or an OpenTelemetry log record.
 
+use std::ops::Range;
+
 use super::context::Context;
 use super::near_miss;
 use super::output::{Envelope, Pod};
@@ -14,12 +16,50 @@ pub(super) fn unwrap(envelope: Doc, inner: &mut Stream, cx: &mut Context) -> boo
     // `unwrap: records` means the same as `unwrap: records[*]`.
     let items = |value| if Value::kind(value) == Kind::Array { Value::children(value).collect() } else { vec![value] };
     let contents: Vec<_> = matches.flat_map(items).filter(|value| is_line_or_object(*value)).collect();
-    let positions: Vec<_> = contents.into_iter().map(Value::position).collect();
-    if positions.is_empty() {
-        let mut cx = cx.within(describe(envelope.root(), cx, 0));
-        return cx.offer(envelope);
+    let mut positions: Vec<_> = contents.into_iter().map(Value::position).collect();
+    positions.sort_unstable();
+    let has_wildcard = cx.rules.unwrap.as_ref().is_some_and(path::Path::has_wildcard);
+    let mut small_envelopes = Vec::new();
+    if has_wildcard {
+        items_around(envelope.root(), &positions, &mut small_envelopes);
     }
-    open(envelope, &positions, false, inner, cx)
+    if small_envelopes.is_empty() {
+        return open_or_offer(envelope, &positions, inner, cx);
+    }
+    let mut cx = cx.within(describe(envelope.root(), cx, 1));
+    let mut is_taken = false;
+    for item in small_envelopes {
+        let inside: Vec<_> = within(item, &positions).iter().map(|position| position - item.position()).collect();
+        is_taken |= open_or_offer(Doc::trusted(item.raw().to_owned()), &inside, inner, &mut cx);
+    }
+    is_taken
+}
+
+/// For a path like `events[*].message`: every item of each array that has a match below an item. An item with no match
+/// may be an event that the shipper has parsed.
+fn items_around<'a>(value: Value<'a>, positions: &[usize], items: &mut Vec<Value<'a>>) {
+    let is_above_match = |child: &Value| within(*child, positions).first().is_some_and(|at| *at != child.position());
+    for child in value.children().filter(is_above_match) {
+        let found_before = items.len();
+        items_around(child, positions, items);
+        if items.len() == found_before && value.kind() == Kind::Array {
+            let is_left = |item: &Value| item.position() >= child.position() || within(*item, positions).is_empty();
+            return items.extend(value.children().filter(is_left));
+        }
+    }
+}
+
+/// Those of the ascending `positions` that are `value` or lie in it.
+fn within<'p>(value: Value, positions: &'p [usize]) -> &'p [usize] {
+    let Range { start, end } = value.positions();
+    &positions[positions.partition_point(|at| *at < start)..positions.partition_point(|at| *at < end)]
+}
+
+fn open_or_offer(envelope: Doc, positions: &[usize], inner: &mut Stream, cx: &mut Context) -> bool {
+    if positions.is_empty() {
+        return cx.within(describe(envelope.root(), cx, 0)).offer(envelope);
+    }
+    open(envelope, positions, false, inner, cx)
 }
 
 fn is_line_or_object(value: Value) -> bool {
@@ -31,7 +71,7 @@ fn is_line_or_object(value: Value) -> bool {
 pub(super) fn open(envelope: Doc, positions: &[usize], is_record: bool, inner: &mut Stream, cx: &mut Context) -> bool {
     let root = envelope.root();
     let matches_keep = cx.rules.keep.matches(root);
-    if matches_keep && is_parsed_event(&envelope, positions, cx) {
+    if matches_keep && is_parsed_event(&envelope, positions, is_record, cx) {
         cx.within(describe(root, cx, u8::from(is_record))).keep(envelope);
         return true;
     }
@@ -55,7 +95,7 @@ pub(super) fn open(envelope: Doc, positions: &[usize], is_record: bool, inner: &
 
 /// Whether the shipper has parsed the app's line into the envelope itself. What `unwrap` names is then the event's own
 /// message, which an outsider may have typed. The exception is a shipper that keeps the line beside its parsed fields.
-fn is_parsed_event(envelope: &Doc, positions: &[usize], cx: &Context) -> bool {
+fn is_parsed_event(envelope: &Doc, positions: &[usize], is_record: bool, cx: &Context) -> bool {
     let who_and_what = |root: Value| {
         let facts = Facts::of(root);
         [Fact::Actor, Fact::Action].map(|fact| facts.get(fact).map(String::from))
@@ -66,6 +106,10 @@ fn is_parsed_event(envelope: &Doc, positions: &[usize], cx: &Context) -> bool {
     }
     let [position] = positions else { return true };
     let Ok(content) = Doc::parse(envelope.at(*position).to_text().as_bytes()) else { return true };
+    // An SDK adds attributes such as `user.id` to every record, and only the mark says which part is the event.
+    if is_record && producer::is_marked(content.root()) && !producer::is_marked(envelope.root()) {
+        return false;
+    }
     !cx.rules.keep.matches(content.root()) || who_and_what(content.root()) != stated
 }
 

@@ -37,7 +37,7 @@ pub(super) fn simple_line(line: &[u8], raw: &[u8], candidate: bool, cx: &mut Con
         }
     } else if opens_json(text) {
         return false;
-    } else if candidate && !text.is_empty() && !cx.rules.is_reading {
+    } else if candidate && !line.trim_ascii().is_empty() && !cx.rules.is_reading {
         text::whole_line(line, text, cx)
     } else {
         cx.out.unparsed += u64::from(!text.is_empty() && cx.rules.framing != Framing::Logfmt);

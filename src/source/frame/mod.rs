@@ -48,6 +48,8 @@ pub use wrapper::{Framing, Wrapper};
 const HOLE: usize = 32;
 /// Room for a wrapper around an event of the largest size.
 const WRAPPER_ROOM: usize = 1024;
+/// Docker's line can be opened only whole. It holds up to 16 KiB, and an escape takes up to six bytes.
+const MAX_DOCKER_PIECE: usize = 6 * (16 << 10);
 
 #[derive(Clone)]
 pub struct Framer {
@@ -181,7 +183,9 @@ impl Framer {
     fn extend_line(&mut self, text: &[u8], out: &mut Output) {
         self.unfinished.extend_from_slice(text);
         self.offset += text.len() as u64;
-        if self.stream.in_line() || self.unfinished.len() > self.rules.max_event_size + WRAPPER_ROOM {
+        let is_docker = self.wrapper() == Some(Wrapper::Docker);
+        let max_text = self.rules.max_event_size.max(if is_docker { MAX_DOCKER_PIECE } else { 0 });
+        if self.stream.in_line() || self.unfinished.len() > max_text + WRAPPER_ROOM {
             self.spill(out);
         }
     }

@@ -62,9 +62,13 @@ impl NearMiss {
         Self::new(Reason::Undecodable, format!("skipped {what}; send events as JSON"))
     }
 
+    pub(super) fn not_a_record() -> Self {
+        Self::undecodable("an item of a bundle that is not an object")
+    }
+
     pub(super) fn unreadable_text() -> Self {
-        let advice = "skipped a line that has the audit mark in text that is neither JSON nor `key=value`, or in JSON \
-                      that is broken; no option reads it, so have the app log each event as JSON on a line of its own";
+        let advice = "skipped a line that has the audit mark in free text, in a JSON string or in broken JSON; no \
+                      option reads it, so have the app log each event as a JSON object on a line of its own";
         Self::new(Reason::Text, advice.into())
     }
 }

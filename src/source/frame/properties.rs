@@ -30,7 +30,7 @@ fn marked_json() -> impl Strategy<Value = Value> {
             4 => json!({key: inner.to_string()}),
             5 => json!({key: format!("saw {inner} today")}),
             6 => json!({"Records": [{"eventName": "A", "awsRegion": "r", key: inner}]}),
-            _ => json!({key: inner, "z": null}),
+            _ => json!({key: inner, "z!": null}),
         })
     })
 }
@@ -96,8 +96,8 @@ proptest! {
         after_other_lines in any::<bool>(),
         chunk in select(&[7, 100, 1000, usize::MAX][..]),
     ) {
-        // With `unwrap`, a runtime's wrapper is looked for inside the envelope, so these pieces are never joined.
-        prop_assume!(!(options == 2 && matches!(wrapper, 1 | 2)));
+        // With `unwrap`, Docker's lines are envelopes of their own, so a mark that is cut in two is never joined.
+        prop_assume!(options != 2 || wrapper != 2);
         let other = if after_other_lines { wrap("{\"msg\":\"started\"}", wrapper, 0) } else { String::new() };
         let input = other + &line.lines().map(|line| wrap(line, wrapper, cut)).collect::<String>();
         let rules = Arc::new(rules(options));

@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use super::context::Context;
 use super::lanes::Lanes;
 use super::line::{is_surely_text, opens_json};
-use super::near_miss;
 use super::output::{Envelope, MALFORMED, TOO_LARGE};
 use super::wrapper::{Piece, Wrapper, without_bom};
+use super::{near_miss, text};
 
 /// After this many lines that tell nothing, a stream has no wrapper.
 const MOST_PREAMBLE: u32 = 64;
@@ -19,7 +19,10 @@ pub(super) struct Stream {
     pub lanes: Lanes,
     /// With `unwrap`, the envelope that has begun, if it spans lines.
     envelopes: Lanes,
-    is_in_envelope_line: bool,
+    /// With `unwrap`, what the envelopes themselves are wrapped in.
+    outer_wrapper: Option<Wrapper>,
+    /// The lane of an envelope's line that comes in parts, and whether its wrapper says that it goes on.
+    long_envelope_line: Option<(Vec<u8>, bool)>,
     undecided_lines: u32,
     /// Where the rest of a line goes, once its start has been dealt with.
     long_line: Option<LongLine>,
@@ -28,7 +31,7 @@ pub(super) struct Stream {
 #[derive(Clone)]
 enum LongLine {
     Lane { name: Vec<u8>, partial: bool },
-    Unreadable { bytes: u64, looks_kept: bool },
+    Unreadable { bytes: u64, looks_kept: bool, text: text::LongLine },
 }
 
 impl Stream {
@@ -37,7 +40,7 @@ impl Stream {
     }
 
     pub fn in_line(&self) -> bool {
-        self.long_line.is_some() || self.is_in_envelope_line
+        self.long_line.is_some() || self.long_envelope_line.is_some()
     }
 
     /// Where the first line or object that is still open begins.
@@ -69,14 +72,33 @@ impl Stream {
         if let Some(long_line) = self.long_line.take() {
             self.continue_line(long_line, text, raw, more, cx);
         } else if cx.rules.unwrap.is_some() {
-            // The pieces of a line that a runtime split need not hold any word of `keep`.
-            let candidate = candidate || self.wrapper != Some(Wrapper::Plain);
-            let piece = Piece::plain(without_bom(text));
-            self.with_envelopes(cx, |envelopes, cx| envelopes.feed(&piece, raw, candidate, more, cx));
-            self.is_in_envelope_line = more;
+            self.envelope_line(without_bom(text), raw, candidate, more, cx);
         } else {
             self.wrapped(without_bom(text), raw, candidate, more, cx);
         }
+    }
+
+    fn envelope_line(&mut self, text: &[u8], raw: &[u8], candidate: bool, more: bool, cx: &mut Context) {
+        // Docker's wrapper is an envelope like any other, and may be the one that `unwrap` names.
+        let detected =
+            || Wrapper::detect(text, false).map(|it| if it == Wrapper::Docker { Wrapper::Plain } else { it });
+        self.outer_wrapper = self.outer_wrapper.or_else(detected);
+        let outer = self.outer_wrapper.unwrap_or(Wrapper::Plain);
+        if outer != Wrapper::Plain {
+            self.wrapper = Some(Wrapper::Plain);
+        }
+        let earlier = self.long_envelope_line.take();
+        let piece = match &earlier {
+            Some((lane, partial)) => Piece { lane, partial: *partial, ..Piece::plain(text) },
+            None => outer.open(text).unwrap_or(Piece::plain(text)),
+        };
+        if !piece.stamp.is_empty() {
+            cx.envelope.time = piece.time();
+        }
+        // The pieces of a line that a runtime split need not hold any word of `keep`.
+        let candidate = candidate || self.wrapper != Some(Wrapper::Plain);
+        self.with_envelopes(cx, |envelopes, cx| envelopes.feed(&piece, raw, candidate, more, cx));
+        self.long_envelope_line = more.then(|| (piece.lane.to_vec(), piece.partial));
     }
 
     /// The input has ended.
@@ -88,7 +110,8 @@ impl Stream {
     /// Lets `act` find envelopes, each of which comes back to [`Self::enveloped_text`].
     fn with_envelopes(&mut self, cx: &mut Context, act: impl FnOnce(&mut Lanes, &mut Context)) {
         let mut envelopes = std::mem::take(&mut self.envelopes);
-        act(&mut envelopes, &mut Context { inner: Some(self), ..cx.within(Envelope::default()) });
+        let around = Envelope { time: cx.envelope.time, ..Envelope::default() };
+        act(&mut envelopes, &mut Context { inner: Some(self), ..cx.within(around) });
         self.envelopes = envelopes;
     }
 
@@ -114,7 +137,8 @@ impl Stream {
             _ => wrapper.open(text),
         };
         let Some(piece) = piece else {
-            return self.continue_line(LongLine::Unreadable { bytes: 0, looks_kept: false }, text, raw, more, cx);
+            let unreadable = LongLine::Unreadable { bytes: 0, looks_kept: false, text: Default::default() };
+            return self.continue_line(unreadable, text, raw, more, cx);
         };
         if !piece.stamp.is_empty() && (candidate || !self.lanes.is_empty()) {
             cx.envelope.time = piece.time().or(cx.envelope.time);
@@ -141,7 +165,7 @@ impl Stream {
                 let piece = Piece { lane: name, text: Cow::Borrowed(text), partial: *partial, stamp: Cow::default() };
                 self.lanes.feed(&piece, raw, true, more, cx);
             }
-            LongLine::Unreadable { bytes, looks_kept } => {
+            LongLine::Unreadable { bytes, looks_kept, text: long_text } => {
                 let whole = *bytes == 0 && !more;
                 *looks_kept |= (!whole || text.contains(&b'"')) && cx.rules.looks_kept_when_unescaped(text);
                 *bytes += text.len() as u64;
@@ -151,6 +175,11 @@ impl Stream {
                 } else if whole {
                     near_miss::report_text(text, cx);
                     cx.pass(raw);
+                } else {
+                    long_text.extend(text, cx);
+                    if !more {
+                        std::mem::take(long_text).finish(cx.place.line, cx);
+                    }
                 }
             }
         }

@@ -1,7 +1,7 @@
 //! Lines that are not JSON. With `framing: logfmt` they may be events, and otherwise they may be near misses.
 
 use super::context::Context;
-use super::near_miss::{self, NearMiss};
+use super::near_miss::{self, NearMiss, Reason};
 use super::output::{MALFORMED, TOO_LARGE};
 use super::wrapper::Framing;
 use super::{logfmt, marks};
@@ -29,11 +29,15 @@ pub(super) fn whole_line(line: &[u8], content: &[u8], cx: &mut Context) -> bool 
     }
     let is_reported = near_miss::report_text(line, cx);
     let is_part_of_array = || line.iter().all(|byte| b"[]{},\x1a".contains(byte) || byte.is_ascii_whitespace());
-    if cx.rules.expects_only_json && cx.envelope.depth == 0 && !is_reported && !is_part_of_array() {
-        cx.miss(
-            NearMiss::undecodable("a line that is not JSON, where `keep` takes everything for an event"),
-            line.len(),
-        );
+    if !cx.rules.expects_only_json || is_reported || is_part_of_array() {
+        return false;
+    }
+    let not_json = NearMiss::undecodable("a line that is not JSON, where `keep` takes everything for an event");
+    if cx.envelope.depth == 0 {
+        cx.miss(not_json, line.len());
+    } else if cx.rules.unwrap.is_some() {
+        // A shipper also forwards an app's banners and stack traces, which are no reason to doubt the trail.
+        cx.miss(NearMiss { reason: Reason::Text, ..not_json }, line.len());
     }
     false
 }

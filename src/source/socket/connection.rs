@@ -25,7 +25,7 @@ const READ_SIZE: usize = 16 << 10;
 const MAX_EVENTS_WORTH: usize = 8;
 /// A sender that got SIGTERM when we did may have last words.
 const LAST_WORDS: Duration = Duration::from_secs(1);
-/// The reason in the gap for a connection that we closed while it had more to say.
+/// The reason in the gap for a connection that ended while it may have had more to say.
 const CUT_OFF: &str = "disconnected";
 
 /// The open connections.
@@ -95,7 +95,16 @@ impl Drop for Slot {
     }
 }
 
-pub async fn read(mut stream: impl AsyncRead + Unpin, slot: Slot) {
+#[derive(Clone, Copy, PartialEq)]
+pub enum End {
+    SenderClosed,
+    /// We close it, and it has nothing more to say for now.
+    Idle,
+    /// Some of what was sent may not have reached us.
+    CutOff,
+}
+
+pub async fn read(mut stream: impl AsyncRead + Unpin, slot: Slot) -> End {
     let link = slot.link();
     let mut reader =
         Reader { slot: &slot, framer: Framer::new(link.rules(), 0, None), found: Output::default(), base: random() };
@@ -104,7 +113,7 @@ pub async fn read(mut stream: impl AsyncRead + Unpin, slot: Slot) {
     let mut quiet_since = Instant::now();
     // Once this is set, only what has been sent already is read.
     let mut close_by: Option<Instant> = None;
-    let is_cut_off = loop {
+    let end = loop {
         if link.order() == Order::Stop {
             close_by.get_or_insert_with(|| Instant::now() + TICK);
         }
@@ -118,24 +127,27 @@ pub async fn read(mut stream: impl AsyncRead + Unpin, slot: Slot) {
             read = timeout(wait, stream.read(&mut buffer)) => read,
         };
         match read {
-            Ok(Ok(0)) => break false,
+            Ok(Ok(0)) => break End::SenderClosed,
             Ok(Ok(length)) => {
                 reader.take(&buffer[..length]);
                 is_flushed = false;
                 quiet_since = Instant::now();
                 if close_by.is_some_and(|deadline| Instant::now() > deadline) {
-                    break true;
+                    break End::CutOff;
                 }
             }
             // Many senders close TLS without the closing message.
-            Ok(Err(error)) if error.kind() == ErrorKind::UnexpectedEof => break false,
-            Ok(Err(error)) if error.kind() == ErrorKind::ConnectionReset => break false,
+            Ok(Err(error)) if error.kind() == ErrorKind::UnexpectedEof => break End::SenderClosed,
+            // A probe resets too, having sent nothing.
+            Ok(Err(error)) if error.kind() == ErrorKind::ConnectionReset => {
+                break slot.state.last_data.get().map_or(End::SenderClosed, |_| End::CutOff);
+            }
             Ok(Err(error)) => {
                 link.warn(&format!("cannot read a connection: {error}"));
-                break true;
+                break End::CutOff;
             }
-            Err(_) if close_by.is_some() => break false,
-            Err(_) if link.order() == Order::Drain && quiet_since.elapsed() >= LAST_WORDS => break false,
+            Err(_) if close_by.is_some() => break End::Idle,
+            Err(_) if link.order() == Order::Drain && quiet_since.elapsed() >= LAST_WORDS => break End::Idle,
             Err(_) if !is_flushed => {
                 reader.framer.settle(&mut reader.found);
                 reader.submit(Batch::default());
@@ -144,7 +156,8 @@ pub async fn read(mut stream: impl AsyncRead + Unpin, slot: Slot) {
             Err(_) => {}
         }
     };
-    reader.finish(is_cut_off);
+    reader.finish(end == End::CutOff);
+    end
 }
 
 struct Reader<'a> {

@@ -3,17 +3,18 @@
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::io::AsyncRead;
-use tokio::net::{TcpListener, UnixListener};
+use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tokio::task::{JoinHandle, LocalSet, spawn_local};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::Config;
 use super::address::{Address, SocketFile, bind_unix};
-use super::connection::{self, Connections, Slot};
+use super::connection::{self, Connections, End, Slot};
+use crate::common::tls::Tls;
 use crate::source::intake::{Link, Order};
 use crate::source::listening::{SLOW_CLIENT, TICK};
 
@@ -38,12 +39,19 @@ pub fn bind(config: &Config) -> Result<Bound, String> {
 }
 
 pub async fn serve(config: &Config, link: &Arc<Link>) -> Result<(), String> {
-    let tls = config.tls.as_ref().map(|tls| tls.server().map(|tls| TlsAcceptor::from(Arc::new(tls)))).transpose()?;
+    let tls = config.tls.as_ref().map(acceptor).transpose()?;
     let (listener, address) = listen(bind(config)?, tls, config).map_err(|error| error.to_string())?;
     tracing::info!(component = link.name, "taking events on {address}");
     link.set_up(true);
     LocalSet::new().run_until(accept_until_stopped(listener, link)).await;
     Ok(())
+}
+
+fn acceptor(tls: &Tls) -> Result<TlsAcceptor, String> {
+    let mut server = tls.server()?;
+    // A sender never reads. If it closes with a ticket unread, its kernel resets and drops what it has yet to send.
+    server.send_tls13_tickets = 0;
+    Ok(TlsAcceptor::from(Arc::new(server)))
 }
 
 /// With the address as it turned out, since port 0 stands for any.
@@ -83,33 +91,43 @@ async fn accept(listener: &Listener, connections: &Rc<Connections>) -> io::Resul
     Ok(match listener {
         Listener::Tcp(listener, tls) => {
             let (stream, peer) = listener.accept().await?;
-            // A peer that vanished would otherwise hold its unfinished line for ever.
-            let _ = socket2::SockRef::from(&stream).set_keepalive(true);
-            let slot = connections.open(peer.to_string());
-            match tls.clone() {
-                None => spawn_local(connection::read(stream, slot)),
-                Some(tls) => spawn_local(read_tls(tls.accept(stream), slot)),
-            }
+            spawn_local(read_tcp(stream, tls.clone(), connections.open(peer.to_string())))
         }
         Listener::Unix { listener, .. } => {
             let (stream, _) = listener.accept().await?;
             let peer = stream.peer_cred().map(|peer| format!("uid={} pid={}", peer.uid(), peer.pid().unwrap_or(0)));
-            spawn_local(connection::read(stream, connections.open(peer.unwrap_or_default())))
+            let slot = connections.open(peer.unwrap_or_default());
+            spawn_local(async { _ = connection::read(stream, slot).await })
         }
     })
 }
 
-async fn read_tls<S: AsyncRead + Unpin>(handshake: impl Future<Output = io::Result<S>>, slot: Slot) {
+async fn read_tcp(mut stream: TcpStream, tls: Option<TlsAcceptor>, slot: Slot) {
+    // A peer that vanished would otherwise hold its unfinished line for ever.
+    let _ = socket2::SockRef::from(&stream).set_keepalive(true);
+    // After an orderly close, a sender's next write succeeds and is lost. After a reset it fails, so the sender
+    // connects again and repeats it. Set now, this also holds if we are killed.
+    let _ = socket2::SockRef::from(&stream).set_linger(Some(Duration::ZERO));
+    let end = match tls {
+        None => Some(connection::read(&mut stream, slot).await),
+        Some(tls) => read_tls(&mut stream, tls, slot).await,
+    };
+    if end.is_none_or(|end| end == End::SenderClosed) {
+        let _ = socket2::SockRef::from(&stream).set_linger(None);
+    }
+}
+
+/// `None` if there was no handshake.
+async fn read_tls(stream: &mut TcpStream, tls: TlsAcceptor, slot: Slot) -> Option<End> {
     let handshake = tokio::select! {
-        handshake = timeout(SLOW_CLIENT, handshake) => handshake,
-        () = slot.evicted() => return,
+        handshake = timeout(SLOW_CLIENT, tls.accept(stream)) => handshake.ok()?,
+        () = slot.evicted() => return None,
     };
     match handshake {
-        Ok(Ok(stream)) => connection::read(stream, slot).await,
+        Ok(stream) => return Some(connection::read(stream, slot).await),
         // A probe that only connects is no fault.
-        Ok(Err(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
-            slot.link().warn(&format!("refused a connection, whose TLS handshake failed: {error}"));
-        }
-        _ => {}
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {}
+        Err(error) => slot.link().warn(&format!("refused a connection, whose TLS handshake failed: {error}")),
     }
+    None
 }

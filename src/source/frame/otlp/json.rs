@@ -1,6 +1,9 @@
 //! OTLP's JSON encoding. Some senders spell its keys as the protobuf definitions do, so both spellings are read.
 
-use super::{Map, Record};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::{Map, Record, bytes_to_json};
 use crate::event::{Kind, Value};
 
 /// The array that is all there is in an `ExportLogsServiceRequest`.
@@ -74,8 +77,12 @@ fn any_value(value: Value) -> String {
         return if value.raw() == "{}" { "null".into() } else { value.raw().into() };
     };
     match &*inner.key() {
-        "stringValue" | "string_value" | "boolValue" | "bool_value" | "doubleValue" | "double_value" | "bytesValue"
-        | "bytes_value" => inner.raw().into(),
+        "stringValue" | "string_value" | "boolValue" | "bool_value" | "doubleValue" | "double_value" => {
+            inner.raw().into()
+        }
+        "bytesValue" | "bytes_value" => {
+            STANDARD.decode(&*inner.to_text()).map_or(inner.raw().into(), |bytes| bytes_to_json(&bytes))
+        }
         "intValue" | "int_value" => inner.to_text().parse::<i64>().map_or(inner.raw().into(), |int| int.to_string()),
         "kvlistValue" | "kvlist_value" => map(inner.get("values")).finish(),
         "arrayValue" | "array_value" => {

@@ -6,6 +6,8 @@
 pub(super) mod json;
 pub(super) mod protobuf;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use jiff::Timestamp;
 
 use super::context::Context;
@@ -54,6 +56,12 @@ impl Map {
     pub fn finish(&self) -> String {
         format!("{{{}}}", self.0)
     }
+}
+
+/// A sender may give text as bytes. As base64 it would hide its mark from `keep` and its secrets from `redact`.
+fn bytes_to_json(bytes: &[u8]) -> String {
+    let is_text = |text: &&str| !text.contains(|c: char| c.is_control() && !"\t\n\r\x1b".contains(c));
+    str::from_utf8(bytes).ok().filter(is_text).map_or_else(|| quote(&STANDARD.encode(bytes)), quote)
 }
 
 impl Record<'_> {

@@ -4,10 +4,7 @@
 //! records takes a hundred times its size that way. Each function gives `None` for bytes that are not this message,
 //! which is also how a Kafka message is told from other protobuf.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-
-use super::{Map, Record};
+use super::{Map, Record, bytes_to_json};
 use crate::common::hex;
 use crate::event::text::{quote, repair_utf8};
 
@@ -97,7 +94,7 @@ fn record(message: &[u8]) -> Option<Record<'static>> {
             (1, Wire::Fixed64(nanos)) => record.time_nanos = nanos,
             (2, Wire::Varint(severity)) => record.severity_number = severity,
             (3, Wire::Bytes(text)) => record.severity_text = repair_utf8(text).into(),
-            (5, Wire::Bytes(body)) => record.body = Some(body_value(body)?),
+            (5, Wire::Bytes(body)) => record.body = Some(any_value(body, 0)?),
             (6, Wire::Bytes(pair)) => push_pair(&mut record.attributes, pair, 0)?,
             (9, Wire::Bytes(id)) => record.trace_id = hex(id),
             (10, Wire::Bytes(id)) => record.span_id = hex(id),
@@ -109,14 +106,6 @@ fn record(message: &[u8]) -> Option<Record<'static>> {
         Some(())
     })?;
     Some(record)
-}
-
-/// A shipper may send a line as bytes. As base64 it would hide its mark from `keep` and its secrets from `redact`.
-fn body_value(message: &[u8]) -> Option<String> {
-    match str::from_utf8(last_bytes(message, 7)?) {
-        Ok(text) if !text.is_empty() => Some(quote(text)),
-        _ => any_value(message, 0),
-    }
 }
 
 /// The `KeyValue`s in one field of `message`.
@@ -143,7 +132,7 @@ fn any_value(message: &[u8], depth: usize) -> Option<String> {
             (4, Wire::Fixed64(bits)) => double(f64::from_bits(bits)),
             (5, Wire::Bytes(values)) => array(values, depth)?,
             (6, Wire::Bytes(pairs)) => map(pairs, 1, depth)?.finish(),
-            (7, Wire::Bytes(bytes)) => quote(&STANDARD.encode(bytes)),
+            (7, Wire::Bytes(bytes)) => bytes_to_json(bytes),
             (1..=7, _) => return None,
             _ => return Some(()),
         };
