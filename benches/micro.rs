@@ -53,7 +53,7 @@ fn main() {
     let event = |line: &str| Event::new(Doc::parse(line.as_bytes()).unwrap(), Id(0), jiff::Timestamp::now());
     let events: Vec<Event> = dense.lines().map(event).collect();
 
-    let rules = Arc::new(Rules::new(Condition::audit(), Framing::Auto, None, 1 << 20));
+    let rules = Arc::new(Rules::new(Condition::Marked, Framing::Auto, 1 << 20));
     time("framing, of lines that are not events", &others, || {
         let (mut framer, mut out) = (Framer::new(rules.clone(), 0, None), Output::default());
         others.as_bytes().chunks(256 << 10).for_each(|chunk| framer.feed(chunk, &mut out));
@@ -72,7 +72,9 @@ fn main() {
     time("sealing", &dense, || {
         let mut head = Head::default();
         sealed.clear();
-        events.iter().for_each(|event| head.seal(event.doc.text().as_bytes(), event.id, event.received, &mut sealed));
+        events
+            .iter()
+            .for_each(|event| head.seal(event.doc.text().as_bytes(), event.id, event.received, None, &mut sealed));
     });
     time("checking seals", &dense, || {
         let (mut head, mut input) = (Head::default(), &sealed[..]);

@@ -14,6 +14,7 @@ use super::text::{quote, repair_utf8, unescape};
 pub struct Doc {
     text: String,
     nodes: Vec<Node>,
+    is_plain: bool,
     /// When it happened, if only its source could tell: by an envelope's time, or by the source's `timezone`. It is
     /// kept beside the text, so that the event can still leave byte for byte.
     pub source_time: Option<Timestamp>,
@@ -50,8 +51,8 @@ impl Doc {
     }
 
     fn from_text(text: String, nodes: Vec<Node>, max_depth: usize) -> Result<Self, Fault> {
-        let Index { nodes, untidy, suspects } = index(&text, nodes, max_depth)?;
-        let doc = Self { text, nodes, source_time: None };
+        let Index { nodes, untidy, is_plain, suspects } = index(&text, nodes, max_depth)?;
+        let doc = Self { text, nodes, is_plain, source_time: None };
         let end = doc.root().span().end;
         if end != doc.text.len() {
             return Err(Fault::Malformed(end));
@@ -61,19 +62,25 @@ impl Doc {
         }
         let mut text = String::with_capacity(doc.text.len());
         doc.root().write_tidy(&mut text);
-        Ok(Self { nodes: index(&text, vec![], max_depth)?.nodes, text, source_time: None })
+        let Index { nodes, is_plain, .. } = index(&text, vec![], max_depth)?;
+        Ok(Self { text, nodes, is_plain, source_time: None })
     }
 
     /// Reads the JSON value that `text` starts with, exactly as written, for looking inside strings.
     pub fn embedded(text: &str) -> Result<Self, Fault> {
         let (mut own, nodes) = pool::take(0);
-        let nodes = index(text, nodes, MAX_DEPTH)?.nodes;
+        let Index { nodes, is_plain, .. } = index(text, nodes, MAX_DEPTH)?;
         own.push_str(&text[..nodes[0].end as usize]);
-        Ok(Self { text: own, nodes, source_time: None })
+        Ok(Self { text: own, nodes, is_plain, source_time: None })
     }
 
     pub fn text(&self) -> &str {
         &self.text
+    }
+
+    /// Whether every key and string is written in printable ASCII with no escape.
+    pub fn is_plain(&self) -> bool {
+        self.is_plain
     }
 
     pub fn root(&self) -> Value<'_> {

@@ -49,6 +49,8 @@ pub(super) struct Index {
     pub nodes: Vec<Node>,
     /// The text has a flaw or a line break, so it cannot leave as it is.
     pub untidy: bool,
+    /// Every key and string is printable ASCII with no escape.
+    pub is_plain: bool,
     /// Objects that may hold a key twice.
     pub suspects: Vec<u32>,
 }
@@ -58,7 +60,7 @@ pub(super) fn index(text: &str, nodes: Vec<Node>, max_depth: usize) -> Result<In
     if u32::try_from(text.len()).is_err() {
         return Err(Fault::Malformed(0));
     }
-    let mut index = Index { nodes, untidy: false, suspects: vec![] };
+    let mut index = Index { nodes, untidy: false, is_plain: true, suspects: vec![] };
     index.value(text.as_bytes(), 0, Quoted::default(), max_depth)?;
     Ok(index)
 }
@@ -179,6 +181,7 @@ impl Index {
             (at, flags) = (skip_plain(bytes, at + length), flags | found);
         }
         self.untidy |= flags & FLAWED != 0;
+        self.is_plain = false;
         Ok((at + 1, flags))
     }
 

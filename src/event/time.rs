@@ -68,8 +68,8 @@ pub fn read(value: Value) -> Option<Stated> {
 /// Whether [`read`] would give a time. Every event is asked, so the usual epochs are told by their length alone.
 #[inline]
 pub fn is_readable(value: Value) -> bool {
-    let is_usual_epoch =
-        |digits: &str| matches!(digits.len(), 10 | 13) && digits.bytes().all(|byte| byte.is_ascii_digit());
+    let all_digits = |text: &str| text.bytes().fold(true, |so_far, byte| so_far & byte.is_ascii_digit());
+    let is_usual_epoch = |text: &str| matches!(text.len(), 10 | 13) && all_digits(text);
     is_usual_epoch(value.raw()) || read(value).is_some()
 }
 

@@ -4,8 +4,12 @@
 //! stages add. An event that brings either of its own is *demoted*. It stays in the trail as evidence, with its
 //! action prefixed, its marks renamed, and `_demoted` listing what was changed.
 
-use super::facts::{CLAIMED, Fact, Facts, OWN_ACTIONS, looks_like_own_action};
-use super::{Doc, Edits, Kind, Value, path};
+use std::sync::LazyLock;
+
+use memchr::memmem::Finder;
+
+use super::facts::{CLAIMED, Fact, Facts, looks_like_own_action};
+use super::{Doc, Edits, Value, path};
 
 pub const DEMOTED: &str = "_demoted";
 pub const SEAL: &str = "_seal";
@@ -23,8 +27,7 @@ fn is_reserved_key(key: &str) -> bool {
 /// The event with nothing in it that passes for ours. `None` if there was nothing.
 #[inline]
 pub fn demote(doc: &Doc) -> Option<Doc> {
-    let has_mark = doc.root().children().any(|member| may_be_mark(member) && is_reserved_key(&member.key()));
-    if !has_mark && !doc.values().any(poses_as_action) {
+    if !any_suspect(doc, |value| is_reserved_key(&value.key()) || poses_as_action(value)) {
         return None;
     }
     let mut edits = Edits::default();
@@ -37,7 +40,7 @@ pub fn demote(doc: &Doc) -> Option<Doc> {
 
 /// The same for the action alone, once stages have added marks of their own.
 pub fn demote_action(doc: &Doc) -> Option<Doc> {
-    if !doc.values().any(poses_as_action) {
+    if !any_suspect(doc, poses_as_action) {
         return None;
     }
     let mut edits = Edits::default();
@@ -50,18 +53,21 @@ fn finish(doc: &Doc, edits: Edits, changed: &[usize]) -> Option<Doc> {
     Some(if changed.is_empty() { edited } else { edited.marked(DEMOTED, &path::describe(doc, changed)) })
 }
 
+/// Whether `test` holds for any value that could be a mark or one of our actions. Every event is asked. In plain text,
+/// a mark starts with `"_` and our actions have the `w.` of `auditflow.`, so a byte search rules out most events.
 #[inline]
-fn may_be_mark(member: Value) -> bool {
-    matches!(member.key_bytes().first(), Some(b'_' | b'\\'))
+fn any_suspect(doc: &Doc, test: impl Fn(Value) -> bool) -> bool {
+    static SIGNS: LazyLock<[Finder; 3]> = LazyLock::new(|| ["\"_", "w.", "W."].map(Finder::new));
+    if SIGNS.iter().any(|sign| sign.find(doc.text().as_bytes()).is_some()) {
+        return doc.values().any(test);
+    }
+    !doc.is_plain() && doc.values().filter(|value| !value.is_plain() || !value.key_is_plain()).any(test)
 }
 
-/// Every string of every event is asked, so most are ruled out by their first byte.
-#[inline]
+#[inline(never)]
 fn poses_as_action(value: Value) -> bool {
-    value.kind() == Kind::String
-        && matches!(value.second_byte(), b'a' | b'A' | b'\\' | b' ' | 0x80..)
-        && value.span().len() > OWN_ACTIONS.len()
-        && looks_like_own_action(&value.to_text())
+    matches!(value.second_byte(), b'a' | b'A' | b'\\' | b' ' | 0x80..)
+        && value.as_str().is_some_and(|text| looks_like_own_action(&text))
 }
 
 fn prefix_actions(doc: &Doc, edits: &mut Edits) -> Vec<usize> {

@@ -17,7 +17,9 @@ fn backlog() -> (Scratch, Receiver, std::path::PathBuf) {
     process.feed(events(0..100));
     process.wait_for_metric("sink_pending_events{component='hook'}", 100);
     drop(process);
-    receiver.answer(|_| 200);
+    // The first receiver may still be reading a request from the killed process, and must not accept it.
+    let receiver = Receiver::new();
+    scratch.pipeline("{type: stdin}", &[&receiver.sink("batch: {}")], "");
     let segment = files_under(&scratch.path("data/journal")).remove(0);
     (scratch, receiver, segment)
 }

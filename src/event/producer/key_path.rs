@@ -44,8 +44,17 @@ impl KeyFilter {
 
 impl<'a> Scope<'a> {
     pub fn new(object: Value<'a>) -> Self {
+        Self::with_members(object, object.children())
+    }
+
+    /// The same more cheaply, for paths that can lead only to an object.
+    pub fn of_objects_in(object: Value<'a>) -> Self {
+        Self::with_members(object, object.children().filter(|member| member.kind() == Kind::Object))
+    }
+
+    fn with_members(object: Value<'a>, members: impl Iterator<Item = Value<'a>>) -> Self {
         let mut keys = KeyFilter::default();
-        for member in object.children() {
+        for member in members {
             keys.add(fold(&member.key()));
         }
         Self { object, keys }

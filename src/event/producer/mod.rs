@@ -46,9 +46,9 @@ pub fn is_marked(root: Value) -> bool {
 }
 
 fn is_marked_by_logger(root: Value) -> bool {
-    let scope = Scope::new(root);
+    let objects = Scope::of_objects_in(root);
     let mut loggers = TABLE.rows.iter().filter(|row| !row.fields.is_empty());
-    loggers.any(|row| row.has_mark_in_fields(&scope) && row.when.fits(&scope))
+    loggers.any(|row| row.has_mark_in_fields(&objects) && row.when.fits(&Scope::new(root)))
 }
 
 /// The row for the logger or producer that wrote this event.

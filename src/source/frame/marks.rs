@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use memchr::memmem;
+use memchr::memmem::Finder;
 use regex::bytes::Regex;
 
 use crate::event::condition::MARK_WORD;
@@ -20,7 +20,8 @@ static IN_TEXT: LazyLock<Regex> = LazyLock::new(|| {
 });
 
 pub fn mentions_audit(text: &[u8]) -> bool {
-    memmem::find(text, MARK_WORD.as_bytes()).is_some() || memmem::find(text, SHOUTED_MARK_WORD.as_bytes()).is_some()
+    static WORDS: LazyLock<[Finder; 2]> = LazyLock::new(|| [MARK_WORD, SHOUTED_MARK_WORD].map(Finder::new));
+    WORDS.iter().any(|word| word.find(text).is_some())
 }
 
 /// Whether the byte search for `word` is one for the mark.
@@ -36,6 +37,9 @@ pub fn is_in_text(text: &[u8]) -> bool {
 pub fn is_mark_key(key: &str) -> bool {
     if key.len() < "audit".len() || !mentions_audit(key.as_bytes()) {
         return false;
+    }
+    if key == "audit" {
+        return true;
     }
     let name = key.rsplit('.').next().unwrap_or(key).replace(['_', '-', '@'], "").to_ascii_lowercase();
     // logfmt gives a number to a key that a line repeats.

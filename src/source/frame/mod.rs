@@ -22,6 +22,7 @@ mod prefix;
 mod properties;
 mod record;
 mod rules;
+mod scan;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -40,6 +41,7 @@ use output::Place;
 pub use output::{Envelope, Item, Output, Pod, Sighting, TOO_LARGE};
 pub use prefix::Prefix;
 pub use rules::Rules;
+use scan::Scan;
 use stream::Stream;
 pub use wrapper::{Framing, Wrapper};
 
@@ -108,13 +110,14 @@ impl Framer {
         if self.offset == 0 {
             report_other_format(chunk, out);
         }
-        while let Some(nul) = memchr(0, chunk) {
+        loop {
+            let scan = Scan::of(chunk);
+            let Some(nul) = scan.first_nul else { return self.feed_text(chunk, &scan, out) };
             let run = chunk[nul..].iter().take_while(|byte| **byte == 0).count();
-            self.feed_text(&chunk[..nul], out);
+            self.feed_text(&chunk[..nul], &scan, out);
             self.feed_nuls(&chunk[nul..nul + run], out);
             chunk = &chunk[nul + run..];
         }
-        self.feed_text(chunk, out);
     }
 
     /// The input has ended: whatever is open is as whole as it will get.
@@ -148,32 +151,39 @@ impl Framer {
         !self.unfinished.is_empty() || self.stream.in_line()
     }
 
-    fn feed_text(&mut self, mut text: &[u8], out: &mut Output) {
+    fn feed_text(&mut self, text: &[u8], scan: &Scan, out: &mut Output) {
         if text.is_empty() {
             return;
         }
         self.resolve_nuls(out);
+        let base = self.offset;
+        let mut start = 0;
         if self.in_line() {
             let Some(newline) = memchr(b'\n', text) else { return self.extend_line(text, out) };
-            self.unfinished.extend_from_slice(&text[..=newline]);
-            self.offset += newline as u64 + 1;
+            start = newline + 1;
+            self.unfinished.extend_from_slice(&text[..start]);
+            self.offset += start as u64;
             self.end_line(out);
-            text = &text[newline + 1..];
         }
-        let mut hits = self.rules.search(text);
+        let mut hits = self.rules.search(text, scan);
+        hits.take_before(start);
         let mut cx = Context::new(&self.rules, &mut self.place, out);
-        let (mut start, mut skips) = (0, self.stream.can_skip(&cx));
-        for end in memchr_iter(b'\n', text).map(|newline| newline + 1) {
-            let (line, candidate) = (&text[start..end], hits.take_before(end));
+        let mut skips = self.stream.can_skip(&cx);
+        let first = start;
+        for end in memchr_iter(b'\n', &text[first..]).map(|newline| first + newline + 1) {
+            let line = &text[start..end];
+            let candidate = hits.take_before(end);
             if candidate || !skips || !matches!(line, [b'{', .., b'}', b'\n']) || !cx.out.sampler.skip() {
-                *cx.place = if start == 0 { cx.place.clone() } else { Place::at(self.offset + start as u64) };
+                if start > 0 {
+                    *cx.place = Place::at(base + start as u64);
+                }
                 self.stream.line(line, candidate, false, &mut cx);
                 skips = self.stream.can_skip(&cx);
             }
             cx.out.lines += 1;
             start = end;
         }
-        self.offset += start as u64;
+        self.offset = base + start as u64;
         if start > 0 {
             self.place = Place::at(self.offset);
         }

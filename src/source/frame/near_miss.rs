@@ -177,7 +177,7 @@ pub(super) fn report_object(doc: &Doc, read: &[usize], cx: &mut Context) {
             position = value.positions().end;
             continue;
         }
-        if let Some(miss) = miss_at(value, rules) {
+        if let Some(miss) = miss_at(value, cx) {
             return cx.miss(miss, doc.text().len());
         }
         position += 1;
@@ -185,12 +185,13 @@ pub(super) fn report_object(doc: &Doc, read: &[usize], cx: &mut Context) {
     report_producer(doc, cx);
 }
 
-fn miss_at(value: Value, rules: &Rules) -> Option<NearMiss> {
+fn miss_at(value: Value, cx: &mut Context) -> Option<NearMiss> {
+    let rules = cx.rules;
     if let Some(wanted) = marks::true_value_of_mark(value) {
-        return Some(mark_elsewhere(value, wanted, rules));
+        return Some(mark_elsewhere(value, wanted, cx));
     }
     if let Some(name) = marks::name_in_marked_pair(value) {
-        return Some(mark_elsewhere(name, "audit", rules));
+        return Some(mark_elsewhere(name, "audit", cx));
     }
     let text = value.as_str().filter(|text| marks::mentions_audit(text.as_bytes()))?;
     let at = Outline::of(value);
@@ -211,12 +212,36 @@ fn miss_at(value: Value, rules: &Rules) -> Option<NearMiss> {
 }
 
 /// `wanted` is what a condition on `value` must ask for.
-fn mark_elsewhere(value: Value, wanted: &str, rules: &Rules) -> NearMiss {
-    let at = Outline::of(value);
+fn mark_elsewhere(value: Value, wanted: &'static str, cx: &mut Context) -> NearMiss {
+    let mark = Mark { at: Outline::of(value), wanted, is_default_keep: cx.rules.is_default_keep };
+    match &cx.out.last_advice.0 {
+        Some((last, miss)) if *last == mark => miss.clone(),
+        _ => {
+            let miss = advise(&mark);
+            cx.out.last_advice.0 = Some((mark, miss.clone()));
+            miss
+        }
+    }
+}
+
+/// All that the advice about a mark in another place depends on.
+#[derive(PartialEq)]
+struct Mark {
+    at: Outline,
+    wanted: &'static str,
+    is_default_keep: bool,
+}
+
+/// One shape tends to come again and again, and wording its advice costs more than parsing its line.
+#[derive(Default)]
+pub struct LastAdvice(Option<(Mark, NearMiss)>);
+
+fn advise(mark: &Mark) -> NearMiss {
+    let Mark { at, wanted, is_default_keep } = mark;
     let condition = format!("{{{}: {wanted}}}", yaml(&at.path));
     let fix = match at.path.strip_suffix("[*].audit") {
-        Some(array) if wanted == "true" => format!("set `unwrap: {}`", yaml(&format!("{array}[*]"))),
-        _ if rules.is_default_keep => format!("set `keep: {{any: [{{$audit: true}}, {condition}]}}`"),
+        Some(array) if *wanted == "true" => format!("set `unwrap: {}`", yaml(&format!("{array}[*]"))),
+        _ if *is_default_keep => format!("set `keep: {{any: [{{$audit: true}}, {condition}]}}`"),
         _ => format!("add `{condition}` to `keep`, under `any`"),
     };
     let facts = match at.path.strip_suffix(".audit").filter(|place| !place.contains('*')) {
@@ -247,6 +272,7 @@ pub(super) fn report_producer(doc: &Doc, cx: &mut Context) {
 }
 
 /// A path that matches a value, with a wildcard for each index and for each key that may be data.
+#[derive(PartialEq)]
 struct Outline {
     path: String,
 }
@@ -255,21 +281,24 @@ impl Outline {
     const MAX_STEPS: usize = 12;
 
     fn of(value: Value) -> Self {
+        let mut path = String::with_capacity(64);
         let mut steps = Vec::new();
         let mut parent = value.root();
         while let Some(child) = parent.children().find(|child| child.positions().contains(&value.position())) {
-            let key = child.key();
-            steps.push(match parent.kind() {
-                Kind::Array => "[*]".to_owned(),
-                _ if is_ordinary_key(&key) => format!(".{key}"),
-                _ => ".*".to_owned(),
-            });
+            steps.push((parent.kind() == Kind::Object).then(|| child.key()));
             parent = child;
         }
-        if steps.len() > Self::MAX_STEPS {
-            steps.splice(1..steps.len() - 1, [".**".to_owned()]);
+        let left_out = if steps.len() > Self::MAX_STEPS { 1..steps.len() - 1 } else { 0..0 };
+        for (index, key) in steps.iter().enumerate() {
+            let dot = if index == 0 { "" } else { "." };
+            match key {
+                _ if left_out.contains(&index) => path.push_str(if index == left_out.start { ".**" } else { "" }),
+                None => path.push_str("[*]"),
+                Some(key) if is_ordinary_key(key) => path.extend([dot, key]),
+                Some(_) => path.extend([dot, "*"]),
+            }
         }
-        Self { path: steps.concat().trim_start_matches('.').to_owned() }
+        Self { path }
     }
 
     fn near_miss(&self, advice: String) -> NearMiss {

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::near_miss::{NearMiss, Reason};
+use super::near_miss::{LastAdvice, NearMiss, Reason};
 use crate::event::{Doc, Fault};
 
 /// Past this many different near misses in one batch, the rest are counted with the first of the same reason.
@@ -52,6 +52,7 @@ pub struct Output {
     /// Set by whoever frames a message that has a time of its own.
     pub message_time: Option<Timestamp>,
     pub sampler: Sampler,
+    pub last_advice: LastAdvice,
     /// Objects that were held against `keep`, whether or not they matched.
     pub offered: u64,
     /// An event was read from text, where only the newline shows that nothing more belongs to it.

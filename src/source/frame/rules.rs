@@ -5,6 +5,7 @@ use memchr::memmem::Finder;
 
 use super::marks::{self, SHOUTED_MARK_WORD};
 use super::prefix::Prefix;
+use super::scan::Scan;
 use super::wrapper::Framing;
 use crate::event::condition::{Condition, MARK_WORD};
 use crate::event::facts::{Fact, Facts};
@@ -108,17 +109,20 @@ impl Rules {
 
     /// Whether the object has a mark that `keep` asks for, so that it must be another part of `keep` that leaves it out.
     pub(super) fn is_left_out_on_purpose(&self, object: Value) -> bool {
-        self.named_marks.iter().any(|mark| match mark {
-            Field::Path(path) => path.any(object, |value| value.to_text() == "true"),
-            _ => producer::is_marked(object),
-        })
+        let has_other_parts = !self.is_default_keep;
+        has_other_parts
+            && self.named_marks.iter().any(|mark| match mark {
+                Field::Path(path) => path.any(object, |value| value.to_text() == "true"),
+                _ => producer::is_marked(object),
+            })
     }
 
     /// Searches a whole buffer for places where a kept event could be.
-    pub(super) fn search(&self, buffer: &[u8]) -> Hits {
+    pub(super) fn search(&self, buffer: &[u8], scan: &Scan) -> Hits {
         let Some(words) = &self.words else { return Hits(None) };
-        let mut places = Vec::new();
-        for word in words {
+        let is_scanned = |word: &Finder| word.needle() == SHOUTED_MARK_WORD.as_bytes();
+        let mut places = if words.iter().any(is_scanned) { scan.shouted_marks.clone() } else { Vec::new() };
+        for word in words.iter().filter(|word| !is_scanned(word)) {
             let mut from = 0;
             while let Some(found) = word.find(&buffer[from..]) {
                 places.push(from + found);
@@ -126,7 +130,9 @@ impl Rules {
                 from = memchr::memchr(b'\n', &buffer[from + found..]).map_or(buffer.len(), |end| from + found + end);
             }
         }
-        places.extend(self.disguises(buffer));
+        if scan.has_backslash {
+            places.extend(self.disguises(buffer));
+        }
         places.sort_by(|a, b| b.cmp(a));
         Hits(Some(places))
     }

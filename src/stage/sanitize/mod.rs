@@ -3,8 +3,9 @@
 mod clean;
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
+use memchr::memmem::Finder;
 use prometheus::IntCounter;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -68,18 +69,19 @@ impl Sanitize {
     }
 
     fn clean_values(&self, doc: &Doc, changed: &mut Vec<usize>) -> Edits {
-        let suspects: Vec<_> = doc.values().filter(|value| may_change(*value)).collect();
-        let actors = if suspects.is_empty() { Vec::new() } else { self.actor_positions(doc) };
+        let mut actors = None;
         let mut edits = Edits::default();
-        for value in suspects {
+        for value in doc.values().filter(|value| may_change(*value)) {
             let text = value.to_text();
-            let cleaned = if actors.binary_search(&value.position()).is_ok() {
-                let (as_actor, was_cut) = clean::actor(&text, self.convox);
+            let mut cleaned = clean::text(&text);
+            let (as_actor, was_cut) = clean::actor(&text, self.convox);
+            // Finding the actors costs more than cleaning both ways, and mostly both give the same.
+            if as_actor != cleaned.as_deref().unwrap_or(&text)
+                && actors.get_or_insert_with(|| self.actor_positions(doc)).binary_search(&value.position()).is_ok()
+            {
                 self.truncations.inc_by(was_cut.into());
-                Some(as_actor).filter(|actor| *actor != text)
-            } else {
-                clean::text(&text)
-            };
+                cleaned = Some(as_actor).filter(|actor| *actor != text);
+            }
             if let Some(cleaned) = cleaned {
                 edits.set_text(value, &cleaned);
                 changed.push(value.position());
@@ -91,7 +93,7 @@ impl Sanitize {
 
 impl Stage for Sanitize {
     fn process(&mut self, mut event: Event, emit: Emit) {
-        if event.doc.values().any(|value| !value.key_is_plain() || may_change(value)) {
+        if has_anything_to_clean(&event.doc) {
             // Keys go first, since a cleaned key may turn out to name an actor. No edit here moves a position.
             let mut changed = Vec::new();
             event.apply(clean_keys(&event.doc, &mut changed));
@@ -104,6 +106,16 @@ impl Stage for Sanitize {
         }
         emit(0, event);
     }
+}
+
+fn has_anything_to_clean(doc: &Doc) -> bool {
+    static BLANK_START: LazyLock<Finder> = LazyLock::new(|| Finder::new("\" "));
+    // In plain text only an actor can change, and only a blank or overlong one. Lengths are cheaper to read than text.
+    let has_usual_length = |value: Value| (3..=clean::LONGEST_ACTOR).contains(&value.span().len());
+    let is_usual = doc.is_plain()
+        && doc.values().all(|value| has_usual_length(value) | (value.kind() != Kind::String))
+        && BLANK_START.find(doc.text().as_bytes()).is_none();
+    !is_usual && doc.values().any(|value| !value.key_is_plain() || may_change(value))
 }
 
 /// A string needs a look only if it has a hidden character, or could be a blank or overlong actor.
