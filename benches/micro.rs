@@ -4,18 +4,24 @@
 
 #[path = "../src/archive/mod.rs"]
 mod archive;
-#[path = "../src/common/mod.rs"]
-mod common;
 #[path = "../src/event/mod.rs"]
 mod event;
 #[path = "../src/journal/mod.rs"]
 mod journal;
 #[path = "../src/metrics.rs"]
 mod metrics;
+#[path = "../src/net/mod.rs"]
+mod net;
+#[path = "../src/options/mod.rs"]
+mod options;
 #[path = "../src/source/mod.rs"]
 mod source;
 #[path = "../src/stage/mod.rs"]
 mod stage;
+#[path = "../src/term/mod.rs"]
+mod term;
+#[path = "../src/util/mod.rs"]
+mod util;
 #[path = "pipeline/workload.rs"]
 mod workload;
 

@@ -9,17 +9,20 @@ mod archive;
 #[cfg(any(test, fuzzing))]
 pub mod checks;
 mod cli;
-mod common;
 mod config;
 mod event;
 mod journal;
 mod metrics;
+mod net;
+mod options;
 mod runtime;
 mod sink;
 mod source;
 mod stage;
+mod term;
 mod trail;
 mod ui;
+mod util;
 
 /// Runs the command line with this process's arguments and returns its exit status.
 pub fn main() -> std::process::ExitCode {

@@ -6,10 +6,10 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use super::tap::Taps;
-use crate::common::lock;
 use crate::config::plan::{Component, Role};
 use crate::journal::Journal;
 use crate::metrics::{self, Fault, of};
+use crate::util::lock;
 
 pub struct Board {
     pub journal: Arc<Journal>,

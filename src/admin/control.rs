@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::board::Board;
 use super::dead_letters::Change;
 use super::tap::{self, Taken, Tap};
-use crate::common::{lock, spawn};
+use crate::util::{lock, spawn};
 
 const SOCKET: &str = "control.sock";
 const MOST_CLIENTS: usize = 32;

@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::common::{count, suggest};
 use crate::journal::parked::Fate;
 use crate::journal::{Journal, Tag};
+use crate::options::suggest;
+use crate::util::count;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

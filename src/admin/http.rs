@@ -14,7 +14,7 @@ use crate::metrics;
 pub async fn serve(listener: TcpListener, journal: Arc<Journal>) {
     let answer =
         move |request: hyper::Request<_>| std::future::ready(respond(request.method(), request.uri().path(), &journal));
-    crate::common::serve::serve(listener, answer).await;
+    crate::net::server::serve(listener, answer).await;
 }
 
 fn respond(method: &Method, path: &str, journal: &Journal) -> Response<Full<Bytes>> {

@@ -12,9 +12,9 @@ use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
-use crate::common::console::{Stream, printable};
-use crate::common::lock;
 use crate::event::rfc3339;
+use crate::term::console::{Stream, printable};
+use crate::util::lock;
 
 /// In each period, one place in the code says at most [`BURST`] things, and none of them twice.
 const PERIOD: Duration = Duration::from_secs(10);

@@ -3,8 +3,9 @@
 use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
-use crate::common::{lock, suggest};
 use crate::config::plan::Component;
+use crate::options::suggest;
+use crate::util::lock;
 
 const MOST_TAPS: usize = 8;
 const MOST_BYTES: usize = 1 << 20;

@@ -13,7 +13,7 @@ use super::hex::{Hash, Hex};
 use super::keys::{PublicKey, Signature, SigningKey, is_signed};
 use super::layout::{self, Kind};
 use super::seal::Head;
-use crate::common::files::about;
+use crate::util::files::about;
 
 pub const VERSION: u32 = 1;
 pub const LARGEST: u64 = 1 << 20;

@@ -21,9 +21,9 @@ use super::anchor::{self, Anchor};
 use super::broken;
 use super::hex::Hash;
 use super::layout::{self, ANCHORS};
-use crate::common::aws::{self, Signer};
-use crate::common::explain;
-use crate::common::tls::Tls;
+use crate::net::aws::{self, Signer};
+use crate::net::tls::Tls;
+use crate::util::explain;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const LONGEST_REPLY: usize = 4 * anchor::LARGEST as usize;
@@ -99,7 +99,7 @@ impl Place {
         let own = format!("{chain}/{ANCHORS}/");
         // The URL may go on into the chain's own folder.
         let prefix = [own.as_str(), &own[..=chain.len()]].iter().find_map(|more| self.prefix.strip_suffix(more));
-        let (prefix, runtime) = (prefix.unwrap_or(&self.prefix), crate::common::runtime()?);
+        let (prefix, runtime) = (prefix.unwrap_or(&self.prefix), crate::util::runtime()?);
         runtime.block_on(async {
             let (anchors, mut page) = (format!("{prefix}{own}"), Page { is_truncated: true, ..Page::default() });
             while page.is_truncated {

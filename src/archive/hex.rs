@@ -51,7 +51,7 @@ impl<const N: usize> Default for Hex<N> {
 
 impl<const N: usize> fmt::Display for Hex<N> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&crate::common::hex(&self.0))
+        f.write_str(&crate::util::hex(&self.0))
     }
 }
 

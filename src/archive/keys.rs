@@ -9,8 +9,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{PrivatePkcs8KeyDer, SubjectPublicKeyInfoDer};
 
 use super::hex::Hex;
-use crate::common::encoding::to_utf8;
-use crate::common::files::{about, sync_name, with_ending};
+use crate::util::encoding::to_utf8;
+use crate::util::files::{about, sync_name, with_ending};
 
 /// The DER that comes before the 32 bytes of a key (RFC 8410). ring's own PKCS#8 is version 2, which OpenSSL refuses.
 const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
@@ -59,7 +59,7 @@ pub fn read_public(paths: &[impl AsRef<Path>]) -> Result<Vec<PublicKey>, String>
 
 /// A key that went through a mail or a ticket may come back indented, or in another encoding.
 fn read_pem(path: &Path) -> Result<Vec<u8>, String> {
-    let text = to_utf8(crate::common::tls::read(path)?);
+    let text = to_utf8(crate::net::tls::read(path)?);
     let lines: Vec<&[u8]> = text.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii).collect();
     Ok(lines.join(&b'\n'))
 }
@@ -78,6 +78,6 @@ pub fn generate(path: &Path) -> io::Result<PublicKey> {
 fn write_pem(path: &Path, half: &str, der: &[u8], mode: u32) -> io::Result<()> {
     let mut file =
         std::fs::OpenOptions::new().write(true).create_new(true).mode(mode).open(path).map_err(about(path))?;
-    file.write_all(crate::common::tls::pem(&format!("{half} KEY"), der).as_bytes())?;
+    file.write_all(crate::net::tls::pem(&format!("{half} KEY"), der).as_bytes())?;
     file.sync_all()
 }

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::broken;
-use crate::common::ahead::Ahead;
-use crate::common::files::{about, push_name, with_ending};
+use crate::archive::ahead::Ahead;
+use crate::util::files::{about, push_name, with_ending};
 
 pub const ANCHORS: &str = "anchors";
 pub const DEFAULT_CHANNEL: &str = "default";

@@ -1,5 +1,6 @@
 //! The sealed archive: hash-chained NDJSON with signed anchors. `docs/archive-format.md` is its specification.
 
+pub mod ahead;
 pub mod anchor;
 #[cfg(feature = "aws")]
 mod bucket;

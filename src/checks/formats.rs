@@ -11,11 +11,11 @@ use jiff::Timestamp;
 use crate::archive::keys::{self, SigningKey};
 use crate::archive::seal::Head;
 use crate::archive::verify::verify;
-use crate::common::meter::Meter;
-use crate::common::signature::{Claim, Verifier};
 use crate::event::Id;
 use crate::journal::storage::{Memory, Storage};
 use crate::journal::{Entry, Journal, parked, record};
+use crate::net::signature::{Claim, Verifier};
+use crate::term::meter::Meter;
 use crate::trail::export::{Format, export};
 use crate::trail::query::{Query, Range};
 use crate::trail::tree::{Fields, tree};
@@ -75,7 +75,7 @@ pub fn archive(input: &[u8]) {
             ([b'e', event @ ..], _) => head.seal(event, Id(0), Timestamp::UNIX_EPOCH, None, &mut segment),
             ([_, members @ ..], Some(kind)) => {
                 number += 1;
-                let (chain, before, members) = (Id(0), crate::common::hex(&previous), String::from_utf8_lossy(members));
+                let (chain, before, members) = (Id(0), crate::util::hex(&previous), String::from_utf8_lossy(members));
                 let members = members.replace('#', &head.hash.to_string());
                 let signed = format!(
                     r#"{{"version":1,"chain":"{chain}","number":{number},"type":"{kind}",{members},"previous":"{before}","key":"{key}""#

@@ -4,12 +4,12 @@ use serde_json::json;
 
 use super::reading::{Input, conclude};
 use super::table::{Lines, padded};
-use crate::common::console::Stream;
-use crate::common::count;
-use crate::common::meter::Meter;
 use crate::event::text::visible;
 use crate::runtime::Failure;
+use crate::term::console::Stream;
+use crate::term::meter::Meter;
 use crate::trail::coverage::{Coverage, coverage};
+use crate::util::count;
 
 /// Show the windows in which an action provably did not happen
 #[derive(clap::Args)]

@@ -6,12 +6,12 @@ use clap::ValueEnum;
 
 use super::reading::{Filters, Input, conclude};
 use crate::archive::anchor::Anchor;
-use crate::common::console::Stream;
-use crate::common::count;
-use crate::common::files::{Access, about, folder_of};
-use crate::common::meter::Meter;
 use crate::runtime::Failure;
+use crate::term::console::Stream;
+use crate::term::meter::Meter;
 use crate::trail::export::{Format, export};
+use crate::util::count;
+use crate::util::files::{Access, about, folder_of};
 
 /// Write the events that match as NDJSON, CSV or Parquet
 #[derive(clap::Args)]

@@ -1,11 +1,11 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 
-use crate::common::console::{Stream, printable};
 use crate::config::plan::Plan;
 use crate::config::rehearsal::{Rehearsal, rehearsal};
 use crate::runtime::Failure;
 use crate::stage::graph::{Readers, members};
+use crate::term::console::{Stream, printable};
 
 /// Print a pipeline's graph
 #[derive(clap::Args)]

@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::live::{ask, settings};
 use crate::admin::board::Status;
 use crate::admin::control::Request;
-use crate::common::console::Stream;
 use crate::config::plan::Storage;
 use crate::runtime::Failure;
+use crate::term::console::Stream;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 

@@ -3,9 +3,9 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use crate::common::console::Stream;
-use crate::common::files::{Access, folder_of};
 use crate::runtime::Failure;
+use crate::term::console::Stream;
+use crate::util::files::{Access, folder_of};
 
 /// Copy this binary, for images without `cp`
 #[derive(clap::Args)]

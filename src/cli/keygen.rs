@@ -2,9 +2,9 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use crate::archive::keys;
-use crate::common::console::Stream;
-use crate::common::files::{Access, folder_of};
 use crate::runtime::Failure;
+use crate::term::console::Stream;
+use crate::util::files::{Access, folder_of};
 
 /// Make the Ed25519 key that signs an archive
 #[derive(clap::Args)]

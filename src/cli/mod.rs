@@ -26,7 +26,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::admin::logging;
-use crate::common::console::Stream;
+use crate::term::console::Stream;
 
 /// Keeps an app's audit events, takes the secrets out, and delivers them.
 #[derive(Parser)]

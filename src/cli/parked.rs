@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use crate::admin::control::{self, Request};
 use crate::admin::dead_letters::{self, Change};
-use crate::common::console::{Stream, printable};
 use crate::config::Outline;
 use crate::config::plan::{Settings, Storage};
 use crate::event::rfc3339;
@@ -14,6 +13,7 @@ use crate::journal::Journal;
 use crate::journal::parked::{self, Letter};
 use crate::journal::storage::{Folder, OpenError};
 use crate::runtime::Failure;
+use crate::term::console::{Stream, printable};
 
 /// Look at, replay or drop the events that a sink would not take
 #[derive(clap::Args)]

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 
 use jiff::Timestamp;
 
-use crate::common::console::printable;
 use crate::config;
 use crate::event::condition::Condition;
 use crate::event::facts::{Fact, Overrides};
 use crate::event::path::Path;
 use crate::event::time::Zone;
 use crate::runtime::Failure;
+use crate::term::console::printable;
 use crate::trail::Trail;
 use crate::trail::query::{Glob, Query, Range, Text, moment};
 

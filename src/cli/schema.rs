@@ -1,5 +1,5 @@
-use crate::common::console::Stream;
 use crate::config::schema;
+use crate::term::console::Stream;
 
 /// Print a JSON Schema of the pipeline file, for editors
 #[derive(clap::Args)]

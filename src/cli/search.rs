@@ -2,10 +2,10 @@ use std::io;
 
 use super::reading::{Filters, Input, conclude};
 use super::table::{Lines, Table};
-use crate::common::console::Stream;
-use crate::common::meter::Meter;
 use crate::event::text::quote;
 use crate::runtime::Failure;
+use crate::term::console::Stream;
+use crate::term::meter::Meter;
 use crate::trail::count::Counts;
 use crate::trail::query::Query;
 use crate::trail::{Field, Trail};

@@ -10,8 +10,8 @@ use super::reading::conclude;
 use super::table::widths;
 use crate::admin::board::{Row, Status};
 use crate::admin::control::Request;
-use crate::common::console::{Stream, printable};
 use crate::runtime::Failure;
+use crate::term::console::{Stream, printable};
 
 const BETWEEN_LOOKS: Duration = Duration::from_secs(1);
 /// Rates reach back this many looks, since audit events are often seconds apart.

@@ -2,8 +2,8 @@
 
 use std::io::{self, IsTerminal};
 
-use crate::common::console::Stream;
 use crate::event::text::visible;
+use crate::term::console::Stream;
 
 /// Columns are sized to this many rows. A wider cell after them only shifts its own row.
 const SIZING_ROWS: usize = 500;

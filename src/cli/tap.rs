@@ -7,8 +7,8 @@ use super::live::{ask, settings};
 use super::reading::conclude;
 use super::table::Lines;
 use crate::admin::control::{ENDED, MISSED, Request};
-use crate::common::console::Stream;
 use crate::runtime::Failure;
+use crate::term::console::Stream;
 
 /// Print events as they pass a component at or after `redact`
 #[derive(clap::Args)]

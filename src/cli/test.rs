@@ -3,11 +3,11 @@ use std::path::PathBuf;
 
 use serde_json::Value as Json;
 
-use crate::common::console::{Stream, printable};
-use crate::common::suggest;
 use crate::config::rehearsal::{Test, rehearsal};
 use crate::event::{Doc, Event, Field, Kind, Value};
+use crate::options::suggest;
 use crate::runtime::{Failure, rehearse};
+use crate::term::console::{Stream, printable};
 
 /// Run a pipeline file's `tests` through its stages, with no network, secrets or `data_dir`
 #[derive(clap::Args)]

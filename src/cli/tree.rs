@@ -1,9 +1,9 @@
 use super::reading::{Input, conclude};
 use super::table::{Lines, cell};
-use crate::common::meter::Meter;
 use crate::event;
 use crate::event::text::quote;
 use crate::runtime::Failure;
+use crate::term::meter::Meter;
 use crate::trail::Field;
 use crate::trail::tree::{Execution, Fields, tree};
 

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use super::reading::FactArgs;
 use super::tree::FieldArgs;
 use super::verify::Trust;
-use crate::common::listen::Listen;
+use crate::net::listen::Listen;
 use crate::runtime::Failure;
 use crate::ui::{Guard, Viewer};
 
@@ -34,7 +34,7 @@ pub fn run(Args { paths, listen: Listen(address), token, trust, fields, facts }:
     }
     let (guard, (keys, outside)) = (Guard::new(address, token.as_deref()).map_err(Failure::usage)?, trust.read()?);
     let viewer = Viewer { paths, keys, outside, fields: fields.or_usual(), guard };
-    let served = crate::common::runtime().and_then(|runtime| {
+    let served = crate::util::runtime().and_then(|runtime| {
         let served = runtime.block_on(crate::ui::serve(address, viewer));
         runtime.shutdown_background();
         served

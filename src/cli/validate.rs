@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 
-use crate::common::console::Stream;
-use crate::common::count;
 use crate::config;
 use crate::runtime::Failure;
+use crate::term::console::Stream;
+use crate::util::count;
 
 /// Check a pipeline file without running it
 #[derive(clap::Args)]

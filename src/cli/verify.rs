@@ -4,11 +4,11 @@ use serde_json::json;
 
 use crate::archive::keys::{self, PublicKey};
 use crate::archive::verify::{Channel, Outside, Proof, verify};
-use crate::common::console::{Stream, printable};
-use crate::common::count;
-use crate::common::meter::Meter;
 use crate::event::rfc3339;
 use crate::runtime::Failure;
+use crate::term::console::{Stream, printable};
+use crate::term::meter::Meter;
+use crate::util::count;
 
 /// Prove that an archive is as it was written
 #[derive(clap::Args)]

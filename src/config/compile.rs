@@ -9,9 +9,9 @@ use super::node::{Node, Value};
 use super::plan::{self, Plan, Role, Settings};
 use super::report::Report;
 use super::wiring::{Part, wire};
-use crate::common::Problem;
-use crate::common::units::KIB;
 use crate::journal::Tag;
+use crate::options::Problem;
+use crate::options::units::KIB;
 use crate::stage::graph::MOST_SINKS;
 use crate::{sink, source, stage};
 

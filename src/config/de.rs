@@ -12,7 +12,7 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, Expected, IntoDeseriali
 
 use super::node::{Node, Value};
 use super::report::{Place, Report};
-use crate::common::suggest;
+use crate::options::suggest;
 
 fn is_same_map(field: &str) -> bool {
     field.starts_with("..")

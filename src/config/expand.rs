@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::node::{Node, Value};
 use super::report::Report;
-use crate::common::encoding::to_utf8;
+use crate::util::encoding::to_utf8;
 
 /// No pipeline file and no secret is larger; a device that never ends may be.
 const LARGEST_FILE: u64 = 4 << 20;

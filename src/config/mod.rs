@@ -18,8 +18,8 @@ use plan::{Plan, Settings};
 use report::Place;
 pub use report::Report;
 
-use crate::common::encoding::to_utf8;
 use crate::event::condition::Condition;
+use crate::util::encoding::to_utf8;
 
 const BUILT_IN: &str = "
 journal: {storage: memory, max_size: 4MiB}

@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::common::listen::Listen;
-use crate::common::units::{GIB, MIB, Period, Size};
 use crate::event::facts::{Fact, Overrides};
 use crate::event::path::Path;
+use crate::net::listen::Listen;
+use crate::options::units::{GIB, MIB, Period, Size};
 use crate::stage::graph::Readers;
 use crate::{sink, source, stage};
 

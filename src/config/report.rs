@@ -1,6 +1,6 @@
 //! Everything that is wrong with a pipeline file, each with its place.
 
-use crate::common::console::printable;
+use crate::term::console::printable;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
 pub struct Place {

@@ -3,7 +3,7 @@
 use super::node::Node;
 use super::plan::{Component, Role, output_name};
 use super::report::{Place, Report};
-use crate::common::suggest;
+use crate::options::suggest;
 use crate::stage::graph::Readers;
 
 /// A component as far as the graph cares. It can be known even when its other options are wrong.

@@ -1,6 +1,6 @@
 //! The things that audit events state, whatever a producer calls them.
 
-use crate::common::suggest;
+use crate::options::suggest;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
 pub enum Fact {

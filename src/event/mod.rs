@@ -65,7 +65,7 @@ pub struct Id(pub u128);
 
 impl Id {
     pub fn random() -> Self {
-        Self(crate::common::random())
+        Self(crate::util::random())
     }
 
     /// The id that `parts` always give, for things that have a place but no offset to add to a random base.

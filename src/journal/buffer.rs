@@ -4,7 +4,7 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Mutex;
 
-use crate::common::lock;
+use crate::util::lock;
 
 /// Enough for the commit that a full read makes.
 const SIZE: usize = 320 << 10;

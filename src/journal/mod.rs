@@ -22,10 +22,10 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::common::lock;
-use crate::common::units::{KIB, MIB};
 use crate::event::Event;
 use crate::metrics;
+use crate::options::units::{KIB, MIB};
+use crate::util::lock;
 use buffer::Buffer;
 use cursor::CursorFiles;
 pub use entry::Entry;
@@ -133,7 +133,7 @@ impl Journal {
         let journal = Arc::new(Self { storage, on_disk, state, changed, recovered_end, parked });
         journal.measure_damaged();
         let writer = writer::Writer::new(journal.clone(), recovered_end)?;
-        crate::common::spawn("journal", move || writer.run()).map_err(io::Error::other)?;
+        crate::util::spawn("journal", move || writer.run()).map_err(io::Error::other)?;
         Ok(journal)
     }
 

@@ -10,10 +10,10 @@ use super::record::{self, StoredEvent, Tag};
 use super::scanner::{Scanner, Step};
 use super::storage::{File, Storage};
 use super::{Commit, Entry, Journal, Origin};
-use crate::common::lock;
-use crate::common::units::MIB;
 use crate::event::{Event, Gap, Id};
 use crate::metrics;
+use crate::options::units::MIB;
+use crate::util::lock;
 
 pub struct Letter<'a> {
     pub sink: &'a str,

@@ -15,9 +15,9 @@ use super::record::{self, SMALLEST_EVENT, StoredEvent, Tag};
 use super::scanner::{Scanner, Step};
 use super::state::{Slot, WhenFull, segment_name};
 use super::{DROPPED, Journal, recover};
-use crate::common::lock;
 use crate::event::{Gap, Id};
 use crate::metrics;
+use crate::util::lock;
 
 /// A cursor is written after every batch, which a kill cannot undo, and synced this often against power loss.
 const SYNC_EVERY: Duration = Duration::from_secs(1);

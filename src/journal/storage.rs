@@ -8,7 +8,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use crate::common::lock;
+use crate::util::lock;
 
 pub const FOLDERS: [&str; 4] = ["journal", "cursors", "parked", "damaged"];
 const FORMAT_NAME: &str = "auditflow data format ";

@@ -11,9 +11,9 @@ use super::record::{self, Positions};
 use super::state::{Segment, State, Tally, segment_name};
 use super::storage::File;
 use super::{Commit, Journal};
-use crate::common::lock;
-use crate::common::units::{KIB, MIB};
 use crate::metrics;
+use crate::options::units::{KIB, MIB};
+use crate::util::lock;
 
 const LARGEST_SEGMENT: u64 = 8 * MIB;
 /// Under steady load, commits gather this long. A sync costs more CPU than a thousand events do.

@@ -8,8 +8,6 @@ use std::time::Duration;
 use prometheus::IntCounter;
 
 use crate::admin::tap::Taps;
-use crate::common::console::Stream;
-use crate::common::lock;
 use crate::config::plan::Plan;
 use crate::event::Event;
 use crate::journal::{Commit, Journal, Origin, Tag};
@@ -17,6 +15,8 @@ use crate::metrics;
 use crate::source::{Batch, Entry, Intake};
 use crate::stage::Memory;
 use crate::stage::graph::{Graph, Readers, SinkSet, members};
+use crate::term::console::Stream;
+use crate::util::lock;
 
 pub fn build_graph(plan: &Plan, memory: &mut Memory) -> Graph {
     let stages = plan.stages.iter().map(|stage| {

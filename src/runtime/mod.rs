@@ -53,7 +53,7 @@ impl Failure {
 
 /// Returns the exit status.
 pub fn run(options: &Options) -> Result<u8, Failure> {
-    let runtime = crate::common::runtime().map_err(Failure::failed)?;
+    let runtime = crate::util::runtime().map_err(Failure::failed)?;
     runtime.block_on(start(options))
 }
 

@@ -10,13 +10,13 @@ use tokio::sync::Notify;
 use super::app::Pipes;
 use super::intake::{SharedWiring, SourceIntake, Wiring};
 use crate::admin::board::Board;
-use crate::common::console::Stream;
-use crate::common::{lock, spawn};
 use crate::config::plan::{self, Plan};
 use crate::journal::Journal;
 use crate::sink::driver::{Handle, Setup};
 use crate::source::{Link, Order, pipe};
 use crate::stage::Memory;
+use crate::term::console::Stream;
+use crate::util::{lock, spawn};
 
 pub struct Pipeline {
     pub journal: Arc<Journal>,

@@ -3,9 +3,9 @@
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
-use crate::common::console::Stream;
-use crate::common::count;
 use crate::metrics::{self, total};
+use crate::term::console::Stream;
+use crate::util::count;
 
 const REDRAW: Duration = Duration::from_millis(200);
 
@@ -22,7 +22,7 @@ impl Progress {
     pub fn draw(&mut self) {
         if self.drawn.elapsed() >= REDRAW {
             self.drawn = Instant::now();
-            crate::common::console::show_status(&counts());
+            crate::term::console::show_status(&counts());
         }
     }
 

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use serde_json::Value as Json;
 
 use super::intake::build_graph;
-use crate::common::suggest;
 use crate::config::plan::Plan;
 use crate::event::Event;
+use crate::options::suggest;
 use crate::source::Entry;
 use crate::stage::Memory;
 use crate::stage::graph::members;

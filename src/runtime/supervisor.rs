@@ -9,11 +9,11 @@ use super::pipeline::Pipeline;
 use super::progress::Progress;
 use super::reload::Reloader;
 use super::signals::Signals;
-use crate::common::count;
 use crate::config::plan::{Settings, Storage};
 use crate::metrics;
 use crate::sink::driver::Handle;
 use crate::source::Order;
+use crate::util::count;
 
 const WATCHING: Duration = Duration::from_millis(500);
 const READING_ONCE: Duration = Duration::from_millis(100);

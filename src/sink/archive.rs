@@ -9,12 +9,12 @@ use std::time::Duration;
 use futures_util::future::LocalBoxFuture;
 
 use super::Options;
-use super::contract::{Limits, Moment, Reply, Sink, Verdict};
+use super::api::{Limits, Moment, Reply, Sink, Verdict};
 pub use crate::archive::write::Config;
 use crate::archive::write::{Settings, Writer};
-use crate::common::Problem;
-use crate::common::secret::Scrubber;
 use crate::journal::{Entry, Reader};
+use crate::options::Problem;
+use crate::options::secret::Scrubber;
 
 /// If another sink is stuck, the process ends without a last call to this one. So while it is ending we sign often.
 const WHILE_ENDING: Duration = Duration::from_millis(500);

@@ -9,12 +9,12 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Options;
-use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use super::http::{self, Client, Endpoint, Response};
-use crate::common::Problem;
-use crate::common::aws::{self, Signer};
-use crate::common::secret::Scrubber;
 use crate::journal::{Entry, Reader};
+use crate::net::aws::{self, Signer};
+use crate::options::Problem;
+use crate::options::secret::Scrubber;
 
 const LARGEST_BATCH: usize = 1_048_576;
 const EVENT_OVERHEAD: usize = 26;

@@ -11,13 +11,13 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
-use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use super::http::{self, Client, Endpoint};
-use crate::common::Problem;
-use crate::common::secret::{Scrubber, Secret};
 use crate::event::text::quote;
 use crate::event::{Doc, Edits, rfc3339};
 use crate::journal::{Entry, Reader};
+use crate::options::Problem;
+use crate::options::secret::{Scrubber, Secret};
 
 const LONGEST_REPLY: usize = 16 << 20;
 

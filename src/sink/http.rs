@@ -12,11 +12,12 @@ use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::contract::{Failure, Verdict};
-use crate::common::secret::{Scrubber, Secret};
-use crate::common::tls::Tls;
-use crate::common::units::Period;
-use crate::common::{Problem, explain};
+use super::api::{Failure, Verdict};
+use crate::net::tls::Tls;
+use crate::options::Problem;
+use crate::options::secret::{Scrubber, Secret};
+use crate::options::units::Period;
+use crate::util::explain;
 
 /// The options of every sink that speaks HTTP.
 #[derive(Clone, Default, Debug, Deserialize, JsonSchema)]

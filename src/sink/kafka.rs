@@ -17,13 +17,14 @@ use serde::Deserialize;
 use tokio::time::{Instant, timeout_at};
 
 use super::Options;
-use super::contract::{Failure, Limits, Reply, Sink, Verdict};
-use crate::common::kafka::{Connection, Fixed, ID_HEADER, is_topic_name};
-use crate::common::secret::Scrubber;
-use crate::common::{Problem, lock};
+use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use crate::event::Id;
 use crate::event::template::Template;
 use crate::journal::{Entry, Reader};
+use crate::net::kafka::{Connection, Fixed, ID_HEADER, is_topic_name};
+use crate::options::Problem;
+use crate::options::secret::Scrubber;
+use crate::util::lock;
 
 /// With no acknowledgement for this long, the sink is down. The messages stay in flight.
 const PATIENCE: Duration = Duration::from_secs(4);

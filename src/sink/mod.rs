@@ -1,9 +1,9 @@
 //! Where events go.
 
+mod api;
 mod archive;
 #[cfg(feature = "aws")]
 mod cloudwatch;
-mod contract;
 pub mod driver;
 mod elasticsearch;
 mod file;
@@ -11,8 +11,8 @@ mod format;
 mod http;
 #[cfg(feature = "kafka")]
 mod kafka;
+mod notify;
 mod otlp;
-mod people;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod splunk;
@@ -25,7 +25,7 @@ macro_rules! unless {
     ($feature:literal, $name:ident) => {
         #[cfg(not(feature = $feature))]
         mod $name {
-            crate::common::missing::config!($feature);
+            crate::options::missing::config!($feature);
 
             impl super::Options for Config {
                 fn build(&self, _: &mut super::Scrubber) -> Result<Box<dyn super::Sink>, super::Problem> {
@@ -46,10 +46,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::archive::layout::{DEFAULT_CHANNEL, Segment};
-use crate::common::Problem;
-use crate::common::secret::Scrubber;
 use crate::journal::WhenFull;
-use contract::Sink;
+use crate::options::Problem;
+use crate::options::secret::Scrubber;
+use api::Sink;
 use driver::Setup;
 use format::Format;
 
@@ -79,9 +79,9 @@ pub enum Kind {
     SplunkHec(splunk::Config),
     Elasticsearch(elasticsearch::Config),
     Otlp(otlp::Config),
-    Slack(people::chat::Config<people::chat::Slack>),
-    Discord(people::chat::Config<people::chat::Discord>),
-    Email(people::email::Config),
+    Slack(notify::chat::Config<notify::chat::Slack>),
+    Discord(notify::chat::Config<notify::chat::Discord>),
+    Email(notify::email::Config),
     Kafka(kafka::Config),
     Postgres(postgres::Config),
     Cloudwatch(cloudwatch::Config),

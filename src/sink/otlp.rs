@@ -9,12 +9,12 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Options;
-use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use super::http::{self, Client, Endpoint, Response};
-use crate::common::Problem;
-use crate::common::secret::Scrubber;
 use crate::event::facts::{Fact, Facts};
 use crate::journal::{Entry, Reader};
+use crate::options::Problem;
+use crate::options::secret::Scrubber;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {

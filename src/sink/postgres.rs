@@ -13,14 +13,15 @@ use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::Options;
-use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use super::format::{cut, source_ip};
-use crate::common::secret::{Scrubber, Secret};
-use crate::common::tls::{self, Tls};
-use crate::common::units::Period;
-use crate::common::{Problem, explain};
 use crate::event::facts::{Fact, Facts};
 use crate::journal::{Entry, Reader};
+use crate::net::tls::{self, Tls};
+use crate::options::Problem;
+use crate::options::secret::{Scrubber, Secret};
+use crate::options::units::Period;
+use crate::util::explain;
 
 /// Naming no conflict target is what lets a role that cannot read still skip a repeat.
 const INSERT: &str = "INSERT INTO audit.audit_event \

@@ -10,14 +10,14 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
-use super::contract::{Failure, Limits, Reply, Sink, Verdict};
+use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use super::http::{self, Client, Endpoint, Response, SHORT_REPLY};
-use crate::common::Problem;
-use crate::common::secret::{Scrubber, Secret};
-use crate::common::units::Period;
 use crate::event::Id;
 use crate::event::text::quote;
 use crate::journal::{Entry, Reader};
+use crate::options::Problem;
+use crate::options::secret::{Scrubber, Secret};
+use crate::options::units::Period;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {

@@ -5,11 +5,11 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
-use super::contract::{Limits, Reply, Sink, Verdict, ndjson};
-use crate::common::Problem;
-use crate::common::console::Stream;
-use crate::common::secret::Scrubber;
+use super::api::{Limits, Reply, Sink, Verdict, ndjson};
 use crate::journal::{Entry, Reader};
+use crate::options::Problem;
+use crate::options::secret::Scrubber;
+use crate::term::console::Stream;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {}

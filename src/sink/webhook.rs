@@ -8,17 +8,17 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
-use super::contract::{Limits, Reply, Sink, Verdict, ndjson};
+use super::api::{Limits, Reply, Sink, Verdict, ndjson};
 use super::http::{self, Client, Endpoint};
-use crate::common::Problem;
-use crate::common::relay;
-use crate::common::secret::{Scrubber, Secret};
-use crate::common::signature::{Scheme, Signer};
-use crate::common::units::{MIB, Size};
 use crate::event::template::Template;
 use crate::event::text::escape_into;
 use crate::event::{Doc, Id};
 use crate::journal::{Entry, Reader};
+use crate::net::relay;
+use crate::net::signature::{Scheme, Signer};
+use crate::options::Problem;
+use crate::options::secret::{Scrubber, Secret};
+use crate::options::units::{MIB, Size};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {

@@ -11,11 +11,11 @@ use super::frame::{Item, Output, Rules};
 use super::provenance::Provenance;
 use super::unread::{Gatherer, Tally};
 use super::warnings::Warnings;
-use crate::common::console::printable;
-use crate::common::lock;
 use crate::event::{Event, Gap, Id};
 use crate::journal::{Commit, Origin, Position};
 use crate::metrics;
+use crate::term::console::printable;
+use crate::util::lock;
 
 pub enum Entry {
     Event(Event),

@@ -14,7 +14,7 @@ pub const TICK: Duration = Duration::from_millis(200);
 pub fn run(link: &Link, serve: impl AsyncFn() -> Result<(), String>) {
     // Under `--once` there is nothing waiting to be read.
     while !link.once && link.order() == Order::Follow {
-        let runtime = crate::common::runtime().map_err(|error| error.to_string());
+        let runtime = crate::util::runtime().map_err(|error| error.to_string());
         if let Err(cause) = runtime.and_then(|runtime| runtime.block_on(serve())) {
             link.set_up(false);
             link.warn(&cause);

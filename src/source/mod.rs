@@ -7,7 +7,7 @@ mod intake;
 mod kafka;
 #[cfg(not(feature = "kafka"))]
 mod kafka {
-    crate::common::missing::config!("kafka");
+    crate::options::missing::config!("kafka");
 }
 mod http;
 mod listening;
@@ -23,12 +23,12 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::common::Problem;
-use crate::common::units::{KIB, MIB, Size};
 use crate::event::condition::Condition;
 use crate::event::path::Path;
 use crate::event::time::Zone;
 use crate::event::{Event, Gap, Id};
+use crate::options::Problem;
+use crate::options::units::{KIB, MIB, Size};
 pub use frame::binary::file_format;
 pub use frame::decode::Decoder;
 #[cfg(any(test, fuzzing))]

@@ -11,10 +11,10 @@ use super::frame::decode::Decoder;
 use super::frame::{Framer, Output};
 use super::intake::{Batch, Link, Order};
 use super::provenance::Provenance;
-use crate::common::console::Stream;
-use crate::common::random;
 use crate::event::Id;
 use crate::journal::Origin;
+use crate::term::console::Stream;
+use crate::util::random;
 
 /// How long a pipe must be silent before an unfinished line is looked at.
 const QUIET: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };

@@ -11,9 +11,9 @@ use prometheus::{IntCounter, IntGauge};
 
 use super::frame::Sighting;
 use super::frame::near_miss::{NearMiss, Reason};
-use crate::common::console::printable;
-use crate::common::lock;
 use crate::metrics;
+use crate::term::console::printable;
+use crate::util::lock;
 
 /// An outsider can make up shapes without end. Past this many of one reason, a new one is told at most once a minute.
 const MAX_SHAPES: usize = 256;

@@ -7,12 +7,12 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Emit, Stage};
-use crate::common::Problem;
-use crate::common::units::{KIB, Size};
 use crate::event::condition::Condition;
 use crate::event::path::{self, Path};
 use crate::event::{Edits, Event, Kind};
 use crate::metrics;
+use crate::options::Problem;
+use crate::options::units::{KIB, Size};
 
 const BODIES: &str = "body request.body response.body req.body res.body request_body response_body requestBody \
     responseBody requestObject responseObject";

@@ -9,10 +9,11 @@ use serde::Deserialize;
 
 use super::memory::{self, Memory, Recent};
 use super::{Emit, Stage};
-use crate::common::units::Period;
-use crate::common::{Problem, lock};
 use crate::event::{Event, Field};
 use crate::metrics;
+use crate::options::Problem;
+use crate::options::units::Period;
+use crate::util::lock;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default)]

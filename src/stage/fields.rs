@@ -6,11 +6,11 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Emit, Stage};
-use crate::common::Problem;
 use crate::event::path::{self, Path};
 use crate::event::template::Template;
 use crate::event::text::quote;
 use crate::event::{Doc, Edits, Event, Kind, Value};
+use crate::options::Problem;
 
 #[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
 #[serde(default)]

@@ -4,8 +4,8 @@ use std::any::Any;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use crate::common::Problem;
 use crate::event::{Field, Id, Value};
+use crate::options::Problem;
 
 pub const USUAL_KEYS: usize = 100_000;
 

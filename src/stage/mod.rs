@@ -16,8 +16,8 @@ mod threshold;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::common::Problem;
 use crate::event::Event;
+use crate::options::Problem;
 pub use memory::Memory;
 
 /// Takes an event for the stage's output with this index.

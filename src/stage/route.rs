@@ -7,10 +7,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Emit, Stage};
-use crate::common::Problem;
 use crate::event::Event;
 use crate::event::condition::Condition;
 use crate::metrics;
+use crate::options::Problem;
 
 const OTHER: &str = "other";
 

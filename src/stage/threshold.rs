@@ -11,11 +11,12 @@ use serde::Deserialize;
 
 use super::memory::{self, Memory, Recent};
 use super::{Emit, Stage};
-use crate::common::units::Period;
-use crate::common::{Problem, lock};
 use crate::event::text::quote;
 use crate::event::{Doc, Event, Field, Id, rfc3339};
 use crate::metrics;
+use crate::options::Problem;
+use crate::options::units::Period;
+use crate::util::lock;
 
 const MOST_IDS: usize = 10;
 /// Sightings remembered over all keys, unless `max_keys` is set.

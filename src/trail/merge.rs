@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use super::query::Query;
 use super::stream::Stream;
 use super::{Item, Record, Trail};
-use crate::common::meter::Meter;
+use crate::term::meter::Meter;
 
 /// Past this many, a series is closed after a first look, and opened again when its turn comes.
 const MOST_HELD_OPEN: usize = 32;
@@ -70,7 +70,7 @@ impl Trail {
             }
         })?;
         if unreadable > 0 {
-            tracing::warn!("passed over {} of torn or malformed JSON", crate::common::count(unreadable, "line"));
+            tracing::warn!("passed over {} of torn or malformed JSON", crate::util::count(unreadable, "line"));
         }
         Ok(())
     }

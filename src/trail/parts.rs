@@ -10,7 +10,7 @@ use jiff::Timestamp;
 
 use crate::archive::anchor::{Anchor, TIME_RULES};
 use crate::archive::layout::{self, ANCHORS, Kind, Segment};
-use crate::common::files::{about, folder_of};
+use crate::util::files::{about, folder_of};
 
 const DEEPEST: usize = 64;
 const MOST_SERIES: usize = 100_000;

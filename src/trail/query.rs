@@ -8,10 +8,10 @@ use regex::{Regex, RegexBuilder};
 use super::Record;
 use super::parts::Part;
 use crate::archive::{SEAL_KEY, event_time, restore_source_time};
-use crate::common::units::Period;
 use crate::event::condition::{Condition, glob, longest_word, most_telling, union};
 use crate::event::facts::{CLAIMED, Fact, Facts, Overrides, plain_outcome};
 use crate::event::{Doc, Value, time};
+use crate::options::units::Period;
 use crate::source::Rules;
 
 /// An event must pass every part, and of a list, any one.

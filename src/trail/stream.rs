@@ -8,9 +8,9 @@ use super::Item;
 use super::parts::{Part, Series};
 use super::query::Query;
 use crate::archive::layout;
-use crate::common::files::about;
-use crate::common::meter::Meter;
 use crate::source::{Decoder, Framed, Framer, Output, Rules, Wrapper, file_format};
+use crate::term::meter::Meter;
+use crate::util::files::about;
 
 pub struct Stream<'a> {
     series: &'a Series,

@@ -7,10 +7,10 @@ use std::io;
 
 use super::query::{Query, Range};
 use super::{Item, Record, Trail, too_many};
-use crate::common::meter::Meter;
 use crate::event::Field;
 use crate::event::condition::{Condition, Test};
 use crate::event::facts::Fact;
+use crate::term::meter::Meter;
 
 const MOST_LINKS: usize = 10_000_000;
 const MOST_BYTES: usize = 256 << 20;

@@ -6,9 +6,9 @@ use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, COOKIE, HOST};
 use hyper::http::uri::Authority;
 
-use crate::common::secret::Tokens;
-use crate::common::tls::is_loopback;
-use crate::common::{hex, random};
+use crate::net::tls::is_loopback;
+use crate::options::secret::Tokens;
+use crate::util::{hex, random};
 
 const SHORTEST_TOKEN: usize = 16;
 
@@ -46,7 +46,7 @@ impl Guard {
 
     pub fn admits(&self, headers: &HeaderMap) -> bool {
         let values = |name| headers.get_all(name).iter().filter_map(|value| value.to_str().ok());
-        let bearers = values(AUTHORIZATION).filter_map(crate::common::secret::bearer);
+        let bearers = values(AUTHORIZATION).filter_map(crate::options::secret::bearer);
         let cookies =
             values(COOKIE).flat_map(|line| line.split(';')).filter_map(|cookie| cookie.trim().split_once('='));
         let mut given = bearers.chain(cookies.filter(|(name, _)| *name == self.session.0).map(|(_, value)| value));

@@ -21,8 +21,8 @@ use tokio::sync::{Semaphore, mpsc};
 
 use crate::archive::keys::PublicKey;
 use crate::archive::verify::Outside;
-use crate::common::console::Stream;
-use crate::common::meter::Meter;
+use crate::term::console::Stream;
+use crate::term::meter::Meter;
 use crate::trail::Trail;
 use crate::trail::export::{Format, export};
 use crate::trail::tree::Fields;
@@ -71,7 +71,7 @@ pub async fn serve(address: SocketAddr, viewer: Viewer) -> io::Result<()> {
     let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
     Stream::Err.say(format!("the viewer is on http://{}/", listener.local_addr()?));
     tokio::select! {
-        () = crate::common::serve::serve(listener, move |request| respond(viewer.clone(), request)) => {}
+        () = crate::net::server::serve(listener, move |request| respond(viewer.clone(), request)) => {}
         _ = tokio::signal::ctrl_c() => {}
         _ = terminate.recv() => {}
     }

@@ -15,7 +15,7 @@ use super::broken;
 use super::keys::PublicKey;
 use super::layout::{self, Kind};
 use super::seal::Head;
-use crate::common::meter::Meter;
+use crate::term::meter::Meter;
 pub use outside::Outside;
 pub use records::Channel;
 use records::Claims;

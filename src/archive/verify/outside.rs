@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::archive::anchor::{Anchor, ChainId};
 use crate::archive::broken;
 use crate::archive::layout::ANCHORS;
-use crate::common::files::about;
+use crate::util::files::about;
 
 pub enum Outside {
     Folder(PathBuf),

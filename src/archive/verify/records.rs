@@ -9,7 +9,7 @@ use serde::Serialize;
 use crate::archive::broken;
 use crate::archive::layout::{self, Segment};
 use crate::archive::seal::{Found, Head};
-use crate::common::meter::Meter;
+use crate::term::meter::Meter;
 
 #[derive(Default)]
 pub struct Claims {

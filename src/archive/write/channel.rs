@@ -15,9 +15,9 @@ use crate::archive::anchor::{Extent, TIME_RULES};
 use crate::archive::layout::{self, Segment};
 use crate::archive::seal::{Found, Head};
 use crate::archive::{broken, event_time, restore_source_time};
-use crate::common::files::{Access, about, sync_name};
 use crate::event::facts::Facts;
 use crate::event::{Doc, Id};
+use crate::util::files::{Access, about, sync_name};
 
 /// Late in the year 9999. It stands in for a time that is not known.
 const LAST_TIME: Timestamp = Timestamp::constant(253_400_000_000, 0);

@@ -9,10 +9,10 @@ use super::copier;
 use super::retention::Retention;
 use crate::archive::keys::{self, PublicKey, SigningKey};
 use crate::archive::layout::{ANCHORS, is_channel_name};
-use crate::common::Problem;
-use crate::common::files::Access;
-use crate::common::units::{MIB, Period, Size};
 use crate::event::template::Template;
+use crate::options::Problem;
+use crate::options::units::{MIB, Period, Size};
+use crate::util::files::Access;
 
 /// Every anchor lists them all.
 const MOST_CHANNELS: usize = 256;

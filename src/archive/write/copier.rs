@@ -13,11 +13,12 @@ use serde::Deserialize;
 use crate::archive::anchor::Anchor;
 use crate::archive::bucket::{Bucket, Place};
 use crate::archive::layout::{self, Kind, Segment};
-use crate::common::backoff::Backoff;
-use crate::common::tls::Tls;
-use crate::common::units::Period;
-use crate::common::{aws, lock, spawn};
 use crate::metrics;
+use crate::net::aws;
+use crate::net::tls::Tls;
+use crate::options::units::Period;
+use crate::util::backoff::Backoff;
+use crate::util::{lock, spawn};
 
 /// At exit, how long we wait for a copy that makes no progress.
 const LAST_WAIT: Duration = Duration::from_secs(5);
@@ -132,7 +133,7 @@ impl Copier {
         metrics::COPY_FAILURES.with_label_values(&[component]);
         let (copier, bucket) = (Self(shared.clone()), target.place.client().map_err(io::Error::other)?);
         copier.offer(newest);
-        let runtime = crate::common::runtime()?;
+        let runtime = crate::util::runtime()?;
         spawn("copier", move || shared.run(&bucket, &runtime)).map_err(io::Error::other)?;
         Ok(copier)
     }
@@ -158,7 +159,7 @@ impl Copier {
             let before = now;
             now = self.0.wait(LAST_WAIT, |progress| *progress != before);
             if now == before || now.failures > began.failures {
-                let waiting = crate::common::count(now.newest - now.copied, "anchor");
+                let waiting = crate::util::count(now.newest - now.copied, "anchor");
                 return tracing::warn!(component = self.0.component, "{waiting} will be copied to S3 by the next run");
             }
         }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-crate::common::missing::config!("aws");
+crate::options::missing::config!("aws");
 
 pub type Target = Config;
 pub type Copier = Config;

@@ -15,7 +15,7 @@ use crate::archive::hex::Hash;
 use crate::archive::keys::PublicKey;
 use crate::archive::layout;
 use crate::archive::seal::Head;
-use crate::common::files::{about, sync_name};
+use crate::util::files::{about, sync_name};
 
 /// What is stored with the sink's cursor, out of reach of whoever can write only to the archive.
 #[derive(Serialize, Deserialize)]

@@ -10,8 +10,8 @@ use serde::Deserialize;
 
 use crate::archive::anchor::{self, Anchor, Extent};
 use crate::archive::layout::{self, Kind, Segment};
-use crate::common::files::{about, sync_name};
-use crate::common::units::Period;
+use crate::options::units::Period;
+use crate::util::files::{about, sync_name};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Retention {

@@ -10,7 +10,7 @@ use crate::archive::anchor::{self, Anchor, Extent};
 use crate::archive::hex::Hex;
 use crate::archive::layout::{self, DEFAULT_CHANNEL, Kind};
 use crate::archive::seal::Head;
-use crate::common::files::about;
+use crate::util::files::about;
 
 /// The first anchor comes before any record, so records without anchors are never our doing.
 pub fn begin_chain(settings: &Settings) -> io::Result<Anchor> {
@@ -29,7 +29,7 @@ pub fn write_anchor(
     let Head { seq, hash } = others.remove(&channel).unwrap_or_default();
     let mut anchor = Anchor {
         version: anchor::VERSION,
-        chain: before.map_or_else(|| Hex(crate::common::random().to_le_bytes()), |before| before.chain),
+        chain: before.map_or_else(|| Hex(crate::util::random().to_le_bytes()), |before| before.chain),
         number: before.map_or(1, |before| before.number + 1),
         kind,
         channel,

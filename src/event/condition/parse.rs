@@ -10,8 +10,8 @@ use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{Deserializer, Error, IntoDeserializer, MapAccess, SeqAccess, Visitor};
 
 use super::{Condition, Number, Test};
-use crate::common::suggest;
 use crate::event::Field;
+use crate::options::suggest;
 
 const OPERATORS: [&str; 10] = ["outside_hours", "glob", "regex", "exists", "gt", "gte", "lt", "lte", "cidr", "not"];
 

@@ -4,7 +4,7 @@
 use std::sync::atomic::Ordering;
 
 use super::Driver;
-use crate::sink::contract::{Failure, Verdict};
+use crate::sink::api::{Failure, Verdict};
 
 pub(super) const REFUSED: &str = "refused";
 /// How many following events are tried before the sink is called down.

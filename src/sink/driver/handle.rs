@@ -9,12 +9,12 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 use super::Driver;
-use crate::common::backoff::Backoff;
-use crate::common::secret::Scrubber;
-use crate::common::{lock, spawn};
 use crate::journal::{Reader, WhenFull};
-use crate::sink::contract::Sink;
+use crate::options::secret::Scrubber;
+use crate::sink::api::Sink;
 use crate::sink::format::Format;
+use crate::util::backoff::Backoff;
+use crate::util::{lock, spawn};
 
 /// What a reload replaces. The backlog stays.
 pub struct Setup {
@@ -80,7 +80,7 @@ pub struct Handle {
 impl Handle {
     pub fn start(reader: Reader, setup: Setup, stirred: Arc<Notify>) -> Result<Self, String> {
         let shared = Arc::new(Shared { stirred, ..Shared::default() });
-        let runtime = crate::common::runtime().map_err(|e| e.to_string())?;
+        let runtime = crate::util::runtime().map_err(|e| e.to_string())?;
         let driver = Driver {
             reader,
             shared: shared.clone(),

@@ -14,11 +14,11 @@ use futures_util::future::join_all;
 use jiff::Timestamp;
 use tokio::time::sleep;
 
-use super::contract::{Failure, Limits, Moment, Reply, Verdict};
-use crate::common::backoff::Backoff;
-use crate::common::console::printable;
+use super::api::{Failure, Limits, Moment, Reply, Verdict};
 use crate::journal::{Entry, Reader};
 use crate::metrics;
+use crate::term::console::printable;
+use crate::util::backoff::Backoff;
 use handle::Shared;
 pub use handle::{Handle, Setup};
 
@@ -287,7 +287,7 @@ impl Driver {
         let parked = self.reader.journal().park(name, &entries, self.setup.sink.is_none());
         parked.map_err(|error| Failure::new(format!("an event cannot be parked: {error}")))?;
         metrics::PARKED.with_label_values(&[name, label]).inc_by(batch.len() as u64);
-        let events = crate::common::count(batch.len() as u64, "event");
+        let events = crate::util::count(batch.len() as u64, "event");
         metrics::note_fault(name, &format!("parked {events} ({summary})"));
         tracing::warn!(component = name, "parked {events} ({summary}); see `auditflow parked list`");
         batch.iter().for_each(|index| self.window[*index].settled = true);

@@ -13,14 +13,14 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
-use super::contract::{Failure, Limits, Reply, Sink, Verdict};
-use crate::common::Problem;
-use crate::common::console::printable;
-use crate::common::files::{Access, push_name};
-use crate::common::secret::Scrubber;
+use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use crate::event::Doc;
 use crate::event::template::Template;
 use crate::journal::{Entry, Reader};
+use crate::options::Problem;
+use crate::options::secret::Scrubber;
+use crate::term::console::printable;
+use crate::util::files::{Access, push_name};
 use output::{Mark, Output};
 use rotate::Rotate;
 

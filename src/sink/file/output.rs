@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::common::files::{Access, folder_of, sync_name};
+use crate::util::files::{Access, folder_of, sync_name};
 
 /// How far a file is known to hold acknowledged events. This is stored with the sink's cursor.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -12,9 +12,9 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::common::Problem;
-use crate::common::files::{Access, folder_of, with_ending};
-use crate::common::units::{Period, Size};
+use crate::options::Problem;
+use crate::options::units::{Period, Size};
+use crate::util::files::{Access, folder_of, with_ending};
 
 const SUFFIX_SHAPE: &str = ".00000000-000000.000000";
 

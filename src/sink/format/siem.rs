@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 
 use super::{cut, source_ip};
-use crate::common::console::printable;
 use crate::event::facts::{Fact, Facts};
 use crate::journal::Entry;
+use crate::term::console::printable;
 
 const PRODUCT: &str = concat!("auditflow|auditflow|", env!("CARGO_PKG_VERSION"));
 const LONGEST_VALUE: usize = 1023;

@@ -14,9 +14,10 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsConnector;
 
-use crate::common::secret::Secret;
-use crate::common::tls::Tls;
-use crate::common::{Problem, explain};
+use crate::net::tls::Tls;
+use crate::options::Problem;
+use crate::options::secret::Secret;
+use crate::util::explain;
 
 /// Time for the reset that answers data which crossed the receiver's close.
 const RESET_WAIT: Duration = Duration::from_millis(50);

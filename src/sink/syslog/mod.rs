@@ -14,12 +14,12 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
-use super::contract::{Limits, Reply, Sink};
-use crate::common::Problem;
-use crate::common::secret::Scrubber;
-use crate::common::tls::Tls;
-use crate::common::units::Period;
+use super::api::{Limits, Reply, Sink};
 use crate::journal::{Entry, Reader};
+use crate::net::tls::Tls;
+use crate::options::Problem;
+use crate::options::secret::Scrubber;
+use crate::options::units::Period;
 use connection::{Address, Connection, Dialer, Health};
 
 /// Facility 13 (log audit), severity 6 (informational).

@@ -20,7 +20,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Link, Options};
-use crate::common::Problem;
+use crate::options::Problem;
 use listing::Glob;
 
 #[derive(Clone, PartialEq, Debug, Deserialize, JsonSchema)]

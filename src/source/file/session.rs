@@ -10,12 +10,12 @@ use rustix::process::{Resource, getrlimit};
 use super::content::WINDOW;
 use super::generation::{Generation, Home};
 use super::{Config, pod};
-use crate::common::console::printable;
 use crate::event::Id;
 use crate::journal::{Origin, Position};
 use crate::source::frame::{Framer, Output};
 use crate::source::intake::{Batch, Link};
 use crate::source::provenance::Provenance;
+use crate::term::console::printable;
 
 /// Positions that moved only past other lines are stored this seldom, since each commit costs a sync.
 const LAZY_SAVE: Duration = Duration::from_secs(1);

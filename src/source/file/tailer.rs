@@ -169,7 +169,7 @@ impl<'a> Tailer<'a> {
     fn say_what_waits(&self) {
         for Generation { saved, .. } in self.families.values().flat_map(|family| &family.generations) {
             if saved.hold < saved.print.length && self.session.link.once {
-                let path = crate::common::console::printable(&saved.path);
+                let path = crate::term::console::printable(&saved.path);
                 tracing::warn!("{path} ends in an unfinished line at byte {}, which waits for its end", saved.hold);
             }
         }

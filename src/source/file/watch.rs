@@ -8,7 +8,7 @@ use std::time::Duration;
 use notify::event::ModifyKind;
 use notify::{Config, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
-use crate::common::lock;
+use crate::util::lock;
 
 const MOST_PATHS: usize = 4096;
 

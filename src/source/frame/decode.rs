@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use flate2::write::MultiGzDecoder;
 
-use crate::common::encoding::Wide;
+use crate::util::encoding::Wide;
 
 const GZIP: &[u8] = &[0x1f, 0x8b];
 /// Deflate expands at most about a thousandfold, so this much input makes at most a few MiB.

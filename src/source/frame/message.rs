@@ -14,8 +14,8 @@ use super::near_miss::NearMiss;
 use super::output::{Item, Output, Place, TOO_LARGE};
 use super::rules::Rules;
 use super::{binary, otlp};
-use crate::common::encoding::Wide;
 use crate::event::Doc;
+use crate::util::encoding::Wide;
 
 /// A compressed message may unpack to this many times `max_event_size`.
 const MAX_EVENTS_WORTH: usize = 4;

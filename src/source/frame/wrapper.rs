@@ -6,8 +6,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::output::Pod;
-use crate::common::encoding::BOM;
 use crate::event::{Doc, time};
+use crate::util::encoding::BOM;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

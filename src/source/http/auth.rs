@@ -3,8 +3,8 @@
 use hyper::HeaderMap;
 
 use super::Config;
-use crate::common::secret::{Secret, Tokens, bearer};
-use crate::common::signature::{Check, Claim, Verifier};
+use crate::net::signature::{Check, Claim, Verifier};
+use crate::options::secret::{Secret, Tokens, bearer};
 
 pub struct Guard {
     tokens: Tokens,

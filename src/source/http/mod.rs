@@ -14,12 +14,12 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Link, Options, listening};
-use crate::common::Problem;
-use crate::common::listen::Listen;
-use crate::common::secret::Secret;
-use crate::common::signature::Scheme;
-use crate::common::tls::Tls;
-use crate::common::units::{KIB, MIB, Period, Size};
+use crate::net::listen::Listen;
+use crate::net::signature::Scheme;
+use crate::net::tls::Tls;
+use crate::options::Problem;
+use crate::options::secret::Secret;
+use crate::options::units::{KIB, MIB, Period, Size};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {

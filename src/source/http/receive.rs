@@ -16,15 +16,16 @@ use super::Config;
 use super::auth::{Admission, Guard};
 use super::body::{BODY_TIMEOUT, Body};
 use super::refusal::Refusal;
-use crate::common::{random, relay};
 use crate::event::{Doc, Id};
 use crate::journal::Origin;
+use crate::net::relay;
 use crate::source::frame::compression::{Compression, Fault};
 use crate::source::frame::decode::Decoder;
 use crate::source::frame::near_miss::{NearMiss, Reason};
 use crate::source::frame::{Framer, Output, TOO_LARGE, bundle, message};
 use crate::source::intake::{Batch, Link};
 use crate::source::provenance::Provenance;
+use crate::util::random;
 
 const ROOM_TIMEOUT: Duration = Duration::from_secs(1);
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);

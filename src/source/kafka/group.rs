@@ -12,10 +12,10 @@ use rdkafka::{ClientContext, Offset, Statistics, TopicPartitionList};
 
 use super::Config;
 use super::ledger::{Key, Ledger};
-use crate::common::lock;
-use crate::common::secret::Scrubber;
 use crate::metrics;
+use crate::options::secret::Scrubber;
 use crate::source::intake::{Link, Order};
+use crate::util::lock;
 
 pub const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 const QUERY_TRIES: usize = 4;

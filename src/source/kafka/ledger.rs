@@ -11,9 +11,9 @@ use rdkafka::message::{BorrowedMessage, Headers};
 use serde::{Deserialize, Serialize};
 
 use super::{Commit, origin};
-use crate::common::kafka::ID_HEADER;
 use crate::event::{Gap, Id};
 use crate::journal::{Origin, Position};
+use crate::net::kafka::ID_HEADER;
 use crate::source::frame::{Output, Rules, message};
 use crate::source::intake::{Batch, Entry, Link};
 use crate::source::provenance::Provenance;

@@ -14,9 +14,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Link, Options};
-use crate::common::Problem;
-use crate::common::kafka::{Connection, Fixed, is_topic_name};
 use crate::event::condition::pattern;
+use crate::net::kafka::{Connection, Fixed, is_topic_name};
+use crate::options::Problem;
 
 const DEFAULTS: &[(&str, &str)] = &[
     ("partition.assignment.strategy", "cooperative-sticky"),

@@ -11,10 +11,10 @@ use rdkafka::message::BorrowedMessage;
 
 use super::Config;
 use super::group::{Group, HANDOVER, Member, QUERY_TIMEOUT};
-use crate::common::backoff::Backoff;
-use crate::common::{lock, spawn};
 use crate::metrics;
 use crate::source::intake::{Link, Order};
+use crate::util::backoff::Backoff;
+use crate::util::{lock, spawn};
 
 /// How long events gather before they go to the journal, and how long mere offsets do.
 const GATHER_EVENTS: Duration = Duration::from_millis(15);

@@ -11,13 +11,13 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use crate::common::random;
 use crate::event::Id;
 use crate::journal::Origin;
 use crate::source::frame::{Framer, Output};
 use crate::source::intake::{Batch, Link, Order};
 use crate::source::listening::{MAX_CONNECTIONS, TICK};
 use crate::source::provenance::Provenance;
+use crate::util::random;
 
 pub const MAX_OPEN: usize = MAX_CONNECTIONS;
 const READ_SIZE: usize = 16 << 10;

@@ -11,8 +11,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Link, Options, listening};
-use crate::common::Problem;
-use crate::common::tls::Tls;
+use crate::net::tls::Tls;
+use crate::options::Problem;
 use address::Address;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

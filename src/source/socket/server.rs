@@ -14,7 +14,7 @@ use tokio_rustls::TlsAcceptor;
 use super::Config;
 use super::address::{Address, SocketFile, bind_unix};
 use super::connection::{self, Connections, End, Slot};
-use crate::common::tls::Tls;
+use crate::net::tls::Tls;
 use crate::source::intake::{Link, Order};
 use crate::source::listening::{SLOW_CLIENT, TICK};
 

@@ -26,13 +26,14 @@ use serde::Deserialize;
 
 use super::sanitize::KeyNames;
 use super::{Emit, Stage};
-use crate::common::secret::Secret;
-use crate::common::{Problem, hex};
 use crate::event::condition::pattern;
 use crate::event::path::{self, Path};
 use crate::event::text::unescape;
 use crate::event::{Doc, Edits, Event};
 use crate::metrics;
+use crate::options::Problem;
+use crate::options::secret::Secret;
+use crate::util::hex;
 use finder::Finder;
 use found::{Found, Hit, Part};
 

@@ -7,10 +7,10 @@ use jiff::Timestamp;
 
 use super::Reason;
 use super::losses::{Loss, Losses, MOST_VOIDS};
-use crate::common::meter::Meter;
 use crate::event::facts::{Fact, Facts};
 use crate::event::gap::{GAP_ACTION, is_only_text};
 use crate::event::{Value, time};
+use crate::term::meter::Meter;
 use crate::trail::parts::Span;
 use crate::trail::query::{Query, Range};
 use crate::trail::{Item, Record, Trail, too_many};

@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use super::Trail;
 use super::parts::Span;
 use super::query::Range;
-use crate::common::meter::Meter;
+use crate::term::meter::Meter;
 use evidence::{Evidence, Life};
 
 /// A stretch whose silence proves nothing.

@@ -8,9 +8,9 @@ use std::io::{self, Write};
 
 use super::query::Query;
 use super::{Field, Record, Trail};
-use crate::common::meter::Meter;
 use crate::event::Value;
 use crate::event::text::is_invisible;
+use crate::term::meter::Meter;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Format {

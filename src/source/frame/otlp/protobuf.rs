@@ -5,8 +5,8 @@
 //! which is also how a Kafka message is told from other protobuf.
 
 use super::{Map, Record, bytes_to_json};
-use crate::common::hex;
 use crate::event::text::{quote, repair_utf8};
+use crate::util::hex;
 
 /// Deeper values than this cannot be in an event anyway.
 const MAX_DEPTH: usize = 200;

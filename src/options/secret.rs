@@ -53,7 +53,7 @@ pub struct Tokens {
 
 impl Tokens {
     pub fn new<'a>(tokens: impl IntoIterator<Item = &'a str>) -> Self {
-        let blind = hmac::Key::new(hmac::HMAC_SHA256, &super::random().to_le_bytes());
+        let blind = hmac::Key::new(hmac::HMAC_SHA256, &crate::util::random().to_le_bytes());
         Self { tags: tokens.into_iter().map(|token| hmac::sign(&blind, token.as_bytes())).collect(), blind }
     }
 

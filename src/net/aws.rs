@@ -7,8 +7,8 @@ use hyper::http;
 use reqsign_aws_v4::{Credential, DefaultCredentialProvider, RequestSigner};
 use reqsign_core::{CommandExecute, CommandOutput, Context, Error, FileRead, HttpSend, OsEnv};
 
-use super::tls::Tls;
-use super::{explain, hex};
+use crate::net::tls::Tls;
+use crate::util::{explain, hex};
 
 const LONGEST_REPLY: usize = 1 << 20;
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 
-use super::lock;
+use crate::util::lock;
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Stream {

@@ -1,40 +1,11 @@
-//! Small pieces that every layer uses. Nothing here knows about events.
+//! Small helpers for files, threads and text. Nothing here knows about events, options or the network.
 
-pub mod ahead;
-#[cfg(feature = "aws")]
-pub mod aws;
 pub mod backoff;
-pub mod console;
 pub mod encoding;
 pub mod files;
-#[cfg(feature = "kafka")]
-pub mod kafka;
-pub mod listen;
-pub mod meter;
-pub mod missing;
-pub mod relay;
-pub mod secret;
-pub mod serve;
-pub mod signature;
-pub mod tls;
-pub mod units;
 
 use std::error::Error;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-
-/// A fault in a component's options that shows only when they are looked at together.
-#[derive(Debug)]
-pub struct Problem {
-    /// The option to point at.
-    pub key: &'static str,
-    pub message: String,
-}
-
-impl Problem {
-    pub fn new(key: &'static str, message: impl Into<String>) -> Self {
-        Self { key, message: message.into() }
-    }
-}
 
 /// Locks a mutex even if a thread died holding it, so that one failure does not become several.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -82,16 +53,4 @@ pub fn explain(error: &dyn Error) -> String {
         cause = next.source();
     }
     text
-}
-
-/// The advice that follows an unknown name: the closest known one, or else all of them.
-pub fn suggest<S: AsRef<str>>(unknown: &str, known: impl IntoIterator<Item = S>) -> String {
-    let known: Vec<String> = known.into_iter().map(|name| name.as_ref().to_owned()).collect();
-    let unknown = unknown.to_lowercase();
-    let closest = known.iter().map(|name| (strsim::damerau_levenshtein(&unknown, &name.to_lowercase()), name)).min();
-    match closest {
-        Some((distance, name)) if distance <= (name.len() / 3).max(1) => format!("did you mean `{name}`?"),
-        Some(_) => format!("expected one of `{}`", known.join("`, `")),
-        None => "none is expected here".into(),
-    }
 }

@@ -6,8 +6,8 @@ use ring::hmac::{self, HMAC_SHA256, Key};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::hex;
-use super::secret::Secret;
+use crate::options::secret::Secret;
+use crate::util::hex;
 
 #[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -149,7 +149,7 @@ impl Check {
 
     pub fn passes(self) -> bool {
         // ring compares in constant time only inside `verify`, so both sides go through a key that nobody knows.
-        let blind = Key::new(HMAC_SHA256, &super::random().to_le_bytes());
+        let blind = Key::new(HMAC_SHA256, &crate::util::random().to_le_bytes());
         self.contexts.into_iter().any(|context| {
             let expected = hmac::sign(&blind, context.sign().as_ref());
             self.tags.iter().any(|tag| hmac::verify(&blind, tag, expected.as_ref()).is_ok())

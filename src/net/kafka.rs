@@ -8,9 +8,9 @@ use rdkafka::error::KafkaError;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Problem;
-use super::secret::{Scrubber, Secret};
-use super::tls::{self, Tls, pem};
+use crate::net::tls::{self, Tls, pem};
+use crate::options::Problem;
+use crate::options::secret::{Scrubber, Secret};
 
 /// Carries an event's id from our sink to our source.
 pub const ID_HEADER: &str = "auditflow-id";
@@ -49,7 +49,7 @@ impl TryFrom<String> for Mechanism {
     fn try_from(name: String) -> Result<Self, String> {
         const KNOWN: [&str; 3] = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"];
         let found = KNOWN.into_iter().find(|known| known.eq_ignore_ascii_case(&name)).map(|known| Self(known.into()));
-        found.ok_or_else(|| format!("unknown mechanism `{name}`; {}", super::suggest(&name, KNOWN)))
+        found.ok_or_else(|| format!("unknown mechanism `{name}`; {}", crate::options::suggest(&name, KNOWN)))
     }
 }
 

@@ -11,11 +11,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{LIMITS, Wording};
-use crate::common::Problem;
-use crate::common::secret::Scrubber;
 use crate::journal::{Entry, Reader, WhenFull};
+use crate::options::Problem;
+use crate::options::secret::Scrubber;
 use crate::sink::Options;
-use crate::sink::contract::{Limits, Reply, Sink};
+use crate::sink::api::{Limits, Reply, Sink};
 use crate::sink::http::{self, Client, Endpoint};
 
 pub trait Service: Clone + Send + 'static {

@@ -13,16 +13,17 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{LIMITS, Wording, describe};
-use crate::common::console::printable;
-use crate::common::secret::{Scrubber, Secret};
-use crate::common::tls::{self, Tls};
-use crate::common::units::Period;
-use crate::common::{Problem, explain};
 use crate::event::template::Template;
 use crate::journal::{Entry, Reader, WhenFull};
+use crate::net::tls::{self, Tls};
+use crate::options::Problem;
+use crate::options::secret::{Scrubber, Secret};
+use crate::options::units::Period;
 use crate::sink::Options;
-use crate::sink::contract::{Failure, Limits, Reply, Sink, Verdict};
+use crate::sink::api::{Failure, Limits, Reply, Sink, Verdict};
 use crate::sink::format::cut;
+use crate::term::console::printable;
+use crate::util::explain;
 
 const LONGEST_BODY: usize = 100_000;
 

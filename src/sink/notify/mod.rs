@@ -8,13 +8,13 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::contract::Limits;
+use super::api::Limits;
 use super::format::cut;
-use crate::common::console::printable;
-use crate::common::units::Period;
 use crate::event::facts::{Fact, Facts, disown};
 use crate::event::template::Template;
 use crate::journal::Entry;
+use crate::options::units::Period;
+use crate::term::console::printable;
 
 const LIMITS: Limits = Limits { events: 10_000, bytes: 4 << 20 };
 const LONGEST_VALUE: usize = 300;

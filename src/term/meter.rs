@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
-use super::console::show_status;
+use crate::term::console::show_status;
 
 const REDRAW_MS: u64 = 200;
 

@@ -29,7 +29,7 @@ impl Ahead {
                 }
             }
         };
-        super::spawn("read-ahead", read).map_err(io::Error::other)?;
+        crate::util::spawn("read-ahead", read).map_err(io::Error::other)?;
         Ok(Self { blocks, current: io::Cursor::default() })
     }
 }
