@@ -68,7 +68,7 @@ fn main() {
     time("indexing", &dense, || dense.lines().for_each(|line| drop(black_box(Doc::parse(line.as_bytes())))));
     for name in ["sanitize", "redact"] {
         let kind: stage::Kind = serde_json::from_value(serde_json::json!({name: {}})).unwrap();
-        let mut stage = kind.build(name, &[true], &mut stage::Memory::default());
+        let mut stage = kind.build(name, &[true], &mut stage::StateStore::default());
         time(name, &dense, || {
             events.iter().for_each(|event| stage.process(event.clone(), &mut |_, out| drop(black_box(out))))
         });

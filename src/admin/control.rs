@@ -11,14 +11,14 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::board::Board;
 use super::dead_letters::Change;
+use super::state::AdminState;
 use super::tap::{self, Taken, Tap};
 use crate::util::{lock, spawn};
 
 const SOCKET: &str = "control.sock";
-const MOST_CLIENTS: usize = 32;
-const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_CLIENTS: usize = 32;
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// After a tap's answer come events. A line with this mark says how many were missed.
 pub const MISSED: char = '!';
 /// And one with this, why there will be no more.
@@ -53,7 +53,7 @@ impl Drop for Server {
     }
 }
 
-pub fn serve(data_dir: &Path, board: Arc<Board>) -> io::Result<Server> {
+pub fn serve(data_dir: &Path, admin_state: Arc<AdminState>) -> io::Result<Server> {
     let path = data_dir.join(SOCKET);
     // We hold the lock, so a socket that is there was left by a kill.
     let _ = std::fs::remove_file(&path);
@@ -64,9 +64,9 @@ pub fn serve(data_dir: &Path, board: Arc<Board>) -> io::Result<Server> {
     let accept = move || {
         loop {
             match listener.accept() {
-                Ok((stream, _)) if is_ours(&stream) && Arc::strong_count(&changing) <= MOST_CLIENTS => {
-                    let (board, changing) = (board.clone(), changing.clone());
-                    let _ = spawn("control", move || answer(stream, &board, &changing));
+                Ok((stream, _)) if is_ours(&stream) && Arc::strong_count(&changing) <= MAX_CLIENTS => {
+                    let (admin_state, changing) = (admin_state.clone(), changing.clone());
+                    let _ = spawn("control", move || answer(stream, &admin_state, &changing));
                 }
                 Ok(_) => {}
                 Err(_) => std::thread::sleep(Duration::from_millis(100)),
@@ -83,21 +83,21 @@ fn is_ours(stream: &UnixStream) -> bool {
     peer.is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
 }
 
-fn answer(stream: UnixStream, board: &Board, changing: &Mutex<()>) -> io::Result<()> {
+fn answer(stream: UnixStream, admin_state: &AdminState, changing: &Mutex<()>) -> io::Result<()> {
     let mut line = String::new();
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     BufReader::new((&stream).take(4096)).read_line(&mut line)?;
     match serde_json::from_str(&line) {
         Err(_) => send(&stream, &Err::<(), _>("the running process is another release")),
-        Ok(Request::Status) => send(&stream, &Ok::<_, ()>(board.status())),
+        Ok(Request::Status) => send(&stream, &Ok::<_, ()>(admin_state.status())),
         Ok(Request::Change(change)) => {
             let _alone = lock(changing);
-            send(&stream, &change.carry_out(&board.journal, &board.sinks()))
+            send(&stream, &change.carry_out(&admin_state.journal, &admin_state.sinks()))
         }
         Ok(Request::Tap(place)) => {
-            let tap = board.taps.open(&place, &board.components());
+            let tap = admin_state.taps.open(&place, &admin_state.components());
             send(&stream, &tap.as_ref().map(|_| ()))?;
-            tap.map_or(Ok(()), |tap| pour(&tap, board, stream))
+            tap.map_or(Ok(()), |tap| pour(&tap, admin_state, stream))
         }
     }
 }
@@ -106,7 +106,7 @@ fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
 }
 
-fn pour(tap: &Tap, board: &Board, mut stream: UnixStream) -> io::Result<()> {
+fn pour(tap: &Tap, admin_state: &AdminState, mut stream: UnixStream) -> io::Result<()> {
     loop {
         let Taken { lines, missed } = tap.take(Duration::from_secs(1));
         // Only a write shows that the watcher has gone, so a quiet second makes an empty line.
@@ -115,7 +115,7 @@ fn pour(tap: &Tap, board: &Board, mut stream: UnixStream) -> io::Result<()> {
             writeln!(stream, "{MISSED}{missed}")?;
         }
         if lines.is_empty()
-            && let Err(why) = tap::check(&tap.place, &board.components())
+            && let Err(why) = tap::check(&tap.place, &admin_state.components())
         {
             return writeln!(stream, "{ENDED}after a reload, {why}");
         }
@@ -128,7 +128,7 @@ pub fn ask<T: DeserializeOwned>(
     request: &Request,
 ) -> io::Result<(Result<T, String>, impl BufRead + use<T>)> {
     let stream = through_short_path(data_dir, UnixStream::connect)?;
-    stream.set_read_timeout(matches!(request, Request::Status).then_some(PATIENCE))?;
+    stream.set_read_timeout(matches!(request, Request::Status).then_some(TIMEOUT))?;
     send(&stream, request)?;
     let (mut rest, mut line) = (BufReader::new(stream), String::new());
     if (&mut rest).take(16 << 20).read_line(&mut line)? == 0 {

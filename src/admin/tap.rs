@@ -7,8 +7,8 @@ use crate::config::plan::Component;
 use crate::options::suggest;
 use crate::util::lock;
 
-const MOST_TAPS: usize = 8;
-const MOST_BYTES: usize = 1 << 20;
+const MAX_TAPS: usize = 8;
+const MAX_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Taps(Mutex<Vec<Weak<Tap>>>);
@@ -46,8 +46,8 @@ impl Taps {
         check(place, components)?;
         let mut taps = lock(&self.0);
         taps.retain(|tap| tap.strong_count() > 0);
-        if taps.len() == MOST_TAPS {
-            return Err(format!("{MOST_TAPS} taps are open already; end one"));
+        if taps.len() == MAX_TAPS {
+            return Err(format!("{MAX_TAPS} taps are open already; end one"));
         }
         let tap = Arc::new(Tap { place: place.to_owned(), waiting: Mutex::default(), stirred: Condvar::new() });
         taps.push(Arc::downgrade(&tap));
@@ -66,7 +66,7 @@ impl Tap {
             return;
         }
         let mut waiting = lock(&self.waiting);
-        if waiting.lines.len() >= MOST_BYTES {
+        if waiting.lines.len() >= MAX_BYTES {
             waiting.missed += 1;
             return;
         }
@@ -77,8 +77,8 @@ impl Tap {
         waiting.lines.push(b'\n');
     }
 
-    pub fn take(&self, patience: Duration) -> Taken {
-        let waited = self.stirred.wait_timeout_while(lock(&self.waiting), patience, |waiting| waiting.lines.is_empty());
+    pub fn take(&self, timeout: Duration) -> Taken {
+        let waited = self.stirred.wait_timeout_while(lock(&self.waiting), timeout, |waiting| waiting.lines.is_empty());
         std::mem::take(&mut waited.unwrap_or_else(PoisonError::into_inner).0)
     }
 }

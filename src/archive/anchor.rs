@@ -16,7 +16,7 @@ use super::seal::Head;
 use crate::util::files::about;
 
 pub const VERSION: u32 = 1;
-pub const LARGEST: u64 = 1 << 20;
+pub const MAX_SIZE: u64 = 1 << 20;
 const BEFORE_SIGNATURE: &[u8] = br#","signature":""#;
 const AFTER_SIGNATURE: &[u8] = b"\"}\n";
 
@@ -116,7 +116,7 @@ impl Anchor {
 
     pub fn read(path: &Path) -> io::Result<Self> {
         let mut file = Vec::new();
-        layout::open_file(path)?.take(LARGEST).read_to_end(&mut file).map_err(about(path))?;
+        layout::open_file(path)?.take(MAX_SIZE).read_to_end(&mut file).map_err(about(path))?;
         Self::parse(&file).map_err(|why| broken(path.display(), why))
     }
 

@@ -26,8 +26,8 @@ use crate::net::tls::Tls;
 use crate::util::explain;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
-const LONGEST_REPLY: usize = 4 * anchor::LARGEST as usize;
-const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_REPLY_SIZE: usize = 4 * anchor::MAX_SIZE as usize;
+const TIMEOUT: Duration = Duration::from_secs(30);
 /// An upload gets a second more for each this many bytes.
 const SLOWEST_UPLOAD: u64 = 100_000;
 const READS_IN_FLIGHT: usize = 16;
@@ -83,7 +83,7 @@ impl Place {
         let tls = self.tls.client(self.base.starts_with("https"))?;
         let http =
             reqwest::Client::builder().tls_backend_preconfigured(tls).redirect(reqwest::redirect::Policy::none());
-        let http = http.connect_timeout(PATIENCE).build().map_err(|error| explain(&error))?;
+        let http = http.connect_timeout(TIMEOUT).build().map_err(|error| explain(&error))?;
         Ok(Bucket { place: self.clone(), http, signer: aws::signer("s3", &self.region)? })
     }
 
@@ -211,9 +211,9 @@ impl Bucket {
         let head = aws::sign(&self.signer, request, &hash.0).await?;
         let hidden = |error: reqwest::Error| explain(&error.without_url());
         let mut request = reqwest::Request::try_from(hyper::Request::from_parts(head, body)).map_err(hidden)?;
-        *request.timeout_mut() = Some(PATIENCE + Duration::from_secs(length / SLOWEST_UPLOAD));
+        *request.timeout_mut() = Some(TIMEOUT + Duration::from_secs(length / SLOWEST_UPLOAD));
         let (head, body) = Response::from(self.http.execute(request).await.map_err(hidden)?).into_parts();
-        let body = Limited::new(body, LONGEST_REPLY).collect().await.map_err(|_| "the reply broke off")?;
+        let body = Limited::new(body, MAX_REPLY_SIZE).collect().await.map_err(|_| "the reply broke off")?;
         Ok(Response::from_parts(head, body.to_bytes()))
     }
 }

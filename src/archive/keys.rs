@@ -10,7 +10,7 @@ use rustls::pki_types::{PrivatePkcs8KeyDer, SubjectPublicKeyInfoDer};
 
 use super::hex::Hex;
 use crate::util::encoding::to_utf8;
-use crate::util::files::{about, sync_name, with_ending};
+use crate::util::files::{about, fsync_parent_dir, with_ending};
 
 /// The DER that comes before the 32 bytes of a key (RFC 8410). ring's own PKCS#8 is version 2, which OpenSSL refuses.
 const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
@@ -72,7 +72,7 @@ pub fn generate(path: &Path) -> io::Result<PublicKey> {
     write_pem(path, "PRIVATE", &[PRIVATE_PREFIX, &seed].concat(), 0o600)?;
     write_pem(&with_ending(path, ".pub"), "PUBLIC", &[PUBLIC_PREFIX, &public.0].concat(), 0o644)
         .inspect_err(|_| drop(std::fs::remove_file(path)))?;
-    sync_name(path).map(|()| public)
+    fsync_parent_dir(path).map(|()| public)
 }
 
 fn write_pem(path: &Path, half: &str, der: &[u8], mode: u32) -> io::Result<()> {

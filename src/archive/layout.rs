@@ -98,7 +98,7 @@ pub struct Listing<T> {
 }
 
 fn list<T: Ord>(folder: &Path, parse: impl Fn(&str, &Path) -> Option<T>) -> io::Result<Listing<T>> {
-    const MOST_STRAYS: usize = 1000;
+    const MAX_STRAYS: usize = 1000;
     let mut listing = Listing { listed: vec![], strays: vec![] };
     let entries = match fs::read_dir(folder) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(listing),
@@ -109,7 +109,7 @@ fn list<T: Ord>(folder: &Path, parse: impl Fn(&str, &Path) -> Option<T>) -> io::
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         match parse(&name, &path) {
             Some(item) => listing.listed.push(item),
-            None if name.ends_with(".tmp") || listing.strays.len() == MOST_STRAYS => {}
+            None if name.ends_with(".tmp") || listing.strays.len() == MAX_STRAYS => {}
             None => listing.strays.push(path),
         }
     }

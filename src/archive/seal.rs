@@ -15,7 +15,7 @@ const OPENING: &[u8] = br#""_seal":{"seq":"#;
 const BEFORE_HASH: &[u8] = br#","hash":""#;
 const AFTER_HASH: &[u8] = b"\"}}\n";
 /// Every seal is shorter than this.
-const LONGEST_SEAL: usize = 256;
+const MAX_SEAL_LENGTH: usize = 256;
 
 /// Where a chain stands: its last record's number and hash. Both are zero before the first.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Debug, Serialize, Deserialize)]
@@ -82,7 +82,7 @@ impl Head {
             let (taken, is_whole) = (part.len(), length == 0 && end.is_some());
             length += taken as u64;
             if !is_whole {
-                context.update(held.drain(..held.len().saturating_sub(LONGEST_SEAL)).as_slice());
+                context.update(held.drain(..held.len().saturating_sub(MAX_SEAL_LENGTH)).as_slice());
                 held.extend_from_slice(part);
             }
             if end.is_some() {

@@ -11,7 +11,7 @@ use crate::event::path::{self, Path};
 use crate::event::template::Template;
 use crate::event::{Doc, Event, Id};
 use crate::source::{Framed, Framer, Framing, Output, Rules};
-use crate::stage::{Kind, Memory, Stage};
+use crate::stage::{Kind, Stage, StateStore};
 
 /// serde_json refuses numbers beyond a float, and depths that we allow. JSON itself does not.
 pub(super) fn assert_is_json(text: &str) {
@@ -76,7 +76,7 @@ thread_local! {
     /// The last has a pattern that matches nothing, which turns off the quick screen.
     static STAGES: RefCell<[Box<dyn Stage>; 3]> = RefCell::new(
         [json!({"sanitize": {}}), json!({"redact": {}}), json!({"redact": {"patterns": ["[a&&b]"]}})]
-            .map(|stage| serde_json::from_value::<Kind>(stage).unwrap().build("check", &[true], &mut Memory::default())),
+            .map(|stage| serde_json::from_value::<Kind>(stage).unwrap().build("check", &[true], &mut StateStore::default())),
     );
 }
 

@@ -1,8 +1,8 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 
+use crate::config::pipeline_test::{PipelineTest, test};
 use crate::config::plan::Plan;
-use crate::config::rehearsal::{Rehearsal, rehearsal};
 use crate::runtime::Failure;
 use crate::stage::graph::{Readers, members};
 use crate::term::console::{Stream, printable};
@@ -31,7 +31,7 @@ struct Edge<'a> {
 }
 
 pub fn run(args: &Args) -> Result<u8, Failure> {
-    let loaded = rehearsal(&args.pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))?;
+    let loaded = test(&args.pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))?;
     let (plan, edges) = (&loaded.plan, edges(&loaded.plan));
     let names: Vec<&str> = (plan.sources.iter().map(|source| &source.name))
         .chain(plan.stages.iter().map(|stage| &stage.name))
@@ -69,7 +69,7 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
     Ok(0)
 }
 
-fn label(loaded: &Rehearsal, name: &str) -> String {
+fn label(loaded: &PipelineTest, name: &str) -> String {
     format!("{name} ({})", loaded.types.get(name).map_or("", String::as_str).replace('"', ""))
 }
 
@@ -92,7 +92,7 @@ fn edges(plan: &Plan) -> Vec<Edge<'_>> {
 
 /// What follows a stage is shown once, however many paths lead to it.
 fn tree<'a>(
-    loaded: &Rehearsal,
+    loaded: &PipelineTest,
     edges: &'a [Edge],
     (name, via): (&'a str, &str),
     depth: usize,

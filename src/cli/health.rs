@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::live::{ask, settings};
-use crate::admin::board::Status;
 use crate::admin::control::Request;
+use crate::admin::state::Status;
 use crate::config::plan::Storage;
 use crate::runtime::Failure;
 use crate::term::console::Stream;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Exit 0 if the process that runs this pipeline answers, even while a sink is down
 #[derive(clap::Args)]
@@ -36,8 +36,8 @@ fn probe(mut address: SocketAddr) -> io::Result<()> {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
     }
-    let (mut stream, mut status) = (TcpStream::connect_timeout(&address, PATIENCE)?, [0; 12]);
-    stream.set_read_timeout(Some(PATIENCE))?;
+    let (mut stream, mut status) = (TcpStream::connect_timeout(&address, TIMEOUT)?, [0; 12]);
+    stream.set_read_timeout(Some(TIMEOUT))?;
     stream.write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")?;
     stream.read_exact(&mut status)?;
     if status.ends_with(b" 200") { Ok(()) } else { Err(io::Error::other("something else is there")) }

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use serde::de::DeserializeOwned;
 
-use crate::admin::board::Status;
 use crate::admin::control::{self, Request};
+use crate::admin::state::Status;
 use crate::config::plan::{Settings, Storage};
 use crate::config::{self, Outline};
 use crate::runtime::Failure;

@@ -8,8 +8,8 @@ use jiff::Timestamp;
 use super::live::{ask, settings};
 use super::reading::conclude;
 use super::table::widths;
-use crate::admin::board::{Row, Status};
 use crate::admin::control::Request;
+use crate::admin::state::{Row, Status};
 use crate::runtime::Failure;
 use crate::term::console::{Stream, printable};
 

@@ -3,10 +3,10 @@ use std::path::PathBuf;
 
 use serde_json::Value as Json;
 
-use crate::config::rehearsal::{Test, rehearsal};
+use crate::config::pipeline_test::{Test, test};
 use crate::event::{Doc, Event, Field, Kind, Value};
 use crate::options::suggest;
-use crate::runtime::{Failure, rehearse};
+use crate::runtime::{Failure, run_test};
 use crate::term::console::{Stream, printable};
 
 /// Run a pipeline file's `tests` through its stages, with no network, secrets or `data_dir`
@@ -17,7 +17,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<u8, Failure> {
-    let loaded = rehearsal(&args.pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))?;
+    let loaded = test(&args.pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))?;
     if loaded.tests.is_empty() {
         return Err(Failure::usage(format!(
             "{} has no `tests`; add one with `name`, `given` and `expect`",
@@ -27,7 +27,7 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
     let sinks: Vec<&str> = loaded.plan.sinks.iter().map(|sink| sink.name.as_str()).collect();
     let mut failed = 0;
     for test in &loaded.tests {
-        let faults = rehearse(&loaded.plan, &test.given).and_then(|seen| faults(test, &seen, &sinks));
+        let faults = run_test(&loaded.plan, &test.given).and_then(|seen| faults(test, &seen, &sinks));
         let faults = faults.map_err(|cause| Failure::usage(format!("test `{}`: {cause}", test.name)))?;
         failed += usize::from(!faults.is_empty());
         Stream::Out.say(printable(&format!("{} {}", if faults.is_empty() { "ok  " } else { "FAIL" }, test.name)));

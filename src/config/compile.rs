@@ -10,14 +10,14 @@ use super::plan::{self, Plan, Role, Settings};
 use super::report::Report;
 use super::wiring::{Part, wire};
 use crate::journal::Tag;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::units::KIB;
-use crate::stage::graph::MOST_SINKS;
+use crate::stage::graph::MAX_SINKS;
 use crate::{sink, source, stage};
 
-const LONGEST_NAME: usize = 64;
-const MOST_PARTS: usize = 512;
-const SMALLEST_JOURNAL: u64 = 16 * KIB;
+const MAX_NAME_LENGTH: usize = 64;
+const MAX_PARTS: usize = 512;
+const MIN_JOURNAL_SIZE: u64 = 16 * KIB;
 
 pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Option<Plan> {
     let reader = Reader::default();
@@ -78,16 +78,16 @@ fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
             report.error(place, format!("`{key}` needs a name and options for each {}, like `{example}`", role.noun()));
         }
         for (key, node) in entries {
-            if parts.len() == MOST_PARTS {
-                report.error(key.place, format!("a pipeline has at most {MOST_PARTS} components; split it in two"));
+            if parts.len() == MAX_PARTS {
+                report.error(key.place, format!("a pipeline has at most {MAX_PARTS} components; split it in two"));
                 return None;
             }
             let (name, place) = (key.text().unwrap_or_default(), key.place);
             let is_allowed = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
-            if name.is_empty() || name.len() > LONGEST_NAME || !name.chars().all(is_allowed) {
+            if name.is_empty() || name.len() > MAX_NAME_LENGTH || !name.chars().all(is_allowed) {
                 report.error(
                     place,
-                    format!("`{name}` cannot be a name; use up to {LONGEST_NAME} letters, digits, `_` and `-`"),
+                    format!("`{name}` cannot be a name; use up to {MAX_NAME_LENGTH} letters, digits, `_` and `-`"),
                 );
             }
             if let Some(other) = parts.iter().find(|other| other.name == name) {
@@ -122,8 +122,8 @@ fn read<'a, K: DeserializeOwned, C: DeserializeOwned>(
     kind.zip(common)
 }
 
-fn note(problems: impl IntoIterator<Item = Problem>, part: &Part, report: &mut Report) {
-    for Problem { key, message } in problems {
+fn note(problems: impl IntoIterator<Item = ConfigError>, part: &Part, report: &mut Report) {
+    for ConfigError { key, message } in problems {
         report.error(part.node.entry(key).map_or(part.place, |(key, _)| key.place), message);
     }
 }
@@ -137,7 +137,7 @@ fn read_source<'a>(
     part.outputs = Some(vec![String::new()]);
     let config = read(part, reader, report).map(|(kind, common)| source::Config { common, kind })?;
     if !reader.has_faults_in(part.node) {
-        note(config.problems(has_disk), part, report);
+        note(config.config_errors(has_disk), part, report);
     }
     Some(config)
 }
@@ -147,7 +147,7 @@ fn read_stage<'a>(part: &mut Part<'a>, reader: &Reader<'a>, report: &mut Report)
     struct NoCommon {}
     let (kind, NoCommon {}): (stage::Kind, _) = read(part, reader, report)?;
     if !reader.has_faults_in(part.node) {
-        note(kind.problems(), part, report);
+        note(kind.config_errors(), part, report);
         part.outputs = Some(kind.outputs());
     }
     (part.redacts, part.cuts) = (kind.redacts(), kind.cuts());
@@ -170,7 +170,7 @@ fn check_settings(settings: &Settings, root: &Node, report: &mut Report) {
             format!("this release reads `version: 1`, not {}; use that, or upgrade", settings.version),
         );
     }
-    if settings.journal.max_size() < SMALLEST_JOURNAL {
+    if settings.journal.max_size() < MIN_JOURNAL_SIZE {
         report.error(place("journal"), "`max_size` is too small to work with; use at least 16KiB");
     }
     if settings.data_dir.as_os_str().is_empty() {
@@ -194,8 +194,8 @@ fn check_together(
     let output = |config: &sink::Config| absolute(config.output_path()?).ok();
     for (count, (index, config)) in sinks.iter().enumerate() {
         let (part, path) = (&parts[*index], output(config));
-        if count == MOST_SINKS {
-            report.error(part.place, format!("a pipeline has at most {MOST_SINKS} sinks; split it in two"));
+        if count == MAX_SINKS {
+            report.error(part.place, format!("a pipeline has at most {MAX_SINKS} sinks; split it in two"));
         }
         for (earlier, earlier_config) in &sinks[..count] {
             let earlier = &parts[*earlier];

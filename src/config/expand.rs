@@ -8,13 +8,13 @@ use super::report::Report;
 use crate::util::encoding::to_utf8;
 
 /// No pipeline file and no secret is larger; a device that never ends may be.
-const LARGEST_FILE: u64 = 4 << 20;
+const MAX_FILE_SIZE: u64 = 4 << 20;
 
 pub fn read_file(path: &Path) -> std::io::Result<Vec<u8>> {
     use std::io::Read;
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > LARGEST_FILE { Err(std::io::Error::other("it is larger than 4MiB")) } else { Ok(bytes) }
+    std::fs::File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_SIZE { Err(std::io::Error::other("it is larger than 4MiB")) } else { Ok(bytes) }
 }
 
 /// Expands every value under `node`, and notes the files that it reads. If `lenient`, what is missing gets a stand-in.

@@ -8,7 +8,7 @@ use super::report::{Place, Report};
 
 const DEEPEST: usize = 64;
 /// Aliases can make a few lines stand for billions of nodes.
-const MOST_BYTES_EXPANDED: usize = 16 << 20;
+const MAX_BYTES_EXPANDED: usize = 16 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Node {
@@ -168,7 +168,7 @@ impl Builder<'_> {
     fn charge(&mut self, copy: &Node, place: Place) -> Result<(), Failed> {
         let (depth, bytes) = copy.measure();
         self.copied_bytes += bytes;
-        if self.copied_bytes > MOST_BYTES_EXPANDED {
+        if self.copied_bytes > MAX_BYTES_EXPANDED {
             return Err((place, "aliases expand to more than 16MiB here; use fewer levels of them".into()));
         }
         if depth + self.open.len() > DEEPEST { Err(too_deep(place)) } else { Ok(()) }

@@ -4,8 +4,8 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value, json};
 
+use super::pipeline_test::Test;
 use super::plan::Settings;
-use super::rehearsal::Test;
 use crate::{sink, source, stage};
 
 fn of<T: JsonSchema>() -> Value {

@@ -203,20 +203,20 @@ pub fn select<'a>(paths: impl IntoIterator<Item = &'a Path>, root: Value) -> Vec
 
 /// The paths of the values at `positions`, for a mark. A hostile event cannot make the list long.
 pub fn describe(doc: &Doc, positions: &[usize]) -> Vec<String> {
-    const MOST: usize = 100;
-    let mut paths: Vec<_> = positions.iter().take(MOST).map(|position| describe_one(doc, *position)).collect();
-    if positions.len() > MOST {
+    const MAX_COUNT: usize = 100;
+    let mut paths: Vec<_> = positions.iter().take(MAX_COUNT).map(|position| describe_one(doc, *position)).collect();
+    if positions.len() > MAX_COUNT {
         paths.push("**".into());
     }
     paths
 }
 
 fn describe_one(doc: &Doc, position: usize) -> String {
-    const LONGEST: usize = 1024;
+    const MAX_LENGTH: usize = 1024;
     let (mut steps, mut length, mut parent) = (Vec::new(), 0, doc.root());
     while let Some((index, child)) = parent.children().enumerate().find(|(_, c)| c.positions().contains(&position)) {
         length += child.key().len();
-        if length > LONGEST {
+        if length > MAX_LENGTH {
             steps.push(Step::Deep);
             break;
         }

@@ -4,8 +4,8 @@ use std::cell::RefCell;
 
 use super::index::Node;
 
-const MOST_BYTES: usize = 1 << 20;
-const LARGEST: usize = 32 << 10;
+const MAX_BYTES: usize = 1 << 20;
+const MAX_SIZE: usize = 32 << 10;
 
 pub(super) type Buffers = (String, Vec<Node>);
 
@@ -32,7 +32,7 @@ pub(super) fn give_back(mut buffers: Buffers) {
     buffers.1.clear();
     let _ = SPARE.try_with(|spare| {
         let (spare, bytes) = &mut *spare.borrow_mut();
-        if size(&buffers) <= LARGEST && *bytes < MOST_BYTES {
+        if size(&buffers) <= MAX_SIZE && *bytes < MAX_BYTES {
             *bytes += size(&buffers);
             spare.push(buffers);
         }

@@ -8,7 +8,7 @@ use crate::util::lock;
 
 /// Enough for the commit that a full read makes.
 const SIZE: usize = 320 << 10;
-const MOST_SPARE: usize = 24;
+const MAX_SPARE: usize = 24;
 
 static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
@@ -29,7 +29,7 @@ impl Drop for Buffer {
     fn drop(&mut self) {
         if self.0.capacity() == SIZE
             && let mut spare = lock(&SPARE)
-            && spare.len() < MOST_SPARE
+            && spare.len() < MAX_SPARE
         {
             self.0.clear();
             spare.push(std::mem::take(&mut self.0));

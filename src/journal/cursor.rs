@@ -85,8 +85,8 @@ impl CursorFiles {
 }
 
 fn read(file: &Arc<dyn File>) -> io::Result<Option<(u64, Cursor)>> {
-    const LARGEST: u64 = 4 << 20;
-    match Scanner::new(file.clone(), 0).next(LARGEST)? {
+    const MAX_SIZE: u64 = 4 << 20;
+    match Scanner::new(file.clone(), 0).next(MAX_SIZE)? {
         Some(Step::Record { kind: record::CURSOR, payload, .. }) => Ok(serde_json::from_slice(payload).ok()),
         _ => Ok(None),
     }

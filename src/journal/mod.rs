@@ -164,8 +164,8 @@ impl Journal {
         (state.share(if is_cramped { 32 * KIB } else { 512 * KIB }) / 2) as usize
     }
 
-    pub fn has_room(&self, patience: Duration) -> bool {
-        has_room(&self.wait_until(Some(patience), has_room))
+    pub fn has_room(&self, timeout: Duration) -> bool {
+        has_room(&self.wait_until(Some(timeout), has_room))
     }
 
     /// Whether the writer has had the same commits in hand for longer than a sync should take.
@@ -239,10 +239,10 @@ impl Journal {
 
     /// Writes what is queued, even past `max_size`, and syncs the cursors. Returns false if some of it was not
     /// written in time.
-    pub fn close(&self, patience: Duration) -> bool {
+    pub fn close(&self, timeout: Duration) -> bool {
         lock(&self.state).closing = true;
         self.changed.notify_all();
-        let state = self.wait_until(Some(patience), State::is_idle);
+        let state = self.wait_until(Some(timeout), State::is_idle);
         let (written, slots) = (state.is_idle(), state.slots.len());
         drop(state);
         if let Err(error) = (0..slots).try_for_each(|slot| self.save_cursor(slot, true)) {
@@ -251,9 +251,9 @@ impl Journal {
         written
     }
 
-    fn wait_until(&self, patience: Option<Duration>, ready: impl Fn(&State) -> bool) -> MutexGuard<'_, State> {
+    fn wait_until(&self, timeout: Option<Duration>, ready: impl Fn(&State) -> bool) -> MutexGuard<'_, State> {
         let (state, waits) = (lock(&self.state), |state: &mut State| !ready(state));
-        match patience {
+        match timeout {
             None => self.changed.wait_while(state, waits).unwrap_or_else(PoisonError::into_inner),
             Some(time) => self.changed.wait_timeout_while(state, time, waits).unwrap_or_else(PoisonError::into_inner).0,
         }

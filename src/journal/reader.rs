@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 
 use super::entry::{Entry, Gathered};
 use super::recent::Cached;
-use super::record::{self, SMALLEST_EVENT, StoredEvent, Tag};
+use super::record::{self, MIN_EVENT_SIZE, StoredEvent, Tag};
 use super::scanner::{Scanner, Step};
 use super::state::{Slot, WhenFull, segment_name};
 use super::{DROPPED, Journal, recover};
@@ -232,7 +232,7 @@ impl Reader {
         take: &mut dyn FnMut(Entry),
     ) {
         if let (true, Ok(file)) =
-            (span.end - span.start >= SMALLEST_EVENT, self.journal.storage.open(&segment_name(base), false))
+            (span.end - span.start >= MIN_EVENT_SIZE, self.journal.storage.open(&segment_name(base), false))
         {
             recover::set_aside(&*self.journal.storage, &file, base, span.clone());
             self.journal.measure_damaged();
@@ -245,7 +245,7 @@ impl Reader {
         self.next = span.end;
         // A drop has its own notice.
         let is_news = self.with_slot(|slot| slot.cursor.at < span.end);
-        if is_news && span.end - span.start >= SMALLEST_EVENT {
+        if is_news && span.end - span.start >= MIN_EVENT_SIZE {
             let mut gap =
                 Gap { offset: Some(span.start), ..Gap::new(&self.name, "journal_damage", span.end - span.start) };
             (gap.from, gap.to) = times.unwrap_or((gap.from, gap.to));

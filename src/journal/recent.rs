@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-const MOST_BYTES: usize = 2 << 20;
-const MOST_COMMITS: usize = 1024;
+const MAX_BYTES: usize = 2 << 20;
+const MAX_COMMITS: usize = 1024;
 
 #[derive(Clone)]
 pub struct Cached {
@@ -34,7 +34,7 @@ impl Recent {
     pub fn forget(&mut self, settled: u64) {
         while let Some(old) = self.commits.front() {
             let is_passed = old.start + old.records.len() as u64 <= settled;
-            if !is_passed && self.bytes <= MOST_BYTES && self.commits.len() <= MOST_COMMITS {
+            if !is_passed && self.bytes <= MAX_BYTES && self.commits.len() <= MAX_COMMITS {
                 return;
             }
             self.bytes -= old.records.len();

@@ -10,7 +10,7 @@ use crate::event::Id;
 pub const MAGIC: [u8; 2] = [0xff, 0xaf];
 pub const HEADER: usize = 12;
 /// Damage shorter than this cannot have been an event.
-pub const SMALLEST_EVENT: u64 = (HEADER + 16 + 8 + 1 + 4 + 2) as u64;
+pub const MIN_EVENT_SIZE: u64 = (HEADER + 16 + 8 + 1 + 4 + 2) as u64;
 
 /// An event that counts only once a [`COMMIT`] follows, since its source would otherwise read it again.
 pub const EVENT: u8 = 1;

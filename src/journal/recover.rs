@@ -27,7 +27,7 @@ pub fn recover(storage: &dyn Storage, state: &mut State) -> io::Result<u64> {
         let (keep, lossy) = committed_length(&file, last.end - last.start)?;
         if lossy {
             // Addresses with nothing at them are how a reader learns of a loss.
-            resume = resume.max(last.end.max(last.start + keep + record::SMALLEST_EVENT));
+            resume = resume.max(last.end.max(last.start + keep + record::MIN_EVENT_SIZE));
             set_aside(storage, &file, last.start, keep..last.end - last.start);
         }
         if last.start + keep < last.end {
@@ -45,7 +45,7 @@ pub fn recover(storage: &dyn Storage, state: &mut State) -> io::Result<u64> {
     if state
         .slots
         .iter()
-        .any(|slot| slot.cursor.at > record::SMALLEST_EVENT + segments.last().map_or(0, |last| last.end))
+        .any(|slot| slot.cursor.at > record::MIN_EVENT_SIZE + segments.last().map_or(0, |last| last.end))
     {
         tracing::warn!("the journal has lost records that were already delivered, so sources may repeat some events");
     }

@@ -15,7 +15,7 @@ use crate::metrics;
 use crate::options::units::{KIB, MIB};
 use crate::util::lock;
 
-const LARGEST_SEGMENT: u64 = 8 * MIB;
+const MAX_SEGMENT_SIZE: u64 = 8 * MIB;
 /// Under steady load, commits gather this long. A sync costs more CPU than a thousand events do.
 const GATHER: Duration = Duration::from_millis(15);
 const RETRY: Duration = Duration::from_millis(100);
@@ -150,7 +150,7 @@ impl Writer {
     /// Returns the address of the first. A failed sync says nothing about what reached the disk, so a retry writes it
     /// all again.
     fn write(&mut self, commits: &[Commit]) -> io::Result<u64> {
-        let is_due = self.end - self.fresh_from >= lock(&self.journal.state).share(LARGEST_SEGMENT);
+        let is_due = self.end - self.fresh_from >= lock(&self.journal.state).share(MAX_SEGMENT_SIZE);
         let file = match &self.file {
             Some(file) if !is_due => file.clone(),
             _ => self.roll()?,

@@ -10,7 +10,7 @@ use reqsign_core::{CommandExecute, CommandOutput, Context, Error, FileRead, Http
 use crate::net::tls::Tls;
 use crate::util::{explain, hex};
 
-const LONGEST_REPLY: usize = 1 << 20;
+const MAX_REPLY_SIZE: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
 struct Machine(reqwest::Client);
@@ -77,7 +77,7 @@ impl HttpSend for Machine {
         let hidden = |error: reqwest::Error| failed(error.without_url());
         let response = self.0.execute(request.try_into().map_err(hidden)?).await.map_err(hidden)?;
         let (head, body) = http::Response::from(response).into_parts();
-        let body = http_body_util::BodyExt::collect(http_body_util::Limited::new(body, LONGEST_REPLY)).await;
+        let body = http_body_util::BodyExt::collect(http_body_util::Limited::new(body, MAX_REPLY_SIZE)).await;
         Ok(http::Response::from_parts(
             head,
             body.map_err(|_| Error::unexpected("the reply broke off, or is too long"))?.to_bytes(),

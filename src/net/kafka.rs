@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::net::tls::{self, Tls, pem};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 
 /// Carries an event's id from our sink to our source.
@@ -73,10 +73,10 @@ impl Connection {
     }
 
     /// `defaults` give way to the user's options. `fixed` do not.
-    pub fn client(&self, defaults: &[(&str, &str)], fixed: &[Fixed]) -> Result<ClientConfig, Problem> {
+    pub fn client(&self, defaults: &[(&str, &str)], fixed: &[Fixed]) -> Result<ClientConfig, ConfigError> {
         if self.brokers.is_empty() || self.brokers.iter().any(|broker| broker.trim().is_empty() || broker.contains('@'))
         {
-            return Err(Problem::new("brokers", "list the brokers like `[\"kafka:9092\"]`"));
+            return Err(ConfigError::new("brokers", "list the brokers like `[\"kafka:9092\"]`"));
         }
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", self.brokers.join(",")).set("client.id", "auditflow");
@@ -91,17 +91,17 @@ impl Connection {
             config.set(name, value);
         }
         for (name, value) in &self.options {
-            check_option(name, value.expose(), fixed).map_err(|message| Problem::new("options", message))?;
+            check_option(name, value.expose(), fixed).map_err(|message| ConfigError::new("options", message))?;
             config.set(name, value.expose());
         }
         Ok(config)
     }
 
-    fn secure(&self, config: &mut ClientConfig) -> Result<(), Problem> {
+    fn secure(&self, config: &mut ClientConfig) -> Result<(), ConfigError> {
         let protocols = [["plaintext", "sasl_plaintext"], ["ssl", "sasl_ssl"]];
         config.set("security.protocol", protocols[usize::from(self.tls.is_some())][usize::from(self.sasl.is_some())]);
         if let Some(tls) = &self.tls {
-            tls.client(false).map_err(|cause| Problem::new("tls", cause))?;
+            tls.client(false).map_err(|cause| ConfigError::new("tls", cause))?;
             if tls.ca.is_none() && tls::system_roots().is_none() {
                 config.set(
                     "ssl.ca.pem",

@@ -11,7 +11,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 
-const MOST_CONNECTIONS: usize = 64;
+const MAX_CONNECTIONS: usize = 64;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub async fn serve<F, B>(listener: TcpListener, respond: impl Fn(Request<Incoming>) -> F + Clone + Send + 'static)
@@ -28,7 +28,7 @@ where
         };
         // The oldest gives way, so that idle clients cannot lock out a probe.
         connections.retain(|connection| !connection.is_finished());
-        if connections.len() == MOST_CONNECTIONS {
+        if connections.len() == MAX_CONNECTIONS {
             connections.remove(0).abort();
         }
         let _ = stream.set_nodelay(true);

@@ -6,13 +6,13 @@ pub mod units;
 
 /// A fault in a component's options that shows only when they are looked at together.
 #[derive(Debug)]
-pub struct Problem {
+pub struct ConfigError {
     /// The option to point at.
     pub key: &'static str,
     pub message: String,
 }
 
-impl Problem {
+impl ConfigError {
     pub fn new(key: &'static str, message: impl Into<String>) -> Self {
         Self { key, message: message.into() }
     }

@@ -28,12 +28,12 @@ pub struct Scrubber(Vec<String>);
 
 impl Scrubber {
     /// Shorter values would blank out ordinary words.
-    const SHORTEST: usize = 4;
+    const MIN_LENGTH: usize = 4;
 
     pub fn add(&mut self, secret: &str) {
         // A reply may quote `Bearer abc` whole, or only its last word.
         for part in [secret].into_iter().chain(secret.rsplit_once(' ').map(|(_, last)| last)) {
-            if part.len() >= Self::SHORTEST {
+            if part.len() >= Self::MIN_LENGTH {
                 self.0.push(part.to_owned());
             }
         }

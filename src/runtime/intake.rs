@@ -13,15 +13,15 @@ use crate::event::Event;
 use crate::journal::{Commit, Journal, Origin, Tag};
 use crate::metrics;
 use crate::source::{Batch, Entry, Intake};
-use crate::stage::Memory;
+use crate::stage::StateStore;
 use crate::stage::graph::{Graph, Readers, SinkSet, members};
 use crate::term::console::Stream;
 use crate::util::lock;
 
-pub fn build_graph(plan: &Plan, memory: &mut Memory) -> Graph {
+pub fn build_graph(plan: &Plan, state_store: &mut StateStore) -> Graph {
     let stages = plan.stages.iter().map(|stage| {
         let taken: Vec<bool> = stage.outputs.iter().map(|readers| !readers.is_empty()).collect();
-        (stage.kind.build(&stage.name, &taken, memory), stage.outputs.clone())
+        (stage.kind.build(&stage.name, &taken, state_store), stage.outputs.clone())
     });
     let for_people = plan.sinks.iter().enumerate().filter(|(_, sink)| sink.config.is_for_people());
     let people = for_people.fold(0, |sinks, (bit, _)| sinks | 1 << bit);
@@ -45,8 +45,8 @@ pub struct Wiring {
 }
 
 impl Wiring {
-    pub fn new(plan: &Plan, memory: &mut Memory, taps: Arc<Taps>, gaps_to_stderr: bool) -> Self {
-        let graph = build_graph(plan, memory);
+    pub fn new(plan: &Plan, state_store: &mut StateStore, taps: Arc<Taps>, gaps_to_stderr: bool) -> Self {
+        let graph = build_graph(plan, state_store);
         let sources = plan
             .sources
             .iter()
@@ -132,8 +132,8 @@ impl Intake for SourceIntake {
         self.journal.append(commit, &self.source, batch.positions);
     }
 
-    fn has_room(&self, patience: Duration) -> bool {
-        self.journal.has_room(patience)
+    fn has_room(&self, timeout: Duration) -> bool {
+        self.journal.has_room(timeout)
     }
 
     fn is_stuck(&self) -> bool {

@@ -4,10 +4,10 @@ mod app;
 mod intake;
 mod pipeline;
 mod progress;
-mod rehearse;
 mod reload;
 mod signals;
 mod supervisor;
+mod test_run;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -22,10 +22,10 @@ use crate::journal::storage::{Folder, Memory};
 use app::App;
 use pipeline::Pipeline;
 use progress::Progress;
-pub use rehearse::rehearse;
 use reload::Reloader;
 use signals::Signals;
 use supervisor::Supervisor;
+pub use test_run::run_test;
 
 pub struct Options {
     /// `None` runs the built-in pipeline.
@@ -76,7 +76,7 @@ async fn start(options: &Options) -> Result<u8, Failure> {
     let (app, pipes) = started.unzip();
     pipeline.apply(&plan, pipes).map_err(Failure::failed)?;
     let _control = (plan.settings.journal.storage == Storage::Disk).then(|| {
-        control::serve(&plan.settings.data_dir, pipeline.board.clone()).inspect_err(|error| {
+        control::serve(&plan.settings.data_dir, pipeline.admin_state.clone()).inspect_err(|error| {
             tracing::warn!(
                 "cannot open the control socket, so `status`, `tap`, `health` and `parked` cannot reach us: {error}"
             );

@@ -9,12 +9,12 @@ use tokio::sync::Notify;
 
 use super::app::Pipes;
 use super::intake::{SharedWiring, SourceIntake, Wiring};
-use crate::admin::board::Board;
+use crate::admin::state::AdminState;
 use crate::config::plan::{self, Plan};
 use crate::journal::Journal;
 use crate::sink::driver::{Handle, Setup};
 use crate::source::{Link, Order, pipe};
-use crate::stage::Memory;
+use crate::stage::StateStore;
 use crate::term::console::Stream;
 use crate::util::{lock, spawn};
 
@@ -22,14 +22,14 @@ pub struct Pipeline {
     pub journal: Arc<Journal>,
     /// Every sink that has a cursor, whether or not it is still in the plan.
     pub sinks: BTreeMap<String, Handle>,
-    pub board: Arc<Board>,
+    pub admin_state: Arc<AdminState>,
     /// Told when a source ends or a sink closes.
     pub stirred: Arc<Notify>,
     /// Those that a reload has replaced stay here until they have stopped.
     sources: Vec<Source>,
-    memory: Memory,
+    state_store: StateStore,
     once: bool,
-    patience: Duration,
+    timeout: Duration,
     built_in: bool,
 }
 
@@ -51,14 +51,14 @@ impl Source {
 impl Pipeline {
     pub fn new(journal: Arc<Journal>, once: bool, built_in: bool) -> Self {
         Self {
-            board: Arc::new(Board::new(journal.clone())),
+            admin_state: Arc::new(AdminState::new(journal.clone())),
             journal,
             sinks: BTreeMap::new(),
             stirred: Arc::default(),
             sources: vec![],
-            memory: Memory::default(),
+            state_store: StateStore::default(),
             once,
-            patience: Duration::ZERO,
+            timeout: Duration::ZERO,
             built_in,
         }
     }
@@ -87,7 +87,7 @@ impl Pipeline {
         let readers = new_names.iter().map(reader).collect::<Result<Vec<_>, _>>()?;
 
         plan.settings.overrides().install();
-        self.patience = plan.settings.shutdown_timeout.0;
+        self.timeout = plan.settings.shutdown_timeout.0;
         self.journal.set_max_size(plan.settings.journal.max_size());
         for (name, handle) in &self.sinks {
             handle.replace(setups.remove(name).unwrap_or_else(Setup::removed));
@@ -96,11 +96,11 @@ impl Pipeline {
             let setup = setups.remove(&name).unwrap_or_else(Setup::removed);
             self.sinks.insert(name, Handle::start(reader, setup, self.stirred.clone())?);
         }
-        self.board.show(plan.components.clone());
+        self.admin_state.show(plan.components.clone());
 
-        let wiring = Arc::new(Wiring::new(plan, &mut self.memory, self.board.taps.clone(), self.built_in));
+        let wiring = Arc::new(Wiring::new(plan, &mut self.state_store, self.admin_state.taps.clone(), self.built_in));
         self.retire_sources(plan, &wiring);
-        self.memory.prune();
+        self.state_store.prune();
         for source in &plan.sources {
             if !self.sources.iter().any(|running| running.is_current && running.link.name == source.name) {
                 self.start_source(source, wiring.clone(), pipes.take_if(|_| source.config.is_stdin()))?;
@@ -134,7 +134,7 @@ impl Pipeline {
         let wiring = Arc::new(Mutex::new(wiring));
         let intake = SourceIntake { source: plan.name.clone(), wiring: wiring.clone(), journal: self.journal.clone() };
         let source = Source {
-            link: Arc::new(Link::new(&plan.name, plan.config.rules(), self.once, self.patience, Box::new(intake))),
+            link: Arc::new(Link::new(&plan.name, plan.config.rules(), self.once, self.timeout, Box::new(intake))),
             fingerprint: plan.fingerprint.clone(),
             is_stdin: plan.config.is_stdin(),
             is_current: true,
@@ -195,6 +195,6 @@ impl Pipeline {
 
     /// Whether nobody is left to read any of our output.
     pub fn is_unread(&self) -> bool {
-        self.board.sinks().iter().all(|name| self.sinks.get(name).is_some_and(Handle::is_closed))
+        self.admin_state.sinks().iter().all(|name| self.sinks.get(name).is_some_and(Handle::is_closed))
     }
 }

@@ -13,14 +13,14 @@ use super::api::{Limits, Moment, Reply, Sink, Verdict};
 pub use crate::archive::write::Config;
 use crate::archive::write::{Settings, Writer};
 use crate::journal::{Entry, Reader};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 
 /// If another sink is stuck, the process ends without a last call to this one. So while it is ending we sign often.
 const WHILE_ENDING: Duration = Duration::from_millis(500);
 
 impl Options for Config {
-    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         Ok(Box::new(Archive { settings: Arc::new(self.settings()?), writer: RefCell::new(None) }))
     }
 

@@ -13,10 +13,10 @@ use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use super::http::{self, Client, Endpoint, Response};
 use crate::journal::{Entry, Reader};
 use crate::net::aws::{self, Signer};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 
-const LARGEST_BATCH: usize = 1_048_576;
+const MAX_BATCH: usize = 1_048_576;
 const EVENT_OVERHEAD: usize = 26;
 const DAY_MS: i64 = 86_400_000;
 
@@ -36,10 +36,10 @@ pub struct Config {
 }
 
 impl Options for Config {
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
-        let region = aws::region(self.region.as_deref()).map_err(|cause| Problem::new("region", cause))?;
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
+        let region = aws::region(self.region.as_deref()).map_err(|cause| ConfigError::new("region", cause))?;
         if self.http.gzip || self.stream.is_empty() || self.stream.contains([':', '*']) || self.group.is_empty() {
-            return Err(Problem::new(
+            return Err(ConfigError::new(
                 "stream",
                 "`group` and `stream` need names, a stream's without `:` or `*`; and there is no `gzip`",
             ));
@@ -49,7 +49,7 @@ impl Options for Config {
             .endpoint
             .clone()
             .map_or_else(|| Endpoint::parse(&url), Ok)
-            .map_err(|cause| Problem::new("endpoint", cause))?;
+            .map_err(|cause| ConfigError::new("endpoint", cause))?;
         ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"]
             .iter()
             .flat_map(std::env::var)
@@ -81,7 +81,7 @@ fn first_call(batch: &[Entry]) -> Vec<(i64, usize)> {
     for (index, entry) in batch.iter().enumerate() {
         let time = entry.time().as_millisecond();
         (bytes, first, last) = (bytes + entry.text.len() + EVENT_OVERHEAD, first.min(time), last.max(time));
-        if bytes > LARGEST_BATCH || last - first >= DAY_MS {
+        if bytes > MAX_BATCH || last - first >= DAY_MS {
             break;
         }
         events.push((time, index));
@@ -176,7 +176,7 @@ impl CloudWatch {
 
 impl Sink for CloudWatch {
     fn limits(&self) -> Limits {
-        Limits { events: 10_000, bytes: LARGEST_BATCH }
+        Limits { events: 10_000, bytes: MAX_BATCH }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {

@@ -16,10 +16,10 @@ use super::http::{self, Client, Endpoint};
 use crate::event::text::quote;
 use crate::event::{Doc, Edits, rfc3339};
 use crate::journal::{Entry, Reader};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 
-const LONGEST_REPLY: usize = 16 << 20;
+const MAX_REPLY_SIZE: usize = 16 << 20;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -39,9 +39,9 @@ pub struct Config {
 }
 
 impl Options for Config {
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         if self.index.is_empty() || self.index.contains(|c: char| c.is_uppercase() || r#"\/*?"<>| ,#{"#.contains(c)) {
-            return Err(Problem::new(
+            return Err(ConfigError::new(
                 "index",
                 "an index's name is lower case, with no space and none of `\\/*?\"<>|,#`",
             ));
@@ -56,7 +56,7 @@ impl Options for Config {
             (None, None, Some(key)) => {
                 Some(format!("ApiKey {}", if key.contains(':') { STANDARD.encode(key) } else { key.into() }))
             }
-            _ => return Err(Problem::new("username", "give either `username` and `password`, or `api_key`")),
+            _ => return Err(ConfigError::new("username", "give either `username` and `password`, or `api_key`")),
         };
         authorization.map_or(Ok(()), |value| client.add_header("api_key", "authorization", &value, secrets))?;
         let mut url = self.url.url();
@@ -140,7 +140,7 @@ impl Sink for Elasticsearch {
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
             let headers = [("content-type", "application/x-ndjson")];
-            let response = match self.client.post(self.url.clone(), &headers, encode(batch), LONGEST_REPLY).await {
+            let response = match self.client.post(self.url.clone(), &headers, encode(batch), MAX_REPLY_SIZE).await {
                 Ok(response) if (200..300).contains(&response.status) => response,
                 other => return other.map_or_else(Reply::from, |response| Reply::All(response.verdict())),
             };

@@ -14,7 +14,7 @@ use serde::Deserialize;
 
 use super::api::{Failure, Verdict};
 use crate::net::tls::Tls;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::Period;
 use crate::util::explain;
@@ -79,7 +79,7 @@ impl Endpoint {
     }
 
     pub fn note_secrets(&self, secrets: &mut Scrubber) {
-        const SHORTEST_TOKEN: usize = 8;
+        const MIN_TOKEN_LENGTH: usize = 8;
         let url = &self.0;
         let decoded = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy();
         if let Some(password) = url.password() {
@@ -89,7 +89,7 @@ impl Endpoint {
         }
         let parts =
             url.path().split('/').chain(url.query().unwrap_or_default().split(['&', '='])).chain([url.username()]);
-        parts.filter(|part| part.len() >= SHORTEST_TOKEN).for_each(|part| secrets.add(part));
+        parts.filter(|part| part.len() >= MIN_TOKEN_LENGTH).for_each(|part| secrets.add(part));
         url.query_pairs().for_each(|(_, value)| secrets.add(&value));
     }
 }
@@ -108,9 +108,10 @@ pub struct Response {
 }
 
 impl Client {
-    pub fn new(endpoint: &Endpoint, settings: &Settings, secrets: &mut Scrubber) -> Result<Self, Problem> {
+    pub fn new(endpoint: &Endpoint, settings: &Settings, secrets: &mut Scrubber) -> Result<Self, ConfigError> {
         endpoint.note_secrets(secrets);
-        let tls = settings.tls.client(endpoint.0.scheme() == "https").map_err(|cause| Problem::new("tls", cause))?;
+        let tls =
+            settings.tls.client(endpoint.0.scheme() == "https").map_err(|cause| ConfigError::new("tls", cause))?;
         let timeout = settings.timeout.unwrap_or(Period::seconds(30)).0;
         let client = reqwest::Client::builder()
             .tls_backend_preconfigured(tls)
@@ -119,7 +120,7 @@ impl Client {
             .timeout(timeout)
             .user_agent(concat!("auditflow/", env!("CARGO_PKG_VERSION")))
             .build()
-            .map_err(|error| Problem::new("url", explain(&error.without_url())))?;
+            .map_err(|error| ConfigError::new("url", explain(&error.without_url())))?;
         let mut client = Self { client, headers: HeaderMap::new(), gzip: settings.gzip, timeout };
         for (name, value) in &settings.headers {
             client.add_header("headers", name, value.expose(), secrets)?;
@@ -134,8 +135,8 @@ impl Client {
         name: &str,
         value: &str,
         secrets: &mut Scrubber,
-    ) -> Result<(), Problem> {
-        let fault = |what: &str| Problem::new(option, format!("the header `{name}` {what}"));
+    ) -> Result<(), ConfigError> {
+        let fault = |what: &str| ConfigError::new(option, format!("the header `{name}` {what}"));
         let name = HeaderName::try_from(name).map_err(|_| fault("has a name that HTTP does not allow"))?;
         let mut header =
             HeaderValue::try_from(value).map_err(|_| fault("has a line break or a control in its value"))?;

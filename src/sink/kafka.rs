@@ -22,12 +22,12 @@ use crate::event::Id;
 use crate::event::template::Template;
 use crate::journal::{Entry, Reader};
 use crate::net::kafka::{Connection, Fixed, ID_HEADER, is_topic_name};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 use crate::util::lock;
 
 /// With no acknowledgement for this long, the sink is down. The messages stay in flight.
-const PATIENCE: Duration = Duration::from_secs(4);
+const TIMEOUT: Duration = Duration::from_secs(4);
 
 const FIXED: &[Fixed] = &[
     (&["enable.idempotence"], &["true"]),
@@ -66,9 +66,9 @@ impl Options for Config {
         true
     }
 
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         if !is_topic_name(&self.topic) {
-            return Err(Problem::new("topic", "a topic's name has only letters, digits, `.`, `_` and `-`"));
+            return Err(ConfigError::new("topic", "a topic's name has only letters, digits, `.`, `_` and `-`"));
         }
         self.connection.note_secrets(secrets);
         let defaults = [
@@ -110,7 +110,7 @@ struct Kafka {
     config: Config,
     client: ClientConfig,
     producer: RefCell<Option<(FutureProducer<LastError>, LastError)>>,
-    /// From an attempt that ran out of patience. The next one waits for these rather than send them again.
+    /// From an attempt that timed out. The next one waits for these rather than send them again.
     in_flight: RefCell<HashMap<Id, DeliveryFuture>>,
 }
 
@@ -152,7 +152,7 @@ impl Kafka {
                 break;
             }
         }
-        let (deadline, mut verdicts) = (Instant::now() + PATIENCE, Vec::with_capacity(sent.len()));
+        let (deadline, mut verdicts) = (Instant::now() + TIMEOUT, Vec::with_capacity(sent.len()));
         for (id, delivery) in sent {
             verdicts.push(match delivery {
                 // Refused before it was sent, so it is this very event that is too large.

@@ -28,7 +28,7 @@ macro_rules! unless {
             crate::options::missing::config!($feature);
 
             impl super::Options for Config {
-                fn build(&self, _: &mut super::Scrubber) -> Result<Box<dyn super::Sink>, super::Problem> {
+                fn build(&self, _: &mut super::Scrubber) -> Result<Box<dyn super::Sink>, super::ConfigError> {
                     match *self {}
                 }
             }
@@ -47,13 +47,13 @@ use serde::Deserialize;
 
 use crate::archive::layout::{DEFAULT_CHANNEL, Segment};
 use crate::journal::WhenFull;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 use api::Sink;
 use driver::Setup;
 use format::Format;
 
-const MOST_CONCURRENCY: usize = 64;
+const MAX_CONCURRENCY: usize = 64;
 
 /// The options that every sink has.
 #[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
@@ -90,7 +90,7 @@ pub enum Kind {
 /// What a kind of sink says about its own options.
 trait Options {
     /// Reads any files afresh, and notes every configured secret. It connects to nothing.
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem>;
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError>;
 
     /// Files whose change calls for a reload.
     fn files(&self) -> Vec<PathBuf> {
@@ -161,23 +161,23 @@ impl Config {
         }
     }
 
-    pub fn build(&self) -> Result<Setup, Problem> {
+    pub fn build(&self) -> Result<Setup, ConfigError> {
         let concurrency = self.common.concurrency.unwrap_or(1);
         if concurrency != 1 && !self.options().is_concurrent() {
-            return Err(Problem::new("concurrency", "this sink writes one stream; remove `concurrency`"));
+            return Err(ConfigError::new("concurrency", "this sink writes one stream; remove `concurrency`"));
         }
-        if !(1..=MOST_CONCURRENCY).contains(&concurrency) {
-            return Err(Problem::new("concurrency", format!("`concurrency` must be from 1 to {MOST_CONCURRENCY}")));
+        if !(1..=MAX_CONCURRENCY).contains(&concurrency) {
+            return Err(ConfigError::new("concurrency", format!("`concurrency` must be from 1 to {MAX_CONCURRENCY}")));
         }
         let format = self.common.format;
         if matches!(format, Format::Cef | Format::Leef) && !self.options().takes_any_line() {
-            return Err(Problem::new(
+            return Err(ConfigError::new(
                 "format",
                 "this sink needs JSON; `cef` and `leef` are for syslog, file, stdout and kafka",
             ));
         }
         if format != Format::Json && matches!(self.kind, Kind::Archive(_)) {
-            return Err(Problem::new(
+            return Err(ConfigError::new(
                 "format",
                 "an archive keeps events as they are, for its readers; remove `format`",
             ));

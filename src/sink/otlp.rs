@@ -13,7 +13,7 @@ use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use super::http::{self, Client, Endpoint, Response};
 use crate::event::facts::{Fact, Facts};
 use crate::journal::{Entry, Reader};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -28,7 +28,7 @@ pub struct Config {
 }
 
 impl Options for Config {
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         let service = self.service_name.clone().unwrap_or("auditflow".into());
         Ok(Box::new(Otlp {
             client: Client::new(&self.url, &self.http, secrets)?,

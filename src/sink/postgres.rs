@@ -18,7 +18,7 @@ use super::format::{cut, source_ip};
 use crate::event::facts::{Fact, Facts};
 use crate::journal::{Entry, Reader};
 use crate::net::tls::{self, Tls};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::Period;
 use crate::util::explain;
@@ -30,7 +30,7 @@ const INSERT: &str = "INSERT INTO audit.audit_event \
     ON CONFLICT DO NOTHING";
 const COLUMNS: usize = 11;
 /// An index entry holds about 2,700 bytes. The whole value is in `event`.
-const LONGEST_FACT: usize = 512;
+const MAX_FACT_LENGTH: usize = 512;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -44,7 +44,7 @@ pub struct Config {
 }
 
 impl Options for Config {
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         // We always verify, so these mean no more than `require` does.
         let url = self
             .url
@@ -53,7 +53,7 @@ impl Options for Config {
             .replace("sslmode=verify-ca", "sslmode=require");
         let parsed = url.parse::<tokio_postgres::Config>().ok().filter(|config| !config.get_hosts().is_empty());
         let mut config =
-            parsed.ok_or_else(|| Problem::new("url", "write it like `postgres://user:password@host/database`"))?;
+            parsed.ok_or_else(|| ConfigError::new("url", "write it like `postgres://user:password@host/database`"))?;
         secrets.add(&String::from_utf8_lossy(config.get_password().unwrap_or_default()));
         if !url.contains("sslmode=") {
             let is_local = |host: &Host| !matches!(host, Host::Tcp(name) if !tls::is_loopback(name));
@@ -61,8 +61,10 @@ impl Options for Config {
             config.ssl_mode(if plain { SslMode::Disable } else { SslMode::Require });
         }
         config.application_name("auditflow");
-        let tls =
-            self.tls.client(config.get_ssl_mode() != SslMode::Disable).map_err(|cause| Problem::new("tls", cause))?;
+        let tls = self
+            .tls
+            .client(config.get_ssl_mode() != SslMode::Disable)
+            .map_err(|cause| ConfigError::new("tls", cause))?;
         let timeout = self.timeout.unwrap_or(Period::seconds(30)).0;
         Ok(Box::new(Postgres { config, tls: MakeRustlsConnect::new(tls), timeout, connection: Cell::new(None) }))
     }
@@ -92,8 +94,9 @@ impl Drop for Connection {
 fn row(entry: &Entry) -> [Option<String>; COLUMNS] {
     let doc = entry.doc();
     let facts = &Facts::of(doc.root());
-    let text =
-        |value: Option<std::borrow::Cow<str>>| value.map(|value| cut(&value, LONGEST_FACT).replace('\0', "\u{fffd}"));
+    let text = |value: Option<std::borrow::Cow<str>>| {
+        value.map(|value| cut(&value, MAX_FACT_LENGTH).replace('\0', "\u{fffd}"))
+    };
     // Splitting at escaped backslashes first leaves only real escapes to replace.
     let json = String::from_utf8_lossy(&entry.text)
         .split("\\\\")

@@ -15,7 +15,7 @@ use super::http::{self, Client, Endpoint, Response, SHORT_REPLY};
 use crate::event::Id;
 use crate::event::text::quote;
 use crate::journal::{Entry, Reader};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::Period;
 
@@ -42,7 +42,7 @@ pub struct Config {
 }
 
 impl Options for Config {
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         let mut client = Client::new(&self.url, &self.http, secrets)?;
         client.add_header("token", "authorization", &format!("Splunk {}", self.token.expose()), secrets)?;
         let metadata = [
@@ -128,14 +128,14 @@ impl Splunk {
     }
 
     async fn confirm_indexed(&self, ack: Option<u64>) -> Result<(), Failure> {
-        let Some(patience) = self.acknowledge else { return Ok(()) };
+        let Some(timeout) = self.acknowledge else { return Ok(()) };
         let Some(ack) = ack else {
             // Sending again would index the events again, without end.
             tracing::warn!("Splunk sends no acknowledgements; turn them on for the token, or remove `acknowledge`");
             return Ok(());
         };
         let (began, mut pause) = (Instant::now(), Duration::from_millis(50));
-        while began.elapsed() < patience {
+        while began.elapsed() < timeout {
             tokio::time::sleep(pause).await;
             let response = self.post(&self.ack_url, format!(r#"{{"acks":[{ack}]}}"#).into()).await;
             if response.is_ok_and(|response| response.json()["acks"][ack.to_string()] == true) {
@@ -143,7 +143,7 @@ impl Splunk {
             }
             pause = (pause * 2).min(Duration::from_secs(5));
         }
-        Err(Failure::new(format!("Splunk did not confirm indexing within {patience:?}")))
+        Err(Failure::new(format!("Splunk did not confirm indexing within {timeout:?}")))
     }
 }
 

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use super::Options;
 use super::api::{Limits, Reply, Sink, Verdict, ndjson};
 use crate::journal::{Entry, Reader};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 use crate::term::console::Stream;
 
@@ -19,7 +19,7 @@ impl Options for Config {
         true
     }
 
-    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         Ok(Box::new(Stdout))
     }
 }

@@ -16,7 +16,7 @@ use crate::event::{Doc, Id};
 use crate::journal::{Entry, Reader};
 use crate::net::relay;
 use crate::net::signature::{Scheme, Signer};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::{MIB, Size};
 
@@ -64,21 +64,21 @@ enum Layout {
 }
 
 impl Options for Config {
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         if self
             .batch
             .as_ref()
             .is_some_and(|batch| !(1..=100_000).contains(&batch.max_events) || batch.max_size.0 > 64 * MIB)
         {
-            return Err(Problem::new("batch", "a batch holds from 1 to 100000 events, and at most 64MiB"));
+            return Err(ConfigError::new("batch", "a batch holds from 1 to 100000 events, and at most 64MiB"));
         }
         let client = Client::new(&self.url, &self.http, secrets)?;
         self.secret.iter().for_each(|secret| secrets.add(secret.expose()));
-        let signer = Signer::new(self.signature, &self.secret).map_err(|cause| Problem::new("secret", cause))?;
+        let signer = Signer::new(self.signature, &self.secret).map_err(|cause| ConfigError::new("secret", cause))?;
         let sample =
             self.body.as_ref().map(|body| body.render(Doc::trusted("{}".into()).root(), |out, _| out.push('x')));
         if sample.is_some_and(|sample| serde_json::from_str::<serde_json::Value>(&sample).is_err()) {
-            return Err(Problem::new(
+            return Err(ConfigError::new(
                 "body",
                 r#"`body` must be JSON with its fields inside strings, like `{"who": "{{ actor }}"}`"#,
             ));

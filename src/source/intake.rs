@@ -41,8 +41,8 @@ pub trait Intake: Send + Sync {
     fn stage(&self, batch: &mut Batch, origin: Origin, parts: usize);
     /// Runs the stages on the rest and queues the result for the journal, waiting while the queue is full.
     fn submit(&self, batch: Batch, origin: Origin);
-    /// Waits up to `patience` until `submit` would not wait.
-    fn has_room(&self, patience: Duration) -> bool;
+    /// Waits up to `timeout` until `submit` would not wait.
+    fn has_room(&self, timeout: Duration) -> bool;
     /// Whether the journal is full or failing, so that a batch could be queued but not committed.
     fn is_stuck(&self) -> bool;
     /// The positions that this source has saved.
@@ -68,7 +68,7 @@ pub struct Link {
     /// `--once`.
     pub once: bool,
     /// How long `--once` waits for input that does not come.
-    pub patience: Duration,
+    pub timeout: Duration,
     pub intake: Box<dyn Intake>,
     has_read_all: AtomicBool,
     rules: Mutex<Arc<Rules>>,
@@ -84,7 +84,7 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(name: &str, rules: Rules, once: bool, patience: Duration, intake: Box<dyn Intake>) -> Self {
+    pub fn new(name: &str, rules: Rules, once: bool, timeout: Duration, intake: Box<dyn Intake>) -> Self {
         metrics::SOURCE_UP.with_label_values(&[name]).set(1);
         metrics::SOURCE_LAG.with_label_values(&[name]).set(0);
         // So that a query has an answer before the first gap.
@@ -93,7 +93,7 @@ impl Link {
         Self {
             name: name.to_owned(),
             once,
-            patience,
+            timeout,
             has_read_all: AtomicBool::new(false),
             intake,
             rules: Mutex::new(Arc::new(rules)),

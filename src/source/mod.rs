@@ -27,7 +27,7 @@ use crate::event::condition::Condition;
 use crate::event::path::Path;
 use crate::event::time::Zone;
 use crate::event::{Event, Gap, Id};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::units::{KIB, MIB, Size};
 pub use frame::binary::file_format;
 pub use frame::decode::Decoder;
@@ -98,7 +98,7 @@ pub struct Config {
 /// What a kind of source says about its own options.
 trait Options {
     /// `has_disk` is false when the journal is in memory.
-    fn problems(&self, has_disk: bool) -> Vec<Problem>;
+    fn config_errors(&self, has_disk: bool) -> Vec<ConfigError>;
 
     /// Files whose change calls for a new reader.
     fn files(&self) -> Vec<PathBuf> {
@@ -117,7 +117,7 @@ trait Options {
 struct Stdin;
 
 impl Options for Stdin {
-    fn problems(&self, _: bool) -> Vec<Problem> {
+    fn config_errors(&self, _: bool) -> Vec<ConfigError> {
         vec![]
     }
 
@@ -140,10 +140,10 @@ impl Config {
         }
     }
 
-    pub fn problems(&self, has_disk: bool) -> Vec<Problem> {
-        let mut problems = self.options().problems(has_disk);
+    pub fn config_errors(&self, has_disk: bool) -> Vec<ConfigError> {
+        let mut problems = self.options().config_errors(has_disk);
         if !(KIB..=256 * MIB).contains(&self.common.max_event_size.0) {
-            problems.push(Problem::new("max_event_size", "`max_event_size` must be from 1KiB to 256MiB"));
+            problems.push(ConfigError::new("max_event_size", "`max_event_size` must be from 1KiB to 256MiB"));
         }
         problems
     }
@@ -186,7 +186,7 @@ impl Config {
     }
 
     /// What it would make of `input`, for tests.
-    pub fn rehearse(&self, name: &str, input: &[u8]) -> Vec<Entry> {
+    pub fn run_test(&self, name: &str, input: &[u8]) -> Vec<Entry> {
         let rules = Arc::new(self.rules());
         let now = jiff::Timestamp::now();
         let mut found = frame::Output::default();

@@ -11,7 +11,7 @@ use crate::event::condition::Condition;
 use crate::event::path::{self, Path};
 use crate::event::{Edits, Event, Kind};
 use crate::metrics;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::units::{KIB, Size};
 
 const BODIES: &str = "body request.body response.body req.body res.body request_body response_body requestBody \
@@ -46,7 +46,7 @@ impl Default for Config {
 }
 
 impl Config {
-    pub fn problems(&self) -> Vec<Problem> {
+    pub fn config_errors(&self) -> Vec<ConfigError> {
         let fault = |one: &Override| match (one.skip, one.max_size) {
             (false, None) | (true, Some(_)) => Some("an override has either `max_size` or `skip: true`"),
             (_, Some(size)) if size.0 > self.max_size.0 => {
@@ -54,7 +54,7 @@ impl Config {
             }
             _ => None,
         };
-        self.overrides.iter().filter_map(fault).map(|message| Problem::new("overrides", message)).collect()
+        self.overrides.iter().filter_map(fault).map(|message| ConfigError::new("overrides", message)).collect()
     }
 }
 

@@ -10,7 +10,7 @@ use super::{Emit, Stage};
 use crate::event::{Doc, Event, Field, Kind};
 use crate::metrics;
 
-const MOST_REASONS: usize = 10;
+const MAX_REASONS: usize = 10;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -73,7 +73,7 @@ impl Schema {
         fn leaves(error: &boon::ValidationError, faults: &mut Vec<String>) {
             match (&error.kind, error.kind.keyword_path()) {
                 _ if !error.causes.is_empty() => {
-                    error.causes.iter().take(MOST_REASONS).for_each(|cause| leaves(cause, faults))
+                    error.causes.iter().take(MAX_REASONS).for_each(|cause| leaves(cause, faults))
                 }
                 (boon::ErrorKind::Required { want }, _) => {
                     faults.push(format!("`{}/{}` is missing", error.instance_location, want.join("`, `")))
@@ -128,7 +128,7 @@ impl Contract {
             faults.push(format!("`outcome` is not one of {}", outcomes.join(", ")));
         }
         faults.extend(schema.iter().flat_map(|schema| schema.faults(doc)));
-        faults.truncate(MOST_REASONS);
+        faults.truncate(MAX_REASONS);
         faults
     }
 }

@@ -7,11 +7,11 @@ use prometheus::IntCounter;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::memory::{self, Memory, Recent};
+use super::state_store::{self, Recent, StateStore};
 use super::{Emit, Stage};
 use crate::event::{Event, Field};
 use crate::metrics;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::units::Period;
 use crate::util::lock;
 
@@ -28,13 +28,13 @@ pub struct Config {
 
 impl Default for Config {
     fn default() -> Self {
-        Self { by: vec![], window: Period::seconds(600), max_keys: memory::USUAL_KEYS }
+        Self { by: vec![], window: Period::seconds(600), max_keys: state_store::USUAL_KEYS }
     }
 }
 
 impl Config {
-    pub fn problems(&self) -> Vec<Problem> {
-        memory::check_max_keys(self.max_keys).into_iter().collect()
+    pub fn config_errors(&self) -> Vec<ConfigError> {
+        state_store::check_max_keys(self.max_keys).into_iter().collect()
     }
 }
 
@@ -47,10 +47,10 @@ pub struct Dedupe {
 }
 
 impl Dedupe {
-    pub fn new(name: &str, config: &Config, memory: &mut Memory) -> Self {
+    pub fn new(name: &str, config: &Config, state_store: &mut StateStore) -> Self {
         Self {
             config: config.clone(),
-            passed: memory.of(format!("{name} {:?}", config.by)),
+            passed: state_store.of(format!("{name} {:?}", config.by)),
             filtered: metrics::FILTERED.with_label_values(&[name]),
             evictions: metrics::EVICTIONS.with_label_values(&[name]),
         }
@@ -63,7 +63,8 @@ impl Dedupe {
             return false;
         }
         let (time, mut passed) = (event.time(), lock(&self.passed));
-        let (last, evicted) = passed.touch(if by.is_empty() { event.id } else { memory::digest(by, root) }, *max_keys);
+        let (last, evicted) =
+            passed.touch(if by.is_empty() { event.id } else { state_store::digest(by, root) }, *max_keys);
         self.evictions.inc_by(evicted);
         let is_repeat = last.is_some_and(|last| time.duration_since(last).unsigned_abs() <= window.0);
         if !is_repeat {

@@ -10,7 +10,7 @@ use crate::event::path::{self, Path};
 use crate::event::template::Template;
 use crate::event::text::quote;
 use crate::event::{Doc, Edits, Event, Kind, Value};
-use crate::options::Problem;
+use crate::options::ConfigError;
 
 #[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -47,7 +47,7 @@ impl TryFrom<serde_json::Value> for Setting {
 }
 
 impl Config {
-    pub fn problems(&self) -> Vec<Problem> {
+    pub fn config_errors(&self) -> Vec<ConfigError> {
         let written = [
             ("rename", self.rename.iter().flat_map(|(from, to)| [from, to]).collect::<Vec<_>>()),
             ("set", self.set.keys().collect()),
@@ -58,7 +58,7 @@ impl Config {
             .flat_map(|(key, paths)| paths.into_iter().map(move |path| (key, path)))
             .filter(|(_, path)| path.keys().is_none());
         vague
-            .map(|(key, path)| Problem::new(key, format!("`{path}` must name one field, with no `*` or `[…]`")))
+            .map(|(key, path)| ConfigError::new(key, format!("`{path}` must name one field, with no `*` or `[…]`")))
             .collect()
     }
 }

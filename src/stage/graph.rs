@@ -8,7 +8,7 @@ use crate::event::{Event, Id, voice};
 
 /// A set of sinks: one bit for each, by its place in the pipeline file.
 pub type SinkSet = u64;
-pub const MOST_SINKS: usize = SinkSet::BITS as usize;
+pub const MAX_SINKS: usize = SinkSet::BITS as usize;
 
 /// Of `items`, one for each sink, those in the set.
 pub fn members<T>(items: &[T], sinks: SinkSet) -> impl Iterator<Item = &T> {

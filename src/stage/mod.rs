@@ -6,19 +6,19 @@ mod dedupe;
 mod fields;
 mod filter;
 pub mod graph;
-mod memory;
 mod normalize;
 mod redact;
 mod route;
 mod sanitize;
+mod state_store;
 mod threshold;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::event::Event;
-use crate::options::Problem;
-pub use memory::Memory;
+use crate::options::ConfigError;
+pub use state_store::StateStore;
 
 /// Takes an event for the stage's output with this index.
 pub type Emit<'a> = &'a mut dyn FnMut(usize, Event);
@@ -44,16 +44,16 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub fn problems(&self) -> Vec<Problem> {
+    pub fn config_errors(&self) -> Vec<ConfigError> {
         match self {
             Self::Sanitize(_) | Self::Filter(_) | Self::Normalize(_) | Self::Contract(_) => vec![],
-            Self::Fields(config) => config.problems(),
-            Self::Capture(config) => config.problems(),
-            Self::Dedupe(config) => config.problems(),
-            Self::Threshold(config) => config.problems(),
+            Self::Fields(config) => config.config_errors(),
+            Self::Capture(config) => config.config_errors(),
+            Self::Dedupe(config) => config.config_errors(),
+            Self::Threshold(config) => config.config_errors(),
 
-            Self::Redact(config) => config.problems(),
-            Self::Route(config) => config.problems(),
+            Self::Redact(config) => config.config_errors(),
+            Self::Route(config) => config.config_errors(),
         }
     }
 
@@ -76,7 +76,7 @@ impl Kind {
     }
 
     /// `taken` says, for each output, whether anything reads it.
-    pub fn build(&self, name: &str, taken: &[bool], memory: &mut Memory) -> Box<dyn Stage> {
+    pub fn build(&self, name: &str, taken: &[bool], state_store: &mut StateStore) -> Box<dyn Stage> {
         match self {
             Self::Sanitize(config) => Box::new(sanitize::Sanitize::new(name, config)),
             Self::Redact(config) => Box::new(redact::Redact::new(name, config)),
@@ -86,8 +86,8 @@ impl Kind {
             Self::Contract(config) => Box::new(contract::Contract::new(name, config, taken)),
             Self::Fields(config) => Box::new(fields::Fields::new(config)),
             Self::Capture(config) => Box::new(capture::Capture::new(name, config)),
-            Self::Dedupe(config) => Box::new(dedupe::Dedupe::new(name, config, memory)),
-            Self::Threshold(config) => Box::new(threshold::Threshold::new(name, config, memory)),
+            Self::Dedupe(config) => Box::new(dedupe::Dedupe::new(name, config, state_store)),
+            Self::Threshold(config) => Box::new(threshold::Threshold::new(name, config, state_store)),
         }
     }
 }

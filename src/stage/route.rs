@@ -10,7 +10,7 @@ use super::{Emit, Stage};
 use crate::event::Event;
 use crate::event::condition::Condition;
 use crate::metrics;
-use crate::options::Problem;
+use crate::options::ConfigError;
 
 const OTHER: &str = "other";
 
@@ -21,13 +21,13 @@ pub struct Config {
 }
 
 impl Config {
-    pub fn problems(&self) -> Vec<Problem> {
+    pub fn config_errors(&self) -> Vec<ConfigError> {
         let faults = [
             (self.routes.is_empty(), "`routes` is empty; add one like `denied: {outcome: denied}`"),
             (self.routes.contains_key(OTHER), "`other` already takes what matches no route; use another name"),
             (self.routes.contains_key(""), "a route needs a name"),
         ];
-        faults.into_iter().filter(|(found, _)| *found).map(|(_, message)| Problem::new("routes", message)).collect()
+        faults.into_iter().filter(|(found, _)| *found).map(|(_, message)| ConfigError::new("routes", message)).collect()
     }
 
     pub fn outputs(&self) -> Vec<String> {

@@ -9,16 +9,16 @@ use prometheus::IntCounter;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::memory::{self, Memory, Recent};
+use super::state_store::{self, Recent, StateStore};
 use super::{Emit, Stage};
 use crate::event::text::quote;
 use crate::event::{Doc, Event, Field, Id, rfc3339};
 use crate::metrics;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::units::Period;
 use crate::util::lock;
 
-const MOST_IDS: usize = 10;
+const MAX_IDS: usize = 10;
 /// Sightings remembered over all keys, unless `max_keys` is set.
 const USUAL_SIGHTINGS: usize = 1_000_000;
 
@@ -40,10 +40,10 @@ pub struct Config {
 }
 
 impl Config {
-    pub fn problems(&self) -> Vec<Problem> {
+    pub fn config_errors(&self) -> Vec<ConfigError> {
         let count =
-            (!(1..=10_000).contains(&self.count)).then(|| Problem::new("count", "`count` must be from 1 to 10000"));
-        count.into_iter().chain(self.max_keys.and_then(memory::check_max_keys)).collect()
+            (!(1..=10_000).contains(&self.count)).then(|| ConfigError::new("count", "`count` must be from 1 to 10000"));
+        count.into_iter().chain(self.max_keys.and_then(state_store::check_max_keys)).collect()
     }
 
     /// More than `count`, so that stray times among a burst do not push it out.
@@ -102,12 +102,14 @@ pub struct Threshold {
 }
 
 impl Threshold {
-    pub fn new(name: &str, config: &Config, memory: &mut Memory) -> Self {
+    pub fn new(name: &str, config: &Config, state_store: &mut StateStore) -> Self {
         Self {
             name: name.to_owned(),
             config: config.clone(),
-            max_keys: config.max_keys.unwrap_or(memory::USUAL_KEYS.min(USUAL_SIGHTINGS / config.sightings_for_a_key())),
-            watches: memory.of(format!("{name} {:?} {:?}", config.by, config.distinct)),
+            max_keys: config
+                .max_keys
+                .unwrap_or(state_store::USUAL_KEYS.min(USUAL_SIGHTINGS / config.sightings_for_a_key())),
+            watches: state_store.of(format!("{name} {:?} {:?}", config.by, config.distinct)),
             evictions: metrics::EVICTIONS.with_label_values(&[name]),
         }
     }
@@ -118,7 +120,7 @@ impl Threshold {
         };
         let by = self.config.by.iter().map(value).collect::<Vec<_>>().join(",");
         let ids =
-            burst.iter().take(MOST_IDS).map(|sighting| format!("\"{}\"", sighting.id)).collect::<Vec<_>>().join(",");
+            burst.iter().take(MAX_IDS).map(|sighting| format!("\"{}\"", sighting.id)).collect::<Vec<_>>().join(",");
         let (rule, count, window, time) = (quote(&self.name), burst.len(), self.config.window, rfc3339(time));
         let details = format!(r#"{{"rule":{rule},"by":{{{by}}},"count":{count},"window":"{window}","ids":[{ids}]}}"#);
         let doc =
@@ -132,11 +134,11 @@ impl Stage for Threshold {
         let root = event.doc.root();
         let value = match &self.config.distinct {
             Some(field) if field.text(root).is_none() => return,
-            Some(field) => memory::digest(std::slice::from_ref(field), root).0 as u64,
+            Some(field) => state_store::digest(std::slice::from_ref(field), root).0 as u64,
             None => 0,
         };
         let (time, mut watches) = (event.time(), lock(&self.watches));
-        let (watch, evicted) = watches.touch(memory::digest(&self.config.by, root), self.max_keys);
+        let (watch, evicted) = watches.touch(state_store::digest(&self.config.by, root), self.max_keys);
         self.evictions.inc_by(evicted);
         if let Some(burst) = watch.add(Sighting { time: time.as_microsecond(), id: event.id, value }, &self.config) {
             emit(0, self.alert(&event, time, &burst));

@@ -5,8 +5,8 @@ use std::io;
 
 use super::{Field, Record, too_many};
 
-const MOST_GROUPS: usize = 1_000_000;
-const MOST_BYTES: usize = 256 << 20;
+const MAX_GROUPS: usize = 1_000_000;
+const MAX_BYTES: usize = 256 << 20;
 
 /// A value for each field, where the event has one.
 pub type Group = Vec<Option<String>>;
@@ -42,7 +42,7 @@ impl Counts {
             return Ok(());
         }
         self.bytes += group.iter().flatten().map(String::len).sum::<usize>();
-        if self.groups.len() == MOST_GROUPS || self.bytes > MOST_BYTES {
+        if self.groups.len() == MAX_GROUPS || self.bytes > MAX_BYTES {
             return Err(too_many("different values", self.groups.len()));
         }
         self.groups.insert(group, 1);

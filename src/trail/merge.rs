@@ -13,7 +13,7 @@ use super::{Item, Record, Trail};
 use crate::term::meter::Meter;
 
 /// Past this many, a series is closed after a first look, and opened again when its turn comes.
-const MOST_HELD_OPEN: usize = 32;
+const MAX_HELD_OPEN: usize = 32;
 
 impl Trail {
     /// Visits what matches, with the index of its series, until `visit` returns false.
@@ -31,7 +31,7 @@ impl Trail {
             let mut stream = open(index);
             let first = stream.next()?;
             queue.extend(first.as_ref().map(|first| Reverse((first.order(Timestamp::MIN), index))));
-            held.push(first.filter(|_| queue.len() <= MOST_HELD_OPEN || !may_close).map(|first| (stream, Some(first))));
+            held.push(first.filter(|_| queue.len() <= MAX_HELD_OPEN || !may_close).map(|first| (stream, Some(first))));
         }
         while let Some(Reverse((mut time, index))) = queue.pop() {
             let (stream, waiting) = held[index].get_or_insert_with(|| (open(index), None));

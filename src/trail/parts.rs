@@ -13,7 +13,7 @@ use crate::archive::layout::{self, ANCHORS, Kind, Segment};
 use crate::util::files::{about, folder_of};
 
 const DEEPEST: usize = 64;
-const MOST_SERIES: usize = 100_000;
+const MAX_SERIES: usize = 100_000;
 
 /// The earliest and the latest time, both included.
 pub type Span = (Timestamp, Timestamp);
@@ -53,13 +53,13 @@ impl Series {
     fn end(&self) -> Self {
         const ENOUGH: u64 = 256 << 10;
         /// What is compressed can be read only from its start.
-        const LARGEST_WHOLE: u64 = 16 << 20;
+        const MAX_WHOLE: u64 = 16 << 20;
         let (mut parts, mut bytes) = (Vec::new(), 0);
         for part in self.parts.iter().rev() {
             let (length, mut start) = (part.path.metadata().map_or(0, |metadata| metadata.len()), [0; 2]);
             let is_plain = File::open(&part.path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
                 && start.iter().all(|byte| (b'\n'..=b'~').contains(byte));
-            if bytes >= ENOUGH || (!is_plain && length > LARGEST_WHOLE) {
+            if bytes >= ENOUGH || (!is_plain && length > MAX_WHOLE) {
                 break;
             }
             parts
@@ -89,11 +89,11 @@ impl Trail {
 
     /// The little of it that is likely to hold the newest events, and that can be read in a moment.
     pub fn ends(&self) -> Self {
-        const MOST: usize = 8;
+        const MAX_COUNT: usize = 8;
         let written = |series: &&Series| series.parts.last()?.path.metadata().ok()?.modified().ok();
         let mut newest: Vec<_> = self.series.iter().collect();
         newest.sort_by_cached_key(|series| std::cmp::Reverse(written(series)));
-        Self { series: newest.into_iter().take(MOST).map(Series::end).collect(), ..Self::default() }
+        Self { series: newest.into_iter().take(MAX_COUNT).map(Series::end).collect(), ..Self::default() }
     }
 
     /// False if some input is a pipe.
@@ -163,8 +163,8 @@ impl Trail {
         let mut found = false;
         for path in paths {
             let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-            if self.series.len() > MOST_SERIES {
-                return Err(io::Error::other(format!("there are more than {MOST_SERIES} files; name fewer")));
+            if self.series.len() > MAX_SERIES {
+                return Err(io::Error::other(format!("there are more than {MAX_SERIES} files; name fewer")));
             } else if path.is_dir() && !name.starts_with('.') && name != "lost+found" {
                 found |= self.add_folder(&path, depth)?;
             } else if layout::parse_anchor_name(&name).is_some() {

@@ -12,8 +12,8 @@ use crate::event::condition::{Condition, Test};
 use crate::event::facts::Fact;
 use crate::term::meter::Meter;
 
-const MOST_LINKS: usize = 10_000_000;
-const MOST_BYTES: usize = 256 << 20;
+const MAX_LINKS: usize = 10_000_000;
+const MAX_BYTES: usize = 256 << 20;
 
 /// Where events keep their own execution's id, and its parent's. The first field that holds one counts.
 pub struct Fields {
@@ -71,7 +71,7 @@ pub fn tree(trail: &Trail, range: Range, fields: &Fields, id: &str, meter: &Mete
         if let (Some(id), Some(parent)) = (fields.id_of(&record), first(&fields.parent, &record)) {
             parents.entry(key(&id)).or_insert(key(&parent));
         }
-        if parents.len() > MOST_LINKS { Err(too_many("executions", MOST_LINKS)) } else { Ok(true) }
+        if parents.len() > MAX_LINKS { Err(too_many("executions", MAX_LINKS)) } else { Ok(true) }
     })?;
     let root = root_of(key(id), &parents);
     let members = members(root, &parents);
@@ -95,7 +95,7 @@ pub fn tree(trail: &Trail, range: Range, fields: &Fields, id: &str, meter: &Mete
         }
         bytes += record.doc.text().len();
         found[own].events.push(record);
-        if bytes > MOST_BYTES { Err(too_many("bytes of events in this tree", MOST_BYTES)) } else { Ok(true) }
+        if bytes > MAX_BYTES { Err(too_many("bytes of events in this tree", MAX_BYTES)) } else { Ok(true) }
     })?;
     let parent_of = |execution: &Execution| places.get(&key(execution.parent.as_ref()?)).copied();
     Ok(places.get(&root).map(|root| depth_first(found, *root, parent_of)).unwrap_or_default())

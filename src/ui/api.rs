@@ -16,8 +16,8 @@ use crate::trail::query::{Glob, Query, Range, Text, moment};
 use crate::trail::{Field, Item, Record, Trail};
 
 /// Of a tree, this many executions are shown, and this many events of each.
-const MOST_EXECUTIONS: usize = 500;
-const MOST_EVENTS_EACH: usize = 20;
+const MAX_EXECUTIONS: usize = 500;
+const MAX_EVENTS_EACH: usize = 20;
 
 pub struct Parameters(Vec<(String, String)>);
 
@@ -110,9 +110,9 @@ pub fn tree(viewer: &Viewer, trail: &Trail, parameters: &Parameters, meter: &Met
     let id = parameters.get("execution").unwrap_or_default();
     let all = crate::trail::tree::tree(trail, Range::default(), &viewer.fields, id, meter)?;
     let asked_for = all.iter().position(|execution| execution.id == id).unwrap_or(0);
-    let shown = all.iter().skip((asked_for + MOST_EXECUTIONS / 2).min(all.len()).saturating_sub(MOST_EXECUTIONS));
-    let executions = shown.take(MOST_EXECUTIONS).map(|execution| {
-        let events: Vec<_> = execution.events.iter().take(MOST_EVENTS_EACH).map(|event| row(viewer, event)).collect();
+    let shown = all.iter().skip((asked_for + MAX_EXECUTIONS / 2).min(all.len()).saturating_sub(MAX_EXECUTIONS));
+    let executions = shown.take(MAX_EXECUTIONS).map(|execution| {
+        let events: Vec<_> = execution.events.iter().take(MAX_EVENTS_EACH).map(|event| row(viewer, event)).collect();
         let (total, cycle) = (execution.events.len(), execution.is_in_cycle());
         json!({"id": execution.id, "depth": execution.depth, "cycle": cycle, "total": total, "events": events})
     });

@@ -10,7 +10,7 @@ use crate::net::tls::is_loopback;
 use crate::options::secret::Tokens;
 use crate::util::{hex, random};
 
-const SHORTEST_TOKEN: usize = 16;
+const MIN_TOKEN_LENGTH: usize = 16;
 
 pub struct Guard {
     /// The token, and the session's value.
@@ -22,9 +22,9 @@ pub struct Guard {
 impl Guard {
     pub fn new(address: SocketAddr, token: Option<&str>) -> Result<Self, String> {
         let (is_loopback, token) = (address.ip().is_loopback(), token.map(str::trim));
-        if token.map_or(!is_loopback, |token| token.len() < SHORTEST_TOKEN || !token.is_ascii()) {
+        if token.map_or(!is_loopback, |token| token.len() < MIN_TOKEN_LENGTH || !token.is_ascii()) {
             return Err(format!(
-                "set AUDITFLOW_UI_TOKEN to a token of at least {SHORTEST_TOKEN} ASCII characters; only loopback can do without"
+                "set AUDITFLOW_UI_TOKEN to a token of at least {MIN_TOKEN_LENGTH} ASCII characters; only loopback can do without"
             ));
         }
         let session = (format!("auditflow-{:08x}", random() as u32), hex(&random().to_le_bytes()));

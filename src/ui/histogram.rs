@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-const MOST_BARS: i64 = 120;
+const MAX_BARS: i64 = 120;
 /// In seconds. Each is a multiple of the last, so bars merge exactly. After these they double.
 const WIDTHS: [i64; 12] = [1, 5, 10, 30, 60, 300, 900, 1800, 3600, 10_800, 21_600, 86_400];
 const OUTCOMES: [&str; 3] = ["success", "failure", "denied"];
@@ -26,7 +26,7 @@ impl Histogram {
     pub fn add(&mut self, time: Timestamp, outcome: Option<&str>) {
         let column = OUTCOMES.iter().position(|known| Some(*known) == outcome).unwrap_or(OUTCOMES.len());
         self.bar(time.as_second())[column] += 1;
-        while self.span().is_some_and(|(first, last)| (last - first) / self.width >= MOST_BARS) {
+        while self.span().is_some_and(|(first, last)| (last - first) / self.width >= MAX_BARS) {
             self.width = WIDTHS.into_iter().find(|width| *width > self.width).unwrap_or(2 * self.width);
             for (start, counts) in std::mem::take(&mut self.bars) {
                 self.bar(start).iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);

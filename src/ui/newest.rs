@@ -6,8 +6,8 @@ use jiff::Timestamp;
 
 use crate::trail::Record;
 
-const MOST_EVENTS: usize = 500;
-const MOST_BYTES: usize = 8 << 20;
+const MAX_EVENTS: usize = 500;
+const MAX_BYTES: usize = 8 << 20;
 
 /// An event's time, its series, and its number there. Events that are added later do not change it.
 pub type Place = (Timestamp, usize, u64);
@@ -31,7 +31,7 @@ impl Newest {
         }
         self.bytes += record.doc.text().len();
         self.kept.insert(place, record);
-        while (self.kept.len() > MOST_EVENTS || (self.bytes > MOST_BYTES && self.kept.len() > 1))
+        while (self.kept.len() > MAX_EVENTS || (self.bytes > MAX_BYTES && self.kept.len() > 1))
             && let Some((place, oldest)) = self.kept.pop_first()
         {
             (self.bytes, self.floor) = (self.bytes - oldest.doc.text().len(), Some(place));

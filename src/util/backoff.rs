@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-const FIRST: Duration = Duration::from_millis(200);
-const LONGEST: Duration = Duration::from_secs(30);
+const FIRST_WAIT: Duration = Duration::from_millis(200);
+const MAX_WAIT: Duration = Duration::from_secs(30);
 
 /// Doubles from 200 ms to 30 s. Jitter keeps a fleet of sidecars from retrying in step.
 #[derive(Default)]
@@ -13,7 +13,7 @@ pub struct Backoff {
 
 impl Backoff {
     pub fn next(&mut self) -> Duration {
-        let ceiling = FIRST.saturating_mul(1 << self.failures.min(16)).min(LONGEST);
+        let ceiling = FIRST_WAIT.saturating_mul(1 << self.failures.min(16)).min(MAX_WAIT);
         self.failures = self.failures.saturating_add(1);
         ceiling.mul_f64(0.5 + fastrand::f64() / 2.0)
     }
@@ -31,9 +31,9 @@ mod tests {
     fn grows_from_under_a_second_to_the_ceiling_and_resets() {
         let mut backoff = Backoff::default();
         let waits: Vec<_> = (0..100).map(|_| backoff.next()).collect();
-        assert!(waits[0] <= FIRST && waits[99] >= LONGEST / 2);
-        assert!(waits.iter().all(|wait| *wait <= LONGEST));
+        assert!(waits[0] <= FIRST_WAIT && waits[99] >= MAX_WAIT / 2);
+        assert!(waits.iter().all(|wait| *wait <= MAX_WAIT));
         backoff.reset();
-        assert!(backoff.next() <= FIRST);
+        assert!(backoff.next() <= FIRST_WAIT);
     }
 }

@@ -30,12 +30,12 @@ impl Access {
         let mut file = self.options().write(true).create_new(true).open(&unfinished)?;
         let written = write(&mut file).and_then(|()| file.sync_all()).and_then(|()| fs::rename(&unfinished, path));
         written.inspect_err(|_| drop(fs::remove_file(&unfinished)))?;
-        sync_name(path)
+        fsync_parent_dir(path)
     }
 }
 
 /// Makes the creation or removal of `path` last. A folder that we may write to is not always one that we may read.
-pub fn sync_name(path: &Path) -> io::Result<()> {
+pub fn fsync_parent_dir(path: &Path) -> io::Result<()> {
     File::open(folder_of(path)).map_or(Ok(()), |folder| folder.sync_all())
 }
 
@@ -51,8 +51,8 @@ pub fn with_ending(path: &Path, ending: &str) -> PathBuf {
 
 /// Makes a field's value one harmless part of a name: never a separator, `..`, a hidden file or an option.
 pub fn push_name(path: &mut String, value: &str) {
-    const LONGEST: usize = 64;
-    let value = if value.is_empty() { "unknown" } else { &value[..value.floor_char_boundary(LONGEST)] };
+    const MAX_LENGTH: usize = 64;
+    let value = if value.is_empty() { "unknown" } else { &value[..value.floor_char_boundary(MAX_LENGTH)] };
     let is_safe = |at: usize, c: char| c.is_ascii_alphanumeric() || (at > 0 && "-.@".contains(c));
     path.extend(value.char_indices().map(|(at, c)| if is_safe(at, c) { c } else { '_' }));
 }

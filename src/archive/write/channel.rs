@@ -17,7 +17,7 @@ use crate::archive::seal::{Found, Head};
 use crate::archive::{broken, event_time, restore_source_time};
 use crate::event::facts::Facts;
 use crate::event::{Doc, Id};
-use crate::util::files::{Access, about, sync_name};
+use crate::util::files::{Access, about, fsync_parent_dir};
 
 /// Late in the year 9999. It stands in for a time that is not known.
 const LAST_TIME: Timestamp = Timestamp::constant(253_400_000_000, 0);
@@ -121,7 +121,7 @@ impl Channel {
         file.write_all_at(sealed, self.length)?;
         self.length += sealed.len() as u64;
         self.finish_write(&file)?;
-        if is_new { sync_name(path).and_then(|()| sync_name(&self.folder)) } else { Ok(()) }
+        if is_new { fsync_parent_dir(path).and_then(|()| fsync_parent_dir(&self.folder)) } else { Ok(()) }
     }
 
     /// For when no event is due that could account for the excess.
@@ -203,5 +203,5 @@ pub fn compress(folder: &Path, first: u64, access: Access) -> io::Result<()> {
         encoder.finish().map(drop)
     };
     access.write_whole(&compressed, write).map_err(about(&compressed))?;
-    fs::remove_file(&plain).and_then(|()| sync_name(&plain)).map_err(about(&plain))
+    fs::remove_file(&plain).and_then(|()| fsync_parent_dir(&plain)).map_err(about(&plain))
 }

@@ -10,12 +10,12 @@ use super::retention::Retention;
 use crate::archive::keys::{self, PublicKey, SigningKey};
 use crate::archive::layout::{ANCHORS, is_channel_name};
 use crate::event::template::Template;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::units::{MIB, Period, Size};
 use crate::util::files::Access;
 
 /// Every anchor lists them all.
-const MOST_CHANNELS: usize = 256;
+const MAX_CHANNELS: usize = 256;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -84,18 +84,18 @@ impl Config {
         self.earlier_keys.iter().chain([&self.signing_key]).cloned().chain(certificates).collect()
     }
 
-    pub fn settings(&self) -> Result<Settings, Problem> {
+    pub fn settings(&self) -> Result<Settings, ConfigError> {
         if self.dir.as_os_str().is_empty() || self.dir.is_file() {
-            return Err(Problem::new("dir", "`dir` must name a folder, like `/var/lib/audit`"));
+            return Err(ConfigError::new("dir", "`dir` must name a folder, like `/var/lib/audit`"));
         }
         if self.channel.as_ref().and_then(Template::fixed).is_some_and(|name| !is_channel_name(name)) {
             let rule = format!("a channel's name has up to 64 letters, digits and `-._@`, and is not `{ANCHORS}`");
-            return Err(Problem::new("channel", rule));
+            return Err(ConfigError::new("channel", rule));
         }
-        if !(1..=MOST_CHANNELS).contains(&self.max_channels) {
-            return Err(Problem::new("max_channels", format!("`max_channels` must be from 1 to {MOST_CHANNELS}")));
+        if !(1..=MAX_CHANNELS).contains(&self.max_channels) {
+            return Err(ConfigError::new("max_channels", format!("`max_channels` must be from 1 to {MAX_CHANNELS}")));
         }
-        let problem = |key| move |message| Problem::new(key, message);
+        let problem = |key| move |message| ConfigError::new(key, message);
         self.retention.iter().try_for_each(Retention::check).map_err(problem("retention"))?;
         Ok(Settings {
             target: self.s3.as_ref().map(copier::Config::target).transpose().map_err(problem("s3"))?,

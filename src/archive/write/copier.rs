@@ -190,8 +190,8 @@ impl Shared {
         *progress
     }
 
-    fn wait(&self, patience: Duration, ready: impl Fn(&Progress) -> bool) -> Progress {
-        let waited = self.changed.wait_timeout_while(lock(&self.progress), patience, |progress| !ready(progress));
+    fn wait(&self, timeout: Duration, ready: impl Fn(&Progress) -> bool) -> Progress {
+        let waited = self.changed.wait_timeout_while(lock(&self.progress), timeout, |progress| !ready(progress));
         *waited.unwrap_or_else(PoisonError::into_inner).0
     }
 

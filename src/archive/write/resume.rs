@@ -15,7 +15,7 @@ use crate::archive::hex::Hash;
 use crate::archive::keys::PublicKey;
 use crate::archive::layout;
 use crate::archive::seal::Head;
-use crate::util::files::{about, sync_name};
+use crate::util::files::{about, fsync_parent_dir};
 
 /// What is stored with the sink's cursor, out of reach of whoever can write only to the archive.
 #[derive(Serialize, Deserialize)]
@@ -59,10 +59,10 @@ pub fn newest_anchor(dir: &Path, memo: Option<&Memo>, keys: &[PublicKey]) -> io:
 pub fn claim(settings: &Settings) -> io::Result<File> {
     let dir = &settings.config.dir;
     let anchors = dir.join(layout::ANCHORS);
-    settings.access.create_folder(&anchors).and_then(|()| sync_name(&anchors)).map_err(about(&anchors))?;
+    settings.access.create_folder(&anchors).and_then(|()| fsync_parent_dir(&anchors)).map_err(about(&anchors))?;
     // After a kill, the newest anchor's name may be only in the page cache, and we are about to act on it.
     File::open(&anchors).and_then(|folder| folder.sync_all()).map_err(about(&anchors))?;
-    let lock = sync_name(dir).and_then(|()| File::open(dir)).map_err(about(dir))?;
+    let lock = fsync_parent_dir(dir).and_then(|()| File::open(dir)).map_err(about(dir))?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),
         Err(TryLockError::Error(error)) => Err(about(dir)(error)),

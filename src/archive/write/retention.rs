@@ -11,7 +11,7 @@ use serde::Deserialize;
 use crate::archive::anchor::{self, Anchor, Extent};
 use crate::archive::layout::{self, Kind, Segment};
 use crate::options::units::Period;
-use crate::util::files::{about, sync_name};
+use crate::util::files::{about, fsync_parent_dir};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Retention {
@@ -100,6 +100,6 @@ pub fn remove(folder: &Path, first: u64) -> io::Result<()> {
     let path = Segment::compressed(folder, first).path;
     match std::fs::remove_file(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => removed.and_then(|()| sync_name(&path)).map_err(about(&path)),
+        removed => removed.and_then(|()| fsync_parent_dir(&path)).map_err(about(&path)),
     }
 }

@@ -15,7 +15,7 @@ const LONE_REFUSALS: u32 = 3;
 const CRASHES_BEFORE_DOUBT: u32 = 6;
 /// And it must come this often again after a later event has passed, in case the receiver is merely flaky.
 const CRASHES_TO_CONVICT: u32 = 3;
-const MOST_WITNESS_REACH: usize = 64;
+const MAX_WITNESS_REACH: usize = 64;
 
 /// The evidence against one event.
 #[derive(Default)]
@@ -96,7 +96,7 @@ impl Driver {
                 _ => {}
             }
         }
-        self.reach = (self.reach * 4).min(MOST_WITNESS_REACH);
+        self.reach = (self.reach * 4).min(MAX_WITNESS_REACH);
         self.outage(failure).await;
     }
 
@@ -105,7 +105,7 @@ impl Driver {
     fn choose_witnesses(&self, suspect: usize) -> Vec<usize> {
         let mut later = (suspect + 1..self.window.len()).filter(|index| !self.window[*index].settled);
         let mut witnesses: Vec<usize> = later.by_ref().take(WITNESSES * self.reach).collect();
-        witnesses.extend(later.next_back().filter(|_| self.reach >= MOST_WITNESS_REACH));
+        witnesses.extend(later.next_back().filter(|_| self.reach >= MAX_WITNESS_REACH));
         witnesses
     }
 }

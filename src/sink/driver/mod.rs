@@ -26,7 +26,7 @@ pub use handle::{Handle, Setup};
 const READ_AHEAD: Limits = Limits { events: 256, bytes: 256 << 10 };
 /// How long a request may go on after a reload has replaced its sink.
 const RELOAD_GRACE: Duration = Duration::from_secs(2);
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 /// While the process is waiting for us to finish, pauses are kept short.
 const HURRIED: Duration = Duration::from_secs(1);
 const CONFIRM_EVERY: Duration = Duration::from_millis(250);
@@ -275,11 +275,11 @@ impl Driver {
     }
 
     fn park(&mut self, batch: &[usize], label: &'static str, failure: &Failure) -> Result<(), Failure> {
-        const LONGEST_DETAIL: usize = 500;
+        const MAX_DETAIL_LENGTH: usize = 500;
         let name = self.reader.name();
         let summary = self.setup.secrets.scrub(&failure.summary);
         let detail = printable(&self.setup.secrets.scrub(failure.detail.trim()));
-        let reason = match &detail[..detail.floor_char_boundary(LONGEST_DETAIL)] {
+        let reason = match &detail[..detail.floor_char_boundary(MAX_DETAIL_LENGTH)] {
             "" => summary.clone(),
             detail => format!("{summary}: {detail}"),
         };
@@ -325,7 +325,7 @@ impl Driver {
     /// Marks the sink down and waits until the next attempt is due, or a reload comes.
     async fn wait_out(&mut self, failure: &Failure) {
         self.set_down(Some(failure));
-        let asked = failure.retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER);
+        let asked = failure.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER);
         let pause = self.backoff.next();
         self.pause(pause, asked).await;
     }

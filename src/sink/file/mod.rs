@@ -17,7 +17,7 @@ use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use crate::event::Doc;
 use crate::event::template::Template;
 use crate::journal::{Entry, Reader};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 use crate::term::console::printable;
 use crate::util::files::{Access, push_name};
@@ -25,9 +25,9 @@ use output::{Mark, Output};
 use rotate::Rotate;
 
 /// How many files a batch may touch, and how many stay open.
-const MOST_OPEN: usize = 32;
+const MAX_OPEN: usize = 32;
 /// How many files' lengths are remembered.
-const MOST_MARKS: usize = 256;
+const MAX_MARKS: usize = 256;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -56,10 +56,10 @@ impl Options for Config {
         true
     }
 
-    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         let path = self.sample_path();
         if path.file_name().is_none() || path.to_string_lossy().ends_with('/') || path.is_dir() {
-            return Err(Problem::new("path", "`path` must name a file, like `/var/log/audit/audit.ndjson`"));
+            return Err(ConfigError::new("path", "`path` must name a file, like `/var/log/audit/audit.ndjson`"));
         }
         self.rotate.check()?;
         Ok(Box::new(FileSink { config: self.clone(), files: RefCell::new(None) }))
@@ -103,9 +103,9 @@ impl Files {
                 output
             }
         };
-        if self.open.len() == MOST_OPEN {
+        if self.open.len() == MAX_OPEN {
             self.closed.push(self.open.remove(0).close()?);
-            self.closed.drain(..self.closed.len().saturating_sub(MOST_MARKS));
+            self.closed.drain(..self.closed.len().saturating_sub(MAX_MARKS));
         }
         let last = self.open.len();
         self.open.push(output);
@@ -134,7 +134,7 @@ impl Files {
             let path = rendered.as_deref().or(config.path.fixed()).unwrap_or_default();
             let index = groups.iter().position(|group| group.path == path).unwrap_or(groups.len());
             if index == groups.len() {
-                if index == MOST_OPEN - 1 || self.get(path, config)?.has_tail() {
+                if index == MAX_OPEN - 1 || self.get(path, config)?.has_tail() {
                     break;
                 }
                 let room = self.prepare(path, entry, config, journal)?;

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::util::files::{Access, folder_of, sync_name};
+use crate::util::files::{Access, folder_of, fsync_parent_dir};
 
 /// How far a file is known to hold acknowledged events. This is stored with the sink's cursor.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,7 +48,7 @@ impl Output {
         let mark = Mark { path: path.to_owned(), inode: metadata.ino(), length: metadata.len() };
         let mut output = Self { mark, moved: true, file, tail: None, is_regular, access };
         if is_regular {
-            let _ = sync_name(path.as_ref());
+            let _ = fsync_parent_dir(path.as_ref());
             output.start_fresh_line()?;
         }
         Ok(output)

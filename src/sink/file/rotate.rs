@@ -12,7 +12,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::units::{Period, Size};
 use crate::util::files::{Access, folder_of, with_ending};
 
@@ -32,13 +32,13 @@ pub struct Rotate {
 }
 
 impl Rotate {
-    pub fn check(&self) -> Result<(), Problem> {
+    pub fn check(&self) -> Result<(), ConfigError> {
         let fault = match (self.is_on(), self.keep) {
             (_, Some(0)) => "`keep: 0` would delete events as they are rotated; keep at least 1",
             (false, keep) if keep.is_some() || self.compress => "say when to rotate, with `size` or `every`",
             _ => return Ok(()),
         };
-        Err(Problem::new("rotate", fault))
+        Err(ConfigError::new("rotate", fault))
     }
 
     fn is_on(&self) -> bool {

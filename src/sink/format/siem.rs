@@ -8,7 +8,7 @@ use crate::journal::Entry;
 use crate::term::console::printable;
 
 const PRODUCT: &str = concat!("auditflow|auditflow|", env!("CARGO_PKG_VERSION"));
-const LONGEST_VALUE: usize = 1023;
+const MAX_VALUE_LENGTH: usize = 1023;
 
 fn action<'a>(facts: &Facts<'a>) -> Cow<'a, str> {
     facts.get(Fact::Action).unwrap_or("unknown".into())
@@ -54,7 +54,7 @@ pub fn cef(entry: &Entry) -> String {
     fields.push(("msg", message(facts)));
     let escape = |value: &str| {
         printable(
-            &cut(value, LONGEST_VALUE)
+            &cut(value, MAX_VALUE_LENGTH)
                 .replace('\\', "\\\\")
                 .replace('=', "\\=")
                 .replace('\n', "\\n")
@@ -63,14 +63,14 @@ pub fn cef(entry: &Entry) -> String {
     };
     let fields: Vec<_> =
         fields.iter().filter_map(|(key, value)| Some(format!("{key}={}", escape(value.as_ref()?)))).collect();
-    format!("CEF:0|{PRODUCT}|{}|{}|{}|{}", header(LONGEST_VALUE), header(512), severity(facts), fields.join(" "))
+    format!("CEF:0|{PRODUCT}|{}|{}|{}|{}", header(MAX_VALUE_LENGTH), header(512), severity(facts), fields.join(" "))
 }
 
 pub fn leef(entry: &Entry) -> String {
     let doc = entry.doc();
     let facts = &Facts::of(doc.root());
     // LEEF defines no escapes, so what would end a field is percent-encoded.
-    let escape = |value: &str| printable(cut(value, LONGEST_VALUE)).replace('^', "%5E").replace('|', "%7C");
+    let escape = |value: &str| printable(cut(value, MAX_VALUE_LENGTH)).replace('^', "%5E").replace('|', "%7C");
     let fields: [(&str, Option<Cow<str>>); 12] = [
         ("devTimeFormat", Some("yyyy-MM-dd'T'HH:mm:ss.SSSZ".into())),
         ("devTime", Some(entry.time_by(facts).strftime("%Y-%m-%dT%H:%M:%S%.3f+0000").to_string().into())),

@@ -12,14 +12,14 @@ use serde_json::{Value, json};
 
 use super::{LIMITS, Wording};
 use crate::journal::{Entry, Reader, WhenFull};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 use crate::sink::Options;
 use crate::sink::api::{Limits, Reply, Sink};
 use crate::sink::http::{self, Client, Endpoint};
 
 pub trait Service: Clone + Send + 'static {
-    const LONGEST: usize;
+    const MAX_LENGTH: usize;
     fn escape(out: &mut String, value: &str);
     fn body(text: String) -> Value;
     fn url(url: Url) -> Url {
@@ -31,7 +31,7 @@ pub trait Service: Clone + Send + 'static {
 pub struct Slack;
 
 impl Service for Slack {
-    const LONGEST: usize = 3000;
+    const MAX_LENGTH: usize = 3000;
 
     /// Mentions and links are all written with `<`.
     fn escape(out: &mut String, value: &str) {
@@ -47,7 +47,7 @@ impl Service for Slack {
 pub struct Discord;
 
 impl Service for Discord {
-    const LONGEST: usize = 2000;
+    const MAX_LENGTH: usize = 2000;
 
     /// Underscores inside a word do nothing, and are common in names.
     fn escape(out: &mut String, value: &str) {
@@ -67,7 +67,7 @@ impl Service for Discord {
         let mut units = 0;
         let fits = |c: &char| {
             units += c.len_utf16();
-            units <= Self::LONGEST
+            units <= Self::MAX_LENGTH
         };
         json!({"content": text.chars().take_while(fits).collect::<String>(), "allowed_mentions": {"parse": []}, "flags": NO_LINK_PREVIEWS})
     }
@@ -97,7 +97,7 @@ pub struct Config<S> {
 }
 
 impl<S: Service> Options for Config<S> {
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         Ok(Box::new(Chat {
             client: Client::new(&self.url, &self.http, secrets)?,
             url: S::url(self.url.url()),
@@ -135,7 +135,7 @@ impl<S: Service> Sink for Chat<S> {
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
-            let body = S::body(self.config.wording.digest(batch, S::escape, S::LONGEST)).to_string();
+            let body = S::body(self.config.wording.digest(batch, S::escape, S::MAX_LENGTH)).to_string();
             let response = self.client.post(self.url.clone(), &[http::JSON], body.into(), http::SHORT_REPLY).await;
             response.map_or_else(Reply::from, |mut response| {
                 let asked = response.json()["retry_after"]

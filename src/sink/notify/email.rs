@@ -16,7 +16,7 @@ use super::{LIMITS, Wording, describe};
 use crate::event::template::Template;
 use crate::journal::{Entry, Reader, WhenFull};
 use crate::net::tls::{self, Tls};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::Period;
 use crate::sink::Options;
@@ -25,7 +25,7 @@ use crate::sink::format::cut;
 use crate::term::console::printable;
 use crate::util::explain;
 
-const LONGEST_BODY: usize = 100_000;
+const MAX_BODY: usize = 100_000;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -73,9 +73,9 @@ impl Config {
         builder.build_rustls().map_err(|error| explain(&error))
     }
 
-    fn transport(&self) -> Result<AsyncSmtpTransport<Tokio1Executor>, Problem> {
+    fn transport(&self) -> Result<AsyncSmtpTransport<Tokio1Executor>, ConfigError> {
         let bad_url = || {
-            Problem::new(
+            ConfigError::new(
                 "url",
                 "write it like `smtp://mail.example.com:587`, with any login in `username` and `password`",
             )
@@ -85,7 +85,7 @@ impl Config {
             .filter(|url| url.username().is_empty() && url.password().is_none())
             .ok_or_else(bad_url)?;
         let host = url.host_str().ok_or_else(bad_url)?.trim_matches(['[', ']']);
-        let parameters = || self.parameters(host).map_err(|cause| Problem::new("tls", cause));
+        let parameters = || self.parameters(host).map_err(|cause| ConfigError::new("tls", cause));
         let (security, usual_port) =
             match (url.scheme(), self.starttls.unwrap_or(!tls::is_loopback(host) || self.tls != Tls::default())) {
                 ("smtps", _) => (Security::Wrapper(parameters()?), 465),
@@ -99,19 +99,19 @@ impl Config {
         match (&self.username, &self.password) {
             (None, None) => Ok(builder.build()),
             (Some(user), Some(password)) => Ok(builder.credentials((user.expose(), password.expose()).into()).build()),
-            _ => Err(Problem::new("username", "`username` and `password` go together; set both or neither")),
+            _ => Err(ConfigError::new("username", "`username` and `password` go together; set both or neither")),
         }
     }
 }
 
 impl Options for Config {
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         self.username.iter().chain(&self.password).for_each(|secret| secrets.add(secret.expose()));
         let mailbox = |key, text: &String| {
-            text.parse().map_err(|_| Problem::new(key, "write an address like `audit@example.com`"))
+            text.parse().map_err(|_| ConfigError::new(key, "write an address like `audit@example.com`"))
         };
         if self.to.is_empty() {
-            return Err(Problem::new("to", "`to` is empty; list at least one address"));
+            return Err(ConfigError::new("to", "`to` is empty; list at least one address"));
         }
         let (from, to) =
             (mailbox("from", &self.from)?, self.to.iter().map(|to| mailbox("to", to)).collect::<Result<_, _>>()?);
@@ -149,7 +149,7 @@ impl Email {
         let builder =
             self.to.iter().fold(Message::builder().from(self.from.clone()), |builder, to| builder.to(to.clone()));
         let id = format!("<{}.{}@auditflow>", batch[0].id, batch.len());
-        let body = self.config.wording.digest(batch, String::push_str, LONGEST_BODY);
+        let body = self.config.wording.digest(batch, String::push_str, MAX_BODY);
         builder
             .subject(subject)
             .message_id(Some(id))

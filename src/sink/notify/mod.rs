@@ -17,7 +17,7 @@ use crate::options::units::Period;
 use crate::term::console::printable;
 
 const LIMITS: Limits = Limits { events: 10_000, bytes: 4 << 20 };
-const LONGEST_VALUE: usize = 300;
+const MAX_VALUE_LENGTH: usize = 300;
 
 /// The options of every sink that people read.
 #[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
@@ -59,7 +59,7 @@ fn describe(template: Option<&Template>, entry: &Entry, escape: Escape) -> Strin
     let doc = entry.doc();
     let facts = &Facts::of(doc.root());
     // With no line breaks, a value cannot pose as another event's line.
-    let put = |out: &mut String, value: &str| escape(out, &printable(cut(value, LONGEST_VALUE)));
+    let put = |out: &mut String, value: &str| escape(out, &printable(cut(value, MAX_VALUE_LENGTH)));
     if let Some(template) = template {
         return template.render(doc.root(), put);
     }

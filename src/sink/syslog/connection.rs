@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsConnector;
 
 use crate::net::tls::Tls;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Secret;
 use crate::util::explain;
 
@@ -74,14 +74,14 @@ pub enum Health {
 }
 
 impl Dialer {
-    pub fn new(address: &Address, tls: &Tls, timeout: Duration) -> Result<Self, Problem> {
+    pub fn new(address: &Address, tls: &Tls, timeout: Duration) -> Result<Self, ConfigError> {
         let secure = || {
             let name = ServerName::try_from(address.host.clone())
-                .map_err(|error| Problem::new("address", error.to_string()))?;
-            Ok((Arc::new(tls.client(true).map_err(|cause| Problem::new("tls", cause))?).into(), name))
+                .map_err(|error| ConfigError::new("address", error.to_string()))?;
+            Ok((Arc::new(tls.client(true).map_err(|cause| ConfigError::new("tls", cause))?).into(), name))
         };
         if !address.tls && *tls != Tls::default() {
-            return Err(Problem::new("tls", "`tls` does nothing on a `tcp://` address; use `tls://`"));
+            return Err(ConfigError::new("tls", "`tls` does nothing on a `tcp://` address; use `tls://`"));
         }
         Ok(Self { address: address.clone(), tls: address.tls.then(secure).transpose()?, timeout })
     }

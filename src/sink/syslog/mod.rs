@@ -17,7 +17,7 @@ use super::Options;
 use super::api::{Limits, Reply, Sink};
 use crate::journal::{Entry, Reader};
 use crate::net::tls::Tls;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 use crate::options::units::Period;
 use connection::{Address, Connection, Dialer, Health};
@@ -27,7 +27,7 @@ const PRIORITY: u8 = 13 * 8 + 6;
 /// An event that was written this long ago, on a connection that is still sound, has arrived.
 const DOUBT_LASTS: Duration = Duration::from_secs(5);
 /// More than the socket buffers at both ends usually hold.
-const MOST_DOUBT_BYTES: usize = 12 << 20;
+const MAX_DOUBT_BYTES: usize = 12 << 20;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -56,7 +56,7 @@ impl Options for Config {
         true
     }
 
-    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, Problem> {
+    fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         let node = rustix::system::uname().nodename().to_string_lossy().replace(|c: char| !c.is_ascii_graphic(), "");
         Ok(Box::new(Syslog {
             dialer: Dialer::new(&self.address, &self.tls, self.timeout.unwrap_or(Period::seconds(30)).0)?,
@@ -105,7 +105,7 @@ impl Syslog {
         match health {
             Health::Open => {
                 let mut bytes: usize = doubts.iter().map(|(_, entry)| entry.text.len()).sum();
-                while doubts.front().is_some_and(|(at, _)| at.elapsed() > DOUBT_LASTS || bytes > MOST_DOUBT_BYTES) {
+                while doubts.front().is_some_and(|(at, _)| at.elapsed() > DOUBT_LASTS || bytes > MAX_DOUBT_BYTES) {
                     bytes -= doubts.pop_front().map_or(0, |(_, entry)| entry.text.len());
                 }
                 return Some(connection);

@@ -140,8 +140,8 @@ impl Family {
             }
             let open = generation.framer.as_ref().filter(|framer| framer.hold() < generation.length());
             let awaits_next = newest_read == Some(index) && open.is_some_and(splits_lines);
-            let patience = if open.is_some() { TORN } else { ROTATED };
-            let over = generation.quiet_for(if once { Duration::ZERO } else { patience });
+            let timeout = if open.is_some() { TORN } else { ROTATED };
+            let over = generation.quiet_for(if once { Duration::ZERO } else { timeout });
             if over && generation.home == Home::Named && generation.content.is_some() {
                 let compressed = check_gzip(generation, session);
                 if compressed || !generation.saved.live {
@@ -162,8 +162,8 @@ impl Family {
                 return true;
             }
             generation.refresh();
-            let patience = if generation.is_unlinked() { DELETED } else { TORN };
-            let over = generation.quiet_for(if last { Duration::ZERO } else { patience });
+            let timeout = if generation.is_unlinked() { DELETED } else { TORN };
+            let over = generation.quiet_for(if last { Duration::ZERO } else { timeout });
             if over {
                 check_gzip(generation, session);
             }

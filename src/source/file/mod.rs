@@ -20,7 +20,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Link, Options};
-use crate::options::Problem;
+use crate::options::ConfigError;
 use listing::Glob;
 
 #[derive(Clone, PartialEq, Debug, Deserialize, JsonSchema)]
@@ -39,8 +39,9 @@ pub struct Config {
 }
 
 impl Options for Config {
-    fn problems(&self, _: bool) -> Vec<Problem> {
-        let empty = self.paths.is_empty().then(|| Problem::new("paths", "`paths` is empty; list at least one file"));
+    fn config_errors(&self, _: bool) -> Vec<ConfigError> {
+        let empty =
+            self.paths.is_empty().then(|| ConfigError::new("paths", "`paths` is empty; list at least one file"));
         empty.into_iter().collect()
     }
 

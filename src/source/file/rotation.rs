@@ -16,7 +16,7 @@ use crate::source::frame::Framer;
 const GRACE: Duration = Duration::from_millis(200);
 /// How long after its last read a file's position waits for its folder to come back.
 const AWAY: Duration = Duration::from_secs(3 * 86_400);
-const MOST_FAMILIES: usize = 100_000;
+const MAX_FAMILIES: usize = 100_000;
 
 pub(super) fn reconcile(families: &mut BTreeMap<String, Family>, listing: &mut Listing, session: &mut Session) {
     let mut listed: HashMap<String, Vec<Listed>> = HashMap::new();
@@ -24,7 +24,7 @@ pub(super) fn reconcile(families: &mut BTreeMap<String, Family>, listing: &mut L
         listed.entry(file.family.clone()).or_default().push(file.clone());
     }
     for name in listed.keys() {
-        if families.len() < MOST_FAMILIES {
+        if families.len() < MAX_FAMILIES {
             families.entry(name.clone()).or_default();
         } else if !families.contains_key(name) {
             session.unreadable(name.as_ref(), "this source already follows 100,000 paths");

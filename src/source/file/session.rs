@@ -21,7 +21,7 @@ use crate::term::console::printable;
 const LAZY_SAVE: Duration = Duration::from_secs(1);
 /// Little enough that its events stay in the CPU's cache all the way through the stages.
 const SLICE: usize = 32 << 10;
-const MOST_REPORTED: usize = 10_000;
+const MAX_REPORTED: usize = 10_000;
 
 pub(super) struct Session<'a> {
     pub link: &'a Link,
@@ -58,7 +58,7 @@ impl<'a> Session<'a> {
     /// Says once that a path cannot be read.
     pub fn unreadable(&mut self, path: &Path, cause: &str) {
         self.unreadable_at = Some(Instant::now());
-        if self.reported.len() >= MOST_REPORTED {
+        if self.reported.len() >= MAX_REPORTED {
             self.reported.clear();
         }
         if self.reported.insert(path.to_owned()) {

@@ -67,13 +67,13 @@ impl<'a> Tailer<'a> {
             if self.tended_at.elapsed() >= TICK {
                 self.tend(false);
             }
-            let patience = match (busy, unsettled || self.rescan) {
+            let timeout = match (busy, unsettled || self.rescan) {
                 (true, _) => Duration::ZERO,
                 (false, true) => Duration::from_millis(1),
                 (false, false) if self.is_at_rest() => SCAN_WATCHED.saturating_sub(self.scanned_at.elapsed()),
                 (false, false) => TICK,
             };
-            self.wait(patience);
+            self.wait(timeout);
         }
         self.save_all();
     }
@@ -130,13 +130,13 @@ impl<'a> Tailer<'a> {
         busy
     }
 
-    fn wait(&mut self, patience: Duration) {
-        let Changes { written, rescan } = self.watch.take(patience);
+    fn wait(&mut self, timeout: Duration) {
+        let Changes { written, rescan } = self.watch.take(timeout);
         self.rescan |= rescan;
         if written.is_empty() || self.session.draining {
             return;
         }
-        if !patience.is_zero() && !rescan {
+        if !timeout.is_zero() && !rescan {
             std::thread::sleep(GATHER);
         }
         let generations = self.families.values_mut().flat_map(|family| &mut family.generations);

@@ -10,7 +10,7 @@ use notify::{Config, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode
 
 use crate::util::lock;
 
-const MOST_PATHS: usize = 4096;
+const MAX_PATHS: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Changes {
@@ -35,7 +35,7 @@ impl Watch {
             let mut changes = lock(&shared.0);
             match event.map(|event| (event.kind, event.paths)) {
                 Ok((EventKind::Access(_), _)) => return,
-                Ok((EventKind::Modify(ModifyKind::Data(_)), paths)) if changes.written.len() < MOST_PATHS => {
+                Ok((EventKind::Modify(ModifyKind::Data(_)), paths)) if changes.written.len() < MAX_PATHS => {
                     changes.written.extend(paths);
                 }
                 _ => changes.rescan = true,
@@ -75,10 +75,10 @@ impl Watch {
         }
     }
 
-    /// What has changed, waiting up to `patience` for anything to.
-    pub fn take(&self, patience: Duration) -> Changes {
+    /// What has changed, waiting up to `timeout` for anything to.
+    pub fn take(&self, timeout: Duration) -> Changes {
         let nothing = |changes: &mut Changes| changes.written.is_empty() && !changes.rescan;
-        match self.changes.1.wait_timeout_while(lock(&self.changes.0), patience, nothing) {
+        match self.changes.1.wait_timeout_while(lock(&self.changes.0), timeout, nothing) {
             Ok((mut changes, _)) => std::mem::take(&mut changes),
             Err(_) => Changes { rescan: true, ..Changes::default() },
         }

@@ -13,7 +13,7 @@ use super::text::{self, LongLine};
 use super::wrapper::{Framing, without_bom};
 
 /// How much of a line that may yet prove to be an event is held back from pass-through, at least.
-const MOST_HELD: usize = 32 << 20;
+const MAX_HELD: usize = 32 << 20;
 
 #[derive(Clone, Default)]
 pub(super) struct Assembler {
@@ -238,7 +238,7 @@ impl Assembler {
             return;
         }
         self.held.extend_from_slice(raw);
-        if self.held.len() > MOST_HELD.max(2 * cx.rules.max_event_size) {
+        if self.held.len() > MAX_HELD.max(2 * cx.rules.max_event_size) {
             tracing::warn!("a JSON line is too long to rule out as an audit event, so it is not passed through");
             (self.held, self.withheld) = (Vec::new(), true);
         }

@@ -6,7 +6,7 @@ use super::line::simple_line;
 use super::wrapper::Piece;
 
 /// More than this many streams in mid-record at once, and the oldest is ended.
-const MOST_LANES: usize = 32;
+const MAX_LANES: usize = 32;
 
 /// The streams that are in the middle of something. Usually there are none.
 #[derive(Clone, Default)]
@@ -60,7 +60,7 @@ impl Lanes {
     }
 
     fn add(&mut self, name: &[u8], cx: &mut Context) -> usize {
-        if self.0.len() == MOST_LANES {
+        if self.0.len() == MAX_LANES {
             self.0.remove(0).finish(cx);
         }
         self.0.push(Lane { name: name.to_vec(), ..Lane::default() });

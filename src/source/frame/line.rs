@@ -94,8 +94,8 @@ fn is_end_of_object(text: &[u8]) -> bool {
 
 /// The length of the number, string, boolean or null that `text` starts with, if it ends as an array's item does.
 pub(super) fn scalar_item(text: &[u8]) -> Option<usize> {
-    const LONGEST: usize = 1024;
-    let start = text[..text.len().min(LONGEST)].utf8_chunks().next()?.valid();
+    const MAX_LENGTH: usize = 1024;
+    let start = text[..text.len().min(MAX_LENGTH)].utf8_chunks().next()?.valid();
     let length = Doc::embedded(start).ok()?.text().len();
     matches!(text[length..].trim_ascii_start(), [b',' | b']', ..]).then_some(length)
 }

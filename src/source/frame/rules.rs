@@ -14,7 +14,7 @@ use crate::event::text::hex4;
 use crate::event::{Field, Value, producer};
 
 /// Each word costs a pass over the input; past this many, parsing is no dearer.
-const MOST_WORDS: usize = 8;
+const MAX_WORDS: usize = 8;
 
 pub struct Rules {
     pub keep: Condition,
@@ -173,7 +173,7 @@ fn finders(words: Option<Vec<String>>) -> Option<Vec<Finder<'static>>> {
     words.sort();
     words.dedup();
     let finders = words.iter().map(|word| Finder::new(word).into_owned());
-    (1..=MOST_WORDS).contains(&words.len()).then(|| finders.collect())
+    (1..=MAX_WORDS).contains(&words.len()).then(|| finders.collect())
 }
 
 /// The places that a search found, last first.

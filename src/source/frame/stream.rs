@@ -10,7 +10,7 @@ use super::wrapper::{Piece, Wrapper, without_bom};
 use super::{near_miss, text};
 
 /// After this many lines that tell nothing, a stream has no wrapper.
-const MOST_PREAMBLE: u32 = 64;
+const MAX_PREAMBLE: u32 = 64;
 
 #[derive(Clone, Default)]
 pub(super) struct Stream {
@@ -153,8 +153,8 @@ impl Stream {
     }
 
     fn decide(&mut self, text: &[u8]) -> Wrapper {
-        let patience_over = (self.undecided_lines >= MOST_PREAMBLE).then_some(Wrapper::Plain);
-        self.wrapper = Wrapper::detect(text, self.undecided_lines == 0).or(patience_over);
+        let by_default = (self.undecided_lines >= MAX_PREAMBLE).then_some(Wrapper::Plain);
+        self.wrapper = Wrapper::detect(text, self.undecided_lines == 0).or(by_default);
         self.undecided_lines += u32::from(!text.trim_ascii().is_empty());
         self.wrapper.unwrap_or(Wrapper::Plain)
     }

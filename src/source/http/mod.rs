@@ -17,7 +17,7 @@ use super::{Link, Options, listening};
 use crate::net::listen::Listen;
 use crate::net::signature::Scheme;
 use crate::net::tls::Tls;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Secret;
 use crate::options::units::{KIB, MIB, Period, Size};
 
@@ -57,7 +57,7 @@ impl Config {
 }
 
 impl Options for Config {
-    fn problems(&self, _: bool) -> Vec<Problem> {
+    fn config_errors(&self, _: bool) -> Vec<ConfigError> {
         let is_guarded =
             !self.token.is_empty() || !self.secret.is_empty() || self.tls.as_ref().is_some_and(|tls| tls.ca.is_some());
         let faults = [
@@ -79,9 +79,9 @@ impl Options for Config {
             ),
         ];
         let faults =
-            faults.into_iter().filter(|(found, ..)| *found).map(|(_, key, message)| Problem::new(key, message));
-        let tls = self.tls.as_ref().and_then(|tls| tls.server().err()).map(|cause| Problem::new("tls", cause));
-        faults.chain(tls).chain(auth::Guard::new(self).err().map(|cause| Problem::new("secret", cause))).collect()
+            faults.into_iter().filter(|(found, ..)| *found).map(|(_, key, message)| ConfigError::new(key, message));
+        let tls = self.tls.as_ref().and_then(|tls| tls.server().err()).map(|cause| ConfigError::new("tls", cause));
+        faults.chain(tls).chain(auth::Guard::new(self).err().map(|cause| ConfigError::new("secret", cause))).collect()
     }
 
     fn files(&self) -> Vec<PathBuf> {

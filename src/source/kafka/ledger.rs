@@ -19,7 +19,7 @@ use crate::source::intake::{Batch, Entry, Link};
 use crate::source::provenance::Provenance;
 
 /// During an outage, later receipts are merged into the last one.
-const MOST_RECEIPTS: usize = 1024;
+const MAX_RECEIPTS: usize = 1024;
 
 pub type Key = (String, i32);
 
@@ -238,7 +238,7 @@ impl Ledger {
         let address = Arc::new(AtomicU64::new(0));
         let written = address.clone();
         batch.on_durable = Some(Box::new(move |end| written.store(end, Ordering::Release)));
-        if self.receipts.len() == MOST_RECEIPTS {
+        if self.receipts.len() == MAX_RECEIPTS {
             offsets = self.receipts.pop_back().into_iter().flat_map(|last| last.offsets).chain(offsets).collect();
         }
         self.receipts.push_back(Receipt { address, offsets });

@@ -16,7 +16,7 @@ use serde::Deserialize;
 use super::{Link, Options};
 use crate::event::condition::pattern;
 use crate::net::kafka::{Connection, Fixed, is_topic_name};
-use crate::options::Problem;
+use crate::options::ConfigError;
 
 const DEFAULTS: &[(&str, &str)] = &[
     ("partition.assignment.strategy", "cooperative-sticky"),
@@ -94,7 +94,7 @@ impl Topic {
 }
 
 impl Config {
-    fn client(&self) -> Result<ClientConfig, Problem> {
+    fn client(&self) -> Result<ClientConfig, ConfigError> {
         let mut client = self.connection.client(DEFAULTS, FIXED)?;
         client.set("group.id", &self.group);
         Ok(client)
@@ -102,7 +102,7 @@ impl Config {
 }
 
 impl Options for Config {
-    fn problems(&self, has_disk: bool) -> Vec<Problem> {
+    fn config_errors(&self, has_disk: bool) -> Vec<ConfigError> {
         let faults = [
             (self.topics.is_empty(), "topics", "`topics` is empty; list at least one"),
             (self.group.is_empty(), "group", "`group` is empty; name the consumer group"),
@@ -113,7 +113,7 @@ impl Options for Config {
             ),
         ];
         let faults =
-            faults.into_iter().filter(|(found, ..)| *found).map(|(_, key, message)| Problem::new(key, message));
+            faults.into_iter().filter(|(found, ..)| *found).map(|(_, key, message)| ConfigError::new(key, message));
         faults.chain(self.client().err()).collect()
     }
 

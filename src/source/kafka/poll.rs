@@ -111,9 +111,9 @@ impl Poller<'_> {
     /// Takes messages until a batch is full or none is waiting.
     fn poll_some(&mut self, batch_size: usize) -> Result<(), String> {
         let (began, busy) = (Instant::now(), lock(&self.group.ledger).has_events());
-        let mut patience = if busy && !self.paused { GATHER_EVENTS / 3 } else { IDLE };
+        let mut timeout = if busy && !self.paused { GATHER_EVENTS / 3 } else { IDLE };
         for count in 1.. {
-            match self.member.poll(patience) {
+            match self.member.poll(timeout) {
                 None => break,
                 Some(Ok(message)) => {
                     let is_full = self.take(&message, batch_size);
@@ -126,7 +126,7 @@ impl Poller<'_> {
                 // `Group::error` has reported it, with its reason.
                 Some(Err(_)) => break,
             }
-            (patience, self.active_at) = (Duration::ZERO, if count == 1 { began } else { self.active_at });
+            (timeout, self.active_at) = (Duration::ZERO, if count == 1 { began } else { self.active_at });
         }
         Ok(())
     }
@@ -210,19 +210,19 @@ impl Poller<'_> {
                 Err(Some(missing)) => return Err(missing),
                 Err(None) => {
                     // Brings out the errors that say why.
-                    while self.member.poll(IDLE).is_some() && self.check_patience().is_ok() {}
-                    self.check_patience()?;
+                    while self.member.poll(IDLE).is_some() && self.check_timeout().is_ok() {}
+                    self.check_timeout()?;
                 }
             }
         }
         Ok(())
     }
 
-    fn check_patience(&self) -> Result<(), String> {
+    fn check_timeout(&self) -> Result<(), String> {
         let active_at = lock(&self.group.assigned_at).map_or(self.active_at, |at| at.max(self.active_at));
-        let patience = self.group.link.patience;
-        if active_at.elapsed() > patience {
-            Err(format!("nothing could be read from Kafka for {patience:?}; check `brokers`, `tls` and `sasl`"))
+        let timeout = self.group.link.timeout;
+        if active_at.elapsed() > timeout {
+            Err(format!("nothing could be read from Kafka for {timeout:?}; check `brokers`, `tls` and `sasl`"))
         } else {
             Ok(())
         }
@@ -238,7 +238,7 @@ impl Poller<'_> {
     }
 
     fn is_at_end(&self) -> Result<bool, String> {
-        let Some(assigned_at) = *lock(&self.group.assigned_at) else { return self.check_patience().map(|()| false) };
+        let Some(assigned_at) = *lock(&self.group.assigned_at) else { return self.check_timeout().map(|()| false) };
         // With several topics, `reached_end` cannot tell. The position also moves past transaction markers.
         let positions = self.member.position().unwrap_or_default();
         let (mut ledger, mut count, mut all) = (lock(&self.group.ledger), 0, true);
@@ -252,7 +252,7 @@ impl Poller<'_> {
         }
         drop(ledger);
         if !all {
-            self.check_patience()?;
+            self.check_timeout()?;
         }
         Ok(all && (count >= lock(&self.group.ends).len() || assigned_at.elapsed() >= SECOND_ROUND))
     }

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::{Link, Options, listening};
 use crate::net::tls::Tls;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use address::Address;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -48,23 +48,29 @@ impl Access {
 }
 
 impl Options for Config {
-    fn problems(&self, _: bool) -> Vec<Problem> {
+    fn config_errors(&self, _: bool) -> Vec<ConfigError> {
         let mut problems = Vec::new();
         match (&self.listen, &self.tls) {
-            (Address::Tls(_), None) => problems.push(Problem::new("listen", "`tls://` needs `tls: {cert: …, key: …}`")),
-            (Address::Tls(_), Some(tls)) => problems.extend(tls.server().err().map(|cause| Problem::new("tls", cause))),
-            (_, Some(_)) => problems.push(Problem::new("tls", "`tls` is used only if `listen` starts with `tls://`")),
+            (Address::Tls(_), None) => {
+                problems.push(ConfigError::new("listen", "`tls://` needs `tls: {cert: …, key: …}`"))
+            }
+            (Address::Tls(_), Some(tls)) => {
+                problems.extend(tls.server().err().map(|cause| ConfigError::new("tls", cause)))
+            }
+            (_, Some(_)) => {
+                problems.push(ConfigError::new("tls", "`tls` is used only if `listen` starts with `tls://`"))
+            }
             (_, None) => {}
         }
         let (Address::Tcp(address) | Address::Tls(address)) = &self.listen else { return problems };
         if self.access.is_some() {
-            problems.push(Problem::new("access", "`access` is used only if `listen` starts with `unix://`"));
+            problems.push(ConfigError::new("access", "`access` is used only if `listen` starts with `unix://`"));
         }
         let is_guarded = self.tls.as_ref().is_some_and(|tls| tls.ca.is_some());
         if !is_guarded && !self.allow_unauthenticated && !address.ip().is_loopback() {
             let message = "anyone who can reach this address could write to the trail; use `tls://` with a `ca` for \
                            client certificates, or set `allow_unauthenticated: true`";
-            problems.push(Problem::new("listen", message));
+            problems.push(ConfigError::new("listen", message));
         }
         problems
     }

@@ -8,14 +8,14 @@ use ring::hmac;
 
 use super::found::{Found, Hit};
 use super::keys::{self, Class, Key};
-use super::screen::Screen;
+use super::prefilter::Prefilter;
 use super::walk::Scope;
 use super::{Config, Preset, pii, shape};
 use crate::event::Doc;
 use crate::event::path::{self, Path};
 
-const MOST_CACHED_KEYS: usize = 4096;
-const LONGEST_CACHED_KEY: usize = 128;
+const MAX_CACHED_KEYS: usize = 4096;
+const MAX_CACHED_KEY_LENGTH: usize = 128;
 /// How many bytes we look at for each byte of an event, at most, before giving a string up as uninspectable.
 const EFFORT: usize = 64;
 
@@ -32,7 +32,7 @@ pub(super) struct Finder {
     except: Vec<Path>,
     tag_key: Option<hmac::Key>,
     keys: HashMap<Box<str>, Key>,
-    pub screen: Screen,
+    pub prefilter: Prefilter,
 }
 
 impl Finder {
@@ -48,7 +48,7 @@ impl Finder {
             except: config.except.clone(),
             tag_key,
             keys: HashMap::default(),
-            screen: Screen::new(config.patterns.is_empty() && config.pii.is_empty()),
+            prefilter: Prefilter::new(config.patterns.is_empty() && config.pii.is_empty()),
         }
     }
 
@@ -79,10 +79,10 @@ impl Finder {
     }
 
     pub fn remember(&mut self, name: &str, key: Key) {
-        if self.keys.len() >= MOST_CACHED_KEYS {
+        if self.keys.len() >= MAX_CACHED_KEYS {
             self.keys.clear();
         }
-        if name.len() <= LONGEST_CACHED_KEY {
+        if name.len() <= MAX_CACHED_KEY_LENGTH {
             self.keys.insert(name.into(), key);
         }
     }

@@ -119,10 +119,10 @@ fn ends_with_any(list: &str, word: &str) -> bool {
 
 /// The lower-case words of a name in any spelling. Digits and hidden characters count for nothing.
 pub(super) fn words(name: &str) -> Vec<String> {
-    const LONGEST: usize = 256;
+    const MAX_LENGTH: usize = 256;
     let narrow = |c: char| if ('！'..='～').contains(&c) { char::from((c as u32 - 0xfee0) as u8) } else { c };
     let mut letters: Vec<char> =
-        name.chars().rev().filter(|c| !is_invisible(*c) && !c.is_control()).take(LONGEST).map(narrow).collect();
+        name.chars().rev().filter(|c| !is_invisible(*c) && !c.is_control()).take(MAX_LENGTH).map(narrow).collect();
     letters.reverse();
     let mut words = vec![String::new()];
     for (at, c) in letters.iter().enumerate() {

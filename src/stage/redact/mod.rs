@@ -7,8 +7,8 @@ mod found;
 mod keys;
 mod keywords;
 mod pii;
+mod prefilter;
 mod rules;
-mod screen;
 mod shape;
 #[cfg(test)]
 mod tests;
@@ -31,15 +31,15 @@ use crate::event::path::{self, Path};
 use crate::event::text::unescape;
 use crate::event::{Doc, Edits, Event};
 use crate::metrics;
-use crate::options::Problem;
+use crate::options::ConfigError;
 use crate::options::secret::Secret;
 use crate::util::hex;
 use finder::Finder;
 use found::{Found, Hit, Part};
 
 /// A string that still changes in this pass is masked whole, which ends it.
-const PATIENT_PASSES: usize = 4;
-const MOST_PASSES: usize = 8;
+const PASSES_BEFORE_MASKING_WHOLE: usize = 4;
+const MAX_PASSES: usize = 8;
 
 #[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -91,7 +91,7 @@ pub struct Config {
 }
 
 impl Config {
-    pub fn problems(&self) -> Vec<Problem> {
+    pub fn config_errors(&self) -> Vec<ConfigError> {
         let problem = match (self.replace, &self.key) {
             (Replace::Tag, None) => ("replace", "`replace: tag` needs a secret `key`, like `key: \"${TAG_KEY}\"`"),
             (Replace::Tag, Some(key)) if key.expose().len() < 16 => {
@@ -100,7 +100,7 @@ impl Config {
             (Replace::Mask | Replace::Remove, Some(_)) => ("key", "`key` is used only with `replace: tag`"),
             _ => return vec![],
         };
-        vec![Problem::new(problem.0, problem.1)]
+        vec![ConfigError::new(problem.0, problem.1)]
     }
 }
 
@@ -182,12 +182,12 @@ impl Stage for Redact {
         // A mask can change how the text around it reads, so we go on until nothing more is found. Not so when removing:
         // the next word would then stand in the secret's place.
         let mut paths = Vec::new();
-        for pass in 1..=if self.config.replace == Replace::Remove { 1 } else { MOST_PASSES } {
+        for pass in 1..=if self.config.replace == Replace::Remove { 1 } else { MAX_PASSES } {
             let mut found = self.finder.in_event(&event.doc);
             if found.is_empty() {
                 break;
             }
-            if pass >= PATIENT_PASSES {
+            if pass >= PASSES_BEFORE_MASKING_WHOLE {
                 found.iter_mut().for_each(|found| found.widen(&event.doc));
             }
             if self.config.mark {

@@ -9,7 +9,7 @@ use super::keys::Class;
 use super::keywords::Keywords;
 
 /// No rule matches anything shorter.
-const SHORTEST_MATCH: usize = 9;
+const MIN_MATCH_LENGTH: usize = 9;
 /// Stands for one shell word in a pattern.
 const WORD: &str = r#"(?:'([^']*)'|"([^"]*)"|([^\s'"]\S*))"#;
 /// Stands for the rest of a command, up to the space before a flag.
@@ -56,13 +56,13 @@ pub(super) static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
         .iter()
         .enumerate()
         .flat_map(|(index, rule)| rule.keywords.split_whitespace().map(move |word| (word, index)));
-    // No rule owns the start of a flag, but the screen must not pass one.
+    // No rule owns the start of a flag, but the prefilter must not pass one.
     Keywords::new(each.map(|(word, index)| (word.replace('␣', " "), Some(index))).chain([(" -".into(), None)]))
 });
 
 /// The rules whose keywords are in `text`.
 pub(super) fn suggested_by(text: &str) -> Vec<&'static Rule> {
-    if text.len() < SHORTEST_MATCH {
+    if text.len() < MIN_MATCH_LENGTH {
         vec![]
     } else {
         KEYWORDS.owners(text.as_bytes()).into_iter().map(|index| &RULES[index]).collect()

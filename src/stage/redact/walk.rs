@@ -149,7 +149,7 @@ impl Walk<'_> {
         let name = member.key();
         let key = self.finder.key(&name);
         if key.is_ordinary() {
-            self.finder.screen.ordinary_keys.add(member.key_bytes());
+            self.finder.prefilter.ordinary_keys.add(member.key_bytes());
         }
         let rule = if key.class == Class::Chosen { "field" } else { BY_KEY };
         let mut claim = Claim { class: key.class, rule, key, ..outer };
@@ -168,13 +168,13 @@ impl Walk<'_> {
         self.value(member, claim, &[]);
     }
 
-    /// Deals with a member that nothing outside it has a claim on, if its key and the screen allow.
+    /// Deals with a member that nothing outside it has a claim on, if its key and the prefilter allow.
     #[inline(always)]
     fn passes_screen(&mut self, member: Value, outer: Claim) -> bool {
-        let screen = &mut self.finder.screen;
-        screen.ordinary_keys.has(member.key_bytes())
+        let prefilter = &mut self.finder.prefilter;
+        prefilter.ordinary_keys.has(member.key_bytes())
             && match member.kind() {
-                Kind::String | Kind::Number => member.unescaped_bytes().is_some_and(|text| screen.passes(text)),
+                Kind::String | Kind::Number => member.unescaped_bytes().is_some_and(|text| prefilter.passes(text)),
                 Kind::Bool | Kind::Null => true,
                 Kind::Array => false,
                 Kind::Object => {

@@ -3,7 +3,7 @@
 use crate::event::facts::BLANK_ACTOR;
 use crate::event::text::is_invisible;
 
-pub(super) const LONGEST_ACTOR: usize = 256;
+pub(super) const MAX_ACTOR_LENGTH: usize = 256;
 
 /// The cleaned actor, and whether it had to be cut.
 pub(super) fn actor(text: &str, convox: bool) -> (String, bool) {
@@ -13,7 +13,7 @@ pub(super) fn actor(text: &str, convox: bool) -> (String, bool) {
         strip(text, true, |c, _, _| c.is_control() || is_invisible(c))
     };
     let mut actor = stripped.unwrap_or_else(|| text.to_owned());
-    let cut = actor.char_indices().nth(LONGEST_ACTOR).map(|(at, _)| actor.truncate(at));
+    let cut = actor.char_indices().nth(MAX_ACTOR_LENGTH).map(|(at, _)| actor.truncate(at));
     (if actor.trim().is_empty() { BLANK_ACTOR.into() } else { actor }, cut.is_some())
 }
 

@@ -111,7 +111,7 @@ impl Stage for Sanitize {
 fn has_anything_to_clean(doc: &Doc) -> bool {
     static BLANK_START: LazyLock<Finder> = LazyLock::new(|| Finder::new("\" "));
     // In plain text only an actor can change, and only a blank or overlong one. Lengths are cheaper to read than text.
-    let has_usual_length = |value: Value| (3..=clean::LONGEST_ACTOR).contains(&value.span().len());
+    let has_usual_length = |value: Value| (3..=clean::MAX_ACTOR_LENGTH).contains(&value.span().len());
     let is_usual = doc.is_plain()
         && doc.values().all(|value| has_usual_length(value) | (value.kind() != Kind::String))
         && BLANK_START.find(doc.text().as_bytes()).is_none();
@@ -123,7 +123,7 @@ fn has_anything_to_clean(doc: &Doc) -> bool {
 fn may_change(value: Value) -> bool {
     let is_usual = value.is_plain() && value.second_byte() > b'"';
     value.kind() == Kind::String
-        && (value.span().len() > clean::LONGEST_ACTOR || (!is_usual && is_blank_or_hides(value)))
+        && (value.span().len() > clean::MAX_ACTOR_LENGTH || (!is_usual && is_blank_or_hides(value)))
 }
 
 #[inline(never)]

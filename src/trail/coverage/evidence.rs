@@ -6,7 +6,7 @@ use std::io;
 use jiff::Timestamp;
 
 use super::Reason;
-use super::losses::{Loss, Losses, MOST_VOIDS};
+use super::losses::{Loss, Losses, MAX_VOIDS};
 use crate::event::facts::{Fact, Facts};
 use crate::event::gap::{GAP_ACTION, is_only_text};
 use crate::event::{Value, time};
@@ -15,8 +15,8 @@ use crate::trail::parts::Span;
 use crate::trail::query::{Query, Range};
 use crate::trail::{Item, Record, Trail, too_many};
 
-const MOST_OCCURRENCES: usize = 10_000_000;
-const MOST_VERSIONS: usize = 100_000;
+const MAX_OCCURRENCES: usize = 10_000_000;
+const MAX_VERSIONS: usize = 100_000;
 
 /// When one version of a component was heard from.
 pub struct Life {
@@ -114,10 +114,10 @@ impl Evidence {
     }
 
     fn check_bounds(&self) -> io::Result<()> {
-        if self.losses.len() > MOST_VOIDS || self.versions > MOST_VERSIONS {
+        if self.losses.len() > MAX_VOIDS || self.versions > MAX_VERSIONS {
             return Err(io::Error::other("the trail has too many gaps or versions to weigh at once; name fewer files"));
         }
-        if self.occurrences.len() > MOST_OCCURRENCES { Err(too_many("such events", MOST_OCCURRENCES)) } else { Ok(()) }
+        if self.occurrences.len() > MAX_OCCURRENCES { Err(too_many("such events", MAX_OCCURRENCES)) } else { Ok(()) }
     }
 }
 

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use super::{Reason, Void};
 use crate::trail::parts::Span;
 
-pub const MOST_VOIDS: usize = 1_000_000;
+pub const MAX_VOIDS: usize = 1_000_000;
 /// An event that was received this many seconds from its own time was read from an old log.
 const LATE: i64 = 60;
 
@@ -36,7 +36,7 @@ struct Neighbours {
 
 impl Neighbours {
     fn note_loss(&mut self, loss: &Loss) {
-        if self.since.last() != Some(loss) && self.since.len() < MOST_VOIDS {
+        if self.since.last() != Some(loss) && self.since.len() < MAX_VOIDS {
             self.since.push(loss.clone());
         }
     }
@@ -79,7 +79,7 @@ impl Losses {
             received.map(Timestamp::as_second).filter(|second| (second - time.as_second()).abs() > LATE)
         {
             // Past the bound, later seconds share the last entry, which only makes a void wider.
-            let last = self.late.range(..=second).next_back().filter(|_| self.late.len() >= MOST_VOIDS);
+            let last = self.late.range(..=second).next_back().filter(|_| self.late.len() >= MAX_VOIDS);
             let span = self.late.entry(last.map_or(second, |(second, _)| *second)).or_insert((time, time));
             *span = (span.0.min(time), span.1.max(time));
         }
@@ -94,7 +94,7 @@ impl Losses {
             self.voids.push(Void { from, to: next.unwrap_or(to), reason: Reason::Purged });
         }
         for (second, reason) in self.alone {
-            let shared = self.late.range(..second).next_back().filter(|_| self.late.len() >= MOST_VOIDS);
+            let shared = self.late.range(..second).next_back().filter(|_| self.late.len() >= MAX_VOIDS);
             let near = self.late.range(second - 1..=second + 1).chain(shared).map(|(_, span)| *span);
             let hull = near.reduce(|one, other| (one.0.min(other.0), one.1.max(other.1)));
             self.voids.extend(hull.map(|(from, to)| Void { from, to, reason }));

@@ -8,7 +8,7 @@ use super::value::Head;
 use crate::stage::redact::keys::{Class, Key, Role, among};
 use crate::stage::redact::shape;
 
-pub(super) const LONGEST_NAME: usize = 96;
+pub(super) const MAX_NAME_LENGTH: usize = 96;
 /// How far a pair's value may stand from its name.
 const PAIR_REACH: usize = 64;
 /// After `--password`, these show that the flag is being talked about.
@@ -29,7 +29,7 @@ impl Scan<'_> {
     /// The start and the meaning of the name that ends at `end`.
     pub(super) fn name_ending_at(&mut self, end: usize) -> Option<(usize, Key)> {
         let start_of = |end: usize| {
-            end - self.bytes[..end].iter().rev().take(LONGEST_NAME).take_while(|b| is_name_byte(**b)).count()
+            end - self.bytes[..end].iter().rev().take(MAX_NAME_LENGTH).take_while(|b| is_name_byte(**b)).count()
         };
         let start = start_of(end);
         // Looking up every `12` of a timestamp would only churn the cache.
@@ -105,7 +105,7 @@ impl Scan<'_> {
     pub(super) fn note_pair_name(&mut self, after_sign: usize) {
         let start = until(self.bytes, after_sign, |at, byte| at > after_sign + 8 || !(byte == b' ' || is_quote(byte)));
         let end =
-            until(self.bytes, start, |at, byte| at > start + LONGEST_NAME || !(is_name_byte(byte) || byte == b'/'));
+            until(self.bytes, start, |at, byte| at > start + MAX_NAME_LENGTH || !(is_name_byte(byte) || byte == b'/'));
         self.context.pair = (self.text.get(start..end).map_or(Class::Plain, |name| self.finder.key(name).class), end);
     }
 
@@ -149,7 +149,7 @@ impl Scan<'_> {
     pub(super) fn flag(&mut self, start: usize) -> Option<usize> {
         // Kubernetes writes an exec's arguments into its URL like this.
         const NEXT_ARGUMENT: &[u8] = b"&command=";
-        let end = until(self.bytes, start, |at, byte| at > start + LONGEST_NAME || !is_name_byte(byte));
+        let end = until(self.bytes, start, |at, byte| at > start + MAX_NAME_LENGTH || !is_name_byte(byte));
         let in_url = self.bytes[end..].starts_with(NEXT_ARGUMENT);
         let value = if in_url { end + NEXT_ARGUMENT.len() } else { after_blanks(self.bytes, end) };
         if self.byte(start) != b'-' || end - start < 4 || value == end || value == self.bytes.len() {

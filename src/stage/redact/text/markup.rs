@@ -6,14 +6,14 @@ use super::Scan;
 use super::extent::{self, is_name_byte, until};
 use crate::stage::redact::keys::{Class, Role};
 
-const LONGEST_TAG: usize = 512;
+const MAX_TAG_LENGTH: usize = 512;
 
 impl Scan<'_> {
     /// Looks at the `<` at `open`. Its attributes are left to the rules for assignments.
     pub(super) fn element(&mut self, open: usize) -> Option<usize> {
         let name_end = until(self.bytes, open + 1, |at, byte| at > open + 96 || !(is_name_byte(byte) || byte == b':'));
         let name = self.text.get(open + 1..name_end).filter(|name| !name.is_empty())?;
-        let close = until(self.bytes, name_end, |at, byte| at > open + LONGEST_TAG || byte == b'>' || byte == b'<');
+        let close = until(self.bytes, name_end, |at, byte| at > open + MAX_TAG_LENGTH || byte == b'>' || byte == b'<');
         if self.byte(close) != b'>' || self.byte(close - 1) == b'/' {
             return None;
         }
@@ -62,7 +62,7 @@ impl Scan<'_> {
     pub(super) fn form_field(&mut self, name: Range<usize>, rule: &'static str) {
         let class = self.text.get(name.clone()).map_or(Class::Plain, |name| self.finder.key(name).class);
         let is_break = |at: usize| self.bytes[at..].starts_with(b"\n\r\n") || self.bytes[at..].starts_with(b"\n\n");
-        let blank = until(self.bytes, name.end, |at, _| at > name.end + LONGEST_TAG || is_break(at));
+        let blank = until(self.bytes, name.end, |at, _| at > name.end + MAX_TAG_LENGTH || is_break(at));
         let start = until(self.bytes, blank, |_, byte| !byte.is_ascii_whitespace());
         if class != Class::Plain && !self.bytes[start..].starts_with(b"--") {
             let end = until(self.bytes, start, |at, _| self.bytes[at..].starts_with(b"\n--"));

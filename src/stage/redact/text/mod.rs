@@ -17,11 +17,11 @@ use super::keys::Class;
 use super::walk::Scope;
 use super::{rules, shape};
 use crate::event::{Doc, Fault};
-pub(super) use card::SHORTEST as SHORTEST_CARD;
+pub(super) use card::MIN_LENGTH as MIN_CARD_LENGTH;
 pub(super) use layers::to_raw;
 
 /// Encodings inside encodings are followed this far. What lies deeper is masked.
-const MOST_LAYERS: usize = 8;
+const MAX_LAYERS: usize = 8;
 
 /// Where a string stands.
 #[derive(Clone, Copy, Default)]
@@ -63,20 +63,20 @@ impl Finder {
     #[inline]
     pub(super) fn in_text(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
         let bytes = text.as_bytes();
-        if self.screen.passes(bytes) {
+        if self.prefilter.passes(bytes) {
             return vec![];
         }
         let hits = self.search(text, setting);
         // Only what is harmless wherever it stands is remembered.
         if hits.is_empty() && !setting.is_id && !text.contains('=') {
-            self.screen.harmless.add(bytes);
+            self.prefilter.harmless.add(bytes);
         }
         hits
     }
 
     pub(super) fn search(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
         let mut scan = Scan::new(self, text, setting);
-        if scan.finder.depth > MOST_LAYERS {
+        if scan.finder.depth > MAX_LAYERS {
             scan.hit(0..text.len(), UNINSPECTABLE);
             return scan.hits;
         }

@@ -5,14 +5,14 @@ use super::extent::until;
 use crate::stage::redact::keys::Class;
 
 const RULE: &str = "url-password";
-const LONGEST_AUTHORITY: usize = 4096;
+const MAX_AUTHORITY_LENGTH: usize = 4096;
 
 impl Scan<'_> {
     /// Looks at the `://` at `colon`. People paste passwords unescaped, so `@`, `/` and `#` may all be in one.
     pub(super) fn url_password(&mut self, colon: usize) -> Option<usize> {
         let start = colon + 3;
         let limit = until(self.bytes, start, |at, byte| {
-            at > start + LONGEST_AUTHORITY || byte.is_ascii_whitespace() || b"\"<>".contains(&byte)
+            at > start + MAX_AUTHORITY_LENGTH || byte.is_ascii_whitespace() || b"\"<>".contains(&byte)
         });
         self.finder.spend(limit - start);
         let url = &self.bytes[..limit];

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::Scan;
-use super::assignment::LONGEST_NAME;
+use super::assignment::MAX_NAME_LENGTH;
 use super::extent::{self, after_blanks, is_name_byte, is_quote, line_end, until};
 use crate::stage::redact::keys::{Class, among};
 use crate::stage::redact::shape;
@@ -127,7 +127,7 @@ impl<'a> Scan<'a> {
 
     fn opens_block(&self, head: &Head, start: usize) -> bool {
         let next =
-            self.byte(until(self.bytes, start, |at, byte| at > start + LONGEST_NAME || b":=}\"'\n".contains(&byte)));
+            self.byte(until(self.bytes, start, |at, byte| at > start + MAX_NAME_LENGTH || b":=}\"'\n".contains(&byte)));
         self.byte(start) != b'{' || is_quote(next) || next == b'\n' || (head.is_colon && next != b'}')
     }
 

@@ -9,11 +9,11 @@ use crate::config::plan::Plan;
 use crate::event::Event;
 use crate::options::suggest;
 use crate::source::Entry;
-use crate::stage::Memory;
+use crate::stage::StateStore;
 use crate::stage::graph::members;
 
 /// The events at each source, stage output and sink, by the name that `inputs` would use.
-pub fn rehearse(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTreeMap<String, Vec<Event>>, String> {
+pub fn run_test(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTreeMap<String, Vec<Event>>, String> {
     let outputs: Vec<Vec<String>> = plan.stages.iter().map(|stage| stage.output_names()).collect();
     let names = plan
         .sources
@@ -24,7 +24,7 @@ pub fn rehearse(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTre
     let mut seen: BTreeMap<String, Vec<Event>> = names.map(|name| (name.clone(), vec![])).collect();
     let mut note = |name: &str, event: &Event| seen.entry(name.to_owned()).or_default().push(event.clone());
     plan.settings.overrides().install();
-    let mut graph = build_graph(plan, &mut Memory::default());
+    let mut graph = build_graph(plan, &mut StateStore::default());
     for (name, lines) in given {
         let source = plan.sources.iter().find(|source| source.name == *name);
         let source = source.ok_or_else(|| {
@@ -32,7 +32,7 @@ pub fn rehearse(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTre
         })?;
         let text: String =
             lines.iter().map(|line| line.as_str().map_or_else(|| line.to_string(), str::to_owned) + "\n").collect();
-        for entry in source.config.rehearse(name, text.as_bytes()) {
+        for entry in source.config.run_test(name, text.as_bytes()) {
             let (Entry::Event(event) | Entry::Gap(event)) = &entry;
             note(name, event);
             let arrivals: Vec<_> = match entry {

@@ -16,7 +16,7 @@ use super::{Report, compile, expand, read};
 const SOURCE_OPTIONS: &[&str] =
     &["keep", "framing", "prefix", "unwrap", "max_event_size", "timezone", "ignore_marks", "origin", "trusted"];
 
-pub struct Rehearsal {
+pub struct PipelineTest {
     pub plan: Plan,
     /// Each component's `type` as written.
     pub types: HashMap<String, String>,
@@ -40,7 +40,7 @@ pub struct Test {
     pub absent: Vec<String>,
 }
 
-pub fn rehearsal(path: &Path) -> Result<Rehearsal, Report> {
+pub fn test(path: &Path) -> Result<PipelineTest, Report> {
     let mut report = Report::new(&path.to_string_lossy());
     let Some(mut root) = read(path, &mut report) else { return Err(report) };
     let reader = Reader::default();
@@ -54,7 +54,10 @@ pub fn rehearsal(path: &Path) -> Result<Rehearsal, Report> {
     disconnect(&mut root, &mut report);
     expand::expand(&mut root, &mut vec![], true, &mut report);
     let plan = compile::compile(&root, vec![], &mut report);
-    plan.zip(tests).filter(|_| !report.has_errors()).map(|(plan, tests)| Rehearsal { plan, types, tests }).ok_or(report)
+    plan.zip(tests)
+        .filter(|_| !report.has_errors())
+        .map(|(plan, tests)| PipelineTest { plan, types, tests })
+        .ok_or(report)
 }
 
 /// Puts a harmless type in place of each source's and sink's own, and leaves only the options that shape events.

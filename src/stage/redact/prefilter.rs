@@ -6,10 +6,10 @@ use std::hash::BuildHasher;
 use super::keywords::{Keywords, next_gram};
 use super::rules::KEYWORDS;
 use super::shape;
-use super::text::SHORTEST_CARD;
+use super::text::MIN_CARD_LENGTH;
 
 /// The bytes that can begin an assignment, markup, JSON or an encoding. `@` matters only after a `:`.
-const TELLING: [bool; 256] = {
+const TRIGGERS: [bool; 256] = {
     let (mut telling, mut byte) = ([false; 256], 0);
     while byte < 256 {
         telling[byte] = matches!(byte as u8, b'=' | b':' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | ..b' ' | 0x7f..);
@@ -18,19 +18,24 @@ const TELLING: [bool; 256] = {
     telling
 };
 
-pub(super) struct Screen {
+pub(super) struct Prefilter {
     /// The user's own patterns could match anything.
     has_only_built_in_rules: bool,
     keywords: &'static Keywords,
     /// Values that held nothing. Host names, actions and user agents repeat endlessly.
-    pub harmless: Recent,
+    pub harmless: SeenCache,
     /// Keys, as they are written, that say nothing about their values.
-    pub ordinary_keys: Recent,
+    pub ordinary_keys: SeenCache,
 }
 
-impl Screen {
+impl Prefilter {
     pub fn new(has_only_built_in_rules: bool) -> Self {
-        Self { has_only_built_in_rules, keywords: &KEYWORDS, harmless: Recent::new(), ordinary_keys: Recent::new() }
+        Self {
+            has_only_built_in_rules,
+            keywords: &KEYWORDS,
+            harmless: SeenCache::new(),
+            ordinary_keys: SeenCache::new(),
+        }
     }
 
     /// Whether a search of `text` is sure to find nothing.
@@ -45,7 +50,7 @@ impl Screen {
         let mut gram = 0;
         let is_cue = |byte: &u8| {
             gram = next_gram(gram, *byte);
-            TELLING[usize::from(*byte)] || self.keywords.may_start_with(gram)
+            TRIGGERS[usize::from(*byte)] || self.keywords.may_start_with(gram)
         };
         let passes = self.has_only_built_in_rules
             && !text.starts_with(b"-")
@@ -60,15 +65,15 @@ impl Screen {
 
 fn has_room_for_card(text: &[u8]) -> bool {
     let is_in_card = |byte: &u8| matches!(byte, b'0'..=b'9' | b' ' | b'-');
-    text.windows(SHORTEST_CARD).any(|bytes| matches!(bytes[0], b'2'..=b'6') && bytes.iter().all(is_in_card))
+    text.windows(MIN_CARD_LENGTH).any(|bytes| matches!(bytes[0], b'2'..=b'6') && bytes.iter().all(is_in_card))
 }
 
 const SLOT_BITS: u32 = 11;
 const SLOTS: usize = 1 << SLOT_BITS;
-const LONGEST_REMEMBERED: usize = 192;
+const MAX_CACHED_LENGTH: usize = 192;
 
 /// A set of strings that forgets: each has one slot, and takes it from whatever was there.
-pub(super) struct Recent {
+pub(super) struct SeenCache {
     /// Of the string that last asked for each slot. Ids and times, which never come again, get no further than this
     /// table, which is small enough to stay in the CPU's cache.
     marks: Box<[u8; SLOTS]>,
@@ -77,7 +82,7 @@ pub(super) struct Recent {
     hasher: foldhash::fast::RandomState,
 }
 
-impl Recent {
+impl SeenCache {
     fn new() -> Self {
         Self {
             marks: Box::new([0; SLOTS]),
@@ -113,7 +118,7 @@ impl Recent {
 
     #[inline(always)]
     fn long_hash(&self, text: &[u8]) -> Option<u64> {
-        (text.len() <= LONGEST_REMEMBERED).then(|| self.hasher.hash_one(text))
+        (text.len() <= MAX_CACHED_LENGTH).then(|| self.hasher.hash_one(text))
     }
 }
 

@@ -11,7 +11,7 @@ use crate::journal::Journal;
 use crate::metrics::{self, Fault, of};
 use crate::util::lock;
 
-pub struct Board {
+pub struct AdminState {
     pub journal: Arc<Journal>,
     pub taps: Arc<Taps>,
     components: Mutex<Vec<Component>>,
@@ -52,7 +52,7 @@ pub struct Row {
     pub last_error: Option<Fault>,
 }
 
-impl Board {
+impl AdminState {
     pub fn new(journal: Arc<Journal>) -> Self {
         Self { journal, taps: Arc::default(), components: Mutex::default(), began: Instant::now() }
     }

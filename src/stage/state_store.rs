@@ -5,19 +5,20 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use crate::event::{Field, Id, Value};
-use crate::options::Problem;
+use crate::options::ConfigError;
 
 pub const USUAL_KEYS: usize = 100_000;
 
-pub fn check_max_keys(max_keys: usize) -> Option<Problem> {
-    (!(2..=100_000_000).contains(&max_keys)).then(|| Problem::new("max_keys", "`max_keys` must be from 2 to 100000000"))
+pub fn check_max_keys(max_keys: usize) -> Option<ConfigError> {
+    (!(2..=100_000_000).contains(&max_keys))
+        .then(|| ConfigError::new("max_keys", "`max_keys` must be from 2 to 100000000"))
 }
 
 /// Each stage's state, by the stage's name and whatever gives its keys their meaning.
 #[derive(Default)]
-pub struct Memory(HashMap<String, Arc<dyn Any + Send + Sync>>);
+pub struct StateStore(HashMap<String, Arc<dyn Any + Send + Sync>>);
 
-impl Memory {
+impl StateStore {
     pub(super) fn of<T: Default + Send + 'static>(&mut self, key: String) -> Arc<Mutex<T>> {
         let state = self.0.get(&key).and_then(|state| state.clone().downcast().ok()).unwrap_or_default();
         self.0.insert(key, Arc::<Mutex<T>>::clone(&state));
