@@ -13,7 +13,7 @@ use crate::admin::state::AdminState;
 use crate::config::plan::{self, Plan};
 use crate::journal::Journal;
 use crate::sink::driver::{Handle, Setup};
-use crate::source::{Link, Order, pipe};
+use crate::source::{RunState, SourceContext, pipe};
 use crate::stage::StateStore;
 use crate::term::console::Stream;
 use crate::util::{lock, spawn};
@@ -34,7 +34,7 @@ pub struct Pipeline {
 }
 
 struct Source {
-    link: Arc<Link>,
+    context: Arc<SourceContext>,
     fingerprint: String,
     is_stdin: bool,
     is_current: bool,
@@ -102,7 +102,7 @@ impl Pipeline {
         self.retire_sources(plan, &wiring);
         self.state_store.prune();
         for source in &plan.sources {
-            if !self.sources.iter().any(|running| running.is_current && running.link.name == source.name) {
+            if !self.sources.iter().any(|running| running.is_current && running.context.name == source.name) {
                 self.start_source(source, wiring.clone(), pipes.take_if(|_| source.config.is_stdin()))?;
             }
         }
@@ -113,18 +113,18 @@ impl Pipeline {
     fn retire_sources(&mut self, plan: &Plan, wiring: &Arc<Wiring>) {
         self.sources.retain(|source| source.is_current || source.is_running());
         for source in self.sources.iter_mut().filter(|source| source.is_current) {
-            let next = plan.sources.iter().find(|next| next.name == source.link.name);
+            let next = plan.sources.iter().find(|next| next.name == source.context.name);
             if next.is_some() {
                 *lock(&source.wiring) = wiring.clone();
             } else {
-                crate::metrics::forget_source(&source.link.name);
+                crate::metrics::forget_source(&source.context.name);
             }
             match next {
-                Some(next) if source.is_stdin => source.link.set_rules(next.config.rules()),
+                Some(next) if source.is_stdin => source.context.set_rules(next.config.rules()),
                 Some(next) if next.fingerprint == source.fingerprint => {}
                 _ => {
                     source.is_current = false;
-                    source.link.give(Order::Stop);
+                    source.context.set_run_state(RunState::Stop);
                 }
             }
         }
@@ -134,7 +134,13 @@ impl Pipeline {
         let wiring = Arc::new(Mutex::new(wiring));
         let intake = SourceIntake { source: plan.name.clone(), wiring: wiring.clone(), journal: self.journal.clone() };
         let source = Source {
-            link: Arc::new(Link::new(&plan.name, plan.config.rules(), self.once, self.timeout, Box::new(intake))),
+            context: Arc::new(SourceContext::new(
+                &plan.name,
+                plan.config.rules(),
+                self.once,
+                self.timeout,
+                Box::new(intake),
+            )),
             fingerprint: plan.fingerprint.clone(),
             is_stdin: plan.config.is_stdin(),
             is_current: true,
@@ -142,42 +148,50 @@ impl Pipeline {
             threads: Arc::default(),
         };
         if let Some(Pipes { stdout, stderr }) = pipes {
-            self.run(&source, |link| stdout.into_iter().for_each(|pipe| pipe::read_app(link, pipe, Stream::Out)))?;
-            self.run(&source, |link| stderr.into_iter().for_each(|pipe| pipe::read_app(link, pipe, Stream::Err)))?;
+            self.run(&source, |context| {
+                stdout.into_iter().for_each(|pipe| pipe::read_app(context, pipe, Stream::Out))
+            })?;
+            self.run(&source, |context| {
+                stderr.into_iter().for_each(|pipe| pipe::read_app(context, pipe, Stream::Err))
+            })?;
         } else {
-            let earlier: Vec<_> =
-                self.sources.iter().filter(|old| old.link.name == plan.name).map(|old| old.threads.clone()).collect();
+            let earlier: Vec<_> = self
+                .sources
+                .iter()
+                .filter(|old| old.context.name == plan.name)
+                .map(|old| old.threads.clone())
+                .collect();
             let config = plan.config.clone();
-            self.run(&source, move |link| {
+            self.run(&source, move |context| {
                 // The positions are not final until the reader that this one replaces has stopped.
                 while earlier.iter().any(|threads| threads.load(Ordering::Acquire) > 0) {
                     std::thread::sleep(Duration::from_millis(10));
                 }
-                config.run(link);
+                config.run(context);
             })?;
         }
         self.sources.push(source);
         Ok(())
     }
 
-    fn run(&self, source: &Source, read: impl FnOnce(&Arc<Link>) + Send + 'static) -> Result<(), String> {
-        let (link, threads, stirred) = (source.link.clone(), source.threads.clone(), self.stirred.clone());
+    fn run(&self, source: &Source, read: impl FnOnce(&Arc<SourceContext>) + Send + 'static) -> Result<(), String> {
+        let (context, threads, stirred) = (source.context.clone(), source.threads.clone(), self.stirred.clone());
         threads.fetch_add(1, Ordering::AcqRel);
         let work = move || {
-            read(&link);
-            link.write_last_gaps();
+            read(&context);
+            context.write_last_gaps();
             threads.fetch_sub(1, Ordering::AcqRel);
             stirred.notify_one();
         };
         spawn("source", work).map(drop)
     }
 
-    pub fn give(&self, order: Order) {
-        self.sources.iter().for_each(|source| source.link.give(order));
+    pub fn set_run_state(&self, run_state: RunState) {
+        self.sources.iter().for_each(|source| source.context.set_run_state(run_state));
     }
 
     pub fn is_reading(&self) -> bool {
-        self.sources.iter().any(|source| source.is_running() && !source.link.has_read_all())
+        self.sources.iter().any(|source| source.is_running() && !source.context.has_read_all())
     }
 
     /// A source may outlast its reading, to tell its broker what was delivered.
@@ -185,12 +199,12 @@ impl Pipeline {
         self.sources.iter().any(Source::is_running)
     }
 
-    pub fn links(&self) -> impl Iterator<Item = &Link> {
-        self.sources.iter().filter(|source| source.is_current).map(|source| &*source.link)
+    pub fn links(&self) -> impl Iterator<Item = &SourceContext> {
+        self.sources.iter().filter(|source| source.is_current).map(|source| &*source.context)
     }
 
     pub fn stdin_source(&self) -> Option<&str> {
-        self.sources.iter().find(|source| source.is_stdin).map(|source| source.link.name.as_str())
+        self.sources.iter().find(|source| source.is_stdin).map(|source| source.context.name.as_str())
     }
 
     /// Whether nobody is left to read any of our output.

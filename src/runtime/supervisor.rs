@@ -12,7 +12,7 @@ use super::signals::Signals;
 use crate::config::plan::{Settings, Storage};
 use crate::metrics;
 use crate::sink::driver::Handle;
-use crate::source::Order;
+use crate::source::RunState;
 use crate::util::count;
 
 const WATCHING: Duration = Duration::from_millis(500);
@@ -79,21 +79,21 @@ impl Supervisor {
             _ if signal == Signal::TERM || signal == Signal::INT => {
                 ending.now |= signal == Signal::INT && ending.told_at.is_some();
                 ending.by_signal = true;
-                self.begin_ending(ending, if signal == Signal::INT { Order::Stop } else { Order::Drain });
+                self.begin_ending(ending, if signal == Signal::INT { RunState::Stop } else { RunState::Drain });
             }
             _ => {}
         }
         if self.app.as_ref().is_some_and(|app| app.status.is_some()) {
-            self.begin_ending(ending, Order::Drain);
+            self.begin_ending(ending, RunState::Drain);
         }
         if signal == Signal::HUP && ending.told_at.is_none() && self.pipeline.is_reading() {
             self.reload();
         }
     }
 
-    fn begin_ending(&self, ending: &mut Ending, order: Order) {
+    fn begin_ending(&self, ending: &mut Ending, run_state: RunState) {
         ending.told_at.get_or_insert_with(Instant::now);
-        self.pipeline.give(order);
+        self.pipeline.set_run_state(run_state);
         self.pipeline.sinks.values().for_each(Handle::hurry);
     }
 
@@ -124,7 +124,7 @@ impl Supervisor {
         }
         if let Some(told_at) = ending.told_at {
             if told_at.elapsed() >= timeout.mul_f64(READING_SHARE) {
-                pipeline.give(Order::Stop);
+                pipeline.set_run_state(RunState::Stop);
             }
             return told_at.elapsed() >= timeout;
         }
@@ -141,7 +141,7 @@ impl Supervisor {
     fn conclude(self, ending: &Ending) -> u8 {
         let pipeline = &self.pipeline;
         let was_cut_short = pipeline.is_reading();
-        pipeline.give(Order::Stop);
+        pipeline.set_run_state(RunState::Stop);
         // After a signal they have had their time already.
         let began = Instant::now();
         while ending.told_at.is_none()
@@ -170,7 +170,7 @@ impl Supervisor {
         if !ending.by_signal && (metrics::total(&metrics::DELIVERED) == 0 || metrics::total(&metrics::LINES_READ) > 0) {
             self.say_if_nothing_kept();
         }
-        let failed = !written || was_cut_short || !delivered || pipeline.links().any(|link| link.failed());
+        let failed = !written || was_cut_short || !delivered || pipeline.links().any(|context| context.failed());
         let status = app_status.unwrap_or((failed && !pipeline.is_unread()).into());
         self.progress.into_iter().for_each(Progress::finish);
         status
@@ -211,7 +211,9 @@ impl Supervisor {
     }
 
     fn say_if_nothing_kept(&self) {
-        for (name, lines) in self.pipeline.links().filter_map(|link| Some((&link.name, link.fruitless_lines()?))) {
+        for (name, lines) in
+            self.pipeline.links().filter_map(|context| Some((&context.name, context.fruitless_lines()?)))
+        {
             let advice = "by default an event is a JSON line with the field `\"audit\": true`";
             match lines {
                 0 => tracing::warn!(component = name, "kept nothing: there were no new lines for `keep` to match"),

@@ -1,8 +1,8 @@
 //! Where events come from. Each source runs on a thread of its own and frames, keeps and submits in batches.
 
+mod context;
 pub mod file;
 mod frame;
-mod intake;
 #[cfg(feature = "kafka")]
 mod kafka;
 #[cfg(not(feature = "kafka"))]
@@ -29,12 +29,12 @@ use crate::event::time::Zone;
 use crate::event::{Event, Gap, Id};
 use crate::options::ConfigError;
 use crate::options::units::{KIB, MIB, Size};
+pub use context::{Batch, Entry, Intake, RunState, SourceContext};
 pub use frame::binary::file_format;
 pub use frame::decode::Decoder;
 #[cfg(any(test, fuzzing))]
 pub use frame::message::frame as frame_message;
 pub use frame::{Framer, Framing, Item as Framed, Output, Rules, Wrapper};
-pub use intake::{Batch, Entry, Intake, Link, Order};
 use provenance::Provenance;
 use unread::Tally;
 
@@ -110,8 +110,8 @@ trait Options {
         Ok(())
     }
 
-    /// Reads until the input ends or `link` says to stop.
-    fn run(&self, link: &Arc<Link>);
+    /// Reads until the input ends or `source` says to stop.
+    fn run(&self, source: &Arc<SourceContext>);
 }
 
 struct Stdin;
@@ -121,8 +121,8 @@ impl Options for Stdin {
         vec![]
     }
 
-    fn run(&self, link: &Arc<Link>) {
-        pipe::read_stdin(link);
+    fn run(&self, source: &Arc<SourceContext>) {
+        pipe::read_stdin(source);
     }
 }
 
@@ -213,7 +213,7 @@ impl Config {
         entries
     }
 
-    pub fn run(&self, link: &Arc<Link>) {
-        self.options().run(link);
+    pub fn run(&self, source: &Arc<SourceContext>) {
+        self.options().run(source);
     }
 }

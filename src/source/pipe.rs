@@ -7,9 +7,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
+use super::context::{Batch, RunState, SourceContext};
 use super::frame::decode::Decoder;
 use super::frame::{Framer, Output};
-use super::intake::{Batch, Link, Order};
 use super::provenance::Provenance;
 use crate::event::Id;
 use crate::journal::Origin;
@@ -23,11 +23,11 @@ const LAST_WORDS: Duration = Duration::from_secs(3);
 /// After the app has exited, only a grandchild can still be writing.
 const GRANDCHILD: Duration = Duration::from_secs(1);
 
-pub fn read_stdin(link: &Link) {
+pub fn read_stdin(source: &SourceContext) {
     let stdin = std::io::stdin();
     let kind = rustix::fs::fstat(&stdin).map(|stat| FileType::from_raw_mode(stat.st_mode));
     let has_writer = matches!(kind, Ok(FileType::Fifo | FileType::Socket));
-    let mut reader = Reader::new(link, "stdin", if has_writer { Origin::Pipe } else { Origin::Stream }, None);
+    let mut reader = Reader::new(source, "stdin", if has_writer { Origin::Pipe } else { Origin::Stream }, None);
     let mut decoder = Decoder::default();
     let mut damaged = false;
     reader.follow(stdin.as_fd(), if has_writer { LAST_WORDS } else { Duration::ZERO }, |reader, bytes| {
@@ -37,21 +37,21 @@ pub fn read_stdin(link: &Link) {
     reader.finish();
     if damaged {
         let mut batch = Batch::default();
-        batch.push_gap(link.gap("bad_gzip", "stdin", reader.framer.hold(), 0), Id::random());
-        link.submit(batch, reader.origin);
+        batch.push_gap(source.gap("bad_gzip", "stdin", reader.framer.resume_offset(), 0), Id::random());
+        source.submit(batch, reader.origin);
     }
 }
 
 /// Lines that are not events go on to our own `stream`. Nothing is decoded, so they arrive unchanged.
-pub fn read_app(link: &Link, pipe: impl AsFd, stream: Stream) {
+pub fn read_app(source: &SourceContext, pipe: impl AsFd, stream: Stream) {
     let name = if stream == Stream::Out { "stdout" } else { "stderr" };
-    let mut reader = Reader::new(link, name, Origin::Pipe, Some(stream));
+    let mut reader = Reader::new(source, name, Origin::Pipe, Some(stream));
     reader.follow(pipe.as_fd(), GRANDCHILD, Reader::take);
     reader.finish();
 }
 
 struct Reader<'a> {
-    link: &'a Link,
+    source: &'a SourceContext,
     name: &'static str,
     origin: Origin,
     base: u128,
@@ -61,29 +61,29 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    fn new(link: &'a Link, name: &'static str, origin: Origin, pass_to: Option<Stream>) -> Self {
+    fn new(source: &'a SourceContext, name: &'static str, origin: Origin, pass_to: Option<Stream>) -> Self {
         let found = Output { passed: pass_to.map(|_| Vec::new()), ..Output::default() };
-        Self { link, name, origin, base: random(), framer: Framer::new(link.rules(), 0, None), found, pass_to }
+        Self { source, name, origin, base: random(), framer: Framer::new(source.rules(), 0, None), found, pass_to }
     }
 
     /// Reads to the end, or until told to drain and the writer has been silent for `linger`.
     fn follow(&mut self, fd: BorrowedFd, linger: Duration, mut take: impl FnMut(&mut Self, &[u8])) {
-        let mut buffer = vec![0; self.link.intake.read_size()];
-        let (mut last_data, mut settled) = (Instant::now(), true);
+        let mut buffer = vec![0; self.source.intake.read_size()];
+        let (mut last_data, mut is_flushed) = (Instant::now(), true);
         let mut left = None;
         loop {
             // What is in the pipe at this moment has been written, and nobody else will read it.
-            if self.link.order() == Order::Stop && *left.get_or_insert_with(|| self.waiting_in(fd)) == 0 {
+            if self.source.run_state() == RunState::Stop && *left.get_or_insert_with(|| self.waiting_in(fd)) == 0 {
                 return;
             }
-            self.link.write_due_gaps();
+            self.source.write_due_gaps();
             let ready = poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&QUIET));
             if ready == Ok(0) {
-                if !std::mem::replace(&mut settled, true) {
-                    self.framer.settle(&mut self.found);
+                if !std::mem::replace(&mut is_flushed, true) {
+                    self.framer.flush_idle(&mut self.found);
                     self.submit();
                 }
-                if self.link.order() == Order::Drain && last_data.elapsed() >= linger {
+                if self.source.run_state() == RunState::Drain && last_data.elapsed() >= linger {
                     return;
                 }
                 continue;
@@ -92,11 +92,11 @@ impl<'a> Reader<'a> {
                 Ok(0) => return,
                 Ok(length) => {
                     take(self, &buffer[..length]);
-                    (last_data, settled) = (Instant::now(), false);
+                    (last_data, is_flushed) = (Instant::now(), false);
                     left = left.map(|left| left.saturating_sub(length as u64));
                 }
                 Err(Errno::INTR | Errno::AGAIN) => {}
-                Err(error) => return self.link.report(&format!("cannot read {}: {error}", self.name)),
+                Err(error) => return self.source.report(&format!("cannot read {}: {error}", self.name)),
             }
         }
     }
@@ -106,8 +106,8 @@ impl<'a> Reader<'a> {
     }
 
     fn take(&mut self, text: &[u8]) {
-        self.framer.set_rules(self.link.rules());
-        for part in text.chunks(self.link.intake.read_size()) {
+        self.framer.set_rules(self.source.rules());
+        for part in text.chunks(self.source.intake.read_size()) {
             self.framer.feed(part, &mut self.found);
             self.submit();
         }
@@ -125,10 +125,10 @@ impl<'a> Reader<'a> {
             passed.clear();
         }
         let mut batch = Batch::default();
-        let provenance = Provenance::named("stream", &self.name, &self.link.rules());
-        self.link.collect(&mut self.found, self.base, &provenance, &mut batch);
+        let provenance = Provenance::named("stream", &self.name, &self.source.rules());
+        self.source.collect(&mut self.found, self.base, &provenance, &mut batch);
         if !batch.is_empty() {
-            self.link.submit(batch, self.origin);
+            self.source.submit(batch, self.origin);
         }
     }
 }

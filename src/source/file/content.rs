@@ -1,4 +1,4 @@
-//! A file's text, whether it is stored plain, compressed or in a wide encoding, and a print to know it again by.
+//! A file's text, whether it is stored plain, compressed or in a wide encoding, and a fingerprint to know it again by.
 //!
 //! Offsets count decoded bytes, so a position in a log is also a position in its `.gz`.
 
@@ -29,7 +29,7 @@ pub(super) struct Content {
     file: File,
     decoding: Option<Decoding>,
     /// The first bytes have been seen, so `decoding` is right.
-    judged: bool,
+    is_encoding_known: bool,
     footprint: Footprint,
 }
 
@@ -58,7 +58,7 @@ impl Content {
             return Err(ErrorKind::NotFound.into());
         }
         OPEN.fetch_add(1, Ordering::Relaxed);
-        Ok(Self { file, decoding: None, judged: false, footprint: Footprint::default() })
+        Ok(Self { file, decoding: None, is_encoding_known: false, footprint: Footprint::default() })
     }
 
     pub fn metadata(&self) -> io::Result<Metadata> {
@@ -76,19 +76,19 @@ impl Content {
     }
 
     /// Looks at the first bytes, once there are enough. Returns whether the file is encoded.
-    pub fn judge(&mut self) -> io::Result<bool> {
+    pub fn detect_encoding(&mut self) -> io::Result<bool> {
         let mut start = [0; 4];
-        if !self.judged && fill(&self.file, 0, &mut start)? == start.len() {
-            (self.judged, self.decoding) = (true, is_encoded(&start).then(Decoding::default));
+        if !self.is_encoding_known && fill(&self.file, 0, &mut start)? == start.len() {
+            (self.is_encoding_known, self.decoding) = (true, is_encoded(&start).then(Decoding::default));
         }
         Ok(self.is_encoded())
     }
 
     /// Fills `buffer` unless the text ends first.
     pub fn read_at(&mut self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        self.judge()?;
+        self.detect_encoding()?;
         match &mut self.decoding {
-            None if !self.judged => Ok(0),
+            None if !self.is_encoding_known => Ok(0),
             Some(decoding) => decoding.read_at(&self.file, offset, buffer),
             None => fill(&self.file, offset, buffer),
         }
@@ -111,20 +111,20 @@ impl Content {
     /// Whether this file's text, as far as it goes, is the start of `other`'s.
     pub fn is_start_of(&mut self, other: &mut Content) -> io::Result<bool> {
         let head = self.bytes(0, WINDOW)?;
-        Ok(other.bytes(0, WINDOW)?.starts_with(&head) && self.print()?.matches(other)?)
+        Ok(other.bytes(0, WINDOW)?.starts_with(&head) && self.fingerprint()?.matches(other)?)
     }
 
-    /// The print of the whole text.
-    pub fn print(&mut self) -> io::Result<Print> {
-        let mut print = Print { heads: heads(&self.bytes(0, WINDOW)?), ..Print::default() };
+    /// The fingerprint of the whole text.
+    pub fn fingerprint(&mut self) -> io::Result<Fingerprint> {
+        let mut fingerprint = Fingerprint { heads: heads(&self.bytes(0, WINDOW)?), ..Fingerprint::default() };
         let mut start = if self.is_encoded() { 0 } else { self.metadata()?.len().saturating_sub(WINDOW as u64) };
         loop {
             let bytes = self.bytes(start, 16 * WINDOW)?;
-            if start + bytes.len() as u64 <= print.length {
-                return Ok(print);
+            if start + bytes.len() as u64 <= fingerprint.length {
+                return Ok(fingerprint);
             }
-            print.advance(start, &bytes);
-            start = print.window_start();
+            fingerprint.advance(start, &bytes);
+            start = fingerprint.window_start();
         }
     }
 }
@@ -170,7 +170,7 @@ fn fill(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
 
 /// Stands for the first `length` bytes of a text. It holds checksums only, never the unredacted bytes.
 #[derive(Clone, Default, PartialEq, Debug, Serialize, Deserialize)]
-pub(super) struct Print {
+pub(super) struct Fingerprint {
     pub length: u64,
     /// Of the first 32, 128, 512 and 2,048 bytes, as far as they go.
     heads: Vec<u32>,
@@ -181,7 +181,7 @@ fn heads(start: &[u8]) -> Vec<u32> {
     HEADS.iter().filter_map(|length| start.get(..*length)).map(crc32fast::hash).collect()
 }
 
-impl Print {
+impl Fingerprint {
     pub fn window_start(&self) -> u64 {
         self.length.saturating_sub(WINDOW as u64)
     }
@@ -193,7 +193,7 @@ impl Print {
         (crc32fast::hash(old) == self.tail).then_some(new)
     }
 
-    /// Extends the print over `bytes`, which were read from `start`.
+    /// Extends the fingerprint over `bytes`, which were read from `start`.
     pub fn advance(&mut self, start: u64, bytes: &[u8]) {
         if start == 0 {
             self.heads = heads(bytes);
@@ -202,7 +202,7 @@ impl Print {
         self.tail = crc32fast::hash(&bytes[bytes.len().saturating_sub(WINDOW)..]);
     }
 
-    /// Whether `content` starts with the bytes that this print stands for.
+    /// Whether `content` starts with the bytes that this fingerprint stands for.
     pub fn matches(&self, content: &mut Content) -> io::Result<bool> {
         Ok(self.head_matches(content)? && self.new_part(&content.bytes(self.window_start(), WINDOW)?).is_some())
     }
@@ -211,7 +211,7 @@ impl Print {
         Ok(heads(&content.bytes(0, HEADS[3])?).starts_with(&self.heads))
     }
 
-    /// Whether this print could be of a shorter part of the same text as `longer`.
+    /// Whether this fingerprint could be of a shorter part of the same text as `longer`.
     pub fn may_begin(&self, longer: &Self) -> bool {
         self.length < longer.length && !self.heads.is_empty() && longer.heads.starts_with(&self.heads)
     }

@@ -5,21 +5,21 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::content::open_files;
-use super::generation::{Generation, Home};
+use super::generation::{FileState, Generation};
 use super::listing::{Identity, Stamp};
 use super::session::Session;
 use crate::source::frame::{Framer, Lanes, Wrapper};
 
 /// Silence after which a last line that lacks only its newline is delivered.
-const SETTLE: Duration = Duration::from_millis(500);
+const FLUSH_AFTER: Duration = Duration::from_millis(500);
 /// Silence after which a deleted file is closed, so that its space is freed.
-const DELETED: Duration = Duration::from_secs(2);
+const CLOSE_DELETED_AFTER: Duration = Duration::from_secs(2);
 /// Silence after which a rotated file is closed. It is opened again if it grows.
-const ROTATED: Duration = Duration::from_secs(5);
+const CLOSE_ROTATED_AFTER: Duration = Duration::from_secs(5);
 /// Silence after which a rotated file's unfinished line is taken to be torn.
-const TORN: Duration = Duration::from_secs(30);
+const TORN_AFTER: Duration = Duration::from_secs(30);
 /// Compressed files that may stay open past the descriptor budget, since reopening one means inflating it again.
-const OVERDRAFT: usize = 8;
+const EXTRA_GZIP_DESCRIPTORS: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Family {
@@ -28,14 +28,14 @@ pub(super) struct Family {
     /// Its files at the last scan. Nothing is concluded from a listing until two agree.
     pub listed: Vec<(PathBuf, Identity)>,
     /// A rotation has not been made sense of yet, and reading on could put events out of order.
-    pub unsettled: bool,
+    pub has_pending_rotation: bool,
     /// A lost generation may be in a rotated file that we cannot open yet, so it is not given up.
     pub has_unreadable_sibling: bool,
 }
 
 impl Family {
     pub fn needs_scan(&self) -> bool {
-        self.unsettled || (!self.has_unreadable_sibling && self.generations.iter().any(Generation::is_lost))
+        self.has_pending_rotation || (!self.has_unreadable_sibling && self.generations.iter().any(Generation::is_lost))
     }
 
     pub fn has_unread(&self) -> bool {
@@ -48,19 +48,19 @@ impl Family {
         let waits_for_older = self.generations[..first].iter().any(|older| older.is_lost() && !older.is_done());
         let is_untouched = self.generations[first].content.is_none() || self.generations[first].length() == 0;
         if (waits_for_older && !self.has_unreadable_sibling)
-            || (self.unsettled && is_untouched && self.generations[first].home == Home::Named)
+            || (self.has_pending_rotation && is_untouched && self.generations[first].state == FileState::Linked)
         {
             return false;
         }
         // Newest first: if the writer has moved on to a newer file, the older ones then show their final size.
         self.generations[..=first].iter_mut().rev().for_each(Generation::refresh);
         let index = self.generations.iter().position(Generation::has_unread).unwrap_or(first);
-        if self.generations[index].content.is_none() && open_files() > session.descriptors + OVERDRAFT {
+        if self.generations[index].content.is_none() && open_files() > session.max_open_files + EXTRA_GZIP_DESCRIPTORS {
             return false;
         }
         match self.read(index, session) {
             Ok(()) => session.readable(&self.generations[index].path),
-            Err(error) if error.kind() == ErrorKind::NotFound => self.unsettled = true,
+            Err(error) if error.kind() == ErrorKind::NotFound => self.has_pending_rotation = true,
             Err(error) => {
                 let generation = &mut self.generations[index];
                 session.unreadable(&generation.path, &error.to_string());
@@ -76,19 +76,19 @@ impl Family {
         let generation = &mut self.generations[index];
         let stamp = Stamp::of(&generation.open()?.metadata()?);
         if session.draining {
-            generation.goal.get_or_insert(stamp.size);
+            generation.drain_size.get_or_insert(stamp.size);
         }
-        if stamp.size == 0 && generation.saved.seen == 0 && generation.length() == 0 {
+        if stamp.size == 0 && generation.checkpoint.max_size_seen == 0 && generation.length() == 0 {
             generation.at_end = Some(stamp);
-            generation.saved.done = Some(stamp).filter(|_| !generation.saved.live);
-        } else if generation.needs_vetting()? {
-            self.unsettled = true;
+            generation.checkpoint.done = Some(stamp).filter(|_| !generation.checkpoint.live);
+        } else if generation.needs_scan_before_read()? {
+            self.has_pending_rotation = true;
         } else {
             self.frame(index, session)?;
         }
         let generation = &mut self.generations[index];
         let inflating = generation.has_unread() && generation.content.as_ref().is_some_and(|c| c.is_encoded());
-        if open_files() > session.descriptors && generation.home == Home::Named && !inflating {
+        if open_files() > session.max_open_files && generation.state == FileState::Linked && !inflating {
             close(generation, session);
         }
         Ok(())
@@ -98,10 +98,10 @@ impl Family {
         let generation = &self.generations[index];
         if generation.framer.is_none() {
             let carried =
-                (generation.length() == 0 || generation.saved.carried).then(|| self.carry_into(index)).flatten();
+                (generation.length() == 0 || generation.checkpoint.carried).then(|| self.carry_into(index)).flatten();
             let generation = &mut self.generations[index];
-            generation.saved.carried = carried.is_some();
-            generation.restore(carried, session.link, &mut session.buffer)?;
+            generation.checkpoint.carried = carried.is_some();
+            generation.restore(carried, session.source, &mut session.buffer)?;
         }
         let generation = &mut self.generations[index];
         if generation.is_lost() { Ok(()) } else { session.read(generation) }
@@ -111,63 +111,65 @@ impl Family {
     fn carry_into(&mut self, index: usize) -> Option<Lanes> {
         let before = self.generations[..index].iter_mut().rfind(|generation| generation.length() > 0)?;
         let framer = before.framer.as_mut()?;
-        let hold = framer.hold();
+        let resume_offset = framer.resume_offset();
         let lanes = framer.carry_out()?;
-        (before.lent, before.unsaved) = (Some(hold), true);
+        (before.carried_offset, before.is_dirty) = (Some(resume_offset), true);
         Some(lanes)
     }
 
     /// Once every carried line has ended, a restart no longer needs the earlier files for it.
     fn release_carried(&mut self) {
         let needed = |generation: &Generation| {
-            generation.saved.carried && generation.framer.as_ref().is_none_or(|framer| framer.lanes().any_carried())
+            generation.checkpoint.carried
+                && generation.framer.as_ref().is_none_or(|framer| framer.lanes().any_carried())
         };
         if !self.generations.iter().any(needed) {
-            for generation in self.generations.iter_mut().filter(|g| g.saved.carried || g.lent.is_some()) {
-                (generation.saved.carried, generation.lent, generation.unsaved) = (false, None, true);
+            for generation in self.generations.iter_mut().filter(|g| g.checkpoint.carried || g.carried_offset.is_some())
+            {
+                (generation.checkpoint.carried, generation.carried_offset, generation.is_dirty) = (false, None, true);
             }
         }
     }
 
     /// Does what silence allows. `last` says that we are about to exit, so there is no more waiting.
-    pub fn tend(&mut self, last: bool, session: &mut Session) {
-        let once = last && session.link.once;
+    pub fn maintain(&mut self, last: bool, session: &mut Session) {
+        let once = last && session.source.once;
         let newest_read = self.generations.iter().rposition(|generation| generation.length() > 0);
         for (index, generation) in self.generations.iter_mut().enumerate() {
-            if !generation.settled && generation.quiet_for(if last { Duration::ZERO } else { SETTLE }) {
-                generation.settled = true;
-                session.with_framer(generation, Framer::settle);
+            if !generation.is_flushed && generation.quiet_for(if last { Duration::ZERO } else { FLUSH_AFTER }) {
+                generation.is_flushed = true;
+                session.with_framer(generation, Framer::flush_idle);
             }
-            let open = generation.framer.as_ref().filter(|framer| framer.hold() < generation.length());
+            let open = generation.framer.as_ref().filter(|framer| framer.resume_offset() < generation.length());
             let awaits_next = newest_read == Some(index) && open.is_some_and(splits_lines);
-            let timeout = if open.is_some() { TORN } else { ROTATED };
+            let timeout = if open.is_some() { TORN_AFTER } else { CLOSE_ROTATED_AFTER };
             let over = generation.quiet_for(if once { Duration::ZERO } else { timeout });
-            if over && generation.home == Home::Named && generation.content.is_some() {
+            if over && generation.state == FileState::Linked && generation.content.is_some() {
                 let compressed = check_gzip(generation, session);
-                if compressed || !generation.saved.live {
+                if compressed || !generation.checkpoint.live {
                     generation.content = None;
                 }
-                if (compressed || !generation.saved.live) && !awaits_next {
+                if (compressed || !generation.checkpoint.live) && !awaits_next {
                     session.with_framer(generation, Framer::finish);
                 }
             }
         }
-        self.forget_held(last, session);
+        self.retire_unlinked(last, session);
         session.commit(&mut self.generations);
     }
 
-    fn forget_held(&mut self, last: bool, session: &mut Session) {
+    fn retire_unlinked(&mut self, last: bool, session: &mut Session) {
         self.generations.retain_mut(|generation| {
-            if generation.home != Home::Held {
+            if generation.state != FileState::OpenOnly {
                 return true;
             }
             generation.refresh();
-            let timeout = if generation.is_unlinked() { DELETED } else { TORN };
+            let timeout = if generation.is_unlinked() { CLOSE_DELETED_AFTER } else { TORN_AFTER };
             let over = generation.quiet_for(if last { Duration::ZERO } else { timeout });
             if over {
                 check_gzip(generation, session);
             }
-            !over || session.wind_up(generation)
+            !over || session.retire(generation)
         });
     }
 }
@@ -186,9 +188,10 @@ fn close(generation: &mut Generation, session: &mut Session) {
 /// Reports a compressed file that stopped short. Returns whether the file is compressed at all.
 fn check_gzip(generation: &mut Generation, session: &mut Session) -> bool {
     let Some(whole) = generation.content.as_mut().and_then(|content| content.finish_gzip()) else { return false };
-    if !whole && !generation.saved.damaged {
-        generation.push_gap("bad_gzip", generation.length(), 0, session.link, &mut session.batch);
+    if !whole && !generation.checkpoint.damaged {
+        generation.push_gap("bad_gzip", generation.length(), 0, session.source, &mut session.batch);
     }
-    (generation.saved.damaged, generation.saved.done, generation.unsaved) = (!whole, generation.at_end, true);
+    (generation.checkpoint.damaged, generation.checkpoint.done, generation.is_dirty) =
+        (!whole, generation.at_end, true);
     true
 }

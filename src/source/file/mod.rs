@@ -19,7 +19,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Link, Options};
+use super::{Options, SourceContext};
 use crate::options::ConfigError;
 use listing::Glob;
 
@@ -45,8 +45,8 @@ impl Options for Config {
         empty.into_iter().collect()
     }
 
-    fn run(&self, link: &Arc<Link>) {
-        tailer::Tailer::new(self, link).run();
+    fn run(&self, source: &Arc<SourceContext>) {
+        tailer::Tailer::new(self, source).run();
     }
 }
 

@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use super::content::{Content, open_files};
 use super::family::Family;
-use super::generation::{Generation, Home, now_nanos};
+use super::generation::{FileState, Generation, now_nanos};
 use super::listing::{self, Identity, Listed, Listing};
 use super::names;
 use super::session::Session;
 use crate::source::frame::Framer;
 
 /// How long a copy of a lost file has to turn up before the loss is recorded.
-const GRACE: Duration = Duration::from_millis(200);
+const COPY_GRACE: Duration = Duration::from_millis(200);
 /// How long after its last read a file's position waits for its folder to come back.
-const AWAY: Duration = Duration::from_secs(3 * 86_400);
+const KEEP_DIR_MISSING: Duration = Duration::from_secs(3 * 86_400);
 const MAX_FAMILIES: usize = 100_000;
 
 pub(super) fn reconcile(families: &mut BTreeMap<String, Family>, listing: &mut Listing, session: &mut Session) {
@@ -39,16 +39,16 @@ pub(super) fn reconcile(families: &mut BTreeMap<String, Family>, listing: &mut L
         let mut files = listed.remove(name).unwrap_or_default();
         files.sort_by_cached_key(|file| (file.live, names::age(&file.path.to_string_lossy()), file.path.clone()));
         let signature: Vec<_> = files.iter().map(|file| (file.path.clone(), file.identity)).collect();
-        family.unsettled = std::mem::replace(&mut family.listed, signature) != family.listed;
-        if !family.unsettled {
-            family.unsettled = settle(family, &files, &listing.files, session).is_err();
+        family.has_pending_rotation = std::mem::replace(&mut family.listed, signature) != family.listed;
+        if !family.has_pending_rotation {
+            family.has_pending_rotation = match_rotated(family, &files, &listing.files, session).is_err();
         }
         // With a gap or a forgotten file goes the rest of its family, so that a restart sees one consistent state.
         if session.batch.positions.len() + session.batch.entries.len() > before {
             session.save(&mut family.generations);
         }
     }
-    if session.link.intake.has_room(Duration::ZERO) {
+    if session.source.intake.has_room(Duration::ZERO) {
         session.submit();
     }
     families.retain(|_, family| !family.generations.is_empty() || !family.listed.is_empty());
@@ -56,12 +56,12 @@ pub(super) fn reconcile(families: &mut BTreeMap<String, Family>, listing: &mut L
 
 /// Finds a generation's file and takes it out of the listing.
 fn locate(generation: &mut Generation, listing: &mut Listing, session: &mut Session) {
-    if matches!(generation.home, Home::Lost("truncated", _)) {
+    if matches!(generation.state, FileState::Lost("truncated", _)) {
         return;
     }
-    let identity = generation.saved.identity;
+    let identity = generation.checkpoint.identity;
     let listed = listing.files.get(&identity);
-    if generation.home == Home::Away && listed.is_none() {
+    if generation.state == FileState::DirMissing && listed.is_none() {
         return;
     }
     let place =
@@ -69,18 +69,18 @@ fn locate(generation: &mut Generation, listing: &mut Listing, session: &mut Sess
     let Some((path, stamp)) = place else {
         // A folder that we may not list says nothing about what is in it.
         let hidden = listing.problems.iter().any(|(path, _)| {
-            generation.path.starts_with(path) || std::path::Path::new(&generation.saved.family).starts_with(path)
+            generation.path.starts_with(path) || std::path::Path::new(&generation.checkpoint.family).starts_with(path)
         });
-        match generation.home {
-            Home::Named if hidden && generation.content.is_some() => generation.refresh(),
-            Home::Named if hidden => generation.postpone(),
-            _ if generation.content.is_some() => generation.hold_open(),
-            Home::Named => generation.lose("removed"),
+        match generation.state {
+            FileState::Linked if hidden && generation.content.is_some() => generation.refresh(),
+            FileState::Linked if hidden => generation.postpone(),
+            _ if generation.content.is_some() => generation.keep_open_only(),
+            FileState::Linked => generation.lose("removed"),
             _ => {}
         }
         return;
     };
-    let shrank = stamp.size < generation.saved.seen;
+    let shrank = stamp.size < generation.checkpoint.max_size_seen;
     generation.found(path, listed.is_some_and(|file| file.live), stamp);
     if shrank || generation.has_unread() {
         // An error here comes up again, and is reported, when the file is read.
@@ -94,14 +94,14 @@ fn locate(generation: &mut Generation, listing: &mut Listing, session: &mut Sess
 fn verify(generation: &mut Generation, session: &Session) -> io::Result<()> {
     let was_open = generation.content.is_some();
     let result = generation.verify();
-    if !was_open && open_files() > session.descriptors {
+    if !was_open && open_files() > session.max_open_files {
         generation.content = None;
     }
     result
 }
 
 /// Fails if a file moved while we looked, in which case the next scan starts over.
-fn settle(
+fn match_rotated(
     family: &mut Family,
     files: &[Listed],
     unclaimed: &HashMap<Identity, Listed>,
@@ -146,11 +146,13 @@ fn place_sibling(
         return Ok(());
     }
     // The truncation may have come since the listing, and be the very reason why the copy differs.
-    for generation in family.generations.iter_mut().filter(|g| g.saved.live && g.home == Home::Named) {
+    for generation in family.generations.iter_mut().filter(|g| g.checkpoint.live && g.state == FileState::Linked) {
         verify(generation, session)?;
     }
-    for generation in
-        family.generations.iter_mut().filter(|generation| generation.is_lost() || generation.home == Home::Held)
+    for generation in family
+        .generations
+        .iter_mut()
+        .filter(|generation| generation.is_lost() || generation.state == FileState::OpenOnly)
     {
         if is_copy_of(generation, file, &mut content, session)? {
             generation.adopt(file, content);
@@ -174,66 +176,68 @@ fn is_copy_of(
     content: &mut Content,
     session: &mut Session,
 ) -> io::Result<bool> {
-    let saved = &generation.saved;
+    let checkpoint = &generation.checkpoint;
     // A file that was finished and has since expired must not claim a newer one that happens to start alike.
-    let compressed_since = file.path.extension() == Some("gz".as_ref()) && !saved.path.ends_with(".gz");
+    let compressed_since = file.path.extension() == Some("gz".as_ref()) && !checkpoint.path.ends_with(".gz");
     if generation.is_done() && !compressed_since && file.path != generation.path {
         return Ok(false);
     }
-    if saved.print.matches(content)? {
+    if checkpoint.fingerprint.matches(content)? {
         return Ok(true);
     }
     // We may have read on between the copy and the truncation, and so be past the copy's end.
     let copied_at = file.identity.born.unwrap_or(u64::MAX).min(file.stamp.modified);
-    if !matches!(generation.home, Home::Lost("truncated", _)) || copied_at > saved.read_at {
+    if !matches!(generation.state, FileState::Lost("truncated", _)) || copied_at > checkpoint.read_at {
         return Ok(false);
     }
-    let print = content.print()?;
-    if !print.may_begin(&saved.print) {
+    let fingerprint = content.fingerprint()?;
+    if !fingerprint.may_begin(&checkpoint.fingerprint) {
         return Ok(false);
     }
     session.with_framer(generation, Framer::finish);
-    (generation.saved.hold, generation.framer, generation.lent) = (print.length, None, None);
-    generation.saved.print = print;
+    (generation.checkpoint.resume_offset, generation.framer, generation.carried_offset) =
+        (fingerprint.length, None, None);
+    generation.checkpoint.fingerprint = fingerprint;
     Ok(true)
 }
 
 /// Records the loss of a generation that no copy has turned up for. Returns whether it can be forgotten.
 fn give_up(generation: &mut Generation, session: &mut Session) -> bool {
-    if generation.home == Home::Away
-        && Duration::from_nanos(now_nanos().saturating_sub(generation.saved.read_at)) > AWAY
+    if generation.state == FileState::DirMissing
+        && Duration::from_nanos(now_nanos().saturating_sub(generation.checkpoint.read_at)) > KEEP_DIR_MISSING
     {
-        return !session.wind_up(generation);
+        return !session.retire(generation);
     }
-    let Home::Lost(reason, since) = generation.home else { return false };
-    if since.elapsed() < GRACE {
+    let FileState::Lost(reason, since) = generation.state else { return false };
+    if since.elapsed() < COPY_GRACE {
         return false;
     }
-    let offset = if generation.framer.is_some() { generation.length() } else { generation.saved.hold };
+    let offset = if generation.framer.is_some() { generation.length() } else { generation.checkpoint.resume_offset };
     // Of a file that was still being written, we cannot know that we had seen the end.
     if !generation.is_done() || offset < generation.length() {
-        let bytes = generation.saved.seen.max(generation.length()) - offset;
-        generation.push_gap(reason, offset, bytes, session.link, &mut session.batch);
+        let bytes = generation.checkpoint.max_size_seen.max(generation.length()) - offset;
+        generation.push_gap(reason, offset, bytes, session.source, &mut session.batch);
     }
-    !session.wind_up(generation)
+    !session.retire(generation)
 }
 
 fn add(family: &mut Family, file: &Listed, session: &Session) {
     let mut generation = Generation::new(file);
     // Held open from now, it can be read even if it is deleted before its turn.
-    if open_files() < session.descriptors {
+    if open_files() < session.max_open_files {
         let _ = generation.open();
     }
-    let rank = family.generations.iter().map(|generation| generation.saved.rank + 1).max().unwrap_or(0);
+    let rank = family.generations.iter().map(|generation| generation.checkpoint.rank + 1).max().unwrap_or(0);
     // A file that we have begun to read is older than any that we had not seen then, unless it is the live one.
     let is_newer = |other: &&Generation| {
-        let is_later = other.length() == 0 && names::age(&other.saved.path) > names::age(&generation.saved.path);
-        !file.live && other.home == Home::Named && (other.saved.live || is_later)
+        let is_later =
+            other.length() == 0 && names::age(&other.checkpoint.path) > names::age(&generation.checkpoint.path);
+        !file.live && other.state == FileState::Linked && (other.checkpoint.live || is_later)
     };
     let place = family.generations.len() - family.generations.iter().rev().take_while(is_newer).count();
     let newer = family.generations.split_off(place);
     for (rank, mut generation) in (rank..).zip([generation].into_iter().chain(newer)) {
-        (generation.saved.rank, generation.unsaved) = (rank, true);
+        (generation.checkpoint.rank, generation.is_dirty) = (rank, true);
         family.generations.push(generation);
     }
 }

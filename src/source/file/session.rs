@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use rustix::process::{Resource, getrlimit};
 
 use super::content::WINDOW;
-use super::generation::{Generation, Home};
+use super::generation::{FileState, Generation};
 use super::{Config, pod};
 use crate::event::Id;
 use crate::journal::{Origin, Position};
+use crate::source::context::{Batch, SourceContext};
 use crate::source::frame::{Framer, Output};
-use crate::source::intake::{Batch, Link};
 use crate::source::provenance::Provenance;
 use crate::term::console::printable;
 
@@ -24,13 +24,13 @@ const SLICE: usize = 32 << 10;
 const MAX_REPORTED: usize = 10_000;
 
 pub(super) struct Session<'a> {
-    pub link: &'a Link,
+    pub source: &'a SourceContext,
     pub config: &'a Config,
     pub buffer: Vec<u8>,
     found: Output,
     pub batch: Batch,
     /// How many logs may stay open.
-    pub descriptors: usize,
+    pub max_open_files: usize,
     /// We are reading to the present end, not following.
     pub draining: bool,
     reported: HashSet<PathBuf>,
@@ -39,15 +39,15 @@ pub(super) struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(config: &'a Config, link: &'a Link) -> Self {
+    pub fn new(config: &'a Config, source: &'a SourceContext) -> Self {
         let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         Self {
-            link,
+            source,
             config,
-            buffer: vec![0; WINDOW + link.intake.read_size()],
+            buffer: vec![0; WINDOW + source.intake.read_size()],
             found: Output::default(),
             batch: Batch::default(),
-            descriptors: (limit.saturating_sub(32) / 2).clamp(2, 4096) as usize,
+            max_open_files: (limit.saturating_sub(32) / 2).clamp(2, 4096) as usize,
             draining: false,
             reported: HashSet::new(),
             unreadable_at: None,
@@ -62,8 +62,8 @@ impl<'a> Session<'a> {
             self.reported.clear();
         }
         if self.reported.insert(path.to_owned()) {
-            let next = if self.link.once { "" } else { "; trying again" };
-            self.link.report(&format!("cannot read {}: {cause}{next}", printable(&path.to_string_lossy())));
+            let next = if self.source.once { "" } else { "; trying again" };
+            self.source.report(&format!("cannot read {}: {cause}{next}", printable(&path.to_string_lossy())));
         }
     }
 
@@ -76,7 +76,7 @@ impl<'a> Session<'a> {
     /// Takes the next stretch of `generation` through its framer and the stages.
     pub fn read(&mut self, generation: &mut Generation) -> io::Result<()> {
         // Less than the whole buffer when the journal has little room.
-        let size = self.buffer.len().min(WINDOW + self.link.intake.read_size());
+        let size = self.buffer.len().min(WINDOW + self.source.intake.read_size());
         if generation.length() == 0 {
             self.found.sampler.begin_file();
         }
@@ -93,40 +93,41 @@ impl<'a> Session<'a> {
             let (slice, rest) = text.split_at(newline.map_or(text.len(), |newline| SLICE + newline + 1));
             framer.feed(slice, &mut self.found);
             self.collect(generation);
-            self.link.intake.stage(&mut self.batch, Origin::Stored, parts);
+            self.source.intake.stage(&mut self.batch, Origin::Stored, parts);
             text = rest;
         }
     }
 
     /// Moves what was just framed from `generation` into the batch.
     fn collect(&mut self, generation: &Generation) {
-        let mut provenance = Provenance::at(&generation.saved.path);
+        let mut provenance = Provenance::at(&generation.checkpoint.path);
         if self.found.has_event() {
-            provenance = Provenance::named("file", &generation.saved.path, &self.link.rules());
-            let pod = || pod::of(generation.saved.family.as_ref(), &generation.path);
+            provenance = Provenance::named("file", &generation.checkpoint.path, &self.source.rules());
+            let pod = || pod::of(generation.checkpoint.family.as_ref(), &generation.path);
             provenance.pod_metadata = self.config.pod_metadata.then(pod);
         }
-        self.link.collect(&mut self.found, generation.id, &provenance, &mut self.batch);
+        self.source.collect(&mut self.found, generation.id, &provenance, &mut self.batch);
     }
 
     pub fn with_framer(&mut self, generation: &mut Generation, act: fn(&mut Framer, &mut Output)) {
         if let Some(framer) = &mut generation.framer {
-            let before = framer.hold();
+            let before = framer.resume_offset();
             act(framer, &mut self.found);
-            generation.unsaved |= framer.hold() != before;
+            generation.is_dirty |= framer.resume_offset() != before;
             self.collect(generation);
         }
     }
 
     /// Ends a generation whose bytes are gone. Returns whether its position is kept, in case its folder comes back.
-    pub fn wind_up(&mut self, generation: &mut Generation) -> bool {
+    pub fn retire(&mut self, generation: &mut Generation) -> bool {
         self.with_framer(generation, Framer::finish);
         let folder_is_gone = generation
             .path
             .parent()
             .is_some_and(|folder| std::fs::read_dir(folder).map_or(true, |mut entries| entries.next().is_none()));
-        let kept = folder_is_gone && !generation.is_unlinked() && generation.home != Home::Away;
-        (generation.home, generation.saved.away, generation.content) = (Home::Away, true, None);
+        let kept = folder_is_gone && !generation.is_unlinked() && generation.state != FileState::DirMissing;
+        (generation.state, generation.checkpoint.is_dir_missing, generation.content) =
+            (FileState::DirMissing, true, None);
         self.batch
             .positions
             .push(Position { key: Id(generation.id).to_string(), value: kept.then(|| generation.save()) });
@@ -134,7 +135,7 @@ impl<'a> Session<'a> {
     }
 
     pub fn save(&mut self, generations: &mut [Generation]) {
-        for generation in generations.iter_mut().filter(|generation| generation.unsaved) {
+        for generation in generations.iter_mut().filter(|generation| generation.is_dirty) {
             self.batch.positions.push(Position { key: Id(generation.id).to_string(), value: Some(generation.save()) });
         }
     }
@@ -149,7 +150,7 @@ impl<'a> Session<'a> {
 
     pub fn submit(&mut self) {
         if !self.batch.is_empty() {
-            self.link.submit(std::mem::take(&mut self.batch), Origin::Stored);
+            self.source.submit(std::mem::take(&mut self.batch), Origin::Stored);
         }
     }
 

@@ -6,18 +6,18 @@ use std::time::{Duration, Instant};
 use prometheus::IntGauge;
 
 use super::family::Family;
-use super::generation::{Generation, Saved};
+use super::generation::{Checkpoint, Generation};
 use super::listing::Listing;
 use super::session::Session;
 use super::watch::{Changes, Watch};
 use super::{Config, rotation};
 use crate::event::Id;
 use crate::metrics;
-use crate::source::intake::{Link, Order};
+use crate::source::context::{RunState, SourceContext};
 
 const SCAN_WATCHED: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(250);
-const RESTING: Duration = Duration::from_secs(3);
+const IDLE_AFTER: Duration = Duration::from_secs(3);
 /// Lets a busy writer's lines gather, so that each does not cost a read and a sync of its own.
 const GATHER: Duration = Duration::from_millis(4);
 
@@ -28,49 +28,53 @@ pub(super) struct Tailer<'a> {
     rescan: bool,
     scanned_at: Instant,
     scan_took: Duration,
-    tended_at: Instant,
+    maintained_at: Instant,
     lag: IntGauge,
 }
 
 impl<'a> Tailer<'a> {
-    pub fn new(config: &'a Config, link: &'a Link) -> Self {
+    pub fn new(config: &'a Config, source: &'a SourceContext) -> Self {
         Self {
-            families: load(config, link),
-            session: Session::new(config, link),
-            watch: Watch::new(!link.once && !config.poll),
+            families: load(config, source),
+            session: Session::new(config, source),
+            watch: Watch::new(!source.once && !config.poll),
             rescan: false,
             scanned_at: Instant::now(),
             scan_took: Duration::ZERO,
-            tended_at: Instant::now(),
-            lag: metrics::SOURCE_LAG.with_label_values(&[&link.name]),
+            maintained_at: Instant::now(),
+            lag: metrics::SOURCE_LAG.with_label_values(&[&source.name]),
         }
     }
 
     pub fn run(mut self) {
-        let link = self.session.link;
-        link.on_order(self.watch.waker());
-        self.session.draining = link.once;
+        let source = self.session.source;
+        source.on_run_state_change(self.watch.waker());
+        self.session.draining = source.once;
         self.scan();
         self.say_if_nothing_matches();
-        while link.order() != Order::Stop {
-            if link.order() == Order::Drain && !std::mem::replace(&mut self.session.draining, true) {
+        while source.run_state() != RunState::Stop {
+            if source.run_state() == RunState::Drain && !std::mem::replace(&mut self.session.draining, true) {
                 self.scan();
             }
             if self.scan_is_due() {
                 self.scan();
             }
             let busy = self.read_round();
-            let unsettled = self.families.values().any(Family::needs_scan);
-            if self.session.draining && !busy && !unsettled && !self.families.values().any(Family::has_unread) {
-                return self.tend(true);
+            let has_pending_rotation = self.families.values().any(Family::needs_scan);
+            if self.session.draining
+                && !busy
+                && !has_pending_rotation
+                && !self.families.values().any(Family::has_unread)
+            {
+                return self.maintain(true);
             }
-            if self.tended_at.elapsed() >= TICK {
-                self.tend(false);
+            if self.maintained_at.elapsed() >= TICK {
+                self.maintain(false);
             }
-            let timeout = match (busy, unsettled || self.rescan) {
+            let timeout = match (busy, has_pending_rotation || self.rescan) {
                 (true, _) => Duration::ZERO,
                 (false, true) => Duration::from_millis(1),
-                (false, false) if self.is_at_rest() => SCAN_WATCHED.saturating_sub(self.scanned_at.elapsed()),
+                (false, false) if self.is_idle() => SCAN_WATCHED.saturating_sub(self.scanned_at.elapsed()),
                 (false, false) => TICK,
             };
             self.wait(timeout);
@@ -79,9 +83,9 @@ impl<'a> Tailer<'a> {
     }
 
     /// Waking is most of what an idle process costs, and by now nothing is left that needs a prompt look.
-    fn is_at_rest(&self) -> bool {
+    fn is_idle(&self) -> bool {
         let mut generations = self.families.values().flat_map(|family| &family.generations);
-        self.watch.complete && !self.session.draining && generations.all(|one| one.quiet_for(RESTING))
+        self.watch.complete && !self.session.draining && generations.all(|one| one.quiet_for(IDLE_AFTER))
     }
 
     fn scan_is_due(&self) -> bool {
@@ -102,7 +106,7 @@ impl<'a> Tailer<'a> {
             }
             rotation::reconcile(&mut self.families, &mut listing, &mut self.session);
             self.watch.cover(listing.folders);
-            if !self.families.values().any(|family| family.unsettled) {
+            if !self.families.values().any(|family| family.has_pending_rotation) {
                 break;
             }
         }
@@ -112,8 +116,8 @@ impl<'a> Tailer<'a> {
     fn say_if_nothing_matches(&self) {
         if self.families.values().all(|family| family.listed.is_empty()) {
             let globs: Vec<_> = self.session.config.paths.iter().map(|glob| glob.text.as_str()).collect();
-            let next = if self.session.link.once { "check `paths`" } else { "waiting for one" };
-            tracing::warn!(component = self.session.link.name, "no file matches {}; {next}", globs.join(", "));
+            let next = if self.session.source.once { "check `paths`" } else { "waiting for one" };
+            tracing::warn!(component = self.session.source.name, "no file matches {}; {next}", globs.join(", "));
         }
     }
 
@@ -122,7 +126,7 @@ impl<'a> Tailer<'a> {
         let mut busy = false;
         for family in self.families.values_mut().filter(|family| family.has_unread()) {
             // Never wait long for the journal: scans must go on, to get hold of files before they are rotated away.
-            if !self.session.link.intake.has_room(Duration::from_millis(20)) {
+            if !self.session.source.intake.has_room(Duration::from_millis(20)) {
                 return true;
             }
             busy |= family.read_some(&mut self.session) && family.has_unread();
@@ -145,18 +149,18 @@ impl<'a> Tailer<'a> {
         }
     }
 
-    fn tend(&mut self, last: bool) {
-        self.tended_at = Instant::now();
+    fn maintain(&mut self, last: bool) {
+        self.maintained_at = Instant::now();
         let generations = self.families.values().flat_map(|family| &family.generations);
         self.lag.set(i64::try_from(generations.map(Generation::lag).sum::<u64>()).unwrap_or(i64::MAX));
         // Each scan tries again, so a fault that two of them have not met is over.
-        self.session.link.set_up(self.session.unreadable_at.is_none_or(|at| at.elapsed() > 2 * SCAN_WATCHED));
-        if !last && !self.session.link.intake.has_room(Duration::ZERO) {
+        self.session.source.set_healthy(self.session.unreadable_at.is_none_or(|at| at.elapsed() > 2 * SCAN_WATCHED));
+        if !last && !self.session.source.intake.has_room(Duration::ZERO) {
             return;
         }
-        self.session.link.write_due_gaps();
+        self.session.source.write_due_gaps();
         for family in self.families.values_mut() {
-            family.tend(last, &mut self.session);
+            family.maintain(last, &mut self.session);
         }
         if last || self.session.lazy_save_is_due() {
             self.save_all();
@@ -167,10 +171,13 @@ impl<'a> Tailer<'a> {
     }
 
     fn say_what_waits(&self) {
-        for Generation { saved, .. } in self.families.values().flat_map(|family| &family.generations) {
-            if saved.hold < saved.print.length && self.session.link.once {
-                let path = crate::term::console::printable(&saved.path);
-                tracing::warn!("{path} ends in an unfinished line at byte {}, which waits for its end", saved.hold);
+        for Generation { checkpoint, .. } in self.families.values().flat_map(|family| &family.generations) {
+            if checkpoint.resume_offset < checkpoint.fingerprint.length && self.session.source.once {
+                let path = crate::term::console::printable(&checkpoint.path);
+                tracing::warn!(
+                    "{path} ends in an unfinished line at byte {}, which waits for its end",
+                    checkpoint.resume_offset
+                );
             }
         }
     }
@@ -183,20 +190,22 @@ impl<'a> Tailer<'a> {
     }
 }
 
-fn load(config: &Config, link: &Link) -> BTreeMap<String, Family> {
+fn load(config: &Config, source: &SourceContext) -> BTreeMap<String, Family> {
     let mut generations: Vec<Generation> = Vec::new();
-    for (key, value) in link.intake.positions() {
-        if let (Some(id), Ok(saved)) = (Id::parse(&key), serde_json::from_slice::<Saved>(&value)) {
-            generations.push(Generation::load(id.0, saved));
+    for (key, value) in source.intake.positions() {
+        if let (Some(id), Ok(checkpoint)) = (Id::parse(&key), serde_json::from_slice::<Checkpoint>(&value)) {
+            generations.push(Generation::load(id.0, checkpoint));
         }
     }
-    generations.sort_by_key(|generation| generation.saved.rank);
+    generations.sort_by_key(|generation| generation.checkpoint.rank);
     // A path that is no longer asked for keeps its position in the journal, in case it comes back.
     let listing = Listing::take(&config.paths, &config.exclude);
     let mut families: BTreeMap<String, Family> = BTreeMap::new();
     for generation in generations {
-        if config.covers(generation.saved.family.as_ref()) || listing.files.contains_key(&generation.saved.identity) {
-            families.entry(generation.saved.family.clone()).or_default().generations.push(generation);
+        if config.covers(generation.checkpoint.family.as_ref())
+            || listing.files.contains_key(&generation.checkpoint.identity)
+        {
+            families.entry(generation.checkpoint.family.clone()).or_default().generations.push(generation);
         }
     }
     families

@@ -28,7 +28,7 @@ pub(super) struct Assembler {
 
 impl Assembler {
     /// The offset to read again from, to get back to this state. `None` when there is no state.
-    pub fn hold(&self) -> Option<u64> {
+    pub fn resume_offset(&self) -> Option<u64> {
         self.line.iter().map(|line| line.start).chain(self.record.iter().map(|record| record.start)).min()
     }
 

@@ -39,8 +39,8 @@ impl Lanes {
         self.0.len()
     }
 
-    pub(super) fn hold(&self) -> Option<u64> {
-        self.0.iter().filter_map(Lane::hold).min()
+    pub(super) fn resume_offset(&self) -> Option<u64> {
+        self.0.iter().filter_map(Lane::resume_offset).min()
     }
 
     /// `more` says that the physical line has not ended: it is too long to wait for.
@@ -54,7 +54,7 @@ impl Lanes {
         let lane = &mut self.0[index];
         lane.streaming |= more;
         lane.feed(&piece.text, raw, !piece.partial && !more, cx);
-        if lane.hold().is_none() {
+        if lane.resume_offset().is_none() {
             self.0.remove(index);
         }
     }
@@ -82,8 +82,8 @@ impl Lanes {
 }
 
 impl Lane {
-    fn hold(&self) -> Option<u64> {
-        self.start.into_iter().chain(self.assembler.hold()).min()
+    fn resume_offset(&self) -> Option<u64> {
+        self.start.into_iter().chain(self.assembler.resume_offset()).min()
     }
 
     fn feed(&mut self, text: &[u8], raw: &[u8], ends_line: bool, cx: &mut Context) {

@@ -82,14 +82,14 @@ impl Framer {
     }
 
     /// The first byte that is part of something still open. Feeding a new framer from here restores this one.
-    pub fn hold(&self) -> u64 {
-        self.stream.hold().map_or(self.place.line, |lanes| lanes.min(self.place.line))
+    pub fn resume_offset(&self) -> u64 {
+        self.stream.resume_offset().map_or(self.place.line, |lanes| lanes.min(self.place.line))
     }
 
     /// How much of the input is still open, which bounds the memory that this framer holds.
     pub fn open_bytes(&self) -> usize {
         let most_held = 2 * (self.rules.max_event_size + WRAPPER_ROOM);
-        most_held.min((self.offset - self.hold()) as usize)
+        most_held.min((self.offset - self.resume_offset()) as usize)
     }
 
     pub fn lanes(&self) -> &Lanes {
@@ -129,8 +129,8 @@ impl Framer {
     }
 
     /// The writer has gone quiet. Delivers what lacks only its newline, and leaves anything else waiting.
-    pub fn settle(&mut self, out: &mut Output) {
-        if self.hold() == self.offset {
+    pub fn flush_idle(&mut self, out: &mut Output) {
+        if self.resume_offset() == self.offset {
             return;
         }
         let text_is_no_event = self.rules.unwrap.is_none() && !self.rules.reads_text();

@@ -44,8 +44,8 @@ impl Stream {
     }
 
     /// Where the first line or object that is still open begins.
-    pub fn hold(&self) -> Option<u64> {
-        self.lanes.hold().into_iter().chain(self.envelopes.hold()).min()
+    pub fn resume_offset(&self) -> Option<u64> {
+        self.lanes.resume_offset().into_iter().chain(self.envelopes.resume_offset()).min()
     }
 
     /// Whether a line that is one JSON object, and no candidate, needs nothing more than counting.

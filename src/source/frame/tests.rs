@@ -100,9 +100,9 @@ fn a_restart_at_any_byte_loses_and_repeats_nothing() {
         for cut in (0..bytes.len()).step_by(1 + bytes.len() / 300) {
             let (mut first, mut out) = (Framer::new(rules(Condition::Marked), 0, None), Output::default());
             first.feed(&bytes[..cut], &mut out);
-            first.settle(&mut out);
-            let mut second = Framer::new(rules(Condition::Marked), first.hold(), first.wrapper());
-            second.feed(&bytes[first.hold() as usize..cut], &mut Output::default());
+            first.flush_idle(&mut out);
+            let mut second = Framer::new(rules(Condition::Marked), first.resume_offset(), first.wrapper());
+            second.feed(&bytes[first.resume_offset() as usize..cut], &mut Output::default());
             second.feed(&bytes[cut..], &mut out);
             second.finish(&mut out);
             // Whole JSON is delivered when the writer pauses, even if text then follows it on the line.

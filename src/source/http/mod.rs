@@ -13,7 +13,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Link, Options, listening};
+use super::{Options, SourceContext, listening};
 use crate::net::listen::Listen;
 use crate::net::signature::Scheme;
 use crate::net::tls::Tls;
@@ -92,7 +92,7 @@ impl Options for Config {
         self.bind().map(drop)
     }
 
-    fn run(&self, link: &Arc<Link>) {
-        listening::run(link, async || server::serve(self, link).await);
+    fn run(&self, source: &Arc<SourceContext>) {
+        listening::run(source, async || server::serve(self, source).await);
     }
 }

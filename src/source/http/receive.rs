@@ -19,11 +19,11 @@ use super::refusal::Refusal;
 use crate::event::{Doc, Id};
 use crate::journal::Origin;
 use crate::net::relay;
+use crate::source::context::{Batch, SourceContext};
 use crate::source::frame::compression::{Compression, Fault};
 use crate::source::frame::decode::Decoder;
 use crate::source::frame::near_miss::{NearMiss, Reason};
 use crate::source::frame::{Framer, Output, TOO_LARGE, bundle, message};
-use crate::source::intake::{Batch, Link};
 use crate::source::provenance::Provenance;
 use crate::util::random;
 
@@ -45,7 +45,7 @@ pub struct Receipt {
 }
 
 pub struct Receiver {
-    pub link: Arc<Link>,
+    pub source: Arc<SourceContext>,
     guard: Guard,
     max_body_size: usize,
     /// One permit for each byte.
@@ -61,9 +61,14 @@ struct Call<'a> {
 }
 
 impl Receiver {
-    pub fn new(config: &Config, link: Arc<Link>) -> Result<Self, String> {
+    pub fn new(config: &Config, source: Arc<SourceContext>) -> Result<Self, String> {
         let max_body_size = config.max_body_size();
-        Ok(Self { link, guard: Guard::new(config)?, max_body_size, memory: Semaphore::new(MAX_BODIES * max_body_size) })
+        Ok(Self {
+            source,
+            guard: Guard::new(config)?,
+            max_body_size,
+            memory: Semaphore::new(MAX_BODIES * max_body_size),
+        })
     }
 
     /// Succeeds only once the events are in the journal.
@@ -83,7 +88,7 @@ impl Receiver {
 
     async fn wait_for_room(&self, timeout: Duration) -> Result<(), Refusal> {
         let began = Instant::now();
-        while !self.link.intake.has_room(Duration::ZERO) || self.link.intake.is_stuck() {
+        while !self.source.intake.has_room(Duration::ZERO) || self.source.intake.is_stuck() {
             if began.elapsed() > timeout {
                 return Err(Refusal::Busy);
             }
@@ -153,7 +158,7 @@ impl Call<'_> {
     }
 
     fn frame(&self, body: &[u8]) -> (Output, Result<(), Refusal>) {
-        let rules = self.receiver.link.rules();
+        let rules = self.receiver.source.rules();
         let mut found = Output::default();
         if self.is_protobuf() {
             message::frame_protobuf(&rules, body, &mut found);
@@ -234,7 +239,7 @@ impl Call<'_> {
     fn loss(&self, refusal: Refusal, bytes: u64) -> Batch {
         if refusal == Refusal::TooLarge {
             let mut batch = Batch::default();
-            batch.push_gap(self.receiver.link.gap(TOO_LARGE, PLACE, 0, bytes), Id::random());
+            batch.push_gap(self.receiver.source.gap(TOO_LARGE, PLACE, 0, bytes), Id::random());
             return batch;
         }
         let mut found = Output::default();
@@ -243,12 +248,12 @@ impl Call<'_> {
     }
 
     fn collect(&self, found: &mut Output, base: u128) -> Batch {
-        let link = &self.receiver.link;
-        let mut provenance = Provenance::named("peer", &self.peer, &link.rules());
+        let source = &self.receiver.source;
+        let mut provenance = Provenance::named("peer", &self.peer, &source.rules());
         provenance.place = &PLACE;
         provenance.is_relayed = relay::carries_events(|name| self.header(name));
         let mut batch = Batch::default();
-        link.collect(found, base, &provenance, &mut batch);
+        source.collect(found, base, &provenance, &mut batch);
         batch
     }
 
@@ -257,7 +262,7 @@ impl Call<'_> {
         let (sender, durable) = oneshot::channel();
         batch.on_durable = Some(Box::new(move |_| _ = sender.send(())));
         // Like a file, the sender can give it to us again, so a batch that was cut short counts for nothing.
-        self.receiver.link.submit(batch, Origin::Stored);
+        self.receiver.source.submit(batch, Origin::Stored);
         timeout(COMMIT_TIMEOUT, durable).await.map_err(|_| Refusal::Busy)?.map_err(|_| Refusal::Busy)
     }
 }
@@ -278,7 +283,7 @@ struct BundleStream<'a> {
 
 impl<'a> BundleStream<'a> {
     fn new(call: &'a Call<'a>) -> Self {
-        let framer = Framer::new(call.receiver.link.rules(), 0, None);
+        let framer = Framer::new(call.receiver.source.rules(), 0, None);
         Self { call, decoder: Decoder::default(), framer, found: Output::default(), base: random() }
     }
 
@@ -290,7 +295,7 @@ impl<'a> BundleStream<'a> {
             fed.map_err(|_| Refusal::Damaged)?;
             if !self.found.items.is_empty() {
                 self.call.receiver.wait_for_room(BODY_TIMEOUT).await?;
-                self.call.receiver.link.submit(self.call.collect(&mut self.found, self.base), Origin::Stored);
+                self.call.receiver.source.submit(self.call.collect(&mut self.found, self.base), Origin::Stored);
             }
         }
         Ok(())
@@ -300,7 +305,7 @@ impl<'a> BundleStream<'a> {
         let finished = self.decoder.finish(&mut |text| self.framer.feed(text, &mut self.found));
         self.framer.finish(&mut self.found);
         if finished.is_err() {
-            self.found.note_near_miss(undecodable(Refusal::Damaged), self.framer.hold(), 0);
+            self.found.note_near_miss(undecodable(Refusal::Damaged), self.framer.resume_offset(), 0);
         }
         self.call.receiver.wait_for_room(BODY_TIMEOUT).await?;
         self.call.commit(self.call.collect(&mut self.found, self.base)).await?;

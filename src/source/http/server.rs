@@ -23,19 +23,19 @@ use tokio_rustls::TlsAcceptor;
 use super::Config;
 use super::receive::{Receipt, Receiver};
 use super::refusal::Refusal;
-use crate::source::intake::{Link, Order};
+use crate::source::context::{RunState, SourceContext};
 use crate::source::listening::{MAX_CONNECTIONS, SLOW_CLIENT, TICK};
 
-pub async fn serve(config: &Config, link: &Arc<Link>) -> Result<(), String> {
+pub async fn serve(config: &Config, source: &Arc<SourceContext>) -> Result<(), String> {
     let tls = config.tls.as_ref().map(|tls| tls.server().map(|tls| TlsAcceptor::from(Arc::new(tls)))).transpose()?;
-    let receiver = Arc::new(Receiver::new(config, link.clone())?);
+    let receiver = Arc::new(Receiver::new(config, source.clone())?);
     let listener = TcpListener::from_std(config.bind()?).map_err(|error| error.to_string())?;
     let address = listener.local_addr().map_err(|error| error.to_string())?;
-    tracing::info!(component = link.name, "taking events on {address}");
-    link.set_up(true);
+    tracing::info!(component = source.name, "taking events on {address}");
+    source.set_healthy(true);
     let (closing, mut connections) = (watch::Sender::new(false), Vec::<JoinHandle<()>>::new());
-    while link.order() == Order::Follow {
-        link.write_due_gaps();
+    while source.run_state() == RunState::Follow {
+        source.write_due_gaps();
         let (stream, peer) = match timeout(TICK, listener.accept()).await {
             Ok(Ok(accepted)) => accepted,
             Ok(Err(_)) => {
@@ -74,7 +74,7 @@ async fn converse(
     let service = service_fn(|request| async {
         Ok::<_, Infallible>(match receiver.receive(request, peer).await {
             Ok(receipt) => accepted(receipt),
-            Err(refusal) => refused(refusal, &receiver.link),
+            Err(refusal) => refused(refusal, &receiver.source),
         })
     });
     let mut server = http1::Builder::new();
@@ -93,8 +93,8 @@ fn accepted(Receipt { content_type, body }: Receipt) -> Response<Full<Bytes>> {
     response
 }
 
-fn refused(refusal: Refusal, link: &Link) -> Response<Full<Bytes>> {
-    link.warn(&format!("refused a request with {}: {}", refusal.status().as_u16(), refusal.message()));
+fn refused(refusal: Refusal, source: &SourceContext) -> Response<Full<Bytes>> {
+    source.warn(&format!("refused a request with {}: {}", refusal.status().as_u16(), refusal.message()));
     let mut response = Response::new(Full::from(format!("{}\n", refusal.message())));
     *response.status_mut() = refusal.status();
     if refusal == Refusal::Busy {

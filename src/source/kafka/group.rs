@@ -14,18 +14,18 @@ use super::Config;
 use super::ledger::{Key, Ledger};
 use crate::metrics;
 use crate::options::secret::Scrubber;
-use crate::source::intake::{Link, Order};
+use crate::source::context::{RunState, SourceContext};
 use crate::util::lock;
 
 pub const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 const QUERY_TRIES: usize = 4;
-/// How long the group is kept waiting for our sinks, before a partition is given up with events unsettled.
+/// How long the group is kept waiting for our sinks, before a partition is given up with events unacknowledged.
 pub const HANDOVER: Duration = Duration::from_secs(2);
 
 pub type Member = BaseConsumer<Group>;
 
 pub struct Group {
-    pub link: Arc<Link>,
+    pub source: Arc<SourceContext>,
     pub ledger: Mutex<Ledger>,
     /// Under `--once`, each partition's first and end offsets at the start.
     pub ends: Mutex<BTreeMap<Key, (i64, i64)>>,
@@ -36,12 +36,12 @@ pub struct Group {
 }
 
 impl Group {
-    pub fn new(config: &Config, link: Arc<Link>) -> Self {
+    pub fn new(config: &Config, source: Arc<SourceContext>) -> Self {
         let mut secrets = Scrubber::default();
         config.connection.note_secrets(&mut secrets);
-        let ledger = Mutex::new(Ledger::new(&config.group, config.commit, link.clone()));
+        let ledger = Mutex::new(Ledger::new(&config.group, config.commit, source.clone()));
         Self {
-            link,
+            source,
             ledger,
             ends: Mutex::default(),
             assigned_at: Mutex::default(),
@@ -51,17 +51,17 @@ impl Group {
     }
 
     pub fn trouble(&self, what: &str) {
-        self.link.set_up(false);
-        self.link.warn(&self.secrets.scrub(what));
+        self.source.set_healthy(false);
+        self.source.warn(&self.secrets.scrub(what));
     }
 
     pub fn recovered(&self) {
-        self.link.set_up(!self.topic_is_missing.load(Ordering::Relaxed));
+        self.source.set_healthy(!self.topic_is_missing.load(Ordering::Relaxed));
     }
 
     /// Never waits for the journal.
     pub fn flush_if_room(&self) {
-        if self.link.intake.has_room(Duration::ZERO) {
+        if self.source.intake.has_room(Duration::ZERO) {
             lock(&self.ledger).flush();
         }
     }
@@ -79,7 +79,7 @@ impl Group {
     }
 
     /// Waits until everything read is safe to commit, or until `give_up` says so.
-    pub fn settle(&self, member: &Member, mut give_up: impl FnMut() -> bool) {
+    pub fn wait_committable(&self, member: &Member, mut give_up: impl FnMut() -> bool) {
         loop {
             self.flush_if_room();
             self.store(member);
@@ -94,10 +94,10 @@ impl Group {
     }
 
     fn ask<T>(&self, what: &str, query: impl Fn() -> KafkaResult<T>) -> Option<T> {
-        let tries = (0..QUERY_TRIES).take_while(|_| self.link.order() == Order::Follow);
+        let tries = (0..QUERY_TRIES).take_while(|_| self.source.run_state() == RunState::Follow);
         tries
             .map(|_| query())
-            .find_map(|answer| answer.map_err(|error| self.link.warn(&format!("cannot learn {what}: {error}"))).ok())
+            .find_map(|answer| answer.map_err(|error| self.source.warn(&format!("cannot learn {what}: {error}"))).ok())
     }
 
     /// Records a gap if the partition no longer has `expected`. Offsets also jump over transactions and compaction.
@@ -115,14 +115,14 @@ impl Group {
         let committed = (list.count() > 0)
             .then(|| self.ask("the group's offsets", || member.committed_offsets(list.clone(), QUERY_TIMEOUT)))
             .flatten();
-        let saved = self.link.intake.positions();
+        let saved = self.source.intake.positions();
         for key in keys(list) {
             let offset = committed
                 .as_ref()
                 .and_then(|list| list.find_partition(&key.0, key.1)?.offset().to_raw())
                 .filter(|offset| *offset >= 0);
             // A partition that did not exist at the start has nothing for `--once`.
-            let end = self.link.once.then(|| lock(&self.ends).get(&key).copied().unwrap_or_default());
+            let end = self.source.once.then(|| lock(&self.ends).get(&key).copied().unwrap_or_default());
             let unseen = lock(&self.ledger).assign(&key, offset, end, &saved);
             if let Some(expected) = unseen {
                 self.check_expiry(member, &key.0, key.1, expected);
@@ -135,9 +135,11 @@ impl Group {
     fn release(&self, member: &Member, list: &TopicPartitionList) {
         let began = Instant::now();
         if member.assignment_lost() {
-            self.link.warn("the broker took our partitions away; joining the group again");
+            self.source.warn("the broker took our partitions away; joining the group again");
         } else {
-            self.settle(member, || began.elapsed() >= HANDOVER || self.link.order() != Order::Follow);
+            self.wait_committable(member, || {
+                began.elapsed() >= HANDOVER || self.source.run_state() != RunState::Follow
+            });
         }
         let mut ledger = lock(&self.ledger);
         if ledger.unflushed > 0 {
@@ -178,8 +180,8 @@ impl ClientContext for Group {
             Some((if seen.ls_offset >= 0 { seen.ls_offset } else { seen.hi_offset } - at.max(0)).max(0))
         };
         let lag: i64 = ledger.each().filter_map(behind).sum();
-        metrics::SOURCE_LAG_MESSAGES.with_label_values(&[&self.link.name]).set(lag);
-        metrics::SOURCE_LAG.with_label_values(&[&self.link.name]).set((lag as f64 * ledger.average_size) as i64);
+        metrics::SOURCE_LAG_MESSAGES.with_label_values(&[&self.source.name]).set(lag);
+        metrics::SOURCE_LAG.with_label_values(&[&self.source.name]).set((lag as f64 * ledger.average_size) as i64);
         let is_in_group = statistics.cgrp.is_some_and(|group| group.state == "up" && group.join_state == "steady");
         if is_in_group && statistics.brokers.values().any(|broker| broker.state == "UP") {
             self.recovered();
@@ -208,7 +210,7 @@ impl ConsumerContext for Group {
                 }
             }
             Err(error) if error.rdkafka_error_code() == Some(RDKafkaErrorCode::NoOffset) => {}
-            Err(error) => self.link.warn(&format!("cannot commit offsets, and will try again: {error}")),
+            Err(error) => self.source.warn(&format!("cannot commit offsets, and will try again: {error}")),
         }
     }
 }

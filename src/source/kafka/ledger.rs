@@ -14,8 +14,8 @@ use super::{Commit, origin};
 use crate::event::{Gap, Id};
 use crate::journal::{Origin, Position};
 use crate::net::kafka::ID_HEADER;
+use crate::source::context::{Batch, Entry, SourceContext};
 use crate::source::frame::{Output, Rules, message};
-use crate::source::intake::{Batch, Entry, Link};
 use crate::source::provenance::Provenance;
 
 /// During an outage, later receipts are merged into the last one.
@@ -65,7 +65,7 @@ pub struct Ledger {
     began: i64,
     group: String,
     commit: Commit,
-    link: Arc<Link>,
+    source: Arc<SourceContext>,
     rules: Arc<Rules>,
     found: Output,
     batch: Batch,
@@ -73,7 +73,7 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(group: &str, commit: Commit, link: Arc<Link>) -> Self {
+    pub fn new(group: &str, commit: Commit, source: Arc<SourceContext>) -> Self {
         Self {
             cluster: String::new(),
             partitions: BTreeMap::new(),
@@ -83,8 +83,8 @@ impl Ledger {
             began: Timestamp::now().as_millisecond(),
             group: group.to_owned(),
             commit,
-            rules: link.rules(),
-            link,
+            rules: source.rules(),
+            source,
             found: Output::default(),
             batch: Batch::default(),
             receipts: VecDeque::new(),
@@ -139,7 +139,7 @@ impl Ledger {
         let since = partition.taken.as_ref().and_then(|taken| Timestamp::from_millisecond(taken.latest).ok());
         (partition.next, partition.moved) = (Some(first_kept), true);
         partition.taken.iter_mut().for_each(|taken| taken.next = first_kept);
-        let gap = self.link.gap("expired", &format!("{topic}/{number}"), from as u64, 0);
+        let gap = self.source.gap("expired", &format!("{topic}/{number}"), from as u64, 0);
         self.batch
             .push_gap(Gap { from: since.unwrap_or(gap.from), events: Some((first_kept - from) as u64), ..gap }, id);
         self.unflushed += 1;
@@ -205,7 +205,7 @@ impl Ledger {
         let origin =
             if self.rules.adds_origin && self.found.has_event() { origin::of(message) } else { Default::default() };
         let provenance = Provenance { is_relayed: carried.is_some(), origin, ..Provenance::at(&place) };
-        self.link.collect(&mut self.found, base, &provenance, &mut self.batch);
+        self.source.collect(&mut self.found, base, &provenance, &mut self.batch);
         if let ([Entry::Event(event)], Some(id)) = (&mut self.batch.entries[before..], carried) {
             event.id = id;
         }
@@ -223,7 +223,7 @@ impl Ledger {
 
     /// Hands what has been read to the journal.
     pub fn flush(&mut self) {
-        self.link.collect(&mut self.found, 0, &Provenance::at(&""), &mut self.batch);
+        self.source.collect(&mut self.found, 0, &Provenance::at(&""), &mut self.batch);
         let (mut batch, group, mut offsets) = (std::mem::take(&mut self.batch), self.group.clone(), BTreeMap::new());
         for (topic, number, partition) in self.each().filter(|(.., partition)| partition.moved) {
             partition.moved = false;
@@ -242,7 +242,7 @@ impl Ledger {
             offsets = self.receipts.pop_back().into_iter().flat_map(|last| last.offsets).chain(offsets).collect();
         }
         self.receipts.push_back(Receipt { address, offsets });
-        self.link.submit(batch, Origin::Stored);
+        self.source.submit(batch, Origin::Stored);
     }
 
     pub fn has_events(&self) -> bool {
@@ -251,11 +251,11 @@ impl Ledger {
 
     /// The offsets that have become safe to commit.
     pub fn ripe(&mut self) -> BTreeMap<Key, i64> {
-        let settled = if self.commit == Commit::Journaled { u64::MAX } else { self.link.intake.settled() };
+        let acked = if self.commit == Commit::Journaled { u64::MAX } else { self.source.intake.acked() };
         let count = self
             .receipts
             .iter()
-            .take_while(|receipt| (1..=settled).contains(&receipt.address.load(Ordering::Acquire)))
+            .take_while(|receipt| (1..=acked).contains(&receipt.address.load(Ordering::Acquire)))
             .count();
         self.receipts.drain(..count).flat_map(|receipt| receipt.offsets).collect()
     }

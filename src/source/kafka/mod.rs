@@ -13,7 +13,7 @@ use regex::Regex;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Link, Options};
+use super::{Options, SourceContext};
 use crate::event::condition::pattern;
 use crate::net::kafka::{Connection, Fixed, is_topic_name};
 use crate::options::ConfigError;
@@ -121,7 +121,7 @@ impl Options for Config {
         self.connection.files()
     }
 
-    fn run(&self, link: &Arc<Link>) {
-        poll::run(self, link);
+    fn run(&self, source: &Arc<SourceContext>) {
+        poll::run(self, source);
     }
 }

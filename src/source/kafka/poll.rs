@@ -12,7 +12,7 @@ use rdkafka::message::BorrowedMessage;
 use super::Config;
 use super::group::{Group, HANDOVER, Member, QUERY_TIMEOUT};
 use crate::metrics;
-use crate::source::intake::{Link, Order};
+use crate::source::context::{RunState, SourceContext};
 use crate::util::backoff::Backoff;
 use crate::util::{lock, spawn};
 
@@ -26,28 +26,28 @@ const LEAVING: Duration = Duration::from_secs(3);
 /// With other members in the group, our share may come in a second round.
 const SECOND_ROUND: Duration = Duration::from_secs(4);
 
-pub fn run(config: &Config, link: &Arc<Link>) {
-    metrics::SOURCE_LAG_MESSAGES.with_label_values(&[&link.name]).set(0);
-    link.set_up(false);
+pub fn run(config: &Config, source: &Arc<SourceContext>) {
+    metrics::SOURCE_LAG_MESSAGES.with_label_values(&[&source.name]).set(0);
+    source.set_healthy(false);
     let mut backoff = Backoff::default();
-    while link.order() == Order::Follow {
-        let Err(cause) = consume(config, link) else { return };
-        link.set_up(false);
-        link.report(&cause);
+    while source.run_state() == RunState::Follow {
+        let Err(cause) = consume(config, source) else { return };
+        source.set_healthy(false);
+        source.report(&cause);
         let (began, pause) = (Instant::now(), backoff.next());
-        while began.elapsed() < pause && link.order() == Order::Follow && !link.once {
+        while began.elapsed() < pause && source.run_state() == RunState::Follow && !source.once {
             std::thread::sleep(IDLE);
         }
-        if link.once {
+        if source.once {
             return;
         }
     }
 }
 
-fn consume(config: &Config, link: &Arc<Link>) -> Result<(), String> {
+fn consume(config: &Config, source: &Arc<SourceContext>) -> Result<(), String> {
     let client = config.client().map_err(|problem| problem.message)?;
     let member: Member = client
-        .create_with_context(Group::new(config, link.clone()))
+        .create_with_context(Group::new(config, source.clone()))
         .map_err(|error| format!("cannot start the Kafka client: {error}"))?;
     let now = Instant::now();
     let mut poller = Poller {
@@ -92,16 +92,16 @@ struct Poller<'a> {
 
 impl Poller<'_> {
     fn run(&mut self) -> Result<(), String> {
-        let link = &self.group.link;
-        if link.once {
+        let source = &self.group.source;
+        if source.once {
             self.find_ends()?;
         }
         let topics: Vec<&str> = self.config.topics.iter().map(|topic| topic.text.as_str()).collect();
         self.member.subscribe(&topics).map_err(|error| format!("cannot subscribe: {error}"))?;
-        while link.order() == Order::Follow && !(link.once && self.is_at_end()?) {
-            self.poll_some(link.intake.read_size())?;
+        while source.run_state() == RunState::Follow && !(source.once && self.is_at_end()?) {
+            self.poll_some(source.intake.read_size())?;
             self.flush_if_due();
-            link.write_due_gaps();
+            source.write_due_gaps();
             self.group.store(self.member);
             self.look_for_missing_topics();
         }
@@ -150,7 +150,7 @@ impl Poller<'_> {
     }
 
     fn flush_if_due(&mut self) {
-        let intake = &self.group.link.intake;
+        let intake = &self.group.source.intake;
         let ledger = lock(&self.group.ledger);
         let gather = if ledger.has_events() { GATHER_EVENTS } else { GATHER_OFFSETS };
         let is_due =
@@ -201,7 +201,7 @@ impl Poller<'_> {
         let with_end = |key: (String, i32)| {
             self.member.fetch_watermarks(&key.0, key.1, QUERY_TIMEOUT).map(|span| (key, span)).map_err(|_| None)
         };
-        while self.group.link.order() == Order::Follow {
+        while self.group.source.run_state() == RunState::Follow {
             match self.partitions().and_then(|keys| keys.into_iter().map(with_end).collect()) {
                 Ok(ends) => {
                     *lock(&self.group.ends) = ends;
@@ -220,7 +220,7 @@ impl Poller<'_> {
 
     fn check_timeout(&self) -> Result<(), String> {
         let active_at = lock(&self.group.assigned_at).map_or(self.active_at, |at| at.max(self.active_at));
-        let timeout = self.group.link.timeout;
+        let timeout = self.group.source.timeout;
         if active_at.elapsed() > timeout {
             Err(format!("nothing could be read from Kafka for {timeout:?}; check `brokers`, `tls` and `sasl`"))
         } else {
@@ -259,18 +259,19 @@ impl Poller<'_> {
 
     /// Reads no more, but stays in the group until the sinks have caught up, so that all that we read is committed.
     fn wind_down(&self) {
-        let link = &self.group.link;
+        let source = &self.group.source;
         let _ = self.member.assignment().and_then(|assignment| self.member.pause(&assignment));
         self.group.flush_if_room();
-        link.write_last_gaps();
+        source.write_last_gaps();
         let mut stopped_at = None;
-        self.group.settle(self.member, || {
+        self.group.wait_committable(self.member, || {
             if lock(&self.group.ledger).unflushed == 0 {
-                link.finish_reading();
+                source.finish_reading();
             }
             self.member.poll(Duration::ZERO);
-            link.order() == Order::Stop && stopped_at.get_or_insert_with(Instant::now).elapsed() >= HANDOVER / 2
+            source.run_state() == RunState::Stop
+                && stopped_at.get_or_insert_with(Instant::now).elapsed() >= HANDOVER / 2
         });
-        link.finish_reading();
+        source.finish_reading();
     }
 }

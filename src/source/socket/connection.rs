@@ -13,8 +13,8 @@ use tokio::time::timeout;
 
 use crate::event::Id;
 use crate::journal::Origin;
+use crate::source::context::{Batch, RunState, SourceContext};
 use crate::source::frame::{Framer, Output};
-use crate::source::intake::{Batch, Link, Order};
 use crate::source::listening::{MAX_CONNECTIONS, TICK};
 use crate::source::provenance::Provenance;
 use crate::util::random;
@@ -30,7 +30,7 @@ const CUT_OFF: &str = "disconnected";
 
 /// The open connections.
 pub struct Connections {
-    link: Arc<Link>,
+    source: Arc<SourceContext>,
     open: RefCell<Vec<Rc<State>>>,
 }
 
@@ -49,8 +49,8 @@ pub struct Slot {
 }
 
 impl Connections {
-    pub fn new(link: Arc<Link>) -> Self {
-        Self { link, open: RefCell::default() }
+    pub fn new(source: Arc<SourceContext>) -> Self {
+        Self { source, open: RefCell::default() }
     }
 
     pub fn open(self: &Rc<Self>, peer: String) -> Slot {
@@ -80,8 +80,8 @@ impl Connections {
 }
 
 impl Slot {
-    pub fn link(&self) -> &Link {
-        &self.connections.link
+    pub fn source(&self) -> &SourceContext {
+        &self.connections.source
     }
 
     pub async fn evicted(&self) {
@@ -105,16 +105,16 @@ pub enum End {
 }
 
 pub async fn read(mut stream: impl AsyncRead + Unpin, slot: Slot) -> End {
-    let link = slot.link();
+    let source = slot.source();
     let mut reader =
-        Reader { slot: &slot, framer: Framer::new(link.rules(), 0, None), found: Output::default(), base: random() };
+        Reader { slot: &slot, framer: Framer::new(source.rules(), 0, None), found: Output::default(), base: random() };
     let mut buffer = vec![0; READ_SIZE];
     let mut is_flushed = true;
     let mut quiet_since = Instant::now();
     // Once this is set, only what has been sent already is read.
     let mut close_by: Option<Instant> = None;
     let end = loop {
-        if link.order() == Order::Stop {
+        if source.run_state() == RunState::Stop {
             close_by.get_or_insert_with(|| Instant::now() + TICK);
         }
         let wait = if close_by.is_some() { TICK / 20 } else { TICK };
@@ -143,13 +143,13 @@ pub async fn read(mut stream: impl AsyncRead + Unpin, slot: Slot) -> End {
                 break slot.state.last_data.get().map_or(End::SenderClosed, |_| End::CutOff);
             }
             Ok(Err(error)) => {
-                link.warn(&format!("cannot read a connection: {error}"));
+                source.warn(&format!("cannot read a connection: {error}"));
                 break End::CutOff;
             }
             Err(_) if close_by.is_some() => break End::Idle,
-            Err(_) if link.order() == Order::Drain && quiet_since.elapsed() >= LAST_WORDS => break End::Idle,
+            Err(_) if source.run_state() == RunState::Drain && quiet_since.elapsed() >= LAST_WORDS => break End::Idle,
             Err(_) if !is_flushed => {
-                reader.framer.settle(&mut reader.found);
+                reader.framer.flush_idle(&mut reader.found);
                 reader.submit(Batch::default());
                 is_flushed = true;
             }
@@ -174,25 +174,28 @@ impl Reader<'_> {
         self.submit(Batch::default());
         self.slot.state.last_data.set(Some(Instant::now()));
         self.slot.state.open_bytes.set(self.framer.open_bytes());
-        self.slot.connections.keep_within_memory(self.slot.link().rules().max_event_size);
+        self.slot.connections.keep_within_memory(self.slot.source().rules().max_event_size);
     }
 
     fn finish(mut self, is_cut_off: bool) {
         self.framer.finish(&mut self.found);
         let mut batch = Batch::default();
         if is_cut_off {
-            batch.push_gap(self.slot.link().gap(CUT_OFF, &self.slot.state.peer, self.framer.hold(), 0), Id::random());
+            batch.push_gap(
+                self.slot.source().gap(CUT_OFF, &self.slot.state.peer, self.framer.resume_offset(), 0),
+                Id::random(),
+            );
         }
         self.submit(batch);
     }
 
     fn submit(&mut self, mut batch: Batch) {
-        let link = self.slot.link();
-        let provenance = Provenance::named("peer", &self.slot.state.peer, &link.rules());
-        link.collect(&mut self.found, self.base, &provenance, &mut batch);
+        let source = self.slot.source();
+        let provenance = Provenance::named("peer", &self.slot.state.peer, &source.rules());
+        source.collect(&mut self.found, self.base, &provenance, &mut batch);
         if !batch.is_empty() {
             // Like an app on a pipe, Vault stops serving while its audit device does not take a line.
-            link.submit(batch, Origin::Pipe);
+            source.submit(batch, Origin::Pipe);
         }
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Link, Options, listening};
+use super::{Options, SourceContext, listening};
 use crate::net::tls::Tls;
 use crate::options::ConfigError;
 use address::Address;
@@ -83,7 +83,7 @@ impl Options for Config {
         server::bind(self).map(drop)
     }
 
-    fn run(&self, link: &Arc<Link>) {
-        listening::run(link, async || server::serve(self, link).await);
+    fn run(&self, source: &Arc<SourceContext>) {
+        listening::run(source, async || server::serve(self, source).await);
     }
 }

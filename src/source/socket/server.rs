@@ -15,7 +15,7 @@ use super::Config;
 use super::address::{Address, SocketFile, bind_unix};
 use super::connection::{self, Connections, End, Slot};
 use crate::net::tls::Tls;
-use crate::source::intake::{Link, Order};
+use crate::source::context::{RunState, SourceContext};
 use crate::source::listening::{SLOW_CLIENT, TICK};
 
 pub enum Bound {
@@ -38,12 +38,12 @@ pub fn bind(config: &Config) -> Result<Bound, String> {
     bound.map_err(|error| format!("cannot listen on {}: {error}; choose another `listen`", config.listen))
 }
 
-pub async fn serve(config: &Config, link: &Arc<Link>) -> Result<(), String> {
+pub async fn serve(config: &Config, source: &Arc<SourceContext>) -> Result<(), String> {
     let tls = config.tls.as_ref().map(acceptor).transpose()?;
     let (listener, address) = listen(bind(config)?, tls, config).map_err(|error| error.to_string())?;
-    tracing::info!(component = link.name, "taking events on {address}");
-    link.set_up(true);
-    LocalSet::new().run_until(accept_until_stopped(listener, link)).await;
+    tracing::info!(component = source.name, "taking events on {address}");
+    source.set_healthy(true);
+    LocalSet::new().run_until(accept_until_stopped(listener, source)).await;
     Ok(())
 }
 
@@ -67,14 +67,14 @@ fn listen(bound: Bound, tls: Option<TlsAcceptor>, config: &Config) -> io::Result
     })
 }
 
-async fn accept_until_stopped(listener: Listener, link: &Arc<Link>) {
-    let connections = Rc::new(Connections::new(link.clone()));
+async fn accept_until_stopped(listener: Listener, source: &Arc<SourceContext>) {
+    let connections = Rc::new(Connections::new(source.clone()));
     let mut tasks: Vec<JoinHandle<()>> = Vec::new();
     loop {
-        link.write_due_gaps();
+        source.write_due_gaps();
         tasks.retain(|task| !task.is_finished());
         // A sender that has connected may have written, so those that wait to be accepted are read before we stop.
-        let is_stopping = link.order() != Order::Follow;
+        let is_stopping = source.run_state() != RunState::Follow;
         match timeout(if is_stopping { TICK / 20 } else { TICK }, accept(&listener, &connections)).await {
             Ok(Ok(task)) if !is_stopping || tasks.len() < 2 * connection::MAX_OPEN => tasks.push(task),
             _ if is_stopping => break,
@@ -127,7 +127,7 @@ async fn read_tls(stream: &mut TcpStream, tls: TlsAcceptor, slot: Slot) -> Optio
         Ok(stream) => return Some(connection::read(stream, slot).await),
         // A probe that only connects is no fault.
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {}
-        Err(error) => slot.link().warn(&format!("refused a connection, whose TLS handshake failed: {error}")),
+        Err(error) => slot.source().warn(&format!("refused a connection, whose TLS handshake failed: {error}")),
     }
     None
 }

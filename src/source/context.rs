@@ -50,11 +50,11 @@ pub trait Intake: Send + Sync {
     /// How much to read at a time, so that one batch cannot overrun a small journal.
     fn read_size(&self) -> usize;
     /// The address before which every event is delivered or parked.
-    fn settled(&self) -> u64;
+    fn acked(&self) -> u64;
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Order {
+pub enum RunState {
     Follow,
     /// Read what is already written, then end.
     Drain,
@@ -63,7 +63,7 @@ pub enum Order {
 }
 
 /// A running source's link to the runtime.
-pub struct Link {
+pub struct SourceContext {
     pub name: String,
     /// `--once`.
     pub once: bool,
@@ -72,7 +72,7 @@ pub struct Link {
     pub intake: Box<dyn Intake>,
     has_read_all: AtomicBool,
     rules: Mutex<Arc<Rules>>,
-    order: AtomicU8,
+    run_state: AtomicU8,
     wake: OnceLock<Box<dyn Fn() + Send + Sync>>,
     failed: AtomicBool,
     lines: IntCounter,
@@ -83,7 +83,7 @@ pub struct Link {
     gatherer: OnceLock<Mutex<Gatherer>>,
 }
 
-impl Link {
+impl SourceContext {
     pub fn new(name: &str, rules: Rules, once: bool, timeout: Duration, intake: Box<dyn Intake>) -> Self {
         metrics::SOURCE_UP.with_label_values(&[name]).set(1);
         metrics::SOURCE_LAG.with_label_values(&[name]).set(0);
@@ -97,7 +97,7 @@ impl Link {
             has_read_all: AtomicBool::new(false),
             intake,
             rules: Mutex::new(Arc::new(rules)),
-            order: AtomicU8::new(Order::Follow as u8),
+            run_state: AtomicU8::new(RunState::Follow as u8),
             wake: OnceLock::new(),
             failed: AtomicBool::new(false),
             lines: metrics::LINES_READ.with_label_values(&[name]),
@@ -116,19 +116,19 @@ impl Link {
         *lock(&self.rules) = Arc::new(rules);
     }
 
-    pub fn order(&self) -> Order {
-        [Order::Follow, Order::Drain, Order::Stop][usize::from(self.order.load(Ordering::Relaxed))]
+    pub fn run_state(&self) -> RunState {
+        [RunState::Follow, RunState::Drain, RunState::Stop][usize::from(self.run_state.load(Ordering::Relaxed))]
     }
 
-    pub fn give(&self, order: Order) {
-        let is_new = self.order.fetch_max(order as u8, Ordering::Relaxed) < order as u8;
+    pub fn set_run_state(&self, run_state: RunState) {
+        let is_new = self.run_state.fetch_max(run_state as u8, Ordering::Relaxed) < run_state as u8;
         if is_new && let Some(wake) = self.wake.get() {
             wake();
         }
     }
 
-    /// For a source that sleeps too long to find an order by itself.
-    pub fn on_order(&self, wake: impl Fn() + Send + Sync + 'static) {
+    /// For a source that sleeps too long to notice a new [`RunState`] by itself.
+    pub fn on_run_state_change(&self, wake: impl Fn() + Send + Sync + 'static) {
         let _ = self.wake.set(Box::new(wake));
     }
 
@@ -150,7 +150,7 @@ impl Link {
         (self.kept.get() == 0).then(|| self.lines.get())
     }
 
-    pub fn set_up(&self, up: bool) {
+    pub fn set_healthy(&self, up: bool) {
         metrics::SOURCE_UP.with_label_values(&[&self.name]).set(up.into());
     }
 
