@@ -17,7 +17,7 @@ pub struct Tap {
     /// A component, or `STAGE.OUTPUT`.
     pub place: String,
     waiting: Mutex<Taken>,
-    stirred: Condvar,
+    has_lines: Condvar,
 }
 
 #[derive(Default)]
@@ -49,7 +49,7 @@ impl Taps {
         if taps.len() == MAX_TAPS {
             return Err(format!("{MAX_TAPS} taps are open already; end one"));
         }
-        let tap = Arc::new(Tap { place: place.to_owned(), waiting: Mutex::default(), stirred: Condvar::new() });
+        let tap = Arc::new(Tap { place: place.to_owned(), waiting: Mutex::default(), has_lines: Condvar::new() });
         taps.push(Arc::downgrade(&tap));
         Ok(tap)
     }
@@ -71,14 +71,15 @@ impl Tap {
             return;
         }
         if waiting.lines.is_empty() {
-            self.stirred.notify_one();
+            self.has_lines.notify_one();
         }
         waiting.lines.extend_from_slice(event.as_bytes());
         waiting.lines.push(b'\n');
     }
 
     pub fn take(&self, timeout: Duration) -> Taken {
-        let waited = self.stirred.wait_timeout_while(lock(&self.waiting), timeout, |waiting| waiting.lines.is_empty());
+        let waited =
+            self.has_lines.wait_timeout_while(lock(&self.waiting), timeout, |waiting| waiting.lines.is_empty());
         std::mem::take(&mut waited.unwrap_or_else(PoisonError::into_inner).0)
     }
 }

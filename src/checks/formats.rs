@@ -44,7 +44,7 @@ pub fn journal(input: &[u8]) {
     let (mut reader, mut window) = (journal.reader("s").unwrap(), VecDeque::<Entry>::new());
     let reaches_the_end = (0..1000).any(|_| {
         reader.fill(&mut window, 3, 1 << 20).unwrap();
-        reader.settle(window.iter(), None).unwrap();
+        reader.ack(window.iter(), None).unwrap();
         window.drain(..).map(|entry| entry.doc().text().len()).sum::<usize>() == 0
     });
     assert!(reaches_the_end && journal.close(Duration::from_secs(60)));

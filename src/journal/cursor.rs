@@ -12,10 +12,11 @@ use super::storage::{File, Storage};
 
 #[derive(Clone, Default, PartialEq, Debug, Serialize, Deserialize)]
 pub struct Cursor {
-    /// Everything for the sink before this address is settled.
+    /// Everything for the sink before this address is acked.
     pub at: u64,
     /// Whatever the sink needs to remember with it.
-    pub memo: Option<String>,
+    #[serde(rename = "memo")]
+    pub checkpoint_state: Option<String>,
     /// Backlog that was given up, and that the sink has yet to be told about.
     pub dropped: Option<Dropped>,
 }

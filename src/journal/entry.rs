@@ -23,7 +23,7 @@ pub struct Entry {
     json: Option<Bytes>,
     /// It was made up by the reader, and is not in the journal itself.
     pub synthetic: bool,
-    /// Where the cursor stands once it is settled. `None` for the notice of a dropped backlog.
+    /// Where the cursor stands once it is acked. `None` for the notice of a dropped backlog.
     pub(super) end: Option<u64>,
 }
 

@@ -171,7 +171,7 @@ impl Journal {
     /// Whether the writer has had the same commits in hand for longer than a sync should take.
     pub fn is_stuck(&self) -> bool {
         let state = lock(&self.state);
-        !state.in_hand.is_empty() && state.taken_at.is_some_and(|at| at.elapsed() > Duration::from_millis(500))
+        !state.being_written.is_empty() && state.taken_at.is_some_and(|at| at.elapsed() > Duration::from_millis(500))
     }
 
     /// Queues a batch with `source`'s positions, waiting while the queue is full.
@@ -202,14 +202,14 @@ impl Journal {
             .collect()
     }
 
-    /// Whether everything queued is durable, and settled by every sink.
+    /// Whether everything queued is durable, and acked by every sink.
     pub fn is_drained(&self) -> bool {
         let state = lock(&self.state);
         state.is_idle() && state.slots.iter().all(|slot| is_clear(slot, &state))
     }
 
-    pub fn settled(&self) -> u64 {
-        lock(&self.state).settled()
+    pub fn acked(&self) -> u64 {
+        lock(&self.state).acked()
     }
 
     pub fn backlogs(&self) -> Vec<Backlog> {

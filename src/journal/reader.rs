@@ -74,17 +74,17 @@ impl Reader {
         self.with_slot(|slot| slot.down_since = down.then(|| slot.down_since.unwrap_or_else(Instant::now)));
     }
 
-    pub fn memo(&self) -> Option<String> {
-        self.with_slot(|slot| slot.cursor.memo.clone())
+    pub fn checkpoint_state(&self) -> Option<String> {
+        self.with_slot(|slot| slot.cursor.checkpoint_state.clone())
     }
 
-    /// Stores the sink's memo with the present cursor, and waits for the disk.
-    pub fn save_memo(&self, memo: String) -> io::Result<()> {
-        self.with_slot(|slot| slot.cursor.memo = Some(memo));
+    /// Stores the sink's checkpoint state with the present cursor, and waits for the disk.
+    pub fn save_checkpoint_state(&self, checkpoint_state: String) -> io::Result<()> {
+        self.with_slot(|slot| slot.cursor.checkpoint_state = Some(checkpoint_state));
         self.journal.save_cursor(self.slot, true)
     }
 
-    /// Brings `window`, the unsettled entries in order, up to date and up to about this many events and bytes.
+    /// Brings `window`, the unacked entries in order, up to date and up to about this many events and bytes.
     pub fn fill<T: From<Entry> + AsRef<Entry>>(
         &mut self,
         window: &mut VecDeque<T>,
@@ -120,8 +120,8 @@ impl Reader {
             // Damage can leave the count too high.
             slot.pending = 0;
         }
-        let settled = state.settled();
-        state.recent.forget(settled);
+        let acked = state.acked();
+        state.recent.forget(acked);
         result
     }
 
@@ -254,8 +254,12 @@ impl Reader {
         }
     }
 
-    /// Moves the cursor past `entries`, which were at the front of the window, and stores `memo` with it.
-    pub fn settle<'a>(&mut self, entries: impl Iterator<Item = &'a Entry>, memo: Option<String>) -> io::Result<()> {
+    /// Moves the cursor past `entries`, which were at the front of the window, and stores `checkpoint_state` with it.
+    pub fn ack<'a>(
+        &mut self,
+        entries: impl Iterator<Item = &'a Entry>,
+        checkpoint_state: Option<String>,
+    ) -> io::Result<()> {
         self.with_slot(|slot| {
             for entry in entries {
                 match (entry.end, &mut slot.cursor.dropped) {
@@ -271,7 +275,7 @@ impl Reader {
                     _ => {}
                 }
             }
-            slot.cursor.memo = memo.or(slot.cursor.memo.take());
+            slot.cursor.checkpoint_state = checkpoint_state.or(slot.cursor.checkpoint_state.take());
         });
         self.journal.changed.notify_all();
         let sync = self.synced_at.elapsed() >= SYNC_EVERY;

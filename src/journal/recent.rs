@@ -31,9 +31,9 @@ impl Recent {
     }
 
     /// Lets go of what every sink has passed, and of the oldest if there is too much.
-    pub fn forget(&mut self, settled: u64) {
+    pub fn forget(&mut self, acked: u64) {
         while let Some(old) = self.commits.front() {
-            let is_passed = old.start + old.records.len() as u64 <= settled;
+            let is_passed = old.start + old.records.len() as u64 <= acked;
             if !is_passed && self.bytes <= MAX_BYTES && self.commits.len() <= MAX_COMMITS {
                 return;
             }

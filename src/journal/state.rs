@@ -96,7 +96,7 @@ pub struct State {
     pub queue: Vec<Commit>,
     pub queued_bytes: usize,
     /// Where the commits that the writer has taken, and not yet made durable, come from.
-    pub in_hand: Vec<Origin>,
+    pub being_written: Vec<Origin>,
     pub taken_at: Option<Instant>,
     /// As last submitted, durable or not.
     pub positions: Positions,
@@ -125,22 +125,22 @@ impl State {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.queue.is_empty() && self.in_hand.is_empty()
+        self.queue.is_empty() && self.being_written.is_empty()
     }
 
-    /// The address before which every sink has settled everything.
-    pub fn settled(&self) -> u64 {
+    /// The address before which every sink has acked everything.
+    pub fn acked(&self) -> u64 {
         self.slots.iter().map(|slot| slot.cursor.at).min().unwrap_or(self.end())
     }
 
     pub fn can_reclaim(&self) -> bool {
-        self.segments.get(1).is_some_and(|second| second.base <= self.settled())
+        self.segments.get(1).is_some_and(|second| second.base <= self.acked())
     }
 
     /// Moves the sinks that hold the oldest segment past it, if all of them may lose it.
     pub fn drop_oldest(&mut self) -> bool {
         let app_waits =
-            self.in_hand.iter().chain(self.queue.iter().map(|commit| &commit.origin)).any(|o| *o == Origin::Pipe);
+            self.being_written.iter().chain(self.queue.iter().map(|commit| &commit.origin)).any(|o| *o == Origin::Pipe);
         let may_drop = |slot: &Slot| match slot.when_full {
             WhenFull::Block => false,
             WhenFull::Drop => true,

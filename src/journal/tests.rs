@@ -135,7 +135,7 @@ fn deliver(reader: &mut Reader, most: usize, mut receive: impl FnMut(u64)) {
     let mut window = VecDeque::<Entry>::new();
     reader.fill(&mut window, most, usize::MAX).unwrap();
     window.iter().for_each(|item| receive(if item.synthetic { 0 } else { item.id.0 as u64 }));
-    let _ = reader.settle(window.iter(), None);
+    let _ = reader.ack(window.iter(), None);
 }
 
 /// Runs the whole workload, with a sink that lags.

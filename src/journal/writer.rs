@@ -87,7 +87,7 @@ impl Writer {
         if state.closing && state.queue.is_empty() {
             return None;
         }
-        state.in_hand = state.queue.iter().map(|commit| commit.origin).collect();
+        state.being_written = state.queue.iter().map(|commit| commit.origin).collect();
         (state.queued_bytes, state.taken_at) = (0, Some(Instant::now()));
         self.journal.changed.notify_all();
         Some(std::mem::take(&mut state.queue))
@@ -143,7 +143,7 @@ impl Writer {
         }
         drop(state);
         commits.into_iter().filter_map(|commit| commit.on_durable).for_each(|notify| notify(self.end));
-        lock(&self.journal.state).in_hand.drain(..count);
+        lock(&self.journal.state).being_written.drain(..count);
         self.journal.changed.notify_all();
     }
 
@@ -206,7 +206,7 @@ impl Writer {
             // Dead letters that fill the journal could never be got rid of if doing so had to wait for room.
             let urgent = state.closing || unparks || state.queue.iter().any(|commit| commit.unparks);
             // With nothing pending there is nothing to wait for, however large the batch.
-            if state.used() + bytes <= state.max_size / 8 * 7 || state.settled() >= state.end() || urgent {
+            if state.used() + bytes <= state.max_size / 8 * 7 || state.acked() >= state.end() || urgent {
                 return;
             }
             if !state.drop_oldest() {
@@ -254,15 +254,15 @@ impl Writer {
 
     /// Removes the segments that every sink has passed.
     fn reclaim(&mut self) -> io::Result<()> {
-        let (settled, slots) = match &*lock(&self.journal.state) {
-            state if state.can_reclaim() => (state.settled(), state.slots.len()),
+        let (acked, slots) = match &*lock(&self.journal.state) {
+            state if state.can_reclaim() => (state.acked(), state.slots.len()),
             _ => return Ok(()),
         };
         // A cursor that came back from before the oldest segment would report a loss that never was.
         (0..slots).try_for_each(|slot| self.journal.save_cursor(slot, true))?;
         loop {
             let state = lock(&self.journal.state);
-            let passed = state.segments.get(1).is_some_and(|second| second.base <= settled);
+            let passed = state.segments.get(1).is_some_and(|second| second.base <= acked);
             let Some(base) = passed.then(|| state.segments[0].base) else { return Ok(()) };
             drop(state);
             self.journal.storage.remove(&segment_name(base))?;

@@ -144,8 +144,8 @@ impl Intake for SourceIntake {
         self.journal.positions(&self.source)
     }
 
-    fn settled(&self) -> u64 {
-        self.journal.settled()
+    fn acked(&self) -> u64 {
+        self.journal.acked()
     }
 
     fn read_size(&self) -> usize {

@@ -24,7 +24,7 @@ pub struct Pipeline {
     pub sinks: BTreeMap<String, Handle>,
     pub admin_state: Arc<AdminState>,
     /// Told when a source ends or a sink closes.
-    pub stirred: Arc<Notify>,
+    pub wake_supervisor: Arc<Notify>,
     /// Those that a reload has replaced stay here until they have stopped.
     sources: Vec<Source>,
     state_store: StateStore,
@@ -54,7 +54,7 @@ impl Pipeline {
             admin_state: Arc::new(AdminState::new(journal.clone())),
             journal,
             sinks: BTreeMap::new(),
-            stirred: Arc::default(),
+            wake_supervisor: Arc::default(),
             sources: vec![],
             state_store: StateStore::default(),
             once,
@@ -94,7 +94,7 @@ impl Pipeline {
         }
         for (name, reader) in new_names.into_iter().zip(readers) {
             let setup = setups.remove(&name).unwrap_or_else(Setup::removed);
-            self.sinks.insert(name, Handle::start(reader, setup, self.stirred.clone())?);
+            self.sinks.insert(name, Handle::start(reader, setup, self.wake_supervisor.clone())?);
         }
         self.admin_state.show(plan.components.clone());
 
@@ -175,13 +175,14 @@ impl Pipeline {
     }
 
     fn run(&self, source: &Source, read: impl FnOnce(&Arc<SourceContext>) + Send + 'static) -> Result<(), String> {
-        let (context, threads, stirred) = (source.context.clone(), source.threads.clone(), self.stirred.clone());
+        let (context, threads, wake_supervisor) =
+            (source.context.clone(), source.threads.clone(), self.wake_supervisor.clone());
         threads.fetch_add(1, Ordering::AcqRel);
         let work = move || {
             read(&context);
             context.write_last_gaps();
             threads.fetch_sub(1, Ordering::AcqRel);
-            stirred.notify_one();
+            wake_supervisor.notify_one();
         };
         spawn("source", work).map(drop)
     }

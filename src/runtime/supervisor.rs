@@ -41,7 +41,7 @@ struct Ending {
     by_signal: bool,
     /// A second Ctrl-C.
     now: bool,
-    /// How many events had been settled, and since when no more have.
+    /// How many events had been acked, and since when no more have.
     stalled: Option<(u64, Instant)>,
 }
 
@@ -60,7 +60,7 @@ impl Supervisor {
             };
             tokio::select! {
                 signal = self.signals.next() => self.on_signal(signal, &mut ending),
-                () = self.pipeline.stirred.notified() => {}
+                () = self.pipeline.wake_supervisor.notified() => {}
                 () = tokio::time::sleep(tick) => {
                     if !is_ending && self.reloader.as_mut().is_some_and(Reloader::is_due) {
                         self.reload();
@@ -94,7 +94,7 @@ impl Supervisor {
     fn begin_ending(&self, ending: &mut Ending, run_state: RunState) {
         ending.told_at.get_or_insert_with(Instant::now);
         self.pipeline.set_run_state(run_state);
-        self.pipeline.sinks.values().for_each(Handle::hurry);
+        self.pipeline.sinks.values().for_each(Handle::begin_shutdown);
     }
 
     fn reload(&mut self) {
@@ -111,7 +111,7 @@ impl Supervisor {
         let (pipeline, timeout) = (&self.pipeline, self.settings.shutdown_timeout.0);
         let reading = pipeline.is_reading();
         if !reading {
-            pipeline.sinks.values().for_each(Handle::hurry);
+            pipeline.sinks.values().for_each(Handle::begin_shutdown);
         }
         if !pipeline.has_running_sources() && pipeline.journal.is_drained() {
             pipeline.sinks.values().for_each(Handle::finish);
@@ -130,11 +130,10 @@ impl Supervisor {
         }
         // Input has ended, or cannot go on: slow sinks get all the time they need, and stuck ones get the timeout.
         let waits_for_sinks = !reading || (self.once && !pipeline.journal.has_room(Duration::ZERO));
-        let settled =
+        let acked =
             if waits_for_sinks { metrics::total(&metrics::DELIVERED) + metrics::total(&metrics::PARKED) } else { 0 };
-        let since =
-            ending.stalled.filter(|(before, _)| *before == settled).map_or_else(Instant::now, |(_, since)| since);
-        ending.stalled = waits_for_sinks.then_some((settled, since));
+        let since = ending.stalled.filter(|(before, _)| *before == acked).map_or_else(Instant::now, |(_, since)| since);
+        ending.stalled = waits_for_sinks.then_some((acked, since));
         since.elapsed() >= timeout
     }
 

@@ -36,11 +36,11 @@ pub enum Verdict {
     /// Smaller batches may pass.
     TooLarge(Failure),
     /// A bad request, caused either by some event or by the set-up.
-    Refused(Failure),
+    BadRequest(Failure),
     /// The receiver broke, perhaps because of some event.
-    Crashed(Failure),
+    ServerError(Failure),
     /// These very events will never be taken.
-    Rejected(Failure),
+    PermanentFailure(Failure),
     /// Whoever read our standard output has gone.
     Closed,
 }
@@ -59,7 +59,7 @@ impl From<Result<(), String>> for Reply {
 
 /// Where the driver stands when it lets a sink see to its own affairs.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub enum Moment {
+pub enum Phase {
     /// A batch follows.
     Busy,
     /// The sink has had every event so far.
@@ -83,19 +83,19 @@ pub trait Sink: Send {
         None
     }
 
-    /// What to store with the cursor once the last batch is settled.
-    fn memo(&self) -> Option<String> {
+    /// What to store with the cursor once the last batch is acked.
+    fn checkpoint_state(&self) -> Option<String> {
         None
     }
 
     /// Work of its own, between batches, with the cursor right after what it has delivered. Returns how soon to call
     /// again, if it has such work at all.
-    fn tend(&self, _journal: &Reader, _moment: Moment) -> Result<Option<Duration>, String> {
+    fn maintain(&self, _journal: &Reader, _moment: Phase) -> Result<Option<Duration>, String> {
         Ok(None)
     }
 
     /// Whether something that it called delivered could still turn out not to be.
-    fn has_doubts(&self) -> bool {
+    fn has_unacked(&self) -> bool {
         false
     }
 
@@ -105,7 +105,7 @@ pub trait Sink: Send {
     }
 
     /// Hands its doubts to the sink that replaces it.
-    fn take_doubts(&self) -> Vec<Entry> {
+    fn take_unacked(&self) -> Vec<Entry> {
         vec![]
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::future::LocalBoxFuture;
 
 use super::Options;
-use super::api::{Limits, Moment, Reply, Sink, Verdict};
+use super::api::{Limits, Phase, Reply, Sink, Verdict};
 pub use crate::archive::write::Config;
 use crate::archive::write::{Settings, Writer};
 use crate::journal::{Entry, Reader};
@@ -31,7 +31,7 @@ impl Options for Config {
 
 struct Archive {
     settings: Arc<Settings>,
-    /// `None` at first and after an error, when only the stored memo can be trusted.
+    /// `None` at first and after an error, when only the stored checkpoint state can be trusted.
     writer: RefCell<Option<Writer>>,
 }
 
@@ -57,31 +57,31 @@ impl Sink for Archive {
         })
     }
 
-    fn memo(&self) -> Option<String> {
-        self.writer.borrow().as_ref().map(Writer::memo)
+    fn checkpoint_state(&self) -> Option<String> {
+        self.writer.borrow().as_ref().map(Writer::checkpoint_state)
     }
 
-    fn tend(&self, journal: &Reader, moment: Moment) -> Result<Option<Duration>, String> {
-        let tended = self.with_writer(journal, |writer| {
-            if !matches!(moment, Moment::Busy | Moment::Replaced) {
+    fn maintain(&self, journal: &Reader, phase: Phase) -> Result<Option<Duration>, String> {
+        let maintained = self.with_writer(journal, |writer| {
+            if !matches!(phase, Phase::Busy | Phase::Replaced) {
                 writer.note_caught_up()?;
             }
-            let within = match moment {
-                Moment::Ending => Some(WHILE_ENDING),
-                Moment::Replaced => Some(Duration::ZERO),
+            let within = match phase {
+                Phase::Ending => Some(WHILE_ENDING),
+                Phase::Replaced => Some(Duration::ZERO),
                 _ => None,
             };
-            let next = writer.tend(journal, within)?;
-            if moment == Moment::Last {
+            let next = writer.maintain(journal, within)?;
+            if phase == Phase::Last {
                 writer.sign(journal)?;
                 writer.finish_copies(journal)?;
             }
             Ok(Some(next))
         });
-        if moment == Moment::Replaced {
+        if phase == Phase::Replaced {
             self.writer.take();
             crate::metrics::forget_archive(journal.name());
         }
-        tended
+        maintained
     }
 }

@@ -99,7 +99,7 @@ fn judge_error(response: &Response) -> Verdict {
     let kind = error_type(response);
     let failure = Failure { summary: format!("HTTP {} {kind}", response.status), ..response.failure() };
     match response.status {
-        400 if kind == "InvalidParameterException" => Verdict::Refused(failure),
+        400 if kind == "InvalidParameterException" => Verdict::BadRequest(failure),
         // Throttling and wrong credentials come as 400 too.
         400 => Verdict::Retry(failure),
         _ => response.verdict(),
@@ -123,7 +123,7 @@ fn judge_success(rejected: &Value, events: &[(i64, usize)]) -> Vec<Verdict> {
             } else {
                 continue;
             };
-        verdicts[*place] = Verdict::Rejected(Failure::new(format!("CloudWatch rejected its time: {why}")));
+        verdicts[*place] = Verdict::PermanentFailure(Failure::new(format!("CloudWatch rejected its time: {why}")));
     }
     verdicts
 }

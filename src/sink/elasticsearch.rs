@@ -121,13 +121,13 @@ fn judge(Item { create: Outcome { status, error } }: Item) -> Verdict {
     };
     match status {
         200..=299 | 409 => Verdict::Delivered,
-        400 if kind.contains("parsing") || kind.contains("mapp") => Verdict::Rejected(failure()),
+        400 if kind.contains("parsing") || kind.contains("mapp") => Verdict::PermanentFailure(failure()),
         400 if ["index_closed", "invalid_index_name", "validation"].iter().any(|fault| kind.starts_with(fault)) => {
             Verdict::Retry(failure())
         }
-        400 => Verdict::Refused(failure()),
+        400 => Verdict::BadRequest(failure()),
         413 => Verdict::TooLarge(failure()),
-        500 => Verdict::Crashed(failure()),
+        500 => Verdict::ServerError(failure()),
         _ => Verdict::Retry(failure()),
     }
 }

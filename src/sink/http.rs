@@ -221,8 +221,8 @@ impl Response {
         match self.status {
             200..300 => Verdict::Delivered,
             413 => Verdict::TooLarge(self.failure()),
-            400 | 409 | 422 => Verdict::Refused(self.failure()),
-            500 => Verdict::Crashed(self.failure()),
+            400 | 409 | 422 => Verdict::BadRequest(self.failure()),
+            500 => Verdict::ServerError(self.failure()),
             _ => Verdict::Retry(self.failure()),
         }
     }

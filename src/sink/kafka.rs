@@ -157,7 +157,7 @@ impl Kafka {
             verdicts.push(match delivery {
                 // Refused before it was sent, so it is this very event that is too large.
                 Err(error) => match self.judge(&error) {
-                    Verdict::TooLarge(failure) => Verdict::Rejected(failure),
+                    Verdict::TooLarge(failure) => Verdict::PermanentFailure(failure),
                     verdict => verdict,
                 },
                 Ok(mut delivery) => match timeout_at(deadline, &mut delivery).await {
@@ -182,7 +182,7 @@ impl Kafka {
             Some(RDKafkaErrorCode::MessageSizeTooLarge | RDKafkaErrorCode::MessageBatchTooLarge) => {
                 Verdict::TooLarge(failure)
             }
-            Some(RDKafkaErrorCode::InvalidRecord) => Verdict::Refused(failure),
+            Some(RDKafkaErrorCode::InvalidRecord) => Verdict::BadRequest(failure),
             _ => Verdict::Retry(failure),
         }
     }

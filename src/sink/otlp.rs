@@ -86,7 +86,7 @@ fn judge(response: &Response, sent: usize) -> Verdict {
     let partial = &response.json()["partialSuccess"];
     let rejected = &partial["rejectedLogRecords"];
     match rejected.as_u64().or_else(|| rejected.as_str()?.parse().ok()) {
-        Some(rejected @ 1..) if response.status < 300 => Verdict::Rejected(Failure {
+        Some(rejected @ 1..) if response.status < 300 => Verdict::PermanentFailure(Failure {
             detail: partial["errorMessage"].as_str().unwrap_or_default().into(),
             ..Failure::new(format!("the collector rejected {rejected} of the {sent} records in this event's batch"))
         }),

@@ -153,7 +153,7 @@ fn judge(error: &tokio_postgres::Error) -> Verdict {
     };
     match (code.get(..2), code) {
         // Bad data, a broken constraint, or something too large.
-        (Some("22" | "23" | "54"), _) => Verdict::Refused(failure("")),
+        (Some("22" | "23" | "54"), _) => Verdict::BadRequest(failure("")),
         (Some("28"), _) => Verdict::Retry(failure("; check the credentials")),
         (Some("3D"), _) => Verdict::Retry(failure("; check the database's name")),
         (_, "42501") => Verdict::Retry(failure("; grant this user the role `audit_writer`")),

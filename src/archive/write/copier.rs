@@ -109,7 +109,7 @@ struct Progress {
     copied: u64,
     newest: u64,
     failures: u64,
-    is_hurried: bool,
+    is_shutting_down: bool,
     is_stopped: bool,
 }
 
@@ -153,7 +153,7 @@ impl Copier {
 
     /// Waits until all is copied, or an attempt fails or stalls.
     pub fn finish(&self) {
-        let began = self.0.change(|progress| progress.is_hurried = true);
+        let began = self.0.change(|progress| progress.is_shutting_down = true);
         let mut now = began;
         while now.copied < now.newest {
             let before = now;
@@ -205,7 +205,7 @@ impl Shared {
             if let Err(cause) = runtime.block_on(self.copy(bucket, now.copied + 1)) {
                 self.fail(&format!("cannot copy to {}, and will keep trying: {cause}", self.target.place));
                 self.change(|progress| progress.failures += 1);
-                self.wait(backoff.next(), |later| later.is_stopped || later.is_hurried != now.is_hurried);
+                self.wait(backoff.next(), |later| later.is_stopped || later.is_shutting_down != now.is_shutting_down);
             } else {
                 backoff.reset();
                 self.change(|progress| progress.copied += 1);

@@ -28,7 +28,7 @@ use crate::metrics;
 use channel::Channel;
 pub use config::{Config, Settings};
 use copier::Copier;
-use resume::Memo;
+use resume::CheckpointState;
 use retention::Ledger;
 use signing::{begin_chain, finish_what_it_announces, write_anchor};
 
@@ -58,25 +58,27 @@ impl Writer {
 
     fn resume(settings: Arc<Settings>, journal: &Reader) -> io::Result<Self> {
         let (dir, lock) = (&settings.config.dir, resume::claim(&settings)?);
-        let memo: Option<Memo> = journal.memo().and_then(|memo| serde_json::from_str(&memo).ok());
+        let checkpoint_state: Option<CheckpointState> =
+            journal.checkpoint_state().and_then(|checkpoint_state| serde_json::from_str(&checkpoint_state).ok());
         let keys = [&settings.earlier_keys[..], &[settings.key.public()]].concat();
-        let newest = resume::newest_anchor(dir, memo.as_ref(), &keys)?.map_or_else(|| begin_chain(&settings), Ok)?;
+        let newest =
+            resume::newest_anchor(dir, checkpoint_state.as_ref(), &keys)?.map_or_else(|| begin_chain(&settings), Ok)?;
         finish_what_it_announces(&newest, &settings)?;
-        let (memo, of_another) =
-            memo.map_or((None, None), |m| if m.chain == newest.chain { (Some(m), None) } else { (None, Some(m)) });
-        let (channels, is_vouched_for) = resume::open_channels(&settings, &newest, memo.as_ref())?;
+        let (checkpoint_state, of_another) = checkpoint_state
+            .map_or((None, None), |m| if m.chain == newest.chain { (Some(m), None) } else { (None, Some(m)) });
+        let (channels, is_vouched_for) = resume::open_channels(&settings, &newest, checkpoint_state.as_ref())?;
         let retention = settings.config.retention.as_ref().filter(|retention| !retention.hold);
         let ledger = retention.and_then(|retention| {
             let ledger = Ledger::read(retention, dir, Some(&newest));
             ledger.inspect_err(|error| tracing::error!(component = journal.name(), "nothing is purged: {error}")).ok()
         });
-        let copied = memo.and_then(|memo| memo.copied);
+        let copied = checkpoint_state.and_then(|checkpoint_state| checkpoint_state.copied);
         let start = |target| Copier::start(target, dir, journal.name(), copied, newest.number);
         let copier = settings.target.as_ref().map(start).transpose()?;
         let name = journal.name().to_owned();
         let mut writer = Self { settings, name, channels, newest, ledger, copier, _lock: lock };
-        writer.own_up(of_another, is_vouched_for)?;
-        journal.save_memo(writer.memo())?;
+        writer.record_losses(of_another, is_vouched_for)?;
+        journal.save_checkpoint_state(writer.checkpoint_state())?;
         if writer.unsigned() > 0 || writer.newest.key != writer.settings.key.public() {
             writer.sign(journal)?;
         }
@@ -85,7 +87,7 @@ impl Writer {
     }
 
     /// Records what the chain cannot account for: an earlier archive, or records that no journal vouches for.
-    fn own_up(&mut self, earlier: Option<Memo>, is_vouched_for: bool) -> io::Result<()> {
+    fn record_losses(&mut self, earlier: Option<CheckpointState>, is_vouched_for: bool) -> io::Result<()> {
         let record = |channel: &mut Channel, gap: Gap| {
             metrics::note_gap(&gap);
             channel.seal(gap.to_doc().text().as_bytes(), Id::random(), gap.to, None);
@@ -119,10 +121,11 @@ impl Writer {
         self.channels.values().map(|channel| channel.head.seq - channel.signed.seq).sum()
     }
 
-    pub fn memo(&self) -> String {
+    pub fn checkpoint_state(&self) -> String {
         let Anchor { chain, number, digest, .. } = self.newest;
         let copied = self.copier.as_ref().map(Copier::mark);
-        serde_json::to_string(&Memo { chain, anchor: number, digest, heads: self.heads(), copied }).unwrap_or_default()
+        serde_json::to_string(&CheckpointState { chain, anchor: number, digest, heads: self.heads(), copied })
+            .unwrap_or_default()
     }
 
     /// Writes as much of `batch` as can go before a segment must be closed, and returns how many events that is.
@@ -156,7 +159,7 @@ impl Writer {
 
     /// Closes, purges and signs what is due, and returns how long until more is. With `within`, a record waits no
     /// longer than that for its anchor. The journal's cursor must stand right after what we have written.
-    pub fn tend(&mut self, journal: &Reader, within: Option<Duration>) -> io::Result<Duration> {
+    pub fn maintain(&mut self, journal: &Reader, within: Option<Duration>) -> io::Result<Duration> {
         let (settings, now) = (self.settings.clone(), SystemTime::now());
         let Config { dir, rotate, anchor_interval, .. } = &settings.config;
         let is_due =
@@ -198,10 +201,10 @@ impl Writer {
 
     fn anchor(&mut self, kind: Kind, segment: Option<(String, Extent)>, journal: &Reader) -> io::Result<()> {
         // Were the cursor lost in a power cut, events that are signed already would be written a second time.
-        journal.save_memo(self.memo())?;
+        journal.save_checkpoint_state(self.checkpoint_state())?;
         self.newest = write_anchor(&self.settings, Some(&self.newest), kind, self.heads(), segment)?;
         self.channels.values_mut().for_each(|channel| channel.signed = channel.head);
-        journal.save_memo(self.memo())?;
+        journal.save_checkpoint_state(self.checkpoint_state())?;
         finish_what_it_announces(&self.newest, &self.settings)?;
         self.ledger.iter_mut().for_each(|ledger| ledger.note(&self.newest));
         self.copier.iter().for_each(|copier| copier.offer(self.newest.number));
@@ -212,7 +215,7 @@ impl Writer {
     /// Gives the copies a last chance, without letting an outage hold up our exit.
     pub fn finish_copies(&self, journal: &Reader) -> io::Result<()> {
         self.copier.iter().for_each(Copier::finish);
-        journal.save_memo(self.memo())
+        journal.save_checkpoint_state(self.checkpoint_state())
     }
 
     fn report(&self) {

@@ -19,7 +19,7 @@ use crate::util::files::{about, fsync_parent_dir};
 
 /// What is stored with the sink's cursor, out of reach of whoever can write only to the archive.
 #[derive(Serialize, Deserialize)]
-pub struct Memo {
+pub struct CheckpointState {
     pub chain: ChainId,
     /// The newest anchor, and the hash of its file.
     pub anchor: u64,
@@ -30,7 +30,11 @@ pub struct Memo {
 }
 
 /// The newest anchor, once we are sure that it is ours. `None` for a folder with no archive in it yet.
-pub fn newest_anchor(dir: &Path, memo: Option<&Memo>, keys: &[PublicKey]) -> io::Result<Option<Anchor>> {
+pub fn newest_anchor(
+    dir: &Path,
+    checkpoint_state: Option<&CheckpointState>,
+    keys: &[PublicKey],
+) -> io::Result<Option<Anchor>> {
     let Some((number, kind)) = layout::anchors(dir)?.listed.pop() else {
         for channel in layout::channels(dir)?.listed {
             if !layout::segments(&dir.join(channel))?.listed.is_empty() {
@@ -41,14 +45,14 @@ pub fn newest_anchor(dir: &Path, memo: Option<&Memo>, keys: &[PublicKey]) -> io:
     };
     let path = layout::anchor_path(dir, number, kind);
     let newest = Anchor::read(&path)?;
-    if let Some(memo) = memo.filter(|memo| memo.chain == newest.chain) {
-        let known = Anchor::find(dir, memo.anchor)?.filter(|known| known.digest == memo.digest);
-        let known =
-            known.ok_or_else(|| broken(dir.display(), format!("anchor {} is gone or replaced", memo.anchor)))?;
+    if let Some(checkpoint_state) = checkpoint_state.filter(|checkpoint_state| checkpoint_state.chain == newest.chain) {
+        let known = Anchor::find(dir, checkpoint_state.anchor)?.filter(|known| known.digest == checkpoint_state.digest);
+        let known = known
+            .ok_or_else(|| broken(dir.display(), format!("anchor {} is gone or replaced", checkpoint_state.anchor)))?;
         anchor::walk(dir, Some(known), |_| {})?;
     }
     // A retired key counts only for the very anchor that we remember, in case it was retired for being stolen.
-    let is_known = memo.is_some_and(|memo| memo.digest == newest.digest);
+    let is_known = checkpoint_state.is_some_and(|checkpoint_state| checkpoint_state.digest == newest.digest);
     if !is_known && !keys.contains(&newest.key) {
         let advice = "if it was an earlier `signing_key`, add its `.pub` file to `earlier_keys`";
         return Err(broken(path.display(), format!("it is signed by key {}, which is not ours; {advice}", newest.key)));
@@ -72,18 +76,23 @@ pub fn claim(settings: &Settings) -> io::Result<File> {
     }
 }
 
-/// Also returns whether the memo is as new as the anchor, and so knows of every record that was acknowledged.
+/// Also returns whether the checkpoint state is as new as the anchor, and so knows of every record that was acknowledged.
 pub fn open_channels(
     settings: &Settings,
     newest: &Anchor,
-    memo: Option<&Memo>,
+    checkpoint_state: Option<&CheckpointState>,
 ) -> io::Result<(BTreeMap<String, Channel>, bool)> {
     let signed: BTreeMap<&str, Head> = newest.heads().collect();
-    let remembered = |name: &str| memo.and_then(|memo| memo.heads.get(name).copied()).unwrap_or_default();
-    let is_current = memo.is_some() && signed.iter().all(|(name, head)| remembered(name).seq >= head.seq);
+    let remembered = |name: &str| {
+        checkpoint_state.and_then(|checkpoint_state| checkpoint_state.heads.get(name).copied()).unwrap_or_default()
+    };
+    let is_current = checkpoint_state.is_some() && signed.iter().all(|(name, head)| remembered(name).seq >= head.seq);
     let mut names = layout::channels(&settings.config.dir)?.listed;
     names.extend(
-        signed.keys().map(|name| name.to_string()).chain(memo.iter().flat_map(|memo| memo.heads.keys().cloned())),
+        signed
+            .keys()
+            .map(|name| name.to_string())
+            .chain(checkpoint_state.iter().flat_map(|checkpoint_state| checkpoint_state.heads.keys().cloned())),
     );
     let mut channels = BTreeMap::new();
     for name in names.into_iter().collect::<std::collections::BTreeSet<_>>() {

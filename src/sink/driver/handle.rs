@@ -44,12 +44,12 @@ pub(super) struct Shared {
     /// Wakes the driver.
     pub changed: Notify,
     /// Wakes the runtime.
-    pub stirred: Arc<Notify>,
-    pub hurried: AtomicBool,
+    pub wake_supervisor: Arc<Notify>,
+    pub shutting_down: AtomicBool,
     pub finishing: AtomicBool,
     pub closed: AtomicBool,
-    pub doubtful: AtomicBool,
-    pub untended: AtomicBool,
+    pub has_unconfirmed: AtomicBool,
+    pub maintenance_failed: AtomicBool,
 }
 
 impl Shared {
@@ -78,8 +78,8 @@ pub struct Handle {
 }
 
 impl Handle {
-    pub fn start(reader: Reader, setup: Setup, stirred: Arc<Notify>) -> Result<Self, String> {
-        let shared = Arc::new(Shared { stirred, ..Shared::default() });
+    pub fn start(reader: Reader, setup: Setup, wake_supervisor: Arc<Notify>) -> Result<Self, String> {
+        let shared = Arc::new(Shared { wake_supervisor, ..Shared::default() });
         let runtime = crate::util::runtime().map_err(|e| e.to_string())?;
         let driver = Driver {
             reader,
@@ -87,7 +87,7 @@ impl Handle {
             setup,
             window: VecDeque::new(),
             batch_events: usize::MAX,
-            reach: 1,
+            probe_factor: 1,
             backoff: Backoff::default(),
             is_down: false,
         };
@@ -105,8 +105,8 @@ impl Handle {
     }
 
     /// The process is on its way out, so long pauses are a waste of its time.
-    pub fn hurry(&self) {
-        self.raise(&self.shared.hurried);
+    pub fn begin_shutdown(&self) {
+        self.raise(&self.shared.shutting_down);
     }
 
     /// No more events will come. The thread ends when the last is confirmed.
@@ -127,8 +127,8 @@ impl Handle {
     /// What it is still trying to do, other than deliver its backlog.
     pub fn unfinished_work(&self) -> Option<&'static str> {
         let troubles = [
-            (&self.shared.doubtful, "the connection broke, so the last events may not have arrived"),
-            (&self.shared.untended, "it could not finish"),
+            (&self.shared.has_unconfirmed, "the connection broke, so the last events may not have arrived"),
+            (&self.shared.maintenance_failed, "it could not finish"),
         ];
         troubles.into_iter().find(|(flag, _)| flag.load(Ordering::Relaxed)).map(|(_, what)| what)
     }

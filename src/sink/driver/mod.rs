@@ -1,8 +1,8 @@
 //! The delivery driver: the one place that batches, retries, splits, parks and counts. Each sink has its own, on its
 //! own thread, so that none can hold up another.
 
-mod blame;
 mod handle;
+mod poison;
 
 use std::collections::VecDeque;
 use std::mem::discriminant;
@@ -14,7 +14,7 @@ use futures_util::future::join_all;
 use jiff::Timestamp;
 use tokio::time::sleep;
 
-use super::api::{Failure, Limits, Moment, Reply, Verdict};
+use super::api::{Failure, Limits, Phase, Reply, Verdict};
 use crate::journal::{Entry, Reader};
 use crate::metrics;
 use crate::term::console::printable;
@@ -28,18 +28,18 @@ const READ_AHEAD: Limits = Limits { events: 256, bytes: 256 << 10 };
 const RELOAD_GRACE: Duration = Duration::from_secs(2);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 /// While the process is waiting for us to finish, pauses are kept short.
-const HURRIED: Duration = Duration::from_secs(1);
+const MAX_PAUSE_IN_SHUTDOWN: Duration = Duration::from_secs(1);
 const CONFIRM_EVERY: Duration = Duration::from_millis(250);
 
 struct Item {
     entry: Entry,
-    settled: bool,
-    case: blame::Case,
+    acked: bool,
+    failures: poison::FailureCounts,
 }
 
 impl From<Entry> for Item {
     fn from(entry: Entry) -> Self {
-        Self { entry, settled: false, case: blame::Case::default() }
+        Self { entry, acked: false, failures: poison::FailureCounts::default() }
     }
 }
 
@@ -53,27 +53,27 @@ struct Driver {
     reader: Reader,
     shared: Arc<Shared>,
     setup: Setup,
-    /// From the cursor on. Events that were settled out of turn stay until those before them are.
+    /// From the cursor on. Events that were acked out of turn stay until those before them are.
     window: VecDeque<Item>,
     /// The most events in a batch, which shrinks while we look for what a receiver objects to.
     batch_events: usize,
     /// How many times further than usual we read ahead, to find an event that passes.
-    reach: usize,
+    probe_factor: usize,
     backoff: Backoff,
     is_down: bool,
 }
 
 impl Driver {
     async fn run(mut self) {
-        self.announce();
+        self.publish_state();
         loop {
             if let Some(setup) = self.shared.take_setup() {
                 self.replace(setup).await;
             }
             // Read before the journal is, so that no event can come after the last call.
             let last = self.shared.finishing.load(Ordering::Relaxed);
-            match self.advance().and_then(|()| self.tend(last)) {
-                Err(cause) => self.wait_out(&Failure::new(cause)).await,
+            match self.advance().and_then(|()| self.maintain(last)) {
+                Err(cause) => self.back_off(&Failure::new(cause)).await,
                 Ok(_) if !self.window.is_empty() => self.deliver().await,
                 Ok(due) if self.idle(last, due).await => return,
                 Ok(_) => {}
@@ -81,22 +81,22 @@ impl Driver {
         }
     }
 
-    fn tend(&mut self, last: bool) -> Result<Option<Duration>, String> {
-        let moment = match () {
-            () if !self.window.is_empty() => Moment::Busy,
-            () if last => Moment::Last,
-            () if self.shared.hurried.load(Ordering::Relaxed) => Moment::Ending,
-            () => Moment::Idle,
+    fn maintain(&mut self, last: bool) -> Result<Option<Duration>, String> {
+        let phase = match () {
+            () if !self.window.is_empty() => Phase::Busy,
+            () if last => Phase::Last,
+            () if self.shared.shutting_down.load(Ordering::Relaxed) => Phase::Ending,
+            () => Phase::Idle,
         };
-        let due = self.setup.sink.as_ref().map_or(Ok(None), |sink| sink.tend(&self.reader, moment));
-        self.shared.untended.store(due.is_err(), Ordering::Relaxed);
-        if moment != Moment::Busy && matches!(due, Ok(Some(_))) {
+        let due = self.setup.sink.as_ref().map_or(Ok(None), |sink| sink.maintain(&self.reader, phase));
+        self.shared.maintenance_failed.store(due.is_err(), Ordering::Relaxed);
+        if phase != Phase::Busy && matches!(due, Ok(Some(_))) {
             self.set_down(None);
         }
         due
     }
 
-    fn announce(&self) {
+    fn publish_state(&self) {
         let name = [self.reader.name()];
         self.reader.set_when_full(self.setup.when_full);
         if self.setup.sink.is_some() {
@@ -105,48 +105,48 @@ impl Driver {
             metrics::RETRIES.with_label_values(&name);
             metrics::PARKED_NOW.with_label_values(&name);
             metrics::DELIVERY_SECONDS.with_label_values(&name);
-            metrics::PARKED.with_label_values(&[name[0], blame::REFUSED]);
+            metrics::PARKED.with_label_values(&[name[0], poison::REFUSED]);
         } else {
             let _ = metrics::SINK_UP.remove_label_values(&name);
         }
     }
 
     async fn replace(&mut self, setup: Setup) {
-        // The memo for what was just settled has to come from the sink that wrote it.
+        // The checkpoint state for what was just acked has to come from the sink that wrote it.
         if let (Ok(()), Some(old)) = (self.advance(), &self.setup.sink) {
-            let _ = old.tend(&self.reader, Moment::Replaced);
+            let _ = old.maintain(&self.reader, Phase::Replaced);
         }
-        let mut doubts = vec![];
+        let mut unacked = vec![];
         if let Some(old) = &self.setup.sink
             && !matches!(tokio::time::timeout(RELOAD_GRACE, old.confirm(true)).await, Ok(Ok(())))
         {
-            doubts = old.take_doubts();
+            unacked = old.take_unacked();
         }
-        self.window.iter_mut().for_each(|item| item.case = blame::Case::default());
-        doubts.into_iter().rev().for_each(|entry| self.window.push_front(entry.into()));
+        self.window.iter_mut().for_each(|item| item.failures = poison::FailureCounts::default());
+        unacked.into_iter().rev().for_each(|entry| self.window.push_front(entry.into()));
         (self.setup, self.batch_events) = (setup, usize::MAX);
         self.backoff.reset();
-        self.announce();
+        self.publish_state();
     }
 
     fn limits(&self) -> Limits {
         self.setup.sink.as_ref().map_or(READ_AHEAD, |sink| sink.limits())
     }
 
-    /// Moves the cursor past what is settled, and reads on.
+    /// Moves the cursor past what is acked, and reads on.
     fn advance(&mut self) -> Result<(), String> {
-        let settled = self.window.iter().take_while(|item| item.settled).count();
+        let acked = self.window.iter().take_while(|item| item.acked).count();
         let mut stored = Ok(());
-        if settled > 0 {
-            let memo = self.setup.sink.as_ref().and_then(|sink| sink.memo());
-            stored = self.reader.settle(self.window.range(..settled).map(|item| &item.entry), memo);
-            self.window.drain(..settled);
+        if acked > 0 {
+            let checkpoint_state = self.setup.sink.as_ref().and_then(|sink| sink.checkpoint_state());
+            stored = self.reader.ack(self.window.range(..acked).map(|item| &item.entry), checkpoint_state);
+            self.window.drain(..acked);
         }
         let (limits, times) = (self.limits(), self.setup.concurrency);
-        let events = (limits.events * times).max(READ_AHEAD.events * self.reach);
-        let bytes = (limits.bytes * times).max(READ_AHEAD.bytes * self.reach.min(16));
+        let events = (limits.events * times).max(READ_AHEAD.events * self.probe_factor);
+        let bytes = (limits.bytes * times).max(READ_AHEAD.bytes * self.probe_factor.min(16));
         // Topping up after every event would cost a read for each.
-        let is_stocked = self.window.len() >= (limits.events * times).max(events / 2) && self.reach == 1;
+        let is_stocked = self.window.len() >= (limits.events * times).max(events / 2) && self.probe_factor == 1;
         let events = if is_stocked { 0 } else { events };
         stored.and_then(|()| self.reader.fill(&mut self.window, events, bytes)).map_err(|error| {
             metrics::JOURNAL_ERRORS.with_label_values(metrics::UNLABELLED).inc();
@@ -156,20 +156,20 @@ impl Driver {
 
     /// Returns true once there is nothing more to do, ever.
     async fn idle(&mut self, last: bool, due: Option<Duration>) -> bool {
-        let doubtful = self.setup.sink.as_ref().filter(|sink| sink.has_doubts());
-        if let Some(sink) = doubtful {
+        let has_unconfirmed = self.setup.sink.as_ref().filter(|sink| sink.has_unacked());
+        if let Some(sink) = has_unconfirmed {
             let confirmed = sink.confirm(last).await;
-            self.shared.doubtful.store(confirmed.is_err(), Ordering::Relaxed);
+            self.shared.has_unconfirmed.store(confirmed.is_err(), Ordering::Relaxed);
             match confirmed {
                 Ok(()) => self.set_down(None),
                 Err(cause) => {
-                    self.wait_out(&Failure::new(cause)).await;
+                    self.back_off(&Failure::new(cause)).await;
                     return false;
                 }
             }
         }
         if !last {
-            let checks = self.setup.sink.as_ref().is_some_and(|sink| sink.has_doubts());
+            let checks = self.setup.sink.as_ref().is_some_and(|sink| sink.has_unacked());
             tokio::select! {
                 () = self.reader.wait() => {}
                 () = self.shared.changed.notified() => {}
@@ -183,8 +183,8 @@ impl Driver {
     /// The window's indices for the next batches. After a failure there is only one, until something passes.
     fn next_batches(&self) -> Vec<Vec<usize>> {
         let limits = self.limits();
-        let troubled = self.is_down || self.window.front().is_some_and(|first| first.case.is_open());
-        let mut open = self.window.iter().enumerate().filter(|(_, item)| !item.settled).peekable();
+        let is_failing = self.is_down || self.window.front().is_some_and(|first| first.failures.has_any());
+        let mut open = self.window.iter().enumerate().filter(|(_, item)| !item.acked).peekable();
         let mut batch = || {
             let mut bytes = 0;
             let mut fits = |(_, item): &(usize, &Item)| {
@@ -195,7 +195,7 @@ impl Driver {
             let batch = std::iter::from_fn(|| open.next_if(&mut fits)).take(limits.events.min(self.batch_events));
             Some(batch.map(|(index, _)| index).collect::<Vec<_>>()).filter(|batch| !batch.is_empty())
         };
-        std::iter::from_fn(&mut batch).take(if troubled { 1 } else { self.setup.concurrency }).collect()
+        std::iter::from_fn(&mut batch).take(if is_failing { 1 } else { self.setup.concurrency }).collect()
     }
 
     async fn deliver(&mut self) {
@@ -204,13 +204,13 @@ impl Driver {
             return self.park_or_wait(&batches.concat(), "sink_removed", &Failure::new("the sink was removed")).await;
         }
         let replies = join_all(batches.iter().map(|batch| self.send(batch))).await;
-        let mut trouble = None;
+        let mut first_failure = None;
         for (batch, reply) in batches.into_iter().zip(replies) {
             let more = self.record(batch, reply).await;
-            trouble = trouble.or(more);
+            first_failure = first_failure.or(more);
         }
-        match trouble {
-            Some((batch, verdict)) => self.judge(&batch, verdict).await,
+        match first_failure {
+            Some((batch, verdict)) => self.handle_failure(&batch, verdict).await,
             None => {
                 self.batch_events = self.batch_events.saturating_add(self.batch_events / 2 + 1);
                 if let Some(interval) = self.setup.sink.as_ref().and_then(|sink| sink.interval()) {
@@ -233,7 +233,7 @@ impl Driver {
         }
     }
 
-    /// Settles what the reply settles. Returns the first events that it does not, with their verdict.
+    /// acks what the reply acks. Returns the first events that it does not, with their verdict.
     async fn record(&mut self, batch: Vec<usize>, reply: Reply) -> Option<(Vec<usize>, Verdict)> {
         let verdicts = match reply {
             Reply::All(Verdict::Delivered) => {
@@ -245,23 +245,23 @@ impl Driver {
         };
         let passed = batch.iter().zip(&verdicts).filter(|(_, verdict)| matches!(verdict, Verdict::Delivered));
         self.delivered(&passed.map(|(index, _)| *index).collect::<Vec<_>>());
-        let mut trouble: Option<(Vec<usize>, Verdict)> = None;
+        let mut first_failure: Option<(Vec<usize>, Verdict)> = None;
         for (index, verdict) in batch.into_iter().zip(verdicts) {
             match verdict {
                 Verdict::Delivered => {}
-                Verdict::Rejected(failure) => {
-                    let no_room = self.park(&[index], blame::REFUSED, &failure).err();
-                    trouble = trouble.or(no_room.map(|failure| (vec![index], Verdict::Retry(failure))));
+                Verdict::PermanentFailure(failure) => {
+                    let no_room = self.park(&[index], poison::REFUSED, &failure).err();
+                    first_failure = first_failure.or(no_room.map(|failure| (vec![index], Verdict::Retry(failure))));
                 }
-                verdict => match &mut trouble {
+                verdict => match &mut first_failure {
                     // Events that failed alike may have failed together, because of only one of them.
                     Some((alike, first)) if discriminant(first) == discriminant(&verdict) => alike.push(index),
                     Some(_) => {}
-                    None => trouble = Some((vec![index], verdict)),
+                    None => first_failure = Some((vec![index], verdict)),
                 },
             }
         }
-        trouble
+        first_failure
     }
 
     fn delivered(&mut self, batch: &[usize]) {
@@ -270,7 +270,7 @@ impl Driver {
         let waited = Timestamp::now().duration_since(self.window[*first].entry.received).as_secs_f64();
         metrics::DELIVERY_SECONDS.with_label_values(&name).observe(waited.max(0.0));
         metrics::DELIVERED.with_label_values(&name).inc_by(batch.len() as u64);
-        batch.iter().for_each(|index| self.window[*index].settled = true);
+        batch.iter().for_each(|index| self.window[*index].acked = true);
         self.set_down(None);
     }
 
@@ -290,14 +290,14 @@ impl Driver {
         let events = crate::util::count(batch.len() as u64, "event");
         metrics::note_fault(name, &format!("parked {events} ({summary})"));
         tracing::warn!(component = name, "parked {events} ({summary}); see `auditflow parked list`");
-        batch.iter().for_each(|index| self.window[*index].settled = true);
+        batch.iter().for_each(|index| self.window[*index].acked = true);
         Ok(())
     }
 
     async fn park_or_wait(&mut self, batch: &[usize], label: &'static str, failure: &Failure) {
         match self.park(batch, label, failure) {
             Ok(()) => self.set_down(None),
-            Err(failure) => self.wait_out(&failure).await,
+            Err(failure) => self.back_off(&failure).await,
         }
     }
 
@@ -316,14 +316,14 @@ impl Driver {
         self.is_down = failure.is_some();
         if !self.is_down {
             self.backoff.reset();
-            self.reach = 1;
+            self.probe_factor = 1;
         }
         self.reader.set_down(self.is_down);
-        self.announce();
+        self.publish_state();
     }
 
     /// Marks the sink down and waits until the next attempt is due, or a reload comes.
-    async fn wait_out(&mut self, failure: &Failure) {
+    async fn back_off(&mut self, failure: &Failure) {
         self.set_down(Some(failure));
         let asked = failure.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER);
         let pause = self.backoff.next();
@@ -334,7 +334,11 @@ impl Driver {
         let began = tokio::time::Instant::now();
         let is_done = || self.window.is_empty() && !self.is_down && self.shared.finishing.load(Ordering::Relaxed);
         while !self.shared.has_setup() && !is_done() {
-            let pause = if self.shared.hurried.load(Ordering::Relaxed) { pause.min(HURRIED) } else { pause };
+            let pause = if self.shared.shutting_down.load(Ordering::Relaxed) {
+                pause.min(MAX_PAUSE_IN_SHUTDOWN)
+            } else {
+                pause
+            };
             tokio::select! {
                 () = tokio::time::sleep_until(began + pause.max(asked)) => return,
                 () = self.shared.changed.notified() => {}

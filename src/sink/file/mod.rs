@@ -83,11 +83,14 @@ impl Files {
     fn load(journal: &Reader) -> Self {
         Self {
             open: vec![],
-            closed: journal.memo().and_then(|memo| serde_json::from_str(&memo).ok()).unwrap_or_default(),
+            closed: journal
+                .checkpoint_state()
+                .and_then(|checkpoint_state| serde_json::from_str(&checkpoint_state).ok())
+                .unwrap_or_default(),
         }
     }
 
-    fn memo(&self) -> String {
+    fn checkpoint_state(&self) -> String {
         let marks: Vec<_> = self.closed.iter().chain(self.open.iter().map(|output| &output.mark)).collect();
         serde_json::to_string(&marks).unwrap_or_default()
     }
@@ -148,7 +151,7 @@ impl Files {
             group.entries.push(entry);
         }
         if self.open.iter_mut().fold(false, |moved, output| std::mem::take(&mut output.moved) | moved) {
-            journal.save_memo(self.memo())?;
+            journal.save_checkpoint_state(self.checkpoint_state())?;
         }
         for Group { path, entries, .. } in &groups {
             self.get(path, config)?
@@ -163,7 +166,7 @@ impl Files {
         let metadata = self.get(path, config)?.follow_path().map_err(|error| about(path, &error))?;
         if config.rotate.is_due(&metadata, next.text.len() as u64 + 1) {
             // Once the file is compressed, it can no longer show what is in it already.
-            journal.save_memo(self.memo())?;
+            journal.save_checkpoint_state(self.checkpoint_state())?;
             config.rotate.rotate(path.as_ref()).map_err(|error| about(path, &error))?;
             self.get(path, config)?.follow_path().map_err(|error| about(path, &error))?;
         }
@@ -208,7 +211,7 @@ impl Sink for FileSink {
                 if self.config.path.fixed().is_none()
                     && matches!(error.kind(), InvalidFilename | IsADirectory | NotADirectory) =>
             {
-                Reply::All(Verdict::Refused(Failure {
+                Reply::All(Verdict::BadRequest(Failure {
                     detail: error.to_string(),
                     ..Failure::new("`path` gives a name that cannot be used")
                 }))
@@ -222,7 +225,7 @@ impl Sink for FileSink {
         Box::pin(async { reply })
     }
 
-    fn memo(&self) -> Option<String> {
-        self.files.borrow().as_ref().map(Files::memo)
+    fn checkpoint_state(&self) -> Option<String> {
+        self.files.borrow().as_ref().map(Files::checkpoint_state)
     }
 }

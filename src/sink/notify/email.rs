@@ -170,7 +170,7 @@ impl Email {
             |advice: &str| Failure { detail: explain(&error), ..Failure::new(format!("SMTP {code}{advice}")) };
         Ok(Reply::All(match code {
             552 => Verdict::TooLarge(failure("")),
-            554 => Verdict::Refused(failure("")),
+            554 => Verdict::BadRequest(failure("")),
             530..=538 => Verdict::Retry(failure("; check the credentials")),
             550..=553 => Verdict::Retry(failure("; check `from` and `to`")),
             _ => Verdict::Retry(failure("")),

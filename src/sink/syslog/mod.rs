@@ -25,9 +25,9 @@ use connection::{Address, Connection, Dialer, Health};
 /// Facility 13 (log audit), severity 6 (informational).
 const PRIORITY: u8 = 13 * 8 + 6;
 /// An event that was written this long ago, on a connection that is still sound, has arrived.
-const DOUBT_LASTS: Duration = Duration::from_secs(5);
+const UNACKED_FOR: Duration = Duration::from_secs(5);
 /// More than the socket buffers at both ends usually hold.
-const MAX_DOUBT_BYTES: usize = 12 << 20;
+const MAX_UNACKED_BYTES: usize = 12 << 20;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -63,7 +63,7 @@ impl Options for Config {
             framing: self.framing,
             host: if node.is_empty() { "-".into() } else { node },
             connection: Cell::new(None),
-            doubts: RefCell::default(),
+            unacked: RefCell::default(),
         }))
     }
 
@@ -78,7 +78,7 @@ struct Syslog {
     host: String,
     /// Taken out while in use, so that a write that is abandoned halfway takes its connection with it.
     connection: Cell<Option<Connection>>,
-    doubts: RefCell<VecDeque<(Instant, Entry)>>,
+    unacked: RefCell<VecDeque<(Instant, Entry)>>,
 }
 
 impl Syslog {
@@ -101,16 +101,16 @@ impl Syslog {
     async fn checked(&self) -> Option<Connection> {
         let mut connection = self.connection.take()?;
         let health = connection.health().await;
-        let mut doubts = self.doubts.borrow_mut();
+        let mut unacked = self.unacked.borrow_mut();
         match health {
             Health::Open => {
-                let mut bytes: usize = doubts.iter().map(|(_, entry)| entry.text.len()).sum();
-                while doubts.front().is_some_and(|(at, _)| at.elapsed() > DOUBT_LASTS || bytes > MAX_DOUBT_BYTES) {
-                    bytes -= doubts.pop_front().map_or(0, |(_, entry)| entry.text.len());
+                let mut bytes: usize = unacked.iter().map(|(_, entry)| entry.text.len()).sum();
+                while unacked.front().is_some_and(|(at, _)| at.elapsed() > UNACKED_FOR || bytes > MAX_UNACKED_BYTES) {
+                    bytes -= unacked.pop_front().map_or(0, |(_, entry)| entry.text.len());
                 }
                 return Some(connection);
             }
-            Health::Closed => doubts.clear(),
+            Health::Closed => unacked.clear(),
             Health::Broken => {}
         }
         None
@@ -118,11 +118,11 @@ impl Syslog {
 
     async fn reconnect(&self) -> Result<Connection, String> {
         let mut connection = self.dialer.connect().await?;
-        let again: Vec<Entry> = self.doubts.borrow().iter().map(|(_, entry)| entry.clone()).collect();
+        let again: Vec<Entry> = self.unacked.borrow().iter().map(|(_, entry)| entry.clone()).collect();
         for entries in again.chunks(self.limits().events) {
             connection.write(&self.encode(entries)).await?;
         }
-        self.doubts.borrow_mut().iter_mut().for_each(|(at, _)| *at = Instant::now());
+        self.unacked.borrow_mut().iter_mut().for_each(|(at, _)| *at = Instant::now());
         Ok(connection)
     }
 
@@ -134,9 +134,9 @@ impl Syslog {
         connection.write(&self.encode(batch)).await?;
         match connection.health().await {
             Health::Broken => return Err("the receiver reset the connection".into()),
-            Health::Closed => self.doubts.borrow_mut().clear(),
+            Health::Closed => self.unacked.borrow_mut().clear(),
             Health::Open => {
-                self.doubts.borrow_mut().extend(batch.iter().map(|entry| (Instant::now(), entry.clone())));
+                self.unacked.borrow_mut().extend(batch.iter().map(|entry| (Instant::now(), entry.clone())));
                 self.connection.set(Some(connection));
             }
         }
@@ -153,20 +153,20 @@ impl Sink for Syslog {
         Box::pin(async { self.write(batch).await.into() })
     }
 
-    fn has_doubts(&self) -> bool {
-        !self.doubts.borrow().is_empty()
+    fn has_unacked(&self) -> bool {
+        !self.unacked.borrow().is_empty()
     }
 
     fn confirm(&self, last: bool) -> LocalBoxFuture<'_, Result<(), String>> {
         Box::pin(async move {
             let connection = match self.checked().await {
                 Some(connection) => connection,
-                None if self.has_doubts() => self.reconnect().await?,
+                None if self.has_unacked() => self.reconnect().await?,
                 None => return Ok(()),
             };
             if last {
                 connection.close().await?;
-                self.doubts.borrow_mut().clear();
+                self.unacked.borrow_mut().clear();
             } else {
                 self.connection.set(Some(connection));
             }
@@ -174,7 +174,7 @@ impl Sink for Syslog {
         })
     }
 
-    fn take_doubts(&self) -> Vec<Entry> {
-        self.doubts.take().into_iter().map(|(_, entry)| entry).collect()
+    fn take_unacked(&self) -> Vec<Entry> {
+        self.unacked.take().into_iter().map(|(_, entry)| entry).collect()
     }
 }
