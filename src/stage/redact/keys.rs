@@ -1,6 +1,7 @@
 //! What a key's name says about its value. The last word decides: `api_token` is a token, `token_name` is a name.
 
 use super::shape;
+use super::words::among;
 use crate::event::text::is_invisible;
 
 /// How strongly a name claims that its value is secret, weakest first.
@@ -108,10 +109,6 @@ const PAIR_VALUES: &str = "value values val v parametervalue headervalue stringv
     newvalue previousvalue old new from to before after";
 const NAME_LISTS: &str = "fields columns keys names scopes permissions resources changed changes attributes required \
     properties tags verbs methods amr factors sanitized redacted";
-
-pub(super) fn among(list: &str, word: &str) -> bool {
-    list.split_ascii_whitespace().any(|known| known == word)
-}
 
 fn ends_with_any(list: &str, word: &str) -> bool {
     list.split_ascii_whitespace().any(|known| word.ends_with(known))

@@ -2,107 +2,42 @@
 //!
 //! `walk` goes through a document and `text` through a string. Each calls the other, since JSON hides in strings.
 
-mod finder;
+mod config;
 mod found;
 mod keys;
 mod keywords;
+mod limits;
 mod pii;
 mod prefilter;
 mod rules;
+mod scan;
+mod scope;
 mod shape;
 #[cfg(test)]
 mod tests;
-mod text;
-mod walk;
+mod words;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use prometheus::IntCounter;
-use regex::Regex;
 use ring::hmac;
-use schemars::JsonSchema;
-use serde::Deserialize;
 
 use super::sanitize::KeyNames;
 use super::{Emit, Stage};
-use crate::event::condition::pattern;
-use crate::event::path::{self, Path};
+use crate::event::path;
 use crate::event::text::unescape;
 use crate::event::{Doc, Edits, Event};
 use crate::metrics;
-use crate::options::ConfigError;
-use crate::options::secret::Secret;
 use crate::util::hex;
-use finder::Finder;
+pub use config::Config;
+use config::Replace;
 use found::{Found, Hit, Part};
+use scan::Finder;
 
 /// A string that still changes in this pass is masked whole, which ends it.
 const PASSES_BEFORE_MASKING_WHOLE: usize = 4;
 const MAX_PASSES: usize = 8;
-
-#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-enum Replace {
-    #[default]
-    Mask,
-    Remove,
-    Tag,
-}
-
-#[derive(Clone, Copy, PartialEq, Debug, Deserialize, JsonSchema)]
-#[serde(rename_all = "kebab-case")]
-enum Preset {
-    RackGateway,
-}
-
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-#[schemars(with = "String")]
-struct Pattern(Regex);
-
-impl TryFrom<String> for Pattern {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        pattern(&text).map(Self)
-    }
-}
-
-#[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
-#[serde(default)]
-pub struct Config {
-    /// More fields to redact. A bare name counts at any depth and inside text.
-    fields: Vec<Path>,
-    /// More regexes to redact. With a group named `secret`, only that group goes.
-    patterns: Vec<Pattern>,
-    /// Fields to leave as they are, with all that is inside them.
-    except: Vec<Path>,
-    /// What stands in a secret's place.
-    replace: Replace,
-    /// The HMAC key for `replace: tag`.
-    key: Option<Secret>,
-    /// Kinds of personal data to redact too.
-    pii: Vec<pii::Kind>,
-    /// List the changed paths in `_redacted`.
-    mark: bool,
-    /// `rack-gateway` adds that product's substring rule.
-    preset: Option<Preset>,
-}
-
-impl Config {
-    pub fn config_errors(&self) -> Vec<ConfigError> {
-        let problem = match (self.replace, &self.key) {
-            (Replace::Tag, None) => ("replace", "`replace: tag` needs a secret `key`, like `key: \"${TAG_KEY}\"`"),
-            (Replace::Tag, Some(key)) if key.expose().len() < 16 => {
-                ("key", "`key` is short enough to guess; use at least 16 characters")
-            }
-            (Replace::Mask | Replace::Remove, Some(_)) => ("key", "`key` is used only with `replace: tag`"),
-            _ => return vec![],
-        };
-        vec![ConfigError::new(problem.0, problem.1)]
-    }
-}
 
 pub struct Redact {
     name: String,
@@ -120,7 +55,7 @@ impl Redact {
             finder: Finder::new(config, key),
             counters: HashMap::new(),
         };
-        redact.counter(walk::BY_KEY);
+        redact.counter(scan::BY_KEY);
         redact
     }
 

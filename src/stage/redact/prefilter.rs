@@ -4,9 +4,9 @@
 use std::hash::BuildHasher;
 
 use super::keywords::{Keywords, next_gram};
+use super::limits::MIN_CARD_LENGTH;
 use super::rules::KEYWORDS;
 use super::shape;
-use super::text::MIN_CARD_LENGTH;
 
 /// The bytes that can begin an assignment, markup, JSON or an encoding. `@` matters only after a `:`.
 const TRIGGERS: [bool; 256] = {

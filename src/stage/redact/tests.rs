@@ -2,6 +2,8 @@
 
 use serde_json::json;
 
+use regex::Regex;
+
 use super::*;
 use crate::event::Id;
 

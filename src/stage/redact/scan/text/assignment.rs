@@ -5,10 +5,10 @@ use std::ops::Range;
 use super::Scan;
 use super::extent::{self, after_blanks, is_name_byte, is_quote, until};
 use super::value::Head;
-use crate::stage::redact::keys::{Class, Key, Role, among};
+use crate::stage::redact::keys::{Class, Key, Role};
+use crate::stage::redact::limits::MAX_NAME_LENGTH;
 use crate::stage::redact::shape;
-
-pub(super) const MAX_NAME_LENGTH: usize = 96;
+use crate::stage::redact::words::among;
 /// How far a pair's value may stand from its name.
 const PAIR_REACH: usize = 64;
 /// After `--password`, these show that the flag is being talked about.

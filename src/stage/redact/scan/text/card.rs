@@ -1,22 +1,22 @@
 //! Payment card numbers. One number in ten passes the Luhn check, so the brand's prefix and length must fit too.
 
 use super::Scan;
-
-pub(in crate::stage::redact) const MIN_LENGTH: usize = 13;
+use crate::stage::redact::limits::MIN_CARD_LENGTH;
 
 impl Scan<'_> {
     pub(super) fn cards(&mut self) {
         let mut at = 0;
         // A card number covers one of any 13 bytes in a row, so most text is passed over in strides.
-        while let Some(&probe) = self.bytes.get(at + MIN_LENGTH - 1) {
+        while let Some(&probe) = self.bytes.get(at + MIN_CARD_LENGTH - 1) {
             if !probe.is_ascii_digit() && probe != b' ' && probe != b'-' {
-                at += MIN_LENGTH;
+                at += MIN_CARD_LENGTH;
                 continue;
             }
             let in_number = |byte: &&u8| byte.is_ascii_digit() || b" -".contains(byte);
-            let start = at + MIN_LENGTH - self.bytes[at..at + MIN_LENGTH].iter().rev().take_while(in_number).count();
-            let end = at + MIN_LENGTH + self.bytes[at + MIN_LENGTH..].iter().take_while(in_number).count();
-            for first in start..(end + 1).saturating_sub(MIN_LENGTH) {
+            let start =
+                at + MIN_CARD_LENGTH - self.bytes[at..at + MIN_CARD_LENGTH].iter().rev().take_while(in_number).count();
+            let end = at + MIN_CARD_LENGTH + self.bytes[at + MIN_CARD_LENGTH..].iter().take_while(in_number).count();
+            for first in start..(end + 1).saturating_sub(MIN_CARD_LENGTH) {
                 if let Some(end) = self.card_at(first) {
                     self.hit(first..end, "card");
                 }

@@ -6,20 +6,21 @@ use foldhash::HashMap;
 use regex::Regex;
 use ring::hmac;
 
-use super::found::{Found, Hit};
-use super::keys::{self, Class, Key};
-use super::prefilter::Prefilter;
-use super::walk::Scope;
-use super::{Config, Preset, pii, shape};
 use crate::event::Doc;
 use crate::event::path::{self, Path};
+use crate::stage::redact::config::{Config, Preset};
+use crate::stage::redact::found::{Found, Hit};
+use crate::stage::redact::keys::{self, Class, Key};
+use crate::stage::redact::prefilter::Prefilter;
+use crate::stage::redact::scope::Scope;
+use crate::stage::redact::{pii, shape};
 
 const MAX_CACHED_KEYS: usize = 4096;
 const MAX_CACHED_KEY_LENGTH: usize = 128;
 /// How many bytes we look at for each byte of an event, at most, before giving a string up as uninspectable.
 const EFFORT: usize = 64;
 
-pub(super) struct Finder {
+pub struct Finder {
     pub patterns: Vec<Regex>,
     pub pii: Vec<pii::Kind>,
     pub blunt: bool,

@@ -12,12 +12,11 @@ mod value;
 use std::ops::Range;
 
 use super::finder::Finder;
-use super::found::{Hit, UNINSPECTABLE, merge};
-use super::keys::Class;
-use super::walk::Scope;
-use super::{rules, shape};
 use crate::event::{Doc, Fault};
-pub(super) use card::MIN_LENGTH as MIN_CARD_LENGTH;
+use crate::stage::redact::found::{Hit, UNINSPECTABLE, merge};
+use crate::stage::redact::keys::Class;
+use crate::stage::redact::scope::Scope;
+use crate::stage::redact::{rules, shape};
 pub(super) use layers::to_raw;
 
 /// Encodings inside encodings are followed this far. What lies deeper is masked.
@@ -25,7 +24,7 @@ const MAX_LAYERS: usize = 8;
 
 /// Where a string stands.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Setting {
+pub struct Setting {
     /// Under a key for ids or times.
     pub is_id: bool,
     /// In an array, where `NAME=a b` is one assignment.
@@ -61,7 +60,7 @@ const STOPS: [bool; 256] = {
 impl Finder {
     /// The hits are in order and apart.
     #[inline]
-    pub(super) fn in_text(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
+    pub fn in_text(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
         let bytes = text.as_bytes();
         if self.prefilter.passes(bytes) {
             return vec![];
@@ -74,7 +73,7 @@ impl Finder {
         hits
     }
 
-    pub(super) fn search(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
+    pub fn search(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
         let mut scan = Scan::new(self, text, setting);
         if scan.finder.depth > MAX_LAYERS {
             scan.hit(0..text.len(), UNINSPECTABLE);
@@ -91,7 +90,7 @@ impl Finder {
     }
 
     /// Only flags and the rule table, for arguments that were searched one by one already.
-    pub(super) fn in_command_line(&mut self, line: &str) -> Vec<Hit> {
+    pub fn in_command_line(&mut self, line: &str) -> Vec<Hit> {
         let mut scan = Scan::new(self, line, Setting::default());
         for at in [0].into_iter().chain(line.match_indices(" -").map(|(space, _)| space + 1)) {
             scan.flag(at);

@@ -1,21 +1,15 @@
 //! Finds secrets in a document by its keys and its structure.
 
 use super::finder::Finder;
-use super::found::{Found, Hit, Part, merge};
-use super::keys::{Class, Key, Role};
-use super::shape;
 use super::text::{Setting, to_raw};
 use crate::event::{Doc, Kind, Value};
+use crate::stage::redact::found::{Found, Hit, Part, merge};
+use crate::stage::redact::keys::{Class, Key, Role};
+use crate::stage::redact::scope::Scope;
+use crate::stage::redact::shape;
 
-pub(super) const BY_KEY: &str = "key";
+pub const BY_KEY: &str = "key";
 const BLUNT_WORDS: [&str; 9] = ["secret", "token", "password", "key", "auth", "cookie", "session", "bearer", "jwt"];
-
-/// The positions that the user's `fields` and `except` pick out, in order.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Scope<'a> {
-    pub fields: &'a [usize],
-    pub except: &'a [usize],
-}
 
 /// What a value's place says about it.
 #[derive(Clone, Copy)]
@@ -54,7 +48,7 @@ struct Siblings {
 }
 
 impl Finder {
-    pub(super) fn in_doc(&mut self, doc: &Doc, scope: Scope) -> Vec<Found> {
+    pub fn in_doc(&mut self, doc: &Doc, scope: Scope) -> Vec<Found> {
         let mut walk = Walk { finder: self, scope, found: Vec::new() };
         let claim = Claim {
             class: Class::Plain,

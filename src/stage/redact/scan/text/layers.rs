@@ -59,7 +59,7 @@ pub(super) fn to_encoded(hits: &mut [Hit], text: &str) {
 }
 
 /// Moves hits in a JSON string's value to where they are in its document. `raw` has its quotes and begins at `start`.
-pub(in crate::stage::redact) fn to_raw(hits: &mut [Hit], raw: &str, start: usize) {
+pub fn to_raw(hits: &mut [Hit], raw: &str, start: usize) {
     let mut rest = &raw[1..raw.len() - 1];
     let steps = std::iter::from_fn(|| {
         let plain = rest.chars().next()?;

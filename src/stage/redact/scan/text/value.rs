@@ -3,10 +3,11 @@
 use std::ops::Range;
 
 use super::Scan;
-use super::assignment::MAX_NAME_LENGTH;
 use super::extent::{self, after_blanks, is_name_byte, is_quote, line_end, until};
-use crate::stage::redact::keys::{Class, among};
+use crate::stage::redact::keys::Class;
+use crate::stage::redact::limits::MAX_NAME_LENGTH;
 use crate::stage::redact::shape;
+use crate::stage::redact::words::among;
 
 const SCHEMES: &str = "bearer basic token digest negotiate ntlm apikey api-key key splunk ssws bot oauth dpop";
 /// After `password:`, these begin a remark.
