@@ -55,13 +55,15 @@ fn main() {
         return;
     }
     let log = |percent| workload::lines(LINES, percent).map(|(line, _)| line + "\n").collect::<String>();
-    let (others, dense) = (log(0), log(100));
+    let others = log(0);
+    let dense = log(100);
     let event = |line: &str| Event::new(Doc::parse(line.as_bytes()).unwrap(), Id(0), jiff::Timestamp::now());
     let events: Vec<Event> = dense.lines().map(event).collect();
 
     let rules = Arc::new(Rules::new(Condition::Marked, Framing::Auto, 1 << 20));
     time("framing, of lines that are not events", &others, || {
-        let (mut framer, mut out) = (Framer::new(rules.clone(), 0, None), Output::default());
+        let mut framer = Framer::new(rules.clone(), 0, None);
+        let mut out = Output::default();
         others.as_bytes().chunks(256 << 10).for_each(|chunk| framer.feed(chunk, &mut out));
         assert_eq!(out.lines, LINES);
     });
@@ -83,7 +85,8 @@ fn main() {
             .for_each(|event| head.seal(event.doc.text().as_bytes(), event.id, event.received, None, &mut sealed));
     });
     time("checking seals", &dense, || {
-        let (mut head, mut input) = (Head::default(), &sealed[..]);
+        let mut head = Head::default();
+        let mut input = &sealed[..];
         while matches!(head.follow(&mut input).unwrap(), Found::Next(_)) {}
         assert_eq!(head.seq, LINES);
     });

@@ -16,7 +16,8 @@ pub fn ten_million() {
         std::io::Write::write_all(&mut plain, segment_text(&segment).as_bytes()).unwrap();
     }
     plain.sync_all().unwrap();
-    let (stored, whole) = (size(scratch.segments("default")), size(vec![scratch.path("plain")]));
+    let stored = size(scratch.segments("default"));
+    let whole = size(vec![scratch.path("plain")]);
     println!("{events} events, {whole:.2} GB, stored in {stored:.2} GB: written in {written}");
 
     let compare = |name: &str, ours: Cost, theirs: Cost| {

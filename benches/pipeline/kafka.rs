@@ -22,7 +22,8 @@ fn filled(messages: u64, partitions: i32, compression: &str) -> (MockCluster<'st
 }
 
 fn produce(brokers: &str, messages: u64, partitions: i32, compression: &str) -> usize {
-    let (mut config, mut bytes) = (ClientConfig::new(), 0);
+    let mut config = ClientConfig::new();
+    let mut bytes = 0;
     config.set("bootstrap.servers", brokers).set("compression.codec", compression);
     let producer: BaseProducer = config.set("linger.ms", "50").create().unwrap();
     for (count, (line, _)) in workload::lines(messages, 5).enumerate() {
@@ -67,12 +68,14 @@ fn rate(brokers: &str, count: u64) {
     let ours = |run: usize| {
         let (_scratch, process) = start(brokers, &format!("ours{run}"));
         wait_for(&process, LINES_READ, 1);
-        let (before, began) = (process.metric(LINES_READ).unwrap(), Instant::now());
+        let before = process.metric(LINES_READ).unwrap();
+        let began = Instant::now();
         wait_for(&process, LINES_READ, count - 1000);
         (count as f64 - 1000.0 - before) / began.elapsed().as_secs_f64()
     };
     let (bare, ours): (Vec<_>, Vec<_>) = (0..3).map(|run| (bare(run), ours(run))).unzip();
-    let (bare, ours) = (median(bare), median(ours));
+    let bare = median(bare);
+    let ours = median(ours);
     println!("{ours:.0} messages a second, {:.0}% of a bare consumer loop's {bare:.0}", 100.0 * ours / bare);
 }
 

@@ -69,13 +69,16 @@ fn wait_for(process: &Process, series: &str, value: u64) {
 
 /// One sink is down for a million events.
 fn outage() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     let events = workload::write(&scratch.path("app.log"), 1_000_000, 100);
     receiver.answer(|_| 503);
     scratch.pipeline(FILE_SOURCE, &[&receiver.sink("batch: {}"), FILE_SINK], "");
-    let (began, process) = (Instant::now(), scratch.start());
+    let began = Instant::now();
+    let process = scratch.start();
     wait_for(&process, "events_delivered_total{component='out'}", events);
-    let (current, backlog) = (began.elapsed(), process.metric("journal_bytes").unwrap() / 1e6);
+    let current = began.elapsed();
+    let backlog = process.metric("journal_bytes").unwrap() / 1e6;
     receiver.answer(|_| 200);
     wait_for(&process, "events_delivered_total{component='hook'}", events);
     let accepted = receiver.requests().into_iter().filter(|request| request.status == 200);
@@ -88,7 +91,8 @@ fn outage() {
 
 /// To a receiver that takes 50 ms to answer.
 fn siem(options: &str) {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     let events = workload::write(&scratch.path("app.log"), 200_000, 100);
     receiver.answer(|request| {
         std::thread::sleep(Duration::from_millis(50));
@@ -98,7 +102,8 @@ fn siem(options: &str) {
         Answer { body, ..200.into() }
     });
     scratch.pipeline(FILE_SOURCE, &[&format!("s: {{inputs: [scrub], url: \"{}\", {options}}}", receiver.url)], "");
-    let (began, process) = (Instant::now(), scratch.start());
+    let began = Instant::now();
+    let process = scratch.start();
     wait_for(&process, "events_delivered_total{component='s'}", events);
     println!("{:.0} events a second", events as f64 / began.elapsed().as_secs_f64());
 }

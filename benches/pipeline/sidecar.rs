@@ -30,8 +30,10 @@ fn file_to_file(log: &Path, keep: &str, events: u64) -> Cost {
 
 fn generated(lines: u64, percent: u64) -> (Cost, u64) {
     let input = Scratch::new();
-    let (log, events) = (input.path("app.log"), workload::write(&input.path("app.log"), lines, percent));
-    let (cost, bytes) = (file_to_file(&log, "{audit: true}", events), log.metadata().unwrap().len());
+    let log = input.path("app.log");
+    let events = workload::write(&input.path("app.log"), lines, percent);
+    let cost = file_to_file(&log, "{audit: true}", events);
+    let bytes = log.metadata().unwrap().len();
     println!("  {lines} lines, {} MB, {events} events: {cost}", bytes / 1_000_000);
     (cost, bytes)
 }
@@ -60,7 +62,8 @@ pub fn cold() {
 /// `BENCH_LOG`, a file of events of your own, repeated to 150 MB.
 pub fn own_log() {
     let Ok(path) = std::env::var("BENCH_LOG") else { return println!("set BENCH_LOG to an NDJSON file to run this") };
-    let (input, sample) = (Scratch::new(), std::fs::read_to_string(path).unwrap());
+    let input = Scratch::new();
+    let sample = std::fs::read_to_string(path).unwrap();
     let log = sample.repeat(150_000_000 / sample.len() + 1);
     input.write("app.log", &log);
     let own =
@@ -75,9 +78,10 @@ pub fn latency() {
     const EVENTS: u64 = 20_000;
     let scratch = Scratch::tailing();
     scratch.write("out.ndjson", "");
-    let (mut log, mut output) =
-        (scratch.open("app.log"), BufReader::new(std::fs::File::open(scratch.path("out.ndjson")).unwrap()));
-    let (process, began) = (scratch.start(), Instant::now());
+    let mut log = scratch.open("app.log");
+    let mut output = BufReader::new(std::fs::File::open(scratch.path("out.ndjson")).unwrap());
+    let process = scratch.start();
+    let began = Instant::now();
     let writer = std::thread::spawn(move || {
         let write = |(n, (line, _)): (usize, (String, bool))| {
             std::thread::sleep(Duration::from_millis(n as u64).saturating_sub(began.elapsed()));
@@ -87,7 +91,8 @@ pub fn latency() {
         };
         workload::lines(EVENTS, 100).enumerate().map(write).collect::<Vec<_>>()
     });
-    let (mut arrivals, mut line) = (Vec::new(), Vec::new());
+    let mut arrivals = Vec::new();
+    let mut line = Vec::new();
     while (arrivals.len() as u64) < EVENTS {
         assert!(began.elapsed() < Duration::from_secs(120));
         output.read_until(b'\n', &mut line).unwrap();
@@ -115,7 +120,8 @@ pub fn idle() {
     workload::write(&scratch.path("app.log"), 100, 100);
     let process = scratch.start();
     scratch.wait_for_output(100);
-    let (before, quiet) = (cpu_seconds(&process), Duration::from_secs(30));
+    let before = cpu_seconds(&process);
+    let quiet = Duration::from_secs(30);
     std::thread::sleep(quiet);
     let share = 100.0 * (cpu_seconds(&process) - before) / quiet.as_secs_f64();
     println!("{share:.3}% of a core, {:.1} MiB", peak_mib(&process));

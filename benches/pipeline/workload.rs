@@ -35,7 +35,10 @@ fn uuid(rng: &mut Rng) -> String {
 }
 
 fn request(rng: &mut Rng) -> String {
-    let (request, project, agent, millis) = (uuid(rng), uuid(rng), rng.choice(AGENTS).unwrap(), rng.u32(..900));
+    let request = uuid(rng);
+    let project = uuid(rng);
+    let agent = rng.choice(AGENTS).unwrap();
+    let millis = rng.u32(..900);
     format!(
         r#""requestId":"{request}","req":{{"method":"GET","url":"/api/projects/{project}/apps","userAgent":"{agent}"}},"status":200,"millis":{millis},"msg":"request completed""#
     )
@@ -50,8 +53,10 @@ fn event(rng: &mut Rng) -> String {
         _ => String::new(),
     };
     let hidden = if rng.u8(..50) == 0 { "\u{200b}" } else { "" };
-    let (action, agent, user, host) =
-        (rng.choice(ACTIONS).unwrap(), rng.choice(AGENTS).unwrap(), rng.u32(..2000), rng.u8(..));
+    let action = rng.choice(ACTIONS).unwrap();
+    let agent = rng.choice(AGENTS).unwrap();
+    let user = rng.u32(..2000);
+    let host = rng.u8(..);
     let [request, tenant, key] = [(); 3].map(|()| uuid(rng));
     let subject = format!(r#"{{"type":"user","id":"u-{user}","label":"user{hidden}{user}@example.com"}}"#);
     let details = format!(r#"{{"keyId":"{key}","ip":"192.0.2.{host}","userAgent":"{agent}"{extra}}}"#);

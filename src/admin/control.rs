@@ -65,7 +65,8 @@ pub fn serve(data_dir: &Path, admin_state: Arc<AdminState>) -> io::Result<Server
         loop {
             match listener.accept() {
                 Ok((stream, _)) if is_ours(&stream) && Arc::strong_count(&changing) <= MAX_CLIENTS => {
-                    let (admin_state, changing) = (admin_state.clone(), changing.clone());
+                    let admin_state = admin_state.clone();
+                    let changing = changing.clone();
                     let _ = spawn("control", move || answer(stream, &admin_state, &changing));
                 }
                 Ok(_) => {}
@@ -130,7 +131,8 @@ pub fn ask<T: DeserializeOwned>(
     let stream = through_short_path(data_dir, UnixStream::connect)?;
     stream.set_read_timeout(matches!(request, Request::Status).then_some(TIMEOUT))?;
     send(&stream, request)?;
-    let (mut rest, mut line) = (BufReader::new(stream), String::new());
+    let mut rest = BufReader::new(stream);
+    let mut line = String::new();
     if (&mut rest).take(16 << 20).read_line(&mut line)? == 0 {
         return Err(io::Error::other("it closed the connection; run this as the same user"));
     }

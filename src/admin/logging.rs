@@ -49,7 +49,8 @@ impl Logger {
         let mut sites = lock(&self.sites);
         let site = sites.entry(site).or_insert_with(|| Site { since: Instant::now(), said: vec![], held_back: 0 });
         if site.since.elapsed() >= PERIOD {
-            (site.since, site.said) = (Instant::now(), vec![]);
+            site.since = Instant::now();
+            site.said = vec![];
         }
         if site.said.len() >= BURST || site.said.contains(fields) {
             site.held_back += 1;
@@ -69,7 +70,9 @@ impl<S: Subscriber> Layer<S> for Logger {
     fn on_event(&self, event: &Event, _: Context<S>) {
         let mut fields = Fields(Map::new());
         event.record(&mut fields);
-        let (mut fields, level, time) = (fields.0, event.metadata().level().as_str(), rfc3339(Timestamp::now()));
+        let mut fields = fields.0;
+        let level = event.metadata().level().as_str();
+        let time = rfc3339(Timestamp::now());
         // A line marked `each` is asked for by a person or said once at exit, and is never held back.
         let admitted =
             if fields.remove("each").is_some() { Some(0) } else { self.admit(event.metadata().callsite(), &fields) };

@@ -99,9 +99,11 @@ impl Place {
         let own = format!("{chain}/{ANCHORS}/");
         // The URL may go on into the chain's own folder.
         let prefix = [own.as_str(), &own[..=chain.len()]].iter().find_map(|more| self.prefix.strip_suffix(more));
-        let (prefix, runtime) = (prefix.unwrap_or(&self.prefix), crate::util::runtime()?);
+        let prefix = prefix.unwrap_or(&self.prefix);
+        let runtime = crate::util::runtime()?;
         runtime.block_on(async {
-            let (anchors, mut page) = (format!("{prefix}{own}"), Page { is_truncated: true, ..Page::default() });
+            let anchors = format!("{prefix}{own}");
+            let mut page = Page { is_truncated: true, ..Page::default() };
             while page.is_truncated {
                 page = bucket.list(&anchors, &page).await.map_err(unreachable)?;
                 let mut files = stream::iter(&page.version).map(|one| bucket.get(one)).buffered(READS_IN_FLIGHT);
@@ -163,7 +165,8 @@ impl Bucket {
     /// Stores the file under the prefix as `name`. Returns false if something else has that name, which stays.
     pub async fn put_new(&self, name: &str, file: &Path, lock: &[(&str, String)]) -> Result<bool, String> {
         let upload = Upload::of(file).map_err(|error| error.to_string())?;
-        let (key, checksum) = (format!("{}{name}", self.place.prefix), STANDARD.encode(upload.hash.0));
+        let key = format!("{}{name}", self.place.prefix);
+        let checksum = STANDARD.encode(upload.hash.0);
         let own = [
             ("if-none-match", "*".into()),
             ("content-length", upload.length.to_string()),
@@ -220,7 +223,8 @@ impl Bucket {
 
 impl Upload {
     fn of(path: &Path) -> io::Result<Self> {
-        let (mut context, mut length) = (ring::digest::Context::new(&ring::digest::SHA256), 0);
+        let mut context = ring::digest::Context::new(&ring::digest::SHA256);
+        let mut length = 0;
         for chunk in chunks(layout::open_file(path)?) {
             let chunk = chunk?;
             context.update(&chunk);

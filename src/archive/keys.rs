@@ -47,7 +47,8 @@ pub fn is_signed(key: &PublicKey, message: &[u8], signature: &Signature) -> bool
 pub fn read_public(paths: &[impl AsRef<Path>]) -> Result<Vec<PublicKey>, String> {
     let mut keys = Vec::new();
     for path in paths.iter().map(AsRef::as_ref) {
-        let (pem, before) = (read_pem(path)?, keys.len());
+        let pem = read_pem(path)?;
+        let before = keys.len();
         let raw = |der: SubjectPublicKeyInfoDer| der.strip_prefix(PUBLIC_PREFIX)?.try_into().ok().map(Hex);
         keys.extend(SubjectPublicKeyInfoDer::pem_slice_iter(&pem).flatten().filter_map(raw));
         if keys.len() == before {

@@ -50,7 +50,8 @@ impl Head {
     ) {
         let renamed = without_own_seal(event);
         let event = renamed.as_ref().map_or(event, |doc| doc.text().as_bytes());
-        let (start, open) = (out.len(), event.strip_suffix(b"}").unwrap_or(b"{"));
+        let start = out.len();
+        let open = event.strip_suffix(b"}").unwrap_or(b"{");
         if open.trim_ascii_end() == b"{" {
             out.push(b'{');
         } else {
@@ -71,7 +72,9 @@ impl Head {
 
     /// Reads a line, and moves on to it if it is the next record. A line of any length takes little memory.
     pub fn follow(&mut self, input: &mut dyn BufRead) -> io::Result<Found> {
-        let (mut context, mut held, mut length) = (self.context(), Vec::new(), 0);
+        let mut context = self.context();
+        let mut held = Vec::new();
+        let mut length = 0;
         loop {
             let buffer = input.fill_buf()?;
             if buffer.is_empty() {
@@ -79,7 +82,8 @@ impl Head {
             }
             let end = memchr(b'\n', buffer).map(|newline| newline + 1);
             let part = &buffer[..end.unwrap_or(buffer.len())];
-            let (taken, is_whole) = (part.len(), length == 0 && end.is_some());
+            let taken = part.len();
+            let is_whole = length == 0 && end.is_some();
             length += taken as u64;
             if !is_whole {
                 context.update(held.drain(..held.len().saturating_sub(MAX_SEAL_LENGTH)).as_slice());
@@ -142,7 +146,8 @@ mod tests {
     #[test]
     fn what_is_sealed_can_be_followed_through_a_buffer_of_any_size() {
         let long = format!(r#"{{"a":"{}","hash":"x"}}"#, "y".repeat(3000));
-        let (mut written, mut lines) = (Head::default(), Vec::new());
+        let mut written = Head::default();
+        let mut lines = Vec::new();
         for event in ["{}", "{ }", r#"{"\u005fseal":{"seq":9},"_seal_":2}"#, &long] {
             written.seal(event.as_bytes(), Id(1), Timestamp::UNIX_EPOCH, Some(Timestamp::UNIX_EPOCH), &mut lines);
         }
@@ -150,7 +155,8 @@ mod tests {
         assert_eq!(text.matches("{\"_seal\":{\"seq\":").count(), 2);
         assert!(text.contains(r#"{"_seal_":{"seq":9},"_seal__":2,"_seal":{"seq":3,"#));
         for capacity in [1, 7, 255, 256, 257, 1000, 10_000] {
-            let (mut head, mut input) = (Head::default(), io::BufReader::with_capacity(capacity, &lines[..]));
+            let mut head = Head::default();
+            let mut input = io::BufReader::with_capacity(capacity, &lines[..]);
             while matches!(head.follow(&mut input).unwrap(), Found::Next(_)) {}
             assert_eq!(head, written);
         }

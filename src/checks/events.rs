@@ -81,7 +81,8 @@ thread_local! {
 }
 
 fn through(stage: usize, text: &str) -> String {
-    let (event, mut out) = (Event::new(Doc::trusted(text.into()), Id(0), Timestamp::UNIX_EPOCH), String::new());
+    let event = Event::new(Doc::trusted(text.into()), Id(0), Timestamp::UNIX_EPOCH);
+    let mut out = String::new();
     STAGES.with_borrow_mut(|stages| stages[stage].process(event, &mut |_, event| out = event.doc.text().to_owned()));
     assert_is_json(&out);
     assert!(!out.contains(r#""reason":"internal""#) || text.contains("internal"), "an edit broke {text}");

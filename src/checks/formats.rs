@@ -26,7 +26,8 @@ use crate::trail::{Trail, coverage::coverage};
 pub fn journal(input: &[u8]) {
     const FILES: [&str; 4] =
         ["journal/00000000000000000000.seg", "journal/00000000000000004096.seg", "cursors/s.a", "parked/0-s.seg"];
-    let (storage, mut files) = (Arc::new(Memory::default()), FILES.map(|_| Vec::new()));
+    let storage = Arc::new(Memory::default());
+    let mut files = FILES.map(|_| Vec::new());
     for line in input[..input.len().min(1500)].split(|byte| *byte == b'\n') {
         match line {
             [file, kind @ b'0'..=b'9', payload @ ..] => {
@@ -41,7 +42,8 @@ pub fn journal(input: &[u8]) {
     }
     parked::list(&*storage, &mut |_| Ok(())).unwrap();
     let journal = Journal::open(storage, false, 1 << 20, &["s".into()]).unwrap();
-    let (mut reader, mut window) = (journal.reader("s").unwrap(), VecDeque::<Entry>::new());
+    let mut reader = journal.reader("s").unwrap();
+    let mut window = VecDeque::<Entry>::new();
     let reaches_the_end = (0..1000).any(|_| {
         reader.fill(&mut window, 3, 1 << 20).unwrap();
         reader.ack(window.iter(), None).unwrap();
@@ -67,15 +69,21 @@ fn write(path: &Path, bytes: &[u8]) {
 /// Each line is `e` and an event to seal, `h`, `c` or `p` and the members of an anchor to sign, or else raw bytes for
 /// the segment. Every reader gets through it, and if it is only events, it verifies.
 pub fn archive(input: &[u8]) {
-    let (key, dir) = (KEY.public(), FOLDER.join("trail"));
-    let (mut head, mut segment, mut number, mut previous) = (Head::default(), Vec::new(), 0, [0; 32].to_vec());
+    let key = KEY.public();
+    let dir = FOLDER.join("trail");
+    let mut head = Head::default();
+    let mut segment = Vec::new();
+    let mut number = 0;
+    let mut previous = [0; 32].to_vec();
     for line in input.split(|byte| *byte == b'\n') {
         let kind = ["head", "close", "purge"].into_iter().find(|kind| line.starts_with(&kind.as_bytes()[..1]));
         match (line, kind) {
             ([b'e', event @ ..], _) => head.seal(event, Id(0), Timestamp::UNIX_EPOCH, None, &mut segment),
             ([_, members @ ..], Some(kind)) => {
                 number += 1;
-                let (chain, before, members) = (Id(0), crate::util::hex(&previous), String::from_utf8_lossy(members));
+                let chain = Id(0);
+                let before = crate::util::hex(&previous);
+                let members = String::from_utf8_lossy(members);
                 let members = members.replace('#', &head.hash.to_string());
                 let signed = format!(
                     r#"{{"version":1,"chain":"{chain}","number":{number},"type":"{kind}",{members},"previous":"{before}","key":"{key}""#

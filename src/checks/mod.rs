@@ -36,7 +36,8 @@ fn every_check_holds_for_its_cases_and_for_mutations_of_them() {
             let mut input = rng.choice(&cases).unwrap().clone();
             for _ in 0..rng.usize(1..5) {
                 let other = rng.choice(&cases).unwrap();
-                let (from, at) = (rng.usize(..other.len()), rng.usize(..=input.len()));
+                let from = rng.usize(..other.len());
+                let at = rng.usize(..=input.len());
                 let piece = &other[from..other.len().min(from + rng.usize(..24))];
                 input.splice(at..input.len().min(at + rng.usize(..4)), piece.iter().copied());
             }

@@ -46,7 +46,8 @@ fn print(Coverage { windows, voids, .. }: &Coverage, json: bool) -> io::Result<(
     let voids = voids.iter().map(|void| (void.from, void.to, Some(&void.reason)));
     let mut stretches: Vec<_> = windows.iter().map(|(from, to)| (*from, *to, None)).chain(voids).collect();
     stretches.sort();
-    let (mut out, header) = (Lines::new(), ["FROM", "TO", "FINDING"].map(String::from).to_vec());
+    let mut out = Lines::new();
+    let header = ["FROM", "TO", "FINDING"].map(String::from).to_vec();
     let width = stretches.iter().flat_map(|(from, to, _)| [from, to]).map(|time| time.to_string().len()).max();
     let columns = [width.unwrap_or(0), width.unwrap_or(0), 0];
     if !json && width.is_some() {

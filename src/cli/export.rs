@@ -33,7 +33,9 @@ pub struct Args {
 
 pub fn run(Args { input, format, output, json, filters }: Args) -> Result<u8, Failure> {
     let (trail, range) = input.open()?;
-    let (query, meter, output) = (filters.query(range), Meter::on_terminal(), output.filter(|path| path != "-"));
+    let query = filters.query(range);
+    let meter = Meter::on_terminal();
+    let output = output.filter(|path| path != "-");
     let by_ending = || Format::from_str(output.as_ref()?.extension()?.to_str()?, true).ok().filter(|_| !json);
     let format = format.or_else(by_ending).unwrap_or(Format::Ndjson);
     let Some(path) = output else {

@@ -32,7 +32,8 @@ struct Edge<'a> {
 
 pub fn run(args: &Args) -> Result<u8, Failure> {
     let loaded = test(&args.pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))?;
-    let (plan, edges) = (&loaded.plan, edges(&loaded.plan));
+    let plan = &loaded.plan;
+    let edges = edges(&loaded.plan);
     let names: Vec<&str> = (plan.sources.iter().map(|source| &source.name))
         .chain(plan.stages.iter().map(|stage| &stage.name))
         .chain(plan.sinks.iter().map(|sink| &sink.name))
@@ -99,7 +100,8 @@ fn tree<'a>(
     shown: &mut HashSet<&'a str>,
     lines: &mut Vec<String>,
 ) {
-    let (is_first, mut next) = (shown.insert(name), edges.iter().filter(|edge| edge.from == name).peekable());
+    let is_first = shown.insert(name);
+    let mut next = edges.iter().filter(|edge| edge.from == name).peekable();
     let via = if via.is_empty() { String::new() } else { format!("{via}: ") };
     let again = if is_first || next.peek().is_none() { "" } else { ", as above" };
     lines.push(format!("{}{via}{}{again}", "  ".repeat(depth), label(loaded, name)));

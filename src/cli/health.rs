@@ -36,7 +36,8 @@ fn probe(mut address: SocketAddr) -> io::Result<()> {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
     }
-    let (mut stream, mut status) = (TcpStream::connect_timeout(&address, TIMEOUT)?, [0; 12]);
+    let mut stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
+    let mut status = [0; 12];
     stream.set_read_timeout(Some(TIMEOUT))?;
     stream.write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")?;
     stream.read_exact(&mut status)?;

@@ -84,19 +84,23 @@ fn list(settings: &Settings, json: bool) -> Result<(), Failure> {
 }
 
 fn line(Letter { sink, parked, reason, event }: &Letter, json: bool) -> String {
-    let (id, parked, received, text) =
-        (event.id, rfc3339(*parked), rfc3339(event.received), String::from_utf8_lossy(event.text));
+    let id = event.id;
+    let parked = rfc3339(*parked);
+    let received = rfc3339(event.received);
+    let text = String::from_utf8_lossy(event.text);
     if !json {
         return printable(&format!("{parked}  {sink}  {id}  {reason}  {text}"));
     }
-    let (sink, reason) = (quote(sink), quote(reason));
+    let sink = quote(sink);
+    let reason = quote(reason);
     format!(
         r#"{{"id":"{id}","sink":{sink},"received":"{received}","parked":"{parked}","reason":{reason},"event":{text}}}"#
     )
 }
 
 fn change(outline: &Outline, request: Change) -> Result<(), Failure> {
-    let (data_dir, sinks) = (&outline.settings.data_dir, &outline.sinks);
+    let data_dir = &outline.settings.data_dir;
+    let sinks = &outline.sinks;
     if let Change::Replay { to: Some(to) } = &request
         && !sinks.contains(to)
     {

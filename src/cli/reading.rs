@@ -100,7 +100,11 @@ pub struct Filters {
 impl Filters {
     pub fn query(self, range: Range) -> Query {
         let Self { actor, action, outcome, tenant, request_id, text, conditions } = self;
-        let (actors, actions, outcomes, tenants, request_ids) = (actor, action, outcome, tenant, request_id);
+        let actors = actor;
+        let actions = action;
+        let outcomes = outcome;
+        let tenants = tenant;
+        let request_ids = request_id;
         Query { actors, actions, outcomes, tenants, request_ids, range, texts: text, conditions }
     }
 }

@@ -34,7 +34,8 @@ fn named_field(name: &str) -> Result<(String, Field), String> {
 
 pub fn run(Args { input, count_by, limit, json, filters }: Args) -> Result<u8, Failure> {
     let (trail, range) = input.open()?;
-    let (query, limit) = (filters.query(range), limit.unwrap_or(u64::MAX));
+    let query = filters.query(range);
+    let limit = limit.unwrap_or(u64::MAX);
     let rows = if count_by.is_empty() {
         list(&trail, &query, limit, json)
     } else {
@@ -48,7 +49,9 @@ pub fn run(Args { input, count_by, limit, json, filters }: Args) -> Result<u8, F
 
 fn list(trail: &Trail, query: &Query, limit: u64, json: bool) -> io::Result<u64> {
     let columns: Vec<_> = [("time", Field::Time)].into_iter().chain(Field::FACTS.into_iter().take(5)).collect();
-    let (mut table, mut lines, mut rows) = (Table::new(columns.iter().map(|(name, _)| name)), Lines::new(), 0);
+    let mut table = Table::new(columns.iter().map(|(name, _)| name));
+    let mut lines = Lines::new();
+    let mut rows = 0;
     let read = trail.events(query, &Meter::on_terminal(), |record| {
         if json {
             lines.push_json(record.doc.text())?;
@@ -66,7 +69,8 @@ fn count(trail: &Trail, query: &Query, by: Vec<(String, Field)>, limit: u64, jso
     let (names, fields): (Vec<_>, _) = by.into_iter().unzip();
     let mut counts = Counts::new(fields);
     trail.events(query, &Meter::on_terminal(), |record| counts.add(&record).map(|()| true))?;
-    let (mut table, mut lines) = (Table::new(names.iter().map(String::as_str).chain(["count"])), Lines::new());
+    let mut table = Table::new(names.iter().map(String::as_str).chain(["count"]));
+    let mut lines = Lines::new();
     let groups = counts.finish();
     let rows = groups.len() as u64;
     for (group, count) in groups.into_iter().take(limit as usize) {

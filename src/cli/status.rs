@@ -165,7 +165,8 @@ fn cells(branch: &str, row: &Row) -> Vec<String> {
         .into_iter()
         .chain(others.map(|(key, count)| format!("{}: {}", key.replace('_', " "), grouped(*count))))
         .collect();
-    let (name, rate) = (format!("{branch}{}", row.name), rate(row.events_per_second));
+    let name = format!("{branch}{}", row.name);
+    let rate = rate(row.events_per_second);
     let cells =
         [name, row.kind.clone(), state(row).0.into(), grouped(row.events), rate, backlog, oldest, notes.join(", ")];
     cells.iter().map(|cell| printable(cell)).collect()

@@ -29,7 +29,8 @@ pub fn run(Args { pipeline, component, limit }: &Args) -> Result<u8, Failure> {
 }
 
 fn print(mut events: impl BufRead, mut left: u64) -> io::Result<()> {
-    let (mut out, mut line) = (Lines::new(), String::new());
+    let mut out = Lines::new();
+    let mut line = String::new();
     while left > 0 {
         line.clear();
         events.read_line(&mut line)?;

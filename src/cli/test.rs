@@ -46,7 +46,8 @@ fn faults(test: &Test, seen: &BTreeMap<String, Vec<Event>>, sinks: &[&str]) -> R
     for (name, wanted) in &test.expect {
         let found = at(name)?;
         for index in 0..wanted.len().max(found.len()) {
-            let (wanted, found) = (wanted.get(index), found.get(index).map(|event| &event.doc));
+            let wanted = wanted.get(index);
+            let found = found.get(index).map(|event| &event.doc);
             if !wanted.zip(found).is_some_and(|(wanted, found)| holds(found.root(), wanted)) {
                 lines.push(format!("at {name}, event {} (- expected, + found):", index + 1));
                 lines.push(format!("- {}", wanted.map_or("nothing".into(), Json::to_string)));

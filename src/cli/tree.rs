@@ -37,14 +37,15 @@ pub struct FieldArgs {
 
 impl FieldArgs {
     pub fn or_usual(self) -> Fields {
-        let (usual, or) =
-            (Fields::default(), |given: Vec<event::Field>, usual| if given.is_empty() { usual } else { given });
+        let usual = Fields::default();
+        let or = |given: Vec<event::Field>, usual| if given.is_empty() { usual } else { given };
         Fields { id: or(self.id_field, usual.id), parent: or(self.parent_field, usual.parent) }
     }
 }
 
 pub fn run(Args { input, execution_id, fields, json }: Args) -> Result<u8, Failure> {
-    let ((trail, range), fields) = (input.open()?, fields.or_usual());
+    let (trail, range) = input.open()?;
+    let fields = fields.or_usual();
     let executions = tree(&trail, range, &fields, &execution_id, &Meter::on_terminal()).map_err(Failure::failed)?;
     if executions.is_empty() {
         let advice = match range.since.or(range.until) {
@@ -63,8 +64,10 @@ pub fn run(Args { input, execution_id, fields, json }: Args) -> Result<u8, Failu
 
 fn as_json(execution: &Execution) -> String {
     let Execution { id, parent, depth, events } = execution;
-    let (id, parent, missing, cycle) =
-        (quote(id), serde_json::json!(parent), events.is_empty(), execution.is_in_cycle());
+    let id = quote(id);
+    let parent = serde_json::json!(parent);
+    let missing = events.is_empty();
+    let cycle = execution.is_in_cycle();
     let events = events.iter().map(|event| event.doc.text()).collect::<Vec<_>>().join(",");
     format!(
         r#"{{"executionId":{id},"parentExecutionId":{parent},"depth":{depth},"missing":{missing},"cycle":{cycle},"events":[{events}]}}"#

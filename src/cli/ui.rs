@@ -32,7 +32,8 @@ pub fn run(Args { paths, listen: Listen(address), token, trust, fields, facts }:
     if !super::reading::open(&paths)?.can_be_read_again() {
         return Err(Failure::usage("the viewer reads its files many times, which a pipe does not allow; name files"));
     }
-    let (guard, (keys, outside)) = (Guard::new(address, token.as_deref()).map_err(Failure::usage)?, trust.read()?);
+    let guard = Guard::new(address, token.as_deref()).map_err(Failure::usage)?;
+    let (keys, outside) = trust.read()?;
     let viewer = Viewer { paths, keys, outside, fields: fields.or_usual(), guard };
     let served = crate::util::runtime().and_then(|runtime| {
         let served = runtime.block_on(crate::ui::serve(address, viewer));

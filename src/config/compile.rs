@@ -25,7 +25,9 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
     let settings: Option<Settings> = reader.read(root);
     let has_disk = settings.as_ref().is_none_or(|settings| settings.journal.storage == plan::Storage::Disk);
     let mut parts = declared(root, report)?;
-    let (mut sources, mut stages, mut sinks) = (Vec::new(), Vec::new(), Vec::new());
+    let mut sources = Vec::new();
+    let mut stages = Vec::new();
+    let mut sinks = Vec::new();
     for (index, part) in parts.iter_mut().enumerate() {
         match part.role {
             Role::Source => sources.extend(read_source(part, has_disk, &reader, report).map(|config| (index, config))),
@@ -82,7 +84,8 @@ fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
                 report.error(key.place, format!("a pipeline has at most {MAX_PARTS} components; split it in two"));
                 return None;
             }
-            let (name, place) = (key.text().unwrap_or_default(), key.place);
+            let name = key.text().unwrap_or_default();
+            let place = key.place;
             let is_allowed = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
             if name.is_empty() || name.len() > MAX_NAME_LENGTH || !name.chars().all(is_allowed) {
                 report.error(
@@ -150,7 +153,8 @@ fn read_stage<'a>(part: &mut Part<'a>, reader: &Reader<'a>, report: &mut Report)
         note(kind.config_errors(), part, report);
         part.outputs = Some(kind.outputs());
     }
-    (part.redacts, part.cuts) = (kind.redacts(), kind.cuts());
+    part.redacts = kind.redacts();
+    part.cuts = kind.cuts();
     Some(kind)
 }
 
@@ -193,7 +197,8 @@ fn check_together(
     }
     let output = |config: &sink::Config| absolute(config.output_path()?).ok();
     for (count, (index, config)) in sinks.iter().enumerate() {
-        let (part, path) = (&parts[*index], output(config));
+        let part = &parts[*index];
+        let path = output(config);
         if count == MAX_SINKS {
             report.error(part.place, format!("a pipeline has at most {MAX_SINKS} sinks; split it in two"));
         }

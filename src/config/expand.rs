@@ -34,7 +34,8 @@ pub fn expand(node: &mut Node, files: &mut Vec<PathBuf>, lenient: bool, report: 
 }
 
 fn expand_text(text: &str, files: &mut Vec<PathBuf>, lenient: bool, faults: &mut Vec<String>) -> String {
-    let (mut out, mut rest) = (String::new(), text);
+    let mut out = String::new();
+    let mut rest = text;
     while let Some((before, after)) = rest.split_once("${") {
         if let Some(before) = before.strip_suffix('$') {
             out.extend([before, "${"]);

@@ -191,7 +191,9 @@ impl Builder<'_> {
     }
 
     fn pair_up(&mut self, children: Vec<Node>) -> Vec<(Node, Node)> {
-        let (mut entries, mut merged, mut lines) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut entries = Vec::new();
+        let mut merged = Vec::new();
+        let mut lines = HashMap::new();
         let mut children = children.into_iter();
         while let (Some(key), Some(value)) = (children.next(), children.next()) {
             if lacks_space(&key, &value) {

@@ -108,7 +108,8 @@ impl Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        let (data_dir, journal) = ("auditflow-data".into(), Journal::default());
+        let data_dir = "auditflow-data".into();
+        let journal = Journal::default();
         Self {
             version: 1,
             data_dir,

@@ -123,7 +123,8 @@ pub fn reference(schema: &Value) -> String {
         };
         out.push_str(&format!("\n{title}\n\n{body}"));
     };
-    let (mut top, sections) = (properties(schema), ["sources", "stages", "sinks"]);
+    let mut top = properties(schema);
+    let sections = ["sources", "stages", "sinks"];
     top.retain(|name, _| !sections.contains(&name.as_str()));
     table("## Top level", &json!({ "properties": top }), &Map::new());
     for section in sections {

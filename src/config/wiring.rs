@@ -33,7 +33,8 @@ pub struct Wiring {
 }
 
 pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
-    let (mut edges, mut all_resolved) = (Vec::new(), true);
+    let mut edges = Vec::new();
+    let mut all_resolved = true;
     for (to, part) in parts.iter().enumerate().filter(|(_, part)| part.role != Role::Source) {
         let inputs = part.node.get("inputs").map_or(&[][..], Node::items);
         if inputs.is_empty() {
@@ -56,7 +57,8 @@ pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
     let is_misspelt = |part: &Part| !all_resolved && is_probably_meant(part, parts);
     for (index, part) in parts.iter().enumerate().filter(|(_, part)| part.role != Role::Sink) {
         if !edges.iter().any(|edge| edge.from == index) && !is_misspelt(part) {
-            let (role, name) = (part.role.noun(), part.name);
+            let role = part.role.noun();
+            let name = part.name;
             report.error(
                 part.place,
                 format!("{role} `{name}` leads nowhere; add it to the `inputs` of a stage or sink, or remove it"),

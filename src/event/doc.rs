@@ -210,7 +210,8 @@ impl<'a> Value<'a> {
     /// An object's members or an array's items.
     #[inline]
     pub fn children(self) -> impl Iterator<Item = Value<'a>> + Clone {
-        let (mut next, end) = (self.position + 1, self.node.next as usize);
+        let mut next = self.position + 1;
+        let end = self.node.next as usize;
         std::iter::from_fn(move || {
             let child = (next < end).then(|| self.doc.at(next))?;
             next = child.node.next as usize;

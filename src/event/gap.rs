@@ -50,7 +50,8 @@ impl Gap {
     }
 
     pub fn to_doc(&self) -> Doc {
-        let (time, details) = (rfc3339(self.to), self.details());
+        let time = rfc3339(self.to);
+        let details = self.details();
         Doc::trusted(format!(r#"{{"audit":true,"time":"{time}","action":"{GAP_ACTION}","details":{details}}}"#))
     }
 }

@@ -91,15 +91,20 @@ impl Index {
 
     #[inline(always)]
     fn push(&mut self, kind: Kind, flags: u8, key: Quoted, start: usize, end: usize) {
-        let (start, end, next) = (start as u32, end as u32, self.nodes.len() as u32 + 1);
-        let (key_start, key_end, key_flags) = (key.start, key.end, key.flags);
+        let start = start as u32;
+        let end = end as u32;
+        let next = self.nodes.len() as u32 + 1;
+        let key_start = key.start;
+        let key_end = key.end;
+        let key_flags = key.flags;
         self.nodes.push(Node { kind, flags, key_flags, key_start, key_end, start, end, next });
     }
 
     fn container(&mut self, bytes: &[u8], start: usize, key: Quoted, depth_left: usize) -> Result<usize, Fault> {
         let depth_left = depth_left.checked_sub(1).ok_or(Fault::TooDeep(start))?;
         let (kind, close) = if bytes[start] == b'{' { (Kind::Object, b'}') } else { (Kind::Array, b']') };
-        let (own, mut seen) = (self.nodes.len(), SeenKeys::default());
+        let own = self.nodes.len();
+        let mut seen = SeenKeys::default();
         self.push(kind, 0, key, start, start);
         let (mut at, mut byte) = self.peek(bytes, start + 1);
         if byte != close {
@@ -123,7 +128,8 @@ impl Index {
         if seen.collided {
             self.suspects.push(own as u32);
         }
-        (self.nodes[own].end, self.nodes[own].next) = (at as u32 + 1, self.nodes.len() as u32);
+        self.nodes[own].end = at as u32 + 1;
+        self.nodes[own].next = self.nodes.len() as u32;
         Ok(at + 1)
     }
 
@@ -178,7 +184,8 @@ impl Index {
                 Some(_) => (1, UNUSUAL | FLAWED),
                 None => return Err(Fault::Malformed(bytes.len())),
             };
-            (at, flags) = (skip_plain(bytes, at + length), flags | found);
+            at = skip_plain(bytes, at + length);
+            flags |= found;
         }
         self.untidy |= flags & FLAWED != 0;
         self.is_plain = false;
@@ -279,7 +286,8 @@ impl SeenKeys {
         let sample =
             u32::from_le_bytes([first, quoted[quoted.len() / 2], quoted[quoted.len() - 2], quoted.len() as u8]);
         let hash = sample.wrapping_mul(0x9e37_79b1) >> 24;
-        let (word, bit) = (&mut self.bits[(hash >> 6) as usize], 1 << (hash & 63));
+        let word = &mut self.bits[(hash >> 6) as usize];
+        let bit = 1 << (hash & 63);
         self.collided |= *word & bit != 0 || flags & ESCAPED != 0;
         *word |= bit;
     }

@@ -161,7 +161,8 @@ fn walk_flat<'a>(steps: &[Step], object: Value<'a>, test: &mut dyn FnMut(Value<'
 }
 
 fn steps(text: &str) -> Option<Vec<Step>> {
-    let (mut steps, mut rest) = (Vec::new(), text);
+    let mut steps = Vec::new();
+    let mut rest = text;
     loop {
         let length = if rest.starts_with('"') {
             let key = Doc::embedded(rest).ok()?;
@@ -213,7 +214,9 @@ pub fn describe(doc: &Doc, positions: &[usize]) -> Vec<String> {
 
 fn describe_one(doc: &Doc, position: usize) -> String {
     const MAX_LENGTH: usize = 1024;
-    let (mut steps, mut length, mut parent) = (Vec::new(), 0, doc.root());
+    let mut steps = Vec::new();
+    let mut length = 0;
+    let mut parent = doc.root();
     while let Some((index, child)) = parent.children().enumerate().find(|(_, c)| c.positions().contains(&position)) {
         length += child.key().len();
         if length > MAX_LENGTH {

@@ -20,7 +20,8 @@ impl TryFrom<String> for Template {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let (mut parts, mut rest) = (Vec::new(), text.as_str());
+        let mut parts = Vec::new();
+        let mut rest = text.as_str();
         while let Some((literal, tail)) = rest.split_once("{{") {
             let (path, tail) = tail.split_once("}}").ok_or("a `{{` is never closed; end the field with `}}`")?;
             parts.extend([Part::Literal(literal.to_owned()), Part::Field(Field::parse(path.trim())?)]);

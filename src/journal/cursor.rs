@@ -73,13 +73,15 @@ impl CursorFiles {
 
     fn write(&mut self, cursor: &Cursor, sync: bool) -> io::Result<()> {
         self.version += 1;
-        let (json, mut bytes) = (serde_json::to_vec(&(self.version, cursor))?, Vec::new());
+        let json = serde_json::to_vec(&(self.version, cursor))?;
+        let mut bytes = Vec::new();
         record::write(&mut bytes, record::CURSOR, |out| out.extend_from_slice(&json));
         self.files[self.scratch].write_at(0, &bytes)?;
         self.written = cursor.clone();
         if sync {
             self.files[self.scratch].sync()?;
-            (self.scratch, self.synced) = (1 - self.scratch, Some(cursor.clone()));
+            self.scratch = 1 - self.scratch;
+            self.synced = Some(cursor.clone());
         }
         Ok(())
     }

@@ -129,7 +129,9 @@ impl Journal {
             }
         }
         let recovered_end = recover::recover(&*storage, &mut state)?;
-        let (state, changed, parked) = (Mutex::new(state), Condvar::new(), Mutex::default());
+        let state = Mutex::new(state);
+        let changed = Condvar::new();
+        let parked = Mutex::default();
         let journal = Arc::new(Self { storage, on_disk, state, changed, recovered_end, parked });
         journal.measure_damaged();
         let writer = writer::Writer::new(journal.clone(), recovered_end)?;
@@ -243,7 +245,8 @@ impl Journal {
         lock(&self.state).closing = true;
         self.changed.notify_all();
         let state = self.wait_until(Some(timeout), State::is_idle);
-        let (written, slots) = (state.is_idle(), state.slots.len());
+        let written = state.is_idle();
+        let slots = state.slots.len();
         drop(state);
         if let Err(error) = (0..slots).try_for_each(|slot| self.save_cursor(slot, true)) {
             tracing::warn!("cannot store the sinks' cursors, so the next run may repeat some events: {error}");
@@ -252,7 +255,8 @@ impl Journal {
     }
 
     fn wait_until(&self, timeout: Option<Duration>, ready: impl Fn(&State) -> bool) -> MutexGuard<'_, State> {
-        let (state, waits) = (lock(&self.state), |state: &mut State| !ready(state));
+        let state = lock(&self.state);
+        let waits = |state: &mut State| !ready(state);
         match timeout {
             None => self.changed.wait_while(state, waits).unwrap_or_else(PoisonError::into_inner),
             Some(time) => self.changed.wait_timeout_while(state, time, waits).unwrap_or_else(PoisonError::into_inner).0,

@@ -40,7 +40,8 @@ fn read_file(
     (name, sink, size): &(String, String, u64),
     visit: &mut dyn FnMut(Letter) -> io::Result<()>,
 ) -> io::Result<u64> {
-    let (mut scanner, mut damaged) = (Scanner::new(storage.open(name, false)?, 0), 0);
+    let mut scanner = Scanner::new(storage.open(name, false)?, 0);
+    let mut damaged = 0;
     while let Some(step) = scanner.next(*size)? {
         match step {
             Step::Record { payload, .. } => parse(sink, payload).map_or(Ok(()), &mut *visit)?,
@@ -145,12 +146,15 @@ impl Journal {
         open.0.clear();
         let files = files(&*self.storage)?;
         drop(open);
-        let (mut gone, mut kept) = (0, 0);
+        let mut gone = 0;
+        let mut kept = 0;
         for file in &files {
-            let (fate, mut commit) = (fate(&file.1), Commit::new(Origin::Stored));
+            let fate = fate(&file.1);
+            let mut commit = Commit::new(Origin::Stored);
             let mut gap = Gap { events: Some(0), ..Gap::new(&file.1, "parked_dropped", 0) };
             let damaged = read_file(&*self.storage, file, &mut |Letter { event, .. }| {
-                (gap.from, gap.bytes) = (gap.from.min(event.received), gap.bytes + event.text.len() as u64);
+                gap.from = gap.from.min(event.received);
+                gap.bytes = gap.bytes + event.text.len() as u64;
                 gap.events = gap.events.map(|events| events + 1);
                 if let Fate::Replay(tag) = fate {
                     commit.push_stored(&event, &[tag]);

@@ -138,7 +138,9 @@ impl Reader {
         if window.front().is_none_or(|first| first.as_ref().id != id) {
             window.retain(|item| item.as_ref().end.is_some_and(|end| end > slot.cursor.at));
             let time = |micros| Timestamp::from_microsecond(micros).unwrap_or_default();
-            let (from, to, events) = (time(dropped.from), time(dropped.to), Some(dropped.events));
+            let from = time(dropped.from);
+            let to = time(dropped.to);
+            let events = Some(dropped.events);
             let gap = Gap { from, to, events, ..Gap::new(&self.name, DROPPED, dropped.bytes) };
             window.push_front(Entry::gap(&gap, id, None).into());
         }
@@ -148,7 +150,9 @@ impl Reader {
     fn read(&mut self, (mut events, mut bytes): (usize, usize), take: &mut dyn FnMut(Entry)) -> io::Result<bool> {
         let state = lock(&self.journal.state);
         let Some(segment) = state.segments.iter().find(|segment| segment.end > self.next) else { return Ok(false) };
-        let (base, end, times) = (segment.base, segment.end, segment.tally.times);
+        let base = segment.base;
+        let end = segment.end;
+        let times = segment.tally.times;
         self.next = self.next.max(state.slots[self.slot].cursor.at.min(end));
         let cached = state.recent.at(self.next);
         drop(state);
@@ -180,7 +184,8 @@ impl Reader {
                 }
                 Some(Step::Record { kind, payload, end }) => {
                     if let Some(event) = self.own_event(kind, payload) {
-                        (events, bytes) = (events - 1, bytes.saturating_sub(event.text.len()));
+                        events -= 1;
+                        bytes = bytes.saturating_sub(event.text.len());
                         gathered.push(&event, base + end, take);
                     }
                 }
@@ -194,14 +199,16 @@ impl Reader {
 
     fn read_cached(&mut self, cached: &Cached, mut events: usize, mut bytes: usize, take: &mut dyn FnMut(Entry)) {
         let Cached { covers, start, records } = cached;
-        let (mut at, mut found) = ((self.next.saturating_sub(*start) as usize).min(records.len()), Vec::new());
+        let mut at = (self.next.saturating_sub(*start) as usize).min(records.len());
+        let mut found = Vec::new();
         // Each header says where the next one is, so the CPU would fetch them one by one. It runs ahead of a sweep.
         std::hint::black_box(records[at..].iter().take(bytes).step_by(64).fold(0, |sum, byte| sum ^ byte));
         while let Some((kind, length)) = record::header(&records[at..]).filter(|_| events > 0 && bytes > 0) {
             let event = self.own_event(kind, &records[at + record::HEADER..at + length]);
             at += length;
             if let Some(event) = event {
-                (events, bytes) = (events - 1, bytes.saturating_sub(event.text.len()));
+                events -= 1;
+                bytes = bytes.saturating_sub(event.text.len());
                 found.push((event, start + at as u64));
             }
         }

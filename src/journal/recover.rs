@@ -61,10 +61,16 @@ pub fn recover(storage: &dyn Storage, state: &mut State) -> io::Result<u64> {
 /// that never finished, so nothing behind it was promised to anyone.
 fn committed_length(file: &Arc<dyn File>, size: u64) -> io::Result<(u64, bool)> {
     let mut scanner = Scanner::new(file.clone(), 0);
-    let (mut keep, mut torn, mut lossy) = (0, false, false);
+    let mut keep = 0;
+    let mut torn = false;
+    let mut lossy = false;
     while let Some(step) = scanner.next(size)? {
         match step {
-            Step::Record { kind: record::SYNCED, end, .. } => (keep, torn, lossy) = (end, false, false),
+            Step::Record { kind: record::SYNCED, end, .. } => {
+                keep = end;
+                torn = false;
+                lossy = false;
+            }
             Step::Record { kind: record::EVENT, .. } => {}
             Step::Record { kind, .. } if torn => lossy |= kind == record::LONE_EVENT,
             Step::Record { end, .. } => keep = end,

@@ -82,7 +82,8 @@ impl Scanner {
             if self.buffer.len() < wanted || self.buffer.len() > wanted.max(READ_AHEAD) {
                 self.buffer = vec![0; wanted];
             }
-            (self.buffer_start, self.filled) = (at, 0);
+            self.buffer_start = at;
+            self.filled = 0;
             while self.filled < wanted {
                 match self.file.read_at(at + self.filled as u64, &mut self.buffer[self.filled..wanted])? {
                     0 => break,

@@ -46,7 +46,8 @@ impl Disk {
         // All that is unsynced is lost; or some reached the disk, in any order, with holes of zeros.
         for lucky in [false, true] {
             let survivor = |name: &String| {
-                let (mut bytes, cached) = (platter.synced.get(name).cloned().unwrap_or_default(), self.content(name));
+                let mut bytes = platter.synced.get(name).cloned().unwrap_or_default();
+                let cached = self.content(name);
                 if lucky && !cached.is_empty() {
                     bytes.resize(bytes.len().max(rng.usize(..=cached.len())), 0);
                     for (old, new) in bytes.chunks_mut(64).zip(cached.chunks(64)).filter(|_| rng.u8(..4) > 0) {
@@ -118,7 +119,8 @@ fn open(storage: Arc<dyn Storage>) -> io::Result<(Arc<Journal>, Reader)> {
 
 /// Commits the three events up to `last`, with `last` as the position, and waits until they are durable.
 fn commit(journal: &Journal, last: u64) {
-    let (mut commit, (sender, durable)) = (Commit::new(Origin::Stored), std::sync::mpsc::channel());
+    let mut commit = Commit::new(Origin::Stored);
+    let (sender, durable) = std::sync::mpsc::channel();
     for n in last - 2..=last {
         commit.push_stored(
             &StoredEvent::new(Id(n.into()), Timestamp::UNIX_EPOCH, None, format!(r#"{{"n":{n:090}}}"#).as_bytes()),

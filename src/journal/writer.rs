@@ -88,7 +88,8 @@ impl Writer {
             return None;
         }
         state.being_written = state.queue.iter().map(|commit| commit.origin).collect();
-        (state.queued_bytes, state.taken_at) = (0, Some(Instant::now()));
+        state.queued_bytes = 0;
+        state.taken_at = Some(Instant::now());
         self.journal.changed.notify_all();
         Some(std::mem::take(&mut state.queue))
     }
@@ -96,7 +97,8 @@ impl Writer {
     /// Makes the first of the waiting commits durable, and as many more as fit.
     fn commit(&mut self, waiting: &mut Vec<Commit>) {
         self.make_room(waiting);
-        let (mut count, mut covered) = (waiting.len(), self.end);
+        let mut count = waiting.len();
+        let mut covered = self.end;
         let mut start = loop {
             let error = match self.write(&waiting[..count]) {
                 Ok(start) => break start,
@@ -107,7 +109,8 @@ impl Writer {
                 matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge);
             if is_full {
                 // The disk may be smaller than a whole group, or even than a batch of the usual size.
-                (count, lock(&self.journal.state).disk_was_full) = (1, Some(Instant::now()));
+                count = 1;
+                lock(&self.journal.state).disk_was_full = Some(Instant::now());
             }
             if !(is_full && self.free_disk()) {
                 self.pause();
@@ -131,7 +134,8 @@ impl Writer {
                 Bytes::from_owner(bytes)
             };
             state.recent.add(Cached { covers, start, records });
-            (covered, start) = (end, end);
+            covered = end;
+            start = end;
         }
         for slot in &mut state.slots {
             slot.pending += tally.of(slot.tag).0;
@@ -186,8 +190,10 @@ impl Writer {
         file.write_at(0, &snapshot)?;
         file.sync()?;
         storage.sync_folder("journal")?;
-        (self.base, self.end) = (self.end, self.end + snapshot.len() as u64);
-        (self.fresh_from, self.file) = (self.end, Some(file.clone()));
+        self.base = self.end;
+        self.end += snapshot.len() as u64;
+        self.fresh_from = self.end;
+        self.file = Some(file.clone());
         let mut state = lock(&self.journal.state);
         state.segments.push_back(Segment { base: self.base, end: self.end, tally: Tally::default() });
         state.slots.iter().for_each(|slot| slot.wake.notify_one());

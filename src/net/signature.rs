@@ -97,10 +97,12 @@ impl Claim {
     pub fn read<'a>(header: impl Fn(&str) -> Option<&'a str>) -> Option<Self> {
         if let Some(parts) = header("convox-signature") {
             let values = |name: &'static str| parts.split(',').filter_map(move |part| part.trim().strip_prefix(name));
-            let (time, tags) = (values("t=").next()?, values("v1=").take(Self::MAX_TAGS).filter_map(unhex).collect());
+            let time = values("t=").next()?;
+            let tags = values("v1=").take(Self::MAX_TAGS).filter_map(unhex).collect();
             return Some(Self { scheme: Scheme::Convox, prefix: format!("{time}."), time: time.parse().ok()?, tags });
         }
-        let (id, time) = (header("webhook-id")?, header("webhook-timestamp")?);
+        let id = header("webhook-id")?;
+        let time = header("webhook-timestamp")?;
         let tags =
             header("webhook-signature")?.split(' ').filter_map(|tag| STANDARD.decode(tag.strip_prefix("v1,")?).ok());
         let tags = tags.take(Self::MAX_TAGS).collect();

@@ -91,7 +91,8 @@ impl TryFrom<String> for Period {
 
 /// Adds up the number-and-unit pairs in `text`. Zero is never a useful answer, so it is refused too.
 fn sum(text: &str, unit: impl Fn(&str) -> Option<u64>) -> Option<u64> {
-    let (mut rest, mut total) = (text.trim(), 0.0);
+    let mut rest = text.trim();
+    let mut total = 0.0;
     while !rest.is_empty() {
         let (number, tail) = rest.split_at(rest.find(|c: char| c.is_ascii_alphabetic())?);
         let (name, tail) = tail.split_at(tail.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(tail.len()));

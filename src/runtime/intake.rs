@@ -70,7 +70,9 @@ impl Wiring {
 
     fn process(&self, source: &str, entries: impl Iterator<Item = Entry>, commit: &mut Commit) {
         let Some((readers, reach)) = self.sources.get(source) else { return };
-        let (taps, mut tags, mut passed) = (self.taps.current(), Vec::new(), vec![0; self.passed.len()]);
+        let taps = self.taps.current();
+        let mut tags = Vec::new();
+        let mut passed = vec![0; self.passed.len()];
         let mut push = |event: &Event, sinks: SinkSet| {
             tags.clear();
             tags.extend(members(&self.tags, sinks));

@@ -175,8 +175,9 @@ impl Pipeline {
     }
 
     fn run(&self, source: &Source, read: impl FnOnce(&Arc<SourceContext>) + Send + 'static) -> Result<(), String> {
-        let (context, threads, wake_supervisor) =
-            (source.context.clone(), source.threads.clone(), self.wake_supervisor.clone());
+        let context = source.context.clone();
+        let threads = source.threads.clone();
+        let wake_supervisor = self.wake_supervisor.clone();
         threads.fetch_add(1, Ordering::AcqRel);
         let work = move || {
             read(&context);

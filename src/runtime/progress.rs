@@ -32,7 +32,8 @@ impl Progress {
 }
 
 fn counts() -> String {
-    let (lines, gaps) = (count(total(&metrics::LINES_READ), "line"), count(total(&metrics::GAPS), "gap"));
+    let lines = count(total(&metrics::LINES_READ), "line");
+    let gaps = count(total(&metrics::GAPS), "gap");
     let [kept, redacted, delivered, parked] =
         [&metrics::KEPT, &metrics::REDACTIONS, &metrics::DELIVERED, &metrics::PARKED].map(|m| total(m));
     format!("read {lines}, kept {kept}, redacted {redacted}, delivered {delivered}, parked {parked}, {gaps}")

@@ -108,7 +108,8 @@ impl Supervisor {
         if self.app.as_ref().is_some_and(|app| app.status.is_none()) {
             return false;
         }
-        let (pipeline, timeout) = (&self.pipeline, self.settings.shutdown_timeout.0);
+        let pipeline = &self.pipeline;
+        let timeout = self.settings.shutdown_timeout.0;
         let reading = pipeline.is_reading();
         if !reading {
             pipeline.sinks.values().for_each(Handle::begin_shutdown);

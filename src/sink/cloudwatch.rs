@@ -77,10 +77,15 @@ struct CloudWatch {
 
 /// The first events that fit one call, as their times and places, sorted by time.
 fn first_call(batch: &[Entry]) -> Vec<(i64, usize)> {
-    let (mut events, mut bytes, mut first, mut last) = (Vec::new(), 0, i64::MAX, i64::MIN);
+    let mut events = Vec::new();
+    let mut bytes = 0;
+    let mut first = i64::MAX;
+    let mut last = i64::MIN;
     for (index, entry) in batch.iter().enumerate() {
         let time = entry.time().as_millisecond();
-        (bytes, first, last) = (bytes + entry.text.len() + EVENT_OVERHEAD, first.min(time), last.max(time));
+        bytes = bytes + entry.text.len() + EVENT_OVERHEAD;
+        first = first.min(time);
+        last = last.max(time);
         if bytes > MAX_BATCH || last - first >= DAY_MS {
             break;
         }
@@ -130,7 +135,8 @@ fn judge_success(rejected: &Value, events: &[(i64, usize)]) -> Vec<Verdict> {
 
 impl CloudWatch {
     async fn call(&self, operation: &str, request: &Value) -> Result<Response, Failure> {
-        let (url, body) = (self.endpoint.url(), request.to_string().into_bytes());
+        let url = self.endpoint.url();
+        let body = request.to_string().into_bytes();
         let head = hyper::Request::post(url.as_str())
             .header("content-type", "application/x-amz-json-1.1")
             .header("x-amz-target", format!("Logs_20140328.{operation}"));

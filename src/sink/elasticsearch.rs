@@ -99,7 +99,8 @@ struct Outcome {
 fn encode(batch: &[Entry]) -> Vec<u8> {
     let mut body = String::new();
     for entry in batch {
-        let (doc, mut edits) = (Doc::trusted(String::from_utf8_lossy(&entry.text).into_owned()), Edits::default());
+        let doc = Doc::trusted(String::from_utf8_lossy(&entry.text).into_owned());
+        let mut edits = Edits::default();
         if doc.root().get("@timestamp").is_none() {
             edits.put(doc.root(), "@timestamp", quote(&rfc3339(entry.time())));
         }

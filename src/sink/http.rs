@@ -70,7 +70,8 @@ impl Endpoint {
 
     /// The URL with `path` added, unless it ends in that already.
     pub fn ending_in(&self, path: &str) -> Url {
-        let (mut url, base) = (self.url(), self.0.path().trim_end_matches('/'));
+        let mut url = self.url();
+        let base = self.0.path().trim_end_matches('/');
         // `/services/collector` is the start of `/services/collector/event`.
         let given =
             path.match_indices('/').map(|(at, _)| at).chain([path.len()]).rfind(|at| base.ends_with(&path[..*at]));

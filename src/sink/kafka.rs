@@ -152,7 +152,8 @@ impl Kafka {
                 break;
             }
         }
-        let (deadline, mut verdicts) = (Instant::now() + TIMEOUT, Vec::with_capacity(sent.len()));
+        let deadline = Instant::now() + TIMEOUT;
+        let mut verdicts = Vec::with_capacity(sent.len());
         for (id, delivery) in sent {
             verdicts.push(match delivery {
                 // Refused before it was sent, so it is this very event that is too large.

@@ -50,7 +50,8 @@ impl Options for Config {
             ("source", self.source.as_deref().or(Some("auditflow"))),
             ("sourcetype", self.sourcetype.as_deref().or(Some("_json"))),
         ];
-        let (url, id) = (self.url.ending_in("/services/collector/event"), Id::random().to_string());
+        let url = self.url.ending_in("/services/collector/event");
+        let id = Id::random().to_string();
         Ok(Box::new(Splunk {
             client,
             ack_url: url.join("ack").unwrap_or(url.clone()),
@@ -86,8 +87,11 @@ impl Splunk {
     fn encode(&self, batch: &[Entry]) -> Vec<u8> {
         let mut body = Vec::new();
         for entry in batch {
-            let (millis, id) = (entry.time().as_millisecond(), entry.id);
-            let (seconds, fraction, metadata) = (millis / 1000, millis % 1000, &self.metadata);
+            let millis = entry.time().as_millisecond();
+            let id = entry.id;
+            let seconds = millis / 1000;
+            let fraction = millis % 1000;
+            let metadata = &self.metadata;
             let _ = write!(
                 body,
                 r#"{{"time":{seconds}.{fraction:03}{metadata},"fields":{{"auditflow_id":"{id}"}},"event":"#
@@ -134,7 +138,8 @@ impl Splunk {
             tracing::warn!("Splunk sends no acknowledgements; turn them on for the token, or remove `acknowledge`");
             return Ok(());
         };
-        let (began, mut pause) = (Instant::now(), Duration::from_millis(50));
+        let began = Instant::now();
+        let mut pause = Duration::from_millis(50);
         while began.elapsed() < timeout {
             tokio::time::sleep(pause).await;
             let response = self.post(&self.ack_url, format!(r#"{{"acks":[{ack}]}}"#).into()).await;

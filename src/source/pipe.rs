@@ -69,7 +69,8 @@ impl<'a> Reader<'a> {
     /// Reads to the end, or until told to drain and the writer has been silent for `linger`.
     fn follow(&mut self, fd: BorrowedFd, linger: Duration, mut take: impl FnMut(&mut Self, &[u8])) {
         let mut buffer = vec![0; self.source.intake.read_size()];
-        let (mut last_data, mut is_flushed) = (Instant::now(), true);
+        let mut last_data = Instant::now();
+        let mut is_flushed = true;
         let mut left = None;
         loop {
             // What is in the pipe at this moment has been written, and nobody else will read it.
@@ -92,7 +93,8 @@ impl<'a> Reader<'a> {
                 Ok(0) => return,
                 Ok(length) => {
                     take(self, &buffer[..length]);
-                    (last_data, is_flushed) = (Instant::now(), false);
+                    last_data = Instant::now();
+                    is_flushed = false;
                     left = left.map(|left| left.saturating_sub(length as u64));
                 }
                 Err(Errno::INTR | Errno::AGAIN) => {}

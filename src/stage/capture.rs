@@ -88,7 +88,8 @@ impl Stage for Capture {
             .map(|size| size.map(|size| size.0 as usize))
             .min()
             .flatten();
-        let (mut edits, mut changed) = (Edits::default(), Vec::new());
+        let mut edits = Edits::default();
+        let mut changed = Vec::new();
         for body in path::select(&self.fields, doc.root()).into_iter().map(|position| doc.at(position)) {
             match (ceiling, body.to_text()) {
                 _ if body.kind() == Kind::Null || body.position() == 0 => continue,

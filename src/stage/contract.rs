@@ -57,7 +57,8 @@ impl TryFrom<serde_json::Value> for Schema {
                 .map_err(|_| "this is not JSON; read a file with `\"${file:schema.json}\"`")?,
             other => other,
         };
-        let (mut schemas, mut compiler) = (boon::Schemas::new(), boon::Compiler::new());
+        let mut schemas = boon::Schemas::new();
+        let mut compiler = boon::Compiler::new();
         // With no loaders, a `$ref` can reach neither files nor the network.
         compiler.use_loader(Box::new(boon::SchemeUrlLoader::new()));
         let invalid = |error| format!("this is not a valid JSON Schema: {error:#}");

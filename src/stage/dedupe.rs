@@ -57,12 +57,14 @@ impl Dedupe {
     }
 
     fn is_repeat(&self, event: &Event) -> bool {
-        let (Config { by, window, max_keys }, root) = (&self.config, event.doc.root());
+        let Config { by, window, max_keys } = &self.config;
+        let root = event.doc.root();
         // Events that lack all the fields have nothing in common.
         if !by.is_empty() && by.iter().all(|field| field.text(root).is_none()) {
             return false;
         }
-        let (time, mut passed) = (event.time(), lock(&self.passed));
+        let time = event.time();
+        let mut passed = lock(&self.passed);
         let (last, evicted) =
             passed.touch(if by.is_empty() { event.id } else { state_store::digest(by, root) }, *max_keys);
         self.evictions.inc_by(evicted);

@@ -91,7 +91,8 @@ impl Fields {
 
 impl Stage for Fields {
     fn process(&mut self, mut event: Event, emit: Emit) {
-        let (config, given) = (&self.config, event.doc.clone());
+        let config = &self.config;
+        let given = event.doc.clone();
         for (from, to) in &config.rename {
             let doc = event.doc.clone();
             if let (Some(value), None) = (from.get(doc.root()), to.get(doc.root())) {
@@ -127,15 +128,20 @@ fn removing<'a>(values: impl IntoIterator<Item = Value<'a>>) -> Edits {
 
 /// Makes the objects on the way. Where something else is in the way, it stays, and the rest of the path is a flat key.
 fn putting(doc: &Doc, path: &Path, json: &str) -> Edits {
-    let (mut edits, keys) = (Edits::default(), path.keys().unwrap_or_default());
+    let mut edits = Edits::default();
+    let keys = path.keys().unwrap_or_default();
     if let Some(existing) = path.get(doc.root()) {
         edits.set_json(existing, json.to_owned());
         return edits;
     }
-    let (mut object, mut rest) = (doc.root(), &keys[..]);
+    let mut object = doc.root();
+    let mut rest = &keys[..];
     while let [key, tail @ ..] = rest {
         match object.get(key) {
-            Some(child) if child.kind() == Kind::Object => (object, rest) = (child, tail),
+            Some(child) if child.kind() == Kind::Object => {
+                object = child;
+                rest = tail;
+            }
             Some(child) if child.kind() != Kind::Null => {
                 edits.put(object, &rest.join("."), json.to_owned());
                 break;

@@ -50,10 +50,12 @@ impl Route {
 
 impl Stage for Route {
     fn process(&mut self, event: Event, emit: Emit) {
-        let (mut matched, mut sent) = (false, false);
+        let mut matched = false;
+        let mut sent = false;
         for (output, condition) in self.conditions.iter().enumerate() {
             if condition.matches(event.doc.root()) {
-                (matched, sent) = (true, sent || self.taken[output]);
+                matched = true;
+                sent = sent || self.taken[output];
                 emit(output, event.clone());
             }
         }

@@ -46,7 +46,8 @@ impl<V> Default for Recent<V> {
 impl<V: Default> Recent<V> {
     /// The value for `key`, and how many keys were forgotten to stay within `most`.
     pub fn touch(&mut self, key: Id, most: usize) -> (&mut V, u64) {
-        let (mut earlier, mut evicted) = (None, 0);
+        let mut earlier = None;
+        let mut evicted = 0;
         if !self.current.contains_key(&key) {
             earlier = self.previous.remove(&key);
             if self.current.len() >= most / 2 {

@@ -121,7 +121,10 @@ impl Threshold {
         let by = self.config.by.iter().map(value).collect::<Vec<_>>().join(",");
         let ids =
             burst.iter().take(MAX_IDS).map(|sighting| format!("\"{}\"", sighting.id)).collect::<Vec<_>>().join(",");
-        let (rule, count, window, time) = (quote(&self.name), burst.len(), self.config.window, rfc3339(time));
+        let rule = quote(&self.name);
+        let count = burst.len();
+        let window = self.config.window;
+        let time = rfc3339(time);
         let details = format!(r#"{{"rule":{rule},"by":{{{by}}},"count":{count},"window":"{window}","ids":[{ids}]}}"#);
         let doc =
             Doc::trusted(format!(r#"{{"audit":true,"time":"{time}","action":"auditflow.alert","details":{details}}}"#));
@@ -137,7 +140,8 @@ impl Stage for Threshold {
             Some(field) => state_store::digest(std::slice::from_ref(field), root).0 as u64,
             None => 0,
         };
-        let (time, mut watches) = (event.time(), lock(&self.watches));
+        let time = event.time();
+        let mut watches = lock(&self.watches);
         let (watch, evicted) = watches.touch(state_store::digest(&self.config.by, root), self.max_keys);
         self.evictions.inc_by(evicted);
         if let Some(burst) = watch.add(Sighting { time: time.as_microsecond(), id: event.id, value }, &self.config) {

@@ -51,7 +51,8 @@ impl Stream {
 
     fn write(self, bytes: &[u8], on_fresh_line: bool) -> io::Result<()> {
         let Some(last) = bytes.last() else { return Ok(()) };
-        let (out, err) = (io::stdout(), io::stderr());
+        let out = io::stdout();
+        let err = io::stderr();
         let fd = if self == Stream::Out { out.as_fd() } else { err.as_fd() };
         let mut mid_line = lock(&MID_LINE[self as usize]);
         if STATUS_SHOWN.swap(false, Ordering::Relaxed) {

@@ -26,7 +26,8 @@ impl Trail {
         let rules = self.prepare(query, meter);
         let open = |index: usize| Stream::new(&self.series[index], query, &rules, meter);
         let may_close = self.can_be_read_again();
-        let (mut queue, mut held) = (BinaryHeap::new(), Vec::new());
+        let mut queue = BinaryHeap::new();
+        let mut held = Vec::new();
         for index in 0..self.series.len() {
             let mut stream = open(index);
             let first = stream.next()?;

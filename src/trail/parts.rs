@@ -54,9 +54,11 @@ impl Series {
         const ENOUGH: u64 = 256 << 10;
         /// What is compressed can be read only from its start.
         const MAX_WHOLE: u64 = 16 << 20;
-        let (mut parts, mut bytes) = (Vec::new(), 0);
+        let mut parts = Vec::new();
+        let mut bytes = 0;
         for part in self.parts.iter().rev() {
-            let (length, mut start) = (part.path.metadata().map_or(0, |metadata| metadata.len()), [0; 2]);
+            let length = part.path.metadata().map_or(0, |metadata| metadata.len());
+            let mut start = [0; 2];
             let is_plain = File::open(&part.path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
                 && start.iter().all(|byte| (b'\n'..=b'~').contains(byte));
             if bytes >= ENOUGH || (!is_plain && length > MAX_WHOLE) {

@@ -31,7 +31,9 @@ struct Open<'a> {
 
 impl<'a> Stream<'a> {
     pub fn new(series: &'a Series, query: &'a Query, rules: &Arc<Rules>, meter: &'a Meter) -> Self {
-        let (parts, rules, found) = (series.parts.iter(), rules.clone(), Vec::new().into_iter());
+        let parts = series.parts.iter();
+        let rules = rules.clone();
+        let found = Vec::new().into_iter();
         Self { series, parts, query, rules, meter, open: None, found }
     }
 
@@ -70,7 +72,8 @@ impl<'a> Open<'a> {
         if is_mid_line {
             file.seek(SeekFrom::Start(part.skip))?;
         }
-        let (mut file, mut start) = (meter.watch(file), Vec::new());
+        let mut file = meter.watch(file);
+        let mut start = Vec::new();
         (&mut file).take(4).read_to_end(&mut start).map_err(about(&part.path))?;
         if let Some(format) = file_format(&start) {
             let advice = "only gzip and zstd can be read, so unpack it to NDJSON first, or pipe that to `-`";
@@ -93,7 +96,8 @@ impl<'a> Open<'a> {
         let step = if self.decoder.is_gzip() { STEP / 8 } else { STEP };
         let buffer = self.input.fill_buf()?;
         let chunk = &buffer[..buffer.len().min(step)];
-        let (length, mut feed) = (chunk.len(), |text: &[u8]| self.framer.feed(text, out));
+        let length = chunk.len();
+        let mut feed = |text: &[u8]| self.framer.feed(text, out);
         if length == 0 {
             self.decoder.finish(&mut feed)?;
             // A segment's unfinished line is no record: it is being written, or `verify` has not looked at it.

@@ -76,7 +76,9 @@ pub fn tree(trail: &Trail, range: Range, fields: &Fields, id: &str, meter: &Mete
     let root = root_of(key(id), &parents);
     let members = members(root, &parents);
 
-    let (mut found, mut places, mut bytes) = (Vec::<Execution>::new(), HashMap::new(), 0);
+    let mut found = Vec::<Execution>::new();
+    let mut places = HashMap::new();
+    let mut bytes = 0;
     trail.merge(&query, meter, |_, item| {
         let Item::Event(record) = item else { return Ok(true) };
         let Some(id) = fields.id_of(&record).filter(|id| members.contains(&key(id))) else { return Ok(true) };
@@ -114,7 +116,8 @@ fn root_of(mut key: Key, parents: &HashMap<Key, Key>) -> Key {
 fn members(root: Key, parents: &HashMap<Key, Key>) -> HashSet<Key> {
     let mut links: Vec<(Key, Key)> = parents.iter().map(|(child, parent)| (*parent, *child)).collect();
     links.sort_unstable();
-    let (mut members, mut waiting) = (HashSet::from([root]), vec![root]);
+    let mut members = HashSet::from([root]);
+    let mut waiting = vec![root];
     while let Some(key) = waiting.pop() {
         let children = links[links.partition_point(|link| link.0 < key)..].iter().take_while(|link| link.0 == key);
         waiting.extend(children.map(|link| link.1).filter(|child| members.insert(*child)));
@@ -131,7 +134,8 @@ fn depth_first(found: Vec<Execution>, root: usize, parent_of: impl Fn(&Execution
     let began = |index: &usize| found[*index].events.iter().filter_map(|event| event.time).min();
     children.iter_mut().for_each(|siblings| siblings.sort_by_cached_key(began));
     let mut found: Vec<_> = found.into_iter().map(Some).collect();
-    let (mut ordered, mut waiting) = (Vec::new(), vec![(root, 0)]);
+    let mut ordered = Vec::new();
+    let mut waiting = vec![(root, 0)];
     while let Some((index, depth)) = waiting.pop() {
         ordered.extend(found[index].take().map(|execution| Execution { depth, ..execution }));
         waiting.extend(children[index].iter().rev().map(|child| (*child, depth + 1)));

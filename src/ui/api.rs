@@ -78,9 +78,12 @@ fn row(viewer: &Viewer, record: &Record) -> Value {
 pub fn events(viewer: &Viewer, trail: &Trail, parameters: &Parameters, meter: &Meter) -> io::Result<Value> {
     let before =
         parameters.read("before", |text| serde_json::from_str::<Place>(text).map_err(|_| "no such page".into()))?;
-    let (query, ends) = (parameters.query()?, parameters.get("glance").map(|_| trail.ends()));
-    let (mut newest, mut histogram) = (Newest::new(before), Histogram::default());
-    let (mut counts, mut unreadable) = (vec![0; trail.series.len()], 0);
+    let query = parameters.query()?;
+    let ends = parameters.get("glance").map(|_| trail.ends());
+    let mut newest = Newest::new(before);
+    let mut histogram = Histogram::default();
+    let mut counts = vec![0; trail.series.len()];
+    let mut unreadable = 0;
     ends.as_ref().unwrap_or(trail).merge(&query, meter, |series, item| {
         match item {
             Item::Unreadable => unreadable += 1,
@@ -113,7 +116,8 @@ pub fn tree(viewer: &Viewer, trail: &Trail, parameters: &Parameters, meter: &Met
     let shown = all.iter().skip((asked_for + MAX_EXECUTIONS / 2).min(all.len()).saturating_sub(MAX_EXECUTIONS));
     let executions = shown.take(MAX_EXECUTIONS).map(|execution| {
         let events: Vec<_> = execution.events.iter().take(MAX_EVENTS_EACH).map(|event| row(viewer, event)).collect();
-        let (total, cycle) = (execution.events.len(), execution.is_in_cycle());
+        let total = execution.events.len();
+        let cycle = execution.is_in_cycle();
         json!({"id": execution.id, "depth": execution.depth, "cycle": cycle, "total": total, "events": events})
     });
     Ok(json!({"executions": executions.collect::<Vec<_>>(), "total": all.len()}))

@@ -67,7 +67,8 @@ pub struct Viewer {
 
 /// Runs until SIGINT or SIGTERM, which would not otherwise stop us as PID 1.
 pub async fn serve(address: SocketAddr, viewer: Viewer) -> io::Result<()> {
-    let (listener, viewer) = (tokio::net::TcpListener::bind(address).await?, Arc::new(viewer));
+    let listener = tokio::net::TcpListener::bind(address).await?;
+    let viewer = Arc::new(viewer);
     let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
     Stream::Err.say(format!("the viewer is on http://{}/", listener.local_addr()?));
     tokio::select! {
@@ -90,8 +91,9 @@ async fn respond(viewer: Arc<Viewer>, request: Request<Incoming>) -> Response {
 }
 
 async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Response> {
-    let (headers, path, is_admitted) =
-        (request.headers(), request.uri().path(), viewer.guard.admits(request.headers()));
+    let headers = request.headers();
+    let path = request.uri().path();
+    let is_admitted = viewer.guard.admits(request.headers());
     if !viewer.guard.is_our_name(headers) {
         return Ok(refusal(StatusCode::FORBIDDEN, "open the viewer as localhost or 127.0.0.1"));
     }
@@ -118,7 +120,8 @@ async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Re
         "/api/session" => return with_header(reply(StatusCode::OK, JSON, "{}"), SET_COOKIE, viewer.guard.cookie()),
         _ => return Ok(refusal(StatusCode::NOT_FOUND, "there is no such page")),
     };
-    let (turn, reading) = (READINGS.acquire().await.map_err(io::Error::other)?, CancelOnDrop(Meter::default()));
+    let turn = READINGS.acquire().await.map_err(io::Error::other)?;
+    let reading = CancelOnDrop(Meter::default());
     let meter = reading.0.clone();
     let answered = tokio::task::spawn_blocking(move || {
         let _turn = turn;
@@ -137,11 +140,13 @@ impl Drop for CancelOnDrop {
 }
 
 async fn download(viewer: Arc<Viewer>, parameters: Parameters) -> io::Result<Response> {
-    let (query, (format, ending)) = (parameters.query()?, parameters.format()?);
+    let query = parameters.query()?;
+    let (format, ending) = parameters.format()?;
     let Ok(turn) = EXPORTS.try_acquire() else {
         return Ok(refusal(StatusCode::SERVICE_UNAVAILABLE, "too many exports are under way; try again when one ends"));
     };
-    let ((sender, mut parts), reading) = (mpsc::channel(4), CancelOnDrop(Meter::default()));
+    let (sender, mut parts) = mpsc::channel(4);
+    let reading = CancelOnDrop(Meter::default());
     let meter = reading.0.clone();
     tokio::task::spawn_blocking(move || {
         let _turn = turn;

@@ -34,7 +34,8 @@ impl Newest {
         while (self.kept.len() > MAX_EVENTS || (self.bytes > MAX_BYTES && self.kept.len() > 1))
             && let Some((place, oldest)) = self.kept.pop_first()
         {
-            (self.bytes, self.floor) = (self.bytes - oldest.doc.text().len(), Some(place));
+            self.bytes = self.bytes - oldest.doc.text().len();
+            self.floor = Some(place);
         }
     }
 

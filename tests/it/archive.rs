@@ -83,7 +83,8 @@ fn an_idle_sink_signs_and_closes_on_time() {
 
 #[test]
 fn it_signs_at_shutdown_even_if_another_sink_is_stuck() {
-    let (scratch, receiver) = (Scratch::archiving(""), Receiver::new());
+    let scratch = Scratch::archiving("");
+    let receiver = Receiver::new();
     receiver.answer(|_| 503);
     scratch.write("p.yaml", format!("{}  {}\nshutdown_timeout: 2s\n", scratch.read("p.yaml"), receiver.sink("")));
     scratch.append("app.log", events(0..3));
@@ -108,7 +109,8 @@ fn what_a_reload_removes_leaves_no_series_to_alert_on() {
 
 #[test]
 fn a_second_writer_waits() {
-    let (scratch, second) = (Scratch::archiving(""), Scratch::archiving(""));
+    let scratch = Scratch::archiving("");
+    let second = Scratch::archiving("");
     let first = scratch.start();
     first.wait_for_metric("archive_unsigned_events{component='trail'}", 0);
     std::os::unix::fs::symlink(scratch.path("trail"), second.path("trail")).unwrap();
@@ -152,7 +154,8 @@ fn retention_takes_old_segments_and_what_remains_verifies() {
     };
     assert_eq!(purged("retention: {period: 1d}"), [0, 0]);
     assert_eq!(purged("retention: {period: 1ms, hold: true}"), [0, 0]);
-    let (oldest, bytes) = (scratch.segments("brief").remove(0), fs::read(&scratch.segments("brief")[0]).unwrap());
+    let oldest = scratch.segments("brief").remove(0);
+    let bytes = fs::read(&scratch.segments("brief")[0]).unwrap();
     assert_eq!(purged("retention: {period: 1d, channels: {brief: 1ms}}"), [0, 10]);
     // A removal that was signed and not done is made up for.
     fs::write(oldest, bytes).unwrap();
@@ -171,7 +174,8 @@ fn retention_takes_old_segments_and_what_remains_verifies() {
 #[test]
 fn after_200_kills_under_load_it_verifies_and_holds_each_event_once() {
     let scratch = Scratch::archiving("channel: \"c{{ c }}\", rotate: {size: 40KiB}, anchor_interval: 15ms");
-    let (mut rng, mut written) = (fastrand::Rng::with_seed(3), 0);
+    let mut rng = fastrand::Rng::with_seed(3);
+    let mut written = 0;
     let size =
         || files_under(&scratch.path("trail")).iter().filter_map(|file| Some(file.metadata().ok()?.len())).sum::<u64>();
     for _ in 0..200 {
@@ -181,7 +185,8 @@ fn after_200_kills_under_load_it_verifies_and_holds_each_event_once() {
             "app.log",
             more.map(|n| format!("{}\n", json!({"audit": true, "c": n % 3, "n": n}))).collect::<String>(),
         );
-        let (before, process) = (size(), scratch.start_with(&["run", "p.yaml"]));
+        let before = size();
+        let process = scratch.start_with(&["run", "p.yaml"]);
         wait_until("it writes", || size() != before);
         if rng.u8(..4) == 0 {
             process.signal(Signal::HUP);

@@ -19,7 +19,8 @@ fn a_megabyte_of_anything_comes_through_as_one_event() {
 
 #[test]
 fn what_is_too_much_to_search_is_masked_whole() {
-    let (scratch, secret) = (Scratch::new(), fake_secret());
+    let scratch = Scratch::new();
+    let secret = fake_secret();
     let text =
         "form-data; name=\"password\"".repeat(10_000) + &format!("\n--\ninsert into t (pin) values ('{secret}')");
     scratch.write("in", json!({"audit": true, "msg": text}).to_string());
@@ -50,7 +51,8 @@ fn yaml_aliases_that_explode_are_refused() {
 
 #[test]
 fn keys_that_a_mask_makes_equal_are_numbered_and_then_left_alone() {
-    let (scratch, wanted) = (Scratch::new(), "{\"audit\":true,\"token=[REDACTED]\":1,\"token=[REDACTED]_2\":2}\n");
+    let scratch = Scratch::new();
+    let wanted = "{\"audit\":true,\"token=[REDACTED]\":1,\"token=[REDACTED]_2\":2}\n";
     for event in [r#"{"audit":true,"token=abc1":1,"token=abc2":2}"#, wanted] {
         assert_eq!(scratch.run(&["run"], event).expect(0).stdout, wanted);
     }

@@ -13,7 +13,8 @@ fn setting(name: &str, default: u64) -> u64 {
 #[test]
 fn chaos() {
     let mut rng = fastrand::Rng::with_seed(setting("CHAOS_SEED", 1));
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     let configure = |variant: u8| {
         let source = format!("{{type: file, paths: [logs/app.log], max_event_size: {}MiB}}", 1 + variant % 2);
         let hook = receiver.sink(&format!("batch: {{max_events: {}}}", 100 + u32::from(variant)));
@@ -22,7 +23,8 @@ fn chaos() {
     };
     configure(0);
     scratch.write("logs/app.log", "");
-    let (mut process, mut written) = (scratch.start(), 0);
+    let mut process = scratch.start();
+    let mut written = 0;
     for step in 1..=setting("CHAOS_STEPS", 200) {
         let text = events(written..written + rng.u64(1..300)).replace('\n', "\nnoise\n");
         written += text.matches("noise").count() as u64;
@@ -44,7 +46,8 @@ fn chaos() {
         scratch.append("logs/app.log", tail);
         // Only varies where the next step finds the process; nothing waits on it.
         std::thread::sleep(std::time::Duration::from_millis(rng.u64(..12)));
-        let (rotated, how) = (format!("logs/app.log.20260101-{step:06}"), rng.u8(..12));
+        let rotated = format!("logs/app.log.20260101-{step:06}");
+        let how = rng.u8(..12);
         match how {
             0 | 1 => scratch.rename("logs/app.log", &rotated),
             2 | 3 => {

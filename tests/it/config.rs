@@ -92,7 +92,8 @@ fn a_pipeline_file_may_be_saved_in_any_usual_way() {
 
 #[test]
 fn variables_are_expanded_once_and_used_exactly() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     let headers = r#"headers: {a: "${A}", b: "${UNSET:-fallback}", c: "${file:key:-unused}", e: "${file:none:-instead}", d: "$${A} $5"}"#;
     scratch.pipeline("{type: stdin}", &[&receiver.sink(headers)], "");
     scratch.write("key", "from a file\r\n");
@@ -108,7 +109,8 @@ fn variables_are_expanded_once_and_used_exactly() {
 
 #[test]
 fn no_error_shows_a_configured_secret() {
-    let (scratch, secret) = (Scratch::new(), fake_secret());
+    let scratch = Scratch::new();
+    let secret = fake_secret();
     let sinks = [
         format!("a: {{type: webhook, inputs: [scrub], url: \"htp://u:{secret}@h/\", headers: {secret}}}"),
         "b: {type: webhook, inputs: [scrub], url: \"${S}\", timeout: \"${S}\", when_full: \"${S}\"}".into(),

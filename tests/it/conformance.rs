@@ -34,7 +34,8 @@ fn poison() -> Option<String> {
 }
 
 pub fn conform(Subject { options, relay, secret, bad_event, received }: Subject) {
-    let (scratch, wrong) = (Scratch::new(), fake_secret());
+    let scratch = Scratch::new();
+    let wrong = fake_secret();
     let start = |secret: &str| {
         let options = options.replace("@ADDRESS@", &relay.address).replace("@SECRET@", secret);
         // No `sanitize` here: the sink alone must cope with hostile text.
@@ -81,7 +82,8 @@ pub fn conform(Subject { options, relay, secret, bad_event, received }: Subject)
     if let Some(bad_event) = bad_event {
         write(2);
         scratch.append("app.log", bad_event);
-        let (count, process) = (write(2), start(secret.unwrap_or_default()));
+        let count = write(2);
+        let process = start(secret.unwrap_or_default());
         arrives(count);
         logs += &process.terminate().expect(0).stderr;
         let parked = scratch.parked();
@@ -93,7 +95,9 @@ pub fn conform(Subject { options, relay, secret, bad_event, received }: Subject)
 
 /// `accept` answers a request that has the right secret. A refusal echoes the request, as some servers do.
 fn over_http(options: &str, accept: fn(&Request) -> Answer) {
-    let (receiver, relay, secret) = (Receiver::new(), Relay::new(), fake_secret());
+    let receiver = Receiver::new();
+    let relay = Relay::new();
+    let secret = fake_secret();
     let wanted = secret.clone();
     receiver.answer(move |request| {
         // Every body must parse, whatever text was in the events.
@@ -177,7 +181,8 @@ fn cloudwatch() {
 fn line_server(
     talk: impl Fn(TcpStream, &Mutex<String>) -> Option<()> + Send + Sync + 'static,
 ) -> (Relay, impl Fn() -> String) {
-    let (listener, relay) = (TcpListener::bind("127.0.0.1:0").unwrap(), Relay::new());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let relay = Relay::new();
     relay.lead_to(&listener.local_addr().unwrap().to_string());
     let shared = Arc::new((talk, Mutex::new(String::new())));
     let server = shared.clone();

@@ -8,7 +8,8 @@ use crate::support::*;
 
 /// `count` events in `app.log`, on their way to a webhook.
 fn setup(options: &str, count: u64) -> (Scratch, Receiver) {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     scratch.pipeline(FILE_SOURCE, &[&receiver.sink(options)], "");
     scratch.write("app.log", events(0..count));
     (scratch, receiver)
@@ -199,7 +200,8 @@ fn an_app_on_our_pipe_may_go_on_logging_after_sigterm() {
 }
 
 fn syslog(options: &str) -> (Scratch, TcpListener) {
-    let (scratch, listener) = (Scratch::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let scratch = Scratch::new();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     scratch.pipeline(
         FILE_SOURCE,
@@ -214,7 +216,8 @@ fn syslog_messages_follow_rfc_5424_with_octet_counts() {
     let (scratch, listener) = syslog("");
     let event = r#"{"audit":true,"time":"2026-01-02T04:04:05.123456789+01:00","m":"é\n<1>"}"#;
     scratch.write("app.log", event);
-    let (process, mut text) = (scratch.start_with(&["run", "p.yaml", "--once"]), String::new());
+    let process = scratch.start_with(&["run", "p.yaml", "--once"]);
+    let mut text = String::new();
     listener.accept().unwrap().0.read_to_string(&mut text).unwrap();
     process.finish().expect(0);
     let (length, message) = text.split_once(' ').unwrap();

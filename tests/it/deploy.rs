@@ -33,7 +33,8 @@ fn every_pipeline_is_strictly_valid() {
 
 #[test]
 fn each_alert_has_a_test_and_a_runbook_entry_and_the_operators_copy_is_the_same() {
-    let (rules, tests) = (read("prometheus/alerts.yaml"), read("prometheus/alerts.test.yaml"));
+    let rules = read("prometheus/alerts.yaml");
+    let tests = read("prometheus/alerts.test.yaml");
     let indented: String = rules.lines().map(|line| format!("  {line}\n")).collect();
     assert!(read("prometheus/prometheusrule.yaml").ends_with(&format!("\nspec:\n{indented}")));
     let names: Vec<_> = rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")).collect();
@@ -92,7 +93,8 @@ fn every_event_up_to_the_apps_last_instant_leaves_the_pod() {
 #[ignore = "needs prometheus"]
 #[cfg(feature = "aws")]
 fn prometheus_has_every_metric_that_the_alerts_and_the_dashboard_use() {
-    let (receiver, port) = (Receiver::new(), free_port());
+    let receiver = Receiver::new();
+    let port = free_port();
     let scratch = Scratch::archiving(&format!("s3: {{bucket: b, endpoint: \"{}\"}}", receiver.url));
     tool(&scratch, "promtool", &["test", "rules", deploy("prometheus/alerts.test.yaml").to_str().unwrap()]);
     scratch.append("app.log", "{\"audit\":true,\"password\":\"x\"}\n");
@@ -137,8 +139,11 @@ fn name_server(address: &str) {
     std::thread::spawn(move || {
         let mut question = [0; 512];
         while let Ok((length, asker)) = socket.recv_from(&mut question) {
-            let (mut reply, is_ipv4) = (question[..length].to_vec(), question[length - 3] == 1);
-            (reply[2], reply[3], reply[7]) = (0x81, 0x80, is_ipv4.into());
+            let mut reply = question[..length].to_vec();
+            let is_ipv4 = question[length - 3] == 1;
+            reply[2] = 0x81;
+            reply[3] = 0x80;
+            reply[7] = is_ipv4.into();
             reply.extend(is_ipv4.then_some([0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 9, 0, 4, 127, 0, 0, 1]).iter().flatten());
             socket.send_to(&reply, asker).unwrap();
         }

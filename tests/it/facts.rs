@@ -84,7 +84,8 @@ fn an_unknown_producer_is_taught_once_and_again_at_a_reload() {
 
 #[test]
 fn a_time_that_only_the_source_knows_reaches_sinks_dead_letters_and_the_archive() {
-    let (scratch, receiver) = (Scratch::archiving(""), Receiver::new());
+    let scratch = Scratch::archiving("");
+    let receiver = Receiver::new();
     let archive = "trail: {type: archive, inputs: [scrub], dir: trail, signing_key: key, rotate: {size: 1KiB}}";
     let sinks = [FILE_SINK, archive, &receiver.sink("format: ecs")];
     scratch.pipeline("{type: file, paths: [app.log], timezone: Europe/Berlin}", &sinks, "");

@@ -8,7 +8,8 @@ use crate::support::*;
 /// all four. Its sink `hook` had 0 parked, took 1, and was down for 2 and 3.
 #[test]
 fn data_dir_format_1() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/data-1");
     scratch.copy_folder(fixture, "data");
     // This source covers the stored path, which does not exist here, so its position shows up as a gap.
@@ -28,7 +29,8 @@ fn data_dir_format_1() {
 /// It was killed with the gap for one unread line written, and that for two more still waiting.
 #[test]
 fn data_dir_format_2() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     scratch.copy_folder(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/data-2"), "data");
     scratch.pipeline("{type: stdin}", &[&receiver.sink("format: ecs")], "");
     scratch.run(&["run", "p.yaml"], "").expect(0);
@@ -45,7 +47,8 @@ fn data_dir_format_2() {
 fn a_search_by_time_finds_what_each_release_sealed() {
     for name in ["archive-1-old-times", "archive-1-source-times"] {
         let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats").join(name);
-        let (fixture, scratch) = (fixture.to_str().unwrap(), Scratch::new());
+        let fixture = fixture.to_str().unwrap();
+        let scratch = Scratch::new();
         scratch.run(&["verify", fixture, "--key", &format!("{fixture}.pub")], "").expect(0);
         let found = scratch.run(&["search", fixture, "--json", "--since", "2026-03-02", "--until", "2026-03-03"], "");
         assert_eq!(numbers(&parse(&found.expect(0).stdout)), [0], "{name}");

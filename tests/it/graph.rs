@@ -45,7 +45,8 @@ sinks:
 
 #[test]
 fn two_versions_of_an_event_for_one_sink_have_different_ids() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     scratch.pipeline("{type: stdin}", &[&receiver.sink("").replace("[scrub]", "[scrub, app]")], "");
     scratch.run(&["run", "p.yaml"], "{\"audit\":true,\"password\":\"x\"}\n").expect(0);
     let requests = receiver.requests();
@@ -54,7 +55,8 @@ fn two_versions_of_an_event_for_one_sink_have_different_ids() {
 
 #[test]
 fn no_secret_reaches_state_logs_metrics_or_dead_letters() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     let [logged, header, password, path] = [(); 4].map(|()| fake_secret());
     receiver.answer(|request| Answer { status: 413, body: format!("{request:?}"), ..Answer::default() });
     let url = format!("{}/{path}", receiver.url.replace("://", &format!("://user:{password}@")));

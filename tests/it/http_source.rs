@@ -17,7 +17,9 @@ fn listen(options: &str, sinks: &[&str], more: &str) -> (Scratch, Process, Strin
 }
 
 fn post(address: &str, headers: &str, body: impl AsRef<[u8]>) -> u16 {
-    let (mut stream, body, mut status) = (TcpStream::connect(address).unwrap(), body.as_ref(), [0; 12]);
+    let mut stream = TcpStream::connect(address).unwrap();
+    let body = body.as_ref();
+    let mut status = [0; 12];
     let head = format!("POST /any HTTP/1.1\r\nHost: test\r\n{headers}Content-Length: {}\r\n\r\n", body.len());
     stream.write_all(&[head.as_bytes(), body].concat()).unwrap();
     stream.read_exact(&mut status).unwrap();
@@ -126,7 +128,8 @@ fn our_own_signed_webhook_arrives_but_not_altered_or_stale() {
         let (collector, _process, address) = listen(&format!("secret: \"{new}\""), &[FILE_SINK], "");
         let (strict, strict_process, strict_address) =
             listen(&format!("secret: \"{new}\", replay_window: 1s"), &[FILE_SINK], "");
-        let (sender, copy) = (Scratch::new(), Receiver::new());
+        let sender = Scratch::new();
+        let copy = Receiver::new();
         let signed = format!("secret: [\"{old}\", \"{new}\"], signature: {scheme}");
         let direct =
             format!("direct: {{type: webhook, inputs: [scrub], url: \"http://{address}\", gzip: true, {signed}}}");
@@ -151,7 +154,8 @@ fn both_readings_of_a_convox_key_are_accepted() {
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let (_scratch, _process, address) =
         listen(&format!("secret: \"{}\", signature: convox", hex(&bytes)), &[FILE_SINK], "");
-    let (now, body) = (jiff::Timestamp::now().as_second(), r#"{"action":"app:create"}"#);
+    let now = jiff::Timestamp::now().as_second();
+    let body = r#"{"action":"app:create"}"#;
     for (key, status) in [(bytes.clone(), 200), (hex(&bytes).into(), 200), (b"other".into(), 401)] {
         let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &key), format!("{now}.{body}").as_bytes());
         assert_eq!(

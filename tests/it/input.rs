@@ -93,7 +93,8 @@ fn framing_pins_the_wrapper_and_unwrap_opens_an_envelope() {
 
 #[test]
 fn an_unreadable_event_becomes_a_gap_and_its_content_goes_nowhere() {
-    let (scratch, secret) = (Scratch::new(), fake_secret());
+    let scratch = Scratch::new();
+    let secret = fake_secret();
     scratch.pipeline("{type: file, paths: [app.log], max_event_size: 2KiB}", &[FILE_SINK], "");
     let torn = format!("{{\"audit\":true,\"x\":\"{secret}\n");
     let large = format!("{{\"x\":\"{}\",\"audit\":true}}\n", secret.repeat(40_000));
@@ -120,7 +121,8 @@ fn an_unreadable_event_becomes_a_gap_and_its_content_goes_nowhere() {
 
 #[test]
 fn cut_gzip_gives_what_it_has_and_a_gap() {
-    let (scratch, whole) = (Scratch::tailing(), gzip(events(0..20_000).as_bytes()));
+    let scratch = Scratch::tailing();
+    let whole = gzip(events(0..20_000).as_bytes());
     built_in(&whole[..whole.len() / 2]).says("bad_gzip");
     scratch.write("app.log.1.gz", &whole[..whole.len() / 2]);
     scratch.once();

@@ -6,7 +6,8 @@ use crate::support::*;
 
 /// rsyslog on a free port, writing each message's parsed parts to `received`.
 fn rsyslog(scratch: &Scratch, tls: bool) -> (Process, u16) {
-    let (port, folder) = (free_port(), scratch.path("").display().to_string());
+    let port = free_port();
+    let folder = scratch.path("").display().to_string();
     let certificates = format!(
         r#"defaultNetstreamDriverCAFile="{folder}/ca.pem" defaultNetstreamDriverCertFile="{folder}/server.pem"
         defaultNetstreamDriverKeyFile="{folder}/server.key""#
@@ -32,7 +33,9 @@ fn rsyslog(scratch: &Scratch, tls: bool) -> (Process, u16) {
 fn one_pipeline_reaches_a_file_a_webhook_and_rsyslog() {
     let secure = "tls: {ca: ca.pem, cert: client.pem, key: client.key}";
     for (scheme, options) in [("tcp", ""), ("tcp", "framing: newline"), ("tls", secure)] {
-        let (scratch, receiver, secret) = (Scratch::new(), Receiver::new(), fake_secret());
+        let scratch = Scratch::new();
+        let receiver = Receiver::new();
+        let secret = fake_secret();
         scratch.certificates(&["server", "client"]);
         let (_server, port) = rsyslog(&scratch, scheme == "tls");
         let siem =
@@ -70,7 +73,8 @@ fn ask(scratch: &Scratch, arguments: &[&str], input: &str) -> Ended {
 #[test]
 #[ignore = "needs standardwebhooks"]
 fn the_standard_webhooks_verifier_accepts_either_secret_of_a_rotation() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     let [old, new, other] = [(); 3].map(|()| crate::http_source::signing_secret());
     scratch.pipeline("{type: stdin}", &[&receiver.sink(&format!("secret: [\"{old}\", \"{new}\"]"))], "");
     scratch.run(&["run", "p.yaml"], "{\"audit\":true,\"m\":\"é\"}").expect(0);
@@ -83,7 +87,8 @@ fn the_standard_webhooks_verifier_accepts_either_secret_of_a_rotation() {
 #[test]
 #[ignore = "needs opentelemetry-proto"]
 fn the_otlp_definitions_read_our_request() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     scratch.pipeline("{type: stdin}", &[&receiver.sink("").replace("webhook", "otlp")], "");
     let event = r#"{"audit":true,"time":1767323045,"action":"a","actor":"b","outcome":"denied"}"#;
     scratch.run(&["run", "p.yaml"], event).expect(0);
@@ -97,7 +102,9 @@ fn the_otlp_definitions_read_our_request() {
 #[ignore = "needs aiosmtpd"]
 fn mail_arrives_over_both_kinds_of_tls() {
     for scheme in ["smtp", "smtps"] {
-        let (scratch, port, password) = (Scratch::new(), free_port(), fake_secret());
+        let scratch = Scratch::new();
+        let port = free_port();
+        let password = fake_secret();
         scratch.certificates(&["server"]);
         let server = scratch.script("peers.py", &["smtp", scheme, &port.to_string(), &password]);
         server.wait_for_log("ready");
@@ -139,7 +146,8 @@ fn cloudwatch_creates_its_stream_and_parks_what_is_too_old() {
 #[test]
 #[ignore = "needs ocsf-json-schema"]
 fn the_ocsf_schema_accepts_every_producers_events() {
-    let (scratch, samples) = (Scratch::new(), [crate::stages::samples(), vec![json!({})]].concat());
+    let scratch = Scratch::new();
+    let samples = [crate::stages::samples(), vec![json!({})]].concat();
     let events = crate::stages::formatted("ocsf", &samples);
     assert_eq!(ask(&scratch, &["ocsf"], &events).expect(0).stdout.trim(), samples.len().to_string());
     ask(&scratch, &["ocsf"], &events.replace("severity_id", "severity_idd")).expect(1);
@@ -183,7 +191,8 @@ fn every_copy_is_locked_none_is_overwritten_and_they_show_a_roll_back() {
     std::fs::remove_dir_all(scratch.path("data")).unwrap();
     assert!(!scratch.once().stderr.contains("WARN"));
 
-    let (objects, chain) = (s3("list"), scratch.proof()["chain"].as_str().unwrap().to_owned());
+    let objects = s3("list");
+    let chain = scratch.proof()["chain"].as_str().unwrap().to_owned();
     let mut files = files_under(&scratch.path("trail"));
     files.retain(|file| file.extension().unwrap() != "ndjson");
     assert_eq!(objects.len(), files.len());
@@ -225,7 +234,8 @@ fn a_verifier_written_from_the_docs_agrees_with_ours() {
     openssl("pkey -in key -pubout -out key.pub");
     scratch.archive(events(34..35));
     let theirs = || scratch.script("verify.py", &["trail", "key.pub"]).finish();
-    let (ours, found) = (scratch.proof()["channels"].clone(), parse(&theirs().expect(0).stdout).remove(0));
+    let ours = scratch.proof()["channels"].clone();
+    let found = parse(&theirs().expect(0).stdout).remove(0);
     let counts = |channel: &str| json!({"records": ours[channel]["records"], "unsigned": ours[channel]["unsigned"]});
     assert_eq!((found, &ours["b"]["purged"]), (json!({"b": counts("b"), "default": counts("default")}), &json!(12)));
     for file in files_under(&scratch.path("trail")) {

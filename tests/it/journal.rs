@@ -11,7 +11,8 @@ fn dead_receiver() -> Receiver {
 
 /// A stopped pipeline with 100 events from a pipe in its journal, and that journal's one segment.
 fn backlog() -> (Scratch, Receiver, std::path::PathBuf) {
-    let (scratch, receiver) = (Scratch::new(), dead_receiver());
+    let scratch = Scratch::new();
+    let receiver = dead_receiver();
     scratch.pipeline("{type: stdin}", &[&receiver.sink("batch: {}")], "");
     let mut process = scratch.start();
     process.feed(events(0..100));
@@ -76,7 +77,8 @@ fn a_second_process_or_a_newer_format_is_refused_and_changes_nothing() {
 
 #[test]
 fn a_full_journal_blocks_a_file_within_max_size_and_rotation_meanwhile_loses_nothing() {
-    let (scratch, receiver) = (Scratch::new(), dead_receiver());
+    let scratch = Scratch::new();
+    let receiver = dead_receiver();
     scratch.pipeline(FILE_SOURCE, &[&receiver.sink("batch: {}")], "journal: {max_size: 256KiB}");
     scratch.write("app.log", events(0..20_000));
     let process = scratch.start();
@@ -94,7 +96,8 @@ fn a_full_journal_blocks_a_file_within_max_size_and_rotation_meanwhile_loses_not
 fn dropping_spares_the_other_sinks_and_the_gap_counts_what_went() {
     // The second is the default, for a sink that is down while an app waits.
     for option in ["when_full: drop", ""] {
-        let (scratch, receiver) = (Scratch::new(), dead_receiver());
+        let scratch = Scratch::new();
+        let receiver = dead_receiver();
         scratch.pipeline(
             "{type: stdin}",
             &[&receiver.sink(&format!("batch: {{}}, {option}")), FILE_SINK],
@@ -118,7 +121,8 @@ fn dropping_spares_the_other_sinks_and_the_gap_counts_what_went() {
 
 #[test]
 fn dead_letters_count_against_max_size_and_can_still_be_replayed() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     receiver.answer(|_| 413);
     scratch.pipeline(FILE_SOURCE, &[&receiver.sink("")], "journal: {max_size: 64KiB}");
     scratch.write("app.log", events(0..1500));
@@ -135,7 +139,8 @@ fn dead_letters_count_against_max_size_and_can_still_be_replayed() {
 #[ignore = "needs mount namespaces"]
 fn a_full_disk_counts_as_a_full_journal() {
     for option in ["when_full: block", "when_full: drop"] {
-        let (scratch, receiver) = (Scratch::new(), dead_receiver());
+        let scratch = Scratch::new();
+        let receiver = dead_receiver();
         scratch.pipeline(FILE_SOURCE, &[&receiver.sink(&format!("batch: {{}}, {option}")), FILE_SINK], "");
         scratch.write("app.log", events(0..100_000));
         let script = format!("mkdir data && mount -t tmpfs -o size=1m none data && exec '{BINARY}' run p.yaml");

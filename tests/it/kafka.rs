@@ -96,7 +96,8 @@ fn sorted(mut numbers: Vec<u64>) -> Vec<u64> {
 
 #[test]
 fn once_frames_each_message_and_commits_past_noise_and_tombstones() {
-    let (scratch, (_cluster, topic)) = (Scratch::new(), mock(1, 1));
+    let scratch = Scratch::new();
+    let (_cluster, topic) = mock(1, 1);
     let envelope = |line: String| json!({"log": line, "stream": "x"}).to_string().into_bytes();
     let messages =
         [envelope(events(0..1)), envelope(events(1..3)), gzip(&envelope(events(3..4))), envelope("noise".into())];
@@ -116,7 +117,8 @@ fn field(number: u8, bytes: &[u8]) -> Vec<u8> {
 
 #[test]
 fn every_payload_is_decoded_or_is_a_gap() {
-    let (scratch, (_cluster, topic)) = (Scratch::new(), mock(1, 1));
+    let scratch = Scratch::new();
+    let (_cluster, topic) = mock(1, 1);
     let event = |n| events(n..n + 1).into_bytes();
     let otlp = |n| field(1, &field(2, &field(2, &field(5, &field(1, &event(n))))));
     let decoded = [
@@ -149,7 +151,9 @@ fn every_payload_is_decoded_or_is_a_gap() {
 
 #[test]
 fn a_message_gives_its_time_and_its_origin_with_secrets_redacted() {
-    let (scratch, (_cluster, topic), secret) = (Scratch::new(), mock(1, 1), fake_secret());
+    let scratch = Scratch::new();
+    let (_cluster, topic) = mock(1, 1);
+    let secret = fake_secret();
     let header = rdkafka::message::Header { key: "authorization", value: Some(&secret) };
     let line = events(0..1);
     let record = BaseRecord::to("logs").key("al").payload(&line).timestamp(1_772_442_245_000);
@@ -166,7 +170,9 @@ fn a_message_gives_its_time_and_its_origin_with_secrets_redacted() {
 
 #[test]
 fn what_an_upstream_auditflow_sent_stays_ours_and_what_others_sent_does_not() {
-    let (upstream, downstream, (_cluster, topic)) = (Scratch::new(), Scratch::new(), mock(1, 1));
+    let upstream = Scratch::new();
+    let downstream = Scratch::new();
+    let (_cluster, topic) = mock(1, 1);
     upstream.pipeline("{type: stdin}", &[&topic.sink("")], "");
     let nested =
         json!({"audit": true, "actor": "", "message": {"audit": true, "actor": "unknown", "_redacted": ["x"]}});
@@ -181,7 +187,9 @@ fn what_an_upstream_auditflow_sent_stays_ours_and_what_others_sent_does_not() {
 
 #[test]
 fn offsets_wait_for_delivery_and_a_restart_takes_nothing_in_twice() {
-    let (scratch, receiver, (_cluster, topic)) = (Scratch::new(), Receiver::new(), mock(1, 2));
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
+    let (_cluster, topic) = mock(1, 2);
     receiver.answer(|_| 503);
     topic.send_events(0..20);
     scratch.pipeline(&topic.source(""), &[&receiver.sink(""), FILE_SINK], "shutdown_timeout: 2s");
@@ -201,11 +209,13 @@ fn offsets_wait_for_delivery_and_a_restart_takes_nothing_in_twice() {
 
 #[test]
 fn journaled_commits_early_and_a_lost_disk_repeats_with_the_same_ids() {
-    let (receiver, (_cluster, topic)) = (Receiver::new(), mock(1, 1));
+    let receiver = Receiver::new();
+    let (_cluster, topic) = mock(1, 1);
     receiver.answer(|_| 503);
     topic.send_events(0..3);
     for (group, commit) in [("other", "delivered"), ("g", "journaled")] {
-        let (scratch, before) = (Scratch::new(), receiver.requests().len());
+        let scratch = Scratch::new();
+        let before = receiver.requests().len();
         scratch.pipeline(
             &topic.source(&format!("commit: {commit}")).replace("group: g", &format!("group: {group}")),
             &[&receiver.sink("")],
@@ -223,7 +233,8 @@ fn journaled_commits_early_and_a_lost_disk_repeats_with_the_same_ids() {
 
 #[test]
 fn a_dead_broker_a_new_leader_failed_commits_and_an_eviction_lose_nothing() {
-    let (scratch, (cluster, topic)) = (Scratch::new(), mock(2, 2));
+    let scratch = Scratch::new();
+    let (cluster, topic) = mock(2, 2);
     scratch.pipeline(&topic.source(""), &[FILE_SINK], "shutdown_timeout: 5s");
     let process = scratch.start();
 
@@ -256,7 +267,9 @@ fn a_dead_broker_a_new_leader_failed_commits_and_an_eviction_lose_nothing() {
 
 #[test]
 fn a_sink_that_stalls_past_the_poll_interval_causes_no_rebalance() {
-    let (scratch, receiver, (_cluster, topic)) = (Scratch::new(), Receiver::new(), mock(1, 2));
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
+    let (_cluster, topic) = mock(1, 2);
     receiver.answer(|_| Answer { status: 503, headers: "Retry-After: 3\r\n".into(), ..Answer::default() });
     topic.send_events(0..10_000);
     scratch.pipeline(&topic.source(""), &[&receiver.sink("batch: {}")], "journal: {max_size: 128KiB}");
@@ -273,21 +286,24 @@ fn a_sink_that_stalls_past_the_poll_interval_causes_no_rebalance() {
 
 #[test]
 fn offsets_that_expired_unread_are_a_gap() {
-    let (scratch, (_cluster, topic)) = (Scratch::new(), mock(1, 1));
+    let scratch = Scratch::new();
+    let (_cluster, topic) = mock(1, 1);
     scratch.pipeline(&topic.source(""), &[FILE_SINK], "");
     topic.send_events(0..2);
     scratch.once();
     // The mock keeps 5 MiB of a partition.
     topic.send((2..152).map(|n| Some(json!({"audit": true, "n": n, "pad": "x".repeat(50_000)}).to_string())));
     scratch.once();
-    let (gaps, numbers) = (gaps(&scratch.output()), numbers(&scratch.output()));
+    let gaps = gaps(&scratch.output());
+    let numbers = numbers(&scratch.output());
     assert_eq!((gaps.len(), &gaps[0]["reason"], &gaps[0]["offset"]), (1, &json!("expired"), &json!(2)));
     assert_eq!(numbers, [0, 1].into_iter().chain(2 + gaps[0]["events"].as_u64().unwrap()..152).collect::<Vec<_>>());
 }
 
 #[test]
 fn a_missing_topic_or_broker_is_named() {
-    let (scratch, (cluster, topic)) = (Scratch::new(), mock(1, 1));
+    let scratch = Scratch::new();
+    let (cluster, topic) = mock(1, 1);
     cluster.topic_error("logs", RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART).unwrap();
     scratch.pipeline(&topic.source(""), &[FILE_SINK], "shutdown_timeout: 2s");
     scratch.run(&["run", "p.yaml", "--once"], "").expect(1).says("no topic matches `logs`");
@@ -301,7 +317,8 @@ fn a_missing_topic_or_broker_is_named() {
 
 #[test]
 fn options_that_would_break_the_guarantee_are_refused() {
-    let (scratch, (_cluster, topic)) = (Scratch::new(), mock(1, 1));
+    let scratch = Scratch::new();
+    let (_cluster, topic) = mock(1, 1);
     for option in [
         "enable.auto.offset.store: true",
         "auto.offset.reset: latest",
@@ -319,8 +336,10 @@ fn options_that_would_break_the_guarantee_are_refused() {
 
 #[test]
 fn the_sink_waits_out_an_outage_parks_what_is_too_large_and_ids_hold_end_to_end() {
-    let (sidecar, collector, receiver, (cluster, topic)) =
-        (Scratch::new(), Scratch::new(), Receiver::new(), mock(1, 4));
+    let sidecar = Scratch::new();
+    let collector = Scratch::new();
+    let receiver = Receiver::new();
+    let (cluster, topic) = mock(1, 4);
     let line = |n: u64| {
         format!(
             "{}\n",
@@ -363,7 +382,8 @@ fn real_topic(scratch: &Scratch, partitions: i32) -> (Process, Topic) {
 #[test]
 #[ignore = "needs Tansu and socat"]
 fn tls_with_a_client_certificate() {
-    let (scratch, port) = (Scratch::new(), free_port());
+    let scratch = Scratch::new();
+    let port = free_port();
     scratch.certificates(&["server", "client"]);
     let front = format!("127.0.0.1:{port}");
     let (_broker, address) = tansu(&scratch, Some(&front), &[]);
@@ -379,7 +399,8 @@ fn tls_with_a_client_certificate() {
     create_topic(&scratch, &front, 1);
     drop(plain);
     let _secure = relay(format!("OPENSSL-LISTEN:{port},cert=server.pem,key=server.key,cafile=ca.pem"));
-    let (topic, tls) = (Topic::new(address.clone(), 1), "tls: {ca: ca.pem, cert: client.pem, key: client.key}");
+    let topic = Topic::new(address.clone(), 1);
+    let tls = "tls: {ca: ca.pem, cert: client.pem, key: client.key}";
     scratch.write("app.log", events(0..10));
     scratch.pipeline(FILE_SOURCE, &[&topic.sink(tls).replace(&address, &front)], "");
     scratch.once();
@@ -394,7 +415,8 @@ fn tls_with_a_client_certificate() {
 #[test]
 #[ignore = "needs Tansu"]
 fn wrong_credentials_are_named_and_never_shown() {
-    let (scratch, password) = (Scratch::new(), fake_secret());
+    let scratch = Scratch::new();
+    let password = fake_secret();
     let (_broker, address) = tansu(&scratch, None, &["--authentication"]);
     for mechanism in ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] {
         let sasl = format!("sasl: {{mechanism: {mechanism}, username: bob, password: {password}}}");
@@ -413,7 +435,8 @@ fn wrong_credentials_are_named_and_never_shown() {
 #[test]
 #[ignore = "needs Tansu"]
 fn both_tiers_on_a_real_broker() {
-    let (sidecar, collector) = (Scratch::new(), Scratch::new());
+    let sidecar = Scratch::new();
+    let collector = Scratch::new();
     let (_broker, topic) = real_topic(&sidecar, 3);
     sidecar.write("app.log", events(0..5000));
     sidecar.pipeline(FILE_SOURCE, &[&topic.sink("key: \"{{ n }}\"")], "");
@@ -470,7 +493,8 @@ fn replicas_share_a_group_while_one_is_killed_and_another_joins() {
 #[ignore = "needs Tansu"]
 fn conformance() {
     use crate::conformance::{POISON, Subject, conform};
-    let (scratch, relay) = (Scratch::new(), Relay::new());
+    let scratch = Scratch::new();
+    let relay = Relay::new();
     let (_broker, address) = tansu(&scratch, Some(&relay.address), &[]);
     relay.lead_to(&address);
     create_topic(&scratch, &relay.address, 1);

@@ -6,7 +6,9 @@ use crate::support::*;
 
 #[test]
 fn status_shows_what_is_stuck_and_why_without_the_pipelines_secrets() {
-    let (scratch, receiver, secret) = (Scratch::new(), Receiver::new(), fake_secret());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
+    let secret = fake_secret();
     receiver.answer(|request| if request.holds(0) { 413 } else { 401 });
     scratch.pipeline(FILE_SOURCE, &[FILE_SINK, &receiver.sink("headers: {key: \"${KEY}\"}")], "");
     scratch.write("app.log", events(0..3) + "noise\n");
@@ -68,7 +70,8 @@ fn tap(scratch: &Scratch, arguments: &[&str]) -> Process {
 
 #[test]
 fn a_tap_never_shows_what_redact_has_not_seen() {
-    let (scratch, secret) = (Scratch::new(), fake_secret());
+    let scratch = Scratch::new();
+    let secret = fake_secret();
     scratch.pipeline(FILE_SOURCE, &[FILE_SINK, "raw: {type: file, inputs: [scrub, clean], path: /dev/null}"], "");
     let process = scratch.start();
     wait_for_socket(&scratch);
@@ -76,7 +79,8 @@ fn a_tap_never_shows_what_redact_has_not_seen() {
         scratch.run(&["tap", "p.yaml", early], "").expect(2).says("may still hold secrets");
     }
     scratch.run(&["tap", "p.yaml", "scrb"], "").expect(2).says("did you mean `scrub`");
-    let (stage, sink) = (tap(&scratch, &["scrub", "--limit", "1"]), tap(&scratch, &["out"]));
+    let stage = tap(&scratch, &["scrub", "--limit", "1"]);
+    let sink = tap(&scratch, &["out"]);
     let line = format!("{{\"audit\":true,\"password\":\"{secret}\"}}\n");
     scratch.append("app.log", &line);
     assert_eq!(stage.wait().expect(0).stdout, line.replace(&secret, "[REDACTED]"));
@@ -105,7 +109,8 @@ fn a_quiet_tap_ends_with_its_reader_or_with_the_process() {
 #[test]
 fn a_process_that_refused_a_reload_can_still_be_reached() {
     let scratch = Scratch::tailing();
-    let (process, good) = (scratch.start(), scratch.read("p.yaml"));
+    let process = scratch.start();
+    let good = scratch.read("p.yaml");
     wait_for_socket(&scratch);
     for fault in ["  bad: [\n", "admn: {}\n", "journal: {max_size: 5 gigs}\n"] {
         scratch.write("p.yaml", format!("{good}{fault}"));
@@ -123,7 +128,8 @@ fn a_process_that_refused_a_reload_can_still_be_reached() {
 
 #[test]
 fn a_gap_leaves_its_time_for_alerts() {
-    let (scratch, began) = (Scratch::tailing(), jiff::Timestamp::now().as_second());
+    let scratch = Scratch::tailing();
+    let began = jiff::Timestamp::now().as_second();
     scratch.write("app.log", "{\"audit\":true,}\n");
     let process = scratch.start();
     scratch.wait_for_output(1);

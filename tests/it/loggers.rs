@@ -197,7 +197,8 @@ fn unread_lines_are_gathered_shown_in_status_and_not_forgotten_in_a_kill() {
 
 #[test]
 fn text_that_an_outsider_can_type_pages_nobody_and_voids_nothing() {
-    let (scratch, chat) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let chat = Receiver::new();
     let slack =
         format!("chat: {{type: slack, inputs: [scrub], url: \"{}\", message: \"{{{{ $action }}}}\"}}", chat.url);
     scratch.pipeline("{type: stdin}", &[FILE_SINK, &slack], "");

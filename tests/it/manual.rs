@@ -23,7 +23,9 @@ fn shell(scratch: &Scratch, line: &str) -> Process {
 
 #[test]
 fn every_command_in_a_block_runs() {
-    let (manual, scratch, root) = (manual(), Scratch::archiving(""), Path::new(env!("CARGO_MANIFEST_DIR")));
+    let manual = manual();
+    let scratch = Scratch::archiving("");
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     scratch.archive("{\"audit\":true,\"action\":\"password.change\",\"executionId\":\"run-7\"}\n");
     scratch.copy_folder(root.join("pipelines"), "pipelines");
     scratch.write(
@@ -61,7 +63,8 @@ fn every_command_in_a_block_runs() {
 
 #[test]
 fn every_command_and_flag_in_the_text_exists() {
-    let (manual, scratch) = (manual(), Scratch::new());
+    let manual = manual();
+    let scratch = Scratch::new();
     let flags = Regex::new(r"--[a-z][a-z-]*").unwrap();
     for mention in Regex::new(r"`auditflow ((?:parked )?[a-z\\|]+)([^`]*)`").unwrap().captures_iter(&manual) {
         let (group, names) = mention[1].split_once(' ').unwrap_or(("", &mention[1]));

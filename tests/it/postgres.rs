@@ -16,7 +16,9 @@ struct Database {
 impl Database {
     /// With `schema`, and a user in each of its roles.
     fn start(schema: &str) -> Self {
-        let (scratch, port, password) = (Scratch::new(), free_port(), fake_secret());
+        let scratch = Scratch::new();
+        let port = free_port();
+        let password = fake_secret();
         scratch.certificates(&["server"]);
         std::fs::set_permissions(scratch.path(""), PermissionsExt::from_mode(0o777)).unwrap();
         std::fs::set_permissions(scratch.path("server.key"), PermissionsExt::from_mode(0o600)).unwrap();
@@ -52,7 +54,8 @@ impl Database {
     }
 
     fn sql(&self, user: &str, sql: &str) -> Ended {
-        let (folder, port) = (self.scratch.path("").display().to_string(), self.port.to_string());
+        let folder = self.scratch.path("").display().to_string();
+        let port = self.port.to_string();
         let arguments =
             ["-XAtq", "-h", &folder, "-p", &port, "-U", user, "-d", "postgres", "-v", "ON_ERROR_STOP=1", "-c", sql];
         self.scratch.spawn(&mut self.scratch.command("psql", &arguments)).finish()
@@ -72,7 +75,8 @@ const SCHEMA: &str = include_str!("../../deploy/postgres/schema.sql");
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn conformance() {
-    let (database, relay) = (Database::start(SCHEMA), Relay::new());
+    let database = Database::start(SCHEMA);
+    let relay = Relay::new();
     relay.lead_to(&format!("127.0.0.1:{}", database.port));
     conform(Subject {
         options: "type: postgres, url: \"postgres://writer:@SECRET@@@ADDRESS@/postgres\", timeout: 2s",

@@ -37,7 +37,9 @@ fn words(line: &str) -> Vec<&str> {
 #[ignore = "needs etcd, kube-apiserver and kubectl"]
 fn kube_apiserver_by_webhook_and_by_log_file() {
     let scratch = Scratch::new();
-    let (admin, intern, secret) = (fake_secret(), fake_secret(), fake_secret());
+    let admin = fake_secret();
+    let intern = fake_secret();
+    let secret = fake_secret();
     let hook = "type: http, listen: '127.0.0.1:0', max_body_size: 64KiB".to_owned();
     let process = collect(&scratch, &[("hook", hook), ("log", "type: file, paths: [audit.log], keep: all".into())]);
     let cluster =
@@ -94,7 +96,9 @@ fn kube_apiserver_by_webhook_and_by_log_file() {
 #[ignore = "needs vault"]
 fn vault_by_file_and_by_socket() {
     let scratch = Scratch::new();
-    let (root, password, port) = (fake_secret(), fake_secret(), free_port());
+    let root = fake_secret();
+    let password = fake_secret();
+    let port = free_port();
     let sources = [
         ("file", "type: file, paths: [vault.log], keep: all".to_owned()),
         ("tcp", "type: socket, listen: 'tcp://127.0.0.1:0'".into()),

@@ -295,7 +295,8 @@ fn a_loss_is_placed_even_when_its_neighbours_are_elsewhere() {
     let event = |hour: u8, action: &str| {
         lines([json!({"audit": true, "c": "a", "time": format!("2026-01-02T{hour}:00:00Z"), "action": action})])
     };
-    let (early, late) = (event(10, "!") + &event(11, "x"), event(12, "x") + &event(13, "x"));
+    let early = event(10, "!") + &event(11, "x");
+    let late = event(12, "x") + &event(13, "x");
     let claims_half_past_eleven = |scratch: &Scratch, paths: &str| {
         let time = Some("2026-01-02T11:30:00Z");
         let found = ask(scratch, &format!("coverage {paths} --action !"));

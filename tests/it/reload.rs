@@ -48,7 +48,9 @@ fn a_config_map_swap_changes_sources_and_sinks_without_loss_or_repeat() {
 
 #[test]
 fn a_stalled_sink_keeps_its_backlog_when_its_url_is_corrected() {
-    let (scratch, wrong, right) = (Scratch::new(), Receiver::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let wrong = Receiver::new();
+    let right = Receiver::new();
     wrong.answer(|_| 0);
     scratch.pipeline(FILE_SOURCE, &[&wrong.sink("timeout: 1h")], "");
     scratch.write("app.log", events(0..20));
@@ -63,7 +65,8 @@ fn a_stalled_sink_keeps_its_backlog_when_its_url_is_corrected() {
 
 #[test]
 fn a_secret_file_is_read_again_and_the_reload_ends_the_wait() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     receiver.answer(|request| {
         let status = if request.headers["x-key"] == "fresh" { 200 } else { 401 };
         Answer { status, headers: "Retry-After: 600\r\n".into(), ..Answer::default() }
@@ -97,7 +100,8 @@ fn a_renewed_client_certificate_is_read_again() {
 #[test]
 fn removing_a_sink_parks_its_backlog() {
     for running in [true, false] {
-        let (scratch, receiver) = (Scratch::new(), Receiver::new());
+        let scratch = Scratch::new();
+        let receiver = Receiver::new();
         receiver.answer(|_| 503);
         scratch.pipeline(FILE_SOURCE, &[&receiver.sink(""), FILE_SINK], "");
         scratch.write("app.log", events(0..700));
@@ -115,7 +119,8 @@ fn removing_a_sink_parks_its_backlog() {
 
 #[test]
 fn removing_the_sink_that_filled_the_journal_frees_the_others() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     receiver.answer(|_| 401);
     scratch.pipeline(FILE_SOURCE, &[&receiver.sink(""), FILE_SINK], "journal: {max_size: 256KiB}");
     scratch.write("app.log", events(0..10_000));

@@ -5,7 +5,8 @@ use crate::support::*;
 const LOGIN: &str = r#"{"audit":true,"time":1767323045500,"action":"auth.login","outcome":"denied","subject":{"label":"<!channel> *bob*"},"ip":"192.0.2.7","msg":"a=b|c^d\ne\\"}"#;
 
 fn setup(options: &str, log: &str) -> (Scratch, Receiver) {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     scratch.pipeline(
         FILE_SOURCE,
         &[&format!("s: {{inputs: [scrub], {}}}", options.replace("URL", &format!("\"{}\"", receiver.url)))],
@@ -25,7 +26,8 @@ fn splunk_gets_the_events_own_time_and_a_wrong_index_parks_nothing() {
         })
     });
     scratch.once().says("check that `index` exists");
-    let (request, sent) = (receiver.requests().remove(4), receiver.accepted().remove(0));
+    let request = receiver.requests().remove(4);
+    let sent = receiver.accepted().remove(0);
     assert_eq!((&*request.path, &*request.headers["authorization"]), ("/services/collector/event", "Splunk abcd"));
     assert_eq!(
         (&sent["time"], &sent["index"], &sent["event"]),
@@ -83,7 +85,8 @@ fn elasticsearch_items_are_judged_alone() {
     });
     scratch.once();
     let requests = receiver.requests();
-    let (first, second) = (requests[0].events(), requests[1].events());
+    let first = requests[0].events();
+    let second = requests[1].events();
     assert_eq!((&*requests[0].path, &*requests[0].headers["authorization"]), ("/logs-audit/_bulk", "Basic dTpw"));
     assert_eq!(
         (requests.len(), numbers(&second), &second[0], scratch.parked_numbers()),
@@ -171,7 +174,8 @@ fn chat_says_who_did_what_and_pings_nobody() {
     assert_eq!(slack.accepted()[0]["text"], "&lt;!channel&gt; *bob* did auth.login: denied, at 2026-01-02T03:04:05Z");
     let (scratch, discord) = setup("type: discord, url: URL, message: \"**{{ subject.label }}** {{ msg }}\"", LOGIN);
     scratch.once();
-    let (sent, path) = (discord.accepted().remove(0), discord.requests().remove(0).path);
+    let sent = discord.accepted().remove(0);
+    let path = discord.requests().remove(0).path;
     assert_eq!(
         (&sent["content"], &sent["allowed_mentions"]),
         (&json!(r"**\<!channel\> \*bob\*** a=b\|c^d e\\"), &json!({"parse": []}))

@@ -140,7 +140,8 @@ fn what_was_truncated_or_removed_unread_is_a_gap() {
 
 #[test]
 fn identical_lines_and_files_are_distinct_events_with_distinct_ids() {
-    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
     scratch.pipeline("{type: file, paths: [\"logs/*.log\"]}", &[&receiver.sink("")], "");
     scratch.write("logs/a.log", events(0..1).repeat(2));
     scratch.write("logs/b.log", events(0..1).repeat(2));

@@ -27,7 +27,8 @@ fn change(path: &PathBuf, edit: impl FnOnce(&mut Vec<String>)) {
 
 /// Makes the channel's numbers and hashes fit again, as a careful forger would.
 fn reseal(scratch: &Scratch, channel: &str) {
-    let (mut hash, mut seq) = (vec![0; 32], 0);
+    let mut hash = vec![0; 32];
+    let mut seq = 0;
     for path in scratch.segments(channel) {
         change(&path, |lines| {
             for line in lines {
@@ -129,7 +130,8 @@ fn a_time_that_was_false_only_while_its_segment_closed_hides_nothing() {
 
 #[test]
 fn a_purge_by_anyone_else_is_a_forgery() {
-    let (scratch, thief) = (sealed(), Scratch::archiving("retention: {period: 1ms}, earlier_keys: [theirs.pub]"));
+    let scratch = sealed();
+    let thief = Scratch::archiving("retention: {period: 1ms}, earlier_keys: [theirs.pub]");
     thief.write("theirs.pub", scratch.read("key.pub"));
     thief.copy_folder(scratch.path("trail"), "trail");
     thief.once();
@@ -149,7 +151,8 @@ fn a_purge_by_anyone_else_is_a_forgery() {
 
 #[test]
 fn another_chains_anchors_and_another_key_prove_nothing() {
-    let (scratch, other) = (sealed(), Scratch::archiving("channel: \"{{ c }}\""));
+    let scratch = sealed();
+    let other = Scratch::archiving("channel: \"{{ c }}\"");
     scratch
         .run(&["verify", "trail", "--key", other.path("key.pub").to_str().unwrap()], "")
         .expect(1)
@@ -187,9 +190,11 @@ fn only_outside_anchors_show_a_roll_back() {
 
 #[test]
 fn any_one_changed_byte_fails() {
-    let (scratch, mut rng) = (sealed(), fastrand::Rng::with_seed(7));
+    let scratch = sealed();
+    let mut rng = fastrand::Rng::with_seed(7);
     for path in files_under(&scratch.path("trail")) {
-        let (original, text) = (fs::read(&path).unwrap(), segment_text(&path));
+        let original = fs::read(&path).unwrap();
+        let text = segment_text(&path);
         let ends = (0..8).chain(original.len() - 8..original.len());
         for at in ends.chain(std::iter::repeat_with(|| rng.usize(..original.len())).take(70)).collect::<Vec<_>>() {
             let mut bytes = original.clone();
@@ -272,7 +277,8 @@ fn without_a_journal_the_unsigned_tail_gives_way_to_a_gap() {
     fs::remove_dir_all(scratch.path("data")).unwrap();
     scratch.write("app.log", "");
     scratch.archive(events(6..7));
-    let (records, proof) = (scratch.records("default"), scratch.proof());
+    let records = scratch.records("default");
+    let proof = scratch.proof();
     assert_eq!((numbers(&records), &gaps(&records)[0]["reason"]), (vec![0, 1, 2, 6], &json!("archive_tail")));
     assert_eq!(numbers(&scratch.events_in(proof["ignored"][0].as_str().unwrap())), [3, 4, 5]);
 }

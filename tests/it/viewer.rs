@@ -50,7 +50,8 @@ fn it_answers_only_its_own_page_under_its_own_name() {
 
 #[test]
 fn beyond_loopback_it_needs_a_token() {
-    let (scratch, token) = (trail(), fake_secret());
+    let scratch = trail();
+    let token = fake_secret();
     scratch.run(&["ui", "trail", "--listen", "0.0.0.0:0"], "").expect(2).says("AUDITFLOW_UI_TOKEN");
     scratch.run(&["ui", "trail", "--token", "short"], "").expect(2).says("at least 16");
     let (viewer, address) = scratch.viewer(&["trail", "--token", &token]);
@@ -68,7 +69,8 @@ fn beyond_loopback_it_needs_a_token() {
 #[test]
 #[ignore = "needs chromium"]
 fn an_auditor_filters_opens_and_exports_in_chromium() {
-    let (scratch, token) = (trail(), fake_secret());
+    let scratch = trail();
+    let token = fake_secret();
     let (_viewer, address) = scratch.viewer(&["trail", "--key", "key.pub"]);
     scratch.script("viewer.py", &["tour", &format!("http://{address}/")]).finish().expect(0);
     std::fs::remove_file(&scratch.segments("default")[0]).unwrap();

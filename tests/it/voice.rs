@@ -81,7 +81,8 @@ fn a_webhook_from_auditflow_is_ours_unless_it_is_a_template_or_is_not_trusted() 
         ("trusted: false", "", false),
         ("", r#"body: '{"action": "auditflow.gap"}'"#, false),
     ] {
-        let (upstream, downstream) = (Scratch::new(), Scratch::new());
+        let upstream = Scratch::new();
+        let downstream = Scratch::new();
         downstream.pipeline(&format!("{{type: http, listen: \"127.0.0.1:0\", {source_options}}}"), &[FILE_SINK], "");
         let collector = downstream.start();
         let address = collector.address("taking events on ");

@@ -54,7 +54,8 @@ pub fn verify(dir: &Path, keys: &[PublicKey], outside: Option<&Outside>, meter: 
         }
     };
     if let Some(witnessed) = witnessed.transpose()? {
-        (proof.outside_anchors, proof.other_chains) = (Some(witnessed.anchors), witnessed.other_chains);
+        proof.outside_anchors = Some(witnessed.anchors);
+        proof.other_chains = witnessed.other_chains;
     }
     Ok(proof)
 }
@@ -128,7 +129,9 @@ fn read_anchors(dir: &Path, keys: &[PublicKey], proof: &mut Proof) -> io::Result
         return Err(broken(layout::anchor_path(dir, number, kind).display(), why));
     }
     if let Some(newest) = newest {
-        (proof.chain, proof.anchors, proof.newest_anchor) = (Some(newest.chain), newest.number, Some(newest.time));
+        proof.chain = Some(newest.chain);
+        proof.anchors = newest.number;
+        proof.newest_anchor = Some(newest.time);
     }
     Ok(claims)
 }

@@ -134,7 +134,8 @@ impl Walk<'_> {
                     "{records} not what anchor {anchor} signed: hashes were recomputed after a change"
                 ));
             }
-            (self.signed, self.proved) = (rest, self.head.seq);
+            self.signed = rest;
+            self.proved = self.head.seq;
         }
         Ok(())
     }

@@ -41,7 +41,8 @@ impl Channel {
     pub fn open(folder: PathBuf, signed: Head, head: Head, access: Access) -> io::Result<Self> {
         let open = layout::segments(&folder)?.listed.pop().filter(|last| !last.is_compressed);
         let first = open.as_ref().map_or(signed.seq + 1, |open| open.first);
-        let (begun, sealed) = (SystemTime::now(), vec![]);
+        let begun = SystemTime::now();
+        let sealed = vec![];
         let mut channel = Self { folder, access, head, signed, first, length: 0, excess: 0, begun, sealed };
         match open {
             Some(open) if first > 0 && first - 1 <= signed.seq => channel.check(&open.path)?,
@@ -54,7 +55,8 @@ impl Channel {
 
     fn check(&mut self, path: &Path) -> io::Result<()> {
         let file = layout::open_file(path)?;
-        let (metadata, mut lines) = (file.metadata()?, layout::lines(file, false)?);
+        let metadata = file.metadata()?;
+        let mut lines = layout::lines(file, false)?;
         let changed = |what: String| broken(path.display(), format!("{what}, so it was changed while we were stopped"));
         for _ in self.first..=self.signed.seq {
             match lines.skip_until(b'\n')? {
@@ -72,7 +74,8 @@ impl Channel {
         if found != self.head {
             return Err(changed(format!("records {} to {} are not as we wrote them", self.signed.seq + 1, found.seq)));
         }
-        (self.excess, self.begun) = (metadata.len().saturating_sub(self.length), metadata.modified()?);
+        self.begun = metadata.modified()?;
+        self.excess = metadata.len().saturating_sub(self.length);
         Ok(())
     }
 
@@ -97,7 +100,8 @@ impl Channel {
 
     /// Writes and syncs what was sealed.
     pub fn flush(&mut self) -> io::Result<()> {
-        let (sealed, path) = (std::mem::take(&mut self.sealed), self.path());
+        let sealed = std::mem::take(&mut self.sealed);
+        let path = self.path();
         if sealed.is_empty() { Ok(()) } else { self.write(&path, &sealed).map_err(about(&path)) }
     }
 
@@ -162,19 +166,23 @@ impl Channel {
         });
         let extent =
             Extent { first: self.first, last: self.head.seq, hash: self.head.hash, from, to, time_rules: TIME_RULES };
-        (self.first, self.length) = (self.head.seq + 1, 0);
+        self.first = self.head.seq + 1;
+        self.length = 0;
         Ok(extent)
     }
 
     fn times(&self, mut head: Head) -> io::Result<Option<(Timestamp, Timestamp)>> {
         let mut lines = layout::lines(layout::open_file(&self.path())?.take(self.length), false)?;
-        let (mut from, mut to, mut line) = (Timestamp::MAX, Timestamp::MIN, Vec::new());
+        let mut from = Timestamp::MAX;
+        let mut to = Timestamp::MIN;
+        let mut line = Vec::new();
         while lines.read_until(b'\n', &mut line)? > 0 && matches!(head.follow(&mut &line[..])?, Found::Next(_)) {
             let time = Doc::parse(&line).ok().and_then(|mut record| {
                 restore_source_time(&mut record);
                 event_time(&Facts::without_overrides(record.root()))
             });
-            (from, to) = (from.min(time.unwrap_or(Timestamp::UNIX_EPOCH)), to.max(time.unwrap_or(LAST_TIME)));
+            from = from.min(time.unwrap_or(Timestamp::UNIX_EPOCH));
+            to = to.max(time.unwrap_or(LAST_TIME));
             line.clear();
         }
         Ok((head == self.head).then_some((from, to)))
@@ -189,7 +197,8 @@ impl Channel {
 pub fn compress(folder: &Path, first: u64, access: Access) -> io::Result<()> {
     // A reader needs a window's worth of memory for each channel.
     const WINDOW_LOG: u32 = 19;
-    let (plain, compressed) = (Segment::plain(folder, first).path, Segment::compressed(folder, first).path);
+    let plain = Segment::plain(folder, first).path;
+    let compressed = Segment::compressed(folder, first).path;
     if !plain.exists() {
         return Ok(());
     }

@@ -131,7 +131,8 @@ impl Copier {
             changed: Condvar::new(),
         });
         metrics::COPY_FAILURES.with_label_values(&[component]);
-        let (copier, bucket) = (Self(shared.clone()), target.place.client().map_err(io::Error::other)?);
+        let copier = Self(shared.clone());
+        let bucket = target.place.client().map_err(io::Error::other)?;
         copier.offer(newest);
         let runtime = crate::util::runtime()?;
         spawn("copier", move || shared.run(&bucket, &runtime)).map_err(io::Error::other)?;

@@ -57,7 +57,8 @@ impl Writer {
     }
 
     fn resume(settings: Arc<Settings>, journal: &Reader) -> io::Result<Self> {
-        let (dir, lock) = (&settings.config.dir, resume::claim(&settings)?);
+        let dir = &settings.config.dir;
+        let lock = resume::claim(&settings)?;
         let checkpoint_state: Option<CheckpointState> =
             journal.checkpoint_state().and_then(|checkpoint_state| serde_json::from_str(&checkpoint_state).ok());
         let keys = [&settings.earlier_keys[..], &[settings.key.public()]].concat();
@@ -106,7 +107,8 @@ impl Writer {
 
     fn channel(&mut self, name: &str) -> io::Result<&mut Channel> {
         if !self.channels.contains_key(name) {
-            let (folder, start) = (self.settings.config.dir.join(name), Head::default());
+            let folder = self.settings.config.dir.join(name);
+            let start = Head::default();
             self.channels.insert(name.to_owned(), Channel::open(folder, start, start, self.settings.access)?);
         }
         self.channels.get_mut(name).ok_or(ErrorKind::NotFound.into())
@@ -130,7 +132,8 @@ impl Writer {
 
     /// Writes as much of `batch` as can go before a segment must be closed, and returns how many events that is.
     pub fn write(&mut self, batch: &[Entry]) -> io::Result<usize> {
-        let (settings, mut count) = (self.settings.clone(), 0);
+        let settings = self.settings.clone();
+        let mut count = 0;
         let Config { channel: template, max_channels, rotate, .. } = &settings.config;
         let fixed = template.as_ref().map_or(Some(DEFAULT_CHANNEL), |template| template.fixed());
         for entry in batch {
@@ -160,13 +163,15 @@ impl Writer {
     /// Closes, purges and signs what is due, and returns how long until more is. With `within`, a record waits no
     /// longer than that for its anchor. The journal's cursor must stand right after what we have written.
     pub fn maintain(&mut self, journal: &Reader, within: Option<Duration>) -> io::Result<Duration> {
-        let (settings, now) = (self.settings.clone(), SystemTime::now());
+        let settings = self.settings.clone();
+        let now = SystemTime::now();
         let Config { dir, rotate, anchor_interval, .. } = &settings.config;
         let is_due =
             |channel: &Channel| channel.is_full(rotate) || channel.ends_at(rotate).is_some_and(|end| end <= now);
         while let Some((name, channel)) = self.channels.iter_mut().find(|(_, channel)| is_due(channel)) {
             let start = if channel.is_in_first_segment() { Head::default() } else { anchor::last_close(dir, name)? };
-            let (name, extent) = (name.clone(), channel.close(start)?);
+            let name = name.clone();
+            let extent = channel.close(start)?;
             self.anchor(Kind::Close, Some((name, extent)), journal)?;
         }
         let purge_at = self.purge(now, journal)?;

@@ -42,7 +42,8 @@ pub fn write_anchor(
         key: settings.key.public(),
         digest: Hex::default(),
     };
-    let (file, path) = (anchor.sign(&settings.key)?, layout::anchor_path(&settings.config.dir, anchor.number, kind));
+    let file = anchor.sign(&settings.key)?;
+    let path = layout::anchor_path(&settings.config.dir, anchor.number, kind);
     if path.exists() {
         return Err(about(&path)(ErrorKind::AlreadyExists.into()));
     }

@@ -38,7 +38,8 @@ impl TryFrom<Written> for Hours {
         let mut days = [false; 7];
         for span in spans.unwrap_or(vec!["mon-fri".into()]) {
             let (first, last) = span.split_once('-').unwrap_or((&span, &span));
-            let (first, last) = (day(first)?, day(last)?);
+            let first = day(first)?;
+            let last = day(last)?;
             (0..=(last + 7 - first) % 7).for_each(|step| days[(first + step) % 7] = true);
         }
         let time = |text: &str| format!("{:0>5}", text.trim()).replace("24:00", "00:00").parse::<Time>().ok();
@@ -53,7 +54,8 @@ impl Hours {
     /// Hours that run past midnight belong to the day on which they begin.
     pub fn contain(&self, time: Timestamp) -> bool {
         let local = self.zone.to_datetime(time);
-        let (day, now) = (local.weekday().to_monday_zero_offset() as usize, local.time());
+        let day = local.weekday().to_monday_zero_offset() as usize;
+        let now = local.time();
         match self.opens < self.closes {
             true => self.days[day] && (self.opens..self.closes).contains(&now),
             false => (self.days[day] && now >= self.opens) || (self.days[(day + 6) % 7] && now < self.closes),

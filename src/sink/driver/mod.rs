@@ -124,7 +124,8 @@ impl Driver {
         }
         self.window.iter_mut().for_each(|item| item.failures = poison::FailureCounts::default());
         unacked.into_iter().rev().for_each(|entry| self.window.push_front(entry.into()));
-        (self.setup, self.batch_events) = (setup, usize::MAX);
+        self.setup = setup;
+        self.batch_events = usize::MAX;
         self.backoff.reset();
         self.publish_state();
     }
@@ -142,7 +143,8 @@ impl Driver {
             stored = self.reader.ack(self.window.range(..acked).map(|item| &item.entry), checkpoint_state);
             self.window.drain(..acked);
         }
-        let (limits, times) = (self.limits(), self.setup.concurrency);
+        let limits = self.limits();
+        let times = self.setup.concurrency;
         let events = (limits.events * times).max(READ_AHEAD.events * self.probe_factor);
         let bytes = (limits.bytes * times).max(READ_AHEAD.bytes * self.probe_factor.min(16));
         // Topping up after every event would cost a read for each.

@@ -143,7 +143,8 @@ impl Files {
                 let room = self.prepare(path, entry, config, journal)?;
                 groups.push(Group { path: path.to_owned(), entries: vec![], room });
             }
-            let (group, length) = (&mut groups[index], entry.text.len() as u64 + 1);
+            let group = &mut groups[index];
+            let length = entry.text.len() as u64 + 1;
             if length > group.room && !group.entries.is_empty() {
                 break;
             }

@@ -71,10 +71,12 @@ impl Output {
     pub fn holds_next(&mut self, event: &[u8]) -> io::Result<bool> {
         let Some(mut tail) = self.tail.take() else { return Ok(false) };
         loop {
-            let (start, mut line) = (tail.stream_position()?, Vec::new());
+            let start = tail.stream_position()?;
+            let mut line = Vec::new();
             (&mut tail).take(event.len() as u64 + 1).read_until(b'\n', &mut line)?;
             if line.strip_suffix(b"\n") == Some(event) {
-                (self.mark.length, self.tail) = (start + line.len() as u64, Some(tail));
+                self.mark.length = start + line.len() as u64;
+                self.tail = Some(tail);
                 return Ok(true);
             }
             if line.ends_with(b"\n") {
@@ -96,7 +98,8 @@ impl Output {
 
     /// Someone else's unfinished line must not swallow our next one.
     fn start_fresh_line(&mut self) -> io::Result<()> {
-        let (length, mut last) = (self.file.metadata()?.len(), [b'\n']);
+        let length = self.file.metadata()?.len();
+        let mut last = [b'\n'];
         if length > 0 {
             self.file.read_at(&mut last, length - 1)?;
         }

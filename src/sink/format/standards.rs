@@ -57,7 +57,8 @@ fn pruned(mut value: Json) -> Json {
 pub fn ocsf(entry: &Entry) -> String {
     let doc = entry.doc();
     let facts = &Facts::of(doc.root());
-    let (activity, outcome) = (Activity::of(facts), facts.get(Fact::Outcome));
+    let activity = Activity::of(facts);
+    let outcome = facts.get(Fact::Outcome);
     let activity_id = match activity {
         Activity::Unknown => 0,
         Activity::Logon | Activity::Create => 1,
@@ -97,8 +98,8 @@ pub fn ocsf(entry: &Entry) -> String {
         },
     });
     if activity.is_authentication() {
-        (event["user"], event["service"]) =
-            (user, json!({"name": facts.get(Fact::Component).unwrap_or("unknown".into())}));
+        event["user"] = user;
+        event["service"] = json!({"name": facts.get(Fact::Component).unwrap_or("unknown".into())});
     } else {
         event["actor"] = json!({ "user": user });
         event["api"] = json!({"operation": facts.get(Fact::Action).unwrap_or("unknown".into())});
@@ -112,7 +113,8 @@ pub fn ocsf(entry: &Entry) -> String {
 pub fn ecs(entry: &Entry) -> String {
     let doc = entry.doc();
     let facts = &Facts::of(doc.root());
-    let (activity, outcome) = (Activity::of(facts), facts.get(Fact::Outcome));
+    let activity = Activity::of(facts);
+    let outcome = facts.get(Fact::Outcome);
     let kind = match activity {
         Activity::Logon => "start",
         Activity::Logoff => "end",

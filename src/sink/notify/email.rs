@@ -113,8 +113,8 @@ impl Options for Config {
         if self.to.is_empty() {
             return Err(ConfigError::new("to", "`to` is empty; list at least one address"));
         }
-        let (from, to) =
-            (mailbox("from", &self.from)?, self.to.iter().map(|to| mailbox("to", to)).collect::<Result<_, _>>()?);
+        let from = mailbox("from", &self.from)?;
+        let to = self.to.iter().map(|to| mailbox("to", to)).collect::<Result<_, _>>()?;
         Ok(Box::new(Email { transport: self.transport()?, from, to, config: self.clone() }))
     }
 

@@ -42,10 +42,8 @@ impl Wording {
         const ROOM_FOR_COUNT: usize = 40;
         let mut text = if batch.len() > 1 { format!("{} audit events:", batch.len()) } else { String::new() };
         for (listed, entry) in batch.iter().enumerate() {
-            let (line, room) = (
-                describe(self.message.as_ref(), entry, escape),
-                longest.saturating_sub(ROOM_FOR_COUNT + text.chars().count()),
-            );
+            let line = describe(self.message.as_ref(), entry, escape);
+            let room = longest.saturating_sub(ROOM_FOR_COUNT + text.chars().count());
             if listed > 0 && line.chars().count() > room {
                 return format!("{text}\n… and {} more", batch.len() - listed);
             }

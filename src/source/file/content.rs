@@ -79,7 +79,8 @@ impl Content {
     pub fn detect_encoding(&mut self) -> io::Result<bool> {
         let mut start = [0; 4];
         if !self.is_encoding_known && fill(&self.file, 0, &mut start)? == start.len() {
-            (self.is_encoding_known, self.decoding) = (true, is_encoded(&start).then(Decoding::default));
+            self.is_encoding_known = true;
+            self.decoding = is_encoded(&start).then(Decoding::default);
         }
         Ok(self.is_encoded())
     }

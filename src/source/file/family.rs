@@ -113,7 +113,8 @@ impl Family {
         let framer = before.framer.as_mut()?;
         let resume_offset = framer.resume_offset();
         let lanes = framer.carry_out()?;
-        (before.carried_offset, before.is_dirty) = (Some(resume_offset), true);
+        before.carried_offset = Some(resume_offset);
+        before.is_dirty = true;
         Some(lanes)
     }
 
@@ -126,7 +127,9 @@ impl Family {
         if !self.generations.iter().any(needed) {
             for generation in self.generations.iter_mut().filter(|g| g.checkpoint.carried || g.carried_offset.is_some())
             {
-                (generation.checkpoint.carried, generation.carried_offset, generation.is_dirty) = (false, None, true);
+                generation.checkpoint.carried = false;
+                generation.carried_offset = None;
+                generation.is_dirty = true;
             }
         }
     }
@@ -191,7 +194,8 @@ fn check_gzip(generation: &mut Generation, session: &mut Session) -> bool {
     if !whole && !generation.checkpoint.damaged {
         generation.push_gap("bad_gzip", generation.length(), 0, session.source, &mut session.batch);
     }
-    (generation.checkpoint.damaged, generation.checkpoint.done, generation.is_dirty) =
-        (!whole, generation.at_end, true);
+    generation.checkpoint.damaged = !whole;
+    generation.checkpoint.done = generation.at_end;
+    generation.is_dirty = true;
     true
 }

@@ -163,8 +163,11 @@ impl Generation {
     /// Records where a scan found the file.
     pub fn found(&mut self, path: PathBuf, live: bool, stamp: Stamp) {
         if self.path != path || self.checkpoint.live != live {
-            (self.checkpoint.path, self.checkpoint.live) = (path.to_string_lossy().into_owned(), live);
-            (self.path, self.last_change, self.is_dirty) = (path, Instant::now(), true);
+            self.checkpoint.path = path.to_string_lossy().into_owned();
+            self.checkpoint.live = live;
+            self.path = path;
+            self.last_change = Instant::now();
+            self.is_dirty = true;
             self.at_end =
                 self.checkpoint.done.filter(|done| *done == stamp && self.checkpoint.resume_offset == self.length());
         }
@@ -176,7 +179,8 @@ impl Generation {
 
     fn note(&mut self, stamp: Stamp) {
         if stamp.size > self.checkpoint.max_size_seen {
-            (self.checkpoint.max_size_seen, self.is_dirty) = (stamp.size, true);
+            self.checkpoint.max_size_seen = stamp.size;
+            self.is_dirty = true;
         }
         let is_drained =
             self.drain_size.is_some_and(|drain_size| self.at_end.is_some_and(|end| end.size >= drain_size));
@@ -195,7 +199,8 @@ impl Generation {
     /// The file has lost its name, so the descriptor is all that is left of it.
     pub fn keep_open_only(&mut self) {
         if self.state != FileState::OpenOnly {
-            (self.state, self.last_change) = (FileState::OpenOnly, Instant::now());
+            self.state = FileState::OpenOnly;
+            self.last_change = Instant::now();
         }
         self.refresh();
     }
@@ -210,12 +215,14 @@ impl Generation {
     }
 
     pub fn lose(&mut self, reason: &'static str) {
-        (self.state, self.content) = (FileState::Lost(reason, Instant::now()), None);
+        self.state = FileState::Lost(reason, Instant::now());
+        self.content = None;
     }
 
     /// Checks that a plain file still begins with what we read. A compressed one is checked as it is read.
     pub fn verify(&mut self) -> io::Result<()> {
-        let (fingerprint, max_size_seen) = (self.checkpoint.fingerprint.clone(), self.checkpoint.max_size_seen);
+        let fingerprint = self.checkpoint.fingerprint.clone();
+        let max_size_seen = self.checkpoint.max_size_seen;
         let content = self.open()?;
         let intact = content.metadata()?.len() >= max_size_seen
             && (content.detect_encoding()? || fingerprint.matches(content)?);
@@ -227,8 +234,12 @@ impl Generation {
 
     /// Moves to a copy of the file.
     pub fn adopt(&mut self, file: &Listed, content: Content) {
-        (self.checkpoint.identity, self.checkpoint.max_size_seen, self.content) = (file.identity, 0, Some(content));
-        (self.checkpoint.done, self.drain_size, self.is_dirty) = (None, None, true);
+        self.checkpoint.identity = file.identity;
+        self.checkpoint.max_size_seen = 0;
+        self.content = Some(content);
+        self.checkpoint.done = None;
+        self.drain_size = None;
+        self.is_dirty = true;
         self.found(file.path.clone(), false, file.stamp);
         self.at_end = None;
     }
@@ -250,7 +261,8 @@ impl Generation {
 
     /// Rebuilds the framer as it was when the position was saved. What that finds is already in the journal.
     pub fn restore(&mut self, carried: Option<Lanes>, source: &SourceContext, buffer: &mut [u8]) -> io::Result<()> {
-        let (mut offset, end) = (self.checkpoint.resume_offset, self.length());
+        let mut offset = self.checkpoint.resume_offset;
+        let end = self.length();
         let mut framer = Framer::new(source.rules(), offset, self.checkpoint.wrapper);
         framer.carry_in(carried.unwrap_or_default());
         while offset < end {
@@ -292,16 +304,20 @@ impl Generation {
         self.note(stamp);
         if !new.is_empty() {
             fingerprint.advance(start, &buffer[..read]);
-            (self.checkpoint.fingerprint, self.checkpoint.read_at, self.checkpoint.done) =
-                (fingerprint, now_nanos(), None);
-            (self.last_change, self.is_flushed, self.is_dirty) = (Instant::now(), false, true);
+            self.checkpoint.fingerprint = fingerprint;
+            self.checkpoint.read_at = now_nanos();
+            self.checkpoint.done = None;
+            self.last_change = Instant::now();
+            self.is_flushed = false;
+            self.is_dirty = true;
         }
         let all_read = read < buffer.len() && (encoded || self.length() >= stamp.size || stamp.size < 4);
         if all_read || (!encoded && self.drain_size.is_some_and(|drain_size| self.length() >= drain_size)) {
             self.at_end = Some(stamp);
         }
         if all_read && !self.checkpoint.live && self.checkpoint.done != Some(stamp) {
-            (self.checkpoint.done, self.is_dirty) = (Some(stamp), true);
+            self.checkpoint.done = Some(stamp);
+            self.is_dirty = true;
         }
         Ok(new)
     }

@@ -177,7 +177,8 @@ impl Listing {
     fn add(&mut self, path: PathBuf, family: &str, live: bool) {
         match fs::metadata(&path) {
             Ok(metadata) if metadata.is_file() => {
-                let (identity, stamp) = (Identity::of(&metadata), Stamp::of(&metadata));
+                let identity = Identity::of(&metadata);
+                let stamp = Stamp::of(&metadata);
                 let listed = Listed { path, family: family.to_owned(), live, identity, stamp };
                 let order = |file: &Listed| (!file.live, file.family.clone());
                 if self.files.get(&identity).is_none_or(|other| order(&listed) < order(other)) {

@@ -195,8 +195,9 @@ fn is_copy_of(
         return Ok(false);
     }
     session.with_framer(generation, Framer::finish);
-    (generation.checkpoint.resume_offset, generation.framer, generation.carried_offset) =
-        (fingerprint.length, None, None);
+    generation.checkpoint.resume_offset = fingerprint.length;
+    generation.framer = None;
+    generation.carried_offset = None;
     generation.checkpoint.fingerprint = fingerprint;
     Ok(true)
 }
@@ -237,7 +238,8 @@ fn add(family: &mut Family, file: &Listed, session: &Session) {
     let place = family.generations.len() - family.generations.iter().rev().take_while(is_newer).count();
     let newer = family.generations.split_off(place);
     for (rank, mut generation) in (rank..).zip([generation].into_iter().chain(newer)) {
-        (generation.checkpoint.rank, generation.is_dirty) = (rank, true);
+        generation.checkpoint.rank = rank;
+        generation.is_dirty = true;
         family.generations.push(generation);
     }
 }

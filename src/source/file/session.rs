@@ -126,8 +126,9 @@ impl<'a> Session<'a> {
             .parent()
             .is_some_and(|folder| std::fs::read_dir(folder).map_or(true, |mut entries| entries.next().is_none()));
         let kept = folder_is_gone && !generation.is_unlinked() && generation.state != FileState::DirMissing;
-        (generation.state, generation.checkpoint.is_dir_missing, generation.content) =
-            (FileState::DirMissing, true, None);
+        generation.state = FileState::DirMissing;
+        generation.checkpoint.is_dir_missing = true;
+        generation.content = None;
         self.batch
             .positions
             .push(Position { key: Id(generation.id).to_string(), value: kept.then(|| generation.save()) });

@@ -110,7 +110,9 @@ impl<'a> Tailer<'a> {
                 break;
             }
         }
-        (self.rescan, self.scanned_at, self.scan_took) = (false, Instant::now(), started.elapsed().min(TICK));
+        self.rescan = false;
+        self.scanned_at = Instant::now();
+        self.scan_took = started.elapsed().min(TICK);
     }
 
     fn say_if_nothing_matches(&self) {

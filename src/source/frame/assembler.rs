@@ -240,7 +240,8 @@ impl Assembler {
         self.held.extend_from_slice(raw);
         if self.held.len() > MAX_HELD.max(2 * cx.rules.max_event_size) {
             tracing::warn!("a JSON line is too long to rule out as an audit event, so it is not passed through");
-            (self.held, self.withheld) = (Vec::new(), true);
+            self.held = Vec::new();
+            self.withheld = true;
         }
     }
 

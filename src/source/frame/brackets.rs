@@ -33,7 +33,10 @@ impl Brackets {
                     (self.depth, self.arrays) = (self.depth + 1, self.arrays << 1 | u128::from(byte == b'['))
                 }
                 b'}' | b']' if self.depth <= 1 => return Some(at),
-                b'}' | b']' => (self.depth, self.arrays) = (self.depth - 1, self.arrays >> 1),
+                b'}' | b']' => {
+                    self.depth -= 1;
+                    self.arrays >>= 1;
+                }
                 _ => {}
             }
             self.last = byte;

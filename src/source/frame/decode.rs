@@ -79,7 +79,8 @@ impl Text {
             if self.waiting.len() < 4 {
                 return;
             }
-            (self.judged, self.wide) = (true, Wide::detect(&self.waiting));
+            self.judged = true;
+            self.wide = Wide::detect(&self.waiting);
         }
         let Some(wide) = self.wide else { return emit(&std::mem::take(&mut self.waiting)) };
         let mut text = Vec::with_capacity(self.waiting.len());

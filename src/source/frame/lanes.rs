@@ -103,7 +103,8 @@ impl Lane {
             );
         }
         if ends_line {
-            (self.start, self.streaming) = (None, false);
+            self.start = None;
+            self.streaming = false;
         }
     }
 

@@ -29,7 +29,8 @@ fn frame<'a>(chunks: impl IntoIterator<Item = &'a [u8]>) -> Output {
 
 /// Input, the items that it gives, and what passes through. `@` stands for an event.
 fn samples() -> Vec<(String, Vec<String>, String)> {
-    let (long, nuls) = ("x".repeat(5000), "\0".repeat(5000));
+    let long = "x".repeat(5000);
+    let nuls = "\0".repeat(5000);
     let many = vec!["@"; 300];
     let table = [
         ("a\n@\r\n\n{\"audit\":false}\n@".into(), "@ @".into(), "a\n\n{\"audit\":false}\n".into()),
@@ -98,7 +99,8 @@ fn a_restart_at_any_byte_loses_and_repeats_nothing() {
     for (input, items, _) in samples() {
         let bytes = input.as_bytes();
         for cut in (0..bytes.len()).step_by(1 + bytes.len() / 300) {
-            let (mut first, mut out) = (Framer::new(rules(Condition::Marked), 0, None), Output::default());
+            let mut first = Framer::new(rules(Condition::Marked), 0, None);
+            let mut out = Output::default();
             first.feed(&bytes[..cut], &mut out);
             first.flush_idle(&mut out);
             let mut second = Framer::new(rules(Condition::Marked), first.resume_offset(), first.wrapper());

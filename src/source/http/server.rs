@@ -33,7 +33,8 @@ pub async fn serve(config: &Config, source: &Arc<SourceContext>) -> Result<(), S
     let address = listener.local_addr().map_err(|error| error.to_string())?;
     tracing::info!(component = source.name, "taking events on {address}");
     source.set_healthy(true);
-    let (closing, mut connections) = (watch::Sender::new(false), Vec::<JoinHandle<()>>::new());
+    let closing = watch::Sender::new(false);
+    let mut connections = Vec::<JoinHandle<()>>::new();
     while source.run_state() == RunState::Follow {
         source.write_due_gaps();
         let (stream, peer) = match timeout(TICK, listener.accept()).await {
@@ -49,7 +50,9 @@ pub async fn serve(config: &Config, source: &Arc<SourceContext>) -> Result<(), S
         if connections.len() == MAX_CONNECTIONS {
             connections.remove(0).abort();
         }
-        let (tls, receiver, closing) = (tls.clone(), receiver.clone(), closing.subscribe());
+        let tls = tls.clone();
+        let receiver = receiver.clone();
+        let closing = closing.subscribe();
         let _ = stream.set_nodelay(true);
         connections.push(spawn(async move {
             let Some(tls) = tls else { return converse(stream, peer, receiver, closing).await };

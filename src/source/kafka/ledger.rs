@@ -137,7 +137,8 @@ impl Ledger {
         let id = self.id_of(topic, number, from, -first_kept);
         let Some(partition) = self.get(topic, number) else { return };
         let since = partition.taken.as_ref().and_then(|taken| Timestamp::from_millisecond(taken.latest).ok());
-        (partition.next, partition.moved) = (Some(first_kept), true);
+        partition.next = Some(first_kept);
+        partition.moved = true;
         partition.taken.iter_mut().for_each(|taken| taken.next = first_kept);
         let gap = self.source.gap("expired", &format!("{topic}/{number}"), from as u64, 0);
         self.batch
@@ -162,8 +163,9 @@ impl Ledger {
     }
 
     pub fn take(&mut self, message: &BorrowedMessage, topic: &str) {
-        let (number, offset, time) =
-            (message.partition(), message.offset(), message.timestamp().to_millis().unwrap_or(0));
+        let number = message.partition();
+        let offset = message.offset();
+        let time = message.timestamp().to_millis().unwrap_or(0);
         let Some(partition) = self.partitions.get_mut(topic).and_then(|numbered| numbered.get_mut(&number)) else {
             return;
         };
@@ -172,12 +174,16 @@ impl Ledger {
             partition.at_end = true;
             return;
         }
-        (partition.next, partition.moved) = (Some(offset + 1), true);
+        partition.next = Some(offset + 1);
+        partition.moved = true;
         let payload = message.payload().unwrap_or_default();
         self.unflushed += payload.len() + 1;
         match &mut partition.taken {
             Some(taken) if (taken.from..taken.next).contains(&offset) && time <= taken.latest => return,
-            Some(taken) if offset >= taken.next => (taken.next, taken.latest) = (offset + 1, taken.latest.max(time)),
+            Some(taken) if offset >= taken.next => {
+                taken.next = offset + 1;
+                taken.latest = taken.latest.max(time);
+            }
             taken => {
                 *taken = Some(Taken { cluster: self.cluster.clone(), from: offset, next: offset + 1, latest: time })
             }
@@ -194,7 +200,9 @@ impl Ledger {
     }
 
     fn collect(&mut self, message: &BorrowedMessage, topic: &str, time: i64) {
-        let (number, offset, before) = (message.partition(), message.offset(), self.batch.entries.len());
+        let number = message.partition();
+        let offset = message.offset();
+        let before = self.batch.entries.len();
         let base = self.id_of(topic, number, offset, time).0;
         let header = message
             .headers()
@@ -216,7 +224,8 @@ impl Ledger {
         if let Some(Partition { taken: Some(taken), moved, .. }) = self.get(topic, number)
             && (taken.from + 1..=taken.next).contains(&offset)
         {
-            (taken.from, *moved) = (offset, true);
+            taken.from = offset;
+            *moved = true;
             self.unflushed += 1;
         }
     }
@@ -224,14 +233,17 @@ impl Ledger {
     /// Hands what has been read to the journal.
     pub fn flush(&mut self) {
         self.source.collect(&mut self.found, 0, &Provenance::at(&""), &mut self.batch);
-        let (mut batch, group, mut offsets) = (std::mem::take(&mut self.batch), self.group.clone(), BTreeMap::new());
+        let mut batch = std::mem::take(&mut self.batch);
+        let group = self.group.clone();
+        let mut offsets = BTreeMap::new();
         for (topic, number, partition) in self.each().filter(|(.., partition)| partition.moved) {
             partition.moved = false;
             offsets.extend(partition.next.map(|next| ((topic.to_owned(), number), next)));
             let value = partition.taken.as_ref().and_then(|taken| serde_json::to_vec(taken).ok());
             batch.positions.push(Position { key: position_key(&group, topic, number), value });
         }
-        (self.unflushed, self.event_bytes) = (0, 0);
+        self.unflushed = 0;
+        self.event_bytes = 0;
         if batch.is_empty() {
             return;
         }

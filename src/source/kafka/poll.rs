@@ -34,7 +34,8 @@ pub fn run(config: &Config, source: &Arc<SourceContext>) {
         let Err(cause) = consume(config, source) else { return };
         source.set_healthy(false);
         source.report(&cause);
-        let (began, pause) = (Instant::now(), backoff.next());
+        let began = Instant::now();
+        let pause = backoff.next();
         while began.elapsed() < pause && source.run_state() == RunState::Follow && !source.once {
             std::thread::sleep(IDLE);
         }
@@ -110,7 +111,8 @@ impl Poller<'_> {
 
     /// Takes messages until a batch is full or none is waiting.
     fn poll_some(&mut self, batch_size: usize) -> Result<(), String> {
-        let (began, busy) = (Instant::now(), lock(&self.group.ledger).has_events());
+        let began = Instant::now();
+        let busy = lock(&self.group.ledger).has_events();
         let mut timeout = if busy && !self.paused { GATHER_EVENTS / 3 } else { IDLE };
         for count in 1.. {
             match self.member.poll(timeout) {
@@ -126,14 +128,16 @@ impl Poller<'_> {
                 // `Group::error` has reported it, with its reason.
                 Some(Err(_)) => break,
             }
-            (timeout, self.active_at) = (Duration::ZERO, if count == 1 { began } else { self.active_at });
+            timeout = Duration::ZERO;
+            self.active_at = if count == 1 { began } else { self.active_at };
         }
         Ok(())
     }
 
     /// Returns whether the batch is full.
     fn take(&mut self, message: &BorrowedMessage, batch_size: usize) -> bool {
-        let (topic, number) = (message.topic(), message.partition());
+        let topic = message.topic();
+        let number = message.partition();
         let mut ledger = lock(&self.group.ledger);
         if let Some(expected) = ledger.skipped_from(topic, number, message.offset())
             && let Some(partition) = ledger.get(topic, number)
@@ -167,7 +171,8 @@ impl Poller<'_> {
         // Pausing is repeated, since a rebalance may have brought partitions that are not paused yet.
         if let (true, Ok(assignment)) = (self.paused || !has_room, self.member.assignment()) {
             let changed = if has_room { self.member.resume(&assignment) } else { self.member.pause(&assignment) };
-            (self.paused, self.active_at) = (!has_room || changed.is_err(), Instant::now());
+            self.paused = !has_room || changed.is_err();
+            self.active_at = Instant::now();
         }
     }
 
@@ -241,7 +246,9 @@ impl Poller<'_> {
         let Some(assigned_at) = *lock(&self.group.assigned_at) else { return self.check_timeout().map(|()| false) };
         // With several topics, `reached_end` cannot tell. The position also moves past transaction markers.
         let positions = self.member.position().unwrap_or_default();
-        let (mut ledger, mut count, mut all) = (lock(&self.group.ledger), 0, true);
+        let mut ledger = lock(&self.group.ledger);
+        let mut count = 0;
+        let mut all = true;
         let has_several_topics = ledger.partitions.len() > 1;
         for (topic, number, partition) in ledger.each() {
             let position = positions.find_partition(topic, number).and_then(|at| at.offset().to_raw());

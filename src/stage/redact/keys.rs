@@ -140,7 +140,8 @@ pub(super) fn words(name: &str) -> Vec<String> {
 
 pub(super) fn classify(words: &[String]) -> Key {
     let words: Vec<&str> = words.iter().map(String::as_str).collect();
-    let (joined, last) = (words.concat(), words.last().copied().unwrap_or_default());
+    let joined = words.concat();
+    let last = words.last().copied().unwrap_or_default();
     let class = class(&words);
     let about_cards = words.iter().any(|word| among("card cc pan", word));
     Key {

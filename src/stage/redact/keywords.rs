@@ -5,7 +5,8 @@ const GRAMS: usize = 1 << 15;
 
 /// Five bits for each byte: one code for each letter in either case, one for all digits, and five for the rest.
 const CODES: [u8; 256] = {
-    let (mut codes, mut byte) = ([0; 256], 0);
+    let mut codes = [0; 256];
+    let mut byte = 0;
     while byte < 256 {
         codes[byte] = match byte as u8 {
             letter @ (b'a'..=b'z' | b'A'..=b'Z') => letter & 31,
@@ -42,7 +43,8 @@ impl Keywords {
     /// Each keyword comes with its owner's number. One of two bytes is found only where a third follows. One with no
     /// owner counts only for [`Self::may_start_with`].
     pub fn new(keywords: impl Iterator<Item = (String, Option<usize>)>) -> Self {
-        let (mut starts, mut words) = (Box::new([0; GRAMS]), Vec::new());
+        let mut starts = Box::new([0; GRAMS]);
+        let mut words = Vec::new();
         for (word, owner) in keywords {
             let grams = match word.as_bytes() {
                 pair @ [_, _] => gram(pair) << 5..=gram(pair) << 5 | 31,
@@ -61,7 +63,8 @@ impl Keywords {
     }
 
     pub fn owners(&self, text: &[u8]) -> Vec<usize> {
-        let (mut owners, mut gram) = (Vec::new(), 0);
+        let mut owners = Vec::new();
+        let mut gram = 0;
         for (at, byte) in text.iter().enumerate() {
             gram = next_gram(gram, *byte);
             if self.may_start_with(gram) && at >= 2 {

@@ -84,7 +84,8 @@ impl Redact {
 
     /// `text[span]` with the hits, which are in order and apart, replaced.
     fn replaced(&self, text: &str, span: std::ops::Range<usize>, hits: &[Hit]) -> String {
-        let (mut out, mut copied) = (String::new(), span.start);
+        let mut out = String::new();
+        let mut copied = span.start;
         for hit in hits {
             let mask = match (self.config.replace, hit.tag) {
                 (Replace::Remove, _) => String::new(),

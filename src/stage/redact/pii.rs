@@ -57,7 +57,9 @@ impl Kind {
 
     /// How much of the match really is of this kind.
     fn confirm(self, text: &str, span: Range<usize>) -> Option<usize> {
-        let (before, found, after) = (&text[..span.start], &text[span.clone()], &text[span.end..]);
+        let before = &text[..span.start];
+        let found = &text[span.clone()];
+        let after = &text[span.end..];
         let continues = |separator: char| {
             after.strip_prefix(separator).is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
         };

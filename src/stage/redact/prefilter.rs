@@ -10,7 +10,8 @@ use super::shape;
 
 /// The bytes that can begin an assignment, markup, JSON or an encoding. `@` matters only after a `:`.
 const TRIGGERS: [bool; 256] = {
-    let (mut telling, mut byte) = ([false; 256], 0);
+    let mut telling = [false; 256];
+    let mut byte = 0;
     while byte < 256 {
         telling[byte] = matches!(byte as u8, b'=' | b':' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | ..b' ' | 0x7f..);
         byte += 1;

@@ -172,7 +172,8 @@ fn remove_tag_and_mark() {
     assert_eq!(redact(json!({"replace": "remove", "mark": true}), event), removed);
     let tagged = |key: &str| redact(json!({"replace": "tag", "key": key}), event);
     let tags = |text: &str| text.split("[REDACTED:").skip(1).map(|rest| rest[..16].to_owned()).collect::<Vec<_>>();
-    let (one, other) = (tags(&tagged("one")), tags(&tagged("another")));
+    let one = tags(&tagged("one"));
+    let other = tags(&tagged("another"));
     assert!(one[0] == one[1] && one[1] != one[2] && one[0] != other[0]);
     assert_eq!(redact(json!({"replace": "tag", "key": "one"}), &tagged("one")), tagged("one"));
     assert!(!redact(json!({"mark": true}), r#"{"token=hunter2":{"password":"x"}}"#).contains("hunter2"));

@@ -44,7 +44,8 @@ impl Neighbours {
     /// `elsewhere` is the last event of any series, which stands in when this one has had none.
     fn note_event(&mut self, time: Timestamp, elsewhere: Option<Timestamp>, voids: &mut Vec<Void>) {
         let before = self.before.replace(time).or(elsewhere).unwrap_or(time);
-        let (from, to) = (before.min(time), before.max(time));
+        let from = before.min(time);
+        let to = before.max(time);
         // A gap's instant says only when the loss was noticed, and when old logs are read, so does its stretch.
         let is_placed = |(reason, span): &Loss| {
             span.is_some_and(|span| (span.0 < span.1 || *reason == Reason::Undated) && span.0 <= to && span.1 >= from)

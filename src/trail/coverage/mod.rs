@@ -64,14 +64,16 @@ pub struct Coverage {
 
 pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Coverage> {
     let Evidence { occurrences, components, losses, text_gaps, .. } = Evidence::gather(trail, action, range, meter)?;
-    let (mut watched, mut voids) = (Vec::new(), losses.finish());
+    let mut watched = Vec::new();
+    let mut voids = losses.finish();
     for (name, component) in &components {
         if component.lives.values().any(|life| life.first_report.is_some()) {
             weigh(name, &component.lives, &mut watched, &mut voids);
         }
     }
     let is_reported = !watched.is_empty();
-    let (since, until) = (range.since.unwrap_or(Timestamp::MIN), range.until.unwrap_or(Timestamp::MAX));
+    let since = range.since.unwrap_or(Timestamp::MIN);
+    let until = range.until.unwrap_or(Timestamp::MAX);
     let watched = joined(watched.into_iter().map(|(from, to)| (from.max(since), to.min(until))).collect());
     // What lies before anything could be proved needs no explaining.
     let start = watched.first().map_or(Timestamp::MAX, |first| first.0);
@@ -132,7 +134,9 @@ fn joined(mut spans: Vec<Span>) -> Vec<Span> {
 /// A hole of no length splits a span in two.
 fn without(spans: &[Span], mut holes: Vec<Span>) -> Vec<Span> {
     holes.sort_unstable();
-    let (mut holes, mut left, mut from) = (holes.into_iter().peekable(), Vec::new(), Timestamp::MIN);
+    let mut holes = holes.into_iter().peekable();
+    let mut left = Vec::new();
+    let mut from = Timestamp::MIN;
     for span in spans {
         from = from.max(span.0);
         while let Some(hole) = holes.next_if(|hole| hole.0 < span.1) {

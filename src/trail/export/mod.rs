@@ -21,7 +21,8 @@ pub enum Format {
 
 /// Returns how many events it wrote.
 pub fn export(trail: &Trail, query: &Query, meter: &Meter, format: Format, out: impl Write + Send) -> io::Result<u64> {
-    let (mut out, mut count) = (io::BufWriter::with_capacity(64 << 10, out), 0);
+    let mut out = io::BufWriter::with_capacity(64 << 10, out);
+    let mut count = 0;
     let mut each = |write: &mut dyn FnMut(&Record) -> io::Result<()>| {
         trail.events(query, meter, |record| {
             count += 1;

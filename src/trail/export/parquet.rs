@@ -90,7 +90,8 @@ impl<W: Write + Send> Writer<W> {
                 _ => {}
             }
         }
-        (self.rows, self.bytes) = (self.rows + 1, self.bytes + record.doc.text().len());
+        self.rows += 1;
+        self.bytes = self.bytes + record.doc.text().len();
         if self.rows >= GROUP_ROWS || self.bytes >= GROUP_BYTES { self.write_group().map_err(plain) } else { Ok(()) }
     }
 
@@ -104,7 +105,8 @@ impl<W: Write + Send> Writer<W> {
             };
             column.close()?;
         }
-        (self.rows, self.bytes) = (0, 0);
+        self.rows = 0;
+        self.bytes = 0;
         group.close().map(drop)
     }
 

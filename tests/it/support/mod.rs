@@ -202,10 +202,8 @@ impl Scratch {
         let authority = rcgen::CertifiedIssuer::self_signed(authority, key).unwrap();
         self.write("ca.pem", authority.pem());
         for name in names {
-            let (key, params) = (
-                rcgen::KeyPair::generate().unwrap(),
-                rcgen::CertificateParams::new(["127.0.0.1".into(), "localhost".into(), "siem.test".into()]),
-            );
+            let key = rcgen::KeyPair::generate().unwrap();
+            let params = rcgen::CertificateParams::new(["127.0.0.1".into(), "localhost".into(), "siem.test".into()]);
             self.write(&format!("{name}.pem"), params.unwrap().signed_by(&key, &authority).unwrap().pem());
             self.write(&format!("{name}.key"), key.serialize_pem());
         }

@@ -11,7 +11,8 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_auditflow");
 
 /// The whole reply, or as much as comes.
 pub fn http(address: &str, request: &str, headers: &str) -> String {
-    let (mut stream, mut reply) = (TcpStream::connect(address).unwrap(), Vec::new());
+    let mut stream = TcpStream::connect(address).unwrap();
+    let mut reply = Vec::new();
     stream.write_all(format!("{request} HTTP/1.1\r\n{headers}\r\nConnection: close\r\n\r\n").as_bytes()).unwrap();
     let _ = stream.read_to_end(&mut reply);
     String::from_utf8_lossy(&reply).into_owned()

@@ -92,7 +92,8 @@ impl Receiver {
         let receiver = Self { url, state: Arc::new(Mutex::new((Box::new(|_| 200.into()), vec![]))) };
         let shared = receiver.clone();
         let accept = move |stream: TcpStream| {
-            let (receiver, tls) = (shared.clone(), tls.clone());
+            let receiver = shared.clone();
+            let tls = tls.clone();
             stream.set_nodelay(true).unwrap();
             std::thread::spawn(move || match tls {
                 Some(tls) => {

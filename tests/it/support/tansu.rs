@@ -6,7 +6,8 @@ use super::{Process, Scratch, free_port, wait_until};
 
 pub fn tansu(scratch: &Scratch, advertised: Option<&str>, options: &[&str]) -> (Process, String) {
     let address = format!("127.0.0.1:{}", free_port());
-    let (url, advertised) = (format!("tcp://{address}"), format!("tcp://{}", advertised.unwrap_or(&address)));
+    let url = format!("tcp://{address}");
+    let advertised = format!("tcp://{}", advertised.unwrap_or(&address));
     let mut command =
         scratch.command("tansu", &["broker", "--listener-url", &url, "--advertised-listener-url", &advertised]);
     let broker = scratch.spawn(command.args(["--storage-engine", "memory://tansu/"]).args(options));

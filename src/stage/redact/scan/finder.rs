@@ -55,7 +55,8 @@ impl Finder {
 
     pub fn in_event(&mut self, doc: &Doc) -> Vec<Found> {
         self.effort = EFFORT * (doc.text().len() + 1024);
-        let (fields, except) = (path::select(&self.fields, doc.root()), path::select(&self.except, doc.root()));
+        let fields = path::select(&self.fields, doc.root());
+        let except = path::select(&self.except, doc.root());
         self.in_doc(doc, Scope { fields: &fields, except: &except })
     }
 

@@ -28,7 +28,8 @@ struct Claim {
 impl Claim {
     fn raise(&mut self, class: Class, rule: &'static str) {
         if class > self.class {
-            (self.class, self.rule) = (class, rule);
+            self.class = class;
+            self.rule = rule;
         }
     }
 }
@@ -223,7 +224,8 @@ impl Walk<'_> {
     /// What the rest of a name/value pair says about its value.
     fn pair_class(&mut self, object: Value, in_secret: bool) -> Class {
         let says = |member: Value| {
-            let (key, text) = (member.key().to_ascii_lowercase(), member.to_text());
+            let key = member.key().to_ascii_lowercase();
+            let text = member.to_text();
             match (key.as_str(), &*text) {
                 ("type", "SecureString" | "password" | "secret") => Class::Password,
                 ("sensitive" | "secret" | "secure" | "masked" | "issecret" | "is_secret", "true") => Class::Password,
@@ -242,7 +244,8 @@ impl Walk<'_> {
 
     fn array(&mut self, array: Value, outer: Claim) {
         let mut arguments = self.in_arguments(array).into_iter().peekable();
-        let (mut named, mut after_dash_c) = (Class::Plain, false);
+        let mut named = Class::Plain;
+        let mut after_dash_c = false;
         for (index, item) in array.children().enumerate() {
             let mut claim = outer;
             if named != Class::Plain && !shape::is_header_name(&item.to_text()) {
@@ -280,7 +283,8 @@ impl Walk<'_> {
         if !array.children().any(|item| item.raw().starts_with("\"-")) {
             return vec![];
         }
-        let (mut line, mut spans) = (String::new(), Vec::new());
+        let mut line = String::new();
+        let mut spans = Vec::new();
         for item in array.children() {
             let word = if item.is_container() { "".into() } else { item.to_text() };
             spans.push(line.len()..line.len() + word.len());

@@ -25,7 +25,8 @@ pub(super) fn line_end(bytes: &[u8], start: usize) -> usize {
 
 /// What is inside the quotes that open at `open`. If they never close, the text was cut, and all the rest counts.
 pub(super) fn quoted(bytes: &[u8], open: usize) -> Range<usize> {
-    let (quote, mut at) = (bytes[open], open + 1);
+    let quote = bytes[open];
+    let mut at = open + 1;
     while let Some(&byte) = bytes.get(at) {
         // SQL and YAML double a quote to escape it.
         let doubled = byte == quote && at > open + 1 && bytes.get(at + 1) == Some(&quote);
@@ -39,7 +40,8 @@ pub(super) fn quoted(bytes: &[u8], open: usize) -> Range<usize> {
 
 /// The bracket that closes the one at `open`, or the end.
 pub(super) fn closing(bytes: &[u8], open: usize) -> usize {
-    let (mut depth, mut at) = (0usize, open);
+    let mut depth = 0usize;
+    let mut at = open;
     while let Some(&byte) = bytes.get(at) {
         match byte {
             b'{' | b'[' | b'(' => depth += 1,

@@ -46,7 +46,8 @@ struct Scan<'a> {
 
 /// The bytes at which a scan has anything to do.
 const STOPS: [bool; 256] = {
-    let (mut stops, mut byte) = ([false; 256], 0);
+    let mut stops = [false; 256];
+    let mut byte = 0;
     while byte < 256 {
         stops[byte] = matches!(
             byte as u8,
@@ -253,7 +254,8 @@ impl<'a> Scan<'a> {
         if self.finder.effort == 0 {
             return self.hit(0..self.text.len(), UNINSPECTABLE);
         }
-        let (decoded, setting) = (layers::decode(self.text), self.setting);
+        let decoded = layers::decode(self.text);
+        let setting = self.setting;
         let mut hits = self.finder.deeper(decoded.len(), |finder| finder.in_text(&decoded, setting));
         layers::to_encoded(&mut hits, self.text);
         self.hits.extend(hits);

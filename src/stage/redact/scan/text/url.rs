@@ -52,8 +52,8 @@ impl Scan<'_> {
 fn host_sign(url: &[u8], first: usize) -> usize {
     let mut sign = first;
     loop {
-        let (host_end, next) =
-            (until(url, sign, |_, byte| b"/?#,;".contains(&byte)), until(url, sign + 1, |_, byte| byte == b'@'));
+        let host_end = until(url, sign, |_, byte| b"/?#,;".contains(&byte));
+        let next = until(url, sign + 1, |_, byte| byte == b'@');
         let is_host = || {
             url[sign..host_end].iter().any(|byte| b".:".contains(byte))
                 || url[sign..next].iter().any(|byte| b"=,".contains(byte))

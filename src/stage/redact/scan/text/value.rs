@@ -203,7 +203,8 @@ impl<'a> Scan<'a> {
     }
 
     fn reach(&mut self, head: &Head, bare: &Bare) -> Reach {
-        let (first, rest) = (&self.text[bare.word.clone()], bare.rest);
+        let first = &self.text[bare.word.clone()];
+        let rest = bare.rest;
         // A cookie or a Digest header has several parts, and any may be the secret.
         if bare.is_header && (first.starts_with("AWS4") || (head.is_colon && first.trim_end_matches('=').contains('=')))
         {
