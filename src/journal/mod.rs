@@ -1,5 +1,27 @@
-//! The journal: one checksummed, append-only log of redacted events, with a cursor for each sink. A batch's events
-//! and the source positions that they came from are committed together, so a crash neither loses nor repeats intake.
+//! The journal: one checksummed, append-only log of redacted events, between the sources and the sinks.
+//!
+//! The log is a series of segment files. An *address* is a byte position in the whole log, and only ever grows. An event is
+//! stored once, with a tag for each sink that it is for. Each sink has a *cursor*: the address before which it has acked
+//! everything, by delivering it or by parking it as a dead letter.
+//!
+//! # The life of a commit
+//!
+//! 1. *Queued.* A source thread encodes a batch of events and its own checkpoints as a [`Commit`], and appends it. It waits
+//!    here if the queue is full, which is how backpressure reaches a source.
+//! 2. *Being written.* The one `writer` thread takes all that is queued, waits for room under `max_size`, writes and syncs.
+//! 3. *Durable.* Only now can a sink's [`Reader`] see the events, and only now is an HTTP sender answered.
+//! 4. *Acked.* A segment is deleted once every cursor has passed it.
+//!
+//! # Invariants
+//!
+//! 1. Events and the checkpoints that account for them are durable together or not at all. After a crash, `recover` cuts
+//!    off a commit that has no closing record, and the source reads that input again. Events from a pipe cannot be read
+//!    again, so each of those counts by itself.
+//! 2. Each segment begins with a snapshot of all checkpoints, so deleting older segments loses none.
+//! 3. A cursor moves only after its sink has acked. A crash can therefore repeat an event, and cannot skip one.
+//! 4. Cursors are synced before a segment is deleted.
+//! 5. Events leave without an ack in only two ways, and both give the sink a gap: a full journal drops the backlog of a
+//!    sink whose `when_full` allows it, or the disk damages a record.
 
 mod buffer;
 mod cursor;
@@ -39,14 +61,15 @@ use storage::Storage;
 /// The reason in the gap for a backlog that was given up.
 const DROPPED: &str = "journal_full";
 
-/// What kind of place a batch was read from.
+/// Whether the input of a batch could be read again, which decides what survives a torn commit and
+/// what a full journal may drop.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Origin {
-    /// One that can be read again from a position.
+    /// It can: a file, a Kafka partition, or a sender that retries until it is answered.
     Stored,
-    /// One that cannot.
+    /// It cannot.
     Stream,
-    /// One that cannot, and whose writer stalls while we do.
+    /// It cannot, and an app is blocked for as long as we do not read.
     Pipe,
 }
 
@@ -57,6 +80,7 @@ pub struct Commit {
     tally: Tally,
     /// Where the closing record's payload starts.
     positions_at: usize,
+    /// It replays or discards dead letters. That frees space, so it never waits for room.
     unparks: bool,
     /// Called with an address that the batch lies before.
     pub on_durable: Option<Box<dyn FnOnce(u64) + Send>>,
@@ -74,7 +98,8 @@ impl Commit {
         }
     }
 
-    /// With room for events of these lengths, which are about one of `parts` equal parts of it.
+    /// Reserves space for a batch that arrives in `parts` slices of similar size. `lengths` are
+    /// those of the first slice's events.
     pub fn with_room(origin: Origin, lengths: impl Iterator<Item = usize>, parts: usize) -> Self {
         let part: usize = lengths.map(|length| length + 64).sum();
         Self { bytes: Buffer::with_capacity(part + 1024, part * parts + 1024), ..Self::new(origin) }
@@ -170,7 +195,7 @@ impl Journal {
         has_room(&self.wait_until(Some(timeout), has_room))
     }
 
-    /// Whether the writer has had the same commits in hand for longer than a sync should take.
+    /// Whether the writer has been busy with the same commits for longer than a sync should take.
     pub fn is_stuck(&self) -> bool {
         let state = lock(&self.state);
         !state.being_written.is_empty() && state.taken_at.is_some_and(|at| at.elapsed() > Duration::from_millis(500))
@@ -185,7 +210,8 @@ impl Journal {
         let mut state = self.wait_until(None, |state| has_room(state) || commit.unparks);
         record::apply_positions(&mut state.positions, commit.positions());
         state.queued_bytes += commit.bytes.len();
-        // Waking the writer costs as much as a dozen events do, so one that is gathering is left to it.
+        // Waking the writer costs as much CPU as a dozen events. If it is already waiting for more
+        // commits to join the queue, it wakes by its own timer.
         let is_news = state.queue.is_empty() || commit.is_urgent() || has_group(&state);
         state.queue.push(commit);
         drop(state);
@@ -281,7 +307,8 @@ fn has_group(state: &State) -> bool {
     state.queued_bytes as u64 >= state.share(MIB)
 }
 
-/// The queue takes more than makes a group, so that a slow sync does not stop the sources.
+/// The queue holds more than the writer needs for one sync, so that sources keep working during a
+/// slow sync.
 fn has_room(state: &State) -> bool {
     (state.queued_bytes as u64) < state.share(3 * MIB / 2) || state.closing
 }

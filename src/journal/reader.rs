@@ -84,7 +84,9 @@ impl Reader {
         self.journal.save_cursor(self.slot, true)
     }
 
-    /// Brings `window`, the unacked entries in order, up to date and up to about this many events and bytes.
+    /// Appends entries to `window` until it holds about this many events or bytes, or the journal
+    /// has no more. `window` is the driver's list of entries that are read and not yet acked, in
+    /// order.
     pub fn fill<T: From<Entry> + AsRef<Entry>>(
         &mut self,
         window: &mut VecDeque<T>,
@@ -125,7 +127,8 @@ impl Reader {
         result
     }
 
-    /// Takes account of backlog that was dropped since the window was filled.
+    /// If the journal has dropped some of this sink's backlog, removes those entries from `window`
+    /// and puts the gap for them at its front.
     fn catch_up<T: From<Entry> + AsRef<Entry>>(&mut self, window: &mut VecDeque<T>) {
         let state = lock(&self.journal.state);
         let slot = &state.slots[self.slot];
@@ -201,7 +204,8 @@ impl Reader {
         let Cached { covers, start, records } = cached;
         let mut at = (self.next.saturating_sub(*start) as usize).min(records.len());
         let mut found = Vec::new();
-        // Each header says where the next one is, so the CPU would fetch them one by one. It runs ahead of a sweep.
+        // Each header gives the next one's position, so the loop below would stall on one cache
+        // miss after another. Touching every cache line in order first lets the CPU prefetch them.
         std::hint::black_box(records[at..].iter().take(bytes).step_by(64).fold(0, |sum, byte| sum ^ byte));
         while let Some((kind, length)) = record::header(&records[at..]).filter(|_| events > 0 && bytes > 0) {
             let event = self.own_event(kind, &records[at + record::HEADER..at + length]);
@@ -247,10 +251,11 @@ impl Reader {
         self.report(base + span.start..base + span.end, times, take);
     }
 
-    /// Passes over addresses that hold nothing readable.
+    /// Skips addresses that are damaged or missing, and gives the sink a gap for them.
     fn report(&mut self, span: Range<u64>, times: Option<(Timestamp, Timestamp)>, take: &mut dyn FnMut(Entry)) {
         self.next = span.end;
-        // A drop has its own notice.
+        // If the cursor is already past them, they were dropped for lack of room, which has its
+        // own gap.
         let is_news = self.with_slot(|slot| slot.cursor.at < span.end);
         if is_news && span.end - span.start >= MIN_EVENT_SIZE {
             let mut gap =

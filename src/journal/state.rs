@@ -75,11 +75,13 @@ pub fn segment_name(base: u64) -> String {
     format!("journal/{base:020}.seg")
 }
 
+/// What the journal tracks for one sink.
 pub struct Slot {
     pub name: String,
     pub tag: Tag,
     pub cursor: Cursor,
     pub files: Arc<Mutex<CursorFiles>>,
+    /// How many durable events it has not acked.
     pub pending: u64,
     pub oldest: Option<Timestamp>,
     pub down_since: Option<Instant>,
@@ -119,7 +121,8 @@ impl State {
             + self.damaged_bytes
     }
 
-    /// The most that segments, the queue and single batches may each be.
+    /// A size limit that scales down with the journal: `most`, or a sixteenth of `max_size` if that
+    /// is less.
     pub fn share(&self, most: u64) -> u64 {
         (self.max_size / 16).min(most)
     }
@@ -137,7 +140,8 @@ impl State {
         self.segments.get(1).is_some_and(|second| second.base <= self.acked())
     }
 
-    /// Moves the sinks that hold the oldest segment past it, if all of them may lose it.
+    /// Frees the oldest segment by moving every cursor past it, if each sink that still needs it
+    /// may drop events. Returns whether it did.
     pub fn drop_oldest(&mut self) -> bool {
         let app_waits =
             self.being_written.iter().chain(self.queue.iter().map(|commit| &commit.origin)).any(|o| *o == Origin::Pipe);
@@ -165,6 +169,8 @@ impl State {
 }
 
 impl Slot {
+    /// Adds `events` from the oldest segment to the tally of dropped events, which the sink is
+    /// later sent as one gap.
     fn give_up(&mut self, segment: &Tally, events: u64) {
         let (Some((first, last)), 1..) = (segment.times, events) else { return };
         let (all_events, all_bytes) = segment.of(self.tag);

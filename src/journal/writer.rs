@@ -19,7 +19,8 @@ const MAX_SEGMENT_SIZE: u64 = 8 * MIB;
 /// Under steady load, commits gather this long. A sync costs more CPU than a thousand events do.
 const GATHER: Duration = Duration::from_millis(15);
 const RETRY: Duration = Duration::from_millis(100);
-/// Space that we hold, to let go of on a full disk. Freeing a segment takes starting a new one.
+/// A file that only takes up space, and that we delete when the disk is full. The last segment can
+/// be deleted only after a new one has been started, and that needs a little room.
 const RESERVE: &str = "journal/reserve";
 const RESERVE_SIZE: u64 = 32 * KIB;
 
@@ -172,6 +173,7 @@ impl Writer {
         Ok(self.base + start)
     }
 
+    /// Starts a new segment, which begins with a snapshot of all checkpoints.
     fn roll(&mut self) -> io::Result<Arc<dyn File>> {
         let storage = &self.journal.storage;
         if let Some(old) = &self.file {
@@ -244,7 +246,7 @@ impl Writer {
         let frees = state.can_reclaim();
         drop(state);
         let freed = frees && self.reclaim().is_ok();
-        // Before the retry, or events would take its place.
+        // Recreate the reserve before the write is retried, or events would use up its space.
         self.keep_reserve();
         freed
     }
@@ -281,7 +283,8 @@ impl Writer {
     }
 }
 
-/// Returns the new length. The mark only helps recovery tell decay from a torn write, so it may fail.
+/// Appends a record that says that all before it was synced, and returns the new length. It only
+/// helps recovery to tell later damage from a torn write, so a failure to write it is ignored.
 fn mark_synced(file: &dyn File, length: u64) -> u64 {
     let mut mark = Vec::new();
     record::write(&mut mark, record::SYNCED, |_| {});

@@ -57,7 +57,7 @@ impl From<Result<(), String>> for Reply {
     }
 }
 
-/// Where the driver stands when it lets a sink see to its own affairs.
+/// What the driver is doing when it calls [`Sink::maintain`].
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Phase {
     /// A batch follows.
@@ -88,13 +88,15 @@ pub trait Sink: Send {
         None
     }
 
-    /// Work of its own, between batches, with the cursor right after what it has delivered. Returns how soon to call
-    /// again, if it has such work at all.
+    /// Does periodic work between batches, such as signing an archive's anchor. The cursor is then
+    /// exactly after the last delivered event. Returns how soon to call again, or `None` if the
+    /// sink has no such work.
     fn maintain(&self, _journal: &Reader, _moment: Phase) -> Result<Option<Duration>, String> {
         Ok(None)
     }
 
-    /// Whether something that it called delivered could still turn out not to be.
+    /// Whether it has reported events as delivered that the receiver has not acknowledged. Syslog
+    /// over TCP has no acks, so a write can succeed and still be lost.
     fn has_unacked(&self) -> bool {
         false
     }
@@ -104,7 +106,7 @@ pub trait Sink: Send {
         Box::pin(async { Ok(()) })
     }
 
-    /// Hands its doubts to the sink that replaces it.
+    /// Returns the unacknowledged events, to be sent again after a reload.
     fn take_unacked(&self) -> Vec<Entry> {
         vec![]
     }

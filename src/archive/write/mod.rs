@@ -1,6 +1,22 @@
-//! Writes an archive. The order of things makes a crash at any point harmless: records are synced, then the journal
-//! learns the new heads along with its cursor, and only then may an anchor speak for them. What an anchor announces,
-//! a compression or a purge, is done before the next is written, so only the newest can have been left undone.
+//! Writes an archive: records that are chained by hashes in segment files, and signed *anchors* that vouch for them.
+//!
+//! Each *channel* has its own chain. Its *head* is the number and hash of its last record.
+//!
+//! # States of a record
+//!
+//! 1. *Sealed:* it has its number and hash, and is synced to the channel's open segment.
+//! 2. *Acked:* the journal has stored the new heads together with the sink's cursor.
+//! 3. *Anchored:* a signed anchor names a head at or after it.
+//! 4. *Closed:* its segment is full, an anchor has announced that, and the segment is compressed.
+//! 5. *Purged:* retention has run out, an anchor has announced that, and the segment is deleted.
+//!
+//! # Invariants
+//!
+//! 1. These steps happen in this order, so a crash between any two is harmless.
+//! 2. We sign only heads that we computed ourselves or that the journal remembers, never what we merely find on disk.
+//!    Otherwise someone could edit a record and have us sign the result.
+//! 3. What an anchor announces is done before the next anchor is written. So after a crash, only the newest anchor can have
+//!    work left, and opening the archive finishes it.
 
 mod channel;
 mod config;

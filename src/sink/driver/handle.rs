@@ -43,10 +43,12 @@ pub(super) struct Shared {
     setup: Mutex<Option<Setup>>,
     /// Wakes the driver.
     pub changed: Notify,
-    /// Wakes the runtime.
+    /// Wakes the supervisor.
     pub wake_supervisor: Arc<Notify>,
     pub shutting_down: AtomicBool,
+    /// No more events will come.
     pub finishing: AtomicBool,
+    /// The reader of our standard output has gone.
     pub closed: AtomicBool,
     pub has_unconfirmed: AtomicBool,
     pub maintenance_failed: AtomicBool,

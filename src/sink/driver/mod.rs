@@ -1,5 +1,23 @@
-//! The delivery driver: the one place that batches, retries, splits, parks and counts. Each sink has its own, on its
-//! own thread, so that none can hold up another.
+//! The delivery driver: the one place that batches, retries, splits, parks and counts. Each sink has its own driver on its own
+//! thread, so that no sink can hold up another.
+//!
+//! The driver keeps a *window*: the entries that it has read from the journal, from the sink's cursor on. Each turn of its loop
+//! moves the cursor past the acked entries at the front, refills the window, and sends the next batches.
+//!
+//! # States
+//!
+//! - *Idle:* the window is empty. It waits for the journal, a reload or shutdown.
+//! - *Delivering:* up to `concurrency` batches are in flight.
+//! - *Down:* the last attempt failed. It backs off and retries without limit, one batch at a time.
+//! - *Isolating:* the receiver objects to something in a batch. `poison` halves the batch until one event is left, and then
+//!   decides whether that event or the sink is at fault.
+//!
+//! # Invariants
+//!
+//! 1. An entry is acked only when it has been delivered, or parked as a dead letter.
+//! 2. The cursor never passes an entry that is not acked. So delivery is at least once.
+//! 3. An outage parks nothing.
+//! 4. A reload replaces the sink, and keeps the window and the cursor.
 
 mod handle;
 mod poison;
@@ -57,7 +75,8 @@ struct Driver {
     window: VecDeque<Item>,
     /// The most events in a batch, which shrinks while we look for what a receiver objects to.
     batch_events: usize,
-    /// How many times further than usual we read ahead, to find an event that passes.
+    /// Multiplies how far we read ahead and how many later events are probed. It grows while every
+    /// probe fails.
     probe_factor: usize,
     backoff: Backoff,
     is_down: bool,
@@ -70,7 +89,8 @@ impl Driver {
             if let Some(setup) = self.shared.take_setup() {
                 self.replace(setup).await;
             }
-            // Read before the journal is, so that no event can come after the last call.
+            // Load this flag before reading the journal. If it is set and the journal then has
+            // nothing, no event can follow.
             let last = self.shared.finishing.load(Ordering::Relaxed);
             match self.advance().and_then(|()| self.maintain(last)) {
                 Err(cause) => self.back_off(&Failure::new(cause)).await,
@@ -156,7 +176,8 @@ impl Driver {
         })
     }
 
-    /// Returns true once there is nothing more to do, ever.
+    /// Confirms what the sink has sent but cannot yet be sure of, then waits for more work. `due`
+    /// is when the sink next wants maintenance. Returns true if the driver should exit.
     async fn idle(&mut self, last: bool, due: Option<Duration>) -> bool {
         let has_unconfirmed = self.setup.sink.as_ref().filter(|sink| sink.has_unacked());
         if let Some(sink) = has_unconfirmed {
@@ -235,7 +256,8 @@ impl Driver {
         }
     }
 
-    /// acks what the reply acks. Returns the first events that it does not, with their verdict.
+    /// Acks the events that were delivered, and parks those that failed permanently. Returns the
+    /// first other failure, with the events that share it.
     async fn record(&mut self, batch: Vec<usize>, reply: Reply) -> Option<(Vec<usize>, Verdict)> {
         let verdicts = match reply {
             Reply::All(Verdict::Delivered) => {
@@ -332,6 +354,8 @@ impl Driver {
         self.pause(pause, asked).await;
     }
 
+    /// Sleeps for `pause`, or for the `asked` time of a Retry-After if that is longer. A reload
+    /// ends it early, and shutdown shortens `pause`.
     async fn pause(&self, pause: Duration, asked: Duration) {
         let began = tokio::time::Instant::now();
         let is_done = || self.window.is_empty() && !self.is_down && self.shared.finishing.load(Ordering::Relaxed);

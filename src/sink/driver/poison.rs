@@ -1,5 +1,8 @@
-//! Decides whether a failure is an event's fault or the sink's. An event is parked only once later ones have passed
-//! and it has failed again, so a receiver that refuses everything cannot empty the trail into the dead letters.
+//! Decides whether a failure is the fault of one event, a *poison* event, or of the sink.
+//!
+//! A 400 or a 500 can mean either. So once a failing batch has been halved down to one event, we send later events as *probes*.
+//! If a probe is delivered and the suspect then fails again, the suspect is parked. If the probes fail too, the sink is down.
+//! That way a receiver that refuses everything cannot empty the trail into the dead letters.
 
 use std::sync::atomic::Ordering;
 
@@ -17,7 +20,7 @@ const SERVER_ERRORS_BEFORE_PROBING: u32 = 6;
 const SERVER_ERRORS_TO_PARK: u32 = 3;
 const MAX_PROBE_FACTOR: usize = 64;
 
-/// The evidence against one event.
+/// How often one event has failed, and in which ways.
 #[derive(Default)]
 pub(super) struct FailureCounts {
     server_errors: u32,
@@ -61,12 +64,15 @@ impl Driver {
         }
     }
 
-    /// What passed before an outage says nothing about what fails after it.
+    /// Backs off. Probes that passed before an outage prove nothing about failures after it, so
+    /// they are forgotten.
     async fn outage(&mut self, failure: &Failure) {
         self.window.iter_mut().for_each(|item| item.failures.failures_since_pass = None);
         self.back_off(failure).await;
     }
 
+    /// Handles a failure of the single event at `suspect`. `refused` is true for a bad request, and
+    /// false for a server error.
     async fn probe_or_park(&mut self, suspect: usize, failure: &Failure, refused: bool) {
         let (needed, label) = if refused { (1, REFUSED) } else { (SERVER_ERRORS_TO_PARK, "server_error") };
         if let Some(failures) = &mut self.window[suspect].failures.failures_since_pass {
@@ -102,8 +108,9 @@ impl Driver {
         self.outage(failure).await;
     }
 
-    /// The next few in order, so that the good ones keep theirs. Each round that fails tries more, in case a whole run
-    /// of events is bad.
+    /// Picks the events that follow the suspect, so that good events stay in order. Each round that
+    /// fails picks more, in case a whole run of events is bad. At the limit, the last event of the
+    /// window is tried too.
     fn choose_probes(&self, suspect: usize) -> Vec<usize> {
         let mut later = (suspect + 1..self.window.len()).filter(|index| !self.window[*index].acked);
         let mut probes: Vec<usize> = later.by_ref().take(PROBES * self.probe_factor).collect();

@@ -42,7 +42,8 @@ impl Family {
         self.generations.iter().any(Generation::has_unread)
     }
 
-    /// Reads one stretch from the oldest generation that has any. Returns whether it got anywhere.
+    /// Does one read from the oldest generation that has unread bytes. Returns false if there is
+    /// none, or if it has to wait for a scan or a free file descriptor.
     pub fn read_some(&mut self, session: &mut Session) -> bool {
         let Some(first) = self.generations.iter().position(Generation::has_unread) else { return false };
         let waits_for_older = self.generations[..first].iter().any(|older| older.is_lost() && !older.is_done());
@@ -107,7 +108,8 @@ impl Family {
         if generation.is_lost() { Ok(()) } else { session.read(generation) }
     }
 
-    /// Takes the container-log lines that the generation before `index` left open.
+    /// Takes over the unfinished CRI or Docker lines of the generation before `index`. A runtime
+    /// may rotate between two pieces of one line.
     fn carry_into(&mut self, index: usize) -> Option<Lanes> {
         let before = self.generations[..index].iter_mut().rfind(|generation| generation.length() > 0)?;
         let framer = before.framer.as_mut()?;
@@ -134,7 +136,8 @@ impl Family {
         }
     }
 
-    /// Does what silence allows. `last` says that we are about to exit, so there is no more waiting.
+    /// Flushes partial lines and closes idle files. `last` says that we are about to exit, so
+    /// nothing waits for its timeout.
     pub fn maintain(&mut self, last: bool, session: &mut Session) {
         let once = last && session.source.once;
         let newest_read = self.generations.iter().rposition(|generation| generation.length() > 0);
@@ -161,6 +164,8 @@ impl Family {
         session.commit(&mut self.generations);
     }
 
+    /// Forgets each file that we only had open, once it has been read to its end and has stayed
+    /// idle.
     fn retire_unlinked(&mut self, last: bool, session: &mut Session) {
         self.generations.retain_mut(|generation| {
             if generation.state != FileState::OpenOnly {

@@ -14,7 +14,8 @@ use crate::event::{Gap, Id};
 use crate::source::context::{Batch, SourceContext};
 use crate::source::frame::{Framer, Lanes, Output, Wrapper};
 
-/// What a restart needs. This is the stored form of a file position; see `docs/storage.md`.
+/// The read position that is stored in the journal, and from which a restart resumes. See
+/// `docs/storage.md`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Checkpoint {
     pub family: String,
@@ -22,22 +23,26 @@ pub(super) struct Checkpoint {
     pub rank: u64,
     pub path: String,
     pub identity: Identity,
+    /// The file is at the matched path itself, and has not been rotated.
     pub live: bool,
-    /// Everything under the fingerprint has been framed, and its events are in the journal.
+    /// Covers all the bytes read so far, so its length is the read offset. Their events are in the
+    /// journal.
     #[serde(rename = "print")]
     pub fingerprint: Fingerprint,
-    /// Where the first line or object that is still open begins.
+    /// Where the first unfinished line or object begins. A restart feeds the framer from here
+    /// again.
     #[serde(rename = "hold")]
     pub resume_offset: u64,
     pub wrapper: Option<Wrapper>,
-    /// Lines that were open at the end of the generation before go on in this one.
+    /// A container runtime split a line across the rotation, and this file has the rest of it.
     pub carried: bool,
     /// The largest size seen.
     #[serde(rename = "seen")]
     pub max_size_seen: u64,
-    /// The file's stamp when it had been rotated and was read to its end.
+    /// Set once a rotated file has been read to its end: its size and modification time at that
+    /// point.
     pub done: Option<Stamp>,
-    /// It is compressed and stops short, and a gap has said so.
+    /// It is a gzip file that ends early, and the gap for that has been recorded.
     pub damaged: bool,
     /// See [`FileState::DirMissing`].
     #[serde(rename = "away")]
@@ -46,9 +51,10 @@ pub(super) struct Checkpoint {
     pub read_at: u64,
 }
 
-/// Where a generation's bytes are.
+/// Whether a generation can still be read, and how. The top of this module describes each state.
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub(super) enum FileState {
+    /// A scan found the file.
     Linked,
     /// It has no name that we can find, but we hold it open.
     OpenOnly,
@@ -66,17 +72,24 @@ pub(super) struct Generation {
     pub state: FileState,
     pub content: Option<Content>,
     pub framer: Option<Framer>,
-    /// The stamp at which there was nothing more to read.
+    /// The file's size and modification time when a read last reached its end. `None` means that
+    /// there may be more to read.
     pub at_end: Option<Stamp>,
-    /// The hold from before its open lines were carried into the next generation.
+    /// The resume offset to store in place of the framer's, until a line that was split across the
+    /// rotation has ended in the next file.
     pub carried_offset: Option<u64>,
-    /// The size to stop at, when we are not following.
+    /// Under `--once` and at shutdown, the size at which to stop reading, so that a busy writer
+    /// cannot keep us running.
     pub drain_size: Option<u64>,
     pub last_change: Instant,
-    /// What a live file held before we began to read it, and whether a scan has come since. It may have been filled,
-    /// copied and truncated unseen; a scan that follows this content has found every copy that precedes it.
+    /// For a live file that we have not begun to read: a fingerprint of its content, and whether a
+    /// scan has run since it was taken. The file may have been filled, copied and truncated before
+    /// we saw it. Reading starts only once a scan has run and the content is still the same,
+    /// because that scan has then found every older copy.
     pub preview: Option<(Fingerprint, bool)>,
+    /// A last line that lacks only its newline has been delivered, and nothing has been read since.
     pub is_flushed: bool,
+    /// The checkpoint has changed since it was last stored.
     pub is_dirty: bool,
 }
 
@@ -205,7 +218,8 @@ impl Generation {
         self.refresh();
     }
 
-    /// Leaves a file that cannot be read until the next scan, whose stamp will differ from this one.
+    /// Skips a file that cannot be read until the next scan. No real file has this stamp, so that
+    /// scan will see a change and try again.
     pub fn postpone(&mut self) {
         self.at_end = Some(Stamp { size: u64::MAX, modified: 0 });
         self.last_change = Instant::now();
@@ -232,7 +246,7 @@ impl Generation {
         Ok(())
     }
 
-    /// Moves to a copy of the file.
+    /// Continues this generation in a copy of its file, as after copytruncate or compression.
     pub fn adopt(&mut self, file: &Listed, content: Content) {
         self.checkpoint.identity = file.identity;
         self.checkpoint.max_size_seen = 0;
@@ -259,7 +273,9 @@ impl Generation {
         Ok(matches!(self.preview, Some((_, false))))
     }
 
-    /// Rebuilds the framer as it was when the position was saved. What that finds is already in the journal.
+    /// Rebuilds the framer after a restart, by feeding it the bytes between the resume offset and
+    /// the read offset again. Any events that this finds are in the journal already, so they are
+    /// discarded.
     pub fn restore(&mut self, carried: Option<Lanes>, source: &SourceContext, buffer: &mut [u8]) -> io::Result<()> {
         let mut offset = self.checkpoint.resume_offset;
         let end = self.length();
@@ -279,7 +295,9 @@ impl Generation {
         Ok(())
     }
 
-    /// The next stretch of the file, if there is any. It counts as read, so it must be framed.
+    /// Reads the next new bytes, and advances the fingerprint past them, so the caller must frame
+    /// them. Each read starts a little before the read offset, to check that the bytes there are
+    /// unchanged. If they are not, the generation is lost.
     pub fn read<'a>(&mut self, buffer: &'a mut [u8]) -> io::Result<&'a [u8]> {
         let mut fingerprint = self.checkpoint.fingerprint.clone();
         let start = fingerprint.window_start();
@@ -328,7 +346,7 @@ impl Generation {
         batch.push_gap(Gap { from, ..source.gap(reason, &self.checkpoint.path, offset, bytes) }, id);
     }
 
-    /// The position to store.
+    /// Brings the checkpoint up to date with the framer, and encodes it.
     pub fn save(&mut self) -> Vec<u8> {
         if let Some(framer) = &self.framer {
             self.checkpoint.resume_offset =

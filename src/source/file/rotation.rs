@@ -18,6 +18,8 @@ const COPY_GRACE: Duration = Duration::from_millis(200);
 const KEEP_DIR_MISSING: Duration = Duration::from_secs(3 * 86_400);
 const MAX_FAMILIES: usize = 100_000;
 
+/// Updates every family from one listing. Known generations first claim their own files. What is
+/// left is new, or a copy of a known one.
 pub(super) fn reconcile(families: &mut BTreeMap<String, Family>, listing: &mut Listing, session: &mut Session) {
     let mut listed: HashMap<String, Vec<Listed>> = HashMap::new();
     for file in listing.files.values() {
@@ -100,7 +102,9 @@ fn verify(generation: &mut Generation, session: &Session) -> io::Result<()> {
     result
 }
 
-/// Fails if a file moved while we looked, in which case the next scan starts over.
+/// Matches the files that no generation has claimed: each is a copy of a lost generation or a new
+/// generation. Then gives up on lost generations that have no copy. Fails if a file moved while we
+/// looked, in which case the next scan starts over.
 fn match_rotated(
     family: &mut Family,
     files: &[Listed],
@@ -170,6 +174,8 @@ fn awaits_truncation(copy: &Listed, content: &mut Content, live: &Listed) -> io:
     Ok(!predates && !rewritten && content.is_start_of(&mut Content::open(&live.path, live.identity)?)?)
 }
 
+/// Whether `file` holds the content of `generation`. If it is a copy that ends before our read
+/// offset, the generation is also rewound to the end of that copy.
 fn is_copy_of(
     generation: &mut Generation,
     file: &Listed,
@@ -222,6 +228,7 @@ fn give_up(generation: &mut Generation, session: &mut Session) -> bool {
     !session.retire(generation)
 }
 
+/// Starts a generation for `file`, and puts it in its place in the reading order.
 fn add(family: &mut Family, file: &Listed, session: &Session) {
     let mut generation = Generation::new(file);
     // Held open from now, it can be read even if it is deleted before its turn.

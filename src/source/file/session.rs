@@ -17,7 +17,8 @@ use crate::source::frame::{Framer, Output};
 use crate::source::provenance::Provenance;
 use crate::term::console::printable;
 
-/// Positions that moved only past other lines are stored this seldom, since each commit costs a sync.
+/// A checkpoint that has only moved past lines with no event is stored at most this often, since
+/// each commit costs a sync.
 const LAZY_SAVE: Duration = Duration::from_secs(1);
 /// Little enough that its events stay in the CPU's cache all the way through the stages.
 const SLICE: usize = 32 << 10;
@@ -118,7 +119,8 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Ends a generation whose bytes are gone. Returns whether its position is kept, in case its folder comes back.
+    /// Finishes a generation that can no longer be read, and deletes its checkpoint. If its whole
+    /// folder is missing, the checkpoint is kept instead, and this returns true.
     pub fn retire(&mut self, generation: &mut Generation) -> bool {
         self.with_framer(generation, Framer::finish);
         let folder_is_gone = generation

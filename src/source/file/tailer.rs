@@ -82,7 +82,8 @@ impl<'a> Tailer<'a> {
         self.save_all();
     }
 
-    /// Waking is most of what an idle process costs, and by now nothing is left that needs a prompt look.
+    /// Whether every file has been idle so long that no timeout is pending. We can then sleep until
+    /// the next scan, which matters because waking is most of what an idle process costs.
     fn is_idle(&self) -> bool {
         let mut generations = self.families.values().flat_map(|family| &family.generations);
         self.watch.complete && !self.session.draining && generations.all(|one| one.quiet_for(IDLE_AFTER))
@@ -98,7 +99,8 @@ impl<'a> Tailer<'a> {
 
     fn scan(&mut self) {
         let started = Instant::now();
-        // A changed listing counts only once a second one agrees with it.
+        // If the listing has changed, take a second one at once, since two must agree before we
+        // act on it.
         for _ in 0..2 {
             let mut listing = Listing::take(&self.session.config.paths, &self.session.config.exclude);
             for (path, cause) in &listing.problems {
@@ -155,7 +157,8 @@ impl<'a> Tailer<'a> {
         self.maintained_at = Instant::now();
         let generations = self.families.values().flat_map(|family| &family.generations);
         self.lag.set(i64::try_from(generations.map(Generation::lag).sum::<u64>()).unwrap_or(i64::MAX));
-        // Each scan tries again, so a fault that two of them have not met is over.
+        // Every scan retries an unreadable file. If two have passed without an error, the source
+        // is healthy again.
         self.session.source.set_healthy(self.session.unreadable_at.is_none_or(|at| at.elapsed() > 2 * SCAN_WATCHED));
         if !last && !self.session.source.intake.has_room(Duration::ZERO) {
             return;

@@ -68,8 +68,8 @@ impl Group {
 
     /// Lets librdkafka commit whatever has become safe.
     pub fn store(&self, member: &Member) {
-        let ripe = lock(&self.ledger).ripe();
-        for ((topic, number), offset) in ripe {
+        let take_committable = lock(&self.ledger).take_committable();
+        for ((topic, number), offset) in take_committable {
             let mut list = TopicPartitionList::new();
             // It fails if the partition has just been taken from us, and then the offset is not ours to commit.
             let _ = list
@@ -84,7 +84,7 @@ impl Group {
             self.flush_if_room();
             self.store(member);
             let ledger = lock(&self.ledger);
-            let done = !ledger.is_owed() && ledger.unflushed == 0;
+            let done = !ledger.has_pending_offsets() && ledger.unflushed == 0;
             drop(ledger);
             if done || give_up() {
                 return;

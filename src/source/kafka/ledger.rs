@@ -1,4 +1,21 @@
-//! Where each partition stands: what has been taken in, and which offsets are safe to commit.
+//! Tracks each assigned partition: which offsets have been read, and which are safe to commit to the consumer group.
+//!
+//! # States of a message
+//!
+//! 1. *Read:* its events are in the ledger's batch, in memory.
+//! 2. *Submitted:* the batch is queued for the journal, with each partition's range of offsets as a checkpoint. A `Receipt`
+//!    remembers the offsets that depend on it.
+//! 3. *Durable:* the journal has synced the batch, and has set the receipt's address.
+//! 4. *Committable:* at once with `commit: journaled`. Otherwise, when every sink has acked up to that address.
+//!
+//! # Invariants
+//!
+//! 1. An offset is committed only after its batch and all earlier ones are committable.
+//! 2. After a crash the group's offset may be behind our checkpoint. Messages within the checkpoint's range are in the journal
+//!    already, so they are skipped.
+//! 3. A checkpoint counts only on the same cluster, and only if the group's offset lies within its range. So an operator who
+//!    rewinds the group gets the messages again.
+//! 4. Offsets that expired before we read them become a gap.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -262,7 +279,7 @@ impl Ledger {
     }
 
     /// The offsets that have become safe to commit.
-    pub fn ripe(&mut self) -> BTreeMap<Key, i64> {
+    pub fn take_committable(&mut self) -> BTreeMap<Key, i64> {
         let acked = if self.commit == Commit::Journaled { u64::MAX } else { self.source.intake.acked() };
         let count = self
             .receipts
@@ -272,7 +289,7 @@ impl Ledger {
         self.receipts.drain(..count).flat_map(|receipt| receipt.offsets).collect()
     }
 
-    pub fn is_owed(&self) -> bool {
+    pub fn has_pending_offsets(&self) -> bool {
         !self.receipts.is_empty()
     }
 }

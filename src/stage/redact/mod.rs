@@ -1,6 +1,14 @@
 //! `redact`: finds secrets by key, by structure and inside text, and replaces only them.
 //!
-//! `walk` goes through a document and `text` through a string. Each calls the other, since JSON hides in strings.
+//! Each event goes through three steps:
+//!
+//! 1. `prefilter` rules out ordinary keys and values cheaply. It may fail to rule one out, and must never rule out a secret.
+//! 2. `scan` searches the rest. `keys` says what a name suggests about its value, `shape` whether a value looks like a secret,
+//!    and `rules` has the regexes for known formats. The result is a list of byte ranges in the event's own text.
+//! 3. This file replaces those ranges, and copies every other byte as it is.
+//!
+//! A mask can change how the text around it reads, so the search is repeated until it finds nothing more. The work for one event
+//! is limited, and a string that cannot be searched within that limit is masked whole.
 
 mod config;
 mod found;

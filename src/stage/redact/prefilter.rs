@@ -45,7 +45,8 @@ impl Prefilter {
         (self.has_only_built_in_rules && shape::is_uuid(text)) || self.harmless.has(text) || self.passes_unseen(text)
     }
 
-    /// It has no telling sign, flag or keyword, and no room for a card number.
+    /// Whether the text has no trigger byte, command flag or keyword, and no run of digits that
+    /// could be a card number.
     #[inline(never)]
     fn passes_unseen(&mut self, text: &[u8]) -> bool {
         let mut gram = 0;
@@ -73,10 +74,11 @@ const SLOT_BITS: u32 = 11;
 const SLOTS: usize = 1 << SLOT_BITS;
 const MAX_CACHED_LENGTH: usize = 192;
 
-/// A set of strings that forgets: each has one slot, and takes it from whatever was there.
+/// A fixed-size cache of strings. Each string hashes to one slot, and evicts whatever was there.
 pub(super) struct SeenCache {
-    /// Of the string that last asked for each slot. Ids and times, which never come again, get no further than this
-    /// table, which is small enough to stay in the CPU's cache.
+    /// For each slot, eight bits of the hash of the string that was last added to it. Ids and times
+    /// never repeat, so a look-up for one usually ends at this table, which is small enough to stay
+    /// in the CPU's cache.
     marks: Box<[u8; SLOTS]>,
     short: Box<[Packed; SLOTS]>,
     long: Vec<Vec<u8>>,
@@ -102,7 +104,7 @@ impl SeenCache {
         }
     }
 
-    /// It takes effect the second time.
+    /// Caches a string on its second sighting, so that unique ids stay out.
     #[inline]
     pub fn add(&mut self, text: &[u8]) {
         let short = pack(text);

@@ -46,7 +46,8 @@ impl Neighbours {
         let before = self.before.replace(time).or(elsewhere).unwrap_or(time);
         let from = before.min(time);
         let to = before.max(time);
-        // A gap's instant says only when the loss was noticed, and when old logs are read, so does its stretch.
+        // Gap times are detection times. Unless they overlap the neighbouring events, that whole
+        // interval is marked as unknown.
         let is_placed = |(reason, span): &Loss| {
             span.is_some_and(|span| (span.0 < span.1 || *reason == Reason::Undated) && span.0 <= to && span.1 >= from)
         };

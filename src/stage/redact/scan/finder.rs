@@ -23,6 +23,7 @@ const EFFORT: usize = 64;
 pub struct Finder {
     pub patterns: Vec<Regex>,
     pub pii: Vec<pii::Kind>,
+    /// Rack Gateway's rule is on: a key that only contains a secret's name is redacted too.
     pub blunt: bool,
     /// How many encodings deep we are.
     pub depth: usize,
