@@ -12,7 +12,7 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, Expected, IntoDeseriali
 
 use super::node::{Node, Value};
 use super::report::{Place, Report};
-use crate::options::suggest;
+use crate::options::{closest_match, suggest};
 
 fn is_same_map(field: &str) -> bool {
     field.starts_with("..")
@@ -156,7 +156,7 @@ impl<'r, 'a> At<'r, 'a> {
 
     /// Gives an error that has no place yet this one.
     fn locate(self, error: Error) -> Error {
-        let is_meant = |field: &str, key: &Node| suggest(key.text().unwrap_or_default(), [field]).starts_with("did");
+        let is_meant = |field: &str, key: &Node| closest_match(key.text().unwrap_or_default(), [field]).is_some();
         match error {
             Error::Missing(field) if self.node.entries().iter().any(|(key, _)| is_meant(field, key)) => Error::Silent,
             Error::Missing(field) => Error::Fault(Some(self.node.place), format!("`{field}` is missing; add it here")),

@@ -3,7 +3,7 @@
 use super::node::Node;
 use super::plan::{Component, Role, output_name};
 use super::report::{Place, Report};
-use crate::options::suggest;
+use crate::options::{closest_match, suggest};
 use crate::stage::graph::Readers;
 
 /// A component as far as the graph cares. It can be known even when its other options are wrong.
@@ -84,7 +84,7 @@ fn describe(part: &Part, is_redacted: bool) -> Component {
 
 fn is_probably_meant(part: &Part, parts: &[Part]) -> bool {
     let inputs = parts.iter().filter_map(|other| other.node.get("inputs")).flat_map(Node::items).filter_map(Node::text);
-    inputs.filter_map(|input| input.split('.').next()).any(|input| suggest(input, [part.name]).starts_with("did"))
+    inputs.filter_map(|input| input.split('.').next()).any(|input| closest_match(input, [part.name]).is_some())
 }
 
 fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {

@@ -18,14 +18,23 @@ impl ConfigError {
     }
 }
 
+/// The known name that `unknown` is most likely a misspelling of.
+pub fn closest_match<S: AsRef<str>>(unknown: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
+    let unknown = unknown.to_lowercase();
+    let with_distance = |name: S| {
+        let name = name.as_ref().to_owned();
+        (strsim::damerau_levenshtein(&unknown, &name.to_lowercase()), name)
+    };
+    let (distance, name) = known.into_iter().map(with_distance).min()?;
+    (distance <= (name.len() / 3).max(1)).then_some(name)
+}
+
 /// The advice that follows an unknown name: the closest known one, or else all of them.
 pub fn suggest<S: AsRef<str>>(unknown: &str, known: impl IntoIterator<Item = S>) -> String {
     let known: Vec<String> = known.into_iter().map(|name| name.as_ref().to_owned()).collect();
-    let unknown = unknown.to_lowercase();
-    let closest = known.iter().map(|name| (strsim::damerau_levenshtein(&unknown, &name.to_lowercase()), name)).min();
-    match closest {
-        Some((distance, name)) if distance <= (name.len() / 3).max(1) => format!("did you mean `{name}`?"),
-        Some(_) => format!("expected one of `{}`", known.join("`, `")),
-        None => "none is expected here".into(),
+    match closest_match(unknown, &known) {
+        Some(name) => format!("did you mean `{name}`?"),
+        None if known.is_empty() => "none is expected here".into(),
+        None => format!("expected one of `{}`", known.join("`, `")),
     }
 }

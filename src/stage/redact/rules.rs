@@ -81,7 +81,9 @@ impl Rule {
             "base64" => Check::Base64,
             "form" => Check::Form,
             "insert" => Check::Insert,
-            _ => Check::Always,
+            "" => Check::Always,
+            // The table is part of the source, and its test reads every rule.
+            unknown => panic!("rule `{name}` in rules.txt has the unknown check `{unknown}`"),
         };
         Self {
             name,
@@ -107,4 +109,10 @@ impl Rule {
             .flatten()
             .filter_map(|found| Some(found.iter().skip(1).flatten().next().or(found.get(0))?.range()))
     }
+}
+
+#[test]
+#[should_panic(expected = "unknown check `randmo`")]
+fn a_misspelt_check_is_an_error() {
+    Rule::parse(&["name randmo: keyword", "regex", "example"]);
 }
