@@ -37,7 +37,7 @@ struct Cli {
     /// How our own logs are written to stderr
     #[arg(long, global = true, env = "AUDITFLOW_LOG_FORMAT", default_value = "text")]
     log_format: logging::Format,
-    /// The least severe of them to show: error, warn or info
+    /// The least severe of them to show: error, warn, info or debug
     #[arg(long, global = true, env = "AUDITFLOW_LOG_LEVEL", default_value = "info")]
     log_level: tracing::Level,
 }

@@ -273,6 +273,7 @@ impl Writer {
             let passed = state.segments.get(1).is_some_and(|second| second.base <= acked);
             let Some(base) = passed.then(|| state.segments[0].base) else { return Ok(()) };
             drop(state);
+            tracing::debug!("deleting {}, which every sink has acked", segment_name(base));
             self.journal.storage.remove(&segment_name(base))?;
             lock(&self.journal.state).segments.pop_front();
         }

@@ -123,6 +123,10 @@ impl Pipeline {
                 Some(next) if source.is_stdin => source.context.set_rules(next.config.rules()),
                 Some(next) if next.fingerprint == source.fingerprint => {}
                 _ => {
+                    tracing::debug!(
+                        component = source.context.name,
+                        "stopping, since the reload changes or removes this source"
+                    );
                     source.is_current = false;
                     source.context.set_run_state(RunState::Stop);
                 }

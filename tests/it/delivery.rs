@@ -242,3 +242,19 @@ fn syslog_notices_a_close_and_resends_only_what_is_in_doubt() {
     assert!(first_line(accept()).ends_with("\"n\":1}"));
     process.terminate().expect(0);
 }
+
+#[test]
+fn debug_logs_tell_each_decision_and_nothing_of_an_event() {
+    let (scratch, receiver) = (Scratch::new(), Receiver::new());
+    receiver.answer(|request| if request.body.contains("poison") { 400 } else { 200 });
+    scratch.pipeline(FILE_SOURCE, &[&receiver.sink("batch: {}")], "");
+    scratch.write("app.log", "{\"audit\":true,\"actor\":\"poison\"}\n".to_owned() + &events(0..4));
+    let run = || scratch.run(&["run", "p.yaml", "--once", "--log-level", "debug"], "").stderr;
+    let mut log = run();
+    scratch.rename("app.log", "app.log.1");
+    log += &run();
+    for decision in ["opening", "splitting a batch of 5", "later ones", "parked event", "resuming", "was renamed to"] {
+        assert!(log.contains(decision), "{decision}\n{log}");
+    }
+    assert!(!log.contains("poison"), "{log}");
+}

@@ -132,6 +132,11 @@ impl Driver {
     }
 
     async fn replace(&mut self, setup: Setup) {
+        tracing::debug!(
+            component = self.reader.name(),
+            "reloading, with {} events read and not yet acked",
+            self.window.len()
+        );
         // The checkpoint state for what was just acked has to come from the sink that wrote it.
         if let (Ok(()), Some(old)) = (self.advance(), &self.setup.sink) {
             let _ = old.maintain(&self.reader, Phase::Replaced);
@@ -310,6 +315,9 @@ impl Driver {
         let entries: Vec<_> = batch.iter().map(|index| (&self.window[*index].entry, reason.as_str())).collect();
         let parked = self.reader.journal().park(name, &entries, self.setup.sink.is_none());
         parked.map_err(|error| Failure::new(format!("an event cannot be parked: {error}")))?;
+        for index in batch {
+            tracing::debug!(component = name, "parked event {} as {label}", self.window[*index].entry.id);
+        }
         metrics::PARKED.with_label_values(&[name, label]).inc_by(batch.len() as u64);
         let events = crate::util::count(batch.len() as u64, "event");
         metrics::note_fault(name, &format!("parked {events} ({summary})"));
@@ -351,6 +359,7 @@ impl Driver {
         self.set_down(Some(failure));
         let asked = failure.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER);
         let pause = self.backoff.next();
+        tracing::debug!(component = self.reader.name(), "retrying in {:?}", pause.max(asked));
         self.pause(pause, asked).await;
     }
 

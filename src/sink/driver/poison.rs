@@ -57,7 +57,14 @@ impl Driver {
                 self.outage(&failure).await
             }
             Verdict::PermanentFailure(failure) => self.park_or_wait(batch, REFUSED, &failure).await,
-            _ if batch.len() > 1 => self.batch_events = batch.len() / 2,
+            _ if batch.len() > 1 => {
+                tracing::debug!(
+                    component = self.reader.name(),
+                    "splitting a batch of {} events that was not accepted",
+                    batch.len()
+                );
+                self.batch_events = batch.len() / 2;
+            }
             Verdict::TooLarge(failure) => self.park_or_wait(batch, "too_large", &failure).await,
             Verdict::BadRequest(failure) => self.probe_or_park(first, &failure, true).await,
             Verdict::ServerError(failure) => self.probe_or_park(first, &failure, false).await,
@@ -93,6 +100,11 @@ impl Driver {
         if failures.bad_requests >= MAX_LONE_BAD_REQUESTS && probes.is_empty() {
             return self.park_or_wait(&[suspect], label, failure).await;
         }
+        tracing::debug!(
+            component = self.reader.name(),
+            "one event keeps failing; trying up to {} later ones to see if the sink is at fault",
+            probes.len()
+        );
         for probe in probes {
             let reply = self.send(&[probe]).await;
             match self.record(vec![probe], reply).await {

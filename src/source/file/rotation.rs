@@ -82,6 +82,14 @@ fn locate(generation: &mut Generation, listing: &mut Listing, session: &mut Sess
         }
         return;
     };
+    if path != generation.path {
+        tracing::debug!(
+            component = session.source.name,
+            "{} was renamed to {}",
+            generation.path.display(),
+            path.display()
+        );
+    }
     let shrank = stamp.size < generation.checkpoint.max_size_seen;
     generation.found(path, listed.is_some_and(|file| file.live), stamp);
     if shrank || generation.has_unread() {
@@ -141,12 +149,22 @@ fn place_sibling(
 ) -> io::Result<()> {
     let being_compressed = |plain: &str| files.iter().any(|other| !other.live && other.path.as_os_str() == plain);
     if file.stamp.size == 0 || file.path.to_string_lossy().strip_suffix(".gz").is_some_and(being_compressed) {
+        tracing::debug!(
+            component = session.source.name,
+            "skipped {}, which is empty or still being compressed",
+            file.path.display()
+        );
         return Ok(());
     }
     let mut content = Content::open(&file.path, file.identity)?;
     if let Some(live) = live
         && awaits_truncation(file, &mut content, live)?
     {
+        tracing::debug!(
+            component = session.source.name,
+            "skipped {}, which only repeats the start of the live file",
+            file.path.display()
+        );
         return Ok(());
     }
     // The truncation may have come since the listing, and be the very reason why the copy differs.
@@ -159,6 +177,13 @@ fn place_sibling(
         .filter(|generation| generation.is_lost() || generation.state == FileState::OpenOnly)
     {
         if is_copy_of(generation, file, &mut content, session)? {
+            tracing::debug!(
+                component = session.source.name,
+                "{} is a copy of {}, so reading goes on there at byte {}",
+                file.path.display(),
+                generation.path.display(),
+                generation.length()
+            );
             generation.adopt(file, content);
             return Ok(());
         }
@@ -230,6 +255,7 @@ fn give_up(generation: &mut Generation, session: &mut Session) -> bool {
 
 /// Starts a generation for `file`, and puts it in its place in the reading order.
 fn add(family: &mut Family, file: &Listed, session: &Session) {
+    tracing::debug!(component = session.source.name, "opening {}, which is new", file.path.display());
     let mut generation = Generation::new(file);
     // Held open from now, it can be read even if it is deleted before its turn.
     if open_files() < session.max_open_files {

@@ -122,6 +122,12 @@ impl<'a> Session<'a> {
     /// Finishes a generation that can no longer be read, and deletes its checkpoint. If its whole
     /// folder is missing, the checkpoint is kept instead, and this returns true.
     pub fn retire(&mut self, generation: &mut Generation) -> bool {
+        tracing::debug!(
+            component = self.source.name,
+            "{} is gone, after {} bytes were read",
+            generation.path.display(),
+            generation.length()
+        );
         self.with_framer(generation, Framer::finish);
         let folder_is_gone = generation
             .path

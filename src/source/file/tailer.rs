@@ -210,6 +210,12 @@ fn load(config: &Config, source: &SourceContext) -> BTreeMap<String, Family> {
         if config.covers(generation.checkpoint.family.as_ref())
             || listing.files.contains_key(&generation.checkpoint.identity)
         {
+            tracing::debug!(
+                component = source.name,
+                "resuming {} at byte {}",
+                generation.path.display(),
+                generation.length()
+            );
             families.entry(generation.checkpoint.family.clone()).or_default().generations.push(generation);
         }
     }

@@ -124,6 +124,12 @@ impl Group {
             // A partition that did not exist at the start has nothing for `--once`.
             let end = self.source.once.then(|| lock(&self.ends).get(&key).copied().unwrap_or_default());
             let unseen = lock(&self.ledger).assign(&key, offset, end, &saved);
+            tracing::debug!(
+                component = self.source.name,
+                "assigned {}/{}, where the group's offset is {offset:?} and ours {unseen:?}",
+                key.0,
+                key.1
+            );
             if let Some(expected) = unseen {
                 self.check_expiry(member, &key.0, key.1, expected);
             }
@@ -133,6 +139,7 @@ impl Group {
     }
 
     fn release(&self, member: &Member, list: &TopicPartitionList) {
+        tracing::debug!(component = self.source.name, "giving up {} partitions in a rebalance", list.count());
         let began = Instant::now();
         if member.assignment_lost() {
             self.source.warn("the broker took our partitions away; joining the group again");
