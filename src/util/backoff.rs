@@ -31,8 +31,10 @@ mod tests {
     fn grows_from_under_a_second_to_the_ceiling_and_resets() {
         let mut backoff = Backoff::default();
         let waits: Vec<_> = (0..100).map(|_| backoff.next()).collect();
-        assert!(waits[0] <= FIRST_WAIT && waits[99] >= MAX_WAIT / 2);
-        assert!(waits.iter().all(|wait| *wait <= MAX_WAIT));
+        let ceilings = [200, 400, 800, 1600, 3200, 6400, 12_800, 25_600].into_iter().chain([30_000; 92]);
+        for (wait, ceiling) in waits.iter().zip(ceilings) {
+            assert!((ceiling / 2..=ceiling).contains(&wait.as_millis()), "{wait:?} under {ceiling} ms");
+        }
         backoff.reset();
         assert!(backoff.next() <= FIRST_WAIT);
     }

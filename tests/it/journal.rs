@@ -128,7 +128,8 @@ fn dead_letters_count_against_max_size_and_can_still_be_replayed() {
     scratch.write("app.log", events(0..1500));
     let process = scratch.start();
     process.wait_for_log("no room for more dead letters");
-    assert!(process.metric("journal_bytes") <= Some(65536.0 + 8192.0));
+    let bytes = process.metric("journal_bytes").expect("journal_bytes is exported");
+    assert!(bytes <= 65536.0 + 8192.0, "the journal holds {bytes} bytes");
     receiver.answer(|_| 200);
     scratch.run(&["parked", "replay", "p.yaml"], "").expect(0);
     process.wait_for_metric("events_delivered_total{component='hook'}", 1500);
