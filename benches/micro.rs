@@ -1,5 +1,5 @@
-//! Each step of an event's way by itself, on one core and in memory. The library exposes none of them, so their
-//! sources are compiled in here.
+//! Each step of an event's way by itself, on one core and in memory. The library exposes none of
+//! them, so their sources are compiled in here.
 #![allow(dead_code, unused_imports)]
 
 #[path = "../src/archive/mod.rs"]
@@ -46,33 +46,59 @@ fn time(name: &str, lines: &str, mut round: impl FnMut()) {
         began.elapsed().as_secs_f64()
     };
     let best = (0..20).map(timed).fold(f64::MAX, f64::min);
-    println!("{name}: {:.0} ns a line, {:.0} MB a second", 1e9 * best / LINES as f64, lines.len() as f64 / best / 1e6);
+    println!(
+        "{name}: {:.0} ns a line, {:.0} MB a second",
+        1e9 * best / LINES as f64,
+        lines.len() as f64 / best / 1e6
+    );
 }
 
 fn main() {
-    let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let wanted: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|argument| !argument.starts_with('-'))
+        .collect();
     if !wanted.is_empty() && !wanted.contains(&"micro".into()) {
         return;
     }
-    let log = |percent| workload::lines(LINES, percent).map(|(line, _)| line + "\n").collect::<String>();
+    let log = |percent| {
+        workload::lines(LINES, percent)
+            .map(|(line, _)| line + "\n")
+            .collect::<String>()
+    };
     let others = log(0);
     let dense = log(100);
-    let event = |line: &str| Event::new(Doc::parse(line.as_bytes()).unwrap(), Id(0), jiff::Timestamp::now());
+    let event = |line: &str| {
+        Event::new(
+            Doc::parse(line.as_bytes()).unwrap(),
+            Id(0),
+            jiff::Timestamp::now(),
+        )
+    };
     let events: Vec<Event> = dense.lines().map(event).collect();
 
     let rules = Arc::new(Rules::new(Condition::Marked, Framing::Auto, 1 << 20));
     time("framing, of lines that are not events", &others, || {
         let mut framer = Framer::new(rules.clone(), 0, None);
         let mut out = Output::default();
-        others.as_bytes().chunks(256 << 10).for_each(|chunk| framer.feed(chunk, &mut out));
+        others
+            .as_bytes()
+            .chunks(256 << 10)
+            .for_each(|chunk| framer.feed(chunk, &mut out));
         assert_eq!(out.lines, LINES);
     });
-    time("indexing", &dense, || dense.lines().for_each(|line| drop(black_box(Doc::parse(line.as_bytes())))));
+    time("indexing", &dense, || {
+        dense
+            .lines()
+            .for_each(|line| drop(black_box(Doc::parse(line.as_bytes()))))
+    });
     for name in ["sanitize", "redact"] {
         let kind: stage::Kind = serde_json::from_value(serde_json::json!({name: {}})).unwrap();
         let mut stage = kind.build(name, &[true], &mut stage::StateStore::default());
         time(name, &dense, || {
-            events.iter().for_each(|event| stage.process(event.clone(), &mut |_, out| drop(black_box(out))))
+            events
+                .iter()
+                .for_each(|event| stage.process(event.clone(), &mut |_, out| drop(black_box(out))))
         });
     }
     time("journal, without a disk", &dense, || journal_round(&events));
@@ -80,9 +106,15 @@ fn main() {
     time("sealing", &dense, || {
         let mut head = Head::default();
         sealed.clear();
-        events
-            .iter()
-            .for_each(|event| head.seal(event.doc.text().as_bytes(), event.id, event.received, None, &mut sealed));
+        events.iter().for_each(|event| {
+            head.seal(
+                event.doc.text().as_bytes(),
+                event.id,
+                event.received,
+                None,
+                &mut sealed,
+            )
+        });
     });
     time("checking seals", &dense, || {
         let mut head = Head::default();
@@ -93,10 +125,20 @@ fn main() {
 }
 
 fn journal_round(events: &[Event]) {
-    let journal = Journal::open(Arc::new(journal::storage::Memory::default()), false, 1 << 30, &["s".into()]).unwrap();
+    let journal = Journal::open(
+        Arc::new(journal::storage::Memory::default()),
+        false,
+        1 << 30,
+        &["s".into()],
+    )
+    .unwrap();
     let tags = [Tag::of("s")];
     for batch in events.chunks(500) {
-        let mut commit = Commit::with_room(Origin::Stored, batch.iter().map(|event| event.doc.text().len()), 1);
+        let mut commit = Commit::with_room(
+            Origin::Stored,
+            batch.iter().map(|event| event.doc.text().len()),
+            1,
+        );
         batch.iter().for_each(|event| commit.push(event, &tags));
         journal.append(commit, "app", vec![]);
     }

@@ -1,8 +1,16 @@
-//! auditflow keeps, sanitizes, redacts and delivers audit logs. The command line is its interface; this library
-//! exposes only the entry point.
+//! auditflow keeps, sanitizes, redacts and delivers audit logs. The command line is its interface;
+//! this library exposes only the entry point.
 
 // A build that leaves out an integration also leaves unused the few hooks that only it needs.
-#![cfg_attr(not(all(feature = "aws", feature = "kafka", feature = "parquet", feature = "postgres")), allow(dead_code))]
+#![cfg_attr(
+    not(all(
+        feature = "aws",
+        feature = "kafka",
+        feature = "parquet",
+        feature = "postgres"
+    )),
+    allow(dead_code)
+)]
 
 mod admin;
 mod archive;

@@ -1,4 +1,5 @@
-//! Every metric. Labels are component names and small fixed sets, never a path, a URL or a value from an event.
+//! Every metric. Labels are component names and small fixed sets, never a path, a URL or a value
+//! from an event.
 
 use std::collections::BTreeMap;
 use std::sync::{LazyLock, Mutex};
@@ -6,7 +7,9 @@ use std::sync::{LazyLock, Mutex};
 use jiff::Timestamp;
 use prometheus::core::Collector;
 use prometheus::process_collector::ProcessCollector;
-use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{
+    GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder,
+};
 
 use crate::event::Gap;
 use crate::util::lock;
@@ -19,7 +22,9 @@ static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
 
 fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
     let metric = metric.expect("the names below are valid");
-    REGISTRY.register(Box::new(metric.clone())).expect("the names below are distinct");
+    REGISTRY
+        .register(Box::new(metric.clone()))
+        .expect("the names below are distinct");
     metric
 }
 
@@ -74,8 +79,13 @@ metrics! {
 
 pub static DELIVERY_SECONDS: LazyLock<HistogramVec> = LazyLock::new(|| {
     let help = "Time from receiving the oldest event of a batch to its delivery.";
-    let buckets = vec![0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0, 300.0, 3600.0];
-    register(HistogramVec::new(HistogramOpts::new("auditflow_delivery_seconds", help).buckets(buckets), &["component"]))
+    let buckets = vec![
+        0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0, 300.0, 3600.0,
+    ];
+    register(HistogramVec::new(
+        HistogramOpts::new("auditflow_delivery_seconds", help).buckets(buckets),
+        &["component"],
+    ))
 });
 
 /// The label values of a metric that has no labels.
@@ -84,22 +94,32 @@ pub const UNLABELLED: &[&str] = &[];
 /// For a source that a reload has removed, so that no alert on it goes on for ever.
 pub fn forget_source(name: &str) {
     let _ = LINES_READ.remove_label_values(&[name]);
-    [&SOURCE_UP, &SOURCE_LAG, &SOURCE_LAG_MESSAGES].iter().for_each(|gauge| drop(gauge.remove_label_values(&[name])));
+    [&SOURCE_UP, &SOURCE_LAG, &SOURCE_LAG_MESSAGES]
+        .iter()
+        .for_each(|gauge| drop(gauge.remove_label_values(&[name])));
 }
 
 /// The same, for an archive.
 pub fn forget_archive(name: &str) {
-    [&UNSIGNED, &COPY_PENDING].iter().for_each(|gauge| drop(gauge.remove_label_values(&[name])));
-    [&LAST_ANCHOR, &ANCHOR_INTERVAL].iter().for_each(|gauge| drop(gauge.remove_label_values(&[name])));
+    [&UNSIGNED, &COPY_PENDING]
+        .iter()
+        .for_each(|gauge| drop(gauge.remove_label_values(&[name])));
+    [&LAST_ANCHOR, &ANCHOR_INTERVAL]
+        .iter()
+        .for_each(|gauge| drop(gauge.remove_label_values(&[name])));
 }
 
-/// A counter's first step, after any start, is one that `increase()` cannot see. So alerts go by the time.
+/// A counter's first step, after any start, is one that `increase()` cannot see. So alerts go by
+/// the time.
 pub fn count_gap(gap: &Gap) {
     let labels = [gap.component.as_str(), gap.reason];
     GAPS.with_label_values(&labels).inc();
-    // An outsider can cause a gap that is only about text, and must not be able to page anyone with it.
+    // An outsider can cause a gap that is only about text, and must not be able to page anyone with
+    // it.
     if gap.after_text.is_none() || gap.after_text != gap.events {
-        LAST_GAP.with_label_values(&labels).set(Timestamp::now().as_second());
+        LAST_GAP
+            .with_label_values(&labels)
+            .set(Timestamp::now().as_second());
     }
 }
 
@@ -118,13 +138,20 @@ pub fn total(counter: &IntCounterVec) -> u64 {
     of(counter, "").unwrap_or(0.0) as u64
 }
 
-/// The sum of a counter's or gauge's series for one component, or of all for the empty name. `None` if it has none.
+/// The sum of a counter's or gauge's series for one component, or of all for the empty name. `None`
+/// if it has none.
 pub fn of(metric: &dyn Collector, component: &str) -> Option<f64> {
     let families = metric.collect();
-    let series = families.iter().flat_map(|family| family.get_metric()).filter(|series| {
-        component.is_empty()
-            || series.get_label().iter().any(|label| label.name() == "component" && label.value() == component)
-    });
+    let series = families
+        .iter()
+        .flat_map(|family| family.get_metric())
+        .filter(|series| {
+            component.is_empty()
+                || series
+                    .get_label()
+                    .iter()
+                    .any(|label| label.name() == "component" && label.value() == component)
+        });
     series
         .map(|series| series.get_counter().get_value() + series.get_gauge().get_value())
         .reduce(|sum, value| sum + value)
@@ -140,7 +167,13 @@ pub struct Fault {
 static FAULTS: Mutex<BTreeMap<String, Fault>> = Mutex::new(BTreeMap::new());
 
 pub fn note_fault(component: &str, message: &str) {
-    lock(&FAULTS).insert(component.to_owned(), Fault { time: Timestamp::now(), message: message.to_owned() });
+    lock(&FAULTS).insert(
+        component.to_owned(),
+        Fault {
+            time: Timestamp::now(),
+            message: message.to_owned(),
+        },
+    );
 }
 
 pub fn last_fault(component: &str) -> Option<Fault> {
@@ -150,5 +183,7 @@ pub fn last_fault(component: &str) -> Option<Fault> {
 /// Everything, in Prometheus's text format.
 pub fn render() -> String {
     BUILD.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
-    TextEncoder::new().encode_to_string(&REGISTRY.gather()).unwrap_or_default()
+    TextEncoder::new()
+        .encode_to_string(&REGISTRY.gather())
+        .unwrap_or_default()
 }

@@ -1,4 +1,5 @@
-//! The Kafka source, on a real broker and on librdkafka's mock cluster, which serves straight from memory.
+//! The Kafka source, on a real broker and on librdkafka's mock cluster, which serves straight from
+//! memory.
 
 use std::time::{Duration, Instant};
 
@@ -14,21 +15,39 @@ const WAIT: Duration = Duration::from_secs(60);
 const LINES_READ: &str = "lines_read_total{component='app'}";
 
 /// A topic of the `mixed` workload, and its size in bytes. The mock keeps 5 MiB of each partition.
-fn filled(messages: u64, partitions: i32, compression: &str) -> (MockCluster<'static, DefaultProducerContext>, usize) {
+fn filled(
+    messages: u64,
+    partitions: i32,
+    compression: &str,
+) -> (MockCluster<'static, DefaultProducerContext>, usize) {
     let cluster = MockCluster::new(1).unwrap();
     cluster.create_topic("logs", partitions, 1).unwrap();
-    let bytes = produce(&cluster.bootstrap_servers(), messages, partitions, compression);
+    let bytes = produce(
+        &cluster.bootstrap_servers(),
+        messages,
+        partitions,
+        compression,
+    );
     (cluster, bytes)
 }
 
 fn produce(brokers: &str, messages: u64, partitions: i32, compression: &str) -> usize {
     let mut config = ClientConfig::new();
     let mut bytes = 0;
-    config.set("bootstrap.servers", brokers).set("compression.codec", compression);
+    config
+        .set("bootstrap.servers", brokers)
+        .set("compression.codec", compression);
     let producer: BaseProducer = config.set("linger.ms", "50").create().unwrap();
     for (count, (line, _)) in workload::lines(messages, 5).enumerate() {
         let partition = (count / 1000) as i32 % partitions;
-        while producer.send(BaseRecord::<(), str>::to("logs").partition(partition).payload(&line)).is_err() {
+        while producer
+            .send(
+                BaseRecord::<(), str>::to("logs")
+                    .partition(partition)
+                    .payload(&line),
+            )
+            .is_err()
+        {
             producer.poll(Duration::from_millis(10));
         }
         bytes += line.len();
@@ -59,7 +78,9 @@ fn rate(brokers: &str, count: u64) {
         // With the default, the loop would spend its time asleep.
         let consumer: BaseConsumer = config.set("fetch.queue.backoff.ms", "5").create().unwrap();
         consumer.subscribe(&["logs"]).unwrap();
-        let mut messages = std::iter::repeat_with(|| consumer.poll(WAIT)).flatten().map(Result::unwrap);
+        let mut messages = std::iter::repeat_with(|| consumer.poll(WAIT))
+            .flatten()
+            .map(Result::unwrap);
         messages.next();
         let began = Instant::now();
         messages.take(count as usize - 1).for_each(drop);
@@ -76,11 +97,17 @@ fn rate(brokers: &str, count: u64) {
     let (bare, ours): (Vec<_>, Vec<_>) = (0..3).map(|run| (bare(run), ours(run))).unzip();
     let bare = median(bare);
     let ours = median(ours);
-    println!("{ours:.0} messages a second, {:.0}% of a bare consumer loop's {bare:.0}", 100.0 * ours / bare);
+    println!(
+        "{ours:.0} messages a second, {:.0}% of a bare consumer loop's {bare:.0}",
+        100.0 * ours / bare
+    );
 }
 
 pub fn rate_on_mock() {
-    rate(&filled(2_000_000, 160, "none").0.bootstrap_servers(), 2_000_000);
+    rate(
+        &filled(2_000_000, 160, "none").0.bootstrap_servers(),
+        2_000_000,
+    );
 }
 
 pub fn rate_on_tansu() {

@@ -14,18 +14,29 @@ fn file_to_file(log: &Path, keep: &str, events: u64) -> Cost {
     std::fs::File::open(log).unwrap().sync_all().unwrap();
     let run = |_| {
         let scratch = Scratch::new();
-        scratch.pipeline(&format!("{{type: file, paths: [{log:?}], keep: {keep}}}"), &[FILE_SINK], "");
+        scratch.pipeline(
+            &format!("{{type: file, paths: [{log:?}], keep: {keep}}}"),
+            &[FILE_SINK],
+            "",
+        );
         let (cost, _) = measure(&scratch, &[BINARY, "run", "p.yaml", "--once"]);
-        let output = BufReader::new(std::fs::File::open(scratch.path("out.ndjson")).unwrap()).lines();
+        let output =
+            BufReader::new(std::fs::File::open(scratch.path("out.ndjson")).unwrap()).lines();
         assert_eq!(
-            output.filter(|line| !line.as_ref().unwrap().contains(workload::SECRET_MARK)).count() as u64,
+            output
+                .filter(|line| !line.as_ref().unwrap().contains(workload::SECRET_MARK))
+                .count() as u64,
             events
         );
         cost
     };
     let runs: Vec<Cost> = (0..5).map(run).collect();
     let middle = |figure: fn(&Cost) -> f64| median(runs.iter().map(figure).collect());
-    Cost { wall: middle(|cost| cost.wall), cpu: middle(|cost| cost.cpu), mib: middle(|cost| cost.mib) }
+    Cost {
+        wall: middle(|cost| cost.wall),
+        cpu: middle(|cost| cost.cpu),
+        mib: middle(|cost| cost.mib),
+    }
 }
 
 fn generated(lines: u64, percent: u64) -> (Cost, u64) {
@@ -34,7 +45,10 @@ fn generated(lines: u64, percent: u64) -> (Cost, u64) {
     let events = workload::write(&input.path("app.log"), lines, percent);
     let cost = file_to_file(&log, "{audit: true}", events);
     let bytes = log.metadata().unwrap().len();
-    println!("  {lines} lines, {} MB, {events} events: {cost}", bytes / 1_000_000);
+    println!(
+        "  {lines} lines, {} MB, {events} events: {cost}",
+        bytes / 1_000_000
+    );
     (cost, bytes)
 }
 
@@ -42,7 +56,11 @@ fn generated(lines: u64, percent: u64) -> (Cost, u64) {
 pub fn at_two_sizes(lines: u64, percent: u64) {
     println!();
     let [(small, _), (large, _)] = [lines, 10 * lines].map(|lines| generated(lines, percent));
-    println!("  {:.1} times the CPU, {:.2} times the memory", large.cpu / small.cpu, large.mib / small.mib);
+    println!(
+        "  {:.1} times the CPU, {:.2} times the memory",
+        large.cpu / small.cpu,
+        large.mib / small.mib
+    );
 }
 
 /// `mixed`, with the log on the disk and not in the page cache.
@@ -50,27 +68,43 @@ pub fn cold() {
     let scratch = Scratch::tailing();
     let events = workload::write(&scratch.path("app.log"), 1_000_000, 5);
     scratch.open("app.log").sync_all().unwrap();
-    rustix::fs::fadvise(scratch.open("app.log"), 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    rustix::fs::fadvise(
+        scratch.open("app.log"),
+        0,
+        None,
+        rustix::fs::Advice::DontNeed,
+    )
+    .unwrap();
     let (cost, _) = measure(&scratch, &[BINARY, "run", "p.yaml", "--once"]);
     assert_eq!(scratch.output().len() as u64, events);
     println!(
         "{cost}; left in the cache:{}",
-        measure(&scratch, &["fincore", "-n", "-o", "RES", "app.log"]).1.trim_end()
+        measure(&scratch, &["fincore", "-n", "-o", "RES", "app.log"])
+            .1
+            .trim_end()
     );
 }
 
 /// `BENCH_LOG`, a file of events of your own, repeated to 150 MB.
 pub fn own_log() {
-    let Ok(path) = std::env::var("BENCH_LOG") else { return println!("set BENCH_LOG to an NDJSON file to run this") };
+    let Ok(path) = std::env::var("BENCH_LOG") else {
+        return println!("set BENCH_LOG to an NDJSON file to run this");
+    };
     let input = Scratch::new();
     let sample = std::fs::read_to_string(path).unwrap();
     let log = sample.repeat(150_000_000 / sample.len() + 1);
     input.write("app.log", &log);
-    let own =
-        file_to_file(&input.path("app.log"), "all", log.lines().filter(|line| line.starts_with('{')).count() as u64);
+    let own = file_to_file(
+        &input.path("app.log"),
+        "all",
+        log.lines().filter(|line| line.starts_with('{')).count() as u64,
+    );
     println!("{own}, against");
     let (dense, bytes) = generated(300_000, 100);
-    println!("  {:.2} times the CPU a byte", (own.cpu / log.len() as f64) / (dense.cpu / bytes as f64));
+    println!(
+        "  {:.2} times the CPU a byte",
+        (own.cpu / log.len() as f64) / (dense.cpu / bytes as f64)
+    );
 }
 
 /// From the app's write until the line can be read in the sink's file, at 1,000 events a second.
@@ -89,7 +123,10 @@ pub fn latency() {
             log.write_all((line + "\n").as_bytes()).unwrap();
             now
         };
-        workload::lines(EVENTS, 100).enumerate().map(write).collect::<Vec<_>>()
+        workload::lines(EVENTS, 100)
+            .enumerate()
+            .map(write)
+            .collect::<Vec<_>>()
     });
     let mut arrivals = Vec::new();
     let mut line = Vec::new();
@@ -103,8 +140,11 @@ pub fn latency() {
             std::thread::sleep(Duration::from_micros(500));
         }
     }
-    let mut waits: Vec<_> =
-        arrivals.iter().zip(writer.join().unwrap()).map(|(arrival, written)| *arrival - written).collect();
+    let mut waits: Vec<_> = arrivals
+        .iter()
+        .zip(writer.join().unwrap())
+        .map(|(arrival, written)| *arrival - written)
+        .collect();
     waits.sort();
     let [half, most, all] = [50, 99, 100].map(|percent| waits[(waits.len() - 1) * percent / 100]);
     let share = 100.0 * cpu_seconds(&process) / began.elapsed().as_secs_f64();
@@ -134,13 +174,19 @@ pub fn awkward() {
         scratch.write("in", event);
         measure(&scratch, &["sh", "-c", "exec \"$0\" run < in", BINARY]).0
     };
-    let pairs = awkward_events(1_000_000).into_iter().zip(awkward_events(4_000_000));
-    let mut costs: Vec<_> = pairs.map(|((name, small), (_, large))| (name, cost(small), cost(large))).collect();
+    let pairs = awkward_events(1_000_000)
+        .into_iter()
+        .zip(awkward_events(4_000_000));
+    let mut costs: Vec<_> = pairs
+        .map(|((name, small), (_, large))| (name, cost(small), cost(large)))
+        .collect();
     costs.sort_by(|one, other| other.2.cpu.total_cmp(&one.2.cpu));
     println!(
         "the dearest of {}, with at most {:.0} MiB",
         costs.len(),
         costs.iter().map(|one| one.2.mib).fold(0.0, f64::max)
     );
-    costs.iter().take(5).for_each(|(name, small, large)| println!("  {name}: {small}; four times as large: {large}"));
+    costs.iter().take(5).for_each(|(name, small, large)| {
+        println!("  {name}: {small}; four times as large: {large}")
+    });
 }

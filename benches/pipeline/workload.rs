@@ -1,5 +1,5 @@
-//! A seeded log: request lines with audit events among them. One event in ten holds a secret, and one in fifty has a
-//! hidden character in its actor.
+//! A seeded log: request lines with audit events among them. One event in ten holds a secret, and
+//! one in fifty has a hidden character in its actor.
 
 use std::io::{BufWriter, Write};
 use std::path::Path;
@@ -7,31 +7,61 @@ use std::path::Path;
 use fastrand::Rng;
 
 pub const SECRET_MARK: &str = "zq7";
-const AGENTS: [&str; 3] =
-    ["Mozilla/5.0 (Macintosh; Intel Mac OS X 14_5) Gecko/20100101 Firefox/133.0", "curl/8.9.1", "ship/2.4.0"];
-const ACTIONS: [&str; 6] =
-    ["auth.login", "auth.logout", "api_key.create", "role.grant", "app.deploy", "document.delete"];
+const AGENTS: [&str; 3] = [
+    "Mozilla/5.0 (Macintosh; Intel Mac OS X 14_5) Gecko/20100101 Firefox/133.0",
+    "curl/8.9.1",
+    "ship/2.4.0",
+];
+const ACTIONS: [&str; 6] = [
+    "auth.login",
+    "auth.logout",
+    "api_key.create",
+    "role.grant",
+    "app.deploy",
+    "document.delete",
+];
 
 /// Each line, and whether it is an event. `percent` of them are.
 pub fn lines(count: u64, percent: u64) -> impl Iterator<Item = (String, bool)> {
     let mut rng = Rng::with_seed(1);
     (0..count).map(move |n| {
-        let head = format!(r#""level":30,"time":{},"hostname":"web-5c6d7f9b8-q4k2z","n":{n}"#, 1_767_225_600_000 + n);
+        let head = format!(
+            r#""level":30,"time":{},"hostname":"web-5c6d7f9b8-q4k2z","n":{n}"#,
+            1_767_225_600_000 + n
+        );
         let is_event = rng.u64(..100) < percent;
-        (format!("{{{head},{}}}", if is_event { event(&mut rng) } else { request(&mut rng) }), is_event)
+        (
+            format!(
+                "{{{head},{}}}",
+                if is_event {
+                    event(&mut rng)
+                } else {
+                    request(&mut rng)
+                }
+            ),
+            is_event,
+        )
     })
 }
 
 /// Returns how many events it wrote.
 pub fn write(path: &Path, count: u64, percent: u64) -> u64 {
     let mut file = BufWriter::new(std::fs::File::create(path).unwrap());
-    lines(count, percent).filter(|(line, is_event)| writeln!(file, "{line}").map(|()| *is_event).unwrap()).count()
-        as u64
+    lines(count, percent)
+        .filter(|(line, is_event)| writeln!(file, "{line}").map(|()| *is_event).unwrap())
+        .count() as u64
 }
 
 fn uuid(rng: &mut Rng) -> String {
     let hex = format!("{:032x}", rng.u128(..));
-    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
+    [
+        &hex[..8],
+        &hex[8..12],
+        &hex[12..16],
+        &hex[16..20],
+        &hex[20..],
+    ]
+    .join("-")
 }
 
 fn request(rng: &mut Rng) -> String {
@@ -58,8 +88,10 @@ fn event(rng: &mut Rng) -> String {
     let user = rng.u32(..2000);
     let host = rng.u8(..);
     let [request, tenant, key] = [(); 3].map(|()| uuid(rng));
-    let subject = format!(r#"{{"type":"user","id":"u-{user}","label":"user{hidden}{user}@example.com"}}"#);
-    let details = format!(r#"{{"keyId":"{key}","ip":"192.0.2.{host}","userAgent":"{agent}"{extra}}}"#);
+    let subject =
+        format!(r#"{{"type":"user","id":"u-{user}","label":"user{hidden}{user}@example.com"}}"#);
+    let details =
+        format!(r#"{{"keyId":"{key}","ip":"192.0.2.{host}","userAgent":"{agent}"{extra}}}"#);
     format!(
         r#""audit":true,"action":"{action}","outcome":"success","requestId":"{request}","subject":{subject},"tenant":"{tenant}","details":{details},"msg":"{action} succeeded""#
     )

@@ -1,4 +1,5 @@
-//! The socket in `data_dir`, which only our user can open. A request is one line of JSON, and so is its answer.
+//! The socket in `data_dir`, which only our user can open. A request is one line of JSON, and so is
+//! its answer.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::AsRawFd;
@@ -34,7 +35,10 @@ pub enum Request {
 }
 
 /// A socket's path holds about 100 bytes, so a long one is reached through the open folder.
-fn through_short_path<T>(data_dir: &Path, open: impl Fn(PathBuf) -> io::Result<T>) -> io::Result<T> {
+fn through_short_path<T>(
+    data_dir: &Path,
+    open: impl Fn(PathBuf) -> io::Result<T>,
+) -> io::Result<T> {
     match open(data_dir.join(SOCKET)) {
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
             let folder = std::fs::File::open(data_dir)?;
@@ -64,7 +68,9 @@ pub fn serve(data_dir: &Path, admin_state: Arc<AdminState>) -> io::Result<Server
     let accept = move || {
         loop {
             match listener.accept() {
-                Ok((stream, _)) if is_ours(&stream) && Arc::strong_count(&changing) <= MAX_CLIENTS => {
+                Ok((stream, _))
+                    if is_ours(&stream) && Arc::strong_count(&changing) <= MAX_CLIENTS =>
+                {
                     let admin_state = admin_state.clone();
                     let changing = changing.clone();
                     let _ = spawn("control", move || answer(stream, &admin_state, &changing));
@@ -78,7 +84,8 @@ pub fn serve(data_dir: &Path, admin_state: Arc<AdminState>) -> io::Result<Server
     Ok(Server(path))
 }
 
-/// The file's mode is not enough: it is set a moment after the socket opens, and the folder may be anyone's.
+/// The file's mode is not enough: it is set a moment after the socket opens, and the folder may be
+/// anyone's.
 fn is_ours(stream: &UnixStream) -> bool {
     let peer = rustix::net::sockopt::socket_peercred(stream);
     peer.is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
@@ -89,11 +96,17 @@ fn answer(stream: UnixStream, admin_state: &AdminState, changing: &Mutex<()>) ->
     stream.set_read_timeout(Some(TIMEOUT))?;
     BufReader::new((&stream).take(4096)).read_line(&mut line)?;
     match serde_json::from_str(&line) {
-        Err(_) => send(&stream, &Err::<(), _>("the running process is another release")),
+        Err(_) => send(
+            &stream,
+            &Err::<(), _>("the running process is another release"),
+        ),
         Ok(Request::Status) => send(&stream, &Ok::<_, ()>(admin_state.status())),
         Ok(Request::Change(change)) => {
             let _alone = lock(changing);
-            send(&stream, &change.carry_out(&admin_state.journal, &admin_state.sinks()))
+            send(
+                &stream,
+                &change.carry_out(&admin_state.journal, &admin_state.sinks()),
+            )
         }
         Ok(Request::Tap(place)) => {
             let tap = admin_state.taps.open(&place, &admin_state.components());
@@ -134,7 +147,9 @@ pub fn ask<T: DeserializeOwned>(
     let mut rest = BufReader::new(stream);
     let mut line = String::new();
     if (&mut rest).take(16 << 20).read_line(&mut line)? == 0 {
-        return Err(io::Error::other("it closed the connection; run this as the same user"));
+        return Err(io::Error::other(
+            "it closed the connection; run this as the same user",
+        ));
     }
     Ok((serde_json::from_str(&line)?, rest))
 }

@@ -1,4 +1,5 @@
-//! Replaying or dropping dead letters. Whoever holds `data_dir`'s lock does it: the running process, or else the command.
+//! Replaying or dropping dead letters. Whoever holds `data_dir`'s lock does it: the running
+//! process, or else the command.
 
 use serde::{Deserialize, Serialize};
 
@@ -18,7 +19,10 @@ pub enum Change {
 pub type Answer = Result<String, String>;
 
 pub fn unknown_sink(name: &str, sinks: &[String]) -> String {
-    format!("the pipeline has no sink `{name}`; {}", suggest(name, sinks))
+    format!(
+        "the pipeline has no sink `{name}`; {}",
+        suggest(name, sinks)
+    )
 }
 
 impl Change {
@@ -34,17 +38,22 @@ impl Change {
             Self::Replay { to: Some(to) } => Fate::Replay(Tag::of(to)),
             Self::Replay { to: None } if exists(sink) => Fate::Replay(Tag::of(sink)),
             Self::Replay { to: None } => Fate::Keep,
-            // Every sink hears of it, since the one that refused the events may refuse this too, or be gone.
+            // Every sink hears of it, since the one that refused the events may refuse this too, or
+            // be gone.
             Self::Drop => Fate::Drop(sinks.iter().map(|sink| Tag::of(sink)).collect()),
         };
-        let (gone, kept) = journal.unpark(fate).map_err(|error| format!("cannot move the dead letters: {error}"))?;
+        let (gone, kept) = journal
+            .unpark(fate)
+            .map_err(|error| format!("cannot move the dead letters: {error}"))?;
         let done = match self {
             Self::Replay { .. } => format!("queued {} for delivery", count(gone, "parked event")),
             Self::Drop => format!("dropped {}", count(gone, "parked event")),
         };
         match kept {
             0 => Ok(done),
-            _ => Err(format!("{done}; {kept} more belong to a sink that is gone, so name another with `--to SINK`")),
+            _ => Err(format!(
+                "{done}; {kept} more belong to a sink that is gone, so name another with `--to SINK`"
+            )),
         }
     }
 }

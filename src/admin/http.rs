@@ -12,24 +12,34 @@ use crate::journal::Journal;
 use crate::metrics;
 
 pub async fn serve(listener: TcpListener, journal: Arc<Journal>) {
-    let answer =
-        move |request: hyper::Request<_>| std::future::ready(respond(request.method(), request.uri().path(), &journal));
+    let answer = move |request: hyper::Request<_>| {
+        std::future::ready(respond(request.method(), request.uri().path(), &journal))
+    };
     crate::net::server::serve(listener, answer).await;
 }
 
 fn respond(method: &Method, path: &str, journal: &Journal) -> Response<Full<Bytes>> {
     let (status, body) = match path {
-        _ if method != Method::GET && method != Method::HEAD => (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into()),
+        _ if method != Method::GET && method != Method::HEAD => {
+            (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into())
+        }
         "/metrics" => {
             journal.update_metrics();
             (StatusCode::OK, metrics::render())
         }
-        // A dead sink fails neither: that would take the app's pod out of service, or restart us for nothing.
+        // A dead sink fails neither: that would take the app's pod out of service, or restart us
+        // for nothing.
         "/healthz" | "/readyz" => (StatusCode::OK, "ok\n".into()),
-        _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
+        _ => (
+            StatusCode::NOT_FOUND,
+            "try /metrics, /healthz or /readyz\n".into(),
+        ),
     };
     let mut response = Response::new(Full::from(body));
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"));
+    response.headers_mut().insert(
+        CONTENT_TYPE,
+        HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
+    );
     response
 }

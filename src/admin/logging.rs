@@ -27,7 +27,11 @@ pub enum Format {
 }
 
 pub fn start(format: Format, level: Level) {
-    let logger = Logger { format, level, sites: Mutex::default() };
+    let logger = Logger {
+        format,
+        level,
+        sites: Mutex::default(),
+    };
     let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(logger));
 }
 
@@ -47,7 +51,11 @@ impl Logger {
     /// `None` if the line is one too many. Otherwise, how many before it were.
     fn admit(&self, site: Identifier, fields: &Map<String, Value>) -> Option<u64> {
         let mut sites = lock(&self.sites);
-        let site = sites.entry(site).or_insert_with(|| Site { since: Instant::now(), said: vec![], held_back: 0 });
+        let site = sites.entry(site).or_insert_with(|| Site {
+            since: Instant::now(),
+            said: vec![],
+            held_back: 0,
+        });
         if site.since.elapsed() >= PERIOD {
             site.since = Instant::now();
             site.said = vec![];
@@ -73,20 +81,35 @@ impl<S: Subscriber> Layer<S> for Logger {
         let mut fields = fields.0;
         let level = event.metadata().level().as_str();
         let time = rfc3339(Timestamp::now());
-        // A line marked `each` is asked for by a person or said once at exit, and is never held back.
-        let admitted =
-            if fields.remove("each").is_some() { Some(0) } else { self.admit(event.metadata().callsite(), &fields) };
+        // A line marked `each` is asked for by a person or said once at exit, and is never held
+        // back.
+        let admitted = if fields.remove("each").is_some() {
+            Some(0)
+        } else {
+            self.admit(event.metadata().callsite(), &fields)
+        };
         let Some(held_back) = admitted else { return };
         if self.format == Format::Json {
-            fields.extend([("time".into(), time.into()), ("level".into(), level.to_lowercase().into())]);
+            fields.extend([
+                ("time".into(), time.into()),
+                ("level".into(), level.to_lowercase().into()),
+            ]);
             fields.extend((held_back > 0).then(|| ("suppressed".into(), held_back.into())));
             return Stream::Err.say(Value::Object(fields));
         }
         let text = |name: &str| fields.get(name).and_then(Value::as_str);
-        let component = text("component").map(|name| format!("{name}: ")).unwrap_or_default();
-        let more = if held_back > 0 { format!(" ({held_back} like this not shown)") } else { String::new() };
-        Stream::Err
-            .say(printable(&format!("{time} {level:5} {component}{}{more}", text("message").unwrap_or_default())));
+        let component = text("component")
+            .map(|name| format!("{name}: "))
+            .unwrap_or_default();
+        let more = if held_back > 0 {
+            format!(" ({held_back} like this not shown)")
+        } else {
+            String::new()
+        };
+        Stream::Err.say(printable(&format!(
+            "{time} {level:5} {component}{}{more}",
+            text("message").unwrap_or_default()
+        )));
     }
 }
 

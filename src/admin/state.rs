@@ -54,7 +54,12 @@ pub struct Row {
 
 impl AdminState {
     pub fn new(journal: Arc<Journal>) -> Self {
-        Self { journal, taps: Arc::default(), components: Mutex::default(), began: Instant::now() }
+        Self {
+            journal,
+            taps: Arc::default(),
+            components: Mutex::default(),
+            began: Instant::now(),
+        }
     }
 
     pub fn show(&self, components: Vec<Component>) {
@@ -66,12 +71,18 @@ impl AdminState {
     }
 
     pub fn sinks(&self) -> Vec<String> {
-        lock(&self.components).iter().filter(|one| one.role == Role::Sink).map(|sink| sink.name.clone()).collect()
+        lock(&self.components)
+            .iter()
+            .filter(|one| one.role == Role::Sink)
+            .map(|sink| sink.name.clone())
+            .collect()
     }
 
     pub fn status(&self) -> Status {
         self.journal.update_metrics();
-        let whole = |gauge: &prometheus::IntGaugeVec| gauge.with_label_values(metrics::UNLABELLED).get() as u64;
+        let whole = |gauge: &prometheus::IntGaugeVec| {
+            gauge.with_label_values(metrics::UNLABELLED).get() as u64
+        };
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
@@ -84,7 +95,15 @@ impl AdminState {
     }
 }
 
-fn row(Component { name, role, kind, inputs, .. }: Component) -> Row {
+fn row(
+    Component {
+        name,
+        role,
+        kind,
+        inputs,
+        ..
+    }: Component,
+) -> Row {
     let counts: [(_, &dyn prometheus::core::Collector); 14] = [
         ("lines", &*metrics::LINES_READ),
         ("lag_bytes", &*metrics::SOURCE_LAG),
@@ -110,7 +129,10 @@ fn row(Component { name, role, kind, inputs, .. }: Component) -> Row {
         up: up.is_none_or(|up| up > 0.0),
         events: of(events, &name).unwrap_or(0.0) as u64,
         events_per_second: 0.0,
-        counts: counts.iter().filter_map(|(key, metric)| Some(((*key).into(), of(*metric, &name)? as u64))).collect(),
+        counts: counts
+            .iter()
+            .filter_map(|(key, metric)| Some(((*key).into(), of(*metric, &name)? as u64)))
+            .collect(),
         oldest_pending_seconds: of(&*metrics::OLDEST_PENDING, &name),
         last_error: metrics::last_fault(&name),
         role: role.noun().into(),

@@ -1,4 +1,5 @@
-//! Copies of events for `auditflow tap`. A watcher that falls behind misses events; the pipeline never waits for it.
+//! Copies of events for `auditflow tap`. A watcher that falls behind misses events; the pipeline
+//! never waits for it.
 
 use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
 use std::time::Duration;
@@ -29,13 +30,24 @@ pub struct Taken {
 /// Says why `place` cannot be tapped, if it cannot.
 pub fn check(place: &str, components: &[Component]) -> Result<(), String> {
     let places = |one: &Component| [&one.outputs[..], std::slice::from_ref(&one.name)].concat();
-    let Some(component) = components.iter().find(|one| places(one).iter().any(|known| known == place)) else {
-        let known = components.iter().filter(|one| one.is_redacted).flat_map(places);
+    let Some(component) = components
+        .iter()
+        .find(|one| places(one).iter().any(|known| known == place))
+    else {
+        let known = components
+            .iter()
+            .filter(|one| one.is_redacted)
+            .flat_map(places);
         let known: std::collections::BTreeSet<_> = known.collect();
-        return Err(format!("the running pipeline has no component `{place}`; {}", suggest(place, known)));
+        return Err(format!(
+            "the running pipeline has no component `{place}`; {}",
+            suggest(place, known)
+        ));
     };
     if !component.is_redacted {
-        return Err(format!("events at `{place}` may still hold secrets; tap a `redact` stage, or what follows one"));
+        return Err(format!(
+            "events at `{place}` may still hold secrets; tap a `redact` stage, or what follows one"
+        ));
     }
     Ok(())
 }
@@ -49,7 +61,11 @@ impl Taps {
         if taps.len() == MAX_TAPS {
             return Err(format!("{MAX_TAPS} taps are open already; end one"));
         }
-        let tap = Arc::new(Tap { place: place.to_owned(), waiting: Mutex::default(), has_lines: Condvar::new() });
+        let tap = Arc::new(Tap {
+            place: place.to_owned(),
+            waiting: Mutex::default(),
+            has_lines: Condvar::new(),
+        });
         taps.push(Arc::downgrade(&tap));
         Ok(tap)
     }
@@ -62,7 +78,11 @@ impl Taps {
 impl Tap {
     /// `place` is a sink, or a stage's output as `inputs` names it.
     pub fn offer(&self, place: &str, event: &str) {
-        if place != self.place && place.split_once('.').is_none_or(|(stage, _)| stage != self.place) {
+        if place != self.place
+            && place
+                .split_once('.')
+                .is_none_or(|(stage, _)| stage != self.place)
+        {
             return;
         }
         let mut waiting = lock(&self.waiting);
@@ -78,8 +98,11 @@ impl Tap {
     }
 
     pub fn take(&self, timeout: Duration) -> Taken {
-        let waited =
-            self.has_lines.wait_timeout_while(lock(&self.waiting), timeout, |waiting| waiting.lines.is_empty());
+        let waited = self
+            .has_lines
+            .wait_timeout_while(lock(&self.waiting), timeout, |waiting| {
+                waiting.lines.is_empty()
+            });
         std::mem::take(&mut waited.unwrap_or_else(PoisonError::into_inner).0)
     }
 }

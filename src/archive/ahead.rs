@@ -30,7 +30,10 @@ impl Ahead {
             }
         };
         crate::util::spawn("read-ahead", read).map_err(io::Error::other)?;
-        Ok(Self { blocks, current: io::Cursor::default() })
+        Ok(Self {
+            blocks,
+            current: io::Cursor::default(),
+        })
     }
 }
 

@@ -1,4 +1,5 @@
-//! Anchors: signed statements of where every channel stood. All of an archive's anchors form one chain.
+//! Anchors: signed statements of where every channel stood. All of an archive's anchors form one
+//! chain.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read};
@@ -62,8 +63,8 @@ pub struct Extent {
     pub time_rules: u32,
 }
 
-/// Raise this with any change to where an event's time is found or how it is read. A reader skips a segment by its
-/// times only if they were read by the same rules as it uses itself.
+/// Raise this with any change to where an event's time is found or how it is read. A reader skips a
+/// segment by its times only if they were read by the same rules as it uses itself.
 pub const TIME_RULES: u32 = 2;
 
 fn first_time_rules() -> u32 {
@@ -76,24 +77,41 @@ impl Anchor {
     }
 
     pub fn signed_at(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + std::time::Duration::try_from(self.time.as_duration()).unwrap_or_default()
+        SystemTime::UNIX_EPOCH
+            + std::time::Duration::try_from(self.time.as_duration()).unwrap_or_default()
     }
 
     pub fn heads(&self) -> impl Iterator<Item = (&str, Head)> {
-        let others = self.others.iter().map(|(name, head)| (name.as_str(), *head));
-        others.chain([(self.channel.as_str(), Head { seq: self.seq, hash: self.hash })])
+        let others = self
+            .others
+            .iter()
+            .map(|(name, head)| (name.as_str(), *head));
+        others.chain([(
+            self.channel.as_str(),
+            Head {
+                seq: self.seq,
+                hash: self.hash,
+            },
+        )])
     }
 
     /// The content of its file.
     pub fn sign(&mut self, key: &SigningKey) -> io::Result<Vec<u8>> {
         let mut signed = serde_json::to_vec(self)?;
         signed.pop();
-        let file = [&signed, BEFORE_SIGNATURE, key.sign(&signed).to_string().as_bytes(), AFTER_SIGNATURE].concat();
+        let file = [
+            &signed,
+            BEFORE_SIGNATURE,
+            key.sign(&signed).to_string().as_bytes(),
+            AFTER_SIGNATURE,
+        ]
+        .concat();
         self.digest = Hash::of(&file);
         Ok(file)
     }
 
-    /// Checks the signature against the key that the anchor names, which says nothing of whose key that is.
+    /// Checks the signature against the key that the anchor names, which says nothing of whose key
+    /// that is.
     pub fn parse(file: &[u8]) -> Result<Self, String> {
         #[derive(Deserialize)]
         struct Versioned {
@@ -102,13 +120,25 @@ impl Anchor {
         let damaged = |error| format!("this is not a whole anchor ({error})");
         let Versioned { version } = serde_json::from_slice(file).map_err(damaged)?;
         if version != VERSION {
-            return Err(format!("it claims format {version}, and this release reads {VERSION}; try a newer release"));
+            return Err(format!(
+                "it claims format {version}, and this release reads {VERSION}; try a newer release"
+            ));
         }
-        let anchor = Self { digest: Hash::of(file), ..serde_json::from_slice(file).map_err(damaged)? };
-        if !split(file).is_some_and(|(signed, signature)| is_signed(&anchor.key, signed, &signature)) {
-            return Err("its signature does not fit its content, so it was changed or forged".into());
+        let anchor = Self {
+            digest: Hash::of(file),
+            ..serde_json::from_slice(file).map_err(damaged)?
+        };
+        if !split(file)
+            .is_some_and(|(signed, signature)| is_signed(&anchor.key, signed, &signature))
+        {
+            return Err(
+                "its signature does not fit its content, so it was changed or forged".into(),
+            );
         }
-        if !anchor.heads().all(|(name, _)| layout::is_channel_name(name)) {
+        if !anchor
+            .heads()
+            .all(|(name, _)| layout::is_channel_name(name))
+        {
             return Err("it names a channel that cannot exist".into());
         }
         Ok(anchor)
@@ -116,23 +146,39 @@ impl Anchor {
 
     pub fn read(path: &Path) -> io::Result<Self> {
         let mut file = Vec::new();
-        layout::open_file(path)?.take(MAX_SIZE).read_to_end(&mut file).map_err(about(path))?;
+        layout::open_file(path)?
+            .take(MAX_SIZE)
+            .read_to_end(&mut file)
+            .map_err(about(path))?;
         Self::parse(&file).map_err(|why| broken(path.display(), why))
     }
 
     /// The anchor with this number in the archive at `dir`, if there is one.
     pub fn find(dir: &Path, number: u64) -> io::Result<Option<Self>> {
-        let mut paths = Kind::ALL.iter().map(|kind| layout::anchor_path(dir, number, *kind));
-        paths.find(|path| path.exists()).map(|path| Self::read(&path)).transpose()
+        let mut paths = Kind::ALL
+            .iter()
+            .map(|kind| layout::anchor_path(dir, number, *kind));
+        paths
+            .find(|path| path.exists())
+            .map(|path| Self::read(&path))
+            .transpose()
     }
 
     /// Why it cannot be the anchor after `before`.
     fn misfit(&self, before: Option<&Self>) -> Option<String> {
-        let (number, digest) = before.map_or((0, Hash::default()), |before| (before.number, before.digest));
+        let (number, digest) = before.map_or((0, Hash::default()), |before| {
+            (before.number, before.digest)
+        });
         if let Some(before) = before.filter(|before| before.chain != self.chain) {
-            Some(format!("it belongs to chain {}, and those before it to {}", self.chain, before.chain))
+            Some(format!(
+                "it belongs to chain {}, and those before it to {}",
+                self.chain, before.chain
+            ))
         } else if self.number != number + 1 {
-            Some(format!("anchor {} should come here, so one was removed or added", number + 1))
+            Some(format!(
+                "anchor {} should come here, so one was removed or added",
+                number + 1
+            ))
         } else if self.previous != digest {
             Some("the anchor before it is not the one that it followed, so one of the two was replaced".into())
         } else {
@@ -142,27 +188,52 @@ impl Anchor {
 }
 
 fn split(file: &[u8]) -> Option<(&[u8], Signature)> {
-    let (rest, digits) = file.strip_suffix(AFTER_SIGNATURE)?.split_last_chunk::<128>()?;
-    Some((rest.strip_suffix(BEFORE_SIGNATURE)?, Signature::parse(digits)?))
+    let (rest, digits) = file
+        .strip_suffix(AFTER_SIGNATURE)?
+        .split_last_chunk::<128>()?;
+    Some((
+        rest.strip_suffix(BEFORE_SIGNATURE)?,
+        Signature::parse(digits)?,
+    ))
 }
 
-/// Where the channel stood when its last segment was closed, as far as the anchors that can be read say.
+/// Where the channel stood when its last segment was closed, as far as the anchors that can be read
+/// say.
 pub fn last_close(dir: &Path, channel: &str) -> io::Result<Head> {
-    let closes = layout::anchors(dir)?.listed.into_iter().rev().filter(|(_, kind)| *kind == Kind::Close);
-    let mut closes = closes.filter_map(|(number, kind)| Anchor::read(&layout::anchor_path(dir, number, kind)).ok());
+    let closes = layout::anchors(dir)?
+        .listed
+        .into_iter()
+        .rev()
+        .filter(|(_, kind)| *kind == Kind::Close);
+    let mut closes = closes
+        .filter_map(|(number, kind)| Anchor::read(&layout::anchor_path(dir, number, kind)).ok());
     let last = closes.find(|anchor| anchor.channel == channel);
-    Ok(last.map(|Anchor { seq, hash, .. }| Head { seq, hash }).unwrap_or_default())
+    Ok(last
+        .map(|Anchor { seq, hash, .. }| Head { seq, hash })
+        .unwrap_or_default())
 }
 
-/// Reads the anchors after `start`, or all of them, checking that each follows the last. Returns the newest.
-pub fn walk(dir: &Path, start: Option<Anchor>, mut visit: impl FnMut(&Anchor)) -> io::Result<Option<Anchor>> {
+/// Reads the anchors after `start`, or all of them, checking that each follows the last. Returns
+/// the newest.
+pub fn walk(
+    dir: &Path,
+    start: Option<Anchor>,
+    mut visit: impl FnMut(&Anchor),
+) -> io::Result<Option<Anchor>> {
     let after = start.as_ref().map(|start| (start.number, start.kind));
     let mut newest = start;
-    for (number, kind) in layout::anchors(dir)?.listed.into_iter().filter(|name| Some(*name) > after) {
+    for (number, kind) in layout::anchors(dir)?
+        .listed
+        .into_iter()
+        .filter(|name| Some(*name) > after)
+    {
         let path = layout::anchor_path(dir, number, kind);
         let anchor = Anchor::read(&path)?;
         let renamed = (anchor.number, anchor.kind) != (number, kind);
-        if let Some(why) = anchor.misfit(newest.as_ref()).or(renamed.then(|| "it was renamed".into())) {
+        if let Some(why) = anchor
+            .misfit(newest.as_ref())
+            .or(renamed.then(|| "it was renamed".into()))
+        {
             return Err(broken(path.display(), why));
         }
         visit(&anchor);

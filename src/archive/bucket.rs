@@ -1,4 +1,5 @@
-//! The little of S3 that an archive needs: locked objects that are never overwritten, and reading anchors back.
+//! The little of S3 that an archive needs: locked objects that are never overwritten, and reading
+//! anchors back.
 
 use std::fmt;
 use std::fs::File;
@@ -25,7 +26,11 @@ use crate::net::aws::{self, Signer};
 use crate::net::tls::Tls;
 use crate::util::explain;
 
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~');
 const MAX_REPLY_SIZE: usize = 4 * anchor::MAX_SIZE as usize;
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// An upload gets a second more for each this many bytes.
@@ -45,8 +50,18 @@ pub struct Place {
 }
 
 impl Place {
-    pub fn new(bucket: &str, prefix: &str, region: String, endpoint: Option<&str>, tls: Tls) -> Result<Self, String> {
-        if bucket.is_empty() || !bucket.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c)) {
+    pub fn new(
+        bucket: &str,
+        prefix: &str,
+        region: String,
+        endpoint: Option<&str>,
+        tls: Tls,
+    ) -> Result<Self, String> {
+        if bucket.is_empty()
+            || !bucket
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+        {
             return Err("give the bucket's bare name, like `audit-anchors`".into());
         }
         let parts = prefix.split('/').filter(|part| !part.is_empty());
@@ -56,21 +71,36 @@ impl Place {
         let base = match endpoint.map(str::to_owned).or_else(|| aws::endpoint("S3")) {
             Some(endpoint) => format!("{}/{bucket}/", endpoint.trim_end_matches('/')),
             // Amazon's certificate does not cover a host name with more dots in it.
-            None if bucket.contains('.') => format!("https://{}/{bucket}/", aws::host("s3", &region)),
+            None if bucket.contains('.') => {
+                format!("https://{}/{bucket}/", aws::host("s3", &region))
+            }
             None => format!("https://{bucket}.{}/", aws::host("s3", &region)),
         };
-        let is_usable = |url: Url| matches!(url.scheme(), "http" | "https") && url.username().is_empty();
+        let is_usable =
+            |url: Url| matches!(url.scheme(), "http" | "https") && url.username().is_empty();
         if !Url::parse(&base).is_ok_and(is_usable) {
-            return Err("write the endpoint like `https://s3.example.com`, with no credentials in it".into());
+            return Err(
+                "write the endpoint like `https://s3.example.com`, with no credentials in it"
+                    .into(),
+            );
         }
-        Ok(Self { bucket: bucket.into(), prefix: parts.map(|part| format!("{part}/")).collect(), region, base, tls })
+        Ok(Self {
+            bucket: bucket.into(),
+            prefix: parts.map(|part| format!("{part}/")).collect(),
+            region,
+            base,
+            tls,
+        })
     }
 
     /// From `BUCKET/PREFIX` and AWS's usual variables.
     pub fn from_url(rest: &str) -> Result<Self, String> {
         let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
         let region = aws::region(None).unwrap_or_else(|_| "us-east-1".into());
-        let tls = Tls { ca: std::env::var_os("AWS_CA_BUNDLE").map(Into::into), ..Tls::default() };
+        let tls = Tls {
+            ca: std::env::var_os("AWS_CA_BUNDLE").map(Into::into),
+            ..Tls::default()
+        };
         Self::new(bucket, prefix, region, None, tls)
     }
 
@@ -81,14 +111,23 @@ impl Place {
 
     pub fn client(&self) -> Result<Bucket, String> {
         let tls = self.tls.client(self.base.starts_with("https"))?;
-        let http =
-            reqwest::Client::builder().tls_backend_preconfigured(tls).redirect(reqwest::redirect::Policy::none());
-        let http = http.connect_timeout(TIMEOUT).build().map_err(|error| explain(&error))?;
-        Ok(Bucket { place: self.clone(), http, signer: aws::signer("s3", &self.region)? })
+        let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(tls)
+            .redirect(reqwest::redirect::Policy::none());
+        let http = http
+            .connect_timeout(TIMEOUT)
+            .build()
+            .map_err(|error| explain(&error))?;
+        Ok(Bucket {
+            place: self.clone(),
+            http,
+            signer: aws::signer("s3", &self.region)?,
+        })
     }
 
-    /// Visits every version of every anchor of `chain`, since a lock does not stop a newer version or a delete marker
-    /// from hiding the one that it guards. Returns the other chains under the prefix.
+    /// Visits every version of every anchor of `chain`, since a lock does not stop a newer version
+    /// or a delete marker from hiding the one that it guards. Returns the other chains under the
+    /// prefix.
     pub fn read_anchors(
         &self,
         chain: &str,
@@ -98,24 +137,43 @@ impl Place {
         let bucket = self.client().map_err(unreachable)?;
         let own = format!("{chain}/{ANCHORS}/");
         // The URL may go on into the chain's own folder.
-        let prefix = [own.as_str(), &own[..=chain.len()]].iter().find_map(|more| self.prefix.strip_suffix(more));
+        let prefix = [own.as_str(), &own[..=chain.len()]]
+            .iter()
+            .find_map(|more| self.prefix.strip_suffix(more));
         let prefix = prefix.unwrap_or(&self.prefix);
         let runtime = crate::util::runtime()?;
         runtime.block_on(async {
             let anchors = format!("{prefix}{own}");
-            let mut page = Page { is_truncated: true, ..Page::default() };
+            let mut page = Page {
+                is_truncated: true,
+                ..Page::default()
+            };
             while page.is_truncated {
                 page = bucket.list(&anchors, &page).await.map_err(unreachable)?;
-                let mut files = stream::iter(&page.version).map(|one| bucket.get(one)).buffered(READS_IN_FLIGHT);
+                let mut files = stream::iter(&page.version)
+                    .map(|one| bucket.get(one))
+                    .buffered(READS_IN_FLIGHT);
                 while let Some(file) = files.next().await {
                     let (key, bytes) = file.map_err(unreachable)?;
                     let place = format!("s3://{}/{key}", self.bucket);
-                    visit(&place, Anchor::parse(&bytes).map_err(|why| broken(&place, why))?)?;
+                    visit(
+                        &place,
+                        Anchor::parse(&bytes).map_err(|why| broken(&place, why))?,
+                    )?;
                 }
             }
-            let folders = bucket.list(prefix, &Page::default()).await.map_err(unreachable)?.common_prefixes;
-            let names = folders.iter().filter_map(|folder| folder.prefix.strip_prefix(prefix)?.strip_suffix('/'));
-            Ok(names.filter(|name| name.len() == 32 && *name != chain).map(str::to_owned).collect())
+            let folders = bucket
+                .list(prefix, &Page::default())
+                .await
+                .map_err(unreachable)?
+                .common_prefixes;
+            let names = folders
+                .iter()
+                .filter_map(|folder| folder.prefix.strip_prefix(prefix)?.strip_suffix('/'));
+            Ok(names
+                .filter(|name| name.len() == 32 && *name != chain)
+                .map(str::to_owned)
+                .collect())
         })
     }
 }
@@ -162,8 +220,14 @@ struct Upload {
 }
 
 impl Bucket {
-    /// Stores the file under the prefix as `name`. Returns false if something else has that name, which stays.
-    pub async fn put_new(&self, name: &str, file: &Path, lock: &[(&str, String)]) -> Result<bool, String> {
+    /// Stores the file under the prefix as `name`. Returns false if something else has that name,
+    /// which stays.
+    pub async fn put_new(
+        &self,
+        name: &str,
+        file: &Path,
+        lock: &[(&str, String)],
+    ) -> Result<bool, String> {
         let upload = Upload::of(file).map_err(|error| error.to_string())?;
         let key = format!("{}{name}", self.place.prefix);
         let checksum = STANDARD.encode(upload.hash.0);
@@ -173,25 +237,50 @@ impl Bucket {
             ("x-amz-sdk-checksum-algorithm", "SHA256".into()),
             ("x-amz-checksum-sha256", checksum.clone()),
         ];
-        let reply = self.call(Method::PUT, &key, &[], &[lock, &own].concat(), Some(upload)).await?;
+        let reply = self
+            .call(Method::PUT, &key, &[], &[lock, &own].concat(), Some(upload))
+            .await?;
         if reply.status() != 412 {
             return success(reply).map(|_| true);
         }
         // Usually it is our own, from before a crash. Credentials that may only write cannot tell.
-        let found = self.call(Method::HEAD, &key, &[], &[("x-amz-checksum-mode", "ENABLED".into())], None).await?;
-        Ok(found.headers().get("x-amz-checksum-sha256").is_none_or(|stored| *stored == checksum))
+        let found = self
+            .call(
+                Method::HEAD,
+                &key,
+                &[],
+                &[("x-amz-checksum-mode", "ENABLED".into())],
+                None,
+            )
+            .await?;
+        Ok(found
+            .headers()
+            .get("x-amz-checksum-sha256")
+            .is_none_or(|stored| *stored == checksum))
     }
 
     async fn list(&self, prefix: &str, after: &Page) -> Result<Page, String> {
-        let markers = [("key-marker", &*after.next_key_marker), ("version-id-marker", &after.next_version_id_marker)];
+        let markers = [
+            ("key-marker", &*after.next_key_marker),
+            ("version-id-marker", &after.next_version_id_marker),
+        ];
         let mut query = vec![("versions", ""), ("prefix", prefix), ("delimiter", "/")];
         query.extend(markers.into_iter().filter(|(_, marker)| !marker.is_empty()));
         let xml = success(self.call(Method::GET, "", &query, &[], None).await?)?;
-        quick_xml::de::from_reader(&*xml).map_err(|error| format!("the reply is not a listing ({error})"))
+        quick_xml::de::from_reader(&*xml)
+            .map_err(|error| format!("the reply is not a listing ({error})"))
     }
 
     async fn get<'a>(&self, object: &'a Version) -> Result<(&'a str, Bytes), String> {
-        let reply = self.call(Method::GET, &object.key, &[("versionId", &object.version_id)], &[], None).await?;
+        let reply = self
+            .call(
+                Method::GET,
+                &object.key,
+                &[("versionId", &object.version_id)],
+                &[],
+                None,
+            )
+            .await?;
         Ok((&object.key, success(reply)?))
     }
 
@@ -205,18 +294,33 @@ impl Bucket {
     ) -> Result<Response<Bytes>, String> {
         let encode = |text| utf8_percent_encode(text, RESERVED).to_string();
         let path: Vec<_> = key.split('/').map(encode).collect();
-        let query: Vec<_> = query.iter().map(|(name, value)| format!("{name}={}", encode(value))).collect();
+        let query: Vec<_> = query
+            .iter()
+            .map(|(name, value)| format!("{name}={}", encode(value)))
+            .collect();
         let url = format!("{}{}?{}", self.place.base, path.join("/"), query.join("&"));
-        let Upload { body, length, hash } =
-            upload.unwrap_or(Upload { body: "".into(), length: 0, hash: Hash::of(b"") });
-        let request = hyper::Request::builder().method(method).uri(url.trim_end_matches('?'));
-        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, value));
+        let Upload { body, length, hash } = upload.unwrap_or(Upload {
+            body: "".into(),
+            length: 0,
+            hash: Hash::of(b""),
+        });
+        let request = hyper::Request::builder()
+            .method(method)
+            .uri(url.trim_end_matches('?'));
+        let request = headers.iter().fold(request, |request, (name, value)| {
+            request.header(*name, value)
+        });
         let head = aws::sign(&self.signer, request, &hash.0).await?;
         let hidden = |error: reqwest::Error| explain(&error.without_url());
-        let mut request = reqwest::Request::try_from(hyper::Request::from_parts(head, body)).map_err(hidden)?;
+        let mut request =
+            reqwest::Request::try_from(hyper::Request::from_parts(head, body)).map_err(hidden)?;
         *request.timeout_mut() = Some(TIMEOUT + Duration::from_secs(length / SLOWEST_UPLOAD));
-        let (head, body) = Response::from(self.http.execute(request).await.map_err(hidden)?).into_parts();
-        let body = Limited::new(body, MAX_REPLY_SIZE).collect().await.map_err(|_| "the reply broke off")?;
+        let (head, body) =
+            Response::from(self.http.execute(request).await.map_err(hidden)?).into_parts();
+        let body = Limited::new(body, MAX_REPLY_SIZE)
+            .collect()
+            .await
+            .map_err(|_| "the reply broke off")?;
         Ok(Response::from_parts(head, body.to_bytes()))
     }
 }
@@ -231,14 +335,22 @@ impl Upload {
             length += chunk.len() as u64;
         }
         let frames = chunks(layout::open_file(path)?).map(|chunk| chunk.map(Frame::data));
-        Ok(Self { body: Body::wrap(StreamBody::new(stream::iter(frames))), length, hash: Hash::finish(context) })
+        Ok(Self {
+            body: Body::wrap(StreamBody::new(stream::iter(frames))),
+            length,
+            hash: Hash::finish(context),
+        })
     }
 }
 
 fn chunks(file: File) -> impl Iterator<Item = io::Result<Bytes>> {
     std::iter::from_fn(move || {
         let mut chunk = Vec::new();
-        (&file).take(256 << 10).read_to_end(&mut chunk).map(|read| (read > 0).then(|| chunk.into())).transpose()
+        (&file)
+            .take(256 << 10)
+            .read_to_end(&mut chunk)
+            .map(|read| (read > 0).then(|| chunk.into()))
+            .transpose()
     })
 }
 
@@ -248,7 +360,11 @@ fn success(reply: Response<Bytes>) -> Result<Bytes, String> {
         return Ok(reply.into_body());
     }
     let text = String::from_utf8_lossy(reply.body());
-    let code = text.split_once("<Code>").map_or("", |(_, rest)| rest).chars().take_while(char::is_ascii_alphanumeric);
+    let code = text
+        .split_once("<Code>")
+        .map_or("", |(_, rest)| rest)
+        .chars()
+        .take_while(char::is_ascii_alphanumeric);
     let code: String = code.take(64).collect();
     let advice = match (reply.status().as_u16(), code.as_str()) {
         (_, "InvalidRequest") => "; the bucket must have Object Lock enabled",

@@ -5,7 +5,8 @@ use std::fmt;
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
-/// Bytes in lower-case hex. No other spelling is read, so that changing any digit changes the value.
+/// Bytes in lower-case hex. No other spelling is read, so that changing any digit changes the
+/// value.
 #[derive(Clone, Copy, PartialEq, Eq, Debug, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Hex<const N: usize>(pub [u8; N]);
@@ -24,7 +25,9 @@ impl Hash {
     }
 
     pub fn digits(&self) -> [u8; 64] {
-        let pairs = self.0.map(|byte| [byte >> 4, byte & 15].map(|half| b"0123456789abcdef"[usize::from(half)]));
+        let pairs = self
+            .0
+            .map(|byte| [byte >> 4, byte & 15].map(|half| b"0123456789abcdef"[usize::from(half)]));
         std::array::from_fn(|at| pairs[at / 2][at % 2])
     }
 }
@@ -36,9 +39,17 @@ impl<const N: usize> Hex<N> {
     }
 
     pub fn parse(digits: &[u8]) -> Option<Self> {
-        let value = |digit: u8| char::from(digit).to_digit(16).filter(|_| !digit.is_ascii_uppercase());
-        let (pairs, []) = digits.as_chunks() else { return None };
-        let bytes = pairs.iter().map(|[high, low]| Some((value(*high)? << 4 | value(*low)?) as u8));
+        let value = |digit: u8| {
+            char::from(digit)
+                .to_digit(16)
+                .filter(|_| !digit.is_ascii_uppercase())
+        };
+        let (pairs, []) = digits.as_chunks() else {
+            return None;
+        };
+        let bytes = pairs
+            .iter()
+            .map(|[high, low]| Some((value(*high)? << 4 | value(*low)?) as u8));
         bytes.collect::<Option<Vec<_>>>()?.try_into().ok().map(Self)
     }
 }
@@ -65,6 +76,7 @@ impl<const N: usize> TryFrom<String> for Hex<N> {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        Self::parse(text.as_bytes()).ok_or_else(|| format!("expected {} lower-case hex digits", 2 * N))
+        Self::parse(text.as_bytes())
+            .ok_or_else(|| format!("expected {} lower-case hex digits", 2 * N))
     }
 }

@@ -12,7 +12,8 @@ use super::hex::Hex;
 use crate::util::encoding::to_utf8;
 use crate::util::files::{about, fsync_parent_dir, with_ending};
 
-/// The DER that comes before the 32 bytes of a key (RFC 8410). ring's own PKCS#8 is version 2, which OpenSSL refuses.
+/// The DER that comes before the 32 bytes of a key (RFC 8410). ring's own PKCS#8 is version 2,
+/// which OpenSSL refuses.
 const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 
@@ -24,9 +25,14 @@ pub struct SigningKey(Ed25519KeyPair);
 impl SigningKey {
     pub fn read(path: &Path) -> Result<Self, String> {
         let der = PrivatePkcs8KeyDer::from_pem_slice(&read_pem(path)?).ok();
-        let pair = der.and_then(|der| Ed25519KeyPair::from_pkcs8_maybe_unchecked(der.secret_pkcs8_der()).ok());
+        let pair = der.and_then(|der| {
+            Ed25519KeyPair::from_pkcs8_maybe_unchecked(der.secret_pkcs8_der()).ok()
+        });
         pair.map(Self).ok_or_else(|| {
-            format!("{} holds no unencrypted Ed25519 private key; make one with `auditflow keygen`", path.display())
+            format!(
+                "{} holds no unencrypted Ed25519 private key; make one with `auditflow keygen`",
+                path.display()
+            )
         })
     }
 
@@ -40,7 +46,9 @@ impl SigningKey {
 }
 
 pub fn is_signed(key: &PublicKey, message: &[u8], signature: &Signature) -> bool {
-    UnparsedPublicKey::new(&ED25519, key.0).verify(message, &signature.0).is_ok()
+    UnparsedPublicKey::new(&ED25519, key.0)
+        .verify(message, &signature.0)
+        .is_ok()
 }
 
 /// Every key in these files.
@@ -49,10 +57,19 @@ pub fn read_public(paths: &[impl AsRef<Path>]) -> Result<Vec<PublicKey>, String>
     for path in paths.iter().map(AsRef::as_ref) {
         let pem = read_pem(path)?;
         let before = keys.len();
-        let raw = |der: SubjectPublicKeyInfoDer| der.strip_prefix(PUBLIC_PREFIX)?.try_into().ok().map(Hex);
-        keys.extend(SubjectPublicKeyInfoDer::pem_slice_iter(&pem).flatten().filter_map(raw));
+        let raw = |der: SubjectPublicKeyInfoDer| {
+            der.strip_prefix(PUBLIC_PREFIX)?.try_into().ok().map(Hex)
+        };
+        keys.extend(
+            SubjectPublicKeyInfoDer::pem_slice_iter(&pem)
+                .flatten()
+                .filter_map(raw),
+        );
         if keys.len() == before {
-            return Err(format!("{} holds no Ed25519 public key; name the `.pub` file of the pair", path.display()));
+            return Err(format!(
+                "{} holds no Ed25519 public key; name the `.pub` file of the pair",
+                path.display()
+            ));
         }
     }
     Ok(keys)
@@ -61,24 +78,39 @@ pub fn read_public(paths: &[impl AsRef<Path>]) -> Result<Vec<PublicKey>, String>
 /// A key that went through a mail or a ticket may come back indented, or in another encoding.
 fn read_pem(path: &Path) -> Result<Vec<u8>, String> {
     let text = to_utf8(crate::net::tls::read(path)?);
-    let lines: Vec<&[u8]> = text.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii).collect();
+    let lines: Vec<&[u8]> = text
+        .split(|byte| b"\r\n".contains(byte))
+        .map(<[u8]>::trim_ascii)
+        .collect();
     Ok(lines.join(&b'\n'))
 }
 
 /// Writes a new key to `path`, and its public half to `path.pub`. Neither may exist.
 pub fn generate(path: &Path) -> io::Result<PublicKey> {
     let no_random = || io::Error::other("the system gave no random numbers");
-    let seed: [u8; 32] = ring::rand::generate(&ring::rand::SystemRandom::new()).map_err(|_| no_random())?.expose();
-    let public = SigningKey(Ed25519KeyPair::from_seed_unchecked(&seed).map_err(|_| no_random())?).public();
+    let seed: [u8; 32] = ring::rand::generate(&ring::rand::SystemRandom::new())
+        .map_err(|_| no_random())?
+        .expose();
+    let public =
+        SigningKey(Ed25519KeyPair::from_seed_unchecked(&seed).map_err(|_| no_random())?).public();
     write_pem(path, "PRIVATE", &[PRIVATE_PREFIX, &seed].concat(), 0o600)?;
-    write_pem(&with_ending(path, ".pub"), "PUBLIC", &[PUBLIC_PREFIX, &public.0].concat(), 0o644)
-        .inspect_err(|_| drop(std::fs::remove_file(path)))?;
+    write_pem(
+        &with_ending(path, ".pub"),
+        "PUBLIC",
+        &[PUBLIC_PREFIX, &public.0].concat(),
+        0o644,
+    )
+    .inspect_err(|_| drop(std::fs::remove_file(path)))?;
     fsync_parent_dir(path).map(|()| public)
 }
 
 fn write_pem(path: &Path, half: &str, der: &[u8], mode: u32) -> io::Result<()> {
-    let mut file =
-        std::fs::OpenOptions::new().write(true).create_new(true).mode(mode).open(path).map_err(about(path))?;
+    let mut file = std::fs::OpenOptions::new()
+        .write(true)
+        .create_new(true)
+        .mode(mode)
+        .open(path)
+        .map_err(about(path))?;
     file.write_all(crate::net::tls::pem(&format!("{half} KEY"), der).as_bytes())?;
     file.sync_all()
 }

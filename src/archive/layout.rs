@@ -14,7 +14,8 @@ pub const ANCHORS: &str = "anchors";
 pub const DEFAULT_CHANNEL: &str = "default";
 const BUFFER: usize = 128 << 10;
 
-/// What an anchor was written for. It is in the file's name, so that a reader can pick out the few that it needs.
+/// What an anchor was written for. It is in the file's name, so that a reader can pick out the few
+/// that it needs.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
@@ -28,7 +29,10 @@ impl Kind {
 }
 
 pub fn anchor_name(number: u64, kind: Kind) -> String {
-    format!("{number:012}-{}.json", ["head", "close", "purge"][kind as usize])
+    format!(
+        "{number:012}-{}.json",
+        ["head", "close", "purge"][kind as usize]
+    )
 }
 
 pub fn anchor_path(dir: &Path, number: u64, kind: Kind) -> PathBuf {
@@ -38,7 +42,14 @@ pub fn anchor_path(dir: &Path, number: u64, kind: Kind) -> PathBuf {
 /// The channel for any text.
 pub fn channel_name(text: &str) -> String {
     let mut name = String::new();
-    push_name(&mut name, if text.is_empty() { DEFAULT_CHANNEL } else { text });
+    push_name(
+        &mut name,
+        if text.is_empty() {
+            DEFAULT_CHANNEL
+        } else {
+            text
+        },
+    );
     if name == ANCHORS { name + "_" } else { name }
 }
 
@@ -56,25 +67,38 @@ pub struct Segment {
 
 impl Segment {
     pub fn plain(folder: &Path, first: u64) -> Self {
-        Self { first, is_compressed: false, path: folder.join(format!("{first:020}.ndjson")) }
+        Self {
+            first,
+            is_compressed: false,
+            path: folder.join(format!("{first:020}.ndjson")),
+        }
     }
 
     pub fn compressed(folder: &Path, first: u64) -> Self {
-        Self { first, is_compressed: true, path: with_ending(&Self::plain(folder, first).path, ".zst") }
+        Self {
+            first,
+            is_compressed: true,
+            path: with_ending(&Self::plain(folder, first).path, ".zst"),
+        }
     }
 
-    /// The file, and whether it is compressed: a running sink may have done that since it was listed.
+    /// The file, and whether it is compressed: a running sink may have done that since it was
+    /// listed.
     pub fn open(&self) -> io::Result<(File, bool)> {
         match open_file(&self.path) {
-            Err(error) if error.kind() == ErrorKind::NotFound && !self.is_compressed => {
-                Ok((open_file(&with_ending(&self.path, ".zst")).map_err(|_| error)?, true))
-            }
+            Err(error) if error.kind() == ErrorKind::NotFound && !self.is_compressed => Ok((
+                open_file(&with_ending(&self.path, ".zst")).map_err(|_| error)?,
+                true,
+            )),
             file => Ok((file?, self.is_compressed)),
         }
     }
 }
 
-pub fn lines(file: impl Read + Send + 'static, is_compressed: bool) -> io::Result<Box<dyn BufRead + Send>> {
+pub fn lines(
+    file: impl Read + Send + 'static,
+    is_compressed: bool,
+) -> io::Result<Box<dyn BufRead + Send>> {
     Ok(if is_compressed {
         Box::new(Ahead::new(zstd::Decoder::new(file)?)?)
     } else {
@@ -93,13 +117,17 @@ pub fn open_file(path: &Path) -> io::Result<File> {
 /// What a folder holds, in order.
 pub struct Listing<T> {
     pub listed: Vec<T>,
-    /// The first few files with names that the format does not have, other than our own unfinished ones.
+    /// The first few files with names that the format does not have, other than our own unfinished
+    /// ones.
     pub strays: Vec<PathBuf>,
 }
 
 fn list<T: Ord>(folder: &Path, parse: impl Fn(&str, &Path) -> Option<T>) -> io::Result<Listing<T>> {
     const MAX_STRAYS: usize = 1000;
-    let mut listing = Listing { listed: vec![], strays: vec![] };
+    let mut listing = Listing {
+        listed: vec![],
+        strays: vec![],
+    };
     let entries = match fs::read_dir(folder) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(listing),
         entries => entries.map_err(about(folder))?,
@@ -124,7 +152,10 @@ pub fn anchors(dir: &Path) -> io::Result<Listing<(u64, Kind)>> {
 
 pub fn parse_anchor_name(name: &str) -> Option<(u64, Kind)> {
     let number = name.split_once('-')?.0.parse().ok()?;
-    Kind::ALL.into_iter().find(|kind| anchor_name(number, *kind) == name).map(|kind| (number, kind))
+    Kind::ALL
+        .into_iter()
+        .find(|kind| anchor_name(number, *kind) == name)
+        .map(|kind| (number, kind))
 }
 
 /// Whether `folder` has segments, and an archive's anchors beside it.
@@ -133,8 +164,12 @@ pub fn is_channel(folder: &Path) -> io::Result<bool> {
 }
 
 pub fn channels(dir: &Path) -> io::Result<Listing<String>> {
-    let mut listing = list(dir, |name, path| (is_channel_name(name) && path.is_dir()).then(|| name.to_owned()))?;
-    listing.strays.retain(|path| !path.ends_with(ANCHORS) && !path.ends_with("lost+found"));
+    let mut listing = list(dir, |name, path| {
+        (is_channel_name(name) && path.is_dir()).then(|| name.to_owned())
+    })?;
+    listing
+        .strays
+        .retain(|path| !path.ends_with(ANCHORS) && !path.ends_with("lost+found"));
     Ok(listing)
 }
 
@@ -142,6 +177,11 @@ pub fn channels(dir: &Path) -> io::Result<Listing<String>> {
 pub fn segments(folder: &Path) -> io::Result<Listing<Segment>> {
     list(folder, |name, path| {
         let first = name.split_once('.')?.0.parse().ok()?;
-        [Segment::plain(folder, first), Segment::compressed(folder, first)].into_iter().find(|one| one.path == path)
+        [
+            Segment::plain(folder, first),
+            Segment::compressed(folder, first),
+        ]
+        .into_iter()
+        .find(|one| one.path == path)
     })
 }

@@ -1,4 +1,5 @@
-//! The sealed archive: hash-chained NDJSON with signed anchors. `docs/archive-format.md` is its specification.
+//! The sealed archive: hash-chained NDJSON with signed anchors. `docs/archive-format.md` is its
+//! specification.
 
 pub mod ahead;
 pub mod anchor;
@@ -25,7 +26,9 @@ pub fn restore_source_time(record: &mut Doc) {
 
 /// When the event happened, or else when its seal says that it was received.
 pub fn event_time(facts: &Facts) -> Option<Timestamp> {
-    facts.time().or_else(|| sealed_time(facts.root(), "received"))
+    facts
+        .time()
+        .or_else(|| sealed_time(facts.root(), "received"))
 }
 
 fn sealed_time(root: Value, key: &str) -> Option<Timestamp> {

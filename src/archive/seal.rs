@@ -60,17 +60,24 @@ impl Head {
         }
         self.seq += 1;
         out.extend_from_slice(OPENING);
-        let _ = write!(out, r#"{},"id":"{id}","received":"{received:.3}""#, self.seq);
+        let _ = write!(
+            out,
+            r#"{},"id":"{id}","received":"{received:.3}""#,
+            self.seq
+        );
         if let Some(time) = source_time {
             let _ = write!(out, r#","time":"{time:.6}""#);
         }
         let mut context = self.context();
         context.update(&out[start..]);
         self.hash = Hash::finish(context);
-        [BEFORE_HASH, &self.hash.digits(), AFTER_HASH].iter().for_each(|part| out.extend_from_slice(part));
+        [BEFORE_HASH, &self.hash.digits(), AFTER_HASH]
+            .iter()
+            .for_each(|part| out.extend_from_slice(part));
     }
 
-    /// Reads a line, and moves on to it if it is the next record. A line of any length takes little memory.
+    /// Reads a line, and moves on to it if it is the next record. A line of any length takes little
+    /// memory.
     pub fn follow(&mut self, input: &mut dyn BufRead) -> io::Result<Found> {
         let mut context = self.context();
         let mut held = Vec::new();
@@ -78,7 +85,11 @@ impl Head {
         loop {
             let buffer = input.fill_buf()?;
             if buffer.is_empty() {
-                return Ok(if length == 0 { Found::End } else { Found::Unfinished });
+                return Ok(if length == 0 {
+                    Found::End
+                } else {
+                    Found::Unfinished
+                });
             }
             let end = memchr(b'\n', buffer).map(|newline| newline + 1);
             let part = &buffer[..end.unwrap_or(buffer.len())];
@@ -86,7 +97,10 @@ impl Head {
             let is_whole = length == 0 && end.is_some();
             length += taken as u64;
             if !is_whole {
-                context.update(held.drain(..held.len().saturating_sub(MAX_SEAL_LENGTH)).as_slice());
+                context.update(
+                    held.drain(..held.len().saturating_sub(MAX_SEAL_LENGTH))
+                        .as_slice(),
+                );
                 held.extend_from_slice(part);
             }
             if end.is_some() {
@@ -100,7 +114,9 @@ impl Head {
 
     /// `context` has had all of the line but `ending`.
     fn check(&mut self, mut context: Context, ending: &[u8], length: u64) -> Found {
-        let Some((hashed, seq, digits)) = split(ending) else { return Found::Unsealed };
+        let Some((hashed, seq, digits)) = split(ending) else {
+            return Found::Unsealed;
+        };
         if Some(seq) != self.seq.checked_add(1) {
             return Found::Stray(seq);
         }
@@ -125,11 +141,15 @@ fn split(line: &[u8]) -> Option<(&[u8], u64, &[u8; 64])> {
     let (rest, digits) = line.strip_suffix(AFTER_HASH)?.split_last_chunk()?;
     let hashed = rest.strip_suffix(BEFORE_HASH)?;
     let seal = &hashed[memchr::memrchr(b'{', hashed)?.checked_sub(KEY.len() + 3)?..];
-    let number = seal.strip_prefix(OPENING)?.split(|byte| *byte == b',').next()?;
+    let number = seal
+        .strip_prefix(OPENING)?
+        .split(|byte| *byte == b',')
+        .next()?;
     Some((hashed, str::from_utf8(number).ok()?.parse().ok()?, digits))
 }
 
-/// If the event has a `_seal`, that gains an underscore, and so does each key that it could then clash with.
+/// If the event has a `_seal`, that gains an underscore, and so does each key that it could then
+/// clash with.
 fn without_own_seal(event: &[u8]) -> Option<Doc> {
     memmem::find(event, KEY.as_bytes()).or_else(|| memmem::find(event, br"\u00"))?;
     let doc = Doc::trusted(String::from_utf8_lossy(event).into_owned());
@@ -149,7 +169,13 @@ mod tests {
         let mut written = Head::default();
         let mut lines = Vec::new();
         for event in ["{}", "{ }", r#"{"\u005fseal":{"seq":9},"_seal_":2}"#, &long] {
-            written.seal(event.as_bytes(), Id(1), Timestamp::UNIX_EPOCH, Some(Timestamp::UNIX_EPOCH), &mut lines);
+            written.seal(
+                event.as_bytes(),
+                Id(1),
+                Timestamp::UNIX_EPOCH,
+                Some(Timestamp::UNIX_EPOCH),
+                &mut lines,
+            );
         }
         let text = str::from_utf8(&lines).unwrap();
         assert_eq!(text.matches("{\"_seal\":{\"seq\":").count(), 2);

@@ -15,21 +15,36 @@ use crate::stage::{Kind, Stage, StateStore};
 
 /// serde_json refuses numbers beyond a float, and depths that we allow. JSON itself does not.
 pub(super) fn assert_is_json(text: &str) {
-    let fault = serde_json::from_str::<Value>(text).err().map(|error| error.to_string());
-    let is_its_limit = |fault: &String| fault.contains("out of range") || fault.contains("recursion limit");
-    assert!(fault.as_ref().is_none_or(is_its_limit) && !text.contains(['\n', '\r']), "{text}");
+    let fault = serde_json::from_str::<Value>(text)
+        .err()
+        .map(|error| error.to_string());
+    let is_its_limit =
+        |fault: &String| fault.contains("out of range") || fault.contains("recursion limit");
+    assert!(
+        fault.as_ref().is_none_or(is_its_limit) && !text.contains(['\n', '\r']),
+        "{text}"
+    );
 }
 
-/// Neither the size of the chunks, which the first byte gives, nor the byte search changes what is kept.
+/// Neither the size of the chunks, which the first byte gives, nor the byte search changes what is
+/// kept.
 pub fn framing(input: &[u8]) {
-    let Some((size, input)) = input.split_first() else { return };
+    let Some((size, input)) = input.split_first() else {
+        return;
+    };
     let frame = |keep: Condition, size: usize| {
         let mut framer = Framer::new(Arc::new(Rules::new(keep, Framing::Auto, 1024)), 0, None);
         let mut out = Output::default();
-        input.chunks(size).for_each(|chunk| framer.feed(chunk, &mut out));
+        input
+            .chunks(size)
+            .for_each(|chunk| framer.feed(chunk, &mut out));
         framer.finish(&mut out);
         let event = |(number, item)| {
-            if let Framed::Event(doc, _) = item { Some((number, doc.text().to_owned())) } else { None }
+            if let Framed::Event(doc, _) = item {
+                Some((number, doc.text().to_owned()))
+            } else {
+                None
+            }
         };
         out.items.into_iter().filter_map(event).collect::<Vec<_>>()
     };
@@ -37,15 +52,25 @@ pub fn framing(input: &[u8]) {
     whole.iter().for_each(|(_, text)| assert_is_json(text));
     assert_eq!(whole, frame(Condition::Marked, 1 + usize::from(size % 32)));
     let not = |inner| Condition::Not(Box::new(inner));
-    assert_eq!(whole, frame(not(not(Condition::Marked)), usize::MAX), "with no byte search");
+    assert_eq!(
+        whole,
+        frame(not(not(Condition::Marked)), usize::MAX),
+        "with no byte search"
+    );
 }
 
 pub fn json(input: &[u8]) {
     match (serde_json::from_slice::<Value>(input), Doc::parse(input)) {
-        (Ok(theirs), ours) => assert_eq!(theirs, serde_json::from_str::<Value>(ours.unwrap().text()).unwrap()),
+        (Ok(theirs), ours) => assert_eq!(
+            theirs,
+            serde_json::from_str::<Value>(ours.unwrap().text()).unwrap()
+        ),
         (Err(_), Ok(ours)) => {
             assert_is_json(ours.text());
-            assert_eq!(Doc::parse(ours.text().as_bytes()).unwrap().text(), ours.text());
+            assert_eq!(
+                Doc::parse(ours.text().as_bytes()).unwrap().text(),
+                ours.text()
+            );
         }
         (Err(_), Err(_)) => {}
     }
@@ -55,7 +80,9 @@ pub fn json(input: &[u8]) {
 pub fn paths(input: &[u8]) {
     let input = String::from_utf8_lossy(input);
     let (text, event) = input.split_once('\n').unwrap_or((&input, "{}"));
-    let Ok(doc) = Doc::parse(event.as_bytes()) else { return };
+    let Ok(doc) = Doc::parse(event.as_bytes()) else {
+        return;
+    };
     if let Ok(path) = Path::parse(text) {
         assert_eq!(Path::parse(&path.to_string()).as_ref(), Ok(&path));
         for position in path::select([&path], doc.root()) {
@@ -63,7 +90,10 @@ pub fn paths(input: &[u8]) {
         }
     }
     if let Ok(template) = Template::try_from(text.to_owned()) {
-        assert_eq!(template.render(doc.root(), |_, _| {}).len() == text.len(), template.fixed().is_some());
+        assert_eq!(
+            template.render(doc.root(), |_, _| {}).len() == text.len(),
+            template.fixed().is_some()
+        );
     }
     if let Ok(condition) = serde_json::from_str::<Condition>(text)
         && condition.matches(doc.root())
@@ -83,17 +113,26 @@ thread_local! {
 fn through(stage: usize, text: &str) -> String {
     let event = Event::new(Doc::trusted(text.into()), Id(0), Timestamp::UNIX_EPOCH);
     let mut out = String::new();
-    STAGES.with_borrow_mut(|stages| stages[stage].process(event, &mut |_, event| out = event.doc.text().to_owned()));
+    STAGES.with_borrow_mut(|stages| {
+        stages[stage].process(event, &mut |_, event| out = event.doc.text().to_owned())
+    });
     assert_is_json(&out);
-    assert!(!out.contains(r#""reason":"internal""#) || text.contains("internal"), "an edit broke {text}");
+    assert!(
+        !out.contains(r#""reason":"internal""#) || text.contains("internal"),
+        "an edit broke {text}"
+    );
     out
 }
 
 /// The input is an event, or else a message in one.
 pub fn redaction(input: &[u8]) {
-    let event = Doc::parse(input).ok().filter(|doc| doc.text().starts_with('{'));
-    let event =
-        event.map_or_else(|| json!({"msg": String::from_utf8_lossy(input)}).to_string(), |doc| doc.text().into());
+    let event = Doc::parse(input)
+        .ok()
+        .filter(|doc| doc.text().starts_with('{'));
+    let event = event.map_or_else(
+        || json!({"msg": String::from_utf8_lossy(input)}).to_string(),
+        |doc| doc.text().into(),
+    );
     let clean = through(0, &event);
     assert_eq!(through(0, &clean), clean, "sanitizing twice");
     let redacted = through(1, &event);

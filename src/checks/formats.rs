@@ -1,5 +1,5 @@
-//! Checks on what reads stored and signed things. Checksums and signatures would stop a fuzzer at the door, so most of
-//! the input is given valid ones.
+//! Checks on what reads stored and signed things. Checksums and signatures would stop a fuzzer at
+//! the door, so most of the input is given valid ones.
 
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
@@ -21,24 +21,38 @@ use crate::trail::query::{Query, Range};
 use crate::trail::tree::{Fields, tree};
 use crate::trail::{Trail, coverage::coverage};
 
-/// Each line is a letter for a file, a digit for a record's kind or anything else for raw bytes, and the content.
-/// Whatever is there, the journal opens and a sink can read it to the end.
+/// Each line is a letter for a file, a digit for a record's kind or anything else for raw bytes,
+/// and the content. Whatever is there, the journal opens and a sink can read it to the end.
 pub fn journal(input: &[u8]) {
-    const FILES: [&str; 4] =
-        ["journal/00000000000000000000.seg", "journal/00000000000000004096.seg", "cursors/s.a", "parked/0-s.seg"];
+    const FILES: [&str; 4] = [
+        "journal/00000000000000000000.seg",
+        "journal/00000000000000004096.seg",
+        "cursors/s.a",
+        "parked/0-s.seg",
+    ];
     let storage = Arc::new(Memory::default());
     let mut files = FILES.map(|_| Vec::new());
     for line in input[..input.len().min(1500)].split(|byte| *byte == b'\n') {
         match line {
             [file, kind @ b'0'..=b'9', payload @ ..] => {
-                record::write(&mut files[usize::from(file % 4)], kind - b'0', |out| out.extend_from_slice(payload));
+                record::write(&mut files[usize::from(file % 4)], kind - b'0', |out| {
+                    out.extend_from_slice(payload)
+                });
             }
             [file, _, raw @ ..] => files[usize::from(file % 4)].extend_from_slice(raw),
             _ => {}
         }
     }
-    for (name, bytes) in FILES.iter().zip(files).filter(|(_, bytes)| !bytes.is_empty()) {
-        storage.open(name, true).unwrap().write_at(0, &bytes).unwrap();
+    for (name, bytes) in FILES
+        .iter()
+        .zip(files)
+        .filter(|(_, bytes)| !bytes.is_empty())
+    {
+        storage
+            .open(name, true)
+            .unwrap()
+            .write_at(0, &bytes)
+            .unwrap();
     }
     parked::list(&*storage, &mut |_| Ok(())).unwrap();
     let journal = Journal::open(storage, false, 1 << 20, &["s".into()]).unwrap();
@@ -47,7 +61,11 @@ pub fn journal(input: &[u8]) {
     let reaches_the_end = (0..1000).any(|_| {
         reader.fill(&mut window, 3, 1 << 20).unwrap();
         reader.ack(window.iter(), None).unwrap();
-        window.drain(..).map(|entry| entry.doc().text().len()).sum::<usize>() == 0
+        window
+            .drain(..)
+            .map(|entry| entry.doc().text().len())
+            .sum::<usize>()
+            == 0
     });
     assert!(reaches_the_end && journal.close(Duration::from_secs(60)));
 }
@@ -66,8 +84,9 @@ fn write(path: &Path, bytes: &[u8]) {
     std::fs::write(path, bytes).unwrap();
 }
 
-/// Each line is `e` and an event to seal, `h`, `c` or `p` and the members of an anchor to sign, or else raw bytes for
-/// the segment. Every reader gets through it, and if it is only events, it verifies.
+/// Each line is `e` and an event to seal, `h`, `c` or `p` and the members of an anchor to sign, or
+/// else raw bytes for the segment. Every reader gets through it, and if it is only events, it
+/// verifies.
 pub fn archive(input: &[u8]) {
     let key = KEY.public();
     let dir = FOLDER.join("trail");
@@ -76,9 +95,13 @@ pub fn archive(input: &[u8]) {
     let mut number = 0;
     let mut previous = [0; 32].to_vec();
     for line in input.split(|byte| *byte == b'\n') {
-        let kind = ["head", "close", "purge"].into_iter().find(|kind| line.starts_with(&kind.as_bytes()[..1]));
+        let kind = ["head", "close", "purge"]
+            .into_iter()
+            .find(|kind| line.starts_with(&kind.as_bytes()[..1]));
         match (line, kind) {
-            ([b'e', event @ ..], _) => head.seal(event, Id(0), Timestamp::UNIX_EPOCH, None, &mut segment),
+            ([b'e', event @ ..], _) => {
+                head.seal(event, Id(0), Timestamp::UNIX_EPOCH, None, &mut segment)
+            }
             ([_, members @ ..], Some(kind)) => {
                 number += 1;
                 let chain = Id(0);
@@ -88,26 +111,54 @@ pub fn archive(input: &[u8]) {
                 let signed = format!(
                     r#"{{"version":1,"chain":"{chain}","number":{number},"type":"{kind}",{members},"previous":"{before}","key":"{key}""#
                 );
-                let file = format!("{signed},\"signature\":\"{}\"}}\n", KEY.sign(signed.as_bytes()));
-                previous = ring::digest::digest(&ring::digest::SHA256, file.as_bytes()).as_ref().into();
-                write(&dir.join(format!("anchors/{number:012}-{kind}.json")), file.as_bytes());
+                let file = format!(
+                    "{signed},\"signature\":\"{}\"}}\n",
+                    KEY.sign(signed.as_bytes())
+                );
+                previous = ring::digest::digest(&ring::digest::SHA256, file.as_bytes())
+                    .as_ref()
+                    .into();
+                write(
+                    &dir.join(format!("anchors/{number:012}-{kind}.json")),
+                    file.as_bytes(),
+                );
             }
             _ => segment.extend_from_slice(&[line, b"\n"].concat()),
         }
     }
     write(&dir.join("a/00000000000000000001.ndjson"), &segment);
     let meter = Meter::default();
-    let records =
-        verify(&dir, &[], None, &meter).map(|proof| proof.channels.values().map(|one| one.records).sum()).ok();
-    if input.split(|byte| *byte == b'\n').all(|line| line.starts_with(b"e")) {
+    let records = verify(&dir, &[], None, &meter)
+        .map(|proof| proof.channels.values().map(|one| one.records).sum())
+        .ok();
+    if input
+        .split(|byte| *byte == b'\n')
+        .all(|line| line.starts_with(b"e"))
+    {
         assert_eq!(records, Some(head.seq));
     }
     let trail = Trail::open(std::slice::from_ref(&dir)).unwrap();
-    let _ = export(&trail, &Query::default(), &meter, Format::Csv, std::io::sink());
+    let _ = export(
+        &trail,
+        &Query::default(),
+        &meter,
+        Format::Csv,
+        std::io::sink(),
+    );
     let _ = tree(&trail, Range::default(), &Fields::default(), "a", &meter);
     if let Ok(found) = coverage(trail, "a", Range::default(), &meter) {
-        let overlap = |(from, to)| found.voids.iter().any(|void| void.from < to && void.to > from);
-        assert!(found.windows.iter().all(|window| window.0 < window.1 && !overlap(*window)));
+        let overlap = |(from, to)| {
+            found
+                .voids
+                .iter()
+                .any(|void| void.from < to && void.to > from)
+        };
+        assert!(
+            found
+                .windows
+                .iter()
+                .all(|window| window.0 < window.1 && !overlap(*window))
+        );
     }
     std::fs::remove_dir_all(&*FOLDER).unwrap();
 }
@@ -115,9 +166,17 @@ pub fn archive(input: &[u8]) {
 /// The input is a request's headers, and no signature in them was made with our key.
 pub fn signatures(input: &[u8]) {
     static VERIFIER: LazyLock<Verifier> = LazyLock::new(|| {
-        Verifier::new(None, &[serde_json::from_value(Id::random().to_string().into()).unwrap()]).unwrap()
+        Verifier::new(
+            None,
+            &[serde_json::from_value(Id::random().to_string().into()).unwrap()],
+        )
+        .unwrap()
     });
     let input = String::from_utf8_lossy(input);
-    let header = |name: &str| input.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
+    let header = |name: &str| {
+        input
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    };
     assert!(!Claim::read(header).is_some_and(|claim| VERIFIER.begin(&claim).passes()));
 }

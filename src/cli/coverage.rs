@@ -24,11 +24,20 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(Args { input, action, json }: Args) -> Result<u8, Failure> {
+pub fn run(
+    Args {
+        input,
+        action,
+        json,
+    }: Args,
+) -> Result<u8, Failure> {
     let (trail, range) = input.open()?;
     let found = coverage(trail, &action, range, &Meter::on_terminal()).map_err(Failure::failed)?;
     if !found.is_reported {
-        Stream::Err.say(format!("no dated event reports `{}`, so its silence proves nothing", visible(&action)));
+        Stream::Err.say(format!(
+            "no dated event reports `{}`, so its silence proves nothing",
+            visible(&action)
+        ));
     } else if found.windows.is_empty() {
         Stream::Err.say("there is no window in which silence proves anything");
     }
@@ -43,12 +52,22 @@ pub fn run(Args { input, action, json }: Args) -> Result<u8, Failure> {
 }
 
 fn print(Coverage { windows, voids, .. }: &Coverage, json: bool) -> io::Result<()> {
-    let voids = voids.iter().map(|void| (void.from, void.to, Some(&void.reason)));
-    let mut stretches: Vec<_> = windows.iter().map(|(from, to)| (*from, *to, None)).chain(voids).collect();
+    let voids = voids
+        .iter()
+        .map(|void| (void.from, void.to, Some(&void.reason)));
+    let mut stretches: Vec<_> = windows
+        .iter()
+        .map(|(from, to)| (*from, *to, None))
+        .chain(voids)
+        .collect();
     stretches.sort();
     let mut out = Lines::new();
     let header = ["FROM", "TO", "FINDING"].map(String::from).to_vec();
-    let width = stretches.iter().flat_map(|(from, to, _)| [from, to]).map(|time| time.to_string().len()).max();
+    let width = stretches
+        .iter()
+        .flat_map(|(from, to, _)| [from, to])
+        .map(|time| time.to_string().len())
+        .max();
     let columns = [width.unwrap_or(0), width.unwrap_or(0), 0];
     if !json && width.is_some() {
         out.push(&padded(&header, &columns))?;
@@ -58,12 +77,18 @@ fn print(Coverage { windows, voids, .. }: &Coverage, json: bool) -> io::Result<(
         match (json, why) {
             (true, None) => out.push_json(&json!({"from": from, "to": to}).to_string())?,
             // Its times are nested, so that no script takes it for a window.
-            (true, Some((reason, why))) => {
-                out.push_json(&json!({"void": {"from": from, "to": to}, "reason": reason, "why": why}).to_string())?
-            }
+            (true, Some((reason, why))) => out.push_json(
+                &json!({"void": {"from": from, "to": to}, "reason": reason, "why": why})
+                    .to_string(),
+            )?,
             (false, why) => {
-                let finding = why.map_or("did not happen".into(), |(_, why)| format!("void: {}", visible(&why)));
-                out.push(&padded(&[from.to_string(), to.to_string(), finding], &columns))?;
+                let finding = why.map_or("did not happen".into(), |(_, why)| {
+                    format!("void: {}", visible(&why))
+                });
+                out.push(&padded(
+                    &[from.to_string(), to.to_string(), finding],
+                    &columns,
+                ))?;
             }
         }
     }

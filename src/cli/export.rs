@@ -31,16 +31,30 @@ pub struct Args {
     filters: Filters,
 }
 
-pub fn run(Args { input, format, output, json, filters }: Args) -> Result<u8, Failure> {
+pub fn run(
+    Args {
+        input,
+        format,
+        output,
+        json,
+        filters,
+    }: Args,
+) -> Result<u8, Failure> {
     let (trail, range) = input.open()?;
     let query = filters.query(range);
     let meter = Meter::on_terminal();
     let output = output.filter(|path| path != "-");
-    let by_ending = || Format::from_str(output.as_ref()?.extension()?.to_str()?, true).ok().filter(|_| !json);
+    let by_ending = || {
+        Format::from_str(output.as_ref()?.extension()?.to_str()?, true)
+            .ok()
+            .filter(|_| !json)
+    };
     let format = format.or_else(by_ending).unwrap_or(Format::Ndjson);
     let Some(path) = output else {
         if format == Format::Parquet && io::stdout().is_terminal() {
-            return Err(Failure::usage("Parquet is not for a terminal; add `--output FILE`"));
+            return Err(Failure::usage(
+                "Parquet is not for a terminal; add `--output FILE`",
+            ));
         }
         return conclude(export(&trail, &query, &meter, format, io::stdout()).map(drop));
     };
@@ -50,27 +64,39 @@ pub fn run(Args { input, format, output, json, filters }: Args) -> Result<u8, Fa
             path.display()
         )));
     }
-    if path.extension().is_some_and(|ending| ending == "gz" || ending == "zst") {
+    if path
+        .extension()
+        .is_some_and(|ending| ending == "gz" || ending == "zst")
+    {
         return Err(Failure::usage(
             "an export is not compressed; leave out `--output`, and pipe it to `gzip` or `zstd`",
         ));
     }
     let mut events = 0;
-    let mut write = |file: &mut File| export(&trail, &query, &meter, format, file).map(|count| events = count);
+    let mut write =
+        |file: &mut File| export(&trail, &query, &meter, format, file).map(|count| events = count);
     // A device or a pipe is written to, never replaced.
-    let is_special = path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file());
+    let is_special = path
+        .symlink_metadata()
+        .is_ok_and(|metadata| !metadata.is_file());
     let written = if is_special {
         File::create(&path).and_then(|mut file| write(&mut file))
     } else {
         Access::default().write_whole(&path, write)
     };
     if written.is_ok() {
-        Stream::Err.say(format!("wrote {} to {}", count(events, "event"), path.display()));
+        Stream::Err.say(format!(
+            "wrote {} to {}",
+            count(events, "event"),
+            path.display()
+        ));
     }
     conclude(written.map_err(about(&path)))
 }
 
 fn is_in_archive(file: &Path) -> bool {
     let is_archive = |folder: &Path| Anchor::find(folder, 1).is_ok_and(|first| first.is_some());
-    folder_of(file).canonicalize().is_ok_and(|folder| folder.ancestors().take(2).any(is_archive))
+    folder_of(file)
+        .canonicalize()
+        .is_ok_and(|folder| folder.ancestors().take(2).any(is_archive))
 }

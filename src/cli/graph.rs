@@ -31,7 +31,8 @@ struct Edge<'a> {
 }
 
 pub fn run(args: &Args) -> Result<u8, Failure> {
-    let loaded = test(&args.pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))?;
+    let loaded =
+        test(&args.pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))?;
     let plan = &loaded.plan;
     let edges = edges(&loaded.plan);
     let names: Vec<&str> = (plan.sources.iter().map(|source| &source.name))
@@ -45,48 +46,106 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
     match args.format {
         Format::Text => {
             let mut shown = HashSet::new();
-            plan.sources.iter().for_each(|source| tree(&loaded, &edges, (&source.name, ""), 0, &mut shown, &mut lines));
+            plan.sources.iter().for_each(|source| {
+                tree(
+                    &loaded,
+                    &edges,
+                    (&source.name, ""),
+                    0,
+                    &mut shown,
+                    &mut lines,
+                )
+            });
         }
         Format::Mermaid => {
             lines.push("flowchart LR".into());
-            lines.extend(names.iter().map(|name| format!("  n{}[\"{}\"]", id(name), label(&loaded, name))));
-            let arrow = |output: &str| {
-                if output.is_empty() { "-->".into() } else { format!("-->|\"{}\"|", output.replace('"', "'")) }
-            };
             lines.extend(
-                edges.iter().map(|edge| format!("  n{} {} n{}", id(edge.from), arrow(&edge.output), id(edge.to))),
+                names
+                    .iter()
+                    .map(|name| format!("  n{}[\"{}\"]", id(name), label(&loaded, name))),
             );
+            let arrow = |output: &str| {
+                if output.is_empty() {
+                    "-->".into()
+                } else {
+                    format!("-->|\"{}\"|", output.replace('"', "'"))
+                }
+            };
+            lines.extend(edges.iter().map(|edge| {
+                format!(
+                    "  n{} {} n{}",
+                    id(edge.from),
+                    arrow(&edge.output),
+                    id(edge.to)
+                )
+            }));
         }
         Format::Dot => {
             lines.push("digraph pipeline {\n  rankdir=LR;".into());
-            lines.extend(names.iter().map(|name| format!("  {name:?} [shape=box, label={:?}];", label(&loaded, name))));
             lines.extend(
-                edges.iter().map(|edge| format!("  {:?} -> {:?} [label={:?}];", edge.from, edge.to, edge.output)),
+                names.iter().map(|name| {
+                    format!("  {name:?} [shape=box, label={:?}];", label(&loaded, name))
+                }),
             );
+            lines.extend(edges.iter().map(|edge| {
+                format!(
+                    "  {:?} -> {:?} [label={:?}];",
+                    edge.from, edge.to, edge.output
+                )
+            }));
             lines.push("}".into());
         }
     }
-    lines.iter().flat_map(|text| text.lines()).for_each(|line| Stream::Out.say(printable(line)));
+    lines
+        .iter()
+        .flat_map(|text| text.lines())
+        .for_each(|line| Stream::Out.say(printable(line)));
     Ok(0)
 }
 
 fn label(loaded: &PipelineTest, name: &str) -> String {
-    format!("{name} ({})", loaded.types.get(name).map_or("", String::as_str).replace('"', ""))
+    format!(
+        "{name} ({})",
+        loaded
+            .types
+            .get(name)
+            .map_or("", String::as_str)
+            .replace('"', "")
+    )
 }
 
 fn edges(plan: &Plan) -> Vec<Edge<'_>> {
     let readers_of = |readers: &Readers| {
         let sinks = members(&plan.sinks, readers.sinks).map(|sink| sink.name.as_str());
-        sinks.chain(readers.stages.iter().map(|stage| plan.stages[*stage].name.as_str())).collect::<Vec<_>>()
+        sinks
+            .chain(
+                readers
+                    .stages
+                    .iter()
+                    .map(|stage| plan.stages[*stage].name.as_str()),
+            )
+            .collect::<Vec<_>>()
     };
-    let sources = plan.sources.iter().map(|source| (&source.name, String::new(), &source.readers));
+    let sources = plan
+        .sources
+        .iter()
+        .map(|source| (&source.name, String::new(), &source.readers));
     let stages = plan.stages.iter().flat_map(|stage| {
-        stage.kind.outputs().into_iter().zip(&stage.outputs).map(|(output, readers)| (&stage.name, output, readers))
+        stage
+            .kind
+            .outputs()
+            .into_iter()
+            .zip(&stage.outputs)
+            .map(|(output, readers)| (&stage.name, output, readers))
     });
     sources
         .chain(stages)
         .flat_map(|(from, output, readers)| {
-            readers_of(readers).into_iter().map(move |to| Edge { from, output: output.clone(), to })
+            readers_of(readers).into_iter().map(move |to| Edge {
+                from,
+                output: output.clone(),
+                to,
+            })
         })
         .collect()
 }
@@ -102,8 +161,29 @@ fn tree<'a>(
 ) {
     let is_first = shown.insert(name);
     let mut next = edges.iter().filter(|edge| edge.from == name).peekable();
-    let via = if via.is_empty() { String::new() } else { format!("{via}: ") };
-    let again = if is_first || next.peek().is_none() { "" } else { ", as above" };
-    lines.push(format!("{}{via}{}{again}", "  ".repeat(depth), label(loaded, name)));
-    next.filter(|_| is_first).for_each(|edge| tree(loaded, edges, (edge.to, &edge.output), depth + 1, shown, lines));
+    let via = if via.is_empty() {
+        String::new()
+    } else {
+        format!("{via}: ")
+    };
+    let again = if is_first || next.peek().is_none() {
+        ""
+    } else {
+        ", as above"
+    };
+    lines.push(format!(
+        "{}{via}{}{again}",
+        "  ".repeat(depth),
+        label(loaded, name)
+    ));
+    next.filter(|_| is_first).for_each(|edge| {
+        tree(
+            loaded,
+            edges,
+            (edge.to, &edge.output),
+            depth + 1,
+            shown,
+            lines,
+        )
+    });
 }

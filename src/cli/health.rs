@@ -24,7 +24,9 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
     match &settings.admin {
         Some(admin) if settings.journal.storage == Storage::Memory => {
             let address = admin.listen.0;
-            probe(address).map_err(|error| Failure::failed(format!("no auditflow answers on {address}: {error}")))?
+            probe(address).map_err(|error| {
+                Failure::failed(format!("no auditflow answers on {address}: {error}"))
+            })?
         }
         _ => drop(ask::<Status>(&settings, &Request::Status)?),
     }
@@ -34,12 +36,20 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
 
 fn probe(mut address: SocketAddr) -> io::Result<()> {
     if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
     }
     let mut stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
     let mut status = [0; 12];
     stream.set_read_timeout(Some(TIMEOUT))?;
     stream.write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")?;
     stream.read_exact(&mut status)?;
-    if status.ends_with(b" 200") { Ok(()) } else { Err(io::Error::other("something else is there")) }
+    if status.ends_with(b" 200") {
+        Ok(())
+    } else {
+        Err(io::Error::other("something else is there"))
+    }
 }

@@ -16,9 +16,19 @@ pub struct Args {
 
 pub fn run(Args { dest }: &Args) -> Result<u8, Failure> {
     let is_folder = dest.is_dir() || dest.as_os_str().as_encoded_bytes().ends_with(b"/");
-    let path = if is_folder { dest.join("auditflow") } else { dest.clone() };
-    copy(&path).map_err(|error| Failure::failed(format!("cannot install to {}: {error}", path.display())))?;
-    let caveat = if is_static() { "" } else { "; this build is not static, so it needs the same C library" };
+    let path = if is_folder {
+        dest.join("auditflow")
+    } else {
+        dest.clone()
+    };
+    copy(&path).map_err(|error| {
+        Failure::failed(format!("cannot install to {}: {error}", path.display()))
+    })?;
+    let caveat = if is_static() {
+        ""
+    } else {
+        "; this build is not static, so it needs the same C library"
+    };
     Stream::Err.say(format!("installed {}{caveat}", path.display()));
     Ok(0)
 }

@@ -14,13 +14,18 @@ pub struct Args {
 }
 
 pub fn run(Args { path }: &Args) -> Result<u8, Failure> {
-    let made = Access::default().create_folder(folder_of(path)).and_then(|()| keys::generate(path));
+    let made = Access::default()
+        .create_folder(folder_of(path))
+        .and_then(|()| keys::generate(path));
     let public = made.map_err(|error| match error.kind() {
-        ErrorKind::AlreadyExists => {
-            Failure::failed(format!("{error}; a key is never overwritten, so choose another path"))
-        }
+        ErrorKind::AlreadyExists => Failure::failed(format!(
+            "{error}; a key is never overwritten, so choose another path"
+        )),
         _ => Failure::failed(format!("cannot write the key: {error}")),
     })?;
-    Stream::Err.say(format!("wrote {0}, and {0}.pub for those who verify\npublic key: {public}", path.display()));
+    Stream::Err.say(format!(
+        "wrote {0}, and {0}.pub for those who verify\npublic key: {public}",
+        path.display()
+    ));
     Ok(0)
 }

@@ -15,20 +15,30 @@ pub fn outline(pipeline: &Path) -> Result<Outline, Failure> {
     config::outline(pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))
 }
 
-/// Enough to find the process by. It runs on after refusing a reload, so the file need not be valid, and `data_dir`
-/// itself may stand for it.
+/// Enough to find the process by. It runs on after refusing a reload, so the file need not be
+/// valid, and `data_dir` itself may stand for it.
 pub fn settings(pipeline: &Path) -> Result<Settings, Failure> {
-    let with = |data_dir| Settings { data_dir, ..Settings::default() };
+    let with = |data_dir| Settings {
+        data_dir,
+        ..Settings::default()
+    };
     if pipeline.is_dir() {
         return Ok(with(pipeline.to_owned()));
     }
-    outline(pipeline).map(|outline| outline.settings).or_else(|failure| {
-        let salvaged = config::salvage_data_dir(pipeline).map(with);
-        salvaged.filter(|settings| ask::<Status>(settings, &Request::Status).is_ok()).ok_or(failure)
-    })
+    outline(pipeline)
+        .map(|outline| outline.settings)
+        .or_else(|failure| {
+            let salvaged = config::salvage_data_dir(pipeline).map(with);
+            salvaged
+                .filter(|settings| ask::<Status>(settings, &Request::Status).is_ok())
+                .ok_or(failure)
+        })
 }
 
-pub fn ask<T: DeserializeOwned>(settings: &Settings, request: &Request) -> Result<(T, impl BufRead + use<T>), Failure> {
+pub fn ask<T: DeserializeOwned>(
+    settings: &Settings,
+    request: &Request,
+) -> Result<(T, impl BufRead + use<T>), Failure> {
     if settings.journal.storage == Storage::Memory {
         return Err(Failure::usage(
             "this pipeline has no `data_dir` to reach it through; remove `storage: memory`, or for `health` add `admin`",
@@ -40,7 +50,9 @@ pub fn ask<T: DeserializeOwned>(settings: &Settings, request: &Request) -> Resul
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
                 format!("no auditflow is running with data_dir {dir}")
             }
-            ErrorKind::PermissionDenied => format!("cannot open the socket in {dir}; run this as auditflow's user"),
+            ErrorKind::PermissionDenied => {
+                format!("cannot open the socket in {dir}; run this as auditflow's user")
+            }
             ErrorKind::WouldBlock => format!("the auditflow in {dir} does not answer"),
             _ => format!("cannot reach the auditflow in {dir}: {error}"),
         })

@@ -35,10 +35,20 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     /// How our own logs are written to stderr
-    #[arg(long, global = true, env = "AUDITFLOW_LOG_FORMAT", default_value = "text")]
+    #[arg(
+        long,
+        global = true,
+        env = "AUDITFLOW_LOG_FORMAT",
+        default_value = "text"
+    )]
     log_format: logging::Format,
     /// The least severe of them to show: error, warn, info or debug
-    #[arg(long, global = true, env = "AUDITFLOW_LOG_LEVEL", default_value = "info")]
+    #[arg(
+        long,
+        global = true,
+        env = "AUDITFLOW_LOG_LEVEL",
+        default_value = "info"
+    )]
     log_level: tracing::Level,
 }
 
@@ -102,16 +112,24 @@ pub fn main() -> ExitCode {
 
 fn completions(shell: clap_complete::Shell) -> u8 {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut <Cli as clap::CommandFactory>::command(), "auditflow", &mut script);
+    clap_complete::generate(
+        shell,
+        &mut <Cli as clap::CommandFactory>::command(),
+        "auditflow",
+        &mut script,
+    );
     Stream::Out.say(String::from_utf8_lossy(&script));
     0
 }
 
-/// A process with one thread gone would look healthy and deliver nothing. The message is left out, since it may
-/// quote an event.
+/// A process with one thread gone would look healthy and deliver nothing. The message is left out,
+/// since it may quote an event.
 fn exit_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
-        let place = panic.location().map(ToString::to_string).unwrap_or_default();
+        let place = panic
+            .location()
+            .map(ToString::to_string)
+            .unwrap_or_default();
         let _ = rustix::io::write(
             std::io::stderr(),
             format!("auditflow failed at {place}; please report this\n").as_bytes(),

@@ -58,7 +58,10 @@ pub fn run(args: Args) -> Result<u8, Failure> {
 
 fn outline(pipeline: &Path) -> Result<Outline, Failure> {
     let outline = super::live::outline(pipeline)?;
-    Ok(Outline { settings: on_disk(outline.settings)?, ..outline })
+    Ok(Outline {
+        settings: on_disk(outline.settings)?,
+        ..outline
+    })
 }
 
 fn on_disk(settings: Settings) -> Result<Settings, Failure> {
@@ -78,12 +81,29 @@ fn list(settings: &Settings, json: bool) -> Result<(), Failure> {
         Stream::Out.lines((line(&letter, json) + "\n").as_bytes())
     });
     if !any {
-        Stream::Err.say(format!("nothing is parked in {}", settings.data_dir.display()));
+        Stream::Err.say(format!(
+            "nothing is parked in {}",
+            settings.data_dir.display()
+        ));
     }
-    listed.or_else(|error| if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(Failure::failed(error)) })
+    listed.or_else(|error| {
+        if error.kind() == ErrorKind::BrokenPipe {
+            Ok(())
+        } else {
+            Err(Failure::failed(error))
+        }
+    })
 }
 
-fn line(Letter { sink, parked, reason, event }: &Letter, json: bool) -> String {
+fn line(
+    Letter {
+        sink,
+        parked,
+        reason,
+        event,
+    }: &Letter,
+    json: bool,
+) -> String {
     let id = event.id;
     let parked = rfc3339(*parked);
     let received = rfc3339(event.received);
@@ -112,18 +132,31 @@ fn change(outline: &Outline, request: Change) -> Result<(), Failure> {
     }
     let answer = match Folder::claim(data_dir) {
         Ok(folder) => offline(folder, outline, request),
-        Err(OpenError::InUse(_)) => control::ask(data_dir, &Request::Change(request)).map(|(answer, _)| answer),
+        Err(OpenError::InUse(_)) => {
+            control::ask(data_dir, &Request::Change(request)).map(|(answer, _)| answer)
+        }
         Err(error) => return Err(Failure::failed(error)),
     };
-    let answer = answer
-        .map_err(|error| Failure::failed(format!("cannot reach the journal in {}: {error}", data_dir.display())))?;
+    let answer = answer.map_err(|error| {
+        Failure::failed(format!(
+            "cannot reach the journal in {}: {error}",
+            data_dir.display()
+        ))
+    })?;
     Stream::Err.say(answer.map_err(Failure::failed)?);
     Ok(())
 }
 
 fn offline(folder: Folder, outline: &Outline, request: Change) -> io::Result<dead_letters::Answer> {
-    let journal = Journal::open(Arc::new(folder), true, outline.settings.journal.max_size(), &outline.sinks)?;
+    let journal = Journal::open(
+        Arc::new(folder),
+        true,
+        outline.settings.journal.max_size(),
+        &outline.sinks,
+    )?;
     let answer = request.carry_out(&journal, &outline.sinks);
     journal.close(Duration::from_secs(10));
-    Ok(answer.map(|done| format!("{done}; the sinks get what follows from that at the next `auditflow run`")))
+    Ok(answer.map(|done| {
+        format!("{done}; the sinks get what follows from that at the next `auditflow run`")
+    }))
 }

@@ -41,13 +41,18 @@ pub struct FactArgs {
 }
 
 fn fact_at_path(text: &str) -> Result<(Fact, Path), String> {
-    let (name, path) = text.split_once('=').ok_or("write it like `actor=who.login`")?;
+    let (name, path) = text
+        .split_once('=')
+        .ok_or("write it like `actor=who.login`")?;
     Ok((Fact::try_from(name.to_owned())?, Path::parse(path)?))
 }
 
 impl FactArgs {
     pub fn install(&self) {
-        let mut overrides = Overrides { zone: self.timezone.clone().map(|zone| zone.0), ..Overrides::default() };
+        let mut overrides = Overrides {
+            zone: self.timezone.clone().map(|zone| zone.0),
+            ..Overrides::default()
+        };
         for (fact, path) in &self.fact_paths {
             overrides.paths.entry(*fact).or_default().push(path.clone());
         }
@@ -57,13 +62,23 @@ impl FactArgs {
 
 impl Input {
     pub fn open(&self) -> Result<(Trail, Range), Failure> {
-        if self.since.zip(self.until).is_some_and(|(since, until)| since >= until) {
+        if self
+            .since
+            .zip(self.until)
+            .is_some_and(|(since, until)| since >= until)
+        {
             return Err(Failure::usage(
                 "`--since` must be before `--until`; a date alone is that day's midnight in UTC",
             ));
         }
         self.facts.install();
-        Ok((open(&self.paths)?, Range { since: self.since, until: self.until }))
+        Ok((
+            open(&self.paths)?,
+            Range {
+                since: self.since,
+                until: self.until,
+            },
+        ))
     }
 }
 
@@ -72,7 +87,9 @@ pub fn open(paths: &[PathBuf]) -> Result<Trail, Failure> {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Filters (a repeated one takes any of its values; `--text` and `--where` take all)")]
+#[command(
+    next_help_heading = "Filters (a repeated one takes any of its values; `--text` and `--where` take all)"
+)]
 pub struct Filters {
     /// The actor's name or id; `*` and `?` are wildcards
     #[arg(long, value_name = "GLOB", value_parser = Glob::parse)]
@@ -99,20 +116,39 @@ pub struct Filters {
 
 impl Filters {
     pub fn query(self, range: Range) -> Query {
-        let Self { actor, action, outcome, tenant, request_id, text, conditions } = self;
+        let Self {
+            actor,
+            action,
+            outcome,
+            tenant,
+            request_id,
+            text,
+            conditions,
+        } = self;
         let actors = actor;
         let actions = action;
         let outcomes = outcome;
         let tenants = tenant;
         let request_ids = request_id;
-        Query { actors, actions, outcomes, tenants, request_ids, range, texts: text, conditions }
+        Query {
+            actors,
+            actions,
+            outcomes,
+            tenants,
+            request_ids,
+            range,
+            texts: text,
+            conditions,
+        }
     }
 }
 
 /// Whoever closes our output, as `head` does, has had enough.
 pub fn conclude(result: io::Result<()>) -> Result<u8, Failure> {
     match result {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Failure::failed(printable(&error.to_string()))),
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(Failure::failed(printable(&error.to_string())))
+        }
         _ => Ok(0),
     }
 }

@@ -17,9 +17,21 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-pub fn run(Args { pipeline, once, command }: Args) -> Result<u8, Failure> {
+pub fn run(
+    Args {
+        pipeline,
+        once,
+        command,
+    }: Args,
+) -> Result<u8, Failure> {
     if pipeline.is_none() && command.is_empty() && std::io::stdin().is_terminal() {
-        tracing::info!("reading from the terminal; pipe an app's output in, or name a pipeline file");
+        tracing::info!(
+            "reading from the terminal; pipe an app's output in, or name a pipeline file"
+        );
     }
-    runtime::run(&Options { pipeline, once, command })
+    runtime::run(&Options {
+        pipeline,
+        once,
+        command,
+    })
 }

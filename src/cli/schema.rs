@@ -11,6 +11,10 @@ pub struct Args {
 
 pub fn run(args: &Args) -> u8 {
     let schema = schema::pipeline();
-    Stream::Out.say(if args.markdown { schema::reference(&schema) } else { format!("{schema:#}") });
+    Stream::Out.say(if args.markdown {
+        schema::reference(&schema)
+    } else {
+        format!("{schema:#}")
+    });
     0
 }

@@ -32,7 +32,15 @@ fn named_field(name: &str) -> Result<(String, Field), String> {
     Ok((name.to_owned(), Field::parse(name)?))
 }
 
-pub fn run(Args { input, count_by, limit, json, filters }: Args) -> Result<u8, Failure> {
+pub fn run(
+    Args {
+        input,
+        count_by,
+        limit,
+        json,
+        filters,
+    }: Args,
+) -> Result<u8, Failure> {
     let (trail, range) = input.open()?;
     let query = filters.query(range);
     let limit = limit.unwrap_or(u64::MAX);
@@ -48,7 +56,10 @@ pub fn run(Args { input, count_by, limit, json, filters }: Args) -> Result<u8, F
 }
 
 fn list(trail: &Trail, query: &Query, limit: u64, json: bool) -> io::Result<u64> {
-    let columns: Vec<_> = [("time", Field::Time)].into_iter().chain(Field::FACTS.into_iter().take(5)).collect();
+    let columns: Vec<_> = [("time", Field::Time)]
+        .into_iter()
+        .chain(Field::FACTS.into_iter().take(5))
+        .collect();
     let mut table = Table::new(columns.iter().map(|(name, _)| name));
     let mut lines = Lines::new();
     let mut rows = 0;
@@ -65,10 +76,18 @@ fn list(trail: &Trail, query: &Query, limit: u64, json: bool) -> io::Result<u64>
     read.and(table.finish()).and(lines.flush()).map(|()| rows)
 }
 
-fn count(trail: &Trail, query: &Query, by: Vec<(String, Field)>, limit: u64, json: bool) -> io::Result<u64> {
+fn count(
+    trail: &Trail,
+    query: &Query,
+    by: Vec<(String, Field)>,
+    limit: u64,
+    json: bool,
+) -> io::Result<u64> {
     let (names, fields): (Vec<_>, _) = by.into_iter().unzip();
     let mut counts = Counts::new(fields);
-    trail.events(query, &Meter::on_terminal(), |record| counts.add(&record).map(|()| true))?;
+    trail.events(query, &Meter::on_terminal(), |record| {
+        counts.add(&record).map(|()| true)
+    })?;
     let mut table = Table::new(names.iter().map(String::as_str).chain(["count"]));
     let mut lines = Lines::new();
     let groups = counts.finish();
@@ -76,8 +95,9 @@ fn count(trail: &Trail, query: &Query, by: Vec<(String, Field)>, limit: u64, jso
     for (group, count) in groups.into_iter().take(limit as usize) {
         if json {
             let key = |name: &str| quote(if name == "count" { "count_" } else { name });
-            let member =
-                |(name, value): (&String, Option<String>)| format!("{}:{},", key(name), serde_json::json!(value));
+            let member = |(name, value): (&String, Option<String>)| {
+                format!("{}:{},", key(name), serde_json::json!(value))
+            };
             lines.push_json(&format!(
                 "{{{}\"count\":{count}}}",
                 names.iter().zip(group).map(member).collect::<String>()

@@ -32,11 +32,19 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(Args { pipeline, watch, json }: &Args) -> Result<u8, Failure> {
+pub fn run(
+    Args {
+        pipeline,
+        watch,
+        json,
+    }: &Args,
+) -> Result<u8, Failure> {
     let settings = settings(pipeline)?;
     let look = || ask::<Status>(&settings, &Request::Status).map(|(status, _)| status);
-    let is_terminal = io::stdout().is_terminal() && std::env::var("TERM").is_ok_and(|term| term != "dumb");
-    let paint = Paint(is_terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()));
+    let is_terminal =
+        io::stdout().is_terminal() && std::env::var("TERM").is_ok_and(|term| term != "dumb");
+    let paint =
+        Paint(is_terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()));
     let mut earlier = VecDeque::from([look()?]);
     loop {
         std::thread::sleep(BETWEEN_LOOKS);
@@ -48,14 +56,20 @@ pub fn run(Args { pipeline, watch, json }: &Args) -> Result<u8, Failure> {
             Err(failure) if *watch && !*json => paint.with(RED, &failure.message),
             Err(_) => return status.map(|_| 0),
         };
-        let clear = if *watch && !*json && is_terminal { "\x1b[H\x1b[J" } else { "" };
+        let clear = if *watch && !*json && is_terminal {
+            "\x1b[H\x1b[J"
+        } else {
+            ""
+        };
         let written = Stream::Out.lines(format!("{clear}{text}\n").as_bytes());
         if !watch || written.is_err() {
             return conclude(written);
         }
         if let Ok(status) = status {
             // Counts start anew with the process.
-            earlier.retain(|before| before.pid == status.pid && before.uptime_seconds < status.uptime_seconds);
+            earlier.retain(|before| {
+                before.pid == status.pid && before.uptime_seconds < status.uptime_seconds
+            });
             earlier.push_back(status);
             earlier.drain(..earlier.len().saturating_sub(REMEMBERED));
         }
@@ -65,8 +79,13 @@ pub fn run(Args { pipeline, watch, json }: &Args) -> Result<u8, Failure> {
 fn with_rates(mut status: Status, earlier: &Status) -> Status {
     let seconds = status.uptime_seconds - earlier.uptime_seconds;
     for row in status.components.iter_mut().filter(|_| seconds > 0.0) {
-        let before = earlier.components.iter().find(|before| before.name == row.name).map_or(0, |before| before.events);
-        row.events_per_second = (row.events.saturating_sub(before) as f64 / seconds * 10.0).round() / 10.0;
+        let before = earlier
+            .components
+            .iter()
+            .find(|before| before.name == row.name)
+            .map_or(0, |before| before.events);
+        row.events_per_second =
+            (row.events.saturating_sub(before) as f64 / seconds * 10.0).round() / 10.0;
     }
     status
 }
@@ -82,44 +101,97 @@ struct Paint(bool);
 
 impl Paint {
     fn with(self, style: u8, text: &str) -> String {
-        if self.0 { format!("\x1b[{style}m{text}\x1b[0m") } else { text.to_owned() }
+        if self.0 {
+            format!("\x1b[{style}m{text}\x1b[0m")
+        } else {
+            text.to_owned()
+        }
     }
 }
 
 fn draw(status: &Status, paint: Paint) -> String {
-    let Status { version, pid, uptime_seconds, journal_bytes, journal_max_bytes, components, .. } = status;
-    let journal = format!("journal {} of {}", size(*journal_bytes), size(*journal_max_bytes));
-    let title = paint.with(BOLD, &format!("auditflow {}", printable(version)));
-    let mut lines = vec![format!("{title}   pid {pid}   up {}   {journal}\n", age(*uptime_seconds))];
-    lines.extend(table(components, paint));
-    let errors = components.iter().filter_map(|row| Some((row, row.last_error.as_ref()?))).map(|(row, fault)| {
-        let ago = age(Timestamp::now().duration_since(fault.time).as_secs_f64());
-        paint.with(if row.up { DIM } else { RED }, &printable(&format!("{}, {ago} ago: {}", row.name, fault.message)))
-    });
-    let reload = "the last reload failed, so the old pipeline is running; `auditflow validate` says why";
-    let troubles: Vec<_> = errors.chain((!status.last_reload_successful).then(|| paint.with(RED, reload))).collect();
-    lines.extend(
-        (!troubles.is_empty()).then(|| format!("\n{}\n{}", paint.with(DIM, "LAST ERRORS"), troubles.join("\n"))),
+    let Status {
+        version,
+        pid,
+        uptime_seconds,
+        journal_bytes,
+        journal_max_bytes,
+        components,
+        ..
+    } = status;
+    let journal = format!(
+        "journal {} of {}",
+        size(*journal_bytes),
+        size(*journal_max_bytes)
     );
+    let title = paint.with(BOLD, &format!("auditflow {}", printable(version)));
+    let mut lines = vec![format!(
+        "{title}   pid {pid}   up {}   {journal}\n",
+        age(*uptime_seconds)
+    )];
+    lines.extend(table(components, paint));
+    let errors = components
+        .iter()
+        .filter_map(|row| Some((row, row.last_error.as_ref()?)))
+        .map(|(row, fault)| {
+            let ago = age(Timestamp::now().duration_since(fault.time).as_secs_f64());
+            paint.with(
+                if row.up { DIM } else { RED },
+                &printable(&format!("{}, {ago} ago: {}", row.name, fault.message)),
+            )
+        });
+    let reload =
+        "the last reload failed, so the old pipeline is running; `auditflow validate` says why";
+    let troubles: Vec<_> = errors
+        .chain((!status.last_reload_successful).then(|| paint.with(RED, reload)))
+        .collect();
+    lines.extend((!troubles.is_empty()).then(|| {
+        format!(
+            "\n{}\n{}",
+            paint.with(DIM, "LAST ERRORS"),
+            troubles.join("\n")
+        )
+    }));
     lines.join("\n")
 }
 
 fn table(components: &[Row], paint: Paint) -> Vec<String> {
     const STATE: usize = 2;
     const NUMBERS: std::ops::Range<usize> = 3..7;
-    let header = ["COMPONENT", "TYPE", "STATE", "EVENTS", "RATE", "BACKLOG", "OLDEST", "NOTES"];
+    let header = [
+        "COMPONENT",
+        "TYPE",
+        "STATE",
+        "EVENTS",
+        "RATE",
+        "BACKLOG",
+        "OLDEST",
+        "NOTES",
+    ];
     let ordered = in_graph_order(components);
     let mut rows = vec![header.map(String::from).to_vec()];
     rows.extend(ordered.iter().map(|(branch, row)| cells(branch, row)));
     let widths = widths(&rows);
     let line = |(number, row): (usize, &Vec<String>)| {
         let cell = |(column, (text, width)): (usize, (&String, &usize))| match column {
-            STATE if number > 0 => paint.with(state(ordered[number - 1].1).1, &format!("{text:width$}")),
+            STATE if number > 0 => {
+                paint.with(state(ordered[number - 1].1).1, &format!("{text:width$}"))
+            }
             _ if NUMBERS.contains(&column) => format!("{text:>width$}"),
             _ => format!("{text:width$}"),
         };
-        let line = row.iter().zip(&widths).enumerate().map(cell).collect::<Vec<_>>().join("  ");
-        if number == 0 { paint.with(DIM, line.trim_end()) } else { line.trim_end().to_owned() }
+        let line = row
+            .iter()
+            .zip(&widths)
+            .enumerate()
+            .map(cell)
+            .collect::<Vec<_>>()
+            .join("  ");
+        if number == 0 {
+            paint.with(DIM, line.trim_end())
+        } else {
+            line.trim_end().to_owned()
+        }
     };
     rows.iter().enumerate().map(line).collect()
 }
@@ -127,14 +199,23 @@ fn table(components: &[Row], paint: Paint) -> Vec<String> {
 /// Each component under its first input, with the lines that lead to it.
 fn in_graph_order(components: &[Row]) -> Vec<(String, &Row)> {
     let under = |parent: Option<&str>| {
-        let is_child = |row: &&Row| row.inputs.first().and_then(|input| input.split('.').next()) == parent;
+        let is_child =
+            |row: &&Row| row.inputs.first().and_then(|input| input.split('.').next()) == parent;
         components.iter().filter(is_child).rev().collect::<Vec<_>>()
     };
-    let mut waiting: Vec<_> = under(None).into_iter().map(|row| (String::new(), row)).collect();
+    let mut waiting: Vec<_> = under(None)
+        .into_iter()
+        .map(|row| (String::new(), row))
+        .collect();
     let mut ordered = Vec::new();
     while let Some((branch, row)) = waiting.pop().filter(|_| ordered.len() < components.len()) {
         let stem = branch.replace("├─", "│ ").replace("└─", "  ");
-        let fork = |(from_last, child)| (format!("{stem}{}", if from_last == 0 { "└─" } else { "├─" }), child);
+        let fork = |(from_last, child)| {
+            (
+                format!("{stem}{}", if from_last == 0 { "└─" } else { "├─" }),
+                child,
+            )
+        };
         waiting.extend(under(Some(&row.name)).into_iter().enumerate().map(fork));
         ordered.push((branch, row));
     }
@@ -155,11 +236,21 @@ fn state(row: &Row) -> (&'static str, u8) {
 
 fn cells(branch: &str, row: &Row) -> Vec<String> {
     let count = |key: &str| row.counts.get(key).copied();
-    let backlog = count("pending").map(grouped).or(count("lag_bytes").map(size)).unwrap_or_default();
-    let oldest = row.oldest_pending_seconds.filter(|_| count("pending") > Some(0)).map(age).unwrap_or_default();
-    let others =
-        row.counts.iter().filter(|(key, count)| **count > 0 && !["pending", "lag_bytes"].contains(&key.as_str()));
-    let is_plain_from_the_tree = matches!(&row.inputs[..], [] | [_] if !row.inputs.concat().contains('.'));
+    let backlog = count("pending")
+        .map(grouped)
+        .or(count("lag_bytes").map(size))
+        .unwrap_or_default();
+    let oldest = row
+        .oldest_pending_seconds
+        .filter(|_| count("pending") > Some(0))
+        .map(age)
+        .unwrap_or_default();
+    let others = row
+        .counts
+        .iter()
+        .filter(|(key, count)| **count > 0 && !["pending", "lag_bytes"].contains(&key.as_str()));
+    let is_plain_from_the_tree =
+        matches!(&row.inputs[..], [] | [_] if !row.inputs.concat().contains('.'));
     let inputs = (!is_plain_from_the_tree).then(|| format!("from {}", row.inputs.join(" + ")));
     let notes: Vec<_> = inputs
         .into_iter()
@@ -167,25 +258,45 @@ fn cells(branch: &str, row: &Row) -> Vec<String> {
         .collect();
     let name = format!("{branch}{}", row.name);
     let rate = rate(row.events_per_second);
-    let cells =
-        [name, row.kind.clone(), state(row).0.into(), grouped(row.events), rate, backlog, oldest, notes.join(", ")];
+    let cells = [
+        name,
+        row.kind.clone(),
+        state(row).0.into(),
+        grouped(row.events),
+        rate,
+        backlog,
+        oldest,
+        notes.join(", "),
+    ];
     cells.iter().map(|cell| printable(cell)).collect()
 }
 
 fn rate(per_second: f64) -> String {
-    if per_second < 10.0 { format!("{per_second}/s") } else { format!("{}/s", grouped(per_second.round() as u64)) }
+    if per_second < 10.0 {
+        format!("{per_second}/s")
+    } else {
+        format!("{}/s", grouped(per_second.round() as u64))
+    }
 }
 
 /// `1,234,567`.
 fn grouped(number: u64) -> String {
-    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
+    if number < 1000 {
+        number.to_string()
+    } else {
+        format!("{},{:03}", grouped(number / 1000), number % 1000)
+    }
 }
 
 fn size(bytes: u64) -> String {
     match bytes.checked_ilog(1024).unwrap_or(0).min(4) {
         0 => format!("{bytes} B"),
         power => {
-            format!("{:.1} {}iB", bytes as f64 / 1024f64.powi(power as i32), ["K", "M", "G", "T"][power as usize - 1])
+            format!(
+                "{:.1} {}iB",
+                bytes as f64 / 1024f64.powi(power as i32),
+                ["K", "M", "G", "T"][power as usize - 1]
+            )
         }
     }
 }

@@ -17,18 +17,33 @@ pub struct Lines {
 
 impl Lines {
     pub fn new() -> Self {
-        Self { waiting: Vec::new(), block: if io::stdout().is_terminal() { 0 } else { 64 << 10 } }
+        Self {
+            waiting: Vec::new(),
+            block: if io::stdout().is_terminal() {
+                0
+            } else {
+                64 << 10
+            },
+        }
     }
 
     pub fn push(&mut self, line: &str) -> io::Result<()> {
         self.waiting.extend_from_slice(line.as_bytes());
         self.waiting.push(b'\n');
-        if self.waiting.len() > self.block { self.flush() } else { Ok(()) }
+        if self.waiting.len() > self.block {
+            self.flush()
+        } else {
+            Ok(())
+        }
     }
 
     /// One line of JSON. On a terminal, characters that could steer it are written as escapes.
     pub fn push_json(&mut self, json: &str) -> io::Result<()> {
-        if self.block == 0 { self.push(&visible(&json.replace('\t', " "))) } else { self.push(json) }
+        if self.block == 0 {
+            self.push(&visible(&json.replace('\t', " ")))
+        } else {
+            self.push(json)
+        }
     }
 
     pub fn flush(&mut self) -> io::Result<()> {
@@ -47,18 +62,39 @@ pub struct Table {
 
 impl Table {
     pub fn new(header: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        let header = header.into_iter().map(|name| name.as_ref().to_uppercase()).collect();
-        Self { held: vec![header], widths: None, out: Lines::new() }
+        let header = header
+            .into_iter()
+            .map(|name| name.as_ref().to_uppercase())
+            .collect();
+        Self {
+            held: vec![header],
+            widths: None,
+            out: Lines::new(),
+        }
     }
 
-    pub fn push(&mut self, cells: impl IntoIterator<Item = Option<impl AsRef<str>>>) -> io::Result<()> {
-        self.held.push(cells.into_iter().map(|text| text.map_or("-".into(), |text| cell(text.as_ref()))).collect());
-        if self.widths.is_some() || self.held.len() > SIZING_ROWS { self.write_held() } else { Ok(()) }
+    pub fn push(
+        &mut self,
+        cells: impl IntoIterator<Item = Option<impl AsRef<str>>>,
+    ) -> io::Result<()> {
+        self.held.push(
+            cells
+                .into_iter()
+                .map(|text| text.map_or("-".into(), |text| cell(text.as_ref())))
+                .collect(),
+        );
+        if self.widths.is_some() || self.held.len() > SIZING_ROWS {
+            self.write_held()
+        } else {
+            Ok(())
+        }
     }
 
     fn write_held(&mut self) -> io::Result<()> {
         let widths = self.widths.get_or_insert_with(|| widths(&self.held));
-        self.held.drain(..).try_for_each(|row| self.out.push(&padded(&row, widths)))
+        self.held
+            .drain(..)
+            .try_for_each(|row| self.out.push(&padded(&row, widths)))
     }
 
     /// A table with no rows is not printed.
@@ -71,12 +107,21 @@ impl Table {
 }
 
 pub fn widths(rows: &[Vec<String>]) -> Vec<usize> {
-    let width = |column| rows.iter().filter_map(|row| row.get(column)).map(|cell: &String| cell.chars().count()).max();
+    let width = |column| {
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell: &String| cell.chars().count())
+            .max()
+    };
     (0..).map_while(width).collect()
 }
 
 pub fn padded(row: &[String], widths: &[usize]) -> String {
-    let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+    let cells: Vec<_> = row
+        .iter()
+        .zip(widths)
+        .map(|(cell, width)| format!("{cell:width$}"))
+        .collect();
     cells.join("  ").trim_end().to_owned()
 }
 

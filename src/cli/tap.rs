@@ -22,7 +22,13 @@ pub struct Args {
     limit: Option<u64>,
 }
 
-pub fn run(Args { pipeline, component, limit }: &Args) -> Result<u8, Failure> {
+pub fn run(
+    Args {
+        pipeline,
+        component,
+        limit,
+    }: &Args,
+) -> Result<u8, Failure> {
     let ((), events) = ask(&settings(pipeline)?, &Request::Tap(component.clone()))?;
     Stream::Err.say(format!("tapping `{component}`"));
     conclude(print(events, limit.unwrap_or(u64::MAX)))
@@ -39,7 +45,9 @@ fn print(mut events: impl BufRead, mut left: u64) -> io::Result<()> {
             break;
         };
         if let Some(missed) = line.strip_prefix(MISSED) {
-            Stream::Err.say(format!("{missed} events went by too fast to show; the sinks still get them"));
+            Stream::Err.say(format!(
+                "{missed} events went by too fast to show; the sinks still get them"
+            ));
         } else if let Some(why) = line.strip_prefix(ENDED) {
             return Err(io::Error::other(why));
         } else if line.is_empty() && is_output_closed() {
@@ -54,5 +62,8 @@ fn print(mut events: impl BufRead, mut left: u64) -> io::Result<()> {
 
 /// With no events to write, nothing else would show that `head` has gone.
 fn is_output_closed() -> bool {
-    poll(&mut [PollFd::new(&io::stdout(), PollFlags::empty())], Some(&Timespec::default())) == Ok(1)
+    poll(
+        &mut [PollFd::new(&io::stdout(), PollFlags::empty())],
+        Some(&Timespec::default()),
+    ) == Ok(1)
 }

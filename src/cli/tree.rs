@@ -7,7 +7,8 @@ use crate::term::meter::Meter;
 use crate::trail::Field;
 use crate::trail::tree::{Execution, Fields, tree};
 
-/// Deeper executions show their depth as a number, so that the output grows no faster than the tree.
+/// Deeper executions show their depth as a number, so that the output grows no faster than the
+/// tree.
 const DEEPEST_INDENT: usize = 24;
 
 /// Show the whole tree of executions around one
@@ -39,20 +40,34 @@ impl FieldArgs {
     pub fn or_usual(self) -> Fields {
         let usual = Fields::default();
         let or = |given: Vec<event::Field>, usual| if given.is_empty() { usual } else { given };
-        Fields { id: or(self.id_field, usual.id), parent: or(self.parent_field, usual.parent) }
+        Fields {
+            id: or(self.id_field, usual.id),
+            parent: or(self.parent_field, usual.parent),
+        }
     }
 }
 
-pub fn run(Args { input, execution_id, fields, json }: Args) -> Result<u8, Failure> {
+pub fn run(
+    Args {
+        input,
+        execution_id,
+        fields,
+        json,
+    }: Args,
+) -> Result<u8, Failure> {
     let (trail, range) = input.open()?;
     let fields = fields.or_usual();
-    let executions = tree(&trail, range, &fields, &execution_id, &Meter::on_terminal()).map_err(Failure::failed)?;
+    let executions = tree(&trail, range, &fields, &execution_id, &Meter::on_terminal())
+        .map_err(Failure::failed)?;
     if executions.is_empty() {
         let advice = match range.since.or(range.until) {
             Some(_) => "only those within `--since` and `--until` were looked at",
             None => "if its events keep it in another field, name that with `--id-field`",
         };
-        return Err(Failure::failed(format!("no event has the execution id `{}`; {advice}", cell(&execution_id))));
+        return Err(Failure::failed(format!(
+            "no event has the execution id `{}`; {advice}",
+            cell(&execution_id)
+        )));
     }
     let mut out = Lines::new();
     let written = executions.iter().try_for_each(|execution| match json {
@@ -63,23 +78,39 @@ pub fn run(Args { input, execution_id, fields, json }: Args) -> Result<u8, Failu
 }
 
 fn as_json(execution: &Execution) -> String {
-    let Execution { id, parent, depth, events } = execution;
+    let Execution {
+        id,
+        parent,
+        depth,
+        events,
+    } = execution;
     let id = quote(id);
     let parent = serde_json::json!(parent);
     let missing = events.is_empty();
     let cycle = execution.is_in_cycle();
-    let events = events.iter().map(|event| event.doc.text()).collect::<Vec<_>>().join(",");
+    let events = events
+        .iter()
+        .map(|event| event.doc.text())
+        .collect::<Vec<_>>()
+        .join(",");
     format!(
         r#"{{"executionId":{id},"parentExecutionId":{parent},"depth":{depth},"missing":{missing},"cycle":{cycle},"events":[{events}]}}"#
     )
 }
 
 fn as_text(execution: &Execution, is_asked_for: bool) -> String {
-    let Execution { id, parent, depth, events } = execution;
+    let Execution {
+        id,
+        parent,
+        depth,
+        events,
+    } = execution;
     let indent = "  ".repeat(*depth.min(&DEEPEST_INDENT));
     let notes = [
         (*depth > DEEPEST_INDENT).then(|| format!("depth {depth}")),
-        events.is_empty().then(|| "missing: it has no events here".into()),
+        events
+            .is_empty()
+            .then(|| "missing: it has no events here".into()),
         parent
             .as_ref()
             .filter(|_| execution.is_in_cycle())
@@ -89,8 +120,13 @@ fn as_text(execution: &Execution, is_asked_for: bool) -> String {
     let mut text = format!("{indent}{}", cell(id));
     text.extend(notes.iter().flatten().map(|note| format!("  ({note})")));
     for event in events {
-        let fields = [Field::Time].into_iter().chain(Field::FACTS.into_iter().take(4).map(|(_, field)| field));
-        let cells: Vec<_> = fields.filter_map(|field| field.of(event)).map(|text| cell(&text)).collect();
+        let fields = [Field::Time]
+            .into_iter()
+            .chain(Field::FACTS.into_iter().take(4).map(|(_, field)| field));
+        let cells: Vec<_> = fields
+            .filter_map(|field| field.of(event))
+            .map(|text| cell(&text))
+            .collect();
         text += &format!("\n{indent}  - {}", cells.join("  "));
     }
     text

@@ -27,20 +27,39 @@ pub struct Args {
     facts: FactArgs,
 }
 
-pub fn run(Args { paths, listen: Listen(address), token, trust, fields, facts }: Args) -> Result<u8, Failure> {
+pub fn run(
+    Args {
+        paths,
+        listen: Listen(address),
+        token,
+        trust,
+        fields,
+        facts,
+    }: Args,
+) -> Result<u8, Failure> {
     facts.install();
     if !super::reading::open(&paths)?.can_be_read_again() {
-        return Err(Failure::usage("the viewer reads its files many times, which a pipe does not allow; name files"));
+        return Err(Failure::usage(
+            "the viewer reads its files many times, which a pipe does not allow; name files",
+        ));
     }
     let guard = Guard::new(address, token.as_deref()).map_err(Failure::usage)?;
     let (keys, outside) = trust.read()?;
-    let viewer = Viewer { paths, keys, outside, fields: fields.or_usual(), guard };
+    let viewer = Viewer {
+        paths,
+        keys,
+        outside,
+        fields: fields.or_usual(),
+        guard,
+    };
     let served = crate::util::runtime().and_then(|runtime| {
         let served = runtime.block_on(crate::ui::serve(address, viewer));
         runtime.shutdown_background();
         served
     });
-    served
-        .map(|()| 0)
-        .map_err(|error| Failure::failed(format!("cannot listen on {address}: {error}; choose another `--listen`")))
+    served.map(|()| 0).map_err(|error| {
+        Failure::failed(format!(
+            "cannot listen on {address}: {error}; choose another `--listen`"
+        ))
+    })
 }

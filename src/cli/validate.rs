@@ -20,10 +20,18 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
     if args.strict {
         report.make_strict();
     }
-    let plan = plan.filter(|_| !report.has_errors()).ok_or_else(|| Failure::usage(report.lines().join("\n")))?;
+    let plan = plan
+        .filter(|_| !report.has_errors())
+        .ok_or_else(|| Failure::usage(report.lines().join("\n")))?;
     report.lines().iter().for_each(|line| Stream::Err.say(line));
-    let parts = [(plan.sources.len(), "source"), (plan.stages.len(), "stage"), (plan.sinks.len(), "sink")];
-    let parts = parts.map(|(number, noun)| count(number as u64, noun)).join(", ");
+    let parts = [
+        (plan.sources.len(), "source"),
+        (plan.stages.len(), "stage"),
+        (plan.sinks.len(), "sink"),
+    ];
+    let parts = parts
+        .map(|(number, noun)| count(number as u64, noun))
+        .join(", ");
     Stream::Err.say(format!("{} is valid: {parts}", args.pipeline.display()));
     Ok(0)
 }

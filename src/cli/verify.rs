@@ -34,8 +34,16 @@ pub struct Trust {
 
 impl Trust {
     pub fn read(&self) -> Result<(Vec<PublicKey>, Option<Outside>), Failure> {
-        let outside = self.anchors.as_deref().map(Outside::parse).transpose().map_err(Failure::usage)?;
-        Ok((keys::read_public(&self.key).map_err(Failure::usage)?, outside))
+        let outside = self
+            .anchors
+            .as_deref()
+            .map(Outside::parse)
+            .transpose()
+            .map_err(Failure::usage)?;
+        Ok((
+            keys::read_public(&self.key).map_err(Failure::usage)?,
+            outside,
+        ))
     }
 }
 
@@ -52,41 +60,76 @@ pub fn run(Args { dir, trust, json }: &Args) -> Result<u8, Failure> {
         report["ok"] = true.into();
         Stream::Out.say(report);
     } else {
-        describe(&proof).iter().for_each(|line| Stream::Out.say(printable(line)));
+        describe(&proof)
+            .iter()
+            .for_each(|line| Stream::Out.say(printable(line)));
     }
     Ok(0)
 }
 
 fn describe(proof: &Proof) -> Vec<String> {
-    let records = count(proof.channels.values().map(|channel| channel.records).sum(), "record");
+    let records = count(
+        proof.channels.values().map(|channel| channel.records).sum(),
+        "record",
+    );
     let verdict = match proof.authentic {
         true => format!("OK: {records}, and the anchors are signed with the given key"),
         false => {
-            format!("OK: {records}. Checked consistency only: anyone can rewrite a whole chain, so add `--key PUB`")
+            format!(
+                "OK: {records}. Checked consistency only: anyone can rewrite a whole chain, so add `--key PUB`"
+            )
         }
     };
     let mut lines = vec![verdict];
-    lines.extend(proof.channels.iter().map(|(name, channel)| format!("channel {name}: {}", describe_channel(channel))));
+    lines.extend(
+        proof
+            .channels
+            .iter()
+            .map(|(name, channel)| format!("channel {name}: {}", describe_channel(channel))),
+    );
     lines.push(match (proof.chain, proof.newest_anchor) {
         (Some(chain), Some(time)) => {
-            format!("newest anchor: {}, number {} of chain {chain}", rfc3339(time), proof.anchors)
+            format!(
+                "newest anchor: {}, number {} of chain {chain}",
+                rfc3339(time),
+                proof.anchors
+            )
         }
         _ => "there are no anchors".into(),
     });
     if proof.anchors_by_earlier_keys > 0 {
         let anchors = count(proof.anchors_by_earlier_keys, "anchor");
-        lines.push(format!("earlier keys: {anchors}, vouched for by those that follow"));
+        lines.push(format!(
+            "earlier keys: {anchors}, vouched for by those that follow"
+        ));
     }
     lines.push(match proof.outside_anchors {
         Some(number) => format!("outside anchors: {number}, all of which agree"),
         None => "outside anchors: none given, so a roll-back shows only in the time of the newest anchor".into(),
     });
-    lines.extend(proof.other_chains.iter().map(|chain| format!("also in the bucket, from another archive: {chain}")));
-    lines.extend(proof.ignored.iter().map(|file| format!("not part of the chain: {file}")));
+    lines.extend(
+        proof
+            .other_chains
+            .iter()
+            .map(|chain| format!("also in the bucket, from another archive: {chain}")),
+    );
+    lines.extend(
+        proof
+            .ignored
+            .iter()
+            .map(|file| format!("not part of the chain: {file}")),
+    );
     lines
 }
 
-fn describe_channel(Channel { records, purged, unsigned, unfinished_line }: &Channel) -> String {
+fn describe_channel(
+    Channel {
+        records,
+        purged,
+        unsigned,
+        unfinished_line,
+    }: &Channel,
+) -> String {
     let parts = [
         Some(count(*records, "record")),
         (*purged > 0).then(|| format!("after {purged} that were purged")),

@@ -23,23 +23,31 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
     let reader = Reader::default();
     reader.allow(root, &["sources", "stages", "sinks", "tests"]);
     let settings: Option<Settings> = reader.read(root);
-    let has_disk = settings.as_ref().is_none_or(|settings| settings.journal.storage == plan::Storage::Disk);
+    let has_disk = settings
+        .as_ref()
+        .is_none_or(|settings| settings.journal.storage == plan::Storage::Disk);
     let mut parts = declared(root, report)?;
     let mut sources = Vec::new();
     let mut stages = Vec::new();
     let mut sinks = Vec::new();
     for (index, part) in parts.iter_mut().enumerate() {
         match part.role {
-            Role::Source => sources.extend(read_source(part, has_disk, &reader, report).map(|config| (index, config))),
-            Role::Stage => stages.extend(read_stage(part, &reader, report).map(|kind| (index, kind))),
-            Role::Sink => sinks.extend(read_sink(part, &reader, report).map(|config| (index, config))),
+            Role::Source => sources
+                .extend(read_source(part, has_disk, &reader, report).map(|config| (index, config))),
+            Role::Stage => {
+                stages.extend(read_stage(part, &reader, report).map(|kind| (index, kind)))
+            }
+            Role::Sink => {
+                sinks.extend(read_sink(part, &reader, report).map(|config| (index, config)))
+            }
         }
     }
     reader.finish(report);
     let wiring = wire(&parts, report);
     check_together(&parts, &sources, &sinks, report);
-    let settings =
-        settings.inspect(|settings| check_settings(settings, root, report)).filter(|_| !report.has_errors())?;
+    let settings = settings
+        .inspect(|settings| check_settings(settings, root, report))
+        .filter(|_| !report.has_errors())?;
     files.extend(sinks.iter().flat_map(|(_, config)| config.files()));
     files.extend(sources.iter().flat_map(|(_, config)| config.files()));
     stages.sort_by_key(|(index, _)| wiring.stage_order.iter().position(|stage| stage == index));
@@ -50,17 +58,30 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
         fingerprint: format!(
             "{}{:?}",
             parts[index].node.fingerprint(),
-            config.files().iter().map(|file| super::checksum(file)).collect::<Vec<_>>()
+            config
+                .files()
+                .iter()
+                .map(|file| super::checksum(file))
+                .collect::<Vec<_>>()
         ),
         config,
     };
-    let stage =
-        |(index, kind): (usize, _)| plan::Stage { name: name(index), kind, outputs: wiring.readers[index].clone() };
+    let stage = |(index, kind): (usize, _)| plan::Stage {
+        name: name(index),
+        kind,
+        outputs: wiring.readers[index].clone(),
+    };
     Some(Plan {
         settings,
         sources: sources.into_iter().map(source).collect(),
         stages: stages.into_iter().map(stage).collect(),
-        sinks: sinks.into_iter().map(|(index, config)| plan::Sink { name: name(index), config }).collect(),
+        sinks: sinks
+            .into_iter()
+            .map(|(index, config)| plan::Sink {
+                name: name(index),
+                config,
+            })
+            .collect(),
         components: wiring.components,
         files,
     })
@@ -70,18 +91,33 @@ fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
     let mut parts: Vec<Part> = Vec::new();
     for (role, key, example) in [
         (Role::Source, "sources", "app: {type: stdin}"),
-        (Role::Stage, "stages", "scrub: {type: redact, inputs: [app]}"),
+        (
+            Role::Stage,
+            "stages",
+            "scrub: {type: redact, inputs: [app]}",
+        ),
         (Role::Sink, "sinks", "out: {type: stdout, inputs: [scrub]}"),
     ] {
         let section = root.get(key).filter(|section| !section.is_null());
         let entries = section.map_or(&[][..], Node::entries);
-        if entries.is_empty() && (role != Role::Stage || section.is_some_and(|s| !matches!(s.value, Value::Map(_)))) {
+        if entries.is_empty()
+            && (role != Role::Stage || section.is_some_and(|s| !matches!(s.value, Value::Map(_))))
+        {
             let place = root.entry(key).map_or(root.place, |(key, _)| key.place);
-            report.error(place, format!("`{key}` needs a name and options for each {}, like `{example}`", role.noun()));
+            report.error(
+                place,
+                format!(
+                    "`{key}` needs a name and options for each {}, like `{example}`",
+                    role.noun()
+                ),
+            );
         }
         for (key, node) in entries {
             if parts.len() == MAX_PARTS {
-                report.error(key.place, format!("a pipeline has at most {MAX_PARTS} components; split it in two"));
+                report.error(
+                    key.place,
+                    format!("a pipeline has at most {MAX_PARTS} components; split it in two"),
+                );
                 return None;
             }
             let name = key.text().unwrap_or_default();
@@ -94,10 +130,24 @@ fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
                 );
             }
             if let Some(other) = parts.iter().find(|other| other.name == name) {
-                report.error(place, format!("`{name}` is already the name of a {}; rename one", other.role.noun()));
+                report.error(
+                    place,
+                    format!(
+                        "`{name}` is already the name of a {}; rename one",
+                        other.role.noun()
+                    ),
+                );
             }
             // Until we know its type, it must not set off a warning about redaction.
-            parts.push(Part { role, name, place, node, outputs: None, redacts: role == Role::Stage, cuts: false });
+            parts.push(Part {
+                role,
+                name,
+                place,
+                node,
+                outputs: None,
+                redacts: role == Role::Stage,
+                cuts: false,
+            });
         }
     }
     Some(parts)
@@ -110,7 +160,10 @@ fn read<'a, K: DeserializeOwned, C: DeserializeOwned>(
     report: &mut Report,
 ) -> Option<(K, C)> {
     if !matches!(part.node.value, Value::Map(_)) {
-        report.error(part.place, format!("`{}` needs its options, like `{{type: …}}`", part.name));
+        report.error(
+            part.place,
+            format!("`{}` needs its options, like `{{type: …}}`", part.name),
+        );
         return None;
     }
     let kind = reader.read(part.node);
@@ -127,7 +180,12 @@ fn read<'a, K: DeserializeOwned, C: DeserializeOwned>(
 
 fn note(problems: impl IntoIterator<Item = ConfigError>, part: &Part, report: &mut Report) {
     for ConfigError { key, message } in problems {
-        report.error(part.node.entry(key).map_or(part.place, |(key, _)| key.place), message);
+        report.error(
+            part.node
+                .entry(key)
+                .map_or(part.place, |(key, _)| key.place),
+            message,
+        );
     }
 }
 
@@ -138,14 +196,19 @@ fn read_source<'a>(
     report: &mut Report,
 ) -> Option<source::Config> {
     part.outputs = Some(vec![String::new()]);
-    let config = read(part, reader, report).map(|(kind, common)| source::Config { common, kind })?;
+    let config =
+        read(part, reader, report).map(|(kind, common)| source::Config { common, kind })?;
     if !reader.has_faults_in(part.node) {
         note(config.config_errors(has_disk), part, report);
     }
     Some(config)
 }
 
-fn read_stage<'a>(part: &mut Part<'a>, reader: &Reader<'a>, report: &mut Report) -> Option<stage::Kind> {
+fn read_stage<'a>(
+    part: &mut Part<'a>,
+    reader: &Reader<'a>,
+    report: &mut Report,
+) -> Option<stage::Kind> {
     #[derive(serde::Deserialize)]
     struct NoCommon {}
     let (kind, NoCommon {}): (stage::Kind, _) = read(part, reader, report)?;
@@ -158,7 +221,11 @@ fn read_stage<'a>(part: &mut Part<'a>, reader: &Reader<'a>, report: &mut Report)
     Some(kind)
 }
 
-fn read_sink<'a>(part: &Part<'a>, reader: &Reader<'a>, report: &mut Report) -> Option<sink::Config> {
+fn read_sink<'a>(
+    part: &Part<'a>,
+    reader: &Reader<'a>,
+    report: &mut Report,
+) -> Option<sink::Config> {
     let config = read(part, reader, report).map(|(kind, common)| sink::Config { common, kind })?;
     if !reader.has_faults_in(part.node) {
         note(config.build().err(), part, report);
@@ -171,11 +238,17 @@ fn check_settings(settings: &Settings, root: &Node, report: &mut Report) {
     if settings.version != 1 {
         report.error(
             place("version"),
-            format!("this release reads `version: 1`, not {}; use that, or upgrade", settings.version),
+            format!(
+                "this release reads `version: 1`, not {}; use that, or upgrade",
+                settings.version
+            ),
         );
     }
     if settings.journal.max_size() < MIN_JOURNAL_SIZE {
-        report.error(place("journal"), "`max_size` is too small to work with; use at least 16KiB");
+        report.error(
+            place("journal"),
+            "`max_size` is too small to work with; use at least 16KiB",
+        );
     }
     if settings.data_dir.as_os_str().is_empty() {
         report.error(place("data_dir"), "`data_dir` is empty; name a folder");
@@ -189,7 +262,11 @@ fn check_together(
     sinks: &[(usize, sink::Config)],
     report: &mut Report,
 ) {
-    for (index, _) in sources.iter().filter(|(_, config)| config.is_stdin()).skip(1) {
+    for (index, _) in sources
+        .iter()
+        .filter(|(_, config)| config.is_stdin())
+        .skip(1)
+    {
         report.error(
             parts[*index].place,
             "there is only one standard input; keep one `stdin` source, and let several stages read it",
@@ -200,21 +277,35 @@ fn check_together(
         let part = &parts[*index];
         let path = output(config);
         if count == MAX_SINKS {
-            report.error(part.place, format!("a pipeline has at most {MAX_SINKS} sinks; split it in two"));
+            report.error(
+                part.place,
+                format!("a pipeline has at most {MAX_SINKS} sinks; split it in two"),
+            );
         }
         for (earlier, earlier_config) in &sinks[..count] {
             let earlier = &parts[*earlier];
             if path.is_some() && path == output(earlier_config) {
-                report
-                    .error(part.place, format!("`{}` writes the same file; give that sink both inputs", earlier.name));
+                report.error(
+                    part.place,
+                    format!(
+                        "`{}` writes the same file; give that sink both inputs",
+                        earlier.name
+                    ),
+                );
             } else if part.name != earlier.name && Tag::of(part.name) == Tag::of(earlier.name) {
                 report.error(
                     part.place,
-                    format!("the journal cannot tell this name from `{}`; rename one", earlier.name),
+                    format!(
+                        "the journal cannot tell this name from `{}`; rename one",
+                        earlier.name
+                    ),
                 );
             }
         }
-        for (source, _) in sources.iter().filter(|(_, source)| path.as_ref().is_some_and(|path| source.reads(path))) {
+        for (source, _) in sources
+            .iter()
+            .filter(|(_, source)| path.as_ref().is_some_and(|path| source.reads(path)))
+        {
             let name = parts[*source].name;
             report.error(part.place, format!("source `{name}` would read this sink's file, in an endless loop; write elsewhere, or add it to `exclude`"));
         }

@@ -1,14 +1,18 @@
-//! Fills serde types from YAML nodes, keeping positions and finding as many faults as it can in one go.
+//! Fills serde types from YAML nodes, keeping positions and finding as many faults as it can in one
+//! go.
 //!
 //! - An enum is chosen by its map's `type`.
-//! - A struct field whose name starts with `..` is read from the same map, like `flatten` but with positions.
+//! - A struct field whose name starts with `..` is read from the same map, like `flatten` but with
+//!   positions.
 //! - Several types may read one map. A key that none of them knows is reported at the end.
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::fmt::{self, Display};
 
-use serde::de::{self, DeserializeOwned, DeserializeSeed, Expected, IntoDeserializer, Unexpected, Visitor};
+use serde::de::{
+    self, DeserializeOwned, DeserializeSeed, Expected, IntoDeserializer, Unexpected, Visitor,
+};
 
 use super::node::{Node, Value};
 use super::report::{Place, Report};
@@ -54,7 +58,9 @@ impl de::Error for Error {
             "a boolean" => "`true` or `false`".to_owned(),
             "usize" | "u64" | "u32" | "u16" => "a whole number".to_owned(),
             "a sequence" => "a list".to_owned(),
-            other if other.starts_with("struct ") || other == "a map" => "a map, like `{name: value}`".to_owned(),
+            other if other.starts_with("struct ") || other == "a map" => {
+                "a map, like `{name: value}`".to_owned()
+            }
             other => other.to_owned(),
         };
         Self::custom(format!("expected {expected}, but found {found}"))
@@ -99,7 +105,10 @@ impl<'a> Reader<'a> {
     pub fn allow(&self, map: &'a Node, keys: &[&'static str]) {
         let mut known = self.known.borrow_mut();
         let known = &mut known.entry(map).or_insert((map, vec![])).1;
-        let new: Vec<_> = keys.iter().filter(|key| !is_same_map(key) && !known.contains(key)).collect();
+        let new: Vec<_> = keys
+            .iter()
+            .filter(|key| !is_same_map(key) && !known.contains(key))
+            .collect();
         known.extend(new);
     }
 
@@ -109,32 +118,50 @@ impl<'a> Reader<'a> {
     }
 
     pub fn known_keys(&self, map: &Node) -> usize {
-        self.known.borrow().get(&std::ptr::from_ref(map)).map_or(0, |(_, known)| known.len())
+        self.known
+            .borrow()
+            .get(&std::ptr::from_ref(map))
+            .map_or(0, |(_, known)| known.len())
     }
 
     /// Whether anything under `node` could not be read, and so was left out.
     pub fn has_faults_in(&self, node: &Node) -> bool {
         self.failed.borrow().contains(&std::ptr::from_ref(node))
-            || node.entries().iter().any(|(_, value)| self.has_faults_in(value))
+            || node
+                .entries()
+                .iter()
+                .any(|(_, value)| self.has_faults_in(value))
     }
 
     pub fn finish(self, report: &mut Report) {
         for (map, known) in self.known.into_inner().into_values() {
-            for (key, name) in map.entries().iter().filter_map(|(key, _)| Some((key, key.text()?))) {
+            for (key, name) in map
+                .entries()
+                .iter()
+                .filter_map(|(key, _)| Some((key, key.text()?)))
+            {
                 if name.contains(':') && !known.contains(&name) {
                     // `token:abc` is one key, and holds a secret.
                     report.error(key.place, "unknown key; put a space after the colon");
                 } else if !known.contains(&name) {
-                    report.error(key.place, format!("unknown key `{name}`; {}", suggest(name, &known)));
+                    report.error(
+                        key.place,
+                        format!("unknown key `{name}`; {}", suggest(name, &known)),
+                    );
                 }
             }
         }
-        self.faults.into_inner().into_iter().for_each(|(place, message)| report.error(place, message));
+        self.faults
+            .into_inner()
+            .into_iter()
+            .for_each(|(place, message)| report.error(place, message));
     }
 
     fn note(&self, error: Error) {
         if let Error::Fault(place, message) = error {
-            self.faults.borrow_mut().push((place.unwrap_or(Place::START), message));
+            self.faults
+                .borrow_mut()
+                .push((place.unwrap_or(Place::START), message));
         }
     }
 }
@@ -156,13 +183,32 @@ impl<'r, 'a> At<'r, 'a> {
 
     /// Gives an error that has no place yet this one.
     fn locate(self, error: Error) -> Error {
-        let is_meant = |field: &str, key: &Node| closest_match(key.text().unwrap_or_default(), [field]).is_some();
+        let is_meant = |field: &str, key: &Node| {
+            closest_match(key.text().unwrap_or_default(), [field]).is_some()
+        };
         match error {
-            Error::Missing(field) if self.node.entries().iter().any(|(key, _)| is_meant(field, key)) => Error::Silent,
-            Error::Missing(field) => Error::Fault(Some(self.node.place), format!("`{field}` is missing; add it here")),
+            Error::Missing(field)
+                if self
+                    .node
+                    .entries()
+                    .iter()
+                    .any(|(key, _)| is_meant(field, key)) =>
+            {
+                Error::Silent
+            }
+            Error::Missing(field) => Error::Fault(
+                Some(self.node.place),
+                format!("`{field}` is missing; add it here"),
+            ),
             // What is left of a map after its bad entries were taken out may well be incomplete.
-            Error::Fault(None, _) if is_broken(self.node) || self.reader.has_faults_in(self.node) => Error::Silent,
-            Error::Fault(None, message) => Error::Fault(Some(self.node.place), as_written(self.node, message)),
+            Error::Fault(None, _)
+                if is_broken(self.node) || self.reader.has_faults_in(self.node) =>
+            {
+                Error::Silent
+            }
+            Error::Fault(None, message) => {
+                Error::Fault(Some(self.node.place), as_written(self.node, message))
+            }
             other => other,
         }
     }
@@ -172,8 +218,19 @@ impl<'r, 'a> At<'r, 'a> {
     }
 
     fn entries(self, fields: Option<&'static [&'static str]>) -> Entries<'r, 'a> {
-        let same_map = fields.unwrap_or_default().iter().copied().filter(|field| is_same_map(field)).collect();
-        Entries { at: self, rest: self.node.entries().iter(), fields, same_map, value: self.node }
+        let same_map = fields
+            .unwrap_or_default()
+            .iter()
+            .copied()
+            .filter(|field| is_same_map(field))
+            .collect();
+        Entries {
+            at: self,
+            rest: self.node.entries().iter(),
+            fields,
+            same_map,
+            value: self.node,
+        }
     }
 }
 
@@ -185,11 +242,17 @@ fn is_broken(node: &Node) -> bool {
 fn as_written(node: &Node, message: String) -> String {
     match &node.value {
         Value::Scalar(scalar) => match &scalar.written {
-            Some(written) => message.replace(&format!("`{}`", scalar.text), &format!("`{written}`")),
+            Some(written) => {
+                message.replace(&format!("`{}`", scalar.text), &format!("`{written}`"))
+            }
             None => message,
         },
-        Value::List(items) => items.iter().fold(message, |message, item| as_written(item, message)),
-        Value::Map(entries) => entries.iter().fold(message, |message, (_, value)| as_written(value, message)),
+        Value::List(items) => items
+            .iter()
+            .fold(message, |message, item| as_written(item, message)),
+        Value::Map(entries) => entries
+            .iter()
+            .fold(message, |message, (_, value)| as_written(value, message)),
     }
 }
 
@@ -251,15 +314,26 @@ impl<'de> de::Deserializer<'de> for At<'_, '_> {
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        if self.node.is_null() { visitor.visit_none() } else { visitor.visit_some(self) }
+        if self.node.is_null() {
+            visitor.visit_none()
+        } else {
+            visitor.visit_some(self)
+        }
     }
 
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &'static str, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
         visitor.visit_newtype_struct(self)
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        visitor.visit_seq(Items { at: self, rest: self.node.items().iter() })
+        visitor.visit_seq(Items {
+            at: self,
+            rest: self.node.items().iter(),
+        })
     }
 
     fn deserialize_struct<V: Visitor<'de>>(
@@ -289,13 +363,17 @@ impl<'de> de::Deserializer<'de> for At<'_, '_> {
             _ => Some(self.node),
         };
         let known = || format!("one of `{}`", variants.join("`, `"));
-        let tag = tag.ok_or_else(|| Error::Fault(None, format!("`type` is missing; add {}", known())))?;
-        let name = tag.text().ok_or_else(|| Error::Fault(Some(tag.place), format!("expected {}", known())))?;
+        let tag =
+            tag.ok_or_else(|| Error::Fault(None, format!("`type` is missing; add {}", known())))?;
+        let name = tag
+            .text()
+            .ok_or_else(|| Error::Fault(Some(tag.place), format!("expected {}", known())))?;
         if !std::ptr::eq(tag, self.node) {
             if !variants.contains(&name) {
-                return Err(self
-                    .to(tag)
-                    .locate(Error::Fault(None, format!("unknown type `{name}`; {}", suggest(name, variants)))));
+                return Err(self.to(tag).locate(Error::Fault(
+                    None,
+                    format!("unknown type `{name}`; {}", suggest(name, variants)),
+                )));
             }
             self.reader.allow(self.node, &["type"]);
             return visitor.visit_enum(Tagged { at: self, name });
@@ -316,8 +394,14 @@ struct Items<'r, 'a> {
 impl<'de> de::SeqAccess<'de> for Items<'_, '_> {
     type Error = Error;
 
-    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Error> {
-        self.rest.next().map(|item| self.at.to(item).read(seed)).transpose()
+    fn next_element_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, Error> {
+        self.rest
+            .next()
+            .map(|item| self.at.to(item).read(seed))
+            .transpose()
     }
 }
 
@@ -333,23 +417,41 @@ struct Entries<'r, 'a> {
 impl<'de> de::MapAccess<'de> for Entries<'_, '_> {
     type Error = Error;
 
-    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Error> {
+    fn next_key_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, Error> {
         if let Some(field) = self.same_map.pop() {
             return seed.deserialize(field.into_deserializer()).map(Some);
         }
         let is_wanted = |(key, value): &&(Node, Node)| {
-            let is_field =
-                |fields: &[&str]| key.text().is_some_and(|name| !is_same_map(name) && fields.contains(&name));
-            self.fields.is_none_or(is_field) && !self.at.reader.failed.borrow().contains(&std::ptr::from_ref(value))
+            let is_field = |fields: &[&str]| {
+                key.text()
+                    .is_some_and(|name| !is_same_map(name) && fields.contains(&name))
+            };
+            self.fields.is_none_or(is_field)
+                && !self
+                    .at
+                    .reader
+                    .failed
+                    .borrow()
+                    .contains(&std::ptr::from_ref(value))
         };
-        let Some((key, value)) = self.rest.find(is_wanted) else { return Ok(None) };
+        let Some((key, value)) = self.rest.find(is_wanted) else {
+            return Ok(None);
+        };
         self.value = value;
         let name = key.text().unwrap_or_default();
-        seed.deserialize(name.into_deserializer()).map(Some).map_err(|error| self.fail(self.at.to(key).locate(error)))
+        seed.deserialize(name.into_deserializer())
+            .map(Some)
+            .map_err(|error| self.fail(self.at.to(key).locate(error)))
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
-        self.at.to(self.value).read(seed).map_err(|error| self.fail(error))
+        self.at
+            .to(self.value)
+            .read(seed)
+            .map_err(|error| self.fail(error))
     }
 }
 
@@ -374,7 +476,10 @@ impl<'de> de::EnumAccess<'de> for Tagged<'_, '_> {
     type Variant = Self;
 
     fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self), Error> {
-        Ok((seed.deserialize(IntoDeserializer::<Error>::into_deserializer(self.name))?, self))
+        Ok((
+            seed.deserialize(IntoDeserializer::<Error>::into_deserializer(self.name))?,
+            self,
+        ))
     }
 }
 
@@ -393,7 +498,11 @@ impl<'de> de::VariantAccess<'de> for Tagged<'_, '_> {
         de::Deserializer::deserialize_seq(self.at, visitor)
     }
 
-    fn struct_variant<V: Visitor<'de>>(self, fields: &'static [&'static str], visitor: V) -> Result<V::Value, Error> {
+    fn struct_variant<V: Visitor<'de>>(
+        self,
+        fields: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
         de::Deserializer::deserialize_struct(self.at, "", fields, visitor)
     }
 }

@@ -1,5 +1,5 @@
-//! `${VAR}`, `${VAR:-default}` and `${file:PATH}`. They are expanded once, after parsing, so that a value can never
-//! change the file's structure or be expanded again.
+//! `${VAR}`, `${VAR:-default}` and `${file:PATH}`. They are expanded once, after parsing, so that a
+//! value can never change the file's structure or be expanded again.
 
 use std::path::{Path, PathBuf};
 
@@ -13,27 +13,45 @@ const MAX_FILE_SIZE: u64 = 4 << 20;
 pub fn read_file(path: &Path) -> std::io::Result<Vec<u8>> {
     use std::io::Read;
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE_SIZE { Err(std::io::Error::other("it is larger than 4MiB")) } else { Ok(bytes) }
+    std::fs::File::open(path)?
+        .take(MAX_FILE_SIZE + 1)
+        .read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_SIZE {
+        Err(std::io::Error::other("it is larger than 4MiB"))
+    } else {
+        Ok(bytes)
+    }
 }
 
-/// Expands every value under `node`, and notes the files that it reads. If `lenient`, what is missing gets a stand-in.
+/// Expands every value under `node`, and notes the files that it reads. If `lenient`, what is
+/// missing gets a stand-in.
 pub fn expand(node: &mut Node, files: &mut Vec<PathBuf>, lenient: bool, report: &mut Report) {
     match &mut node.value {
-        Value::List(items) => items.iter_mut().for_each(|item| expand(item, files, lenient, report)),
-        Value::Map(entries) => entries.iter_mut().for_each(|(_, value)| expand(value, files, lenient, report)),
+        Value::List(items) => items
+            .iter_mut()
+            .for_each(|item| expand(item, files, lenient, report)),
+        Value::Map(entries) => entries
+            .iter_mut()
+            .for_each(|(_, value)| expand(value, files, lenient, report)),
         Value::Scalar(scalar) if scalar.text.contains("${") => {
             let mut faults = Vec::new();
             let expanded = expand_text(&scalar.text, files, lenient, &mut faults);
             scalar.written = Some(std::mem::replace(&mut scalar.text, expanded));
             scalar.broken = !faults.is_empty();
-            faults.into_iter().for_each(|fault| report.error(node.place, fault));
+            faults
+                .into_iter()
+                .for_each(|fault| report.error(node.place, fault));
         }
         Value::Scalar(_) => {}
     }
 }
 
-fn expand_text(text: &str, files: &mut Vec<PathBuf>, lenient: bool, faults: &mut Vec<String>) -> String {
+fn expand_text(
+    text: &str,
+    files: &mut Vec<PathBuf>,
+    lenient: bool,
+    faults: &mut Vec<String>,
+) -> String {
     let mut out = String::new();
     let mut rest = text;
     while let Some((before, after)) = rest.split_once("${") {
@@ -59,28 +77,42 @@ fn expand_text(text: &str, files: &mut Vec<PathBuf>, lenient: bool, faults: &mut
 }
 
 fn resolve(reference: &str, files: &mut Vec<PathBuf>) -> Result<String, String> {
-    let (name, default) = reference.split_once(":-").map_or((reference, None), |(name, default)| (name, Some(default)));
+    let (name, default) = reference
+        .split_once(":-")
+        .map_or((reference, None), |(name, default)| (name, Some(default)));
     if let Some(path) = name.strip_prefix("file:") {
         files.push(path.into());
         let bytes = match read_file(path.as_ref()) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound && default.is_some() => vec![],
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound && default.is_some() => {
+                vec![]
+            }
             read => read.map_err(|error| format!("cannot read {path}: {error}; check the path"))?,
         };
-        let text = String::from_utf8(to_utf8(bytes)).map_err(|_| format!("{path} is not text; save it as UTF-8"))?;
+        let text = String::from_utf8(to_utf8(bytes))
+            .map_err(|_| format!("{path} is not text; save it as UTF-8"))?;
         let text = text.trim_end_matches(['\r', '\n']);
-        return Ok(default.filter(|_| text.is_empty()).unwrap_or(text).to_owned());
+        return Ok(default
+            .filter(|_| text.is_empty())
+            .unwrap_or(text)
+            .to_owned());
     }
-    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
+    if name.is_empty()
+        || !name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+    {
         return Err(
             "write `${NAME}`, `${NAME:-default}` or `${file:PATH}` here, or `$${` for the characters themselves".into(),
         );
     }
     match (std::env::var(name), default) {
-        (Err(std::env::VarError::NotUnicode(_)), _) => {
-            Err(format!("the variable `{name}` is not UTF-8; set it to text"))
-        }
+        (Err(std::env::VarError::NotUnicode(_)), _) => Err(format!(
+            "the variable `{name}` is not UTF-8; set it to text"
+        )),
         (Ok(value), default) if !value.is_empty() || default.is_none() => Ok(value),
         (_, Some(default)) => Ok(default.to_owned()),
-        _ => Err(format!("the variable `{name}` is not set; set it, or give a default with `${{{name}:-value}}`")),
+        _ => Err(format!(
+            "the variable `{name}` is not set; set it, or give a default with `${{{name}:-value}}`"
+        )),
     }
 }

@@ -1,4 +1,5 @@
-//! The pipeline file: YAML as written, then variables, then each component's own options, then the graph.
+//! The pipeline file: YAML as written, then variables, then each component's own options, then the
+//! graph.
 
 mod compile;
 mod de;
@@ -42,7 +43,8 @@ pub fn load(path: Option<&Path>) -> (Option<Plan>, Report) {
     (plan, report)
 }
 
-/// The little that commands beside `run` need of a pipeline. It takes none of the pipeline's secrets.
+/// The little that commands beside `run` need of a pipeline. It takes none of the pipeline's
+/// secrets.
 pub struct Outline {
     pub settings: Settings,
     pub sinks: Vec<String>,
@@ -62,7 +64,10 @@ pub fn salvage_data_dir(path: &Path) -> Option<PathBuf> {
     let text = read_text(path, &mut report)?;
     let line = |start| text.lines().find(|line| line.starts_with(start));
     let is_default = !text.contains("data_dir") && line("sinks:").is_some();
-    let root = node::parse(line("data_dir:").or(is_default.then_some("{}"))?, &mut report)?;
+    let root = node::parse(
+        line("data_dir:").or(is_default.then_some("{}"))?,
+        &mut report,
+    )?;
     Some(outline_of(root, report).ok()?.settings.data_dir)
 }
 
@@ -76,9 +81,19 @@ fn outline_of(mut root: Node, mut report: Report) -> Result<Outline, Report> {
     reader.allow(&root, &["sources", "stages", "sinks", "tests"]);
     let settings = reader.read(&root);
     reader.finish(&mut report);
-    let sinks =
-        root.get("sinks").map_or(&[][..], Node::entries).iter().filter_map(|(name, _)| name.text()).map(str::to_owned);
-    settings.filter(|_| !report.has_errors()).map(|settings| Outline { settings, sinks: sinks.collect() }).ok_or(report)
+    let sinks = root
+        .get("sinks")
+        .map_or(&[][..], Node::entries)
+        .iter()
+        .filter_map(|(name, _)| name.text())
+        .map(str::to_owned);
+    settings
+        .filter(|_| !report.has_errors())
+        .map(|settings| Outline {
+            settings,
+            sinks: sinks.collect(),
+        })
+        .ok_or(report)
 }
 
 /// A condition that is given on the command line.
@@ -90,52 +105,80 @@ pub fn condition(text: &str) -> Result<Condition, String> {
         reader.finish(&mut report);
         condition
     });
-    condition.filter(|_| report.lines().is_empty()).ok_or_else(|| report.lines().join("\n"))
+    condition
+        .filter(|_| report.lines().is_empty())
+        .ok_or_else(|| report.lines().join("\n"))
 }
 
 fn read_text(path: &Path, report: &mut Report) -> Option<String> {
-    let bytes =
-        read_file(path).map_err(|error| report.error(Place::START, format!("cannot read the file: {error}"))).ok()?;
+    let bytes = read_file(path)
+        .map_err(|error| report.error(Place::START, format!("cannot read the file: {error}")))
+        .ok()?;
     decode(&to_utf8(bytes), report)
 }
 
 fn read(path: &Path, report: &mut Report) -> Option<Node> {
     let root = node::parse(&read_text(path, report)?, report)?;
     if !matches!(root.value, Value::Map(_)) {
-        report.error(root.place, "a pipeline is a map with `sources`, `stages` and `sinks`; is this the right file?");
+        report.error(
+            root.place,
+            "a pipeline is a map with `sources`, `stages` and `sinks`; is this the right file?",
+        );
         return None;
     }
     Some(root)
 }
 
-/// A legacy code page does no harm in a comment. Anywhere else we would have to guess which one it is.
+/// A legacy code page does no harm in a comment. Anywhere else we would have to guess which one it
+/// is.
 fn decode(bytes: &[u8], report: &mut Report) -> Option<String> {
-    let text = String::from_utf8_lossy(bytes).replace("\r\n", "\n").replace('\r', "\n");
+    let text = String::from_utf8_lossy(bytes)
+        .replace("\r\n", "\n")
+        .replace('\r', "\n");
     let is_bad = |(index, line): (usize, &str)| {
         let before = &line[..line.find(char::REPLACEMENT_CHARACTER)?];
         let in_comment = before.starts_with('#') || before.contains(" #");
-        (!in_comment).then(|| Place { line: index + 1, column: before.chars().count() + 1 })
+        (!in_comment).then(|| Place {
+            line: index + 1,
+            column: before.chars().count() + 1,
+        })
     };
-    if let (Err(_), Some(place)) = (str::from_utf8(bytes), text.lines().enumerate().find_map(is_bad)) {
-        report.error(place, "this character is in an unknown encoding; save the file as UTF-8");
+    if let (Err(_), Some(place)) = (
+        str::from_utf8(bytes),
+        text.lines().enumerate().find_map(is_bad),
+    ) {
+        report.error(
+            place,
+            "this character is in an unknown encoding; save the file as UTF-8",
+        );
         return None;
     }
     // DOS tools end a file with Ctrl-Z.
     Some(text.trim_end_matches(['\x1a', '\0']).to_owned())
 }
 
-fn expand_where(root: &mut Node, wanted: impl Fn(&str) -> bool, report: &mut Report) -> Vec<PathBuf> {
+fn expand_where(
+    root: &mut Node,
+    wanted: impl Fn(&str) -> bool,
+    report: &mut Report,
+) -> Vec<PathBuf> {
     let mut files = Vec::new();
     if let Value::Map(entries) = &mut root.value {
-        for (_, value) in entries.iter_mut().filter(|(key, _)| key.text().is_some_and(&wanted)) {
+        for (_, value) in entries
+            .iter_mut()
+            .filter(|(key, _)| key.text().is_some_and(&wanted))
+        {
             expand::expand(value, &mut files, false, report);
         }
     }
     files
 }
 
-/// Content is compared, not times or inodes, so a ConfigMap's symlink swap is a change like any other.
+/// Content is compared, not times or inodes, so a ConfigMap's symlink swap is a change like any
+/// other.
 pub fn checksum(path: &Path) -> Option<u32> {
     // A pipe, as from `<(…)`, can be read only once.
-    path.is_file().then(|| read_file(path).ok().map(|bytes| crc32fast::hash(&bytes))).flatten()
+    path.is_file()
+        .then(|| read_file(path).ok().map(|bytes| crc32fast::hash(&bytes)))
+        .flatten()
 }

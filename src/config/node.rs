@@ -36,26 +36,43 @@ pub struct Scalar {
 
 impl Node {
     pub fn text(&self) -> Option<&str> {
-        if let Value::Scalar(scalar) = &self.value { Some(&scalar.text) } else { None }
+        if let Value::Scalar(scalar) = &self.value {
+            Some(&scalar.text)
+        } else {
+            None
+        }
     }
 
     /// The text from before its variables were expanded, if it had any.
     pub fn as_written(&self) -> Option<&str> {
-        if let Value::Scalar(scalar) = &self.value { scalar.written.as_deref() } else { None }
+        if let Value::Scalar(scalar) = &self.value {
+            scalar.written.as_deref()
+        } else {
+            None
+        }
     }
 
     pub fn is_null(&self) -> bool {
-        let is_null =
-            |s: &Scalar| s.plain && s.written.is_none() && matches!(&*s.text, "" | "~" | "null" | "Null" | "NULL");
+        let is_null = |s: &Scalar| {
+            s.plain
+                && s.written.is_none()
+                && matches!(&*s.text, "" | "~" | "null" | "Null" | "NULL")
+        };
         matches!(&self.value, Value::Scalar(scalar) if is_null(scalar))
     }
 
     pub fn entries(&self) -> &[(Node, Node)] {
-        if let Value::Map(entries) = &self.value { entries } else { &[] }
+        if let Value::Map(entries) = &self.value {
+            entries
+        } else {
+            &[]
+        }
     }
 
     pub fn entry(&self, key: &str) -> Option<&(Node, Node)> {
-        self.entries().iter().find(|(name, _)| name.text() == Some(key))
+        self.entries()
+            .iter()
+            .find(|(name, _)| name.text() == Some(key))
     }
 
     pub fn get(&self, key: &str) -> Option<&Node> {
@@ -75,9 +92,18 @@ impl Node {
     pub fn fingerprint(&self) -> String {
         match &self.value {
             Value::Scalar(scalar) => format!("{:?}", scalar.text),
-            Value::List(items) => format!("[{}]", items.iter().map(Self::fingerprint).collect::<String>()),
+            Value::List(items) => format!(
+                "[{}]",
+                items.iter().map(Self::fingerprint).collect::<String>()
+            ),
             Value::Map(entries) => {
-                format!("{{{}}}", entries.iter().map(|(k, v)| k.fingerprint() + &v.fingerprint()).collect::<String>())
+                format!(
+                    "{{{}}}",
+                    entries
+                        .iter()
+                        .map(|(k, v)| k.fingerprint() + &v.fingerprint())
+                        .collect::<String>()
+                )
             }
         }
     }
@@ -91,9 +117,10 @@ impl Node {
         match &self.value {
             Value::Scalar(scalar) => (0, size_of::<Node>() + scalar.text.len()),
             Value::List(items) => items.iter().fold((1, size_of::<Node>()), add),
-            Value::Map(entries) => {
-                entries.iter().flat_map(|(key, value)| [key, value]).fold((1, size_of::<Node>()), add)
-            }
+            Value::Map(entries) => entries
+                .iter()
+                .flat_map(|(key, value)| [key, value])
+                .fold((1, size_of::<Node>()), add),
         }
     }
 }
@@ -102,7 +129,8 @@ type Failed = (Place, String);
 
 struct Builder<'a> {
     report: &'a mut Report,
-    /// The open containers: where each began, its anchor, whether it is a map, and its children so far.
+    /// The open containers: where each began, its anchor, whether it is a map, and its children so
+    /// far.
     open: Vec<(Place, usize, bool, Vec<Node>)>,
     anchors: HashMap<usize, Node>,
     copied_bytes: usize,
@@ -110,22 +138,43 @@ struct Builder<'a> {
 }
 
 pub fn parse(text: &str, report: &mut Report) -> Option<Node> {
-    let mut builder = Builder { report, open: vec![], anchors: HashMap::new(), copied_bytes: 0, root: None };
+    let mut builder = Builder {
+        report,
+        open: vec![],
+        anchors: HashMap::new(),
+        copied_bytes: 0,
+        root: None,
+    };
     let built = Parser::new_from_str(text).try_for_each(|step| {
         let (event, span) = step.map_err(|error| syntax_error(text, &error))?;
-        builder.take(event, Place { line: span.start.line(), column: span.start.col() + 1 })
+        builder.take(
+            event,
+            Place {
+                line: span.start.line(),
+                column: span.start.col() + 1,
+            },
+        )
     });
     match built.map(|()| builder.root) {
         Ok(Some(root)) => return Some(root),
-        Ok(None) => report.error(Place::START, "the file is empty; a pipeline needs `sources` and `sinks`"),
+        Ok(None) => report.error(
+            Place::START,
+            "the file is empty; a pipeline needs `sources` and `sinks`",
+        ),
         Err((place, message)) => report.error(place, message),
     }
     None
 }
 
 fn syntax_error(text: &str, error: &saphyr_parser::ScanError) -> Failed {
-    let place = Place { line: error.marker().line(), column: error.marker().col() + 1 };
-    let line = text.lines().nth(place.line.saturating_sub(1)).unwrap_or_default();
+    let place = Place {
+        line: error.marker().line(),
+        column: error.marker().col() + 1,
+    };
+    let line = text
+        .lines()
+        .nth(place.line.saturating_sub(1))
+        .unwrap_or_default();
     let advice = if line.trim_start_matches(' ').starts_with('\t') {
         "indent with spaces, not tabs"
     } else if line.contains("${") || line.contains("{{") || line.contains('*') {
@@ -133,7 +182,10 @@ fn syntax_error(text: &str, error: &saphyr_parser::ScanError) -> Failed {
     } else {
         "check the indentation, quotes and brackets here and on the line before"
     };
-    (place, format!("this is not valid YAML: {}; {advice}", error.info()))
+    (
+        place,
+        format!("this is not valid YAML: {}; {advice}", error.info()),
+    )
 }
 
 impl Builder<'_> {
@@ -141,22 +193,48 @@ impl Builder<'_> {
         match event {
             Event::Scalar(text, style, anchor, tag) => {
                 let plain = style == ScalarStyle::Plain && tag.is_none();
-                let scalar = Scalar { text: text.into_owned(), plain, written: None, broken: false };
-                self.add(Node { value: Value::Scalar(scalar), place }, anchor)
+                let scalar = Scalar {
+                    text: text.into_owned(),
+                    plain,
+                    written: None,
+                    broken: false,
+                };
+                self.add(
+                    Node {
+                        value: Value::Scalar(scalar),
+                        place,
+                    },
+                    anchor,
+                )
             }
-            Event::SequenceStart(..) | Event::MappingStart(..) if self.open.len() == DEEPEST => Err(too_deep(place)),
+            Event::SequenceStart(..) | Event::MappingStart(..) if self.open.len() == DEEPEST => {
+                Err(too_deep(place))
+            }
             Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
-                self.open.push((place, anchor, matches!(event, Event::MappingStart(..)), vec![]));
+                self.open.push((
+                    place,
+                    anchor,
+                    matches!(event, Event::MappingStart(..)),
+                    vec![],
+                ));
                 Ok(())
             }
             Event::SequenceEnd | Event::MappingEnd => {
-                let Some((place, anchor, is_map, children)) = self.open.pop() else { return Ok(()) };
-                let value = if is_map { Value::Map(self.pair_up(children)) } else { Value::List(children) };
+                let Some((place, anchor, is_map, children)) = self.open.pop() else {
+                    return Ok(());
+                };
+                let value = if is_map {
+                    Value::Map(self.pair_up(children))
+                } else {
+                    Value::List(children)
+                };
                 self.add(Node { value, place }, anchor)
             }
             Event::Alias(anchor) => {
-                let node =
-                    self.anchors.get(&anchor).ok_or((place, "an alias cannot stand inside its own anchor".into()))?;
+                let node = self
+                    .anchors
+                    .get(&anchor)
+                    .ok_or((place, "an alias cannot stand inside its own anchor".into()))?;
                 let node = node.clone();
                 self.charge(&node, place)?;
                 self.add(node, 0)
@@ -169,9 +247,16 @@ impl Builder<'_> {
         let (depth, bytes) = copy.measure();
         self.copied_bytes += bytes;
         if self.copied_bytes > MAX_BYTES_EXPANDED {
-            return Err((place, "aliases expand to more than 16MiB here; use fewer levels of them".into()));
+            return Err((
+                place,
+                "aliases expand to more than 16MiB here; use fewer levels of them".into(),
+            ));
         }
-        if depth + self.open.len() > DEEPEST { Err(too_deep(place)) } else { Ok(()) }
+        if depth + self.open.len() > DEEPEST {
+            Err(too_deep(place))
+        } else {
+            Ok(())
+        }
     }
 
     fn add(&mut self, node: Node, anchor: usize) -> Result<(), Failed> {
@@ -183,7 +268,10 @@ impl Builder<'_> {
             Some((.., children)) => children.push(node),
             None if node.is_null() => {}
             None if self.root.is_some() => {
-                return Err((node.place, "a second document starts here; keep one pipeline in a file".into()));
+                return Err((
+                    node.place,
+                    "a second document starts here; keep one pipeline in a file".into(),
+                ));
             }
             None => self.root = Some(node),
         }
@@ -197,22 +285,31 @@ impl Builder<'_> {
         let mut children = children.into_iter();
         while let (Some(key), Some(value)) = (children.next(), children.next()) {
             if lacks_space(&key, &value) {
-                self.report.warn(key.place, "this reads as one key with no value; put a space after the colon");
+                self.report.warn(
+                    key.place,
+                    "this reads as one key with no value; put a space after the colon",
+                );
             }
             match key.text() {
-                None => {
-                    self.report.error(key.place, "a key must be text; put quotes around a value that starts with `{{`")
-                }
+                None => self.report.error(
+                    key.place,
+                    "a key must be text; put quotes around a value that starts with `{{`",
+                ),
                 Some("<<") => merged.extend(value.items().iter().flat_map(Node::entries).cloned()),
                 Some(name) => match lines.insert(name.to_owned(), key.place.line) {
-                    Some(first) => {
-                        self.report.error(key.place, format!("`{name}` is already set on line {first}; remove one"))
-                    }
+                    Some(first) => self.report.error(
+                        key.place,
+                        format!("`{name}` is already set on line {first}; remove one"),
+                    ),
                     None => entries.push((key, value)),
                 },
             }
         }
-        let is_new = |(key, _): &(Node, Node)| lines.insert(key.text().unwrap_or_default().to_owned(), 0).is_none();
+        let is_new = |(key, _): &(Node, Node)| {
+            lines
+                .insert(key.text().unwrap_or_default().to_owned(), 0)
+                .is_none()
+        };
         entries.extend(merged.into_iter().filter(is_new));
         entries
     }
@@ -226,5 +323,8 @@ fn lacks_space(key: &Node, value: &Node) -> bool {
 }
 
 fn too_deep(place: Place) -> Failed {
-    (place, format!("this is nested more than {DEEPEST} levels deep; flatten it"))
+    (
+        place,
+        format!("this is nested more than {DEEPEST} levels deep; flatten it"),
+    )
 }

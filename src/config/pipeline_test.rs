@@ -1,4 +1,5 @@
-//! A pipeline as `test` and `graph` need it: its real stages and framing, and nothing that reaches outside.
+//! A pipeline as `test` and `graph` need it: its real stages and framing, and nothing that reaches
+//! outside.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
@@ -13,8 +14,17 @@ use super::plan::Plan;
 use super::{Report, compile, expand, read};
 
 /// The options of a source that shape its events.
-const SOURCE_OPTIONS: &[&str] =
-    &["keep", "framing", "prefix", "unwrap", "max_event_size", "timezone", "ignore_marks", "origin", "trusted"];
+const SOURCE_OPTIONS: &[&str] = &[
+    "keep",
+    "framing",
+    "prefix",
+    "unwrap",
+    "max_event_size",
+    "timezone",
+    "ignore_marks",
+    "origin",
+    "trusted",
+];
 
 pub struct PipelineTest {
     pub plan: Plan,
@@ -42,14 +52,25 @@ pub struct Test {
 
 pub fn test(path: &Path) -> Result<PipelineTest, Report> {
     let mut report = Report::new(&path.to_string_lossy());
-    let Some(mut root) = read(path, &mut report) else { return Err(report) };
+    let Some(mut root) = read(path, &mut report) else {
+        return Err(report);
+    };
     let reader = Reader::default();
-    let tests = root.get("tests").map_or(Some(vec![]), |tests| reader.read(tests));
+    let tests = root
+        .get("tests")
+        .map_or(Some(vec![]), |tests| reader.read(tests));
     reader.finish(&mut report);
-    let components =
-        ["sources", "stages", "sinks"].iter().filter_map(|section| root.get(section)).flat_map(Node::entries);
+    let components = ["sources", "stages", "sinks"]
+        .iter()
+        .filter_map(|section| root.get(section))
+        .flat_map(Node::entries);
     let types = components
-        .filter_map(|(name, node)| Some((name.text()?.to_owned(), node.get("type")?.text()?.to_owned())))
+        .filter_map(|(name, node)| {
+            Some((
+                name.text()?.to_owned(),
+                node.get("type")?.text()?.to_owned(),
+            ))
+        })
         .collect();
     disconnect(&mut root, &mut report);
     expand::expand(&mut root, &mut vec![], true, &mut report);
@@ -60,24 +81,39 @@ pub fn test(path: &Path) -> Result<PipelineTest, Report> {
         .ok_or(report)
 }
 
-/// Puts a harmless type in place of each source's and sink's own, and leaves only the options that shape events.
+/// Puts a harmless type in place of each source's and sink's own, and leaves only the options that
+/// shape events.
 fn disconnect(root: &mut Node, report: &mut Report) {
     keep_only(root, &["version", "facts", "sources", "stages", "sinks"]);
-    let Value::Map(sections) = &mut root.value else { return };
+    let Value::Map(sections) = &mut root.value else {
+        return;
+    };
     for (section, components) in sections {
-        let Value::Map(components) = &mut components.value else { continue };
+        let Value::Map(components) = &mut components.value else {
+            continue;
+        };
         for (_, component) in components {
-            let kind = component.get("type").and_then(Node::text).unwrap_or_default();
+            let kind = component
+                .get("type")
+                .and_then(Node::text)
+                .unwrap_or_default();
             let (kept, stand_in): (&[&str], _) = match (section.text().unwrap_or_default(), kind) {
                 ("sources", "http") => (SOURCE_OPTIONS, "{type: http, listen: '127.0.0.1:0'}"),
-                ("sources", "socket") => (SOURCE_OPTIONS, "{type: socket, listen: 'tcp://127.0.0.1:0'}"),
+                ("sources", "socket") => (
+                    SOURCE_OPTIONS,
+                    "{type: socket, listen: 'tcp://127.0.0.1:0'}",
+                ),
                 ("sources", _) => (SOURCE_OPTIONS, "{type: file, paths: [unread]}"),
-                ("sinks", "slack" | "discord" | "email") => (&["inputs"], "{type: slack, url: 'http://127.0.0.1:1'}"),
+                ("sinks", "slack" | "discord" | "email") => {
+                    (&["inputs"], "{type: slack, url: 'http://127.0.0.1:1'}")
+                }
                 ("sinks", _) => (&["inputs"], "{type: stdout}"),
                 _ => continue,
             };
             keep_only(component, kept);
-            if let (Value::Map(options), Some(stand_in)) = (&mut component.value, node::parse(stand_in, report)) {
+            if let (Value::Map(options), Some(stand_in)) =
+                (&mut component.value, node::parse(stand_in, report))
+            {
                 options.extend_from_slice(stand_in.entries());
             }
         }

@@ -53,7 +53,11 @@ pub struct Component {
 
 /// An output as `inputs` names it.
 pub fn output_name(component: &str, output: &str) -> String {
-    if output.is_empty() { component.to_owned() } else { format!("{component}.{output}") }
+    if output.is_empty() {
+        component.to_owned()
+    } else {
+        format!("{component}.{output}")
+    }
 }
 
 pub struct Source {
@@ -73,7 +77,11 @@ pub struct Stage {
 impl Stage {
     /// Its outputs, as `inputs` names them.
     pub fn output_names(&self) -> Vec<String> {
-        self.kind.outputs().iter().map(|output| output_name(&self.name, output)).collect()
+        self.kind
+            .outputs()
+            .iter()
+            .map(|output| output_name(&self.name, output))
+            .collect()
     }
 }
 
@@ -102,7 +110,10 @@ pub struct Settings {
 
 impl Settings {
     pub fn overrides(&self) -> Overrides {
-        Overrides { paths: self.facts.clone(), zone: None }
+        Overrides {
+            paths: self.facts.clone(),
+            zone: None,
+        }
     }
 }
 
@@ -138,7 +149,14 @@ pub struct Journal {
 
 impl Journal {
     pub fn max_size(&self) -> u64 {
-        self.max_size.map_or(if self.storage == Storage::Disk { GIB } else { 64 * MIB }, |size| size.0)
+        self.max_size.map_or(
+            if self.storage == Storage::Disk {
+                GIB
+            } else {
+                64 * MIB
+            },
+            |size| size.0,
+        )
     }
 }
 

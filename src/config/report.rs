@@ -26,7 +26,10 @@ pub struct Report {
 
 impl Report {
     pub fn new(file: &str) -> Self {
-        Self { file: file.to_owned(), findings: vec![] }
+        Self {
+            file: file.to_owned(),
+            findings: vec![],
+        }
     }
 
     pub fn error(&mut self, place: Place, message: impl Into<String>) {
@@ -34,15 +37,20 @@ impl Report {
     }
 
     pub fn warn(&mut self, place: Place, message: impl Into<String>) {
-        self.findings.push((place, Severity::Warning, message.into()));
+        self.findings
+            .push((place, Severity::Warning, message.into()));
     }
 
     pub fn make_strict(&mut self) {
-        self.findings.iter_mut().for_each(|finding| finding.1 = Severity::Error);
+        self.findings
+            .iter_mut()
+            .for_each(|finding| finding.1 = Severity::Error);
     }
 
     pub fn has_errors(&self) -> bool {
-        self.findings.iter().any(|finding| finding.1 == Severity::Error)
+        self.findings
+            .iter()
+            .any(|finding| finding.1 == Severity::Error)
     }
 
     /// In the form that editors and compilers use, in the file's order.
@@ -51,8 +59,15 @@ impl Report {
         findings.sort();
         findings.dedup();
         let line = |(Place { line, column }, severity, message): &(Place, Severity, String)| {
-            let severity = if *severity == Severity::Error { "error" } else { "warning" };
-            printable(&format!("{}:{line}:{column}: {severity}: {message}", self.file))
+            let severity = if *severity == Severity::Error {
+                "error"
+            } else {
+                "warning"
+            };
+            printable(&format!(
+                "{}:{line}:{column}: {severity}: {message}",
+                self.file
+            ))
         };
         findings.into_iter().map(line).collect()
     }

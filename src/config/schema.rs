@@ -10,13 +10,22 @@ use crate::{sink, source, stage};
 
 fn of<T: JsonSchema>() -> Value {
     let settings = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
-    let mut schema = settings.into_generator().into_root_schema_for::<T>().to_value();
-    schema.as_object_mut().into_iter().for_each(|members| members.retain(|key, _| key != "$schema" && key != "title"));
+    let mut schema = settings
+        .into_generator()
+        .into_root_schema_for::<T>()
+        .to_value();
+    schema
+        .as_object_mut()
+        .into_iter()
+        .for_each(|members| members.retain(|key, _| key != "$schema" && key != "title"));
     schema
 }
 
 fn properties(schema: &Value) -> Map<String, Value> {
-    schema["properties"].as_object().cloned().unwrap_or_default()
+    schema["properties"]
+        .as_object()
+        .cloned()
+        .unwrap_or_default()
 }
 
 /// A map of components, each one of `kinds`, with the `common` options too.
@@ -35,10 +44,12 @@ fn section(kinds: &Value, mut common: Map<String, Value>, has_inputs: bool) -> V
     json!({"type": "object", "additionalProperties": {"oneOf": kinds["oneOf"].as_array().into_iter().flatten().map(complete).collect::<Vec<_>>()}})
 }
 
-/// Says what our reader does and the derived schema does not: unknown keys are errors, a list of one may be written
-/// as its item, and a variable may stand for a number or a boolean.
+/// Says what our reader does and the derived schema does not: unknown keys are errors, a list of
+/// one may be written as its item, and a variable may stand for a number or a boolean.
 fn as_read(schema: &mut Value) {
-    let Value::Object(members) = schema else { return };
+    let Value::Object(members) = schema else {
+        return;
+    };
     for (keyword, inner) in members.iter_mut() {
         match (keyword.as_str(), inner) {
             ("properties", Value::Object(properties)) => properties.values_mut().for_each(as_read),
@@ -53,7 +64,9 @@ fn as_read(schema: &mut Value) {
     }
     let mut types: Vec<Value> = match members.get("type") {
         Some(Value::Array(types)) => types.clone(),
-        Some(one) if !members.contains_key("const") && !members.contains_key("enum") => vec![one.clone()],
+        Some(one) if !members.contains_key("const") && !members.contains_key("enum") => {
+            vec![one.clone()]
+        }
         _ => return,
     };
     let has = |name: &str| types.contains(&name.into());
@@ -70,9 +83,22 @@ fn as_read(schema: &mut Value) {
 
 pub fn pipeline() -> Value {
     let mut top = properties(&of::<Settings>());
-    top.insert("sources".into(), section(&of::<source::Kind>(), properties(&of::<source::Common>()), false));
-    top.insert("stages".into(), section(&of::<stage::Kind>(), Map::new(), true));
-    top.insert("sinks".into(), section(&of::<sink::Kind>(), properties(&of::<sink::Common>()), true));
+    top.insert(
+        "sources".into(),
+        section(
+            &of::<source::Kind>(),
+            properties(&of::<source::Common>()),
+            false,
+        ),
+    );
+    top.insert(
+        "stages".into(),
+        section(&of::<stage::Kind>(), Map::new(), true),
+    );
+    top.insert(
+        "sinks".into(),
+        section(&of::<sink::Kind>(), properties(&of::<sink::Common>()), true),
+    );
     top.insert(
         "tests".into(),
         json!({"description": "For `auditflow test`; `run` ignores them.", "type": "array", "items": of::<Test>()}),
@@ -84,29 +110,51 @@ pub fn pipeline() -> Value {
 
 /// One table row for each option under `schema`, but for those in `shown`.
 fn rows(schema: &Value, prefix: &str, shown: &Map<String, Value>, out: &mut String) {
-    for (name, option) in
-        properties(schema).iter().filter(|(name, option)| *name != "type" && shown.get(*name) != Some(option))
+    for (name, option) in properties(schema)
+        .iter()
+        .filter(|(name, option)| *name != "type" && shown.get(*name) != Some(option))
     {
-        let is_required =
-            schema["required"].as_array().is_some_and(|required| required.contains(&name.as_str().into()));
-        let meaning = option["description"].as_str().unwrap_or_default().replace('\n', " ");
+        let is_required = schema["required"]
+            .as_array()
+            .is_some_and(|required| required.contains(&name.as_str().into()));
+        let meaning = option["description"]
+            .as_str()
+            .unwrap_or_default()
+            .replace('\n', " ");
         let mut values = Vec::new();
         choices(option, &mut values);
-        let values = if values.is_empty() { String::new() } else { format!(" Values: `{}`.", values.join("`, `")) };
+        let values = if values.is_empty() {
+            String::new()
+        } else {
+            format!(" Values: `{}`.", values.join("`, `"))
+        };
         out.push_str(&format!(
             "| `{prefix}{name}`{} | {} |\n",
             if is_required { " (required)" } else { "" },
             (meaning + &values).trim()
         ));
         rows(option, &format!("{prefix}{name}."), &Map::new(), out);
-        rows(&option["items"], &format!("{prefix}{name}[]."), &Map::new(), out);
+        rows(
+            &option["items"],
+            &format!("{prefix}{name}[]."),
+            &Map::new(),
+            out,
+        );
     }
 }
 
 fn choices(option: &Value, values: &mut Vec<String>) {
     let list = |keyword: &str| option[keyword].as_array().into_iter().flatten();
-    values.extend(list("enum").chain([&option["const"]]).filter_map(Value::as_str).map(String::from));
-    list("oneOf").chain(list("anyOf")).chain(option.get("items")).for_each(|inner| choices(inner, values));
+    values.extend(
+        list("enum")
+            .chain([&option["const"]])
+            .filter_map(Value::as_str)
+            .map(String::from),
+    );
+    list("oneOf")
+        .chain(list("anyOf"))
+        .chain(option.get("items"))
+        .for_each(|inner| choices(inner, values));
 }
 
 pub fn reference(schema: &Value) -> String {
@@ -128,16 +176,24 @@ pub fn reference(schema: &Value) -> String {
     top.retain(|name, _| !sections.contains(&name.as_str()));
     table("## Top level", &json!({ "properties": top }), &Map::new());
     for section in sections {
-        let kinds =
-            schema["properties"][section]["additionalProperties"]["oneOf"].as_array().cloned().unwrap_or_default();
+        let kinds = schema["properties"][section]["additionalProperties"]["oneOf"]
+            .as_array()
+            .cloned()
+            .unwrap_or_default();
         let mut common = kinds.first().map(properties).unwrap_or_default();
         common.retain(|name, option| kinds.iter().all(|kind| kind["properties"][name] == *option));
-        table(&format!("## All {section}"), &json!({ "properties": common }), &Map::new());
+        table(
+            &format!("## All {section}"),
+            &json!({ "properties": common }),
+            &Map::new(),
+        );
         for kind in &kinds {
             table(
                 &format!(
                     "### `{}` {}",
-                    kind["properties"]["type"]["const"].as_str().unwrap_or_default(),
+                    kind["properties"]["type"]["const"]
+                        .as_str()
+                        .unwrap_or_default(),
                     section.trim_end_matches('s')
                 ),
                 kind,

@@ -35,11 +35,21 @@ pub struct Wiring {
 pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
     let mut edges = Vec::new();
     let mut all_resolved = true;
-    for (to, part) in parts.iter().enumerate().filter(|(_, part)| part.role != Role::Source) {
+    for (to, part) in parts
+        .iter()
+        .enumerate()
+        .filter(|(_, part)| part.role != Role::Source)
+    {
         let inputs = part.node.get("inputs").map_or(&[][..], Node::items);
         if inputs.is_empty() {
-            report
-                .error(part.place, format!("{} `{}` reads nothing; add `inputs: [NAME]`", part.role.noun(), part.name));
+            report.error(
+                part.place,
+                format!(
+                    "{} `{}` reads nothing; add `inputs: [NAME]`",
+                    part.role.noun(),
+                    part.name
+                ),
+            );
         }
         all_resolved &= !inputs.is_empty();
         for input in inputs {
@@ -55,7 +65,11 @@ pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
     let stage_order = order(parts, &edges, report);
     // A misspelt input leaves its component unread too, and one message is enough for that.
     let is_misspelt = |part: &Part| !all_resolved && is_probably_meant(part, parts);
-    for (index, part) in parts.iter().enumerate().filter(|(_, part)| part.role != Role::Sink) {
+    for (index, part) in parts
+        .iter()
+        .enumerate()
+        .filter(|(_, part)| part.role != Role::Sink)
+    {
         if !edges.iter().any(|edge| edge.from == index) && !is_misspelt(part) {
             let role = part.role.noun();
             let name = part.name;
@@ -66,63 +80,117 @@ pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
         }
     }
     let raw = trace_unredacted(parts, &edges, &stage_order, report);
-    let components = parts.iter().zip(raw).map(|(part, raw)| describe(part, raw.is_none())).collect();
-    Wiring { readers: readers(parts, &edges, &stage_order), stage_order, components }
+    let components = parts
+        .iter()
+        .zip(raw)
+        .map(|(part, raw)| describe(part, raw.is_none()))
+        .collect();
+    Wiring {
+        readers: readers(parts, &edges, &stage_order),
+        stage_order,
+        components,
+    }
 }
 
 fn describe(part: &Part, is_redacted: bool) -> Component {
-    let texts = |key| part.node.get(key).map_or(&[][..], Node::items).iter().filter_map(Node::text).map(str::to_owned);
+    let texts = |key| {
+        part.node
+            .get(key)
+            .map_or(&[][..], Node::items)
+            .iter()
+            .filter_map(Node::text)
+            .map(str::to_owned)
+    };
     Component {
         name: part.name.to_owned(),
         role: part.role,
         kind: texts("type").collect(),
         inputs: texts("inputs").collect(),
-        outputs: part.outputs.iter().flatten().map(|output| output_name(part.name, output)).collect(),
+        outputs: part
+            .outputs
+            .iter()
+            .flatten()
+            .map(|output| output_name(part.name, output))
+            .collect(),
         is_redacted,
     }
 }
 
 fn is_probably_meant(part: &Part, parts: &[Part]) -> bool {
-    let inputs = parts.iter().filter_map(|other| other.node.get("inputs")).flat_map(Node::items).filter_map(Node::text);
-    inputs.filter_map(|input| input.split('.').next()).any(|input| closest_match(input, [part.name]).is_some())
+    let inputs = parts
+        .iter()
+        .filter_map(|other| other.node.get("inputs"))
+        .flat_map(Node::items)
+        .filter_map(Node::text);
+    inputs
+        .filter_map(|input| input.split('.').next())
+        .any(|input| closest_match(input, [part.name]).is_some())
 }
 
 fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {
-    let text = input.text().ok_or("an input is the name of a source or stage")?;
+    let text = input
+        .text()
+        .ok_or("an input is the name of a source or stage")?;
     let shown = input.as_written().unwrap_or(text);
     let (name, output) = text.split_once('.').unwrap_or((text, ""));
     let Some((index, part)) = parts.iter().enumerate().find(|(_, part)| part.name == name) else {
-        let names = parts.iter().filter(|part| part.role != Role::Sink).map(|part| part.name);
+        let names = parts
+            .iter()
+            .filter(|part| part.role != Role::Sink)
+            .map(|part| part.name);
         return Err(format!("unknown input `{shown}`; {}", suggest(name, names)));
     };
     if part.role == Role::Sink {
-        return Err(format!("`{name}` is a sink, so nothing comes out of it; read what it reads"));
+        return Err(format!(
+            "`{name}` is a sink, so nothing comes out of it; read what it reads"
+        ));
     }
-    let Some(outputs) = &part.outputs else { return Ok((index, 0)) };
-    let found = outputs.iter().position(|known| known == output).map(|output| (index, output));
+    let Some(outputs) = &part.outputs else {
+        return Ok((index, 0));
+    };
+    let found = outputs
+        .iter()
+        .position(|known| known == output)
+        .map(|output| (index, output));
     found.ok_or_else(|| {
-        format!("unknown input `{shown}`; {}", suggest(text, outputs.iter().map(|output| output_name(name, output))))
+        format!(
+            "unknown input `{shown}`; {}",
+            suggest(text, outputs.iter().map(|output| output_name(name, output)))
+        )
     })
 }
 
 fn order(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize> {
-    let mut waiting: Vec<usize> = (0..parts.len()).filter(|index| parts[*index].role == Role::Stage).collect();
+    let mut waiting: Vec<usize> = (0..parts.len())
+        .filter(|index| parts[*index].role == Role::Stage)
+        .collect();
     let mut ordered = Vec::new();
     while let Some(&first) = waiting.first() {
         let blocker = |stage: usize| {
-            edges.iter().find(|edge| edge.to == stage && waiting.contains(&edge.from)).map(|edge| edge.from)
+            edges
+                .iter()
+                .find(|edge| edge.to == stage && waiting.contains(&edge.from))
+                .map(|edge| edge.from)
         };
         // Going upstream ends either at a stage that is ready or back at one already seen.
         let mut trail = vec![first];
         let ready = loop {
             let last = trail[trail.len() - 1];
-            let Some(next) = blocker(last) else { break last };
+            let Some(next) = blocker(last) else {
+                break last;
+            };
             if let Some(start) = trail.iter().position(|stage| *stage == next) {
-                let names: Vec<_> =
-                    [next].iter().chain(trail[start..].iter().rev()).map(|stage| parts[*stage].name).collect();
+                let names: Vec<_> = [next]
+                    .iter()
+                    .chain(trail[start..].iter().rev())
+                    .map(|stage| parts[*stage].name)
+                    .collect();
                 report.error(
                     parts[next].place,
-                    format!("these stages form a cycle: {}; remove one of the inputs", names.join(" -> ")),
+                    format!(
+                        "these stages form a cycle: {}; remove one of the inputs",
+                        names.join(" -> ")
+                    ),
                 );
                 break next;
             }
@@ -141,12 +209,17 @@ fn trace_unredacted<'a>(
     stage_order: &[usize],
     report: &mut Report,
 ) -> Vec<Option<&'a str>> {
-    let mut raw: Vec<Option<&str>> =
-        parts.iter().map(|part| (part.role == Role::Source).then_some(part.name)).collect();
+    let mut raw: Vec<Option<&str>> = parts
+        .iter()
+        .map(|part| (part.role == Role::Source).then_some(part.name))
+        .collect();
     let sinks = (0..parts.len()).filter(|index| parts[*index].role == Role::Sink);
     for index in stage_order.iter().copied().chain(sinks) {
         let part = &parts[index];
-        raw[index] = edges.iter().filter(|edge| edge.to == index && !part.redacts).find_map(|edge| raw[edge.from]);
+        raw[index] = edges
+            .iter()
+            .filter(|edge| edge.to == index && !part.redacts)
+            .find_map(|edge| raw[edge.from]);
         if part.cuts && raw[index].is_some() {
             report.warn(
                 part.place,
@@ -157,8 +230,14 @@ fn trace_unredacted<'a>(
             );
         }
         if let (Role::Sink, Some(source)) = (part.role, raw[index]) {
-            let path = format!("events go from `{source}` to `{}` with no `redact` stage between", part.name);
-            report.warn(part.place, format!("{path}, so their secrets are stored and sent; add one"));
+            let path = format!(
+                "events go from `{source}` to `{}` with no `redact` stage between",
+                part.name
+            );
+            report.warn(
+                part.place,
+                format!("{path}, so their secrets are stored and sent; add one"),
+            );
         }
     }
     raw
@@ -172,7 +251,10 @@ fn readers(parts: &[Part], edges: &[Edge], stage_order: &[usize]) -> Vec<Vec<Rea
         match stage_order.iter().position(|stage| *stage == edge.to) {
             Some(stage) => readers.stages.push(stage),
             None => {
-                let sink = parts[..edge.to].iter().filter(|part| part.role == Role::Sink).count();
+                let sink = parts[..edge.to]
+                    .iter()
+                    .filter(|part| part.role == Role::Sink)
+                    .count();
                 readers.sinks |= 1u64.checked_shl(sink as u32).unwrap_or(0);
             }
         }

@@ -15,20 +15,23 @@ pub struct Doc {
     text: String,
     nodes: Vec<Node>,
     is_plain: bool,
-    /// When it happened, if only its source could tell: by an envelope's time, or by the source's `timezone`. It is
-    /// kept beside the text, so that the event can still leave byte for byte.
+    /// When it happened, if only its source could tell: by an envelope's time, or by the source's
+    /// `timezone`. It is kept beside the text, so that the event can still leave byte for byte.
     pub source_time: Option<Timestamp>,
 }
 
 impl Drop for Doc {
     fn drop(&mut self) {
-        pool::give_back((std::mem::take(&mut self.text), std::mem::take(&mut self.nodes)));
+        pool::give_back((
+            std::mem::take(&mut self.text),
+            std::mem::take(&mut self.nodes),
+        ));
     }
 }
 
 impl Doc {
-    /// Reads one JSON value. The text stays as it is, unless it has to change to be one line of strict JSON with no
-    /// key twice.
+    /// Reads one JSON value. The text stays as it is, unless it has to change to be one line of
+    /// strict JSON with no key twice.
     pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
         let (mut text, nodes) = pool::take(bytes.len());
         text.push_str(&repair_utf8(bytes.trim_ascii()));
@@ -45,33 +48,66 @@ impl Doc {
         let (mut text, nodes) = pool::take(0);
         write(&mut text);
         Self::from_text(text, nodes, 2 * MAX_DEPTH).unwrap_or_else(|_| {
-            tracing::error!("an edit made invalid JSON, so the event's content was withheld; please report this");
-            Self::trusted(r#"{"audit":true,"action":"auditflow.gap","details":{"reason":"internal"}}"#.into())
+            tracing::error!(
+                "an edit made invalid JSON, so the event's content was withheld; please report this"
+            );
+            Self::trusted(
+                r#"{"audit":true,"action":"auditflow.gap","details":{"reason":"internal"}}"#.into(),
+            )
         })
     }
 
     fn from_text(text: String, nodes: Vec<Node>, max_depth: usize) -> Result<Self, Fault> {
-        let Index { nodes, untidy, is_plain, suspects } = index(&text, nodes, max_depth)?;
-        let doc = Self { text, nodes, is_plain, source_time: None };
+        let Index {
+            nodes,
+            untidy,
+            is_plain,
+            suspects,
+        } = index(&text, nodes, max_depth)?;
+        let doc = Self {
+            text,
+            nodes,
+            is_plain,
+            source_time: None,
+        };
         let end = doc.root().span().end;
         if end != doc.text.len() {
             return Err(Fault::Malformed(end));
         }
-        if !untidy && !suspects.iter().any(|at| doc.at(*at as usize).has_duplicate_keys()) {
+        if !untidy
+            && !suspects
+                .iter()
+                .any(|at| doc.at(*at as usize).has_duplicate_keys())
+        {
             return Ok(doc);
         }
         let mut text = String::with_capacity(doc.text.len());
         doc.root().write_tidy(&mut text);
-        let Index { nodes, is_plain, .. } = index(&text, vec![], max_depth)?;
-        Ok(Self { text, nodes, is_plain, source_time: None })
+        let Index {
+            nodes, is_plain, ..
+        } = index(&text, vec![], max_depth)?;
+        Ok(Self {
+            text,
+            nodes,
+            is_plain,
+            source_time: None,
+        })
     }
 
-    /// Reads the JSON value that `text` starts with, exactly as written, for looking inside strings.
+    /// Reads the JSON value that `text` starts with, exactly as written, for looking inside
+    /// strings.
     pub fn embedded(text: &str) -> Result<Self, Fault> {
         let (mut own, nodes) = pool::take(0);
-        let Index { nodes, is_plain, .. } = index(text, nodes, MAX_DEPTH)?;
+        let Index {
+            nodes, is_plain, ..
+        } = index(text, nodes, MAX_DEPTH)?;
         own.push_str(&text[..nodes[0].end as usize]);
-        Ok(Self { text: own, nodes, is_plain, source_time: None })
+        Ok(Self {
+            text: own,
+            nodes,
+            is_plain,
+            source_time: None,
+        })
     }
 
     pub fn text(&self) -> &str {
@@ -89,12 +125,20 @@ impl Doc {
 
     /// The value with this [`Value::position`].
     pub fn at(&self, position: usize) -> Value<'_> {
-        Value { doc: self, node: &self.nodes[position], position }
+        Value {
+            doc: self,
+            node: &self.nodes[position],
+            position,
+        }
     }
 
     /// Every value at any depth, in document order.
     pub fn values(&self) -> impl Iterator<Item = Value<'_>> {
-        self.nodes.iter().enumerate().map(|(position, node)| Value { doc: self, node, position })
+        self.nodes.iter().enumerate().map(|(position, node)| Value {
+            doc: self,
+            node,
+            position,
+        })
     }
 }
 
@@ -140,7 +184,8 @@ impl<'a> Value<'a> {
 
     /// Where the key stands, with its quotes.
     pub fn key_span(self) -> Option<Range<usize>> {
-        (self.node.key_start != 0).then(|| self.node.key_start as usize - 1..self.node.key_end as usize + 1)
+        (self.node.key_start != 0)
+            .then(|| self.node.key_start as usize - 1..self.node.key_end as usize + 1)
     }
 
     /// The value as JSON.
@@ -152,7 +197,10 @@ impl<'a> Value<'a> {
     /// The member's key; empty for the root and for an array's items.
     #[inline]
     pub fn key(self) -> Cow<'a, str> {
-        decode(&self.doc.text[self.node.key_start as usize..self.node.key_end as usize], self.node.key_flags)
+        decode(
+            &self.doc.text[self.node.key_start as usize..self.node.key_end as usize],
+            self.node.key_flags,
+        )
     }
 
     #[inline]
@@ -160,7 +208,8 @@ impl<'a> Value<'a> {
         if self.node.key_flags & ESCAPED != 0 {
             return self.key() == key;
         }
-        (self.node.key_end - self.node.key_start) as usize == key.len() && self.key_bytes() == key.as_bytes()
+        (self.node.key_end - self.node.key_start) as usize == key.len()
+            && self.key_bytes() == key.as_bytes()
     }
 
     /// The key as it is written, escapes and all.
@@ -172,7 +221,12 @@ impl<'a> Value<'a> {
     /// Of a string, the first byte that is written after its opening quote.
     #[inline]
     pub fn second_byte(self) -> u8 {
-        self.doc.text.as_bytes().get(self.node.start as usize + 1).copied().unwrap_or(0)
+        self.doc
+            .text
+            .as_bytes()
+            .get(self.node.start as usize + 1)
+            .copied()
+            .unwrap_or(0)
     }
 
     /// A number's text, or the value of a string that has no escapes.
@@ -183,13 +237,21 @@ impl<'a> Value<'a> {
             Kind::Number => 0,
             _ => return None,
         };
-        self.doc.text.as_bytes().get(self.node.start as usize + quotes..self.node.end as usize - quotes)
+        self.doc
+            .text
+            .as_bytes()
+            .get(self.node.start as usize + quotes..self.node.end as usize - quotes)
     }
 
     #[inline]
     pub fn as_str(self) -> Option<Cow<'a, str>> {
         let span = self.span();
-        (self.kind() == Kind::String).then(|| decode(&self.doc.text[span.start + 1..span.end - 1], self.node.flags))
+        (self.kind() == Kind::String).then(|| {
+            decode(
+                &self.doc.text[span.start + 1..span.end - 1],
+                self.node.flags,
+            )
+        })
     }
 
     /// A string's value, or anything else as JSON.
@@ -221,12 +283,18 @@ impl<'a> Value<'a> {
 
     #[inline]
     pub fn get(self, key: &str) -> Option<Value<'a>> {
-        if self.kind() == Kind::Object { self.children().find(|member| member.has_key(key)) } else { None }
+        if self.kind() == Kind::Object {
+            self.children().find(|member| member.has_key(key))
+        } else {
+            None
+        }
     }
 
     /// Whether the member `key` is the string `text`.
     pub fn says(self, key: &str, text: &str) -> bool {
-        self.get(key).and_then(Value::as_str).is_some_and(|found| found == text)
+        self.get(key)
+            .and_then(Value::as_str)
+            .is_some_and(|found| found == text)
     }
 
     fn has_duplicate_keys(self) -> bool {
@@ -245,7 +313,9 @@ impl<'a> Value<'a> {
     }
 
     fn last_of_each_key(self) -> HashMap<Cow<'a, str>, usize> {
-        self.children().map(|member| (member.key(), member.position)).collect()
+        self.children()
+            .map(|member| (member.key(), member.position))
+            .collect()
     }
 
     fn write_tidy(self, out: &mut String) {
@@ -257,7 +327,11 @@ impl<'a> Value<'a> {
             });
         }
         let is_object = self.kind() == Kind::Object;
-        let last = if is_object { self.last_of_each_key() } else { HashMap::new() };
+        let last = if is_object {
+            self.last_of_each_key()
+        } else {
+            HashMap::new()
+        };
         let counts = |child: &Value| !is_object || last.get(&child.key()) == Some(&child.position);
         out.push(if is_object { '{' } else { '[' });
         for (count, child) in self.children().filter(counts).enumerate() {
@@ -266,7 +340,11 @@ impl<'a> Value<'a> {
             }
             if let Some(span) = child.key_span() {
                 let flawed = child.node.key_flags & FLAWED != 0;
-                out.push_str(&if flawed { quote(&child.key()) } else { self.doc.text[span].into() });
+                out.push_str(&if flawed {
+                    quote(&child.key())
+                } else {
+                    self.doc.text[span].into()
+                });
                 out.push(':');
             }
             child.write_tidy(out);
@@ -277,7 +355,11 @@ impl<'a> Value<'a> {
 
 #[inline]
 fn decode(raw: &str, flags: u8) -> Cow<'_, str> {
-    if flags & ESCAPED == 0 { Cow::Borrowed(raw) } else { Cow::Owned(unescape(raw)) }
+    if flags & ESCAPED == 0 {
+        Cow::Borrowed(raw)
+    } else {
+        Cow::Owned(unescape(raw))
+    }
 }
 
 #[cfg(test)]
@@ -290,16 +372,31 @@ mod tests {
 
     #[test]
     fn mends_only_what_it_must() {
-        assert_eq!(tidy(r#"{ "b": 1.50, "a": "\u00e9\/" }"#), r#"{ "b": 1.50, "a": "\u00e9\/" }"#);
-        assert_eq!(tidy(r#"{"a":1,"b":1E3,"\u0061":2}"#), r#"{"b":1E3,"\u0061":2}"#);
-        assert_eq!(tidy("{\"a\":\"x\ty\\q\",\n \"n\":-Infinity}"), r#"{"a":"x\ty\\q","n":"-Infinity"}"#);
-        assert_eq!(tidy(r#"{"\udc00":"\ud800\ud83d\ude80"}"#), "{\"\u{fffd}\":\"\u{fffd}🚀\"}");
+        assert_eq!(
+            tidy(r#"{ "b": 1.50, "a": "\u00e9\/" }"#),
+            r#"{ "b": 1.50, "a": "\u00e9\/" }"#
+        );
+        assert_eq!(
+            tidy(r#"{"a":1,"b":1E3,"\u0061":2}"#),
+            r#"{"b":1E3,"\u0061":2}"#
+        );
+        assert_eq!(
+            tidy("{\"a\":\"x\ty\\q\",\n \"n\":-Infinity}"),
+            r#"{"a":"x\ty\\q","n":"-Infinity"}"#
+        );
+        assert_eq!(
+            tidy(r#"{"\udc00":"\ud800\ud83d\ude80"}"#),
+            "{\"\u{fffd}\":\"\u{fffd}🚀\"}"
+        );
     }
 
     #[test]
     fn depth_is_limited() {
         let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
         assert!(Doc::parse(nested(MAX_DEPTH).as_bytes()).is_ok());
-        assert!(matches!(Doc::parse(nested(MAX_DEPTH + 1).as_bytes()), Err(Fault::TooDeep(_))));
+        assert!(matches!(
+            Doc::parse(nested(MAX_DEPTH + 1).as_bytes()),
+            Err(Fault::TooDeep(_))
+        ));
     }
 }

@@ -31,7 +31,11 @@ impl Edits {
     }
 
     pub fn rename(&mut self, member: Value, key: &str) {
-        self.0.extend(member.key_span().map(|span| (span, Change::Replace(quote(key)))));
+        self.0.extend(
+            member
+                .key_span()
+                .map(|span| (span, Change::Replace(quote(key)))),
+        );
     }
 
     pub fn remove(&mut self, value: Value) {
@@ -44,13 +48,17 @@ impl Edits {
         let brace = object.span().end - 1;
         match object.get(key) {
             Some(member) => self.set_json(member, json),
-            None => self.0.push((brace..brace, Change::Append(format!("{}:{json}", quote(key))))),
+            None => self.0.push((
+                brace..brace,
+                Change::Append(format!("{}:{json}", quote(key))),
+            )),
         }
     }
 
     /// Writes `text` with the edits made. Where two overlap, the outer one wins.
     pub fn apply(mut self, text: &str, out: &mut String) {
-        self.0.sort_by_key(|(span, _)| (span.start, std::cmp::Reverse(span.end)));
+        self.0
+            .sort_by_key(|(span, _)| (span.start, std::cmp::Reverse(span.end)));
         out.reserve(text.len() + 64);
         let mut copied = 0;
         for (span, change) in self.0 {
@@ -84,10 +92,13 @@ impl Doc {
         edited
     }
 
-    /// Adds `paths` to the top-level list `key`. What an earlier hop listed there stays, and cannot hide ours.
+    /// Adds `paths` to the top-level list `key`. What an earlier hop listed there stays, and cannot
+    /// hide ours.
     pub fn marked(&self, key: &str, paths: &[String]) -> Doc {
         let mut items: Vec<String> = match self.root().get(key) {
-            Some(list) if list.kind() == Kind::Array => list.children().map(|item| item.raw().to_owned()).collect(),
+            Some(list) if list.kind() == Kind::Array => {
+                list.children().map(|item| item.raw().to_owned()).collect()
+            }
             Some(other) => vec![other.raw().to_owned()],
             None => vec![],
         };
@@ -112,13 +123,21 @@ mod tests {
         for gone in 0..8u8 {
             let mut edits = Edits::default();
             let mut wanted: serde_json::Map<_, _> = serde_json::from_str(doc.text()).unwrap();
-            for (_, member) in doc.root().children().enumerate().filter(|(n, _)| gone >> n & 1 == 1) {
+            for (_, member) in doc
+                .root()
+                .children()
+                .enumerate()
+                .filter(|(n, _)| gone >> n & 1 == 1)
+            {
                 edits.remove(member);
                 wanted.remove(&*member.key());
             }
             edits.put(doc.root(), "z", "0".into());
             wanted.insert("z".into(), 0.into());
-            assert_eq!(wanted, serde_json::from_str::<serde_json::Map<_, _>>(doc.edited(edits).text()).unwrap());
+            assert_eq!(
+                wanted,
+                serde_json::from_str::<serde_json::Map<_, _>>(doc.edited(edits).text()).unwrap()
+            );
         }
     }
 }

@@ -51,7 +51,10 @@ impl Fact {
     pub fn named(name: &str) -> Option<Self> {
         let fold = |name: &str| name.replace(['_', '-'], "").to_ascii_lowercase();
         let wanted = fold(name);
-        Self::ALL.iter().find(|(_, known)| fold(known) == wanted).map(|(fact, _)| *fact)
+        Self::ALL
+            .iter()
+            .find(|(_, known)| fold(known) == wanted)
+            .map(|(fact, _)| *fact)
     }
 }
 

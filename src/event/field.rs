@@ -32,7 +32,9 @@ impl TryFrom<String> for Field {
 impl Field {
     /// Other names that start with `$`, such as `$schema`, are paths.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let Some(name) = text.strip_prefix('$') else { return Path::parse(text).map(Self::Path) };
+        let Some(name) = text.strip_prefix('$') else {
+            return Path::parse(text).map(Self::Path);
+        };
         if name == "audit" {
             return Ok(Self::Mark);
         }
@@ -52,9 +54,19 @@ impl Field {
     /// The value as text, unless it is missing or null.
     pub fn text<'a>(&self, root: Value<'a>) -> Option<Cow<'a, str>> {
         match self {
-            Self::Path(path) => path.get(root).filter(|value| value.kind() != Kind::Null).map(Value::to_text),
+            Self::Path(path) => path
+                .get(root)
+                .filter(|value| value.kind() != Kind::Null)
+                .map(Value::to_text),
             Self::Fact(fact) => Facts::of(root).get(*fact),
-            Self::Mark => Some(if producer::is_marked(root) { "true" } else { "false" }.into()),
+            Self::Mark => Some(
+                if producer::is_marked(root) {
+                    "true"
+                } else {
+                    "false"
+                }
+                .into(),
+            ),
         }
     }
 

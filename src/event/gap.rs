@@ -32,17 +32,27 @@ pub const GAP_ACTION: &str = "auditflow.gap";
 /// The reason for input that may have been events, and that the source is not set up to read.
 pub const UNREAD: &str = "unread";
 
-/// Whether these `details` of a gap speak only of audit objects after other text. An outsider can type one of those
-/// into a form, so such a gap is no proof of loss, and must not let them page anyone.
+/// Whether these `details` of a gap speak only of audit objects after other text. An outsider can
+/// type one of those into a form, so such a gap is no proof of loss, and must not let them page
+/// anyone.
 pub fn is_only_text(details: Value) -> bool {
     let count = |key| details.get(key).map(Value::raw);
-    details.says("reason", UNREAD) && count("after_text").is_some() && count("after_text") == count("events")
+    details.says("reason", UNREAD)
+        && count("after_text").is_some()
+        && count("after_text") == count("events")
 }
 
 impl Gap {
     pub fn new(component: &str, reason: &'static str, bytes: u64) -> Self {
         let now = Timestamp::now();
-        Self { component: component.to_owned(), reason, from: now, to: now, bytes, ..Self::default() }
+        Self {
+            component: component.to_owned(),
+            reason,
+            from: now,
+            to: now,
+            bytes,
+            ..Self::default()
+        }
     }
 
     pub fn details(&self) -> String {
@@ -52,6 +62,8 @@ impl Gap {
     pub fn to_doc(&self) -> Doc {
         let time = rfc3339(self.to);
         let details = self.details();
-        Doc::trusted(format!(r#"{{"audit":true,"time":"{time}","action":"{GAP_ACTION}","details":{details}}}"#))
+        Doc::trusted(format!(
+            r#"{{"audit":true,"time":"{time}","action":"{GAP_ACTION}","details":{details}}}"#
+        ))
     }
 }

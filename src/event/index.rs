@@ -20,7 +20,8 @@ pub enum Kind {
 pub(super) const ESCAPED: u8 = 1;
 /// The string holds a byte outside printable ASCII.
 pub(super) const UNUSUAL: u8 = 2;
-/// Not strictly JSON, though its meaning is plain: a raw control, an unknown escape, a lone surrogate, `NaN`.
+/// Not strictly JSON, though its meaning is plain: a raw control, an unknown escape, a lone
+/// surrogate, `NaN`.
 pub(super) const FLAWED: u8 = 4;
 
 /// A value, in document order. A container's children follow it directly.
@@ -55,12 +56,18 @@ pub(super) struct Index {
     pub suspects: Vec<u32>,
 }
 
-/// Indexes the value at the start of `text` into the empty `nodes`, and ignores whatever follows it.
+/// Indexes the value at the start of `text` into the empty `nodes`, and ignores whatever follows
+/// it.
 pub(super) fn index(text: &str, nodes: Vec<Node>, max_depth: usize) -> Result<Index, Fault> {
     if u32::try_from(text.len()).is_err() {
         return Err(Fault::Malformed(0));
     }
-    let mut index = Index { nodes, untidy: false, is_plain: true, suspects: vec![] };
+    let mut index = Index {
+        nodes,
+        untidy: false,
+        is_plain: true,
+        suspects: vec![],
+    };
     index.value(text.as_bytes(), 0, Quoted::default(), max_depth)?;
     Ok(index)
 }
@@ -72,10 +79,17 @@ struct Quoted {
     flags: u8,
 }
 
-/// Each step takes the position to start at and returns the one after it, which keeps that in a register.
+/// Each step takes the position to start at and returns the one after it, which keeps that in a
+/// register.
 impl Index {
     #[inline(always)]
-    fn value(&mut self, bytes: &[u8], at: usize, key: Quoted, depth_left: usize) -> Result<usize, Fault> {
+    fn value(
+        &mut self,
+        bytes: &[u8],
+        at: usize,
+        key: Quoted,
+        depth_left: usize,
+    ) -> Result<usize, Fault> {
         let (start, first) = self.peek(bytes, at);
         let (kind, (end, flags)) = match first {
             b'"' => (Kind::String, self.string(bytes, start)?),
@@ -97,12 +111,31 @@ impl Index {
         let key_start = key.start;
         let key_end = key.end;
         let key_flags = key.flags;
-        self.nodes.push(Node { kind, flags, key_flags, key_start, key_end, start, end, next });
+        self.nodes.push(Node {
+            kind,
+            flags,
+            key_flags,
+            key_start,
+            key_end,
+            start,
+            end,
+            next,
+        });
     }
 
-    fn container(&mut self, bytes: &[u8], start: usize, key: Quoted, depth_left: usize) -> Result<usize, Fault> {
+    fn container(
+        &mut self,
+        bytes: &[u8],
+        start: usize,
+        key: Quoted,
+        depth_left: usize,
+    ) -> Result<usize, Fault> {
         let depth_left = depth_left.checked_sub(1).ok_or(Fault::TooDeep(start))?;
-        let (kind, close) = if bytes[start] == b'{' { (Kind::Object, b'}') } else { (Kind::Array, b']') };
+        let (kind, close) = if bytes[start] == b'{' {
+            (Kind::Object, b'}')
+        } else {
+            (Kind::Array, b']')
+        };
         let own = self.nodes.len();
         let mut seen = SeenKeys::default();
         self.push(kind, 0, key, start, start);
@@ -135,11 +168,23 @@ impl Index {
 
     /// Reads a key and its colon.
     #[inline(always)]
-    fn key(&mut self, bytes: &[u8], at: usize, seen: &mut SeenKeys) -> Result<(usize, Quoted), Fault> {
+    fn key(
+        &mut self,
+        bytes: &[u8],
+        at: usize,
+        seen: &mut SeenKeys,
+    ) -> Result<(usize, Quoted), Fault> {
         let quote = self.expect(bytes, at, b'"')?;
         let (end, flags) = self.string(bytes, quote)?;
         seen.note(&bytes[quote..end], flags);
-        Ok((self.expect(bytes, end, b':')? + 1, Quoted { start: quote as u32 + 1, end: end as u32 - 1, flags }))
+        Ok((
+            self.expect(bytes, end, b':')? + 1,
+            Quoted {
+                start: quote as u32 + 1,
+                end: end as u32 - 1,
+                flags,
+            },
+        ))
     }
 
     /// Where `wanted` is, which must come next.
@@ -149,7 +194,11 @@ impl Index {
             return Ok(at);
         }
         let (at, byte) = self.peek(bytes, at);
-        if byte == wanted { Ok(at) } else { Err(Fault::Malformed(at)) }
+        if byte == wanted {
+            Ok(at)
+        } else {
+            Err(Fault::Malformed(at))
+        }
     }
 
     /// The next byte that is not white space, or zero at the end; and where it is.
@@ -170,7 +219,11 @@ impl Index {
     #[inline(always)]
     fn string(&mut self, bytes: &[u8], quote: usize) -> Result<(usize, u8), Fault> {
         let at = skip_plain(bytes, quote + 1);
-        if bytes.get(at) == Some(&b'"') { Ok((at + 1, 0)) } else { self.unusual_string(bytes, at) }
+        if bytes.get(at) == Some(&b'"') {
+            Ok((at + 1, 0))
+        } else {
+            self.unusual_string(bytes, at)
+        }
     }
 
     #[inline(never)]
@@ -180,7 +233,10 @@ impl Index {
             let (length, found) = match bytes.get(at) {
                 Some(b'"') => break,
                 Some(b'\\') => escape(&bytes[at..]),
-                Some(0x7f..) => (bytes[at..].iter().take_while(|byte| **byte >= 0x7f).count(), UNUSUAL),
+                Some(0x7f..) => (
+                    bytes[at..].iter().take_while(|byte| **byte >= 0x7f).count(),
+                    UNUSUAL,
+                ),
                 Some(_) => (1, UNUSUAL | FLAWED),
                 None => return Err(Fault::Malformed(bytes.len())),
             };
@@ -194,13 +250,20 @@ impl Index {
 
     #[inline(always)]
     fn number(&mut self, bytes: &[u8], start: usize) -> Result<(usize, u8), Fault> {
-        let is = |at: usize, one: u8, other: u8| bytes.get(at).is_some_and(|byte| *byte == one || *byte == other);
+        let is = |at: usize, one: u8, other: u8| {
+            bytes
+                .get(at)
+                .is_some_and(|byte| *byte == one || *byte == other)
+        };
         let at = start + usize::from(is(start, b'-', b'-'));
         let mut at = match bytes.get(at) {
             // Python writes these by default.
             Some(first @ (b'N' | b'I')) => {
                 self.untidy = true;
-                return Ok((word(bytes, at, if *first == b'N' { b"NaN" } else { b"Infinity" })?, FLAWED));
+                return Ok((
+                    word(bytes, at, if *first == b'N' { b"NaN" } else { b"Infinity" })?,
+                    FLAWED,
+                ));
             }
             Some(b'0') => at + 1,
             _ => digits(bytes, at)?,
@@ -217,12 +280,20 @@ impl Index {
 
 #[inline(always)]
 fn word(bytes: &[u8], at: usize, word: &[u8]) -> Result<usize, Fault> {
-    if bytes[at..].starts_with(word) { Ok(at + word.len()) } else { Err(Fault::Malformed(at)) }
+    if bytes[at..].starts_with(word) {
+        Ok(at + word.len())
+    } else {
+        Err(Fault::Malformed(at))
+    }
 }
 
 #[inline(always)]
 fn digits(bytes: &[u8], at: usize) -> Result<usize, Fault> {
-    match bytes[at..].iter().take_while(|byte| byte.is_ascii_digit()).count() {
+    match bytes[at..]
+        .iter()
+        .take_while(|byte| byte.is_ascii_digit())
+        .count()
+    {
         0 => Err(Fault::Malformed(at)),
         count => Ok(at + count),
     }
@@ -253,7 +324,10 @@ fn stops_in(block: &[u8; 16]) -> u32 {
 #[inline(always)]
 fn skip_plain(bytes: &[u8], mut at: usize) -> usize {
     // The position never passes `u32::MAX`. Saying so spares each load a test for overflow.
-    while let Some(block) = bytes.get(at as u32 as usize..at as u32 as usize + 16).and_then(<[u8]>::first_chunk) {
+    while let Some(block) = bytes
+        .get(at as u32 as usize..at as u32 as usize + 16)
+        .and_then(<[u8]>::first_chunk)
+    {
         let stops = stops_in(block);
         if stops != 0 {
             return at + stops.trailing_zeros() as usize;
@@ -268,7 +342,10 @@ fn plain_length_of_end(bytes: &[u8], length: usize) -> usize {
     let is_plain = |byte: &&u8| (0x20..0x7f).contains(*byte) && !b"\"\\".contains(byte);
     match bytes.last_chunk() {
         Some(last) => ((stops_in(last) | 1 << 16) >> (16 - length)).trailing_zeros() as usize,
-        None => bytes[bytes.len() - length..].iter().take_while(is_plain).count(),
+        None => bytes[bytes.len() - length..]
+            .iter()
+            .take_while(is_plain)
+            .count(),
     }
 }
 
@@ -283,8 +360,12 @@ impl SeenKeys {
     #[inline(always)]
     fn note(&mut self, quoted: &[u8], flags: u8) {
         let [_, first, ..] = *quoted else { return };
-        let sample =
-            u32::from_le_bytes([first, quoted[quoted.len() / 2], quoted[quoted.len() - 2], quoted.len() as u8]);
+        let sample = u32::from_le_bytes([
+            first,
+            quoted[quoted.len() / 2],
+            quoted[quoted.len() - 2],
+            quoted.len() as u8,
+        ]);
         let hash = sample.wrapping_mul(0x9e37_79b1) >> 24;
         let word = &mut self.bits[(hash >> 6) as usize];
         let bit = 1 << (hash & 63);

@@ -39,17 +39,27 @@ pub struct Event {
 
 impl Event {
     pub fn new(doc: Doc, id: Id, received: Timestamp) -> Self {
-        Self { doc: Arc::new(doc), id, received, is_trusted: false }
+        Self {
+            doc: Arc::new(doc),
+            id,
+            received,
+            is_trusted: false,
+        }
     }
 
     /// An event of our own.
     pub fn trusted(doc: Doc, id: Id, received: Timestamp) -> Self {
-        Self { is_trusted: true, ..Self::new(doc, id, received) }
+        Self {
+            is_trusted: true,
+            ..Self::new(doc, id, received)
+        }
     }
 
     /// When it happened, or else when it was received.
     pub fn time(&self) -> Timestamp {
-        facts::Facts::of(self.doc.root()).time().unwrap_or(self.received)
+        facts::Facts::of(self.doc.root())
+            .time()
+            .unwrap_or(self.received)
     }
 
     pub fn apply(&mut self, edits: Edits) {
@@ -68,18 +78,29 @@ impl Id {
         Self(crate::util::random())
     }
 
-    /// The id that `parts` always give, for things that have a place but no offset to add to a random base.
+    /// The id that `parts` always give, for things that have a place but no offset to add to a
+    /// random base.
     pub fn derive(parts: &[&[u8]]) -> Self {
         let mut digest = ring::digest::Context::new(&ring::digest::SHA256);
         for part in parts {
             digest.update(&(part.len() as u64).to_le_bytes());
             digest.update(part);
         }
-        Self(digest.finish().as_ref().iter().take(16).fold(0, |id, byte| id << 8 | u128::from(*byte)))
+        Self(
+            digest
+                .finish()
+                .as_ref()
+                .iter()
+                .take(16)
+                .fold(0, |id, byte| id << 8 | u128::from(*byte)),
+        )
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        u128::from_str_radix(text, 16).ok().filter(|_| text.len() == 32).map(Self)
+        u128::from_str_radix(text, 16)
+            .ok()
+            .filter(|_| text.len() == 32)
+            .map(Self)
     }
 }
 
@@ -94,6 +115,9 @@ pub fn rfc3339(time: Timestamp) -> String {
     format!("{time:.3}")
 }
 
-pub fn serialize_time<S: serde::Serializer>(time: &Timestamp, serializer: S) -> Result<S::Ok, S::Error> {
+pub fn serialize_time<S: serde::Serializer>(
+    time: &Timestamp,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(&rfc3339(*time))
 }

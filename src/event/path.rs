@@ -41,33 +41,60 @@ impl Path {
         let steps = steps(text).ok_or_else(|| format!("`{text}` is not a path; {advice}"))?;
         // Each one multiplies the work on a deep event.
         if steps.iter().filter(|step| **step == Step::Deep).count() > 2 {
-            return Err(format!("`{text}` has more than two `**`; name some of the levels"));
+            return Err(format!(
+                "`{text}` has more than two `**`; name some of the levels"
+            ));
         }
         Ok(Self(steps))
     }
 
     /// The paths in one of our own tables, separated by spaces.
     pub fn list(table: &str) -> Vec<Self> {
-        table.split_whitespace().filter_map(steps).map(Self).collect()
+        table
+            .split_whitespace()
+            .filter_map(steps)
+            .map(Self)
+            .collect()
     }
 
     /// The key, if the path is no more than that.
     pub fn bare_key(&self) -> Option<&str> {
-        if self.0.len() == 1 { self.last_key() } else { None }
+        if self.0.len() == 1 {
+            self.last_key()
+        } else {
+            None
+        }
     }
 
     /// The last key named, whose text is in every event that has this field.
     pub fn last_key(&self) -> Option<&str> {
-        self.0.iter().rev().find_map(|step| if let Step::Key(key) = step { Some(key.as_str()) } else { None })
+        self.0.iter().rev().find_map(|step| {
+            if let Step::Key(key) = step {
+                Some(key.as_str())
+            } else {
+                None
+            }
+        })
     }
 
     pub fn has_wildcard(&self) -> bool {
-        self.0.iter().any(|step| matches!(step, Step::Any | Step::Deep))
+        self.0
+            .iter()
+            .any(|step| matches!(step, Step::Any | Step::Deep))
     }
 
     /// Its keys, if it has nothing else.
     pub fn keys(&self) -> Option<Vec<&str>> {
-        self.0.iter().map(|step| if let Step::Key(key) = step { Some(key.as_str()) } else { None }).collect()
+        self.0
+            .iter()
+            .map(|step| {
+                if let Step::Key(key) = step {
+                    Some(key.as_str())
+                } else {
+                    None
+                }
+            })
+            .collect()
     }
 
     /// The path without its last step. That of a top-level field leads to the root.
@@ -109,7 +136,11 @@ impl std::fmt::Display for Path {
             let dot = if count == 0 { "" } else { "." };
             match step {
                 Step::Index(index) => write!(f, "[{index}]"),
-                Step::Key(key) if key.is_empty() || key.contains(['.', '[', ']', '"', '*']) || is_fact_name(key) => {
+                Step::Key(key)
+                    if key.is_empty()
+                        || key.contains(['.', '[', ']', '"', '*'])
+                        || is_fact_name(key) =>
+                {
                     write!(f, "{dot}{}", quote(key))
                 }
                 Step::Key(key) => write!(f, "{dot}{key}"),
@@ -121,27 +152,46 @@ impl std::fmt::Display for Path {
 }
 
 fn is_fact_name(text: &str) -> bool {
-    text.strip_prefix('$').is_some_and(|name| name == "audit" || Fact::named(name).is_some())
+    text.strip_prefix('$')
+        .is_some_and(|name| name == "audit" || Fact::named(name).is_some())
 }
 
 fn walk<'a>(steps: &[Step], value: Value<'a>, test: &mut dyn FnMut(Value<'a>) -> bool) -> bool {
-    let Some((step, rest)) = steps.split_first() else { return test(value) };
+    let Some((step, rest)) = steps.split_first() else {
+        return test(value);
+    };
     match step {
         Step::Key(key) => {
-            value.get(key).is_some_and(|member| walk(rest, member, test))
-                || (!rest.is_empty() && value.kind() == Kind::Object && walk_flat(steps, value, test))
+            value
+                .get(key)
+                .is_some_and(|member| walk(rest, member, test))
+                || (!rest.is_empty()
+                    && value.kind() == Kind::Object
+                    && walk_flat(steps, value, test))
         }
         Step::Index(index) => {
-            value.kind() == Kind::Array && value.children().nth(*index).is_some_and(|item| walk(rest, item, test))
+            value.kind() == Kind::Array
+                && value
+                    .children()
+                    .nth(*index)
+                    .is_some_and(|item| walk(rest, item, test))
         }
         Step::Any => value.children().any(|child| walk(rest, child, test)),
-        Step::Deep => walk(rest, value, test) || value.children().any(|child| walk(steps, child, test)),
+        Step::Deep => {
+            walk(rest, value, test) || value.children().any(|child| walk(steps, child, test))
+        }
     }
 }
 
 /// Follows members whose key spells several steps at once, such as `"subject.id"`.
-fn walk_flat<'a>(steps: &[Step], object: Value<'a>, test: &mut dyn FnMut(Value<'a>) -> bool) -> bool {
-    let Some(Step::Key(first)) = steps.first() else { return false };
+fn walk_flat<'a>(
+    steps: &[Step],
+    object: Value<'a>,
+    test: &mut dyn FnMut(Value<'a>) -> bool,
+) -> bool {
+    let Some(Step::Key(first)) = steps.first() else {
+        return false;
+    };
     object.children().any(|member| {
         if member.key_is_plain() && member.key_bytes().get(first.len()) != Some(&b'.') {
             return false;
@@ -181,7 +231,11 @@ fn steps(text: &str) -> Option<Vec<Step>> {
         rest = &rest[length..];
         while let Some(inner) = rest.strip_prefix('[') {
             let (index, tail) = inner.split_once(']')?;
-            steps.push(if index == "*" { Step::Any } else { Step::Index(index.parse().ok()?) });
+            steps.push(if index == "*" {
+                Step::Any
+            } else {
+                Step::Index(index.parse().ok()?)
+            });
             rest = tail;
         }
         if rest.is_empty() {
@@ -205,7 +259,11 @@ pub fn select<'a>(paths: impl IntoIterator<Item = &'a Path>, root: Value) -> Vec
 /// The paths of the values at `positions`, for a mark. A hostile event cannot make the list long.
 pub fn describe(doc: &Doc, positions: &[usize]) -> Vec<String> {
     const MAX_COUNT: usize = 100;
-    let mut paths: Vec<_> = positions.iter().take(MAX_COUNT).map(|position| describe_one(doc, *position)).collect();
+    let mut paths: Vec<_> = positions
+        .iter()
+        .take(MAX_COUNT)
+        .map(|position| describe_one(doc, *position))
+        .collect();
     if positions.len() > MAX_COUNT {
         paths.push("**".into());
     }
@@ -217,13 +275,21 @@ fn describe_one(doc: &Doc, position: usize) -> String {
     let mut steps = Vec::new();
     let mut length = 0;
     let mut parent = doc.root();
-    while let Some((index, child)) = parent.children().enumerate().find(|(_, c)| c.positions().contains(&position)) {
+    while let Some((index, child)) = parent
+        .children()
+        .enumerate()
+        .find(|(_, c)| c.positions().contains(&position))
+    {
         length += child.key().len();
         if length > MAX_LENGTH {
             steps.push(Step::Deep);
             break;
         }
-        steps.push(if parent.kind() == Kind::Array { Step::Index(index) } else { Step::Key(child.key().into_owned()) });
+        steps.push(if parent.kind() == Kind::Array {
+            Step::Index(index)
+        } else {
+            Step::Key(child.key().into_owned())
+        });
         parent = child;
     }
     Path(steps).to_string()
@@ -243,7 +309,9 @@ mod tests {
         assert_eq!(found("**.b"), ["a.b", r#"a."c.d"[0].b"#]);
         assert_eq!(found("a.c.d[*].b"), [r#"a."c.d"[0].b"#]);
         assert!(found("a.b.c").is_empty() && found("a[0]").is_empty());
-        for bad in ["", "a.", ".a", "a[", "a[x]", "\"a", "a*", "a[0]b", "**.**.**"] {
+        for bad in [
+            "", "a.", ".a", "a[", "a[x]", "\"a", "a*", "a[0]b", "**.**.**",
+        ] {
             assert!(Path::parse(bad).is_err(), "{bad}");
         }
     }

@@ -1,4 +1,5 @@
-//! Spare buffers for documents. A batch is freed all at once, which an allocator's own small caches do not absorb.
+//! Spare buffers for documents. A batch is freed all at once, which an allocator's own small caches
+//! do not absorb.
 
 use std::cell::RefCell;
 
@@ -20,10 +21,14 @@ fn size((text, nodes): &Buffers) -> usize {
 
 /// Both are empty. `length` is that of the text to come, if it is known.
 pub(super) fn take(length: usize) -> Buffers {
-    let spare = SPARE.with_borrow_mut(|(spare, bytes)| spare.pop().inspect(|buffers| *bytes -= size(buffers)));
+    let spare = SPARE
+        .with_borrow_mut(|(spare, bytes)| spare.pop().inspect(|buffers| *bytes -= size(buffers)));
     spare.unwrap_or_else(|| {
         // With a little to spare, since the next text in it may be longer.
-        (String::with_capacity(length + (length / 4).min(256)), Vec::with_capacity((length / 16).min(256)))
+        (
+            String::with_capacity(length + (length / 4).min(256)),
+            Vec::with_capacity((length / 16).min(256)),
+        )
     })
 }
 

@@ -23,8 +23,13 @@ impl TryFrom<String> for Template {
         let mut parts = Vec::new();
         let mut rest = text.as_str();
         while let Some((literal, tail)) = rest.split_once("{{") {
-            let (path, tail) = tail.split_once("}}").ok_or("a `{{` is never closed; end the field with `}}`")?;
-            parts.extend([Part::Literal(literal.to_owned()), Part::Field(Field::parse(path.trim())?)]);
+            let (path, tail) = tail
+                .split_once("}}")
+                .ok_or("a `{{` is never closed; end the field with `}}`")?;
+            parts.extend([
+                Part::Literal(literal.to_owned()),
+                Part::Field(Field::parse(path.trim())?),
+            ]);
             rest = tail;
         }
         parts.push(Part::Literal(rest.to_owned()));
@@ -35,11 +40,15 @@ impl TryFrom<String> for Template {
 impl Template {
     /// The text, if no field is in it.
     pub fn fixed(&self) -> Option<&str> {
-        if let [Part::Literal(text)] = self.0.as_slice() { Some(text) } else { None }
+        if let [Part::Literal(text)] = self.0.as_slice() {
+            Some(text)
+        } else {
+            None
+        }
     }
 
-    /// Fills in the fields. `escape` appends one value, made safe for wherever the result is going. A field that is
-    /// missing or null is empty.
+    /// Fills in the fields. `escape` appends one value, made safe for wherever the result is going.
+    /// A field that is missing or null is empty.
     pub fn render(&self, root: Value, escape: impl Fn(&mut String, &str)) -> String {
         let mut out = String::new();
         for part in &self.0 {

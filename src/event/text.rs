@@ -4,7 +4,9 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 pub fn hex4(bytes: &[u8]) -> Option<u32> {
-    bytes.get(..4)?.iter().try_fold(0, |code, byte| Some(code << 4 | char::from(*byte).to_digit(16)?))
+    bytes.get(..4)?.iter().try_fold(0, |code, byte| {
+        Some(code << 4 | char::from(*byte).to_digit(16)?)
+    })
 }
 
 /// The character that the escape at the start of `bytes` stands for, and its length.
@@ -14,10 +16,14 @@ pub fn unescape_one(bytes: &[u8]) -> Option<(char, usize)> {
             let code = hex4(&bytes[2..])?;
             let low = bytes[6..].strip_prefix(b"\\u").and_then(hex4);
             return Some(match (code, low) {
-                (0xd800..0xdc00, Some(low @ 0xdc00..0xe000)) => {
-                    (char::from_u32(0x10000 + ((code - 0xd800) << 10) + (low - 0xdc00))?, 12)
-                }
-                _ => (char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER), 6),
+                (0xd800..0xdc00, Some(low @ 0xdc00..0xe000)) => (
+                    char::from_u32(0x10000 + ((code - 0xd800) << 10) + (low - 0xdc00))?,
+                    12,
+                ),
+                _ => (
+                    char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER),
+                    6,
+                ),
             });
         }
         b'b' => '\u{8}',
@@ -47,7 +53,10 @@ pub fn unescape(raw: &str) -> String {
 /// Appends `text` as it would stand between a JSON string's quotes.
 pub fn escape_into(out: &mut String, text: &str) {
     let mut rest = text;
-    while let Some(at) = rest.bytes().position(|byte| byte < 0x20 || byte == b'"' || byte == b'\\') {
+    while let Some(at) = rest
+        .bytes()
+        .position(|byte| byte < 0x20 || byte == b'"' || byte == b'\\')
+    {
         out.push_str(&rest[..at]);
         match rest.as_bytes()[at] {
             b'"' => out.push_str("\\\""),
@@ -93,12 +102,17 @@ pub fn is_invisible(c: char) -> bool {
         | '\u{1bca0}'..='\u{1bca3}' | '\u{1d173}'..='\u{1d17a}' | '\u{e0000}'..='\u{e0fff}')
 }
 
-/// For people: controls and characters that draw nothing are written as escapes, so that none can hide or steer.
+/// For people: controls and characters that draw nothing are written as escapes, so that none can
+/// hide or steer.
 pub fn visible(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {
         if c.is_control() || is_invisible(c) {
-            out.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+            out.extend(
+                c.encode_utf16(&mut [0; 2])
+                    .iter()
+                    .map(|unit| format!("\\u{unit:04x}")),
+            );
         } else {
             out.push(c);
         }

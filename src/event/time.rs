@@ -10,7 +10,8 @@ use serde::Deserialize;
 use super::{Kind, Value};
 
 const YEAR_10000: i64 = 253_402_300_800;
-/// As an epoch, a smaller number lies before 2000. It is a duration, a counter or a date like `20260102`.
+/// As an epoch, a smaller number lies before 2000. It is a duration, a counter or a date like
+/// `20260102`.
 const MIN_EPOCH: i64 = 946_684_800;
 /// No time is written with more characters than this.
 const MAX_LENGTH: usize = 80;
@@ -47,9 +48,16 @@ impl TryFrom<String> for Zone {
     type Error = String;
 
     fn try_from(name: String) -> Result<Self, String> {
-        let fixed = || strtime::parse("%:z", &name).ok()?.offset().map(TimeZone::fixed);
+        let fixed = || {
+            strtime::parse("%:z", &name)
+                .ok()?
+                .offset()
+                .map(TimeZone::fixed)
+        };
         let zone = TimeZoneDatabase::bundled().get(&name).ok().or_else(fixed);
-        zone.map(Self).ok_or_else(|| format!("unknown time zone `{name}`; write it like `Europe/Berlin` or `UTC`"))
+        zone.map(Self).ok_or_else(|| {
+            format!("unknown time zone `{name}`; write it like `Europe/Berlin` or `UTC`")
+        })
     }
 }
 
@@ -68,17 +76,26 @@ pub fn read(value: Value) -> Option<Stated> {
 /// Whether [`read`] would give a time. Every event is asked, so the usual epochs are told by their length alone.
 #[inline]
 pub fn is_readable(value: Value) -> bool {
-    let all_digits = |text: &str| text.bytes().fold(true, |so_far, byte| so_far & byte.is_ascii_digit());
+    let all_digits = |text: &str| {
+        text.bytes()
+            .fold(true, |so_far, byte| so_far & byte.is_ascii_digit())
+    };
     let is_usual_epoch = |text: &str| matches!(text.len(), 10 | 13) && all_digits(text);
     is_usual_epoch(value.raw()) || read(value).is_some()
 }
 
 /// Protobuf's `Timestamp`, and Java's `Instant` as log4j2 writes it.
 fn seconds_and_nanos(object: Value) -> Option<Stated> {
-    let seconds = object.get("seconds").or_else(|| object.get("epochSecond"))?;
+    let seconds = object
+        .get("seconds")
+        .or_else(|| object.get("epochSecond"))?;
     let nanos = object.get("nanos").or_else(|| object.get("nanoOfSecond"));
     let nanos = nanos.map_or(Some(0), |nanos| nanos.to_text().parse().ok())?;
-    let seconds = seconds.to_text().parse().ok().filter(|seconds| *seconds >= MIN_EPOCH)?;
+    let seconds = seconds
+        .to_text()
+        .parse()
+        .ok()
+        .filter(|seconds| *seconds >= MIN_EPOCH)?;
     let time = Timestamp::new(seconds, nanos).ok()?;
     is_in_range(&time).then_some(Stated::Exact(time))
 }
@@ -93,7 +110,9 @@ pub fn parse(text: &str) -> Option<Stated> {
         return None;
     }
     let text = text.trim_ascii();
-    let stated = number(text).or_else(|| iso(text)).or_else(|| other_layouts(text))?;
+    let stated = number(text)
+        .or_else(|| iso(text))
+        .or_else(|| other_layouts(text))?;
     stated.in_utc().filter(is_in_range).map(|_| stated)
 }
 
@@ -110,10 +129,18 @@ fn number(text: &str) -> Option<Stated> {
     }
     // As milliseconds, fourteen digits that start like a year lie five centuries ahead.
     if digits == 14 && (whole.starts_with("19") || whole.starts_with("20")) {
-        return DateTime::strptime("%Y%m%d%H%M%S", whole).ok().map(Stated::Local);
+        return DateTime::strptime("%Y%m%d%H%M%S", whole)
+            .ok()
+            .map(Stated::Local);
     }
     if rest.contains(['e', 'E']) {
-        return number(&text.parse::<f64>().ok().filter(|real| *real < 1e19)?.to_string());
+        return number(
+            &text
+                .parse::<f64>()
+                .ok()
+                .filter(|real| *real < 1e19)?
+                .to_string(),
+        );
     }
     let whole: u64 = whole.parse().ok()?;
     let mut billionths: i128 = 0;
@@ -130,10 +157,14 @@ fn number(text: &str) -> Option<Stated> {
         _ => 1,
     };
     let nanos = i128::from(whole) * nanos_per_unit + billionths * nanos_per_unit / 1_000_000_000;
-    Timestamp::from_nanosecond(nanos).ok().filter(|time| time.as_second() >= MIN_EPOCH).map(Stated::Exact)
+    Timestamp::from_nanosecond(nanos)
+        .ok()
+        .filter(|time| time.as_second() >= MIN_EPOCH)
+        .map(Stated::Exact)
 }
 
-/// ISO 8601, with `T` or a space before the time of day, and a point or a comma before the fraction.
+/// ISO 8601, with `T` or a space before the time of day, and a point or a comma before the
+/// fraction.
 fn iso(text: &str) -> Option<Stated> {
     if let Ok(time) = text.parse() {
         return Some(Stated::Exact(time));
@@ -157,11 +188,17 @@ fn other_layouts(text: &str) -> Option<Stated> {
 /// A date, a time of day and a zone with spaces between them, as Ruby, Go and Serilog write it.
 fn spaced_iso(text: &str) -> Option<Stated> {
     let text = text.replace('/', "-");
-    let clock_end = text.get(11..)?.find([' ', 'U', 'G']).map_or(text.len(), |at| 11 + at);
+    let clock_end = text
+        .get(11..)?
+        .find([' ', 'U', 'G'])
+        .map_or(text.len(), |at| 11 + at);
     let (clock, rest) = text.split_at(clock_end);
     // Go follows the offset with the zone's name and a reading of the monotonic clock.
     let zone = rest.split_ascii_whitespace().next().unwrap_or_default();
-    let offset = match zone.strip_prefix("UTC").or_else(|| zone.strip_prefix("GMT")) {
+    let offset = match zone
+        .strip_prefix("UTC")
+        .or_else(|| zone.strip_prefix("GMT"))
+    {
         Some("") => "Z",
         Some(offset) => offset,
         None => zone,
@@ -207,7 +244,10 @@ mod tests {
             assert_eq!(read_json(json), Some(Stated::Exact(half_past)), "{json}");
         }
         let whole_second: Timestamp = "2026-01-02T03:04:05Z".parse().unwrap();
-        for text in ["Fri, 02 Jan 2026 03:04:05 GMT", "02/Jan/2026:04:04:05 +0100"] {
+        for text in [
+            "Fri, 02 Jan 2026 03:04:05 GMT",
+            "02/Jan/2026:04:04:05 +0100",
+        ] {
             assert_eq!(parse(text), Some(Stated::Exact(whole_second)), "{text}");
         }
     }
@@ -215,11 +255,19 @@ mod tests {
     #[test]
     fn a_time_with_no_zone_is_local() {
         let local = jiff::civil::date(2026, 1, 2).at(3, 4, 5, 0);
-        for text in ["2026-01-02 03:04:05", "2026-01-02 03:04:05,000", "2026/01/02 03:04:05", "20260102030405"] {
+        for text in [
+            "2026-01-02 03:04:05",
+            "2026-01-02 03:04:05,000",
+            "2026/01/02 03:04:05",
+            "20260102030405",
+        ] {
             assert_eq!(parse(text), Some(Stated::Local(local)), "{text}");
         }
         let berlin = Zone::try_from("Europe/Berlin".to_owned()).unwrap();
-        assert_eq!(Stated::Local(local).in_zone(&berlin.0).unwrap().to_string(), "2026-01-02T02:04:05Z");
+        assert_eq!(
+            Stated::Local(local).in_zone(&berlin.0).unwrap().to_string(),
+            "2026-01-02T02:04:05Z"
+        );
     }
 
     #[test]

@@ -1,8 +1,9 @@
 //! Keeps an app from speaking as auditflow.
 //!
-//! Sinks and readers take two things for ours: an action that starts with `auditflow.`, and the top-level marks that
-//! stages add. An event that brings either of its own is *demoted*. It stays in the trail as evidence, with its
-//! action prefixed, its marks renamed, and `_demoted` listing what was changed.
+//! Sinks and readers take two things for ours: an action that starts with `auditflow.`, and the
+//! top-level marks that stages add. An event that brings either of its own is *demoted*. It stays
+//! in the trail as evidence, with its action prefixed, its marks renamed, and `_demoted` listing
+//! what was changed.
 
 use std::sync::LazyLock;
 
@@ -15,8 +16,16 @@ pub const DEMOTED: &str = "_demoted";
 pub const SEAL: &str = "_seal";
 
 /// The top-level keys that sources and stages add.
-pub const MARKS: [&str; 8] =
-    ["_sanitized", "_redacted", "_truncated", "_omitted", "_invalid", "_kubernetes", "_origin", DEMOTED];
+pub const MARKS: [&str; 8] = [
+    "_sanitized",
+    "_redacted",
+    "_truncated",
+    "_omitted",
+    "_invalid",
+    "_kubernetes",
+    "_origin",
+    DEMOTED,
+];
 
 /// A flat key such as `_origin.file` counts too, since a path finds it as it would the nested one.
 fn is_reserved_key(key: &str) -> bool {
@@ -27,7 +36,9 @@ fn is_reserved_key(key: &str) -> bool {
 /// The event with nothing in it that passes for ours. `None` if there was nothing.
 #[inline]
 pub fn demote(doc: &Doc) -> Option<Doc> {
-    if !any_suspect(doc, |value| is_reserved_key(&value.key()) || poses_as_action(value)) {
+    if !any_suspect(doc, |value| {
+        is_reserved_key(&value.key()) || poses_as_action(value)
+    }) {
         return None;
     }
     let mut edits = Edits::default();
@@ -50,32 +61,50 @@ pub fn demote_action(doc: &Doc) -> Option<Doc> {
 
 fn finish(doc: &Doc, edits: Edits, changed: &[usize]) -> Option<Doc> {
     let edited = (!edits.is_empty()).then(|| doc.edited(edits))?;
-    Some(if changed.is_empty() { edited } else { edited.marked(DEMOTED, &path::describe(doc, changed)) })
+    Some(if changed.is_empty() {
+        edited
+    } else {
+        edited.marked(DEMOTED, &path::describe(doc, changed))
+    })
 }
 
-/// Whether `test` holds for any value that could be a mark or one of our actions. Every event is asked. In plain text,
-/// a mark starts with `"_` and our actions have the `w.` of `auditflow.`, so a byte search rules out most events.
+/// Whether `test` holds for any value that could be a mark or one of our actions. Every event is
+/// asked. In plain text, a mark starts with `"_` and our actions have the `w.` of `auditflow.`, so
+/// a byte search rules out most events.
 #[inline]
 fn any_suspect(doc: &Doc, test: impl Fn(Value) -> bool) -> bool {
     static SIGNS: LazyLock<[Finder; 3]> = LazyLock::new(|| ["\"_", "w.", "W."].map(Finder::new));
-    if SIGNS.iter().any(|sign| sign.find(doc.text().as_bytes()).is_some()) {
+    if SIGNS
+        .iter()
+        .any(|sign| sign.find(doc.text().as_bytes()).is_some())
+    {
         return doc.values().any(test);
     }
-    !doc.is_plain() && doc.values().filter(|value| !value.is_plain() || !value.key_is_plain()).any(test)
+    !doc.is_plain()
+        && doc
+            .values()
+            .filter(|value| !value.is_plain() || !value.key_is_plain())
+            .any(test)
 }
 
 #[inline(never)]
 fn poses_as_action(value: Value) -> bool {
     matches!(value.second_byte(), b'a' | b'A' | b'\\' | b' ' | 0x80..)
-        && value.as_str().is_some_and(|text| looks_like_own_action(&text))
+        && value
+            .as_str()
+            .is_some_and(|text| looks_like_own_action(&text))
 }
 
 fn prefix_actions(doc: &Doc, edits: &mut Edits) -> Vec<usize> {
-    // A producer's row may look for the action elsewhere, but receivers look in `action` all the same.
+    // A producer's row may look for the action elsewhere, but receivers look in `action` all the
+    // same.
     let mut actions = Facts::of(doc.root()).fields(Fact::Action);
     actions.extend(doc.root().get("action"));
     let mut changed = Vec::new();
-    for action in actions.into_iter().filter(|action| poses_as_action(*action)) {
+    for action in actions
+        .into_iter()
+        .filter(|action| poses_as_action(*action))
+    {
         if !changed.contains(&action.position()) {
             edits.set_text(action, &format!("{CLAIMED}{}", action.to_text()));
             changed.push(action.position());
@@ -84,13 +113,20 @@ fn prefix_actions(doc: &Doc, edits: &mut Edits) -> Vec<usize> {
     changed
 }
 
-/// Each top-level key that `is_mark` gains an underscore, and so does each key that it could then clash with.
-/// Returns the positions of the marks.
+/// Each top-level key that `is_mark` gains an underscore, and so does each key that it could then
+/// clash with. Returns the positions of the marks.
 pub fn rename_marks(doc: &Doc, is_mark: impl Fn(&str) -> bool, edits: &mut Edits) -> Vec<usize> {
-    let marks: Vec<Value> = doc.root().children().filter(|member| is_mark(&member.key())).collect();
+    let marks: Vec<Value> = doc
+        .root()
+        .children()
+        .filter(|member| is_mark(&member.key()))
+        .collect();
     for member in doc.root().children() {
         let key = member.key();
-        if marks.iter().any(|mark| mark.key().trim_end_matches('_') == key.trim_end_matches('_')) {
+        if marks
+            .iter()
+            .any(|mark| mark.key().trim_end_matches('_') == key.trim_end_matches('_'))
+        {
             edits.rename(member, &format!("{key}_"));
         }
     }
@@ -119,12 +155,21 @@ mod tests {
 
     #[test]
     fn a_flat_key_and_an_invisible_character_are_no_disguise() {
-        let event = demoted(r#"{"action":"audit\u200bflow.gap","_kubernetes.namespace":"x"}"#).unwrap();
-        assert!(event.starts_with(r#"{"action":"claimed:audit"#) && event.contains("namespace_\":"), "{event}");
+        let event =
+            demoted(r#"{"action":"audit\u200bflow.gap","_kubernetes.namespace":"x"}"#).unwrap();
+        assert!(
+            event.starts_with(r#"{"action":"claimed:audit"#) && event.contains("namespace_\":"),
+            "{event}"
+        );
     }
 
     #[test]
     fn an_event_that_only_mentions_us_is_left_alone() {
-        assert_eq!(demoted(r#"{"action":"file.edit","resource":"auditflow.yaml","a":{"_seal":1},"_id":2}"#), None);
+        assert_eq!(
+            demoted(
+                r#"{"action":"file.edit","resource":"auditflow.yaml","a":{"_seal":1},"_id":2}"#
+            ),
+            None
+        );
     }
 }

@@ -1,5 +1,5 @@
-//! The buffers of large commits are used again. Freed, they would be split for small things that then pin them, and
-//! memory would creep up over a long run.
+//! The buffers of large commits are used again. Freed, they would be split for small things that
+//! then pin them, and memory would creep up over a long run.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Mutex;
@@ -19,7 +19,9 @@ impl Buffer {
     pub fn with_capacity(needed: usize, likely: usize) -> Self {
         let wanted = needed.max(likely.min(SIZE));
         Self(match (SIZE / 2..=SIZE).contains(&wanted) {
-            true => lock(&SPARE).pop().unwrap_or_else(|| Vec::with_capacity(SIZE)),
+            true => lock(&SPARE)
+                .pop()
+                .unwrap_or_else(|| Vec::with_capacity(SIZE)),
             false => Vec::with_capacity(wanted),
         })
     }

@@ -40,11 +40,19 @@ impl Entry {
 
     /// The same event, as another line.
     pub fn with_text(&self, text: impl Into<Bytes>) -> Self {
-        Self { text: text.into(), json: Some(self.json().clone()), ..*self }
+        Self {
+            text: text.into(),
+            json: Some(self.json().clone()),
+            ..*self
+        }
     }
 
     pub fn as_json(&self) -> Self {
-        Self { text: self.json().clone(), json: None, ..*self }
+        Self {
+            text: self.json().clone(),
+            json: None,
+            ..*self
+        }
     }
 
     pub fn doc(&self) -> Doc {
@@ -64,13 +72,34 @@ impl Entry {
     }
 
     pub(super) fn stored(event: &StoredEvent, text: Bytes, end: u64) -> Self {
-        let StoredEvent { id, received, source_time, .. } = *event;
-        Self { id, received, source_time, text, json: None, synthetic: false, end: Some(end) }
+        let StoredEvent {
+            id,
+            received,
+            source_time,
+            ..
+        } = *event;
+        Self {
+            id,
+            received,
+            source_time,
+            text,
+            json: None,
+            synthetic: false,
+            end: Some(end),
+        }
     }
 
     pub(super) fn gap(gap: &Gap, id: Id, end: Option<u64>) -> Self {
         let text = Bytes::from(gap.to_doc().text().to_owned());
-        Self { id, received: gap.to, source_time: None, text, json: None, synthetic: true, end }
+        Self {
+            id,
+            received: gap.to,
+            source_time: None,
+            text,
+            json: None,
+            synthetic: true,
+            end,
+        }
     }
 }
 
@@ -92,13 +121,19 @@ impl Gathered {
         }
         let start = self.block.len();
         self.block.extend_from_slice(event.text);
-        self.events.push((Entry::stored(event, Bytes::new(), end), start..self.block.len()));
+        self.events.push((
+            Entry::stored(event, Bytes::new(), end),
+            start..self.block.len(),
+        ));
     }
 
     pub fn release(&mut self, take: &mut dyn FnMut(Entry)) {
         let block = Bytes::from(std::mem::take(&mut self.block).into_boxed_slice());
         for (entry, span) in self.events.drain(..) {
-            take(Entry { text: block.slice(span), ..entry });
+            take(Entry {
+                text: block.slice(span),
+                ..entry
+            });
         }
     }
 }

@@ -22,16 +22,25 @@ pub struct Letter<'a> {
     pub event: StoredEvent<'a>,
 }
 
-/// The file that each sink is filling, and its length. A new run starts new files, so none is written after a tear.
+/// The file that each sink is filling, and its length. A new run starts new files, so none is
+/// written after a tear.
 #[derive(Default)]
 pub struct OpenFiles(HashMap<String, (Arc<dyn File>, u64)>);
 
 /// Each file's name and sink, oldest first.
 fn files(storage: &dyn Storage) -> io::Result<Vec<(String, String, u64)>> {
     let with_sink = |(name, size): (String, u64)| {
-        Some((name.clone(), name.split_once('-')?.1.strip_suffix(".seg")?.to_owned(), size))
+        Some((
+            name.clone(),
+            name.split_once('-')?.1.strip_suffix(".seg")?.to_owned(),
+            size,
+        ))
     };
-    Ok(storage.list("parked")?.into_iter().filter_map(with_sink).collect())
+    Ok(storage
+        .list("parked")?
+        .into_iter()
+        .filter_map(with_sink)
+        .collect())
 }
 
 /// Returns how many bytes were damaged.
@@ -45,7 +54,8 @@ fn read_file(
     while let Some(step) = scanner.next(*size)? {
         match step {
             Step::Record { payload, .. } => parse(sink, payload).map_or(Ok(()), &mut *visit)?,
-            // At the very end it is a write that never finished, and the event is still in the journal.
+            // At the very end it is a write that never finished, and the event is still in the
+            // journal.
             Step::Damage(span) if span.end == *size => {}
             Step::Damage(span) => damaged += span.end - span.start,
         }
@@ -56,11 +66,19 @@ fn read_file(
 fn parse<'a>(sink: &'a str, payload: &'a [u8]) -> Option<Letter<'a>> {
     let (parked, rest) = record::read_time(payload)?;
     let (reason, event) = record::read_field(rest)?;
-    Some(Letter { sink, parked, reason: str::from_utf8(reason).ok()?, event: StoredEvent::read(event)? })
+    Some(Letter {
+        sink,
+        parked,
+        reason: str::from_utf8(reason).ok()?,
+        event: StoredEvent::read(event)?,
+    })
 }
 
 /// Needs no lock, so it works beside a running process.
-pub fn list(storage: &dyn Storage, visit: &mut dyn FnMut(Letter) -> io::Result<()>) -> io::Result<()> {
+pub fn list(
+    storage: &dyn Storage,
+    visit: &mut dyn FnMut(Letter) -> io::Result<()>,
+) -> io::Result<()> {
     for file in files(storage)? {
         match read_file(storage, &file, visit) {
             Ok(0) => {}
@@ -83,23 +101,34 @@ pub enum Fate {
 
 impl Journal {
     /// Returns once the entries are on disk.
-    pub fn park(&self, sink: &str, entries: &[(&Entry, &str)], whole_backlog: bool) -> io::Result<()> {
+    pub fn park(
+        &self,
+        sink: &str,
+        entries: &[(&Entry, &str)],
+        whole_backlog: bool,
+    ) -> io::Result<()> {
         let mut bytes = Vec::new();
         for (entry, reason) in entries {
             record::write(&mut bytes, record::PARKED, |out| {
                 out.extend_from_slice(&Timestamp::now().as_microsecond().to_le_bytes());
                 record::write_field(out, reason.as_bytes());
-                StoredEvent::new(entry.id, entry.received, entry.source_time, entry.json()).write(out, &[]);
+                StoredEvent::new(entry.id, entry.received, entry.source_time, entry.json())
+                    .write(out, &[]);
             });
         }
         let mut open = lock(&self.parked);
         let state = lock(&self.state);
-        // When the slowest sink's whole backlog moves, the segments behind it go, so little is added.
+        // When the slowest sink's whole backlog moves, the segments behind it go, so little is
+        // added.
         let frees_as_much = whole_backlog
             && state.slots.iter().any(|slot| {
-                slot.name == sink && slot.cursor.at < state.segments.get(1).map_or(u64::MAX, |second| second.end)
+                slot.name == sink
+                    && slot.cursor.at < state.segments.get(1).map_or(u64::MAX, |second| second.end)
             });
-        if state.used() + bytes.len() as u64 > state.max_size && state.parked_bytes > 0 && !frees_as_much {
+        if state.used() + bytes.len() as u64 > state.max_size
+            && state.parked_bytes > 0
+            && !frees_as_much
+        {
             return Err(io::Error::other(
                 "the journal has no room for more dead letters; replay or drop them, or raise `max_size`",
             ));
@@ -116,9 +145,12 @@ impl Journal {
             }
             return Err(error);
         }
-        open.0.insert(sink.to_owned(), (file, length + bytes.len() as u64));
+        open.0
+            .insert(sink.to_owned(), (file, length + bytes.len() as u64));
         lock(&self.state).parked_bytes += bytes.len() as u64;
-        metrics::PARKED_NOW.with_label_values(&[sink]).add(entries.len() as i64);
+        metrics::PARKED_NOW
+            .with_label_values(&[sink])
+            .add(entries.len() as i64);
         Ok(())
     }
 
@@ -131,15 +163,27 @@ impl Journal {
     }
 
     fn new_parked_file(&self, sink: &str) -> io::Result<Arc<dyn File>> {
-        let number =
-            |(name, ..): &(String, String, u64)| name.strip_prefix("parked/")?.split_once('-')?.0.parse::<u64>().ok();
-        let next = files(&*self.storage)?.iter().filter_map(number).max().map_or(0, |last| last.saturating_add(1));
-        let file = self.storage.open(&format!("parked/{next:012}-{sink}.seg"), true)?;
+        let number = |(name, ..): &(String, String, u64)| {
+            name.strip_prefix("parked/")?
+                .split_once('-')?
+                .0
+                .parse::<u64>()
+                .ok()
+        };
+        let next = files(&*self.storage)?
+            .iter()
+            .filter_map(number)
+            .max()
+            .map_or(0, |last| last.saturating_add(1));
+        let file = self
+            .storage
+            .open(&format!("parked/{next:012}-{sink}.seg"), true)?;
         self.storage.sync_folder("parked")?;
         Ok(file)
     }
 
-    /// Deals with the dead letters that are there now. Returns how many went, and how many were kept.
+    /// Deals with the dead letters that are there now. Returns how many went, and how many were
+    /// kept.
     pub fn unpark(&self, fate: impl Fn(&str) -> Fate) -> io::Result<(u64, u64)> {
         // Whatever is parked again from here on goes to new files.
         let mut open = lock(&self.parked);
@@ -151,7 +195,10 @@ impl Journal {
         for file in &files {
             let fate = fate(&file.1);
             let mut commit = Commit::new(Origin::Stored);
-            let mut gap = Gap { events: Some(0), ..Gap::new(&file.1, "parked_dropped", 0) };
+            let mut gap = Gap {
+                events: Some(0),
+                ..Gap::new(&file.1, "parked_dropped", 0)
+            };
             let damaged = read_file(&*self.storage, file, &mut |Letter { event, .. }| {
                 gap.from = gap.from.min(event.received);
                 gap.bytes = gap.bytes + event.text.len() as u64;
@@ -167,23 +214,37 @@ impl Journal {
                     kept += count;
                     continue;
                 }
-                Fate::Replay(tag) if damaged > 0 => {
-                    push_gap(&mut commit, &Gap::new(&file.1, "journal_damage", damaged), &[tag])
-                }
-                Fate::Drop(tags) if count + damaged > 0 => {
-                    push_gap(&mut commit, &Gap { bytes: gap.bytes + damaged, ..gap }, &tags)
-                }
+                Fate::Replay(tag) if damaged > 0 => push_gap(
+                    &mut commit,
+                    &Gap::new(&file.1, "journal_damage", damaged),
+                    &[tag],
+                ),
+                Fate::Drop(tags) if count + damaged > 0 => push_gap(
+                    &mut commit,
+                    &Gap {
+                        bytes: gap.bytes + damaged,
+                        ..gap
+                    },
+                    &tags,
+                ),
                 _ => {}
             }
             self.replace_file(file, commit)?;
-            metrics::PARKED_NOW.with_label_values(&[&file.1]).sub(count as i64);
+            metrics::PARKED_NOW
+                .with_label_values(&[&file.1])
+                .sub(count as i64);
             gone += count;
         }
         Ok((gone, kept))
     }
 
-    /// The file goes only once `commit` is durable, so a crash in between repeats events and loses none.
-    fn replace_file(&self, (name, _, size): &(String, String, u64), mut commit: Commit) -> io::Result<()> {
+    /// The file goes only once `commit` is durable, so a crash in between repeats events and loses
+    /// none.
+    fn replace_file(
+        &self,
+        (name, _, size): &(String, String, u64),
+        mut commit: Commit,
+    ) -> io::Result<()> {
         let (sender, durable) = std::sync::mpsc::channel();
         commit.on_durable = Some(Box::new(move |_| sender.send(()).unwrap_or(())));
         commit.unparks = true;

@@ -19,7 +19,8 @@ use crate::event::{Gap, Id};
 use crate::metrics;
 use crate::util::lock;
 
-/// A cursor is written after every batch, which a kill cannot undo, and synced this often against power loss.
+/// A cursor is written after every batch, which a kill cannot undo, and synced this often against
+/// power loss.
 const SYNC_EVERY: Duration = Duration::from_secs(1);
 
 pub struct Reader {
@@ -30,7 +31,8 @@ pub struct Reader {
     wake: Arc<Notify>,
     /// The address to read next.
     next: u64,
-    /// The base of the open segment. It is closed between fills, or a removed segment would keep its disk space.
+    /// The base of the open segment. It is closed between fills, or a removed segment would keep
+    /// its disk space.
     open: Option<(u64, Scanner)>,
     synced_at: Instant,
 }
@@ -71,7 +73,9 @@ impl Reader {
     }
 
     pub fn set_down(&self, down: bool) {
-        self.with_slot(|slot| slot.down_since = down.then(|| slot.down_since.unwrap_or_else(Instant::now)));
+        self.with_slot(|slot| {
+            slot.down_since = down.then(|| slot.down_since.unwrap_or_else(Instant::now))
+        });
     }
 
     pub fn checkpoint_state(&self) -> Option<String> {
@@ -136,7 +140,9 @@ impl Reader {
             self.next = state.end();
         }
         self.next = self.next.max(slot.cursor.at);
-        let Some(dropped) = &slot.cursor.dropped else { return };
+        let Some(dropped) = &slot.cursor.dropped else {
+            return;
+        };
         let id = Id::parse(&dropped.id).unwrap_or(Id(0));
         if window.front().is_none_or(|first| first.as_ref().id != id) {
             window.retain(|item| item.as_ref().end.is_some_and(|end| end > slot.cursor.at));
@@ -144,15 +150,30 @@ impl Reader {
             let from = time(dropped.from);
             let to = time(dropped.to);
             let events = Some(dropped.events);
-            let gap = Gap { from, to, events, ..Gap::new(&self.name, DROPPED, dropped.bytes) };
+            let gap = Gap {
+                from,
+                to,
+                events,
+                ..Gap::new(&self.name, DROPPED, dropped.bytes)
+            };
             window.push_front(Entry::gap(&gap, id, None).into());
         }
     }
 
     /// Reads on within one segment. Returns false at the journal's end.
-    fn read(&mut self, (mut events, mut bytes): (usize, usize), take: &mut dyn FnMut(Entry)) -> io::Result<bool> {
+    fn read(
+        &mut self,
+        (mut events, mut bytes): (usize, usize),
+        take: &mut dyn FnMut(Entry),
+    ) -> io::Result<bool> {
         let state = lock(&self.journal.state);
-        let Some(segment) = state.segments.iter().find(|segment| segment.end > self.next) else { return Ok(false) };
+        let Some(segment) = state
+            .segments
+            .iter()
+            .find(|segment| segment.end > self.next)
+        else {
+            return Ok(false);
+        };
         let base = segment.base;
         let end = segment.end;
         let times = segment.tally.times;
@@ -179,7 +200,10 @@ impl Reader {
         scanner.skip_to(self.next - base);
         let mut gathered = Gathered::default();
         while events > 0 && bytes > 0 {
-            match scanner.next(end - base).inspect_err(|_| gathered.release(take))? {
+            match scanner
+                .next(end - base)
+                .inspect_err(|_| gathered.release(take))?
+            {
                 None => break,
                 Some(Step::Damage(span)) => {
                     gathered.release(take);
@@ -200,14 +224,32 @@ impl Reader {
         Ok(true)
     }
 
-    fn read_cached(&mut self, cached: &Cached, mut events: usize, mut bytes: usize, take: &mut dyn FnMut(Entry)) {
-        let Cached { covers, start, records } = cached;
+    fn read_cached(
+        &mut self,
+        cached: &Cached,
+        mut events: usize,
+        mut bytes: usize,
+        take: &mut dyn FnMut(Entry),
+    ) {
+        let Cached {
+            covers,
+            start,
+            records,
+        } = cached;
         let mut at = (self.next.saturating_sub(*start) as usize).min(records.len());
         let mut found = Vec::new();
         // Each header gives the next one's position, so the loop below would stall on one cache
         // miss after another. Touching every cache line in order first lets the CPU prefetch them.
-        std::hint::black_box(records[at..].iter().take(bytes).step_by(64).fold(0, |sum, byte| sum ^ byte));
-        while let Some((kind, length)) = record::header(&records[at..]).filter(|_| events > 0 && bytes > 0) {
+        std::hint::black_box(
+            records[at..]
+                .iter()
+                .take(bytes)
+                .step_by(64)
+                .fold(0, |sum, byte| sum ^ byte),
+        );
+        while let Some((kind, length)) =
+            record::header(&records[at..]).filter(|_| events > 0 && bytes > 0)
+        {
             let event = self.own_event(kind, &records[at + record::HEADER..at + length]);
             at += length;
             if let Some(event) = event {
@@ -216,10 +258,18 @@ impl Reader {
                 found.push((event, start + at as u64));
             }
         }
-        self.next = if at == records.len() { covers.end } else { start + at as u64 };
+        self.next = if at == records.len() {
+            covers.end
+        } else {
+            start + at as u64
+        };
         // A few events must not keep a whole commit alive while their sink is stuck.
         let mut gathered = Gathered::default();
-        let is_most_of_it = 2 * found.iter().map(|(event, _)| event.text.len()).sum::<usize>() >= records.len();
+        let is_most_of_it = 2 * found
+            .iter()
+            .map(|(event, _)| event.text.len())
+            .sum::<usize>()
+            >= records.len();
         for (event, end) in found {
             if is_most_of_it {
                 take(Entry::stored(&event, records.slice_ref(event.text), end));
@@ -231,7 +281,8 @@ impl Reader {
     }
 
     fn own_event<'a>(&self, kind: u8, payload: &'a [u8]) -> Option<StoredEvent<'a>> {
-        let event = StoredEvent::read(payload).filter(|_| matches!(kind, record::EVENT | record::LONE_EVENT));
+        let event = StoredEvent::read(payload)
+            .filter(|_| matches!(kind, record::EVENT | record::LONE_EVENT));
         event.filter(|event| event.tags().any(|tag| tag == self.tag))
     }
 
@@ -242,9 +293,10 @@ impl Reader {
         times: Option<(Timestamp, Timestamp)>,
         take: &mut dyn FnMut(Entry),
     ) {
-        if let (true, Ok(file)) =
-            (span.end - span.start >= MIN_EVENT_SIZE, self.journal.storage.open(&segment_name(base), false))
-        {
+        if let (true, Ok(file)) = (
+            span.end - span.start >= MIN_EVENT_SIZE,
+            self.journal.storage.open(&segment_name(base), false),
+        ) {
             recover::set_aside(&*self.journal.storage, &file, base, span.clone());
             self.journal.measure_damaged();
         }
@@ -252,21 +304,29 @@ impl Reader {
     }
 
     /// Skips addresses that are damaged or missing, and gives the sink a gap for them.
-    fn report(&mut self, span: Range<u64>, times: Option<(Timestamp, Timestamp)>, take: &mut dyn FnMut(Entry)) {
+    fn report(
+        &mut self,
+        span: Range<u64>,
+        times: Option<(Timestamp, Timestamp)>,
+        take: &mut dyn FnMut(Entry),
+    ) {
         self.next = span.end;
         // If the cursor is already past them, they were dropped for lack of room, which has its
         // own gap.
         let is_news = self.with_slot(|slot| slot.cursor.at < span.end);
         if is_news && span.end - span.start >= MIN_EVENT_SIZE {
-            let mut gap =
-                Gap { offset: Some(span.start), ..Gap::new(&self.name, "journal_damage", span.end - span.start) };
+            let mut gap = Gap {
+                offset: Some(span.start),
+                ..Gap::new(&self.name, "journal_damage", span.end - span.start)
+            };
             (gap.from, gap.to) = times.unwrap_or((gap.from, gap.to));
             metrics::note_gap(&gap);
             take(Entry::gap(&gap, Id::random(), Some(span.end)));
         }
     }
 
-    /// Moves the cursor past `entries`, which were at the front of the window, and stores `checkpoint_state` with it.
+    /// Moves the cursor past `entries`, which were at the front of the window, and stores
+    /// `checkpoint_state` with it.
     pub fn ack<'a>(
         &mut self,
         entries: impl Iterator<Item = &'a Entry>,
@@ -281,7 +341,9 @@ impl Reader {
                     }
                     // It was in flight when the backlog was dropped, and arrived after all.
                     (Some(_), Some(dropped)) => dropped.events = dropped.events.saturating_sub(1),
-                    (None, Some(dropped)) if Id::parse(&dropped.id).unwrap_or(Id(0)) == entry.id => {
+                    (None, Some(dropped))
+                        if Id::parse(&dropped.id).unwrap_or(Id(0)) == entry.id =>
+                    {
                         slot.cursor.dropped = None
                     }
                     _ => {}

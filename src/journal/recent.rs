@@ -1,4 +1,5 @@
-//! The newest commits, kept in memory so that a sink which keeps up reads nothing back and copies nothing.
+//! The newest commits, kept in memory so that a sink which keeps up reads nothing back and copies
+//! nothing.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -43,7 +44,12 @@ impl Recent {
     }
 
     pub fn at(&self, address: u64) -> Option<Cached> {
-        let index = self.commits.partition_point(|commit| commit.covers.end <= address);
-        self.commits.get(index).filter(|commit| commit.covers.contains(&address)).cloned()
+        let index = self
+            .commits
+            .partition_point(|commit| commit.covers.end <= address);
+        self.commits
+            .get(index)
+            .filter(|commit| commit.covers.contains(&address))
+            .cloned()
     }
 }

@@ -1,4 +1,5 @@
-//! The checksummed record that segments, cursors and dead letters are made of. `docs/storage.md` has the layout.
+//! The checksummed record that segments, cursors and dead letters are made of. `docs/storage.md`
+//! has the layout.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +13,8 @@ pub const HEADER: usize = 12;
 /// Damage shorter than this cannot have been an event.
 pub const MIN_EVENT_SIZE: u64 = (HEADER + 16 + 8 + 1 + 4 + 2) as u64;
 
-/// An event that counts only once a [`COMMIT`] follows, since its source would otherwise read it again.
+/// An event that counts only once a [`COMMIT`] follows, since its source would otherwise read it
+/// again.
 pub const EVENT: u8 = 1;
 /// An event that cannot be read again, and so counts by itself.
 pub const LONE_EVENT: u8 = 2;
@@ -42,8 +44,8 @@ pub fn write(out: &mut Vec<u8>, kind: u8, fill: impl FnOnce(&mut Vec<u8>)) {
     add_checksums(&mut out[start..]);
 }
 
-/// The same, but without its checksum. Reading bytes straight after writing them stalls the CPU, so a batch gets all
-/// of its checksums afterwards.
+/// The same, but without its checksum. Reading bytes straight after writing them stalls the CPU, so
+/// a batch gets all of its checksums afterwards.
 pub fn draft(out: &mut Vec<u8>, kind: u8, fill: impl FnOnce(&mut Vec<u8>)) {
     let start = out.len();
     out.extend_from_slice(&[MAGIC[0], MAGIC[1], 0, 0, 0, 0, kind, 0, 0, 0, 0, 0]);
@@ -53,8 +55,8 @@ pub fn draft(out: &mut Vec<u8>, kind: u8, fill: impl FnOnce(&mut Vec<u8>)) {
 }
 
 pub fn add_checksums(mut records: &mut [u8]) {
-    while let Some((record, rest)) =
-        header(records).and_then(|(_, length)| std::mem::take(&mut records).split_at_mut_checked(length))
+    while let Some((record, rest)) = header(records)
+        .and_then(|(_, length)| std::mem::take(&mut records).split_at_mut_checked(length))
     {
         let checksum = crc32fast::hash(&record[6..]);
         record[2..6].copy_from_slice(&checksum.to_le_bytes());
@@ -64,8 +66,13 @@ pub fn add_checksums(mut records: &mut [u8]) {
 
 /// The kind and the whole length that a header claims.
 pub fn header(bytes: &[u8]) -> Option<(u8, usize)> {
-    let header: &[u8; HEADER] = bytes.first_chunk().filter(|header| header.starts_with(&MAGIC))?;
-    Some((header[6], HEADER + u32::from_le_bytes(*header.last_chunk()?) as usize))
+    let header: &[u8; HEADER] = bytes
+        .first_chunk()
+        .filter(|header| header.starts_with(&MAGIC))?;
+    Some((
+        header[6],
+        HEADER + u32::from_le_bytes(*header.last_chunk()?) as usize,
+    ))
 }
 
 /// The payload of `record`, if its checksum holds.
@@ -85,8 +92,19 @@ impl<'a> StoredEvent<'a> {
     /// Set in the byte that counts an event's sinks, if a source time follows that byte.
     const HAS_SOURCE_TIME: u8 = 0x80;
 
-    pub fn new(id: Id, received: Timestamp, source_time: Option<Timestamp>, text: &'a [u8]) -> Self {
-        Self { id, received, source_time, tags: &[], text }
+    pub fn new(
+        id: Id,
+        received: Timestamp,
+        source_time: Option<Timestamp>,
+        text: &'a [u8],
+    ) -> Self {
+        Self {
+            id,
+            received,
+            source_time,
+            tags: &[],
+            text,
+        }
     }
 
     pub fn write(&self, out: &mut Vec<u8>, tags: &[Tag]) {
@@ -99,7 +117,8 @@ impl<'a> StoredEvent<'a> {
                 out.extend_from_slice(&time.as_microsecond().to_le_bytes());
             }
         }
-        tags.iter().for_each(|tag| out.extend_from_slice(&tag.0.to_le_bytes()));
+        tags.iter()
+            .for_each(|tag| out.extend_from_slice(&tag.0.to_le_bytes()));
         out.extend_from_slice(self.text);
     }
 
@@ -111,19 +130,33 @@ impl<'a> StoredEvent<'a> {
             0 => (None, rest),
             _ => read_time(rest).map(|(time, rest)| (Some(time), rest))?,
         };
-        let (tags, text) = rest.split_at_checked(4 * usize::from(count & !Self::HAS_SOURCE_TIME))?;
-        Some(Self { id: Id(u128::from_le_bytes(*id)), received, source_time, tags, text })
+        let (tags, text) =
+            rest.split_at_checked(4 * usize::from(count & !Self::HAS_SOURCE_TIME))?;
+        Some(Self {
+            id: Id(u128::from_le_bytes(*id)),
+            received,
+            source_time,
+            tags,
+            text,
+        })
     }
 
     pub fn tags(&self) -> impl Iterator<Item = Tag> {
-        self.tags.as_chunks().0.iter().map(|tag| Tag(u32::from_le_bytes(*tag)))
+        self.tags
+            .as_chunks()
+            .0
+            .iter()
+            .map(|tag| Tag(u32::from_le_bytes(*tag)))
     }
 }
 
 /// A time in microseconds, and what follows it.
 pub fn read_time(bytes: &[u8]) -> Option<(Timestamp, &[u8])> {
     let (micros, rest) = bytes.split_first_chunk()?;
-    Some((Timestamp::from_microsecond(i64::from_le_bytes(*micros)).ok()?, rest))
+    Some((
+        Timestamp::from_microsecond(i64::from_le_bytes(*micros)).ok()?,
+        rest,
+    ))
 }
 
 /// One of a source's saved places. No value deletes it.
@@ -146,9 +179,15 @@ pub fn read_field(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 /// An empty value stands for a deletion.
-pub fn write_positions<'a>(out: &mut Vec<u8>, kind: u8, positions: impl Iterator<Item = (&'a str, &'a [u8])>) {
+pub fn write_positions<'a>(
+    out: &mut Vec<u8>,
+    kind: u8,
+    positions: impl Iterator<Item = (&'a str, &'a [u8])>,
+) {
     write(out, kind, |out| {
-        positions.flat_map(|(key, value)| [key.as_bytes(), value]).for_each(|field| write_field(out, field))
+        positions
+            .flat_map(|(key, value)| [key.as_bytes(), value])
+            .for_each(|field| write_field(out, field))
     });
 }
 

@@ -10,7 +10,11 @@ use super::storage::File;
 const READ_AHEAD: usize = 96 << 10;
 
 pub enum Step<'a> {
-    Record { kind: u8, payload: &'a [u8], end: u64 },
+    Record {
+        kind: u8,
+        payload: &'a [u8],
+        end: u64,
+    },
     Damage(Range<u64>),
 }
 
@@ -25,7 +29,13 @@ pub struct Scanner {
 
 impl Scanner {
     pub fn new(file: Arc<dyn File>, offset: u64) -> Self {
-        Self { file, offset, buffer: Vec::new(), filled: 0, buffer_start: offset }
+        Self {
+            file,
+            offset,
+            buffer: Vec::new(),
+            filled: 0,
+            buffer_start: offset,
+        }
     }
 
     pub fn offset(&self) -> u64 {
@@ -36,7 +46,8 @@ impl Scanner {
         self.offset = offset;
     }
 
-    /// The next step before `limit`. Nothing beyond `limit` is looked at, since it may not be written yet.
+    /// The next step before `limit`. Nothing beyond `limit` is looked at, since it may not be
+    /// written yet.
     pub fn next(&mut self, limit: u64) -> io::Result<Option<Step<'_>>> {
         let start = self.offset;
         if start >= limit {
@@ -48,12 +59,19 @@ impl Scanner {
         };
         self.offset += length as u64;
         let end = self.offset;
-        Ok(Some(Step::Record { kind, payload: &self.bytes(start, length, limit)?[HEADER..], end }))
+        Ok(Some(Step::Record {
+            kind,
+            payload: &self.bytes(start, length, limit)?[HEADER..],
+            end,
+        }))
     }
 
     fn record_at(&mut self, at: u64, limit: u64) -> io::Result<Option<(u8, usize)>> {
-        let claimed = record::header(self.bytes(at, HEADER, limit)?).filter(|(_, length)| at + *length as u64 <= limit);
-        let Some((kind, length)) = claimed else { return Ok(None) };
+        let claimed = record::header(self.bytes(at, HEADER, limit)?)
+            .filter(|(_, length)| at + *length as u64 <= limit);
+        let Some((kind, length)) = claimed else {
+            return Ok(None);
+        };
         let record = self.bytes(at, length, limit)?;
         Ok((record.len() == length && record::check(record).is_some()).then_some((kind, length)))
     }
@@ -85,7 +103,10 @@ impl Scanner {
             self.buffer_start = at;
             self.filled = 0;
             while self.filled < wanted {
-                match self.file.read_at(at + self.filled as u64, &mut self.buffer[self.filled..wanted])? {
+                match self.file.read_at(
+                    at + self.filled as u64,
+                    &mut self.buffer[self.filled..wanted],
+                )? {
                     0 => break,
                     read => self.filled += read,
                 }

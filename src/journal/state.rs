@@ -50,16 +50,28 @@ impl Tally {
     }
 
     pub fn saw(&mut self, time: Timestamp) {
-        self.times = Some(self.times.map_or((time, time), |(first, last)| (first.min(time), last.max(time))));
+        self.times = Some(self.times.map_or((time, time), |(first, last)| {
+            (first.min(time), last.max(time))
+        }));
     }
 
     pub fn merge(&mut self, other: &Self) {
-        other.sinks.iter().for_each(|(tag, events, bytes)| self.add(*tag, *events, *bytes));
-        other.times.into_iter().flat_map(|(first, last)| [first, last]).for_each(|time| self.saw(time));
+        other
+            .sinks
+            .iter()
+            .for_each(|(tag, events, bytes)| self.add(*tag, *events, *bytes));
+        other
+            .times
+            .into_iter()
+            .flat_map(|(first, last)| [first, last])
+            .for_each(|time| self.saw(time));
     }
 
     pub fn of(&self, tag: Tag) -> (u64, u64) {
-        self.sinks.iter().find(|(known, ..)| *known == tag).map_or((0, 0), |(_, events, bytes)| (*events, *bytes))
+        self.sinks
+            .iter()
+            .find(|(known, ..)| *known == tag)
+            .map_or((0, 0), |(_, events, bytes)| (*events, *bytes))
     }
 }
 
@@ -116,7 +128,10 @@ impl State {
     }
 
     pub fn used(&self) -> u64 {
-        self.segments.iter().map(|segment| segment.end - segment.base).sum::<u64>()
+        self.segments
+            .iter()
+            .map(|segment| segment.end - segment.base)
+            .sum::<u64>()
             + self.parked_bytes
             + self.damaged_bytes
     }
@@ -133,33 +148,52 @@ impl State {
 
     /// The address before which every sink has acked everything.
     pub fn acked(&self) -> u64 {
-        self.slots.iter().map(|slot| slot.cursor.at).min().unwrap_or(self.end())
+        self.slots
+            .iter()
+            .map(|slot| slot.cursor.at)
+            .min()
+            .unwrap_or(self.end())
     }
 
     pub fn can_reclaim(&self) -> bool {
-        self.segments.get(1).is_some_and(|second| second.base <= self.acked())
+        self.segments
+            .get(1)
+            .is_some_and(|second| second.base <= self.acked())
     }
 
     /// Frees the oldest segment by moving every cursor past it, if each sink that still needs it
     /// may drop events. Returns whether it did.
     pub fn drop_oldest(&mut self) -> bool {
-        let app_waits =
-            self.being_written.iter().chain(self.queue.iter().map(|commit| &commit.origin)).any(|o| *o == Origin::Pipe);
+        let app_waits = self
+            .being_written
+            .iter()
+            .chain(self.queue.iter().map(|commit| &commit.origin))
+            .any(|o| *o == Origin::Pipe);
         let may_drop = |slot: &Slot| match slot.when_full {
             WhenFull::Block => false,
             WhenFull::Drop => true,
             WhenFull::SpareTheApp if !app_waits => false,
-            WhenFull::SpareTheApp | WhenFull::DropIfDown => {
-                slot.down_since.is_some_and(|since| since.elapsed() >= DOWN_AFTER)
-            }
+            WhenFull::SpareTheApp | WhenFull::DropIfDown => slot
+                .down_since
+                .is_some_and(|since| since.elapsed() >= DOWN_AFTER),
         };
-        let until = self.segments.get(1).map_or(self.end(), |second| second.base);
+        let until = self
+            .segments
+            .get(1)
+            .map_or(self.end(), |second| second.base);
         let behind = |slot: &Slot| slot.cursor.at < until;
-        if !self.slots.iter().any(behind) || !self.slots.iter().filter(|slot| behind(slot)).all(may_drop) {
+        if !self.slots.iter().any(behind)
+            || !self.slots.iter().filter(|slot| behind(slot)).all(may_drop)
+        {
             return false;
         }
         for slot in self.slots.iter_mut().filter(|slot| behind(slot)) {
-            let later: u64 = self.segments.iter().skip(1).map(|segment| segment.tally.of(slot.tag).0).sum();
+            let later: u64 = self
+                .segments
+                .iter()
+                .skip(1)
+                .map(|segment| segment.tally.of(slot.tag).0)
+                .sum();
             slot.give_up(&self.segments[0].tally, slot.pending.saturating_sub(later));
             slot.cursor.at = until;
             slot.wake.notify_one();
@@ -172,7 +206,9 @@ impl Slot {
     /// Adds `events` from the oldest segment to the tally of dropped events, which the sink is
     /// later sent as one gap.
     fn give_up(&mut self, segment: &Tally, events: u64) {
-        let (Some((first, last)), 1..) = (segment.times, events) else { return };
+        let (Some((first, last)), 1..) = (segment.times, events) else {
+            return;
+        };
         let (all_events, all_bytes) = segment.of(self.tag);
         if self.cursor.dropped.is_none() {
             crate::metrics::count_gap(&crate::event::Gap::new(&self.name, super::DROPPED, 0));
@@ -186,7 +222,8 @@ impl Slot {
             // The gap's content changes, so it cannot keep an id that a receiver may have seen.
             id: Id::random().to_string(),
             events: events + earlier.as_ref().map_or(0, |earlier| earlier.events),
-            bytes: all_bytes * events / all_events.max(events) + earlier.as_ref().map_or(0, |earlier| earlier.bytes),
+            bytes: all_bytes * events / all_events.max(events)
+                + earlier.as_ref().map_or(0, |earlier| earlier.bytes),
             from: earlier.map_or(first.as_microsecond(), |earlier| earlier.from),
             to: last.as_microsecond(),
         });

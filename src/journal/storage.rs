@@ -1,5 +1,5 @@
-//! Everything that the journal asks of a disk. Memory stands in for one under `storage: memory`, and tests put a
-//! disk here that fails and forgets.
+//! Everything that the journal asks of a disk. Memory stands in for one under `storage: memory`,
+//! and tests put a disk here that fails and forgets.
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
@@ -12,7 +12,8 @@ use crate::util::lock;
 
 pub const FOLDERS: [&str; 4] = ["journal", "cursors", "parked", "damaged"];
 const FORMAT_NAME: &str = "auditflow data format ";
-/// Format 2 lets an event's record carry a source time. Every record of format 1 is a valid one of format 2.
+/// Format 2 lets an event's record carry a source time. Every record of format 1 is a valid one of
+/// format 2.
 const FORMAT: u32 = 2;
 const OLDEST_FORMAT: u32 = 1;
 
@@ -59,7 +60,8 @@ impl std::fmt::Display for OpenError {
 }
 
 impl Folder {
-    /// Takes `root` for this process alone, creating it if need be. A refusal changes nothing in it.
+    /// Takes `root` for this process alone, creating it if need be. A refusal changes nothing in
+    /// it.
     pub fn claim(root: &Path) -> Result<Self, OpenError> {
         let failed = |error: io::Error| {
             OpenError::Other(format!(
@@ -82,9 +84,16 @@ impl Folder {
             }
         }
         let format = check_format(root)?;
-        let folder = Self { root: root.to_owned(), _lock: Some(lock) };
-        FOLDERS.iter().try_for_each(|name| create(&root.join(name))).map_err(failed)?;
-        // An older release would misread what we are about to write, and the new number makes it refuse instead.
+        let folder = Self {
+            root: root.to_owned(),
+            _lock: Some(lock),
+        };
+        FOLDERS
+            .iter()
+            .try_for_each(|name| create(&root.join(name)))
+            .map_err(failed)?;
+        // An older release would misread what we are about to write, and the new number makes it
+        // refuse instead.
         if format != Some(FORMAT) {
             folder.write_format().map_err(failed)?;
         }
@@ -94,7 +103,10 @@ impl Folder {
     /// For reading only, beside a process that may be running.
     pub fn visit(root: &Path) -> Result<Self, OpenError> {
         check_format(root)?;
-        Ok(Self { root: root.to_owned(), _lock: None })
+        Ok(Self {
+            root: root.to_owned(),
+            _lock: None,
+        })
     }
 
     fn write_format(&self) -> io::Result<()> {
@@ -115,16 +127,30 @@ fn check_format(root: &Path) -> Result<Option<u32>, OpenError> {
     let text = match fs::read(&path) {
         Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        Err(error) => return Err(OpenError::Other(format!("cannot read {}: {error}", path.display()))),
+        Err(error) => {
+            return Err(OpenError::Other(format!(
+                "cannot read {}: {error}",
+                path.display()
+            )));
+        }
     };
-    let problem = match text.trim().strip_prefix(FORMAT_NAME).and_then(|number| number.parse::<u32>().ok()) {
+    let problem = match text
+        .trim()
+        .strip_prefix(FORMAT_NAME)
+        .and_then(|number| number.parse::<u32>().ok())
+    {
         Some(known @ OLDEST_FORMAT..=FORMAT) => return Ok(Some(known)),
         Some(newer) if newer > FORMAT => format!(
             "holds format {newer}, from a newer release; this one reads format {FORMAT}. Run the newer release, or use another `data_dir`"
         ),
-        _ => format!("has a `format` file that is not ours; if it was damaged, write \"{FORMAT_NAME}{FORMAT}\" in it"),
+        _ => format!(
+            "has a `format` file that is not ours; if it was damaged, write \"{FORMAT_NAME}{FORMAT}\" in it"
+        ),
     };
-    Err(OpenError::Other(format!("data_dir {} {problem}", root.display())))
+    Err(OpenError::Other(format!(
+        "data_dir {} {problem}",
+        root.display()
+    )))
 }
 
 impl Storage for Folder {
@@ -134,7 +160,10 @@ impl Storage for Folder {
             entries => entries?.collect::<io::Result<Vec<_>>>()?,
         };
         let describe = |entry: &fs::DirEntry| {
-            Some((format!("{folder}/{}", entry.file_name().to_str()?), entry.metadata().ok()?.len()))
+            Some((
+                format!("{folder}/{}", entry.file_name().to_str()?),
+                entry.metadata().ok()?.len(),
+            ))
         };
         let mut files: Vec<_> = entries.iter().filter_map(describe).collect();
         files.sort();
@@ -155,8 +184,13 @@ impl Storage for Folder {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.root.join(name))
-            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+        fs::remove_file(self.root.join(name)).or_else(|error| {
+            if error.kind() == ErrorKind::NotFound {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
@@ -201,8 +235,13 @@ pub struct Memory(Mutex<BTreeMap<String, Arc<Mutex<Vec<u8>>>>>);
 impl Storage for Memory {
     fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         let files = lock(&self.0);
-        let inside = files.iter().filter(|(name, _)| name.split_once('/').is_some_and(|(parent, _)| parent == folder));
-        Ok(inside.map(|(name, bytes)| (name.clone(), lock(bytes).len() as u64)).collect())
+        let inside = files.iter().filter(|(name, _)| {
+            name.split_once('/')
+                .is_some_and(|(parent, _)| parent == folder)
+        });
+        Ok(inside
+            .map(|(name, bytes)| (name.clone(), lock(bytes).len() as u64))
+            .collect())
     }
 
     fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn File>> {
@@ -225,7 +264,10 @@ impl Storage for Memory {
 
 impl File for Mutex<Vec<u8>> {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        io::Read::read(&mut lock(self).get(offset as usize..).unwrap_or_default(), buffer)
+        io::Read::read(
+            &mut lock(self).get(offset as usize..).unwrap_or_default(),
+            buffer,
+        )
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -1,4 +1,5 @@
-//! The thread that owns the journal's end. Whatever queued up during one sync goes out with the next.
+//! The thread that owns the journal's end. Whatever queued up during one sync goes out with the
+//! next.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::sync::Arc;
@@ -41,10 +42,16 @@ pub struct Writer {
 impl Writer {
     pub fn new(journal: Arc<Journal>, resume: u64) -> io::Result<Self> {
         let state = lock(&journal.state);
-        let base = state.segments.back().filter(|last| last.end == resume).map(|last| last.base);
+        let base = state
+            .segments
+            .back()
+            .filter(|last| last.end == resume)
+            .map(|last| last.base);
         let positions = state.positions.clone();
         drop(state);
-        let file = base.map(|base| journal.storage.open(&segment_name(base), false)).transpose()?;
+        let file = base
+            .map(|base| journal.storage.open(&segment_name(base), false))
+            .transpose()?;
         let base = base.unwrap_or(resume);
         let mut writer = Self {
             journal,
@@ -65,7 +72,9 @@ impl Writer {
 
     pub fn run(mut self) {
         while let Some(mut commits) = self.take_queue() {
-            commits.iter_mut().for_each(|commit| record::add_checksums(&mut commit.bytes));
+            commits
+                .iter_mut()
+                .for_each(|commit| record::add_checksums(&mut commit.bytes));
             while !commits.is_empty() {
                 self.commit(&mut commits);
             }
@@ -78,13 +87,18 @@ impl Writer {
 
     /// Waits for something to do. `None` once the journal is closed.
     fn take_queue(&self) -> Option<Vec<Commit>> {
-        drop(self.journal.wait_until(None, |state| !state.queue.is_empty() || state.can_reclaim() || state.closing));
-        let gather =
-            if self.journal.on_disk { GATHER.saturating_sub(self.written_at.elapsed()) } else { Duration::ZERO };
+        drop(self.journal.wait_until(None, |state| {
+            !state.queue.is_empty() || state.can_reclaim() || state.closing
+        }));
+        let gather = if self.journal.on_disk {
+            GATHER.saturating_sub(self.written_at.elapsed())
+        } else {
+            Duration::ZERO
+        };
         let is_awaited = |state: &State| state.queue.iter().any(Commit::is_urgent);
-        let mut state = self
-            .journal
-            .wait_until(Some(gather), |state| super::has_group(state) || state.closing || is_awaited(state));
+        let mut state = self.journal.wait_until(Some(gather), |state| {
+            super::has_group(state) || state.closing || is_awaited(state)
+        });
         if state.closing && state.queue.is_empty() {
             return None;
         }
@@ -106,10 +120,13 @@ impl Writer {
                 Err(error) => error,
             };
             complain(&error);
-            let is_full =
-                matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge);
+            let is_full = matches!(
+                error.kind(),
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge
+            );
             if is_full {
-                // The disk may be smaller than a whole group, or even than a batch of the usual size.
+                // The disk may be smaller than a whole group, or even than a batch of the usual
+                // size.
                 count = 1;
                 lock(&self.journal.state).disk_was_full = Some(Instant::now());
             }
@@ -124,7 +141,11 @@ impl Writer {
             tally.merge(&commit.tally);
         }
         let mut state = lock(&self.journal.state);
-        for (index, commit) in commits.iter_mut().enumerate().filter(|_| self.journal.on_disk) {
+        for (index, commit) in commits
+            .iter_mut()
+            .enumerate()
+            .filter(|_| self.journal.on_disk)
+        {
             let end = start + commit.bytes.len() as u64;
             let covers = covered..if index + 1 == count { self.end } else { end };
             // Room was reserved before the stages had dropped any events, and must not be kept.
@@ -134,7 +155,11 @@ impl Writer {
             } else {
                 Bytes::from_owner(bytes)
             };
-            state.recent.add(Cached { covers, start, records });
+            state.recent.add(Cached {
+                covers,
+                start,
+                records,
+            });
             covered = end;
             start = end;
         }
@@ -147,23 +172,33 @@ impl Writer {
             segment.tally.merge(&tally);
         }
         drop(state);
-        commits.into_iter().filter_map(|commit| commit.on_durable).for_each(|notify| notify(self.end));
+        commits
+            .into_iter()
+            .filter_map(|commit| commit.on_durable)
+            .for_each(|notify| notify(self.end));
         lock(&self.journal.state).being_written.drain(..count);
         self.journal.changed.notify_all();
     }
 
-    /// Returns the address of the first. A failed sync says nothing about what reached the disk, so a retry writes it
-    /// all again.
+    /// Returns the address of the first. A failed sync says nothing about what reached the disk, so
+    /// a retry writes it all again.
     fn write(&mut self, commits: &[Commit]) -> io::Result<u64> {
-        let is_due = self.end - self.fresh_from >= lock(&self.journal.state).share(MAX_SEGMENT_SIZE);
+        let is_due =
+            self.end - self.fresh_from >= lock(&self.journal.state).share(MAX_SEGMENT_SIZE);
         let file = match &self.file {
             Some(file) if !is_due => file.clone(),
             _ => self.roll()?,
         };
         let start = self.end - self.base;
-        let mut parts: Vec<_> = commits.iter().map(|commit| IoSlice::new(&commit.bytes)).collect();
+        let mut parts: Vec<_> = commits
+            .iter()
+            .map(|commit| IoSlice::new(&commit.bytes))
+            .collect();
         let end = start + parts.iter().map(|part| part.len() as u64).sum::<u64>();
-        if let Err(error) = file.write_parts_at(start, &mut parts).and_then(|()| file.sync()) {
+        if let Err(error) = file
+            .write_parts_at(start, &mut parts)
+            .and_then(|()| file.sync())
+        {
             let _ = file.truncate(start);
             return Err(error);
         }
@@ -177,7 +212,8 @@ impl Writer {
     fn roll(&mut self) -> io::Result<Arc<dyn File>> {
         let storage = &self.journal.storage;
         if let Some(old) = &self.file {
-            // Whatever a failed write left behind must not outlive the segment's turn as the last one.
+            // Whatever a failed write left behind must not outlive the segment's turn as the last
+            // one.
             old.truncate(self.end - self.base)?;
             old.sync()?;
         }
@@ -197,7 +233,11 @@ impl Writer {
         self.fresh_from = self.end;
         self.file = Some(file.clone());
         let mut state = lock(&self.journal.state);
-        state.segments.push_back(Segment { base: self.base, end: self.end, tally: Tally::default() });
+        state.segments.push_back(Segment {
+            base: self.base,
+            end: self.end,
+            tally: Tally::default(),
+        });
         state.slots.iter().for_each(|slot| slot.wake.notify_one());
         Ok(file)
     }
@@ -211,15 +251,23 @@ impl Writer {
                 complain(&error);
             }
             let mut state = lock(&self.journal.state);
-            // Dead letters that fill the journal could never be got rid of if doing so had to wait for room.
-            let urgent = state.closing || unparks || state.queue.iter().any(|commit| commit.unparks);
+            // Dead letters that fill the journal could never be got rid of if doing so had to wait
+            // for room.
+            let urgent =
+                state.closing || unparks || state.queue.iter().any(|commit| commit.unparks);
             // With nothing pending there is nothing to wait for, however large the batch.
-            if state.used() + bytes <= state.max_size / 8 * 7 || state.acked() >= state.end() || urgent {
+            if state.used() + bytes <= state.max_size / 8 * 7
+                || state.acked() >= state.end()
+                || urgent
+            {
                 return;
             }
             if !state.drop_oldest() {
-                let slowest =
-                    state.slots.iter().min_by_key(|slot| slot.cursor.at).filter(|slot| slot.down_since.is_some());
+                let slowest = state
+                    .slots
+                    .iter()
+                    .min_by_key(|slot| slot.cursor.at)
+                    .filter(|slot| slot.down_since.is_some());
                 if let Some(slot) = slowest {
                     tracing::warn!(
                         "the journal is full, so reading waits for sink `{}`; see `max_size` and `when_full`",
@@ -253,9 +301,17 @@ impl Writer {
 
     fn keep_reserve(&mut self) {
         if !self.has_reserve && self.journal.on_disk {
-            let snapshot: usize = self.positions.iter().map(|(key, value)| key.len() + value.len() + 8).sum();
+            let snapshot: usize = self
+                .positions
+                .iter()
+                .map(|(key, value)| key.len() + value.len() + 8)
+                .sum();
             let size = lock(&self.journal.state).share(RESERVE_SIZE) as usize + snapshot;
-            let _ = self.journal.storage.open(RESERVE, true).and_then(|file| file.write_at(0, &vec![0; size]));
+            let _ = self
+                .journal
+                .storage
+                .open(RESERVE, true)
+                .and_then(|file| file.write_at(0, &vec![0; size]));
             self.has_reserve = true;
         }
     }
@@ -266,14 +322,23 @@ impl Writer {
             state if state.can_reclaim() => (state.acked(), state.slots.len()),
             _ => return Ok(()),
         };
-        // A cursor that came back from before the oldest segment would report a loss that never was.
+        // A cursor that came back from before the oldest segment would report a loss that never
+        // was.
         (0..slots).try_for_each(|slot| self.journal.save_cursor(slot, true))?;
         loop {
             let state = lock(&self.journal.state);
-            let passed = state.segments.get(1).is_some_and(|second| second.base <= acked);
-            let Some(base) = passed.then(|| state.segments[0].base) else { return Ok(()) };
+            let passed = state
+                .segments
+                .get(1)
+                .is_some_and(|second| second.base <= acked);
+            let Some(base) = passed.then(|| state.segments[0].base) else {
+                return Ok(());
+            };
             drop(state);
-            tracing::debug!("deleting {}, which every sink has acked", segment_name(base));
+            tracing::debug!(
+                "deleting {}, which every sink has acked",
+                segment_name(base)
+            );
             self.journal.storage.remove(&segment_name(base))?;
             lock(&self.journal.state).segments.pop_front();
         }
@@ -289,11 +354,20 @@ impl Writer {
 fn mark_synced(file: &dyn File, length: u64) -> u64 {
     let mut mark = Vec::new();
     record::write(&mut mark, record::SYNCED, |_| {});
-    length + file.write_at(length, &mark).map_or(0, |()| mark.len() as u64)
+    length
+        + file
+            .write_at(length, &mark)
+            .map_or(0, |()| mark.len() as u64)
 }
 
 fn complain(error: &io::Error) {
-    metrics::JOURNAL_ERRORS.with_label_values(metrics::UNLABELLED).inc();
-    let advice = if error.kind() == ErrorKind::StorageFull { "; free some space, or lower `max_size`" } else { "" };
+    metrics::JOURNAL_ERRORS
+        .with_label_values(metrics::UNLABELLED)
+        .inc();
+    let advice = if error.kind() == ErrorKind::StorageFull {
+        "; free some space, or lower `max_size`"
+    } else {
+        ""
+    };
     tracing::error!("cannot write the journal, and will keep trying: {error}{advice}");
 }

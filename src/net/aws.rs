@@ -18,12 +18,20 @@ struct Machine(reqwest::Client);
 pub type Signer = reqsign_core::Signer<Credential>;
 
 fn variable(names: [&str; 2]) -> Option<String> {
-    names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+    names
+        .iter()
+        .find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
 }
 
 pub fn region(configured: Option<&str>) -> Result<String, String> {
-    let region = configured.map(str::to_owned).or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
-    let region = region.filter(|region| region.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-'));
+    let region = configured
+        .map(str::to_owned)
+        .or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
+    let region = region.filter(|region| {
+        region
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+    });
     region.ok_or_else(|| "name the region, like `region: eu-west-1`, or set AWS_REGION".into())
 }
 
@@ -33,7 +41,10 @@ pub fn endpoint(service: &str) -> Option<String> {
 }
 
 pub fn host(service: &str, region: &str) -> String {
-    format!("{service}.{region}.amazonaws.com{}", if region.starts_with("cn-") { ".cn" } else { "" })
+    format!(
+        "{service}.{region}.amazonaws.com{}",
+        if region.starts_with("cn-") { ".cn" } else { "" }
+    )
 }
 
 pub async fn sign(
@@ -41,14 +52,20 @@ pub async fn sign(
     request: http::request::Builder,
     body_hash: &[u8],
 ) -> Result<http::request::Parts, String> {
-    let request = request.header("x-amz-content-sha256", hex(body_hash)).body(());
+    let request = request
+        .header("x-amz-content-sha256", hex(body_hash))
+        .body(());
     let (mut head, ()) = request.map_err(|error| error.to_string())?.into_parts();
-    signer.sign(&mut head, None).await.map_err(|error| format!("no usable AWS credentials: {error}"))?;
+    signer
+        .sign(&mut head, None)
+        .await
+        .map_err(|error| format!("no usable AWS credentials: {error}"))?;
     Ok(head)
 }
 
 pub fn signer(service: &str, region: &str) -> Result<Signer, String> {
-    let builder = reqwest::Client::builder().tls_backend_preconfigured(Tls::default().client(true)?);
+    let builder =
+        reqwest::Client::builder().tls_backend_preconfigured(Tls::default().client(true)?);
     let client = builder
         .redirect(reqwest::redirect::Policy::none())
         .connect_timeout(Duration::from_secs(2))
@@ -59,7 +76,11 @@ pub fn signer(service: &str, region: &str) -> Result<Signer, String> {
         .with_file_read(machine.clone())
         .with_command_execute(machine.clone())
         .with_http_send(machine);
-    Ok(Signer::new(context, DefaultCredentialProvider::new(), RequestSigner::new(service, region)))
+    Ok(Signer::new(
+        context,
+        DefaultCredentialProvider::new(),
+        RequestSigner::new(service, region),
+    ))
 }
 
 fn failed(error: impl std::error::Error) -> Error {
@@ -73,14 +94,24 @@ impl FileRead for Machine {
 }
 
 impl HttpSend for Machine {
-    async fn http_send(&self, request: http::Request<Bytes>) -> reqsign_core::Result<http::Response<Bytes>> {
+    async fn http_send(
+        &self,
+        request: http::Request<Bytes>,
+    ) -> reqsign_core::Result<http::Response<Bytes>> {
         let hidden = |error: reqwest::Error| failed(error.without_url());
-        let response = self.0.execute(request.try_into().map_err(hidden)?).await.map_err(hidden)?;
+        let response = self
+            .0
+            .execute(request.try_into().map_err(hidden)?)
+            .await
+            .map_err(hidden)?;
         let (head, body) = http::Response::from(response).into_parts();
-        let body = http_body_util::BodyExt::collect(http_body_util::Limited::new(body, MAX_REPLY_SIZE)).await;
+        let body =
+            http_body_util::BodyExt::collect(http_body_util::Limited::new(body, MAX_REPLY_SIZE))
+                .await;
         Ok(http::Response::from_parts(
             head,
-            body.map_err(|_| Error::unexpected("the reply broke off, or is too long"))?.to_bytes(),
+            body.map_err(|_| Error::unexpected("the reply broke off, or is too long"))?
+                .to_bytes(),
         ))
     }
 }
@@ -92,7 +123,13 @@ impl CommandExecute for Machine {
         program: &'a str,
         arguments: &'a [&'a str],
     ) -> reqsign_core::Result<CommandOutput> {
-        let output = std::process::Command::new(program).args(arguments).output()?;
-        Ok(CommandOutput { status: output.status.code().unwrap_or(1), stdout: output.stdout, stderr: output.stderr })
+        let output = std::process::Command::new(program)
+            .args(arguments)
+            .output()?;
+        Ok(CommandOutput {
+            status: output.status.code().unwrap_or(1),
+            stdout: output.stdout,
+            stderr: output.stderr,
+        })
     }
 }

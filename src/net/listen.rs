@@ -15,10 +15,14 @@ impl TryFrom<String> for Listen {
 
     fn try_from(text: String) -> Result<Self, String> {
         // No other name is looked up, so that `validate` stays offline.
-        let address = text
-            .parse()
-            .ok()
-            .or_else(|| ("127.0.0.1", text.strip_prefix("localhost:")?.parse().ok()?).to_socket_addrs().ok()?.next());
-        address.map(Self).ok_or(format!("`{text}` is not an address and port; write it like `127.0.0.1:9598`"))
+        let address = text.parse().ok().or_else(|| {
+            ("127.0.0.1", text.strip_prefix("localhost:")?.parse().ok()?)
+                .to_socket_addrs()
+                .ok()?
+                .next()
+        });
+        address.map(Self).ok_or(format!(
+            "`{text}` is not an address and port; write it like `127.0.0.1:9598`"
+        ))
     }
 }

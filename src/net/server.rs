@@ -14,8 +14,10 @@ use tokio::task::JoinHandle;
 const MAX_CONNECTIONS: usize = 64;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub async fn serve<F, B>(listener: TcpListener, respond: impl Fn(Request<Incoming>) -> F + Clone + Send + 'static)
-where
+pub async fn serve<F, B>(
+    listener: TcpListener,
+    respond: impl Fn(Request<Incoming>) -> F + Clone + Send + 'static,
+) where
     F: Future<Output = Response<B>> + Send + 'static,
     B: Body<Data: Send, Error: std::error::Error + Send + Sync> + Send + 'static,
 {
@@ -38,7 +40,12 @@ where
             async { Ok::<_, Infallible>(response.await) }
         });
         let mut server = http1::Builder::new();
-        server.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(64 << 10);
-        connections.push(tokio::spawn(server.serve_connection(TokioIo::new(stream), service)));
+        server
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEADER_TIMEOUT)
+            .max_buf_size(64 << 10);
+        connections.push(tokio::spawn(
+            server.serve_connection(TokioIo::new(stream), service),
+        ));
     }
 }

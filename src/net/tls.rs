@@ -26,16 +26,23 @@ pub struct Tls {
 
 impl Tls {
     pub fn files(&self) -> Vec<PathBuf> {
-        [&self.ca, &self.cert, &self.key].into_iter().flatten().cloned().collect()
+        [&self.ca, &self.cert, &self.key]
+            .into_iter()
+            .flatten()
+            .cloned()
+            .collect()
     }
 
-    /// Reads the files afresh. `needed` is false for a plain connection, which then loads no system roots.
+    /// Reads the files afresh. `needed` is false for a plain connection, which then loads no system
+    /// roots.
     pub fn client(&self, needed: bool) -> Result<ClientConfig, String> {
         let mut roots = RootCertStore::empty();
         match &self.ca {
             Some(path) => drop(roots.add_parsable_certificates(certificates(path)?)),
             None if needed => {
-                _ = roots.add_parsable_certificates(system_roots().unwrap_or_else(|| BUNDLED_ROOTS.to_vec()))
+                _ = roots.add_parsable_certificates(
+                    system_roots().unwrap_or_else(|| BUNDLED_ROOTS.to_vec()),
+                )
             }
             None => {}
         }
@@ -51,7 +58,9 @@ impl Tls {
 
     /// With `ca`, clients must have a certificate from it.
     pub fn server(&self) -> Result<ServerConfig, String> {
-        let (chain, key) = self.identity()?.ok_or("serving TLS needs `cert` and `key`")?;
+        let (chain, key) = self
+            .identity()?
+            .ok_or("serving TLS needs `cert` and `key`")?;
         let builder = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?;
@@ -60,19 +69,23 @@ impl Tls {
             Some(path) => {
                 let mut roots = RootCertStore::empty();
                 roots.add_parsable_certificates(certificates(path)?);
-                let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).build();
+                let verifier =
+                    WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).build();
                 builder.with_client_cert_verifier(verifier.map_err(|error| error.to_string())?)
             }
         };
         builder.with_single_cert(chain, key).map_err(mismatch)
     }
 
-    fn identity(&self) -> Result<Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>, String> {
+    fn identity(
+        &self,
+    ) -> Result<Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>, String> {
         match (&self.cert, &self.key) {
             (None, None) => Ok(None),
             (Some(cert), Some(key)) => {
-                let private = PrivateKeyDer::from_pem_slice(&read(key)?)
-                    .map_err(|_| format!("{} holds no unencrypted PEM private key", key.display()))?;
+                let private = PrivateKeyDer::from_pem_slice(&read(key)?).map_err(|_| {
+                    format!("{} holds no unencrypted PEM private key", key.display())
+                })?;
                 Ok(Some((certificates(cert)?, private)))
             }
             _ => Err("`cert` and `key` go together; set both or neither".into()),
@@ -93,7 +106,11 @@ fn provider() -> Arc<rustls::crypto::CryptoProvider> {
 
 /// Whether traffic to `host` never leaves this machine.
 pub fn is_loopback(host: &str) -> bool {
-    host == "localhost" || host.trim_matches(['[', ']']).parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    host == "localhost"
+        || host
+            .trim_matches(['[', ']'])
+            .parse::<std::net::IpAddr>()
+            .is_ok_and(|ip| ip.is_loopback())
 }
 
 fn mismatch(error: rustls::Error) -> String {
@@ -112,6 +129,9 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
 }
 
 pub fn pem(label: &str, der: &[u8]) -> String {
-    let lines: String = der.chunks(48).map(|line| STANDARD.encode(line) + "\n").collect();
+    let lines: String = der
+        .chunks(48)
+        .map(|line| STANDARD.encode(line) + "\n")
+        .collect();
     format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
 }

@@ -14,16 +14,25 @@ pub struct ConfigError {
 
 impl ConfigError {
     pub fn new(key: &'static str, message: impl Into<String>) -> Self {
-        Self { key, message: message.into() }
+        Self {
+            key,
+            message: message.into(),
+        }
     }
 }
 
 /// The known name that `unknown` is most likely a misspelling of.
-pub fn closest_match<S: AsRef<str>>(unknown: &str, known: impl IntoIterator<Item = S>) -> Option<String> {
+pub fn closest_match<S: AsRef<str>>(
+    unknown: &str,
+    known: impl IntoIterator<Item = S>,
+) -> Option<String> {
     let unknown = unknown.to_lowercase();
     let with_distance = |name: S| {
         let name = name.as_ref().to_owned();
-        (strsim::damerau_levenshtein(&unknown, &name.to_lowercase()), name)
+        (
+            strsim::damerau_levenshtein(&unknown, &name.to_lowercase()),
+            name,
+        )
     };
     let (distance, name) = known.into_iter().map(with_distance).min()?;
     (distance <= (name.len() / 3).max(1)).then_some(name)
@@ -31,7 +40,10 @@ pub fn closest_match<S: AsRef<str>>(unknown: &str, known: impl IntoIterator<Item
 
 /// The advice that follows an unknown name: the closest known one, or else all of them.
 pub fn suggest<S: AsRef<str>>(unknown: &str, known: impl IntoIterator<Item = S>) -> String {
-    let known: Vec<String> = known.into_iter().map(|name| name.as_ref().to_owned()).collect();
+    let known: Vec<String> = known
+        .into_iter()
+        .map(|name| name.as_ref().to_owned())
+        .collect();
     match closest_match(unknown, &known) {
         Some(name) => format!("did you mean `{name}`?"),
         None if known.is_empty() => "none is expected here".into(),

@@ -32,7 +32,10 @@ impl Scrubber {
 
     pub fn add(&mut self, secret: &str) {
         // A reply may quote `Bearer abc` whole, or only its last word.
-        for part in [secret].into_iter().chain(secret.rsplit_once(' ').map(|(_, last)| last)) {
+        for part in [secret]
+            .into_iter()
+            .chain(secret.rsplit_once(' ').map(|(_, last)| last))
+        {
             if part.len() >= Self::MIN_LENGTH {
                 self.0.push(part.to_owned());
             }
@@ -41,7 +44,9 @@ impl Scrubber {
     }
 
     pub fn scrub(&self, text: &str) -> String {
-        self.0.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[secret]"))
+        self.0.iter().fold(text.to_owned(), |text, secret| {
+            text.replace(secret, "[secret]")
+        })
     }
 }
 
@@ -54,7 +59,13 @@ pub struct Tokens {
 impl Tokens {
     pub fn new<'a>(tokens: impl IntoIterator<Item = &'a str>) -> Self {
         let blind = hmac::Key::new(hmac::HMAC_SHA256, &crate::util::random().to_le_bytes());
-        Self { tags: tokens.into_iter().map(|token| hmac::sign(&blind, token.as_bytes())).collect(), blind }
+        Self {
+            tags: tokens
+                .into_iter()
+                .map(|token| hmac::sign(&blind, token.as_bytes()))
+                .collect(),
+            blind,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -62,11 +73,16 @@ impl Tokens {
     }
 
     pub fn has(&self, given: &str) -> bool {
-        self.tags.iter().any(|tag| hmac::verify(&self.blind, given.as_bytes(), tag.as_ref()).is_ok())
+        self.tags
+            .iter()
+            .any(|tag| hmac::verify(&self.blind, given.as_bytes(), tag.as_ref()).is_ok())
     }
 }
 
 /// The token in an `Authorization` header.
 pub fn bearer(header: &str) -> Option<&str> {
-    header.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim())
+    header
+        .split_once(' ')
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .map(|(_, token)| token.trim())
 }

@@ -33,7 +33,9 @@ impl TryFrom<String> for Size {
         };
         match sum(&text, unit) {
             Some(bytes) => Ok(Self(bytes)),
-            None => Err(format!("`{text}` is not a size; write a number above zero with a unit, like `64MiB`")),
+            None => Err(format!(
+                "`{text}` is not a size; write a number above zero with a unit, like `64MiB`"
+            )),
         }
     }
 }
@@ -51,7 +53,11 @@ impl Period {
 
     /// When the next such period begins, counting them in UTC from 1970.
     pub fn next_after(self, time: SystemTime) -> SystemTime {
-        let whole = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() / self.0.as_millis();
+        let whole = time
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_millis()
+            / self.0.as_millis();
         UNIX_EPOCH + Duration::from_millis(((whole + 1) * self.0.as_millis()) as u64)
     }
 }
@@ -59,8 +65,16 @@ impl Period {
 impl std::fmt::Display for Period {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         let millis = self.0.as_millis();
-        let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1_000, "s")];
-        let (size, unit) = units.into_iter().find(|(size, _)| millis.is_multiple_of(*size)).unwrap_or((1, "ms"));
+        let units = [
+            (86_400_000, "d"),
+            (3_600_000, "h"),
+            (60_000, "m"),
+            (1_000, "s"),
+        ];
+        let (size, unit) = units
+            .into_iter()
+            .find(|(size, _)| millis.is_multiple_of(*size))
+            .unwrap_or((1, "ms"));
         write!(f, "{}{unit}", millis / size)
     }
 }
@@ -89,14 +103,23 @@ impl TryFrom<String> for Period {
     }
 }
 
-/// Adds up the number-and-unit pairs in `text`. Zero is never a useful answer, so it is refused too.
+/// Adds up the number-and-unit pairs in `text`. Zero is never a useful answer, so it is refused
+/// too.
 fn sum(text: &str, unit: impl Fn(&str) -> Option<u64>) -> Option<u64> {
     let mut rest = text.trim();
     let mut total = 0.0;
     while !rest.is_empty() {
         let (number, tail) = rest.split_at(rest.find(|c: char| c.is_ascii_alphabetic())?);
-        let (name, tail) = tail.split_at(tail.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(tail.len()));
-        total += number.trim().parse::<f64>().ok().filter(|number| *number >= 0.0)? * unit(name)? as f64;
+        let (name, tail) = tail.split_at(
+            tail.find(|c: char| !c.is_ascii_alphabetic())
+                .unwrap_or(tail.len()),
+        );
+        total += number
+            .trim()
+            .parse::<f64>()
+            .ok()
+            .filter(|number| *number >= 0.0)?
+            * unit(name)? as f64;
         rest = tail;
     }
     (1.0..1e18).contains(&total).then_some(total as u64)
@@ -109,7 +132,10 @@ mod tests {
     #[test]
     fn sizes_and_durations_need_units() {
         assert_eq!(Size::try_from("1.5 MiB".to_owned()), Ok(Size(3 * MIB / 2)));
-        assert_eq!(Period::try_from("1h30m".to_owned()), Ok(Period::seconds(5400)));
+        assert_eq!(
+            Period::try_from("1h30m".to_owned()),
+            Ok(Period::seconds(5400))
+        );
         for bad in ["", "10", "s", "-1s", "0s", "1x", "99999999999999999999d"] {
             assert!(Period::try_from(bad.to_owned()).is_err(), "{bad}");
             assert!(Size::try_from(bad.to_owned()).is_err(), "{bad}");

@@ -21,13 +21,33 @@ pub struct Pipes {
 
 impl App {
     pub fn start(program: &OsString, arguments: &[OsString]) -> Result<(Self, Pipes), Failure> {
-        let started = Command::new(program).args(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let started = Command::new(program)
+            .args(arguments)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn();
         let mut child = started.map_err(|error| Failure {
-            status: if error.kind() == ErrorKind::NotFound { 127 } else { 126 },
-            message: format!("cannot start `{}`: {error}; check the command after `--`", program.to_string_lossy()),
+            status: if error.kind() == ErrorKind::NotFound {
+                127
+            } else {
+                126
+            },
+            message: format!(
+                "cannot start `{}`: {error}; check the command after `--`",
+                program.to_string_lossy()
+            ),
         })?;
-        let pipes = Pipes { stdout: child.stdout.take(), stderr: child.stderr.take() };
-        Ok((Self { pid: Pid::from_child(&child), status: None }, pipes))
+        let pipes = Pipes {
+            stdout: child.stdout.take(),
+            stderr: child.stderr.take(),
+        };
+        Ok((
+            Self {
+                pid: Pid::from_child(&child),
+                status: None,
+            },
+            pipes,
+        ))
     }
 
     pub fn forward(&self, signal: Signal) {
@@ -37,11 +57,14 @@ impl App {
         }
     }
 
-    /// Collects every child that has ended. As PID 1 we inherit the app's orphans, and nobody else would.
+    /// Collects every child that has ended. As PID 1 we inherit the app's orphans, and nobody else
+    /// would.
     pub fn reap(&mut self) {
         while let Ok(Some((pid, status))) = wait(WaitOptions::NOHANG) {
             if pid == self.pid {
-                let code = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
+                let code = status
+                    .exit_status()
+                    .or(status.terminating_signal().map(|signal| 128 + signal));
                 self.status = Some(code.map_or(1, |code| code as u8));
             }
         }

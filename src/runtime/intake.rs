@@ -1,5 +1,5 @@
-//! Joins a source to the stage graph and the journal. The stages run on the source's thread, while the events are
-//! still in its cache.
+//! Joins a source to the stage graph and the journal. The stages run on the source's thread, while
+//! the events are still in its cache.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -20,10 +20,21 @@ use crate::util::lock;
 
 pub fn build_graph(plan: &Plan, state_store: &mut StateStore) -> Graph {
     let stages = plan.stages.iter().map(|stage| {
-        let taken: Vec<bool> = stage.outputs.iter().map(|readers| !readers.is_empty()).collect();
-        (stage.kind.build(&stage.name, &taken, state_store), stage.outputs.clone())
+        let taken: Vec<bool> = stage
+            .outputs
+            .iter()
+            .map(|readers| !readers.is_empty())
+            .collect();
+        (
+            stage.kind.build(&stage.name, &taken, state_store),
+            stage.outputs.clone(),
+        )
     });
-    let for_people = plan.sinks.iter().enumerate().filter(|(_, sink)| sink.config.is_for_people());
+    let for_people = plan
+        .sinks
+        .iter()
+        .enumerate()
+        .filter(|(_, sink)| sink.config.is_for_people());
     let people = for_people.fold(0, |sinks, (bit, _)| sinks | 1 << bit);
     Graph::new(stages.collect(), people)
 }
@@ -36,8 +47,8 @@ pub struct Wiring {
     tags: Vec<Tag>,
     passed: Vec<IntCounter>,
     taps: Arc<Taps>,
-    /// The names of each stage's outputs, and of the sinks. None where a secret could show, even to a tap that was
-    /// opened before a reload.
+    /// The names of each stage's outputs, and of the sinks. None where a secret could show, even to
+    /// a tap that was opened before a reload.
     tappable_stages: Vec<Option<Vec<String>>>,
     tappable_sinks: Vec<Option<String>>,
     /// The built-in pipeline keeps its output for the app's own events.
@@ -45,31 +56,52 @@ pub struct Wiring {
 }
 
 impl Wiring {
-    pub fn new(plan: &Plan, state_store: &mut StateStore, taps: Arc<Taps>, gaps_to_stderr: bool) -> Self {
+    pub fn new(
+        plan: &Plan,
+        state_store: &mut StateStore,
+        taps: Arc<Taps>,
+        gaps_to_stderr: bool,
+    ) -> Self {
         let graph = build_graph(plan, state_store);
-        let sources = plan
-            .sources
-            .iter()
-            .map(|source| (source.name.clone(), (source.readers.clone(), graph.reach(&source.readers))));
-        let is_redacted = |name: &str| plan.components.iter().any(|one| one.name == name && one.is_redacted);
+        let sources = plan.sources.iter().map(|source| {
+            (
+                source.name.clone(),
+                (source.readers.clone(), graph.reach(&source.readers)),
+            )
+        });
+        let is_redacted = |name: &str| {
+            plan.components
+                .iter()
+                .any(|one| one.name == name && one.is_redacted)
+        };
         Self {
             sources: sources.collect(),
             graph: Mutex::new(graph),
             tags: plan.sinks.iter().map(|sink| Tag::of(&sink.name)).collect(),
-            passed: plan.stages.iter().map(|stage| metrics::PASSED.with_label_values(&[&stage.name])).collect(),
+            passed: plan
+                .stages
+                .iter()
+                .map(|stage| metrics::PASSED.with_label_values(&[&stage.name]))
+                .collect(),
             taps,
             tappable_stages: plan
                 .stages
                 .iter()
                 .map(|stage| is_redacted(&stage.name).then(|| stage.output_names()))
                 .collect(),
-            tappable_sinks: plan.sinks.iter().map(|sink| is_redacted(&sink.name).then(|| sink.name.clone())).collect(),
+            tappable_sinks: plan
+                .sinks
+                .iter()
+                .map(|sink| is_redacted(&sink.name).then(|| sink.name.clone()))
+                .collect(),
             gaps_to_stderr,
         }
     }
 
     fn process(&self, source: &str, entries: impl Iterator<Item = Entry>, commit: &mut Commit) {
-        let Some((readers, reach)) = self.sources.get(source) else { return };
+        let Some((readers, reach)) = self.sources.get(source) else {
+            return;
+        };
         let taps = self.taps.current();
         let mut tags = Vec::new();
         let mut passed = vec![0; self.passed.len()];
@@ -78,24 +110,33 @@ impl Wiring {
             tags.extend(members(&self.tags, sinks));
             commit.push(event, &tags);
             for tap in &taps {
-                members(&self.tappable_sinks, sinks).flatten().for_each(|sink| tap.offer(sink, event.doc.text()));
+                members(&self.tappable_sinks, sinks)
+                    .flatten()
+                    .for_each(|sink| tap.offer(sink, event.doc.text()));
             }
         };
         let mut watch = |stage: usize, output: usize, event: &Event| {
             passed[stage] += 1;
             for tap in &taps {
-                self.tappable_stages[stage].iter().for_each(|outputs| tap.offer(&outputs[output], event.doc.text()));
+                self.tappable_stages[stage]
+                    .iter()
+                    .for_each(|outputs| tap.offer(&outputs[output], event.doc.text()));
             }
         };
         let mut graph = lock(&self.graph);
         for entry in entries {
             match entry {
-                Entry::Event(event) => {
-                    graph.run(readers, event, &mut watch).for_each(|(event, sinks)| push(&event, sinks))
-                }
+                Entry::Event(event) => graph
+                    .run(readers, event, &mut watch)
+                    .for_each(|(event, sinks)| push(&event, sinks)),
                 Entry::Gap(gap) if self.gaps_to_stderr => Stream::Err.say(gap.doc.text()),
                 Entry::Gap(gap) => {
-                    metrics::log_gap(gap.doc.root().get("details").map_or("", |details| details.raw()));
+                    metrics::log_gap(
+                        gap.doc
+                            .root()
+                            .get("details")
+                            .map_or("", |details| details.raw()),
+                    );
                     let sinks = graph.sinks_for_gap(&gap, *reach);
                     if sinks != 0 {
                         push(&gap, sinks);
@@ -103,11 +144,15 @@ impl Wiring {
                 }
             }
         }
-        self.passed.iter().zip(passed).for_each(|(counter, events)| counter.inc_by(events));
+        self.passed
+            .iter()
+            .zip(passed)
+            .for_each(|(counter, events)| counter.inc_by(events));
     }
 }
 
-/// A source's current wiring. A source that a reload removed keeps the old one until it has stopped.
+/// A source's current wiring. A source that a reload removed keeps the old one until it has
+/// stopped.
 pub type SharedWiring = Arc<Mutex<Arc<Wiring>>>;
 
 pub struct SourceIntake {
@@ -121,8 +166,13 @@ impl Intake for SourceIntake {
         if batch.entries.is_empty() {
             return;
         }
-        let lengths = batch.entries.iter().map(|(Entry::Event(event) | Entry::Gap(event))| event.doc.text().len());
-        let commit = batch.staged.get_or_insert_with(|| Commit::with_room(origin, lengths, parts));
+        let lengths = batch
+            .entries
+            .iter()
+            .map(|(Entry::Event(event) | Entry::Gap(event))| event.doc.text().len());
+        let commit = batch
+            .staged
+            .get_or_insert_with(|| Commit::with_room(origin, lengths, parts));
         let wiring = lock(&self.wiring).clone();
         wiring.process(&self.source, batch.entries.drain(..), commit);
     }

@@ -43,11 +43,17 @@ pub struct Failure {
 
 impl Failure {
     pub fn usage(message: impl Into<String>) -> Self {
-        Self { status: 2, message: message.into() }
+        Self {
+            status: 2,
+            message: message.into(),
+        }
     }
 
     pub fn failed(message: impl ToString) -> Self {
-        Self { status: 1, message: message.to_string() }
+        Self {
+            status: 1,
+            message: message.to_string(),
+        }
     }
 }
 
@@ -59,9 +65,15 @@ pub fn run(options: &Options) -> Result<u8, Failure> {
 
 async fn start(options: &Options) -> Result<u8, Failure> {
     let signals = Signals::listen(!options.command.is_empty()).map_err(Failure::failed)?;
-    let mut reloader = options.pipeline.as_deref().filter(|_| !options.once).map(Reloader::new);
+    let mut reloader = options
+        .pipeline
+        .as_deref()
+        .filter(|_| !options.once)
+        .map(Reloader::new);
     let plan = load(options)?;
-    reloader.iter_mut().for_each(|reloader| reloader.watch(&plan));
+    reloader
+        .iter_mut()
+        .for_each(|reloader| reloader.watch(&plan));
     let journal = open_journal(&plan)?;
     serve_admin(&plan.settings, &journal).await?;
 
@@ -71,8 +83,11 @@ async fn start(options: &Options) -> Result<u8, Failure> {
         .try_for_each(|source| source.config.check_start())
         .map_err(Failure::failed)?;
     let mut pipeline = Pipeline::new(journal.clone(), options.once, options.pipeline.is_none());
-    let started =
-        options.command.split_first().map(|(program, arguments)| App::start(program, arguments)).transpose()?;
+    let started = options
+        .command
+        .split_first()
+        .map(|(program, arguments)| App::start(program, arguments))
+        .transpose()?;
     let (app, pipes) = started.unzip();
     pipeline.apply(&plan, pipes).map_err(Failure::failed)?;
     let _control = (plan.settings.journal.storage == Storage::Disk).then(|| {
@@ -83,15 +98,26 @@ async fn start(options: &Options) -> Result<u8, Failure> {
         })
     });
     let progress = options.once.then(Progress::on_terminal).flatten();
-    Ok(Supervisor { pipeline, settings: plan.settings, signals, app, reloader, progress, once: options.once }
-        .run()
-        .await)
+    Ok(Supervisor {
+        pipeline,
+        settings: plan.settings,
+        signals,
+        app,
+        reloader,
+        progress,
+        once: options.once,
+    }
+    .run()
+    .await)
 }
 
 fn load(options: &Options) -> Result<Plan, Failure> {
     let (plan, report) = config::load(options.pipeline.as_deref());
     let plan = plan.ok_or_else(|| Failure::usage(report.lines().join("\n")))?;
-    report.lines().iter().for_each(|line| tracing::warn!("{line}"));
+    report
+        .lines()
+        .iter()
+        .for_each(|line| tracing::warn!("{line}"));
     if !options.command.is_empty() && !plan.sources.iter().any(|source| source.config.is_stdin()) {
         return Err(Failure::usage(
             "`-- CMD` takes the place of a `stdin` source, and the pipeline has none; add `app: {type: stdin}`",
@@ -101,23 +127,47 @@ fn load(options: &Options) -> Result<Plan, Failure> {
 }
 
 fn open_journal(plan: &Plan) -> Result<Arc<Journal>, Failure> {
-    let Settings { data_dir, journal, .. } = &plan.settings;
+    let Settings {
+        data_dir, journal, ..
+    } = &plan.settings;
     let sinks: Vec<String> = plan.sinks.iter().map(|sink| sink.name.clone()).collect();
     let opened = match journal.storage {
-        Storage::Memory => Journal::open(Arc::new(Memory::default()), false, journal.max_size(), &sinks),
-        Storage::Disk => {
-            Journal::open(Arc::new(Folder::claim(data_dir).map_err(Failure::failed)?), true, journal.max_size(), &sinks)
-        }
+        Storage::Memory => Journal::open(
+            Arc::new(Memory::default()),
+            false,
+            journal.max_size(),
+            &sinks,
+        ),
+        Storage::Disk => Journal::open(
+            Arc::new(Folder::claim(data_dir).map_err(Failure::failed)?),
+            true,
+            journal.max_size(),
+            &sinks,
+        ),
     };
     let opened = opened.and_then(|journal| journal.count_parked().map(|()| journal));
-    opened.map_err(|error| Failure::failed(format!("cannot open the journal in {}: {error}", data_dir.display())))
+    opened.map_err(|error| {
+        Failure::failed(format!(
+            "cannot open the journal in {}: {error}",
+            data_dir.display()
+        ))
+    })
 }
 
 async fn serve_admin(settings: &Settings, journal: &Arc<Journal>) -> Result<(), Failure> {
-    let Some(address) = settings.admin.as_ref().map(|admin| admin.listen.0) else { return Ok(()) };
-    let failed = |error| Failure::failed(format!("cannot listen on {address}: {error}; choose another `admin.listen`"));
+    let Some(address) = settings.admin.as_ref().map(|admin| admin.listen.0) else {
+        return Ok(());
+    };
+    let failed = |error| {
+        Failure::failed(format!(
+            "cannot listen on {address}: {error}; choose another `admin.listen`"
+        ))
+    };
     let listener = TcpListener::bind(address).await.map_err(failed)?;
-    tracing::info!("serving metrics on http://{}/metrics", listener.local_addr().map_err(failed)?);
+    tracing::info!(
+        "serving metrics on http://{}/metrics",
+        listener.local_addr().map_err(failed)?
+    );
     tokio::spawn(http::serve(listener, journal.clone()));
     Ok(())
 }

@@ -63,11 +63,13 @@ impl Pipeline {
         }
     }
 
-    /// Starts `plan`, or changes over to it. With `pipes`, an app's output takes the place of standard input.
-    /// Whatever can fail is done before anything is changed.
+    /// Starts `plan`, or changes over to it. With `pipes`, an app's output takes the place of
+    /// standard input. Whatever can fail is done before anything is changed.
     pub fn apply(&mut self, plan: &Plan, mut pipes: Option<Pipes>) -> Result<(), String> {
         let build = |sink: &plan::Sink| {
-            sink.config.build().map_err(|problem| format!("sink `{}`: {}", sink.name, problem.message))
+            sink.config
+                .build()
+                .map_err(|problem| format!("sink `{}`: {}", sink.name, problem.message))
         };
         let mut setups = plan
             .sinks
@@ -82,9 +84,14 @@ impl Pipeline {
             .filter(|name| !self.sinks.contains_key(name))
             .collect();
         let reader = |name: &String| {
-            self.journal.reader(name).map_err(|error| format!("cannot store a cursor for `{name}`: {error}"))
+            self.journal
+                .reader(name)
+                .map_err(|error| format!("cannot store a cursor for `{name}`: {error}"))
         };
-        let readers = new_names.iter().map(reader).collect::<Result<Vec<_>, _>>()?;
+        let readers = new_names
+            .iter()
+            .map(reader)
+            .collect::<Result<Vec<_>, _>>()?;
 
         plan.settings.overrides().install();
         self.timeout = plan.settings.shutdown_timeout.0;
@@ -94,26 +101,47 @@ impl Pipeline {
         }
         for (name, reader) in new_names.into_iter().zip(readers) {
             let setup = setups.remove(&name).unwrap_or_else(Setup::removed);
-            self.sinks.insert(name, Handle::start(reader, setup, self.wake_supervisor.clone())?);
+            self.sinks.insert(
+                name,
+                Handle::start(reader, setup, self.wake_supervisor.clone())?,
+            );
         }
         self.admin_state.show(plan.components.clone());
 
-        let wiring = Arc::new(Wiring::new(plan, &mut self.state_store, self.admin_state.taps.clone(), self.built_in));
+        let wiring = Arc::new(Wiring::new(
+            plan,
+            &mut self.state_store,
+            self.admin_state.taps.clone(),
+            self.built_in,
+        ));
         self.retire_sources(plan, &wiring);
         self.state_store.prune();
         for source in &plan.sources {
-            if !self.sources.iter().any(|running| running.is_current && running.context.name == source.name) {
-                self.start_source(source, wiring.clone(), pipes.take_if(|_| source.config.is_stdin()))?;
+            if !self
+                .sources
+                .iter()
+                .any(|running| running.is_current && running.context.name == source.name)
+            {
+                self.start_source(
+                    source,
+                    wiring.clone(),
+                    pipes.take_if(|_| source.config.is_stdin()),
+                )?;
             }
         }
         Ok(())
     }
 
-    /// Stops the sources that `plan` changes or leaves out. A pipe cannot be opened again, so it only gets new rules.
+    /// Stops the sources that `plan` changes or leaves out. A pipe cannot be opened again, so it
+    /// only gets new rules.
     fn retire_sources(&mut self, plan: &Plan, wiring: &Arc<Wiring>) {
-        self.sources.retain(|source| source.is_current || source.is_running());
+        self.sources
+            .retain(|source| source.is_current || source.is_running());
         for source in self.sources.iter_mut().filter(|source| source.is_current) {
-            let next = plan.sources.iter().find(|next| next.name == source.context.name);
+            let next = plan
+                .sources
+                .iter()
+                .find(|next| next.name == source.context.name);
             if next.is_some() {
                 *lock(&source.wiring) = wiring.clone();
             } else {
@@ -134,9 +162,18 @@ impl Pipeline {
         }
     }
 
-    fn start_source(&mut self, plan: &plan::Source, wiring: Arc<Wiring>, pipes: Option<Pipes>) -> Result<(), String> {
+    fn start_source(
+        &mut self,
+        plan: &plan::Source,
+        wiring: Arc<Wiring>,
+        pipes: Option<Pipes>,
+    ) -> Result<(), String> {
         let wiring = Arc::new(Mutex::new(wiring));
-        let intake = SourceIntake { source: plan.name.clone(), wiring: wiring.clone(), journal: self.journal.clone() };
+        let intake = SourceIntake {
+            source: plan.name.clone(),
+            wiring: wiring.clone(),
+            journal: self.journal.clone(),
+        };
         let source = Source {
             context: Arc::new(SourceContext::new(
                 &plan.name,
@@ -153,10 +190,14 @@ impl Pipeline {
         };
         if let Some(Pipes { stdout, stderr }) = pipes {
             self.run(&source, |context| {
-                stdout.into_iter().for_each(|pipe| pipe::read_app(context, pipe, Stream::Out))
+                stdout
+                    .into_iter()
+                    .for_each(|pipe| pipe::read_app(context, pipe, Stream::Out))
             })?;
             self.run(&source, |context| {
-                stderr.into_iter().for_each(|pipe| pipe::read_app(context, pipe, Stream::Err))
+                stderr
+                    .into_iter()
+                    .for_each(|pipe| pipe::read_app(context, pipe, Stream::Err))
             })?;
         } else {
             let earlier: Vec<_> = self
@@ -168,7 +209,10 @@ impl Pipeline {
             let config = plan.config.clone();
             self.run(&source, move |context| {
                 // The positions are not final until the reader that this one replaces has stopped.
-                while earlier.iter().any(|threads| threads.load(Ordering::Acquire) > 0) {
+                while earlier
+                    .iter()
+                    .any(|threads| threads.load(Ordering::Acquire) > 0)
+                {
                     std::thread::sleep(Duration::from_millis(10));
                 }
                 config.run(context);
@@ -178,7 +222,11 @@ impl Pipeline {
         Ok(())
     }
 
-    fn run(&self, source: &Source, read: impl FnOnce(&Arc<SourceContext>) + Send + 'static) -> Result<(), String> {
+    fn run(
+        &self,
+        source: &Source,
+        read: impl FnOnce(&Arc<SourceContext>) + Send + 'static,
+    ) -> Result<(), String> {
         let context = source.context.clone();
         let threads = source.threads.clone();
         let wake_supervisor = self.wake_supervisor.clone();
@@ -193,11 +241,15 @@ impl Pipeline {
     }
 
     pub fn set_run_state(&self, run_state: RunState) {
-        self.sources.iter().for_each(|source| source.context.set_run_state(run_state));
+        self.sources
+            .iter()
+            .for_each(|source| source.context.set_run_state(run_state));
     }
 
     pub fn is_reading(&self) -> bool {
-        self.sources.iter().any(|source| source.is_running() && !source.context.has_read_all())
+        self.sources
+            .iter()
+            .any(|source| source.is_running() && !source.context.has_read_all())
     }
 
     /// A source may outlast its reading, to tell its broker what was delivered.
@@ -206,15 +258,24 @@ impl Pipeline {
     }
 
     pub fn links(&self) -> impl Iterator<Item = &SourceContext> {
-        self.sources.iter().filter(|source| source.is_current).map(|source| &*source.context)
+        self.sources
+            .iter()
+            .filter(|source| source.is_current)
+            .map(|source| &*source.context)
     }
 
     pub fn stdin_source(&self) -> Option<&str> {
-        self.sources.iter().find(|source| source.is_stdin).map(|source| source.context.name.as_str())
+        self.sources
+            .iter()
+            .find(|source| source.is_stdin)
+            .map(|source| source.context.name.as_str())
     }
 
     /// Whether nobody is left to read any of our output.
     pub fn is_unread(&self) -> bool {
-        self.admin_state.sinks().iter().all(|name| self.sinks.get(name).is_some_and(Handle::is_closed))
+        self.admin_state
+            .sinks()
+            .iter()
+            .all(|name| self.sinks.get(name).is_some_and(Handle::is_closed))
     }
 }

@@ -16,7 +16,10 @@ pub struct Progress {
 
 impl Progress {
     pub fn on_terminal() -> Option<Self> {
-        std::io::stderr().is_terminal().then(|| Self { began: Instant::now(), drawn: Instant::now() })
+        std::io::stderr().is_terminal().then(|| Self {
+            began: Instant::now(),
+            drawn: Instant::now(),
+        })
     }
 
     pub fn draw(&mut self) {
@@ -34,7 +37,14 @@ impl Progress {
 fn counts() -> String {
     let lines = count(total(&metrics::LINES_READ), "line");
     let gaps = count(total(&metrics::GAPS), "gap");
-    let [kept, redacted, delivered, parked] =
-        [&metrics::KEPT, &metrics::REDACTIONS, &metrics::DELIVERED, &metrics::PARKED].map(|m| total(m));
-    format!("read {lines}, kept {kept}, redacted {redacted}, delivered {delivered}, parked {parked}, {gaps}")
+    let [kept, redacted, delivered, parked] = [
+        &metrics::KEPT,
+        &metrics::REDACTIONS,
+        &metrics::DELIVERED,
+        &metrics::PARKED,
+    ]
+    .map(|m| total(m));
+    format!(
+        "read {lines}, kept {kept}, redacted {redacted}, delivered {delivered}, parked {parked}, {gaps}"
+    )
 }

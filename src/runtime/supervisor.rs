@@ -18,7 +18,8 @@ use crate::util::count;
 const WATCHING: Duration = Duration::from_millis(500);
 const READING_ONCE: Duration = Duration::from_millis(100);
 const ENDING: Duration = Duration::from_millis(2);
-/// The part of `shutdown_timeout` that sources may use. The rest is for delivering what they read last.
+/// The part of `shutdown_timeout` that sources may use. The rest is for delivering what they read
+/// last.
 const READING_SHARE: f64 = 0.6;
 /// For the journal's last write, once the time is up.
 const LAST_WRITE: Duration = Duration::from_secs(2);
@@ -79,7 +80,14 @@ impl Supervisor {
             _ if signal == Signal::TERM || signal == Signal::INT => {
                 ending.now |= signal == Signal::INT && ending.told_at.is_some();
                 ending.by_signal = true;
-                self.begin_ending(ending, if signal == Signal::INT { RunState::Stop } else { RunState::Drain });
+                self.begin_ending(
+                    ending,
+                    if signal == Signal::INT {
+                        RunState::Stop
+                    } else {
+                        RunState::Drain
+                    },
+                );
             }
             _ => {}
         }
@@ -94,7 +102,10 @@ impl Supervisor {
     fn begin_ending(&self, ending: &mut Ending, run_state: RunState) {
         ending.told_at.get_or_insert_with(Instant::now);
         self.pipeline.set_run_state(run_state);
-        self.pipeline.sinks.values().for_each(Handle::begin_shutdown);
+        self.pipeline
+            .sinks
+            .values()
+            .for_each(Handle::begin_shutdown);
     }
 
     fn reload(&mut self) {
@@ -129,11 +140,18 @@ impl Supervisor {
             }
             return told_at.elapsed() >= timeout;
         }
-        // Input has ended, or cannot go on: slow sinks get all the time they need, and stuck ones get the timeout.
+        // Input has ended, or cannot go on: slow sinks get all the time they need, and stuck ones
+        // get the timeout.
         let waits_for_sinks = !reading || (self.once && !pipeline.journal.has_room(Duration::ZERO));
-        let acked =
-            if waits_for_sinks { metrics::total(&metrics::DELIVERED) + metrics::total(&metrics::PARKED) } else { 0 };
-        let since = ending.stalled.filter(|(before, _)| *before == acked).map_or_else(Instant::now, |(_, since)| since);
+        let acked = if waits_for_sinks {
+            metrics::total(&metrics::DELIVERED) + metrics::total(&metrics::PARKED)
+        } else {
+            0
+        };
+        let since = ending
+            .stalled
+            .filter(|(before, _)| *before == acked)
+            .map_or_else(Instant::now, |(_, since)| since);
         ending.stalled = waits_for_sinks.then_some((acked, since));
         since.elapsed() >= timeout
     }
@@ -167,10 +185,16 @@ impl Supervisor {
             );
         }
         let delivered = self.report_backlogs();
-        if !ending.by_signal && (metrics::total(&metrics::DELIVERED) == 0 || metrics::total(&metrics::LINES_READ) > 0) {
+        if !ending.by_signal
+            && (metrics::total(&metrics::DELIVERED) == 0
+                || metrics::total(&metrics::LINES_READ) > 0)
+        {
             self.say_if_nothing_kept();
         }
-        let failed = !written || was_cut_short || !delivered || pipeline.links().any(|context| context.failed());
+        let failed = !written
+            || was_cut_short
+            || !delivered
+            || pipeline.links().any(|context| context.failed());
         let status = app_status.unwrap_or((failed && !pipeline.is_unread()).into());
         self.progress.into_iter().for_each(Progress::finish);
         status
@@ -189,7 +213,9 @@ impl Supervisor {
             let handle = self.pipeline.sinks.get(&backlog.sink);
             let is_down = metrics::of(&*metrics::SINK_UP, &backlog.sink) == Some(0.0);
             let cause = metrics::last_fault(&backlog.sink).filter(|_| is_down);
-            let cause = cause.map(|fault| format!("; the last error: {}", fault.message)).unwrap_or_default();
+            let cause = cause
+                .map(|fault| format!("; the last error: {}", fault.message))
+                .unwrap_or_default();
             if backlog.events > 0 && !self.pipeline.is_unread() {
                 tracing::error!(
                     each = true,
@@ -205,18 +231,26 @@ impl Supervisor {
         }
         let parked = metrics::total(&metrics::PARKED);
         if in_memory && parked > 0 {
-            tracing::error!("{} lost with the journal, which is in memory", count(parked, "parked event"));
+            tracing::error!(
+                "{} lost with the journal, which is in memory",
+                count(parked, "parked event")
+            );
         }
         delivered
     }
 
     fn say_if_nothing_kept(&self) {
-        for (name, lines) in
-            self.pipeline.links().filter_map(|context| Some((&context.name, context.fruitless_lines()?)))
+        for (name, lines) in self
+            .pipeline
+            .links()
+            .filter_map(|context| Some((&context.name, context.fruitless_lines()?)))
         {
             let advice = "by default an event is a JSON line with the field `\"audit\": true`";
             match lines {
-                0 => tracing::warn!(component = name, "kept nothing: there were no new lines for `keep` to match"),
+                0 => tracing::warn!(
+                    component = name,
+                    "kept nothing: there were no new lines for `keep` to match"
+                ),
                 _ => tracing::warn!(
                     component = name,
                     "kept nothing: none of {} matched `keep`; {advice}, and `keep: all` in a pipeline file takes every one",

@@ -13,8 +13,15 @@ use crate::stage::StateStore;
 use crate::stage::graph::members;
 
 /// The events at each source, stage output and sink, by the name that `inputs` would use.
-pub fn run_test(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTreeMap<String, Vec<Event>>, String> {
-    let outputs: Vec<Vec<String>> = plan.stages.iter().map(|stage| stage.output_names()).collect();
+pub fn run_test(
+    plan: &Plan,
+    given: &BTreeMap<String, Vec<Json>>,
+) -> Result<BTreeMap<String, Vec<Event>>, String> {
+    let outputs: Vec<Vec<String>> = plan
+        .stages
+        .iter()
+        .map(|stage| stage.output_names())
+        .collect();
     let names = plan
         .sources
         .iter()
@@ -22,16 +29,26 @@ pub fn run_test(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTre
         .chain(outputs.iter().flatten())
         .chain(plan.sinks.iter().map(|sink| &sink.name));
     let mut seen: BTreeMap<String, Vec<Event>> = names.map(|name| (name.clone(), vec![])).collect();
-    let mut note = |name: &str, event: &Event| seen.entry(name.to_owned()).or_default().push(event.clone());
+    let mut note =
+        |name: &str, event: &Event| seen.entry(name.to_owned()).or_default().push(event.clone());
     plan.settings.overrides().install();
     let mut graph = build_graph(plan, &mut StateStore::default());
     for (name, lines) in given {
         let source = plan.sources.iter().find(|source| source.name == *name);
         let source = source.ok_or_else(|| {
-            format!("there is no source `{name}`; {}", suggest(name, plan.sources.iter().map(|source| &source.name)))
+            format!(
+                "there is no source `{name}`; {}",
+                suggest(name, plan.sources.iter().map(|source| &source.name))
+            )
         })?;
-        let text: String =
-            lines.iter().map(|line| line.as_str().map_or_else(|| line.to_string(), str::to_owned) + "\n").collect();
+        let text: String = lines
+            .iter()
+            .map(|line| {
+                line.as_str()
+                    .map_or_else(|| line.to_string(), str::to_owned)
+                    + "\n"
+            })
+            .collect();
         for entry in source.config.run_test(name, text.as_bytes()) {
             let (Entry::Event(event) | Entry::Gap(event)) = &entry;
             note(name, event);
@@ -41,7 +58,9 @@ pub fn run_test(plan: &Plan, given: &BTreeMap<String, Vec<Json>>) -> Result<BTre
                     vec![(gap, sinks)]
                 }
                 Entry::Event(event) => graph
-                    .run(&source.readers, event, &mut |stage, output, event| note(&outputs[stage][output], event))
+                    .run(&source.readers, event, &mut |stage, output, event| {
+                        note(&outputs[stage][output], event)
+                    })
                     .collect(),
             };
             for (event, sinks) in arrivals {

@@ -1,4 +1,5 @@
-//! What a sink is: it encodes, sends, and says what the reply means. The driver does everything else.
+//! What a sink is: it encodes, sends, and says what the reply means. The driver does everything
+//! else.
 
 use std::time::Duration;
 
@@ -24,7 +25,10 @@ pub struct Failure {
 
 impl Failure {
     pub fn new(summary: impl Into<String>) -> Self {
-        Self { summary: summary.into(), ..Self::default() }
+        Self {
+            summary: summary.into(),
+            ..Self::default()
+        }
     }
 }
 
@@ -47,13 +51,17 @@ pub enum Verdict {
 
 pub enum Reply {
     All(Verdict),
-    /// For the first events of the batch. Those without a verdict were not tried, and are sent next.
+    /// For the first events of the batch. Those without a verdict were not tried, and are sent
+    /// next.
     Each(Vec<Verdict>),
 }
 
 impl From<Result<(), String>> for Reply {
     fn from(result: Result<(), String>) -> Self {
-        Self::All(result.map_or_else(|cause| Verdict::Retry(Failure::new(cause)), |()| Verdict::Delivered))
+        Self::All(result.map_or_else(
+            |cause| Verdict::Retry(Failure::new(cause)),
+            |()| Verdict::Delivered,
+        ))
     }
 }
 
@@ -101,7 +109,8 @@ pub trait Sink: Send {
         false
     }
 
-    /// Checks on those events, and sends them again if need be. `last` says that no more will follow.
+    /// Checks on those events, and sends them again if need be. `last` says that no more will
+    /// follow.
     fn confirm(&self, _last: bool) -> LocalBoxFuture<'_, Result<(), String>> {
         Box::pin(async { Ok(()) })
     }

@@ -16,12 +16,16 @@ use crate::journal::{Entry, Reader};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 
-/// If another sink is stuck, the process ends without a last call to this one. So while it is ending we sign often.
+/// If another sink is stuck, the process ends without a last call to this one. So while it is
+/// ending we sign often.
 const WHILE_ENDING: Duration = Duration::from_millis(500);
 
 impl Options for Config {
     fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
-        Ok(Box::new(Archive { settings: Arc::new(self.settings()?), writer: RefCell::new(None) }))
+        Ok(Box::new(Archive {
+            settings: Arc::new(self.settings()?),
+            writer: RefCell::new(None),
+        }))
     }
 
     fn files(&self) -> Vec<PathBuf> {
@@ -36,8 +40,15 @@ struct Archive {
 }
 
 impl Archive {
-    fn with_writer<T>(&self, journal: &Reader, act: impl FnOnce(&mut Writer) -> io::Result<T>) -> Result<T, String> {
-        let opened = self.writer.take().map_or_else(|| Writer::open(self.settings.clone(), journal), Ok);
+    fn with_writer<T>(
+        &self,
+        journal: &Reader,
+        act: impl FnOnce(&mut Writer) -> io::Result<T>,
+    ) -> Result<T, String> {
+        let opened = self
+            .writer
+            .take()
+            .map_or_else(|| Writer::open(self.settings.clone(), journal), Ok);
         let mut writer = opened.map_err(|error| error.to_string())?;
         let done = act(&mut writer).map_err(|error| error.to_string())?;
         self.writer.replace(Some(writer));
@@ -47,13 +58,19 @@ impl Archive {
 
 impl Sink for Archive {
     fn limits(&self) -> Limits {
-        Limits { events: 8192, bytes: 1 << 20 }
+        Limits {
+            events: 8192,
+            bytes: 1 << 20,
+        }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         let written = self.with_writer(journal, |writer| writer.write(batch));
         Box::pin(async {
-            written.map_or_else(|cause| Err(cause).into(), |count| Reply::Each(vec![Verdict::Delivered; count]))
+            written.map_or_else(
+                |cause| Err(cause).into(),
+                |count| Reply::Each(vec![Verdict::Delivered; count]),
+            )
         })
     }
 

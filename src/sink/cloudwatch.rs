@@ -37,14 +37,20 @@ pub struct Config {
 
 impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
-        let region = aws::region(self.region.as_deref()).map_err(|cause| ConfigError::new("region", cause))?;
-        if self.http.gzip || self.stream.is_empty() || self.stream.contains([':', '*']) || self.group.is_empty() {
+        let region = aws::region(self.region.as_deref())
+            .map_err(|cause| ConfigError::new("region", cause))?;
+        if self.http.gzip
+            || self.stream.is_empty()
+            || self.stream.contains([':', '*'])
+            || self.group.is_empty()
+        {
             return Err(ConfigError::new(
                 "stream",
                 "`group` and `stream` need names, a stream's without `:` or `*`; and there is no `gzip`",
             ));
         }
-        let url = aws::endpoint("CLOUDWATCH_LOGS").unwrap_or_else(|| format!("https://{}", aws::host("logs", &region)));
+        let url = aws::endpoint("CLOUDWATCH_LOGS")
+            .unwrap_or_else(|| format!("https://{}", aws::host("logs", &region)));
         let endpoint = self
             .endpoint
             .clone()
@@ -55,7 +61,13 @@ impl Options for Config {
             .flat_map(std::env::var)
             .for_each(|secret| secrets.add(&secret));
         let client = Client::new(&endpoint, &self.http, secrets)?;
-        Ok(Box::new(CloudWatch { client, endpoint, region, config: self.clone(), signer: OnceCell::new() }))
+        Ok(Box::new(CloudWatch {
+            client,
+            endpoint,
+            region,
+            config: self.clone(),
+            signer: OnceCell::new(),
+        }))
     }
 
     fn files(&self) -> Vec<PathBuf> {
@@ -96,13 +108,25 @@ fn first_call(batch: &[Entry]) -> Vec<(i64, usize)> {
 }
 
 fn error_type(response: &Response) -> String {
-    let name = response.json()["__type"].as_str().unwrap_or_default().rsplit('#').next().unwrap_or_default().to_owned();
-    name.chars().filter(char::is_ascii_alphabetic).take(64).collect()
+    let name = response.json()["__type"]
+        .as_str()
+        .unwrap_or_default()
+        .rsplit('#')
+        .next()
+        .unwrap_or_default()
+        .to_owned();
+    name.chars()
+        .filter(char::is_ascii_alphabetic)
+        .take(64)
+        .collect()
 }
 
 fn judge_error(response: &Response) -> Verdict {
     let kind = error_type(response);
-    let failure = Failure { summary: format!("HTTP {} {kind}", response.status), ..response.failure() };
+    let failure = Failure {
+        summary: format!("HTTP {} {kind}", response.status),
+        ..response.failure()
+    };
     match response.status {
         400 if kind == "InvalidParameterException" => Verdict::BadRequest(failure),
         // Throttling and wrong credentials come as 400 too.
@@ -117,18 +141,21 @@ fn judge_success(rejected: &Value, events: &[(i64, usize)]) -> Vec<Verdict> {
     let too_old = jiff::Timestamp::now().as_millisecond() - 14 * DAY_MS;
     let mut verdicts = vec![Verdict::Delivered; events.len()];
     for (sorted, (time, place)) in events.iter().enumerate() {
-        // The end is exclusive, but some implementations name the last such event, and the clock tells which.
-        let why =
-            if index("tooOldLogEventEndIndex").is_some_and(|end| sorted < end || (sorted == end && *time < too_old)) {
-                "older than 14 days"
-            } else if index("expiredLogEventEndIndex").is_some_and(|end| sorted < end) {
-                "past the group's retention"
-            } else if index("tooNewLogEventStartIndex").is_some_and(|start| sorted >= start) {
-                "more than 2 hours ahead"
-            } else {
-                continue;
-            };
-        verdicts[*place] = Verdict::PermanentFailure(Failure::new(format!("CloudWatch rejected its time: {why}")));
+        // The end is exclusive, but some implementations name the last such event, and the clock
+        // tells which.
+        let why = if index("tooOldLogEventEndIndex")
+            .is_some_and(|end| sorted < end || (sorted == end && *time < too_old))
+        {
+            "older than 14 days"
+        } else if index("expiredLogEventEndIndex").is_some_and(|end| sorted < end) {
+            "past the group's retention"
+        } else if index("tooNewLogEventStartIndex").is_some_and(|start| sorted >= start) {
+            "more than 2 hours ahead"
+        } else {
+            continue;
+        };
+        verdicts[*place] =
+            Verdict::PermanentFailure(Failure::new(format!("CloudWatch rejected its time: {why}")));
     }
     verdicts
 }
@@ -140,20 +167,33 @@ impl CloudWatch {
         let head = hyper::Request::post(url.as_str())
             .header("content-type", "application/x-amz-json-1.1")
             .header("x-amz-target", format!("Logs_20140328.{operation}"));
-        let signer = self.signer.get_or_init(|| aws::signer("logs", &self.region)).as_ref().map_err(Failure::new)?;
+        let signer = self
+            .signer
+            .get_or_init(|| aws::signer("logs", &self.region))
+            .as_ref()
+            .map_err(Failure::new)?;
         let hash = ring::digest::digest(&ring::digest::SHA256, &body);
-        let head = aws::sign(signer, head, hash.as_ref()).await.map_err(Failure::new)?;
-        let headers: Vec<_> =
-            head.headers.iter().filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?))).collect();
-        self.client.post(url, &headers, body, http::SHORT_REPLY).await
+        let head = aws::sign(signer, head, hash.as_ref())
+            .await
+            .map_err(Failure::new)?;
+        let headers: Vec<_> = head
+            .headers
+            .iter()
+            .filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)))
+            .collect();
+        self.client
+            .post(url, &headers, body, http::SHORT_REPLY)
+            .await
     }
 
     /// Whatever fails here shows in the next attempt to write.
     async fn create_stream(&self) -> Result<(), Failure> {
         let Config { group, stream, .. } = &self.config;
         let request = json!({"logGroupName": group, "logStreamName": stream});
-        if error_type(&self.call("CreateLogStream", &request).await?) == "ResourceNotFoundException" {
-            self.call("CreateLogGroup", &json!({"logGroupName": group})).await?;
+        if error_type(&self.call("CreateLogStream", &request).await?) == "ResourceNotFoundException"
+        {
+            self.call("CreateLogGroup", &json!({"logGroupName": group}))
+                .await?;
             self.call("CreateLogStream", &request).await?;
         }
         Ok(())
@@ -162,7 +202,9 @@ impl CloudWatch {
     async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
         let events = first_call(batch);
         if events.is_empty() {
-            return Ok(Reply::Each(vec![Verdict::TooLarge(Failure::new("it is over CloudWatch's limit of 1 MB"))]));
+            return Ok(Reply::Each(vec![Verdict::TooLarge(Failure::new(
+                "it is over CloudWatch's limit of 1 MB",
+            ))]));
         }
         let event = |(time, index): &(i64, usize)| json!({"timestamp": time, "message": String::from_utf8_lossy(&batch[*index].text)});
         let Config { group, stream, .. } = &self.config;
@@ -173,7 +215,9 @@ impl CloudWatch {
             response = self.call("PutLogEvents", &request).await?;
         }
         Ok(Reply::Each(match (response.status, response.json()) {
-            (200, reply @ Value::Object(_)) => judge_success(&reply["rejectedLogEventsInfo"], &events),
+            (200, reply @ Value::Object(_)) => {
+                judge_success(&reply["rejectedLogEventsInfo"], &events)
+            }
             (200..=299, _) => vec![response.unexpected("CloudWatch")],
             _ => vec![judge_error(&response); events.len()],
         }))
@@ -182,7 +226,10 @@ impl CloudWatch {
 
 impl Sink for CloudWatch {
     fn limits(&self) -> Limits {
-        Limits { events: 10_000, bytes: MAX_BATCH }
+        Limits {
+            events: 10_000,
+            bytes: MAX_BATCH,
+        }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {

@@ -40,27 +40,55 @@ pub struct Config {
 
 impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
-        if self.index.is_empty() || self.index.contains(|c: char| c.is_uppercase() || r#"\/*?"<>| ,#{"#.contains(c)) {
+        if self.index.is_empty()
+            || self
+                .index
+                .contains(|c: char| c.is_uppercase() || r#"\/*?"<>| ,#{"#.contains(c))
+        {
             return Err(ConfigError::new(
                 "index",
                 "an index's name is lower case, with no space and none of `\\/*?\"<>|,#`",
             ));
         }
         let mut client = Client::new(&self.url, &self.http, secrets)?;
-        self.password.iter().chain(&self.api_key).for_each(|secret| secrets.add(secret.expose()));
-        let authorization = match (&self.username, &self.password, self.api_key.as_ref().map(Secret::expose)) {
+        self.password
+            .iter()
+            .chain(&self.api_key)
+            .for_each(|secret| secrets.add(secret.expose()));
+        let authorization = match (
+            &self.username,
+            &self.password,
+            self.api_key.as_ref().map(Secret::expose),
+        ) {
             (None, None, None) => None,
-            (Some(user), Some(password), None) => {
-                Some(format!("Basic {}", STANDARD.encode(format!("{user}:{}", password.expose()))))
+            (Some(user), Some(password), None) => Some(format!(
+                "Basic {}",
+                STANDARD.encode(format!("{user}:{}", password.expose()))
+            )),
+            (None, None, Some(key)) => Some(format!(
+                "ApiKey {}",
+                if key.contains(':') {
+                    STANDARD.encode(key)
+                } else {
+                    key.into()
+                }
+            )),
+            _ => {
+                return Err(ConfigError::new(
+                    "username",
+                    "give either `username` and `password`, or `api_key`",
+                ));
             }
-            (None, None, Some(key)) => {
-                Some(format!("ApiKey {}", if key.contains(':') { STANDARD.encode(key) } else { key.into() }))
-            }
-            _ => return Err(ConfigError::new("username", "give either `username` and `password`, or `api_key`")),
         };
-        authorization.map_or(Ok(()), |value| client.add_header("api_key", "authorization", &value, secrets))?;
+        authorization.map_or(Ok(()), |value| {
+            client.add_header("api_key", "authorization", &value, secrets)
+        })?;
         let mut url = self.url.url();
-        url.set_path(&format!("{}/{}/_bulk", url.path().trim_end_matches('/'), self.index));
+        url.set_path(&format!(
+            "{}/{}/_bulk",
+            url.path().trim_end_matches('/'),
+            self.index
+        ));
         Ok(Box::new(Elasticsearch { client, url }))
     }
 
@@ -111,10 +139,14 @@ fn encode(batch: &[Entry]) -> Vec<u8> {
     body.into()
 }
 
-fn judge(Item { create: Outcome { status, error } }: Item) -> Verdict {
-    let kind = error["type"]
-        .as_str()
-        .filter(|kind| kind.len() < 64 && kind.bytes().all(|b| b.is_ascii_lowercase() || b == b'_'));
+fn judge(
+    Item {
+        create: Outcome { status, error },
+    }: Item,
+) -> Verdict {
+    let kind = error["type"].as_str().filter(|kind| {
+        kind.len() < 64 && kind.bytes().all(|b| b.is_ascii_lowercase() || b == b'_')
+    });
     let kind = kind.unwrap_or("error");
     let failure = || Failure {
         detail: error["reason"].as_str().unwrap_or_default().into(),
@@ -122,8 +154,13 @@ fn judge(Item { create: Outcome { status, error } }: Item) -> Verdict {
     };
     match status {
         200..=299 | 409 => Verdict::Delivered,
-        400 if kind.contains("parsing") || kind.contains("mapp") => Verdict::PermanentFailure(failure()),
-        400 if ["index_closed", "invalid_index_name", "validation"].iter().any(|fault| kind.starts_with(fault)) => {
+        400 if kind.contains("parsing") || kind.contains("mapp") => {
+            Verdict::PermanentFailure(failure())
+        }
+        400 if ["index_closed", "invalid_index_name", "validation"]
+            .iter()
+            .any(|fault| kind.starts_with(fault)) =>
+        {
             Verdict::Retry(failure())
         }
         400 => Verdict::BadRequest(failure()),
@@ -135,18 +172,30 @@ fn judge(Item { create: Outcome { status, error } }: Item) -> Verdict {
 
 impl Sink for Elasticsearch {
     fn limits(&self) -> Limits {
-        Limits { events: 4000, bytes: 2 << 20 }
+        Limits {
+            events: 4000,
+            bytes: 2 << 20,
+        }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
             let headers = [("content-type", "application/x-ndjson")];
-            let response = match self.client.post(self.url.clone(), &headers, encode(batch), MAX_REPLY_SIZE).await {
+            let response = match self
+                .client
+                .post(self.url.clone(), &headers, encode(batch), MAX_REPLY_SIZE)
+                .await
+            {
                 Ok(response) if (200..300).contains(&response.status) => response,
-                other => return other.map_or_else(Reply::from, |response| Reply::All(response.verdict())),
+                other => {
+                    return other
+                        .map_or_else(Reply::from, |response| Reply::All(response.verdict()));
+                }
             };
             match serde_json::from_slice::<Bulk>(&response.body) {
-                Ok(bulk) if bulk.items.len() == batch.len() => Reply::Each(bulk.items.into_iter().map(judge).collect()),
+                Ok(bulk) if bulk.items.len() == batch.len() => {
+                    Reply::Each(bulk.items.into_iter().map(judge).collect())
+                }
                 _ => Reply::All(response.unexpected("Elasticsearch")),
             }
         })

@@ -52,7 +52,9 @@ impl Endpoint {
         match Url::parse(text) {
             Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Self(url)),
             Ok(_) => Err("the URL must start with `https://` or `http://`".into()),
-            Err(cause) => Err(format!("this is not a URL ({cause}); write it like `https://example.com/audit`")),
+            Err(cause) => Err(format!(
+                "this is not a URL ({cause}); write it like `https://example.com/audit`"
+            )),
         }
     }
 }
@@ -73,8 +75,11 @@ impl Endpoint {
         let mut url = self.url();
         let base = self.0.path().trim_end_matches('/');
         // `/services/collector` is the start of `/services/collector/event`.
-        let given =
-            path.match_indices('/').map(|(at, _)| at).chain([path.len()]).rfind(|at| base.ends_with(&path[..*at]));
+        let given = path
+            .match_indices('/')
+            .map(|(at, _)| at)
+            .chain([path.len()])
+            .rfind(|at| base.ends_with(&path[..*at]));
         url.set_path(&format!("{base}{}", &path[given.unwrap_or(0)..]));
         url
     }
@@ -86,11 +91,18 @@ impl Endpoint {
         if let Some(password) = url.password() {
             let plain = decoded(password);
             let basic = STANDARD.encode(format!("{}:{plain}", decoded(url.username())));
-            [password, &plain, &basic].into_iter().for_each(|secret| secrets.add(secret));
+            [password, &plain, &basic]
+                .into_iter()
+                .for_each(|secret| secrets.add(secret));
         }
-        let parts =
-            url.path().split('/').chain(url.query().unwrap_or_default().split(['&', '='])).chain([url.username()]);
-        parts.filter(|part| part.len() >= MIN_TOKEN_LENGTH).for_each(|part| secrets.add(part));
+        let parts = url
+            .path()
+            .split('/')
+            .chain(url.query().unwrap_or_default().split(['&', '=']))
+            .chain([url.username()]);
+        parts
+            .filter(|part| part.len() >= MIN_TOKEN_LENGTH)
+            .for_each(|part| secrets.add(part));
         url.query_pairs().for_each(|(_, value)| secrets.add(&value));
     }
 }
@@ -109,10 +121,16 @@ pub struct Response {
 }
 
 impl Client {
-    pub fn new(endpoint: &Endpoint, settings: &Settings, secrets: &mut Scrubber) -> Result<Self, ConfigError> {
+    pub fn new(
+        endpoint: &Endpoint,
+        settings: &Settings,
+        secrets: &mut Scrubber,
+    ) -> Result<Self, ConfigError> {
         endpoint.note_secrets(secrets);
-        let tls =
-            settings.tls.client(endpoint.0.scheme() == "https").map_err(|cause| ConfigError::new("tls", cause))?;
+        let tls = settings
+            .tls
+            .client(endpoint.0.scheme() == "https")
+            .map_err(|cause| ConfigError::new("tls", cause))?;
         let timeout = settings.timeout.unwrap_or(Period::seconds(30)).0;
         let client = reqwest::Client::builder()
             .tls_backend_preconfigured(tls)
@@ -122,7 +140,12 @@ impl Client {
             .user_agent(concat!("auditflow/", env!("CARGO_PKG_VERSION")))
             .build()
             .map_err(|error| ConfigError::new("url", explain(&error.without_url())))?;
-        let mut client = Self { client, headers: HeaderMap::new(), gzip: settings.gzip, timeout };
+        let mut client = Self {
+            client,
+            headers: HeaderMap::new(),
+            gzip: settings.gzip,
+            timeout,
+        };
         for (name, value) in &settings.headers {
             client.add_header("headers", name, value.expose(), secrets)?;
         }
@@ -138,9 +161,10 @@ impl Client {
         secrets: &mut Scrubber,
     ) -> Result<(), ConfigError> {
         let fault = |what: &str| ConfigError::new(option, format!("the header `{name}` {what}"));
-        let name = HeaderName::try_from(name).map_err(|_| fault("has a name that HTTP does not allow"))?;
-        let mut header =
-            HeaderValue::try_from(value).map_err(|_| fault("has a line break or a control in its value"))?;
+        let name =
+            HeaderName::try_from(name).map_err(|_| fault("has a name that HTTP does not allow"))?;
+        let mut header = HeaderValue::try_from(value)
+            .map_err(|_| fault("has a line break or a control in its value"))?;
         header.set_sensitive(true);
         secrets.add(value);
         self.headers.insert(name, header);
@@ -153,7 +177,11 @@ impl Client {
         }
         let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
         // Writing to memory cannot fail.
-        encoder.write_all(&body).and_then(|()| encoder.finish()).unwrap_or_default().into()
+        encoder
+            .write_all(&body)
+            .and_then(|()| encoder.finish())
+            .unwrap_or_default()
+            .into()
     }
 
     /// Reads at most `longest_reply` bytes of the answer.
@@ -165,12 +193,21 @@ impl Client {
         longest_reply: usize,
     ) -> Result<Response, Failure> {
         let mut request = self.client.post(url).body(self.encode(body));
-        for (name, value) in headers.iter().chain(self.gzip.then_some(&("content-encoding", "gzip"))) {
+        for (name, value) in headers
+            .iter()
+            .chain(self.gzip.then_some(&("content-encoding", "gzip")))
+        {
             request = request.header(*name, *value);
         }
-        let mut response = request.headers(self.headers.clone()).send().await.map_err(|error| self.failure(error))?;
-        let retry_after =
-            response.headers().get(header::RETRY_AFTER).and_then(|value| parse_retry_after(value.to_str().ok()?));
+        let mut response = request
+            .headers(self.headers.clone())
+            .send()
+            .await
+            .map_err(|error| self.failure(error))?;
+        let retry_after = response
+            .headers()
+            .get(header::RETRY_AFTER)
+            .and_then(|value| parse_retry_after(value.to_str().ok()?));
         let mut body = Vec::new();
         // The status stands even if the body breaks off. A sink that needs the body finds it short.
         while body.len() < longest_reply
@@ -179,7 +216,11 @@ impl Client {
             body.extend_from_slice(&chunk);
         }
         body.truncate(longest_reply);
-        Ok(Response { status: response.status().as_u16(), body, retry_after })
+        Ok(Response {
+            status: response.status().as_u16(),
+            body,
+            retry_after,
+        })
     }
 
     fn failure(&self, error: reqwest::Error) -> Failure {
@@ -204,7 +245,11 @@ impl Response {
             _ => "",
         };
         let detail = String::from_utf8_lossy(&self.body).into_owned();
-        Failure { summary: format!("HTTP {}{advice}", self.status), detail, retry_after: self.retry_after }
+        Failure {
+            summary: format!("HTTP {}{advice}", self.status),
+            detail,
+            retry_after: self.retry_after,
+        }
     }
 
     /// The body, or null if it is not JSON.
@@ -214,7 +259,10 @@ impl Response {
 
     /// For a success whose body is not what the service sends, as from a proxy or a login page.
     pub fn unexpected(&self, service: &str) -> Verdict {
-        Verdict::Retry(Failure::new(format!("HTTP {}, but the reply is not {service}'s; check the URL", self.status)))
+        Verdict::Retry(Failure::new(format!(
+            "HTTP {}, but the reply is not {service}'s; check the URL",
+            self.status
+        )))
     }
 
     /// What the status alone says.
@@ -232,6 +280,9 @@ impl Response {
 fn parse_retry_after(value: &str) -> Option<Duration> {
     match value.trim().parse() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok(),
+        Err(_) => httpdate::parse_http_date(value)
+            .ok()?
+            .duration_since(SystemTime::now())
+            .ok(),
     }
 }

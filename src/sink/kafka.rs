@@ -68,12 +68,19 @@ impl Options for Config {
 
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         if !is_topic_name(&self.topic) {
-            return Err(ConfigError::new("topic", "a topic's name has only letters, digits, `.`, `_` and `-`"));
+            return Err(ConfigError::new(
+                "topic",
+                "a topic's name has only letters, digits, `.`, `_` and `-`",
+            ));
         }
         self.connection.note_secrets(secrets);
         let defaults = [
-            ("compression.codec", ["none", "gzip", "snappy", "lz4", "zstd"][self.compression as usize]),
-            // Never time out: only the producer that first sent a message can send it again without repeating it.
+            (
+                "compression.codec",
+                ["none", "gzip", "snappy", "lz4", "zstd"][self.compression as usize],
+            ),
+            // Never time out: only the producer that first sent a message can send it again without
+            // repeating it.
             ("message.timeout.ms", "0"),
             // As Java clients do, so that a key means the same partition whoever writes it.
             ("partitioner", "murmur2_random"),
@@ -116,25 +123,44 @@ struct Kafka {
 
 impl Kafka {
     fn producer(&self) -> Result<(FutureProducer<LastError>, LastError), String> {
-        let usable = self.producer.take().filter(|(producer, _)| producer.client().fatal_error().is_none());
+        let usable = self
+            .producer
+            .take()
+            .filter(|(producer, _)| producer.client().fatal_error().is_none());
         let pair = match usable {
             Some(pair) => pair,
             None => {
                 self.in_flight.take();
                 let errors = LastError::default();
                 let created = self.client.create_with_context(errors.clone());
-                (created.map_err(|error| format!("cannot start the Kafka client: {error}"))?, errors)
+                (
+                    created.map_err(|error| format!("cannot start the Kafka client: {error}"))?,
+                    errors,
+                )
             }
         };
         self.producer.replace(Some(pair.clone()));
         Ok(pair)
     }
 
-    fn produce(&self, producer: &FutureProducer<LastError>, entry: &Entry) -> Result<DeliveryFuture, KafkaError> {
+    fn produce(
+        &self,
+        producer: &FutureProducer<LastError>,
+        entry: &Entry,
+    ) -> Result<DeliveryFuture, KafkaError> {
         let id = entry.id.to_string();
-        let headers = OwnedHeaders::new_with_capacity(1).insert(Header { key: ID_HEADER, value: Some(&id) });
-        let key = self.config.key.as_ref().map(|key| key.render(entry.doc().root(), |key, value| key.push_str(value)));
-        let mut record = FutureRecord::to(&self.config.topic).payload(&entry.text[..]).headers(headers);
+        let headers = OwnedHeaders::new_with_capacity(1).insert(Header {
+            key: ID_HEADER,
+            value: Some(&id),
+        });
+        let key = self
+            .config
+            .key
+            .as_ref()
+            .map(|key| key.render(entry.doc().root(), |key, value| key.push_str(value)));
+        let mut record = FutureRecord::to(&self.config.topic)
+            .payload(&entry.text[..])
+            .headers(headers);
         record.key = key.as_deref().filter(|key| !key.is_empty());
         producer.send_result(record).map_err(|(error, _)| error)
     }
@@ -144,9 +170,13 @@ impl Kafka {
         let mut earlier = self.in_flight.take();
         let mut sent = Vec::with_capacity(batch.len());
         for entry in batch {
-            let delivery = earlier.remove(&entry.id).map_or_else(|| self.produce(&producer, entry), Ok);
+            let delivery = earlier
+                .remove(&entry.id)
+                .map_or_else(|| self.produce(&producer, entry), Ok);
             // Nothing may overtake an event that has to be tried again.
-            let stops = delivery.as_ref().is_err_and(|error| matches!(self.judge(error), Verdict::Retry(_)));
+            let stops = delivery
+                .as_ref()
+                .is_err_and(|error| matches!(self.judge(error), Verdict::Retry(_)));
             sent.push((entry.id, delivery));
             if stops {
                 break;
@@ -166,9 +196,9 @@ impl Kafka {
                     Ok(Ok(Err((error, _)))) => self.judge(&error),
                     _ => {
                         self.in_flight.borrow_mut().insert(id, delivery);
-                        let cause = lock(&errors.0)
-                            .clone()
-                            .unwrap_or_else(|| format!("does the topic `{}` exist?", self.config.topic));
+                        let cause = lock(&errors.0).clone().unwrap_or_else(|| {
+                            format!("does the topic `{}` exist?", self.config.topic)
+                        });
                         Verdict::Retry(Failure::new(format!("Kafka has not acknowledged: {cause}")))
                     }
                 },
@@ -180,9 +210,9 @@ impl Kafka {
     fn judge(&self, error: &KafkaError) -> Verdict {
         let failure = Failure::new(format!("Kafka, topic `{}`: {error}", self.config.topic));
         match error.rdkafka_error_code() {
-            Some(RDKafkaErrorCode::MessageSizeTooLarge | RDKafkaErrorCode::MessageBatchTooLarge) => {
-                Verdict::TooLarge(failure)
-            }
+            Some(
+                RDKafkaErrorCode::MessageSizeTooLarge | RDKafkaErrorCode::MessageBatchTooLarge,
+            ) => Verdict::TooLarge(failure),
             Some(RDKafkaErrorCode::InvalidRecord) => Verdict::BadRequest(failure),
             _ => Verdict::Retry(failure),
         }
@@ -191,10 +221,17 @@ impl Kafka {
 
 impl Sink for Kafka {
     fn limits(&self) -> Limits {
-        Limits { events: 8192, bytes: 2 << 20 }
+        Limits {
+            events: 8192,
+            bytes: 2 << 20,
+        }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
-        Box::pin(async { self.deliver(batch).await.map_or_else(|cause| Err(cause).into(), Reply::Each) })
+        Box::pin(async {
+            self.deliver(batch)
+                .await
+                .map_or_else(|cause| Err(cause).into(), Reply::Each)
+        })
     }
 }

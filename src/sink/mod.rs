@@ -28,7 +28,10 @@ macro_rules! unless {
             crate::options::missing::config!($feature);
 
             impl super::Options for Config {
-                fn build(&self, _: &mut super::Scrubber) -> Result<Box<dyn super::Sink>, super::ConfigError> {
+                fn build(
+                    &self,
+                    _: &mut super::Scrubber,
+                ) -> Result<Box<dyn super::Sink>, super::ConfigError> {
                     match *self {}
                 }
             }
@@ -156,7 +159,9 @@ impl Config {
     pub fn output_path(&self) -> Option<PathBuf> {
         match &self.kind {
             Kind::File(config) => Some(config.sample_path()),
-            Kind::Archive(config) => Some(Segment::plain(&config.dir.join(DEFAULT_CHANNEL), 1).path),
+            Kind::Archive(config) => {
+                Some(Segment::plain(&config.dir.join(DEFAULT_CHANNEL), 1).path)
+            }
             _ => None,
         }
     }
@@ -164,10 +169,16 @@ impl Config {
     pub fn build(&self) -> Result<Setup, ConfigError> {
         let concurrency = self.common.concurrency.unwrap_or(1);
         if concurrency != 1 && !self.options().is_concurrent() {
-            return Err(ConfigError::new("concurrency", "this sink writes one stream; remove `concurrency`"));
+            return Err(ConfigError::new(
+                "concurrency",
+                "this sink writes one stream; remove `concurrency`",
+            ));
         }
         if !(1..=MAX_CONCURRENCY).contains(&concurrency) {
-            return Err(ConfigError::new("concurrency", format!("`concurrency` must be from 1 to {MAX_CONCURRENCY}")));
+            return Err(ConfigError::new(
+                "concurrency",
+                format!("`concurrency` must be from 1 to {MAX_CONCURRENCY}"),
+            ));
         }
         let format = self.common.format;
         if matches!(format, Format::Cef | Format::Leef) && !self.options().takes_any_line() {

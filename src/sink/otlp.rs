@@ -60,8 +60,11 @@ fn record(entry: &Entry) -> Value {
     let doc = entry.doc();
     let facts = &Facts::of(doc.root());
     let outcome = facts.get(Fact::Outcome);
-    let (number, severity) =
-        if matches!(outcome.as_deref(), Some("failure" | "denied")) { (13, "WARN") } else { (9, "INFO") };
+    let (number, severity) = if matches!(outcome.as_deref(), Some("failure" | "denied")) {
+        (13, "WARN")
+    } else {
+        (9, "INFO")
+    };
     let attributes = [
         ("log.record.uid", Some(entry.id.to_string().into())),
         ("event.action", facts.get(Fact::Action)),
@@ -69,7 +72,8 @@ fn record(entry: &Entry) -> Value {
         ("user.name", facts.get(Fact::Actor)),
         ("client.address", facts.get(Fact::Address)),
     ];
-    let nanos = |time: jiff::Timestamp| u64::try_from(time.as_nanosecond()).unwrap_or(0).to_string();
+    let nanos =
+        |time: jiff::Timestamp| u64::try_from(time.as_nanosecond()).unwrap_or(0).to_string();
     json!({
         "timeUnixNano": nanos(entry.time_by(facts)),
         "observedTimeUnixNano": nanos(entry.received),
@@ -80,15 +84,20 @@ fn record(entry: &Entry) -> Value {
     })
 }
 
-/// A partial success must not be sent again, and does not say which records failed. So that none is lost unseen,
-/// the whole batch is parked.
+/// A partial success must not be sent again, and does not say which records failed. So that none is
+/// lost unseen, the whole batch is parked.
 fn judge(response: &Response, sent: usize) -> Verdict {
     let partial = &response.json()["partialSuccess"];
     let rejected = &partial["rejectedLogRecords"];
-    match rejected.as_u64().or_else(|| rejected.as_str()?.parse().ok()) {
+    match rejected
+        .as_u64()
+        .or_else(|| rejected.as_str()?.parse().ok())
+    {
         Some(rejected @ 1..) if response.status < 300 => Verdict::PermanentFailure(Failure {
             detail: partial["errorMessage"].as_str().unwrap_or_default().into(),
-            ..Failure::new(format!("the collector rejected {rejected} of the {sent} records in this event's batch"))
+            ..Failure::new(format!(
+                "the collector rejected {rejected} of the {sent} records in this event's batch"
+            ))
         }),
         _ if response.status < 300 && response.body.trim_ascii_start().starts_with(b"<") => {
             response.unexpected("a collector")
@@ -99,7 +108,10 @@ fn judge(response: &Response, sent: usize) -> Verdict {
 
 impl Sink for Otlp {
     fn limits(&self) -> Limits {
-        Limits { events: 512, bytes: 1 << 20 }
+        Limits {
+            events: 512,
+            bytes: 1 << 20,
+        }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
@@ -108,9 +120,18 @@ impl Sink for Otlp {
                 "resource": {"attributes": [attribute("service.name", &self.service)]},
                 "scopeLogs": [{"scope": {"name": "auditflow"}, "logRecords": batch.iter().map(record).collect::<Vec<_>>()}],
             }]});
-            let response =
-                self.client.post(self.url.clone(), &[http::JSON], body.to_string().into(), http::SHORT_REPLY).await;
-            response.map_or_else(Reply::from, |response| Reply::All(judge(&response, batch.len())))
+            let response = self
+                .client
+                .post(
+                    self.url.clone(),
+                    &[http::JSON],
+                    body.to_string().into(),
+                    http::SHORT_REPLY,
+                )
+                .await;
+            response.map_or_else(Reply::from, |response| {
+                Reply::All(judge(&response, batch.len()))
+            })
         })
     }
 }

@@ -51,14 +51,28 @@ impl Options for Config {
             .expose()
             .replace("sslmode=verify-full", "sslmode=require")
             .replace("sslmode=verify-ca", "sslmode=require");
-        let parsed = url.parse::<tokio_postgres::Config>().ok().filter(|config| !config.get_hosts().is_empty());
-        let mut config =
-            parsed.ok_or_else(|| ConfigError::new("url", "write it like `postgres://user:password@host/database`"))?;
-        secrets.add(&String::from_utf8_lossy(config.get_password().unwrap_or_default()));
+        let parsed = url
+            .parse::<tokio_postgres::Config>()
+            .ok()
+            .filter(|config| !config.get_hosts().is_empty());
+        let mut config = parsed.ok_or_else(|| {
+            ConfigError::new(
+                "url",
+                "write it like `postgres://user:password@host/database`",
+            )
+        })?;
+        secrets.add(&String::from_utf8_lossy(
+            config.get_password().unwrap_or_default(),
+        ));
         if !url.contains("sslmode=") {
-            let is_local = |host: &Host| !matches!(host, Host::Tcp(name) if !tls::is_loopback(name));
+            let is_local =
+                |host: &Host| !matches!(host, Host::Tcp(name) if !tls::is_loopback(name));
             let plain = config.get_hosts().iter().all(is_local) && self.tls == Tls::default();
-            config.ssl_mode(if plain { SslMode::Disable } else { SslMode::Require });
+            config.ssl_mode(if plain {
+                SslMode::Disable
+            } else {
+                SslMode::Require
+            });
         }
         config.application_name("auditflow");
         let tls = self
@@ -66,7 +80,12 @@ impl Options for Config {
             .client(config.get_ssl_mode() != SslMode::Disable)
             .map_err(|cause| ConfigError::new("tls", cause))?;
         let timeout = self.timeout.unwrap_or(Period::seconds(30)).0;
-        Ok(Box::new(Postgres { config, tls: MakeRustlsConnect::new(tls), timeout, connection: Cell::new(None) }))
+        Ok(Box::new(Postgres {
+            config,
+            tls: MakeRustlsConnect::new(tls),
+            timeout,
+            connection: Cell::new(None),
+        }))
     }
 
     fn files(&self) -> Vec<PathBuf> {
@@ -120,7 +139,11 @@ fn row(entry: &Entry) -> [Option<String>; COLUMNS] {
 
 impl Postgres {
     async fn insert(&self, batch: &[Entry]) -> Result<(), tokio_postgres::Error> {
-        let connection = match self.connection.take().filter(|connection| !connection.0.is_closed()) {
+        let connection = match self
+            .connection
+            .take()
+            .filter(|connection| !connection.0.is_closed())
+        {
             Some(connection) => connection,
             None => {
                 let (client, io) = self.config.connect(self.tls.clone()).await?;
@@ -129,10 +152,15 @@ impl Postgres {
         };
         let mut columns: [Vec<Option<String>>; COLUMNS] = Default::default();
         for row in batch.iter().map(row) {
-            columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value));
+            columns
+                .iter_mut()
+                .zip(row)
+                .for_each(|(column, value)| column.push(value));
         }
-        let parameters: Vec<(&(dyn ToSql + Sync), Type)> =
-            columns.iter().map(|column| (column as _, Type::TEXT_ARRAY)).collect();
+        let parameters: Vec<(&(dyn ToSql + Sync), Type)> = columns
+            .iter()
+            .map(|column| (column as _, Type::TEXT_ARRAY))
+            .collect();
         let inserted = connection.0.query_typed(INSERT, &parameters).await;
         self.connection.set(Some(connection));
         inserted.map(drop)
@@ -157,20 +185,27 @@ fn judge(error: &tokio_postgres::Error) -> Verdict {
         (Some("28"), _) => Verdict::Retry(failure("; check the credentials")),
         (Some("3D"), _) => Verdict::Retry(failure("; check the database's name")),
         (_, "42501") => Verdict::Retry(failure("; grant this user the role `audit_writer`")),
-        (_, "42P01" | "3F000") => Verdict::Retry(failure("; create the table with deploy/postgres/schema.sql")),
+        (_, "42P01" | "3F000") => Verdict::Retry(failure(
+            "; create the table with deploy/postgres/schema.sql",
+        )),
         _ => Verdict::Retry(failure("")),
     }
 }
 
 impl Sink for Postgres {
     fn limits(&self) -> Limits {
-        Limits { events: 2000, bytes: 2 << 20 }
+        Limits {
+            events: 2000,
+            bytes: 2 << 20,
+        }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
             match tokio::time::timeout(self.timeout, self.insert(batch)).await {
-                Ok(inserted) => Reply::All(inserted.map_or_else(|error| judge(&error), |()| Verdict::Delivered)),
+                Ok(inserted) => {
+                    Reply::All(inserted.map_or_else(|error| judge(&error), |()| Verdict::Delivered))
+                }
                 Err(_) => Failure::new(format!("no answer within {:?}", self.timeout)).into(),
             }
         })

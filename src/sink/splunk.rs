@@ -44,7 +44,12 @@ pub struct Config {
 impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         let mut client = Client::new(&self.url, &self.http, secrets)?;
-        client.add_header("token", "authorization", &format!("Splunk {}", self.token.expose()), secrets)?;
+        client.add_header(
+            "token",
+            "authorization",
+            &format!("Splunk {}", self.token.expose()),
+            secrets,
+        )?;
         let metadata = [
             ("index", self.index.as_deref()),
             ("source", self.source.as_deref().or(Some("auditflow"))),
@@ -61,7 +66,9 @@ impl Options for Config {
                 .filter_map(|(name, value)| Some(format!(r#","{name}":{}"#, quote((*value)?))))
                 .collect(),
             channel: [&id[..8], &id[8..12], &id[12..16], &id[16..20], &id[20..]].join("-"),
-            acknowledge: self.acknowledge.then(|| self.acknowledge_timeout.unwrap_or(Period::seconds(300)).0),
+            acknowledge: self
+                .acknowledge
+                .then(|| self.acknowledge_timeout.unwrap_or(Period::seconds(300)).0),
         }))
     }
 
@@ -104,57 +111,90 @@ impl Splunk {
 
     async fn post(&self, url: &Url, body: Vec<u8>) -> Result<Response, Failure> {
         self.client
-            .post(url.clone(), &[http::JSON, ("x-splunk-request-channel", &self.channel)], body, SHORT_REPLY)
+            .post(
+                url.clone(),
+                &[http::JSON, ("x-splunk-request-channel", &self.channel)],
+                body,
+                SHORT_REPLY,
+            )
             .await
     }
 
     async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
         let response = self.post(&self.url, self.encode(batch)).await?;
         let reply = response.json();
-        let set_up =
-            |what: &str| Verdict::Retry(Failure::new(format!("HTTP 400, code {}; check {what}", reply["code"])));
-        Ok(Reply::All(match (response.status, reply["code"].as_u64()) {
-            (200..=299, Some(0 | 24 | 25)) => {
-                return self.confirm_indexed(reply["ackId"].as_u64()).await.map(|()| Ok(()).into());
-            }
-            (200..=299, _) => response.unexpected("Splunk"),
-            (400, Some(7)) => set_up("that `index` exists and the token may write to it"),
-            (400, Some(10 | 11 | 14 | 16 | 21 | 22)) => set_up("the token's settings"),
-            // Splunk stops at the first bad event, and has taken those before it.
-            (400, _) => match reply["invalid-event-number"].as_u64().filter(|bad| *bad < batch.len() as u64) {
-                Some(bad) if self.acknowledge.is_none() => {
-                    return Ok(Reply::Each((0..bad).map(|_| Verdict::Delivered).chain([response.verdict()]).collect()));
+        let set_up = |what: &str| {
+            Verdict::Retry(Failure::new(format!(
+                "HTTP 400, code {}; check {what}",
+                reply["code"]
+            )))
+        };
+        Ok(Reply::All(
+            match (response.status, reply["code"].as_u64()) {
+                (200..=299, Some(0 | 24 | 25)) => {
+                    return self
+                        .confirm_indexed(reply["ackId"].as_u64())
+                        .await
+                        .map(|()| Ok(()).into());
                 }
+                (200..=299, _) => response.unexpected("Splunk"),
+                (400, Some(7)) => set_up("that `index` exists and the token may write to it"),
+                (400, Some(10 | 11 | 14 | 16 | 21 | 22)) => set_up("the token's settings"),
+                // Splunk stops at the first bad event, and has taken those before it.
+                (400, _) => match reply["invalid-event-number"]
+                    .as_u64()
+                    .filter(|bad| *bad < batch.len() as u64)
+                {
+                    Some(bad) if self.acknowledge.is_none() => {
+                        return Ok(Reply::Each(
+                            (0..bad)
+                                .map(|_| Verdict::Delivered)
+                                .chain([response.verdict()])
+                                .collect(),
+                        ));
+                    }
+                    _ => response.verdict(),
+                },
                 _ => response.verdict(),
             },
-            _ => response.verdict(),
-        }))
+        ))
     }
 
     async fn confirm_indexed(&self, ack: Option<u64>) -> Result<(), Failure> {
-        let Some(timeout) = self.acknowledge else { return Ok(()) };
+        let Some(timeout) = self.acknowledge else {
+            return Ok(());
+        };
         let Some(ack) = ack else {
             // Sending again would index the events again, without end.
-            tracing::warn!("Splunk sends no acknowledgements; turn them on for the token, or remove `acknowledge`");
+            tracing::warn!(
+                "Splunk sends no acknowledgements; turn them on for the token, or remove `acknowledge`"
+            );
             return Ok(());
         };
         let began = Instant::now();
         let mut pause = Duration::from_millis(50);
         while began.elapsed() < timeout {
             tokio::time::sleep(pause).await;
-            let response = self.post(&self.ack_url, format!(r#"{{"acks":[{ack}]}}"#).into()).await;
+            let response = self
+                .post(&self.ack_url, format!(r#"{{"acks":[{ack}]}}"#).into())
+                .await;
             if response.is_ok_and(|response| response.json()["acks"][ack.to_string()] == true) {
                 return Ok(());
             }
             pause = (pause * 2).min(Duration::from_secs(5));
         }
-        Err(Failure::new(format!("Splunk did not confirm indexing within {timeout:?}")))
+        Err(Failure::new(format!(
+            "Splunk did not confirm indexing within {timeout:?}"
+        )))
     }
 }
 
 impl Sink for Splunk {
     fn limits(&self) -> Limits {
-        Limits { events: 4000, bytes: 2 << 20 }
+        Limits {
+            events: 4000,
+            bytes: 2 << 20,
+        }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {

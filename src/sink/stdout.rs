@@ -28,14 +28,21 @@ struct Stdout;
 
 impl Sink for Stdout {
     fn limits(&self) -> Limits {
-        Limits { events: 4096, bytes: 256 << 10 }
+        Limits {
+            events: 4096,
+            bytes: 256 << 10,
+        }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async move {
             match Stream::Out.lines(&ndjson(batch)) {
-                Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Reply::All(Verdict::Closed),
-                result => result.map_err(|error| format!("standard output failed: {error}")).into(),
+                Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => {
+                    Reply::All(Verdict::Closed)
+                }
+                result => result
+                    .map_err(|error| format!("standard output failed: {error}"))
+                    .into(),
             }
         })
     }

@@ -52,7 +52,11 @@ struct Batch {
 
 impl Default for Batch {
     fn default() -> Self {
-        Self { format: Layout::Ndjson, max_events: 500, max_size: Size(MIB) }
+        Self {
+            format: Layout::Ndjson,
+            max_events: 500,
+            max_size: Size(MIB),
+        }
     }
 }
 
@@ -65,19 +69,26 @@ enum Layout {
 
 impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
-        if self
-            .batch
-            .as_ref()
-            .is_some_and(|batch| !(1..=100_000).contains(&batch.max_events) || batch.max_size.0 > 64 * MIB)
-        {
-            return Err(ConfigError::new("batch", "a batch holds from 1 to 100000 events, and at most 64MiB"));
+        if self.batch.as_ref().is_some_and(|batch| {
+            !(1..=100_000).contains(&batch.max_events) || batch.max_size.0 > 64 * MIB
+        }) {
+            return Err(ConfigError::new(
+                "batch",
+                "a batch holds from 1 to 100000 events, and at most 64MiB",
+            ));
         }
         let client = Client::new(&self.url, &self.http, secrets)?;
-        self.secret.iter().for_each(|secret| secrets.add(secret.expose()));
-        let signer = Signer::new(self.signature, &self.secret).map_err(|cause| ConfigError::new("secret", cause))?;
-        let sample =
-            self.body.as_ref().map(|body| body.render(Doc::trusted("{}".into()).root(), |out, _| out.push('x')));
-        if sample.is_some_and(|sample| serde_json::from_str::<serde_json::Value>(&sample).is_err()) {
+        self.secret
+            .iter()
+            .for_each(|secret| secrets.add(secret.expose()));
+        let signer = Signer::new(self.signature, &self.secret)
+            .map_err(|cause| ConfigError::new("secret", cause))?;
+        let sample = self
+            .body
+            .as_ref()
+            .map(|body| body.render(Doc::trusted("{}".into()).root(), |out, _| out.push('x')));
+        if sample.is_some_and(|sample| serde_json::from_str::<serde_json::Value>(&sample).is_err())
+        {
             return Err(ConfigError::new(
                 "body",
                 r#"`body` must be JSON with its fields inside strings, like `{"who": "{{ actor }}"}`"#,
@@ -114,13 +125,25 @@ impl Webhook {
         let fill = |template: &Template, entry: &Entry| {
             let mut entry = entry.clone();
             // A line break can only be the template's own, between its tokens.
-            entry.text = template.render(entry.doc().root(), escape_into).trim().replace(['\r', '\n'], " ").into();
+            entry.text = template
+                .render(entry.doc().root(), escape_into)
+                .trim()
+                .replace(['\r', '\n'], " ")
+                .into();
             entry
         };
-        let filled: Option<Vec<Entry>> =
-            self.template.as_ref().map(|template| batch.iter().map(|entry| fill(template, entry)).collect());
+        let filled: Option<Vec<Entry>> = self
+            .template
+            .as_ref()
+            .map(|template| batch.iter().map(|entry| fill(template, entry)).collect());
         let batch = filled.as_deref().unwrap_or(batch);
-        let joined = || batch.iter().map(|entry| &entry.text[..]).collect::<Vec<_>>().join(&b',');
+        let joined = || {
+            batch
+                .iter()
+                .map(|entry| &entry.text[..])
+                .collect::<Vec<_>>()
+                .join(&b',')
+        };
         match self.batch.as_ref().map(|batch| batch.format) {
             None => ("application/json", joined()),
             Some(Layout::Array) => ("application/json", [b"[", &joined()[..], b"]"].concat()),
@@ -133,27 +156,46 @@ impl Webhook {
 fn request_id(batch: &[Entry]) -> Id {
     match batch {
         [entry] => entry.id,
-        _ => Id::derive(&[&batch.iter().flat_map(|entry| entry.id.0.to_le_bytes()).collect::<Vec<_>>()]),
+        _ => Id::derive(&[&batch
+            .iter()
+            .flat_map(|entry| entry.id.0.to_le_bytes())
+            .collect::<Vec<_>>()]),
     }
 }
 
 impl Sink for Webhook {
     fn limits(&self) -> Limits {
-        let single = Limits { events: 1, bytes: 0 };
-        self.batch
-            .as_ref()
-            .map_or(single, |batch| Limits { events: batch.max_events, bytes: batch.max_size.0 as usize - 1 })
+        let single = Limits {
+            events: 1,
+            bytes: 0,
+        };
+        self.batch.as_ref().map_or(single, |batch| Limits {
+            events: batch.max_events,
+            bytes: batch.max_size.0 as usize - 1,
+        })
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
             let (content_type, body) = self.body(batch);
             let id = request_id(batch).to_string();
-            let signed = self.signer.headers(&id, jiff::Timestamp::now().as_second(), &body);
+            let signed = self
+                .signer
+                .headers(&id, jiff::Timestamp::now().as_second(), &body);
             let mut headers = vec![("content-type", content_type), ("webhook-id", &id)];
-            headers.push((relay::HEADER, if self.template.is_some() { relay::TEMPLATE } else { relay::EVENTS }));
+            headers.push((
+                relay::HEADER,
+                if self.template.is_some() {
+                    relay::TEMPLATE
+                } else {
+                    relay::EVENTS
+                },
+            ));
             headers.extend(signed.iter().map(|(name, value)| (*name, value.as_str())));
-            let response = self.client.post(self.url.clone(), &headers, body, http::SHORT_REPLY).await;
+            let response = self
+                .client
+                .post(self.url.clone(), &headers, body, http::SHORT_REPLY)
+                .await;
             Reply::All(response.map_or_else(Verdict::Retry, |response| response.verdict()))
         })
     }

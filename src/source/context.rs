@@ -37,9 +37,11 @@ pub struct Batch {
 }
 
 pub trait Intake: Send + Sync {
-    /// Runs the stages on the entries so far, which are about one of `parts` equal parts of the batch.
+    /// Runs the stages on the entries so far, which are about one of `parts` equal parts of the
+    /// batch.
     fn stage(&self, batch: &mut Batch, origin: Origin, parts: usize);
-    /// Runs the stages on the rest and queues the result for the journal, waiting while the queue is full.
+    /// Runs the stages on the rest and queues the result for the journal, waiting while the queue
+    /// is full.
     fn submit(&self, batch: Batch, origin: Origin);
     /// Waits up to `timeout` until `submit` would not wait.
     fn has_room(&self, timeout: Duration) -> bool;
@@ -84,7 +86,13 @@ pub struct SourceContext {
 }
 
 impl SourceContext {
-    pub fn new(name: &str, rules: Rules, once: bool, timeout: Duration, intake: Box<dyn Intake>) -> Self {
+    pub fn new(
+        name: &str,
+        rules: Rules,
+        once: bool,
+        timeout: Duration,
+        intake: Box<dyn Intake>,
+    ) -> Self {
         metrics::SOURCE_UP.with_label_values(&[name]).set(1);
         metrics::SOURCE_LAG.with_label_values(&[name]).set(0);
         // So that a query has an answer before the first gap.
@@ -117,7 +125,8 @@ impl SourceContext {
     }
 
     pub fn run_state(&self) -> RunState {
-        [RunState::Follow, RunState::Drain, RunState::Stop][usize::from(self.run_state.load(Ordering::Relaxed))]
+        [RunState::Follow, RunState::Drain, RunState::Stop]
+            [usize::from(self.run_state.load(Ordering::Relaxed))]
     }
 
     pub fn set_run_state(&self, run_state: RunState) {
@@ -132,7 +141,8 @@ impl SourceContext {
         let _ = self.wake.set(Box::new(wake));
     }
 
-    /// Reports input that could not be read. Under `--once` there is no later attempt, so the run fails.
+    /// Reports input that could not be read. Under `--once` there is no later attempt, so the run
+    /// fails.
     pub fn report(&self, problem: &str) {
         self.failed.fetch_or(self.once, Ordering::Relaxed);
         self.warn(problem);
@@ -151,10 +161,13 @@ impl SourceContext {
     }
 
     pub fn set_healthy(&self, up: bool) {
-        metrics::SOURCE_UP.with_label_values(&[&self.name]).set(up.into());
+        metrics::SOURCE_UP
+            .with_label_values(&[&self.name])
+            .set(up.into());
     }
 
-    /// Says that no more events will come, though the source has more to do once they are delivered.
+    /// Says that no more events will come, though the source has more to do once they are
+    /// delivered.
     pub fn finish_reading(&self) {
         self.has_read_all.store(true, Ordering::Release);
     }
@@ -168,7 +181,13 @@ impl SourceContext {
     }
 
     /// Moves what framing found into `batch`. `base` is the stream's random id.
-    pub fn collect(&self, found: &mut Output, base: u128, provenance: &Provenance, batch: &mut Batch) {
+    pub fn collect(
+        &self,
+        found: &mut Output,
+        base: u128,
+        provenance: &Provenance,
+        batch: &mut Batch,
+    ) {
         let now = Timestamp::now();
         let rules = self.rules();
         let mut kept = 0;
@@ -180,12 +199,20 @@ impl SourceContext {
                     let admitted = provenance.admit(doc, &envelope, &rules);
                     kept += 1;
                     demoted += u64::from(admitted.was_demoted);
-                    let event = Event { is_trusted: admitted.is_trusted, ..Event::new(admitted.doc, id, now) };
+                    let event = Event {
+                        is_trusted: admitted.is_trusted,
+                        ..Event::new(admitted.doc, id, now)
+                    };
                     batch.entries.push(Entry::Event(event));
                 }
-                Item::Loss { reason, offset, bytes } => {
-                    batch.push_gap(self.gap(reason, &provenance.place.to_string(), offset, bytes), id)
-                }
+                Item::Loss {
+                    reason,
+                    offset,
+                    bytes,
+                } => batch.push_gap(
+                    self.gap(reason, &provenance.place.to_string(), offset, bytes),
+                    id,
+                ),
             }
         }
         for sighting in found.near_misses.drain(..) {
@@ -199,7 +226,8 @@ impl SourceContext {
             self.warnings.demoted(demoted);
         }
         if found.unreadable_times > 0 {
-            self.warnings.unreadable_times(std::mem::take(&mut found.unreadable_times));
+            self.warnings
+                .unreadable_times(std::mem::take(&mut found.unreadable_times));
         }
         self.kept.inc_by(kept);
         self.lines.inc_by(std::mem::take(&mut found.lines));
@@ -207,15 +235,19 @@ impl SourceContext {
 
     /// Hands a batch to the stages and the journal, waiting while the journal's queue is full.
     pub fn submit(&self, mut batch: Batch, origin: Origin) {
-        let Some(tally) = batch.unread.take() else { return self.intake.submit(batch, origin) };
-        // The lock is held until the batch is queued, so that the tally's positions are stored in order.
+        let Some(tally) = batch.unread.take() else {
+            return self.intake.submit(batch, origin);
+        };
+        // The lock is held until the batch is queued, so that the tally's positions are stored in
+        // order.
         let mut gatherer = self.gatherer();
         gatherer.add(tally, Instant::now());
         batch.positions.push(gatherer.position());
         self.intake.submit(batch, origin);
     }
 
-    /// Writes the gap for unread input if its turn has come. A source calls this every few seconds at the least.
+    /// Writes the gap for unread input if its turn has come. A source calls this every few seconds
+    /// at the least.
     pub fn write_due_gaps(&self) {
         self.write_unread_gap(false);
     }
@@ -227,35 +259,56 @@ impl SourceContext {
 
     fn write_unread_gap(&self, is_ending: bool) {
         let mut gatherer = self.gatherer();
-        let timeout = if is_ending { Duration::from_secs(1) } else { Duration::ZERO };
+        let timeout = if is_ending {
+            Duration::from_secs(1)
+        } else {
+            Duration::ZERO
+        };
         // With no room, the tally stays stored and waits for the next call or the next run.
         if !gatherer.is_waiting() || !self.intake.has_room(timeout) {
             return;
         }
         if let Some(tally) = gatherer.take_due(Instant::now(), is_ending) {
-            let mut batch = Batch { positions: vec![gatherer.position()], ..Batch::default() };
+            let mut batch = Batch {
+                positions: vec![gatherer.position()],
+                ..Batch::default()
+            };
             batch.push_gap(tally.into_gap(&self.name), Id::random());
             self.intake.submit(batch, Origin::Stored);
         }
     }
 
     fn gatherer(&self) -> MutexGuard<'_, Gatherer> {
-        lock(self.gatherer.get_or_init(|| Mutex::new(Gatherer::restore(&self.intake.positions()))))
+        lock(
+            self.gatherer
+                .get_or_init(|| Mutex::new(Gatherer::restore(&self.intake.positions()))),
+        )
     }
 
     pub fn gap(&self, reason: &'static str, place: &str, offset: u64, bytes: u64) -> Gap {
         let path = Some(printable(place));
-        Gap { path, offset: Some(offset), ..Gap::new(&self.name, reason, bytes) }
+        Gap {
+            path,
+            offset: Some(offset),
+            ..Gap::new(&self.name, reason, bytes)
+        }
     }
 }
 
 impl Batch {
     pub fn is_empty(&self) -> bool {
-        self.entries.is_empty() && self.staged.is_none() && self.positions.is_empty() && self.unread.is_none()
+        self.entries.is_empty()
+            && self.staged.is_none()
+            && self.positions.is_empty()
+            && self.unread.is_none()
     }
 
     pub fn push_gap(&mut self, gap: Gap, id: Id) {
         metrics::count_gap(&gap);
-        self.entries.push(Entry::Gap(Event::trusted(gap.to_doc(), id, Timestamp::now())));
+        self.entries.push(Entry::Gap(Event::trusted(
+            gap.to_doc(),
+            id,
+            Timestamp::now(),
+        )));
     }
 }

@@ -1,4 +1,5 @@
-//! Where events come from. Each source runs on a thread of its own and frames, keeps and submits in batches.
+//! Where events come from. Each source runs on a thread of its own and frames, keeps and submits in
+//! batches.
 
 mod context;
 pub mod file;
@@ -143,7 +144,10 @@ impl Config {
     pub fn config_errors(&self, has_disk: bool) -> Vec<ConfigError> {
         let mut problems = self.options().config_errors(has_disk);
         if !(KIB..=256 * MIB).contains(&self.common.max_event_size.0) {
-            problems.push(ConfigError::new("max_event_size", "`max_event_size` must be from 1KiB to 256MiB"));
+            problems.push(ConfigError::new(
+                "max_event_size",
+                "`max_event_size` must be from 1KiB to 256MiB",
+            ));
         }
         problems
     }
@@ -171,8 +175,16 @@ impl Config {
         // Whoever sends to us means every object, as it is.
         let is_pushed = matches!(self.kind, Kind::Http(_) | Kind::Socket(_));
         let is_default_keep = common.keep.is_none() && !is_pushed;
-        let keep = common.keep.unwrap_or(if is_pushed { Condition::All(vec![]) } else { Condition::Marked });
-        let framing = if is_pushed && common.framing == Framing::Auto { Framing::Ndjson } else { common.framing };
+        let keep = common.keep.unwrap_or(if is_pushed {
+            Condition::All(vec![])
+        } else {
+            Condition::Marked
+        });
+        let framing = if is_pushed && common.framing == Framing::Auto {
+            Framing::Ndjson
+        } else {
+            common.framing
+        };
         let mut rules = Rules::new(keep, framing, common.max_event_size.0 as usize);
         rules.prefix = common.prefix;
         rules.unwrap = common.unwrap;
@@ -181,7 +193,8 @@ impl Config {
         rules.adds_origin = common.origin;
         rules.trusted = common.trusted;
         rules.is_default_keep = is_default_keep;
-        rules.expects_only_json = rules.keep.is_always_true() && (is_pushed || matches!(self.kind, Kind::Kafka(_)));
+        rules.expects_only_json =
+            rules.keep.is_always_true() && (is_pushed || matches!(self.kind, Kind::Kafka(_)));
         rules
     }
 
@@ -206,7 +219,11 @@ impl Config {
             });
         }
         let mut unread = None;
-        for tally in found.near_misses.iter().filter_map(|sighting| Tally::of(sighting, || name.to_owned(), now)) {
+        for tally in found
+            .near_misses
+            .iter()
+            .filter_map(|sighting| Tally::of(sighting, || name.to_owned(), now))
+        {
             tally.add_to(&mut unread);
         }
         entries.extend(unread.map(|tally| gap(tally.into_gap(name))));

@@ -17,7 +17,10 @@ use crate::term::console::Stream;
 use crate::util::random;
 
 /// How long a pipe must be silent before an unfinished line is looked at.
-const QUIET: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
+const QUIET: Timespec = Timespec {
+    tv_sec: 0,
+    tv_nsec: 250_000_000,
+};
 /// An app that got SIGTERM when we did may have last words, and closing the pipe would kill it.
 const LAST_WORDS: Duration = Duration::from_secs(3);
 /// After the app has exited, only a grandchild can still be writing.
@@ -27,24 +30,49 @@ pub fn read_stdin(source: &SourceContext) {
     let stdin = std::io::stdin();
     let kind = rustix::fs::fstat(&stdin).map(|stat| FileType::from_raw_mode(stat.st_mode));
     let has_writer = matches!(kind, Ok(FileType::Fifo | FileType::Socket));
-    let mut reader = Reader::new(source, "stdin", if has_writer { Origin::Pipe } else { Origin::Stream }, None);
+    let mut reader = Reader::new(
+        source,
+        "stdin",
+        if has_writer {
+            Origin::Pipe
+        } else {
+            Origin::Stream
+        },
+        None,
+    );
     let mut decoder = Decoder::default();
     let mut damaged = false;
-    reader.follow(stdin.as_fd(), if has_writer { LAST_WORDS } else { Duration::ZERO }, |reader, bytes| {
-        damaged = damaged || decoder.feed(bytes, &mut |text| reader.take(text)).is_err();
-    });
+    reader.follow(
+        stdin.as_fd(),
+        if has_writer {
+            LAST_WORDS
+        } else {
+            Duration::ZERO
+        },
+        |reader, bytes| {
+            damaged = damaged || decoder.feed(bytes, &mut |text| reader.take(text)).is_err();
+        },
+    );
     damaged |= decoder.finish(&mut |text| reader.take(text)).is_err();
     reader.finish();
     if damaged {
         let mut batch = Batch::default();
-        batch.push_gap(source.gap("bad_gzip", "stdin", reader.framer.resume_offset(), 0), Id::random());
+        batch.push_gap(
+            source.gap("bad_gzip", "stdin", reader.framer.resume_offset(), 0),
+            Id::random(),
+        );
         source.submit(batch, reader.origin);
     }
 }
 
-/// Lines that are not events go on to our own `stream`. Nothing is decoded, so they arrive unchanged.
+/// Lines that are not events go on to our own `stream`. Nothing is decoded, so they arrive
+/// unchanged.
 pub fn read_app(source: &SourceContext, pipe: impl AsFd, stream: Stream) {
-    let name = if stream == Stream::Out { "stdout" } else { "stderr" };
+    let name = if stream == Stream::Out {
+        "stdout"
+    } else {
+        "stderr"
+    };
     let mut reader = Reader::new(source, name, Origin::Pipe, Some(stream));
     reader.follow(pipe.as_fd(), GRANDCHILD, Reader::take);
     reader.finish();
@@ -61,9 +89,25 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    fn new(source: &'a SourceContext, name: &'static str, origin: Origin, pass_to: Option<Stream>) -> Self {
-        let found = Output { passed: pass_to.map(|_| Vec::new()), ..Output::default() };
-        Self { source, name, origin, base: random(), framer: Framer::new(source.rules(), 0, None), found, pass_to }
+    fn new(
+        source: &'a SourceContext,
+        name: &'static str,
+        origin: Origin,
+        pass_to: Option<Stream>,
+    ) -> Self {
+        let found = Output {
+            passed: pass_to.map(|_| Vec::new()),
+            ..Output::default()
+        };
+        Self {
+            source,
+            name,
+            origin,
+            base: random(),
+            framer: Framer::new(source.rules(), 0, None),
+            found,
+            pass_to,
+        }
     }
 
     /// Reads to the end, or until told to drain and the writer has been silent for `linger`.
@@ -74,7 +118,9 @@ impl<'a> Reader<'a> {
         let mut left = None;
         loop {
             // What is in the pipe at this moment has been written, and nobody else will read it.
-            if self.source.run_state() == RunState::Stop && *left.get_or_insert_with(|| self.waiting_in(fd)) == 0 {
+            if self.source.run_state() == RunState::Stop
+                && *left.get_or_insert_with(|| self.waiting_in(fd)) == 0
+            {
                 return;
             }
             self.source.write_due_gaps();
@@ -98,13 +144,21 @@ impl<'a> Reader<'a> {
                     left = left.map(|left| left.saturating_sub(length as u64));
                 }
                 Err(Errno::INTR | Errno::AGAIN) => {}
-                Err(error) => return self.source.report(&format!("cannot read {}: {error}", self.name)),
+                Err(error) => {
+                    return self
+                        .source
+                        .report(&format!("cannot read {}: {error}", self.name));
+                }
             }
         }
     }
 
     fn waiting_in(&self, fd: BorrowedFd) -> u64 {
-        if self.origin == Origin::Pipe { rustix::io::ioctl_fionread(fd).unwrap_or(0) } else { 0 }
+        if self.origin == Origin::Pipe {
+            rustix::io::ioctl_fionread(fd).unwrap_or(0)
+        } else {
+            0
+        }
     }
 
     fn take(&mut self, text: &[u8]) {
@@ -128,7 +182,8 @@ impl<'a> Reader<'a> {
         }
         let mut batch = Batch::default();
         let provenance = Provenance::named("stream", &self.name, &self.source.rules());
-        self.source.collect(&mut self.found, self.base, &provenance, &mut batch);
+        self.source
+            .collect(&mut self.found, self.base, &provenance, &mut batch);
         if !batch.is_empty() {
             self.source.submit(batch, self.origin);
         }

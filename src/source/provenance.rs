@@ -1,5 +1,5 @@
-//! Where an event came from, and what follows from that: whether it may speak as auditflow, `_origin` and
-//! `_kubernetes`.
+//! Where an event came from, and what follows from that: whether it may speak as auditflow,
+//! `_origin` and `_kubernetes`.
 
 use std::fmt::Display;
 
@@ -32,14 +32,21 @@ pub struct Admitted {
 
 impl<'a> Provenance<'a> {
     pub fn at(place: &'a dyn Display) -> Self {
-        Self { place, is_relayed: false, origin: Map::new(), pod_metadata: None }
+        Self {
+            place,
+            is_relayed: false,
+            origin: Map::new(),
+            pod_metadata: None,
+        }
     }
 
     /// With one member in `_origin`, which has the place as its value.
     pub fn named(key: &str, place: &'a dyn Display, rules: &Rules) -> Self {
         let mut provenance = Self::at(place);
         if rules.adds_origin {
-            provenance.origin.insert(key.into(), place.to_string().into());
+            provenance
+                .origin
+                .insert(key.into(), place.to_string().into());
         }
         provenance
     }
@@ -50,8 +57,14 @@ impl<'a> Provenance<'a> {
             doc = without(doc, KUBERNETES);
         }
         // The upstream has vouched for its own events, not for what an app nested inside one.
-        let is_trusted = rules.trusted.unwrap_or(self.is_relayed && envelope.depth == 0);
-        let demoted = if is_trusted { None } else { voice::demote(&doc) };
+        let is_trusted = rules
+            .trusted
+            .unwrap_or(self.is_relayed && envelope.depth == 0);
+        let demoted = if is_trusted {
+            None
+        } else {
+            voice::demote(&doc)
+        };
         let was_demoted = demoted.is_some();
         let mut doc = demoted.unwrap_or(doc);
         let mut edits = Edits::default();
@@ -64,7 +77,11 @@ impl<'a> Provenance<'a> {
         if !edits.is_empty() {
             doc = doc.edited(edits);
         }
-        Admitted { doc, is_trusted, was_demoted }
+        Admitted {
+            doc,
+            is_trusted,
+            was_demoted,
+        }
     }
 
     fn origin_of(&self, doc: &Doc, envelope: &Envelope) -> String {
@@ -74,7 +91,9 @@ impl<'a> Provenance<'a> {
         }
         let origin = Doc::trusted(Json::Object(origin).to_string());
         // Only a trusted event still has one of its own.
-        let Some(upstream) = doc.root().get(ORIGIN) else { return origin.text().to_owned() };
+        let Some(upstream) = doc.root().get(ORIGIN) else {
+            return origin.text().to_owned();
+        };
         let mut edits = Edits::default();
         edits.put(origin.root(), "upstream", upstream.raw().to_owned());
         origin.edited(edits).text().to_owned()
@@ -82,7 +101,9 @@ impl<'a> Provenance<'a> {
 }
 
 fn without(doc: Doc, key: &str) -> Doc {
-    let Some(member) = doc.root().get(key) else { return doc };
+    let Some(member) = doc.root().get(key) else {
+        return doc;
+    };
     let mut edits = Edits::default();
     edits.remove(member);
     doc.edited(edits)

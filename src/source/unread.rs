@@ -1,8 +1,8 @@
 //! Gathers input that could not be read into gap events, at most one a minute for each source.
 //!
-//! What is waiting for its gap is a [`Tally`]. It is stored as one of the source's positions, in the same commit that
-//! moves the source past that input, and removed in the commit that holds the gap. So a kill delays a gap, and neither
-//! loses nor repeats it.
+//! What is waiting for its gap is a [`Tally`]. It is stored as one of the source's positions, in
+//! the same commit that moves the source past that input, and removed in the commit that holds the
+//! gap. So a kill delays a gap, and neither loses nor repeats it.
 
 use std::time::{Duration, Instant};
 
@@ -17,7 +17,8 @@ use crate::journal::Position;
 
 const POSITION_KEY: &str = "unread";
 const MIN_INTERVAL: Duration = Duration::from_secs(60);
-/// After a quiet minute, a burst gets this long to gather, so that a short run has one gap and not two.
+/// After a quiet minute, a burst gets this long to gather, so that a short run has one gap and not
+/// two.
 const GATHER: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -56,7 +57,8 @@ impl Tally {
             *total = Some(self);
             return;
         };
-        // Only what is undecodable voids a stretch of the trail, so text must not widen that stretch.
+        // Only what is undecodable voids a stretch of the trail, so text must not widen that
+        // stretch.
         match (total.undecodable > 0, self.undecodable > 0) {
             (true, false) => {}
             (false, true) => {
@@ -98,7 +100,10 @@ impl Gatherer {
     /// Takes up what an earlier run left waiting.
     pub fn restore(positions: &[(String, Vec<u8>)]) -> Self {
         let stored = positions.iter().find(|(key, _)| key == POSITION_KEY);
-        Self { waiting: stored.and_then(|(_, value)| serde_json::from_slice(value).ok()), due_at: Instant::now() }
+        Self {
+            waiting: stored.and_then(|(_, value)| serde_json::from_slice(value).ok()),
+            due_at: Instant::now(),
+        }
     }
 
     pub fn add(&mut self, tally: Tally, now: Instant) {
@@ -120,8 +125,14 @@ impl Gatherer {
     }
 
     pub fn position(&self) -> Position {
-        let value = self.waiting.as_ref().and_then(|tally| serde_json::to_vec(tally).ok());
-        Position { key: POSITION_KEY.into(), value }
+        let value = self
+            .waiting
+            .as_ref()
+            .and_then(|tally| serde_json::to_vec(tally).ok());
+        Position {
+            key: POSITION_KEY.into(),
+            value,
+        }
     }
 }
 
@@ -132,18 +143,32 @@ mod tests {
 
     #[test]
     fn a_steady_trickle_gives_one_gap_a_minute_and_loses_no_count() {
-        let sighting = Sighting { miss: NearMiss::undecodable("x"), count: 1, bytes: 10, offset: 0 };
+        let sighting = Sighting {
+            miss: NearMiss::undecodable("x"),
+            count: 1,
+            bytes: 10,
+            offset: 0,
+        };
         let mut gatherer = Gatherer::restore(&[]);
         let start = Instant::now();
         let mut gaps = Vec::new();
         for second in 0..150 {
             let now = start + Duration::from_secs(second);
-            gatherer.add(Tally::of(&sighting, String::new, Timestamp::UNIX_EPOCH).unwrap(), now);
-            gaps.extend(gatherer.take_due(now, false).map(|tally| (second, tally.undecodable)));
+            gatherer.add(
+                Tally::of(&sighting, String::new, Timestamp::UNIX_EPOCH).unwrap(),
+                now,
+            );
+            gaps.extend(
+                gatherer
+                    .take_due(now, false)
+                    .map(|tally| (second, tally.undecodable)),
+            );
         }
         assert_eq!(gaps, [(1, 2), (61, 60), (121, 60)]);
         let Position { key, value } = gatherer.position();
-        let restarted = Gatherer::restore(&[(key, value.unwrap())]).take_due(Instant::now(), false).unwrap();
+        let restarted = Gatherer::restore(&[(key, value.unwrap())])
+            .take_due(Instant::now(), false)
+            .unwrap();
         assert_eq!((restarted.undecodable, restarted.bytes), (28, 280));
     }
 }

@@ -1,4 +1,5 @@
-//! Counts a source's near misses and its other doubts about events, and tells the log once about each kind.
+//! Counts a source's near misses and its other doubts about events, and tells the log once about
+//! each kind.
 
 use std::collections::HashSet;
 use std::fmt::Display;
@@ -15,7 +16,8 @@ use crate::metrics;
 use crate::term::console::printable;
 use crate::util::lock;
 
-/// An outsider can make up shapes without end. Past this many of one reason, a new one is told at most once a minute.
+/// An outsider can make up shapes without end. Past this many of one reason, a new one is told at
+/// most once a minute.
 const MAX_SHAPES: usize = 256;
 /// The same, for those under one top-level key.
 const MAX_SHAPES_OF_FAMILY: usize = 16;
@@ -48,16 +50,26 @@ impl Told {
         if self.shapes.contains(miss) {
             return None;
         }
-        let related = self.shapes.iter().filter(|shape| shape.family == miss.family).count();
+        let related = self
+            .shapes
+            .iter()
+            .filter(|shape| shape.family == miss.family)
+            .count();
         if self.shapes.len() < MAX_SHAPES && related < MAX_SHAPES_OF_FAMILY {
             self.shapes.insert(miss.clone());
             return Some(miss.advice.clone());
         }
-        if self.last_overflow.is_some_and(|at| at.elapsed() < OVERFLOW_INTERVAL) {
+        if self
+            .last_overflow
+            .is_some_and(|at| at.elapsed() < OVERFLOW_INTERVAL)
+        {
             return None;
         }
         self.last_overflow = Some(Instant::now());
-        Some(format!("{}. So many shapes like it have come that only one a minute is told from now on", miss.advice))
+        Some(format!(
+            "{}. So many shapes like it have come that only one a minute is told from now on",
+            miss.advice
+        ))
     }
 }
 
@@ -82,7 +94,10 @@ impl Warnings {
         of_reason.count.inc_by(sighting.count);
         of_reason.last.set(now.as_second());
         if let Some(news) = lock(&of_reason.told).news(&sighting.miss) {
-            let message = printable(&format!("{news} (first in {place}, at byte {})", sighting.offset));
+            let message = printable(&format!(
+                "{news} (first in {place}, at byte {})",
+                sighting.offset
+            ));
             metrics::note_fault(&self.source, &message);
             tracing::warn!(each = true, component = self.source, "{message}");
         }
@@ -99,7 +114,8 @@ impl Warnings {
         }
     }
 
-    /// The logger holds back repeats, so this is said again every few seconds for as long as it goes on.
+    /// The logger holds back repeats, so this is said again every few seconds for as long as it
+    /// goes on.
     pub fn demoted(&self, count: u64) {
         self.demoted.inc_by(count);
         tracing::warn!(

@@ -41,20 +41,30 @@ struct Override {
 
 impl Default for Config {
     fn default() -> Self {
-        Self { fields: None, max_size: Size(64 * KIB), overrides: vec![] }
+        Self {
+            fields: None,
+            max_size: Size(64 * KIB),
+            overrides: vec![],
+        }
     }
 }
 
 impl Config {
     pub fn config_errors(&self) -> Vec<ConfigError> {
         let fault = |one: &Override| match (one.skip, one.max_size) {
-            (false, None) | (true, Some(_)) => Some("an override has either `max_size` or `skip: true`"),
+            (false, None) | (true, Some(_)) => {
+                Some("an override has either `max_size` or `skip: true`")
+            }
             (_, Some(size)) if size.0 > self.max_size.0 => {
                 Some("an override can only lower the ceiling; raise the stage's `max_size`")
             }
             _ => None,
         };
-        self.overrides.iter().filter_map(fault).map(|message| ConfigError::new("overrides", message)).collect()
+        self.overrides
+            .iter()
+            .filter_map(fault)
+            .map(|message| ConfigError::new("overrides", message))
+            .collect()
     }
 }
 
@@ -67,8 +77,12 @@ pub struct Capture {
 impl Capture {
     pub fn new(name: &str, config: &Config) -> Self {
         // `normalize` moves them under `details`.
-        let usual =
-            || BODIES.split_whitespace().flat_map(|place| Path::list(&format!("{place} details.{place}"))).collect();
+        let usual = || {
+            BODIES
+                .split_whitespace()
+                .flat_map(|place| Path::list(&format!("{place} details.{place}")))
+                .collect()
+        };
         Self {
             config: config.clone(),
             fields: config.fields.clone().unwrap_or_else(usual),
@@ -80,7 +94,11 @@ impl Capture {
 impl Stage for Capture {
     fn process(&mut self, mut event: Event, emit: Emit) {
         let doc = event.doc.clone();
-        let matching = self.config.overrides.iter().filter(|one| one.when.matches(doc.root()));
+        let matching = self
+            .config
+            .overrides
+            .iter()
+            .filter(|one| one.when.matches(doc.root()));
         // No ceiling at all means that bodies are skipped.
         let ceiling = matching
             .map(|one| one.max_size)
@@ -90,7 +108,10 @@ impl Stage for Capture {
             .flatten();
         let mut edits = Edits::default();
         let mut changed = Vec::new();
-        for body in path::select(&self.fields, doc.root()).into_iter().map(|position| doc.at(position)) {
+        for body in path::select(&self.fields, doc.root())
+            .into_iter()
+            .map(|position| doc.at(position))
+        {
             match (ceiling, body.to_text()) {
                 _ if body.kind() == Kind::Null || body.position() == 0 => continue,
                 (None, _) => edits.remove(body),
@@ -102,9 +123,17 @@ impl Stage for Capture {
             changed.push(body.position());
         }
         if !changed.is_empty() {
-            self.truncations.inc_by(ceiling.map_or(0, |_| changed.len() as u64));
-            let mark = if ceiling.is_some() { "_truncated" } else { "_omitted" };
-            event.doc = Arc::new(doc.edited(edits).marked(mark, &path::describe(&doc, &changed)));
+            self.truncations
+                .inc_by(ceiling.map_or(0, |_| changed.len() as u64));
+            let mark = if ceiling.is_some() {
+                "_truncated"
+            } else {
+                "_omitted"
+            };
+            event.doc = Arc::new(
+                doc.edited(edits)
+                    .marked(mark, &path::describe(&doc, &changed)),
+            );
         }
         emit(0, event);
     }

@@ -69,16 +69,21 @@ impl TryFrom<serde_json::Value> for Schema {
 }
 
 impl Schema {
-    /// Places and keywords only. The library's messages quote values, which may not be redacted yet.
+    /// Places and keywords only. The library's messages quote values, which may not be redacted
+    /// yet.
     fn faults(&self, doc: &Doc) -> Vec<String> {
         fn leaves(error: &boon::ValidationError, faults: &mut Vec<String>) {
             match (&error.kind, error.kind.keyword_path()) {
-                _ if !error.causes.is_empty() => {
-                    error.causes.iter().take(MAX_REASONS).for_each(|cause| leaves(cause, faults))
-                }
-                (boon::ErrorKind::Required { want }, _) => {
-                    faults.push(format!("`{}/{}` is missing", error.instance_location, want.join("`, `")))
-                }
+                _ if !error.causes.is_empty() => error
+                    .causes
+                    .iter()
+                    .take(MAX_REASONS)
+                    .for_each(|cause| leaves(cause, faults)),
+                (boon::ErrorKind::Required { want }, _) => faults.push(format!(
+                    "`{}/{}` is missing",
+                    error.instance_location,
+                    want.join("`, `")
+                )),
                 (_, keyword) => faults.push(format!(
                     "`{}` fails the schema's `{}`",
                     error.instance_location,
@@ -114,17 +119,33 @@ impl Contract {
     }
 
     fn faults(&self, doc: &Doc) -> Vec<String> {
-        let Config { required, dotted_actions, outcomes, schema } = &self.config;
-        let stated = |key: &str| doc.root().get(key).filter(|value| value.kind() != Kind::Null);
-        let missing = required.iter().filter(|field| field.text(doc.root()).is_none());
-        let mut faults: Vec<_> = missing.map(|field| format!("`{field}` is missing")).collect();
+        let Config {
+            required,
+            dotted_actions,
+            outcomes,
+            schema,
+        } = &self.config;
+        let stated = |key: &str| {
+            doc.root()
+                .get(key)
+                .filter(|value| value.kind() != Kind::Null)
+        };
+        let missing = required
+            .iter()
+            .filter(|field| field.text(doc.root()).is_none());
+        let mut faults: Vec<_> = missing
+            .map(|field| format!("`{field}` is missing"))
+            .collect();
         if *dotted_actions
-            && stated("action").is_some_and(|action| !action.as_str().is_some_and(|name| is_dotted(&name)))
+            && stated("action")
+                .is_some_and(|action| !action.as_str().is_some_and(|name| is_dotted(&name)))
         {
             faults.push("`action` is not <resource>.<verb>".into());
         }
         if !outcomes.is_empty()
-            && stated("outcome").is_some_and(|outcome| !outcomes.iter().any(|allowed| *allowed == outcome.to_text()))
+            && stated("outcome").is_some_and(|outcome| {
+                !outcomes.iter().any(|allowed| *allowed == outcome.to_text())
+            })
         {
             faults.push(format!("`outcome` is not one of {}", outcomes.join(", ")));
         }
@@ -135,8 +156,12 @@ impl Contract {
 }
 
 fn is_dotted(action: &str) -> bool {
-    let is_word =
-        |word: &str| !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+    let is_word = |word: &str| {
+        !word.is_empty()
+            && word
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+    };
     action.contains('.') && action.split('.').all(is_word)
 }
 

@@ -28,13 +28,19 @@ pub struct Config {
 
 impl Default for Config {
     fn default() -> Self {
-        Self { by: vec![], window: Period::seconds(600), max_keys: state_store::USUAL_KEYS }
+        Self {
+            by: vec![],
+            window: Period::seconds(600),
+            max_keys: state_store::USUAL_KEYS,
+        }
     }
 }
 
 impl Config {
     pub fn config_errors(&self) -> Vec<ConfigError> {
-        state_store::check_max_keys(self.max_keys).into_iter().collect()
+        state_store::check_max_keys(self.max_keys)
+            .into_iter()
+            .collect()
     }
 }
 
@@ -57,7 +63,11 @@ impl Dedupe {
     }
 
     fn is_repeat(&self, event: &Event) -> bool {
-        let Config { by, window, max_keys } = &self.config;
+        let Config {
+            by,
+            window,
+            max_keys,
+        } = &self.config;
         let root = event.doc.root();
         // Events that lack all the fields have nothing in common.
         if !by.is_empty() && by.iter().all(|field| field.text(root).is_none()) {
@@ -65,10 +75,17 @@ impl Dedupe {
         }
         let time = event.time();
         let mut passed = lock(&self.passed);
-        let (last, evicted) =
-            passed.touch(if by.is_empty() { event.id } else { state_store::digest(by, root) }, *max_keys);
+        let (last, evicted) = passed.touch(
+            if by.is_empty() {
+                event.id
+            } else {
+                state_store::digest(by, root)
+            },
+            *max_keys,
+        );
         self.evictions.inc_by(evicted);
-        let is_repeat = last.is_some_and(|last| time.duration_since(last).unsigned_abs() <= window.0);
+        let is_repeat =
+            last.is_some_and(|last| time.duration_since(last).unsigned_abs() <= window.0);
         if !is_repeat {
             *last = Some(time);
         }
@@ -78,6 +95,10 @@ impl Dedupe {
 
 impl Stage for Dedupe {
     fn process(&mut self, event: Event, emit: Emit) {
-        if self.is_repeat(&event) { self.filtered.inc() } else { emit(0, event) }
+        if self.is_repeat(&event) {
+            self.filtered.inc()
+        } else {
+            emit(0, event)
+        }
     }
 }

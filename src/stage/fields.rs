@@ -49,7 +49,13 @@ impl TryFrom<serde_json::Value> for Setting {
 impl Config {
     pub fn config_errors(&self) -> Vec<ConfigError> {
         let written = [
-            ("rename", self.rename.iter().flat_map(|(from, to)| [from, to]).collect::<Vec<_>>()),
+            (
+                "rename",
+                self.rename
+                    .iter()
+                    .flat_map(|(from, to)| [from, to])
+                    .collect::<Vec<_>>(),
+            ),
             ("set", self.set.keys().collect()),
             ("default", self.default.keys().collect()),
         ];
@@ -58,7 +64,12 @@ impl Config {
             .flat_map(|(key, paths)| paths.into_iter().map(move |path| (key, path)))
             .filter(|(_, path)| path.keys().is_none());
         vague
-            .map(|(key, path)| ConfigError::new(key, format!("`{path}` must name one field, with no `*` or `[…]`")))
+            .map(|(key, path)| {
+                ConfigError::new(
+                    key,
+                    format!("`{path}` must name one field, with no `*` or `[…]`"),
+                )
+            })
             .collect()
     }
 }
@@ -83,9 +94,16 @@ impl Fields {
 
     /// What stands beside an allowed field, and neither is one nor leads to one.
     fn strangers<'a>(&self, doc: &'a Doc) -> Vec<Value<'a>> {
-        let wanted: HashSet<usize> = path::select(&self.lineage, doc.root()).into_iter().collect();
-        let guarded = path::select(&self.parents, doc.root()).into_iter().map(|position| doc.at(position));
-        guarded.flat_map(Value::children).filter(|child| !wanted.contains(&child.position())).collect()
+        let wanted: HashSet<usize> = path::select(&self.lineage, doc.root())
+            .into_iter()
+            .collect();
+        let guarded = path::select(&self.parents, doc.root())
+            .into_iter()
+            .map(|position| doc.at(position));
+        guarded
+            .flat_map(Value::children)
+            .filter(|child| !wanted.contains(&child.position()))
+            .collect()
     }
 }
 
@@ -102,15 +120,27 @@ impl Stage for Fields {
         }
         event.apply(removing(self.strangers(&event.doc)));
         event.apply(removing(
-            path::select(&config.remove, event.doc.root()).into_iter().map(|position| event.doc.at(position)),
+            path::select(&config.remove, event.doc.root())
+                .into_iter()
+                .map(|position| event.doc.at(position)),
         ));
-        let settings =
-            config.set.iter().map(|set| (set, true)).chain(config.default.iter().map(|default| (default, false)));
+        let settings = config
+            .set
+            .iter()
+            .map(|set| (set, true))
+            .chain(config.default.iter().map(|default| (default, false)));
         for ((path, setting), replaces) in settings {
-            if replaces || path.get(event.doc.root()).is_none_or(|value| value.kind() == Kind::Null) {
-                // Templates see the event as it came, so that they can draw on what was just removed.
+            if replaces
+                || path
+                    .get(event.doc.root())
+                    .is_none_or(|value| value.kind() == Kind::Null)
+            {
+                // Templates see the event as it came, so that they can draw on what was just
+                // removed.
                 let json = match setting {
-                    Setting::Text(template) => quote(&template.render(given.root(), String::push_str)),
+                    Setting::Text(template) => {
+                        quote(&template.render(given.root(), String::push_str))
+                    }
                     Setting::Json(json) => json.clone(),
                 };
                 event.apply(putting(&event.doc, path, &json));
@@ -122,11 +152,15 @@ impl Stage for Fields {
 
 fn removing<'a>(values: impl IntoIterator<Item = Value<'a>>) -> Edits {
     let mut edits = Edits::default();
-    values.into_iter().filter(|value| value.position() != 0).for_each(|value| edits.remove(value));
+    values
+        .into_iter()
+        .filter(|value| value.position() != 0)
+        .for_each(|value| edits.remove(value));
     edits
 }
 
-/// Makes the objects on the way. Where something else is in the way, it stays, and the rest of the path is a flat key.
+/// Makes the objects on the way. Where something else is in the way, it stays, and the rest of the
+/// path is a flat key.
 fn putting(doc: &Doc, path: &Path, json: &str) -> Edits {
     let mut edits = Edits::default();
     let keys = path.keys().unwrap_or_default();
@@ -150,7 +184,9 @@ fn putting(doc: &Doc, path: &Path, json: &str) -> Edits {
                 edits.put(
                     object,
                     key,
-                    tail.iter().rev().fold(json.to_owned(), |inner, key| format!("{{{}:{inner}}}", quote(key))),
+                    tail.iter().rev().fold(json.to_owned(), |inner, key| {
+                        format!("{{{}:{inner}}}", quote(key))
+                    }),
                 );
                 break;
             }

@@ -26,9 +26,14 @@ impl TryFrom<Written> for Config {
     type Error = &'static str;
 
     fn try_from(Written { keep, drop }: Written) -> Result<Self, Self::Error> {
-        let parts: Vec<_> = keep.into_iter().chain(drop.map(|drop| Condition::Not(Box::new(drop)))).collect();
+        let parts: Vec<_> = keep
+            .into_iter()
+            .chain(drop.map(|drop| Condition::Not(Box::new(drop))))
+            .collect();
         if parts.is_empty() {
-            return Err("a filter needs a condition under `keep` or `drop`, like `keep: {outcome: denied}`");
+            return Err(
+                "a filter needs a condition under `keep` or `drop`, like `keep: {outcome: denied}`",
+            );
         }
         Ok(Self(Condition::All(parts)))
     }
@@ -41,12 +46,19 @@ pub struct Filter {
 
 impl Filter {
     pub fn new(name: &str, config: &Config) -> Self {
-        Self { passes: config.0.clone(), filtered: metrics::FILTERED.with_label_values(&[name]) }
+        Self {
+            passes: config.0.clone(),
+            filtered: metrics::FILTERED.with_label_values(&[name]),
+        }
     }
 }
 
 impl Stage for Filter {
     fn process(&mut self, event: Event, emit: Emit) {
-        if self.passes.matches(event.doc.root()) { emit(0, event) } else { self.filtered.inc() }
+        if self.passes.matches(event.doc.root()) {
+            emit(0, event)
+        } else {
+            self.filtered.inc()
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! Runs one event at a time through the stages, which keeps order and keeps the event in the CPU's cache.
+//! Runs one event at a time through the stages, which keeps order and keeps the event in the CPU's
+//! cache.
 
 use std::sync::Arc;
 
@@ -12,7 +13,11 @@ pub const MAX_SINKS: usize = SinkSet::BITS as usize;
 
 /// Of `items`, one for each sink, those in the set.
 pub fn members<T>(items: &[T], sinks: SinkSet) -> impl Iterator<Item = &T> {
-    items.iter().enumerate().filter(move |(bit, _)| sinks >> bit & 1 == 1).map(|(_, item)| item)
+    items
+        .iter()
+        .enumerate()
+        .filter(move |(bit, _)| sinks >> bit & 1 == 1)
+        .map(|(_, item)| item)
 }
 
 /// Who reads one output.
@@ -44,10 +49,18 @@ struct Mail {
 
 impl Graph {
     pub fn new(stages: Vec<(Box<dyn Stage>, Vec<Readers>)>, people: SinkSet) -> Self {
-        Self { mail: Mail { inboxes: vec![Vec::new(); stages.len()], ..Mail::default() }, stages, people }
+        Self {
+            mail: Mail {
+                inboxes: vec![Vec::new(); stages.len()],
+                ..Mail::default()
+            },
+            stages,
+            people,
+        }
     }
 
-    /// What comes out for the sinks when `event` is given to `readers`. `tap` sees what each stage puts on each output.
+    /// What comes out for the sinks when `event` is given to `readers`. `tap` sees what each stage
+    /// puts on each output.
     pub fn run(
         &mut self,
         readers: &Readers,
@@ -80,7 +93,8 @@ impl Graph {
         self.mail.outbox.drain(..)
     }
 
-    /// The sinks for a source's `gap`, which goes past every stage. `reach` is all that lie behind the source.
+    /// The sinks for a source's `gap`, which goes past every stage. `reach` is all that lie behind
+    /// the source.
     pub fn sinks_for_gap(&self, gap: &Event, reach: SinkSet) -> SinkSet {
         reach & !withheld_from(gap, self.people)
     }
@@ -89,10 +103,15 @@ impl Graph {
     pub fn reach(&self, readers: &Readers) -> SinkSet {
         let mut beyond = vec![0; self.stages.len()];
         let through = |readers: &Readers, beyond: &[SinkSet]| {
-            readers.stages.iter().fold(readers.sinks, |sinks, stage| sinks | beyond[*stage])
+            readers
+                .stages
+                .iter()
+                .fold(readers.sinks, |sinks, stage| sinks | beyond[*stage])
         };
         for (index, (_, outputs)) in self.stages.iter().enumerate().rev() {
-            beyond[index] = outputs.iter().fold(0, |sinks, output| sinks | through(output, &beyond));
+            beyond[index] = outputs
+                .iter()
+                .fold(0, |sinks, output| sinks | through(output, &beyond));
         }
         through(readers, &beyond)
     }
@@ -104,11 +123,16 @@ impl Mail {
         // The last reader gets the event itself, which spares a chain of stages any copy.
         match readers.stages.split_last() {
             Some((last, others)) if readers.sinks == 0 => {
-                others.iter().for_each(|stage| self.post(*stage, event.clone()));
+                others
+                    .iter()
+                    .for_each(|stage| self.post(*stage, event.clone()));
                 self.post(*last, event);
             }
             _ if readers.sinks != 0 => {
-                readers.stages.iter().for_each(|stage| self.post(*stage, event.clone()));
+                readers
+                    .stages
+                    .iter()
+                    .for_each(|stage| self.post(*stage, event.clone()));
                 self.deliver(readers.sinks, event);
             }
             _ => {}
@@ -122,14 +146,19 @@ impl Mail {
     }
 
     fn deliver(&mut self, sinks: SinkSet, mut event: Event) {
-        // A receiver takes a repeated id for a retry, so a second version for the same sink needs its own.
+        // A receiver takes a repeated id for a retry, so a second version for the same sink needs
+        // its own.
         let clashes = |(other, theirs): &(Event, SinkSet), event: &Event| {
             other.id == event.id && theirs & sinks != 0 && !same(other, event)
         };
         while self.outbox.iter().any(|sent| clashes(sent, &event)) {
             event.id = Id::derive(&[&event.id.0.to_le_bytes()]);
         }
-        match self.outbox.iter_mut().find(|(other, _)| same(other, &event)) {
+        match self
+            .outbox
+            .iter_mut()
+            .find(|(other, _)| same(other, &event))
+        {
             Some((_, theirs)) => *theirs |= sinks,
             None => self.outbox.push((event, sinks)),
         }
@@ -139,7 +168,9 @@ impl Mail {
 /// An outsider can cause a gap that is only about text, so people are not told of one.
 fn withheld_from(event: &Event, people: SinkSet) -> SinkSet {
     let root = event.doc.root();
-    let is_only_text = people != 0 && root.says("action", GAP_ACTION) && root.get("details").is_some_and(is_only_text);
+    let is_only_text = people != 0
+        && root.says("action", GAP_ACTION)
+        && root.get("details").is_some_and(is_only_text);
     if is_only_text { people } else { 0 }
 }
 

@@ -1,4 +1,5 @@
-//! Stages: plain functions on events. They do no I/O, and the only clock they see is an event's own.
+//! Stages: plain functions on events. They do no I/O, and the only clock they see is an event's
+//! own.
 
 mod capture;
 mod contract;
@@ -57,7 +58,8 @@ impl Kind {
         }
     }
 
-    /// The names of its outputs, in order. The empty name is the one that `inputs` gives as just the stage's.
+    /// The names of its outputs, in order. The empty name is the one that `inputs` gives as just
+    /// the stage's.
     pub fn outputs(&self) -> Vec<String> {
         match self {
             Self::Route(config) => config.outputs(),
@@ -76,7 +78,12 @@ impl Kind {
     }
 
     /// `taken` says, for each output, whether anything reads it.
-    pub fn build(&self, name: &str, taken: &[bool], state_store: &mut StateStore) -> Box<dyn Stage> {
+    pub fn build(
+        &self,
+        name: &str,
+        taken: &[bool],
+        state_store: &mut StateStore,
+    ) -> Box<dyn Stage> {
         match self {
             Self::Sanitize(config) => Box::new(sanitize::Sanitize::new(name, config)),
             Self::Redact(config) => Box::new(redact::Redact::new(name, config)),
@@ -87,7 +94,9 @@ impl Kind {
             Self::Fields(config) => Box::new(fields::Fields::new(config)),
             Self::Capture(config) => Box::new(capture::Capture::new(name, config)),
             Self::Dedupe(config) => Box::new(dedupe::Dedupe::new(name, config, state_store)),
-            Self::Threshold(config) => Box::new(threshold::Threshold::new(name, config, state_store)),
+            Self::Threshold(config) => {
+                Box::new(threshold::Threshold::new(name, config, state_store))
+            }
         }
     }
 }

@@ -1,4 +1,5 @@
-//! `normalize`: one envelope for every producer. Whatever the envelope does not hold exactly goes under `details`.
+//! `normalize`: one envelope for every producer. Whatever the envelope does not hold exactly goes
+//! under `details`.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
@@ -73,7 +74,12 @@ pub struct Normalize(pub Config);
 
 impl Normalize {
     /// The mapping's value if it names the field, and otherwise the `usual` one.
-    fn mapped<'a>(&self, field: Field, root: Value<'a>, usual: Option<Cow<'a, str>>) -> Option<Cow<'a, str>> {
+    fn mapped<'a>(
+        &self,
+        field: Field,
+        root: Value<'a>,
+        usual: Option<Cow<'a, str>>,
+    ) -> Option<Cow<'a, str>> {
         match self.0.mapping.get(&field) {
             Some(path) => path.text(root),
             None => usual,
@@ -81,7 +87,10 @@ impl Normalize {
     }
 
     fn outcome(&self, facts: &Facts) -> Option<&'static str> {
-        let stated = facts.fields(Fact::Outcome).into_iter().find(|value| !value.is_container());
+        let stated = facts
+            .fields(Fact::Outcome)
+            .into_iter()
+            .find(|value| !value.is_container());
         let stated = self.mapped(Field::Outcome, facts.root(), stated.map(Value::to_text));
         if let Some(own) = stated.and_then(|word| self.0.outcomes.get(&*word)) {
             return Some(own.word());
@@ -91,7 +100,10 @@ impl Normalize {
 
     fn time(&self, facts: &Facts) -> Option<jiff::Timestamp> {
         match self.0.mapping.get(&Field::Time) {
-            Some(path) => path.get(facts.root()).and_then(time::read).and_then(|stated| facts.resolve(stated)),
+            Some(path) => path
+                .get(facts.root())
+                .and_then(time::read)
+                .and_then(|stated| facts.resolve(stated)),
             None => facts.time(),
         }
     }
@@ -99,32 +111,73 @@ impl Normalize {
     fn subject(&self, facts: &Facts) -> Members {
         let root = facts.root();
         let label = facts.actor_name();
-        let own_id = facts.producer().and_then(|row| facts.texts_at(&row.normalized.subject_id).into_iter().next());
+        let own_id = facts.producer().and_then(|row| {
+            facts
+                .texts_at(&row.normalized.subject_id)
+                .into_iter()
+                .next()
+        });
         // A name serves as the id, unless the event has a subject already and that has none.
-        let is_own_label = root.get("subject").zip(label.as_ref()).is_some_and(|(own, label)| own.says("label", label));
-        let id = own_id.or_else(|| facts.get(Fact::ActorId)).or_else(|| label.clone().filter(|_| !is_own_label));
+        let is_own_label = root
+            .get("subject")
+            .zip(label.as_ref())
+            .is_some_and(|(own, label)| own.says("label", label));
+        let id = own_id
+            .or_else(|| facts.get(Fact::ActorId))
+            .or_else(|| label.clone().filter(|_| !is_own_label));
         let mut subject = Members::new();
-        push_text(&mut subject, "type", self.mapped(Field::SubjectType, root, facts.get(Fact::ActorType)));
+        push_text(
+            &mut subject,
+            "type",
+            self.mapped(Field::SubjectType, root, facts.get(Fact::ActorType)),
+        );
         push_text(&mut subject, "id", self.mapped(Field::SubjectId, root, id));
-        push_text(&mut subject, "label", self.mapped(Field::SubjectLabel, root, label));
+        push_text(
+            &mut subject,
+            "label",
+            self.mapped(Field::SubjectLabel, root, label),
+        );
         subject
     }
 
     fn envelope(&self, event: &Event, facts: &Facts) -> Members {
         let fact = |field, fact| self.mapped(field, facts.root(), facts.get(fact));
-        let time = self.time(facts).or(event.doc.source_time).unwrap_or(event.received);
+        let time = self
+            .time(facts)
+            .or(event.doc.source_time)
+            .unwrap_or(event.received);
         let mut members = vec![("audit", "true".into()), ("time", quote(&time.to_string()))];
-        push_text(&mut members, "action", self.mapped(Field::Action, facts.root(), action(facts)));
+        push_text(
+            &mut members,
+            "action",
+            self.mapped(Field::Action, facts.root(), action(facts)),
+        );
         push_text(&mut members, "outcome", self.outcome(facts).map(Cow::from));
-        push_text(&mut members, "requestId", fact(Field::RequestId, Fact::RequestId));
+        push_text(
+            &mut members,
+            "requestId",
+            fact(Field::RequestId, Fact::RequestId),
+        );
         let subject = self.subject(facts);
         if !subject.is_empty() {
             members.push(("subject", object(subject)));
         }
-        push_text(&mut members, "resource", fact(Field::Resource, Fact::Resource));
+        push_text(
+            &mut members,
+            "resource",
+            fact(Field::Resource, Fact::Resource),
+        );
         push_text(&mut members, "tenant", fact(Field::Tenant, Fact::Tenant));
-        push_text(&mut members, "sourceIp", fact(Field::SourceIp, Fact::Address));
-        push_text(&mut members, "component", fact(Field::Component, Fact::Component));
+        push_text(
+            &mut members,
+            "sourceIp",
+            fact(Field::SourceIp, Fact::Address),
+        );
+        push_text(
+            &mut members,
+            "component",
+            fact(Field::Component, Fact::Component),
+        );
         push_text(&mut members, "version", fact(Field::Version, Fact::Version));
         members
     }
@@ -132,13 +185,22 @@ impl Normalize {
 
 /// Some producers give the two halves of `<resource>.<verb>` apart.
 fn action<'a>(facts: &Facts<'a>) -> Option<Cow<'a, str>> {
-    let parts = facts.producer().map(|row| facts.texts_at(&row.normalized.action)).unwrap_or_default();
-    if parts.is_empty() { facts.get(Fact::Action) } else { Some(parts.join(".").into()) }
+    let parts = facts
+        .producer()
+        .map(|row| facts.texts_at(&row.normalized.action))
+        .unwrap_or_default();
+    if parts.is_empty() {
+        facts.get(Fact::Action)
+    } else {
+        Some(parts.join(".").into())
+    }
 }
 
 fn object<K: AsRef<str>, V: AsRef<str>>(members: impl IntoIterator<Item = (K, V)>) -> String {
-    let members: Vec<_> =
-        members.into_iter().map(|(key, json)| format!("{}:{}", quote(key.as_ref()), json.as_ref())).collect();
+    let members: Vec<_> = members
+        .into_iter()
+        .map(|(key, json)| format!("{}:{}", quote(key.as_ref()), json.as_ref()))
+        .collect();
     format!("{{{}}}", members.join(","))
 }
 
@@ -148,25 +210,40 @@ fn is_same(one: &str, other: &str) -> bool {
     one == other || parse(one).is_some_and(|one| Some(one) == parse(other))
 }
 
-/// The producer's own details, then every top-level member that the envelope does not repeat under the same name.
+/// The producer's own details, then every top-level member that the envelope does not repeat under
+/// the same name.
 fn details(facts: &Facts, envelope: &Members) -> String {
     let root = facts.root();
-    let own_key = facts.producer().and_then(|row| row.normalized.details).unwrap_or("details");
+    let own_key = facts
+        .producer()
+        .and_then(|row| row.normalized.details)
+        .unwrap_or("details");
     let own = root.get(own_key).filter(|own| own.kind() == Kind::Object);
     let is_placed = |member: &Value| {
         own.is_some_and(|own| own.position() == member.position())
             || MARKS.iter().any(|mark| member.has_key(mark))
-            || envelope.iter().any(|(key, json)| member.has_key(key) && is_same(member.raw(), json))
+            || envelope
+                .iter()
+                .any(|(key, json)| member.has_key(key) && is_same(member.raw(), json))
     };
     let mut taken = HashSet::new();
-    object(own.into_iter().flat_map(Value::children).chain(root.children().filter(|member| !is_placed(member))).map(
-        |member| {
-            // `password_2` is still a password to `redact`.
-            let names =
-                std::iter::once(member.key().into_owned()).chain((2..).map(|n| format!("{}_{n}", member.key())));
-            (names.into_iter().find(|name| taken.insert(name.clone())).unwrap_or_default(), member.raw())
-        },
-    ))
+    object(
+        own.into_iter()
+            .flat_map(Value::children)
+            .chain(root.children().filter(|member| !is_placed(member)))
+            .map(|member| {
+                // `password_2` is still a password to `redact`.
+                let names = std::iter::once(member.key().into_owned())
+                    .chain((2..).map(|n| format!("{}_{n}", member.key())));
+                (
+                    names
+                        .into_iter()
+                        .find(|name| taken.insert(name.clone()))
+                        .unwrap_or_default(),
+                    member.raw(),
+                )
+            }),
+    )
 }
 
 impl Stage for Normalize {
@@ -176,7 +253,11 @@ impl Stage for Normalize {
         let mut members = self.envelope(&event, &facts);
         members.push(("details", details(&facts, &members)));
         // What sources and other stages have added stays at the top.
-        members.extend(MARKS.iter().filter_map(|mark| Some((*mark, root.get(mark)?.raw().to_owned()))));
+        members.extend(
+            MARKS
+                .iter()
+                .filter_map(|mark| Some((*mark, root.get(mark)?.raw().to_owned()))),
+        );
         event.doc = Arc::new(Doc::trusted(object(members)));
         emit(0, event);
     }

@@ -23,15 +23,29 @@ pub struct Config {
 impl Config {
     pub fn config_errors(&self) -> Vec<ConfigError> {
         let faults = [
-            (self.routes.is_empty(), "`routes` is empty; add one like `denied: {outcome: denied}`"),
-            (self.routes.contains_key(OTHER), "`other` already takes what matches no route; use another name"),
+            (
+                self.routes.is_empty(),
+                "`routes` is empty; add one like `denied: {outcome: denied}`",
+            ),
+            (
+                self.routes.contains_key(OTHER),
+                "`other` already takes what matches no route; use another name",
+            ),
             (self.routes.contains_key(""), "a route needs a name"),
         ];
-        faults.into_iter().filter(|(found, _)| *found).map(|(_, message)| ConfigError::new("routes", message)).collect()
+        faults
+            .into_iter()
+            .filter(|(found, _)| *found)
+            .map(|(_, message)| ConfigError::new("routes", message))
+            .collect()
     }
 
     pub fn outputs(&self) -> Vec<String> {
-        self.routes.keys().cloned().chain([OTHER.to_owned()]).collect()
+        self.routes
+            .keys()
+            .cloned()
+            .chain([OTHER.to_owned()])
+            .collect()
     }
 }
 
@@ -44,7 +58,11 @@ pub struct Route {
 impl Route {
     pub fn new(name: &str, config: &Config, taken: &[bool]) -> Self {
         let conditions = config.routes.values().cloned().collect();
-        Self { conditions, taken: taken.to_vec(), filtered: metrics::FILTERED.with_label_values(&[name]) }
+        Self {
+            conditions,
+            taken: taken.to_vec(),
+            filtered: metrics::FILTERED.with_label_values(&[name]),
+        }
     }
 }
 

@@ -20,7 +20,11 @@ pub struct StateStore(HashMap<String, Arc<dyn Any + Send + Sync>>);
 
 impl StateStore {
     pub(super) fn of<T: Default + Send + 'static>(&mut self, key: String) -> Arc<Mutex<T>> {
-        let state = self.0.get(&key).and_then(|state| state.clone().downcast().ok()).unwrap_or_default();
+        let state = self
+            .0
+            .get(&key)
+            .and_then(|state| state.clone().downcast().ok())
+            .unwrap_or_default();
         self.0.insert(key, Arc::<Mutex<T>>::clone(&state));
         state
     }
@@ -39,7 +43,10 @@ pub(super) struct Recent<V> {
 
 impl<V> Default for Recent<V> {
     fn default() -> Self {
-        Self { current: HashMap::new(), previous: HashMap::new() }
+        Self {
+            current: HashMap::new(),
+            previous: HashMap::new(),
+        }
     }
 }
 
@@ -56,14 +63,22 @@ impl<V: Default> Recent<V> {
                 std::mem::swap(&mut self.current, &mut self.previous);
             }
         }
-        (self.current.entry(key).or_insert_with(|| earlier.unwrap_or_default()), evicted)
+        (
+            self.current
+                .entry(key)
+                .or_insert_with(|| earlier.unwrap_or_default()),
+            evicted,
+        )
     }
 }
 
-/// Stands for the values of `fields`. It is the same size however long they are, and no two sets can be made to share it.
+/// Stands for the values of `fields`. It is the same size however long they are, and no two sets
+/// can be made to share it.
 pub(super) fn digest(fields: &[Field], root: Value) -> Id {
     let values: Vec<_> = fields.iter().map(|field| field.text(root)).collect();
-    let parts: Vec<&[u8]> =
-        values.iter().map(|value| value.as_ref().map_or(&[0xff][..], |text| text.as_bytes())).collect();
+    let parts: Vec<&[u8]> = values
+        .iter()
+        .map(|value| value.as_ref().map_or(&[0xff][..], |text| text.as_bytes()))
+        .collect();
     Id::derive(&parts)
 }

@@ -1,5 +1,6 @@
-//! `threshold`: one alert for each burst. It goes by each key's own event times and keeps no clock, so a replayed
-//! backlog gives the same alerts as live traffic, and a wild timestamp is just one event that is near no other.
+//! `threshold`: one alert for each burst. It goes by each key's own event times and keeps no clock,
+//! so a replayed backlog gives the same alerts as live traffic, and a wild timestamp is just one
+//! event that is near no other.
 
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
@@ -41,9 +42,12 @@ pub struct Config {
 
 impl Config {
     pub fn config_errors(&self) -> Vec<ConfigError> {
-        let count =
-            (!(1..=10_000).contains(&self.count)).then(|| ConfigError::new("count", "`count` must be from 1 to 10000"));
-        count.into_iter().chain(self.max_keys.and_then(state_store::check_max_keys)).collect()
+        let count = (!(1..=10_000).contains(&self.count))
+            .then(|| ConfigError::new("count", "`count` must be from 1 to 10000"));
+        count
+            .into_iter()
+            .chain(self.max_keys.and_then(state_store::check_max_keys))
+            .collect()
     }
 
     /// More than `count`, so that stray times among a burst do not push it out.
@@ -71,22 +75,36 @@ impl Watch {
     /// The burst that `new` completes, oldest first.
     fn add(&mut self, new: Sighting, config: &Config) -> Option<Vec<Sighting>> {
         let window = config.window.0.as_micros() as i64;
-        if self.quiet.as_ref().is_some_and(|quiet| quiet.contains(&new.time)) {
+        if self
+            .quiet
+            .as_ref()
+            .is_some_and(|quiet| quiet.contains(&new.time))
+        {
             return None;
         }
         if config.distinct.is_some() {
-            self.sightings.retain(|old| old.value != new.value || (old.time - new.time).abs() > window);
+            self.sightings
+                .retain(|old| old.value != new.value || (old.time - new.time).abs() > window);
         }
-        self.sightings.drain(..(self.sightings.len() + 1).saturating_sub(config.sightings_for_a_key()));
+        self.sightings
+            .drain(..(self.sightings.len() + 1).saturating_sub(config.sightings_for_a_key()));
         self.sightings.reserve_exact(1);
         self.sightings.push_back(new);
-        let near = || self.sightings.iter().copied().filter(|old| (old.time - new.time).abs() <= window);
+        let near = || {
+            self.sightings
+                .iter()
+                .copied()
+                .filter(|old| (old.time - new.time).abs() <= window)
+        };
         near().nth(config.count - 1)?;
         let mut near: Vec<_> = near().collect();
         near.sort_by_key(|sighting| sighting.time);
-        let burst = near.windows(config.count).find(|burst| burst[burst.len() - 1].time - burst[0].time <= window)?;
-        let quiet =
-            burst[0].time..=burst[burst.len() - 1].time + config.cooldown.unwrap_or(config.window).0.as_micros() as i64;
+        let burst = near
+            .windows(config.count)
+            .find(|burst| burst[burst.len() - 1].time - burst[0].time <= window)?;
+        let quiet = burst[0].time
+            ..=burst[burst.len() - 1].time
+                + config.cooldown.unwrap_or(config.window).0.as_micros() as i64;
         self.sightings.retain(|old| !quiet.contains(&old.time));
         self.quiet = Some(quiet);
         Some(burst.to_vec())
@@ -106,9 +124,9 @@ impl Threshold {
         Self {
             name: name.to_owned(),
             config: config.clone(),
-            max_keys: config
-                .max_keys
-                .unwrap_or(state_store::USUAL_KEYS.min(USUAL_SIGHTINGS / config.sightings_for_a_key())),
+            max_keys: config.max_keys.unwrap_or(
+                state_store::USUAL_KEYS.min(USUAL_SIGHTINGS / config.sightings_for_a_key()),
+            ),
             watches: state_store.of(format!("{name} {:?} {:?}", config.by, config.distinct)),
             evictions: metrics::EVICTIONS.with_label_values(&[name]),
         }
@@ -116,19 +134,40 @@ impl Threshold {
 
     fn alert(&self, last: &Event, time: jiff::Timestamp, burst: &[Sighting]) -> Event {
         let value = |field: &Field| {
-            format!("{}:{}", quote(&field.to_string()), field.json(last.doc.root()).unwrap_or("null".into()))
+            format!(
+                "{}:{}",
+                quote(&field.to_string()),
+                field.json(last.doc.root()).unwrap_or("null".into())
+            )
         };
-        let by = self.config.by.iter().map(value).collect::<Vec<_>>().join(",");
-        let ids =
-            burst.iter().take(MAX_IDS).map(|sighting| format!("\"{}\"", sighting.id)).collect::<Vec<_>>().join(",");
+        let by = self
+            .config
+            .by
+            .iter()
+            .map(value)
+            .collect::<Vec<_>>()
+            .join(",");
+        let ids = burst
+            .iter()
+            .take(MAX_IDS)
+            .map(|sighting| format!("\"{}\"", sighting.id))
+            .collect::<Vec<_>>()
+            .join(",");
         let rule = quote(&self.name);
         let count = burst.len();
         let window = self.config.window;
         let time = rfc3339(time);
-        let details = format!(r#"{{"rule":{rule},"by":{{{by}}},"count":{count},"window":"{window}","ids":[{ids}]}}"#);
-        let doc =
-            Doc::trusted(format!(r#"{{"audit":true,"time":"{time}","action":"auditflow.alert","details":{details}}}"#));
-        Event::trusted(doc, Id::derive(&[self.name.as_bytes(), &last.id.0.to_le_bytes()]), last.received)
+        let details = format!(
+            r#"{{"rule":{rule},"by":{{{by}}},"count":{count},"window":"{window}","ids":[{ids}]}}"#
+        );
+        let doc = Doc::trusted(format!(
+            r#"{{"audit":true,"time":"{time}","action":"auditflow.alert","details":{details}}}"#
+        ));
+        Event::trusted(
+            doc,
+            Id::derive(&[self.name.as_bytes(), &last.id.0.to_le_bytes()]),
+            last.received,
+        )
     }
 }
 
@@ -142,9 +181,17 @@ impl Stage for Threshold {
         };
         let time = event.time();
         let mut watches = lock(&self.watches);
-        let (watch, evicted) = watches.touch(state_store::digest(&self.config.by, root), self.max_keys);
+        let (watch, evicted) =
+            watches.touch(state_store::digest(&self.config.by, root), self.max_keys);
         self.evictions.inc_by(evicted);
-        if let Some(burst) = watch.add(Sighting { time: time.as_microsecond(), id: event.id, value }, &self.config) {
+        if let Some(burst) = watch.add(
+            Sighting {
+                time: time.as_microsecond(),
+                id: event.id,
+                value,
+            },
+            &self.config,
+        ) {
             emit(0, self.alert(&event, time, &burst));
         }
     }

@@ -28,7 +28,10 @@ pub fn show_status(text: &str) {
     let mid_line = lock(&MID_LINE[Stream::Err as usize]);
     if !*mid_line {
         // With wrapping off, a narrow terminal cuts the line, and clearing one row clears it all.
-        let _ = write_all(io::stderr().as_fd(), format!("{CLEAR_LINE}\x1b[?7l{text}\x1b[?7h").as_bytes());
+        let _ = write_all(
+            io::stderr().as_fd(),
+            format!("{CLEAR_LINE}\x1b[?7l{text}\x1b[?7h").as_bytes(),
+        );
         STATUS_SHOWN.store(true, Ordering::Relaxed);
     }
 }
@@ -50,10 +53,16 @@ impl Stream {
     }
 
     fn write(self, bytes: &[u8], on_fresh_line: bool) -> io::Result<()> {
-        let Some(last) = bytes.last() else { return Ok(()) };
+        let Some(last) = bytes.last() else {
+            return Ok(());
+        };
         let out = io::stdout();
         let err = io::stderr();
-        let fd = if self == Stream::Out { out.as_fd() } else { err.as_fd() };
+        let fd = if self == Stream::Out {
+            out.as_fd()
+        } else {
+            err.as_fd()
+        };
         let mut mid_line = lock(&MID_LINE[self as usize]);
         if STATUS_SHOWN.swap(false, Ordering::Relaxed) {
             let _ = write_all(err.as_fd(), CLEAR_LINE.as_bytes());
@@ -81,6 +90,9 @@ fn write_all(fd: BorrowedFd, mut bytes: &[u8]) -> io::Result<()> {
 
 /// Makes outside text safe to show on a terminal or in one log line.
 pub fn printable(text: &str) -> String {
-    let hidden = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    text.chars().map(|c| if hidden(c) { ' ' } else { c }).collect()
+    let hidden =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.chars()
+        .map(|c| if hidden(c) { ' ' } else { c })
+        .collect()
 }

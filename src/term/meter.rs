@@ -32,7 +32,10 @@ impl Meter {
     }
 
     pub fn expect(&self, file: &Path) {
-        self.0.expected.fetch_add(file.metadata().map_or(0, |metadata| metadata.len()), Relaxed);
+        self.0.expected.fetch_add(
+            file.metadata().map_or(0, |metadata| metadata.len()),
+            Relaxed,
+        );
     }
 
     /// Makes every further read fail, for when nobody waits for the answer any more.
@@ -48,7 +51,9 @@ impl Meter {
 impl Counts {
     fn add(&self, bytes: u64) {
         let read = self.read.fetch_add(bytes, Relaxed) + bytes;
-        let now = self.began.map_or(0, |began| began.elapsed().as_millis() as u64);
+        let now = self
+            .began
+            .map_or(0, |began| began.elapsed().as_millis() as u64);
         if now >= self.drawn_at_ms.load(Relaxed) + REDRAW_MS {
             self.drawn_at_ms.store(now, Relaxed);
             let expected = self.expected.load(Relaxed).max(read).max(1);
@@ -78,6 +83,8 @@ impl<R: Read> Read for Watched<R> {
         if counts.cancelled.load(Relaxed) {
             return Err(io::Error::other("cancelled"));
         }
-        input.read(buffer).inspect(|bytes| counts.add(*bytes as u64))
+        input
+            .read(buffer)
+            .inspect(|bytes| counts.add(*bytes as u64))
     }
 }

@@ -19,12 +19,20 @@ pub struct Counts {
 
 impl Counts {
     pub fn new(fields: Vec<Field>) -> Self {
-        Self { fields, groups: HashMap::new(), bytes: 0 }
+        Self {
+            fields,
+            groups: HashMap::new(),
+            bytes: 0,
+        }
     }
 
     /// An event with several values counts once under each combination of them.
     pub fn add(&mut self, record: &Record) -> io::Result<()> {
-        let values: Vec<_> = self.fields.iter().map(|field| field.all_of(record)).collect();
+        let values: Vec<_> = self
+            .fields
+            .iter()
+            .map(|field| field.all_of(record))
+            .collect();
         let combinations = values.iter().map(Vec::len).fold(1, usize::saturating_mul);
         (0..combinations).try_for_each(|mut number| {
             let pick = |values: &Vec<Option<String>>| {

@@ -31,14 +31,28 @@ impl Trail {
         for index in 0..self.series.len() {
             let mut stream = open(index);
             let first = stream.next()?;
-            queue.extend(first.as_ref().map(|first| Reverse((first.order(Timestamp::MIN), index))));
-            held.push(first.filter(|_| queue.len() <= MAX_HELD_OPEN || !may_close).map(|first| (stream, Some(first))));
+            queue.extend(
+                first
+                    .as_ref()
+                    .map(|first| Reverse((first.order(Timestamp::MIN), index))),
+            );
+            held.push(
+                first
+                    .filter(|_| queue.len() <= MAX_HELD_OPEN || !may_close)
+                    .map(|first| (stream, Some(first))),
+            );
         }
         while let Some(Reverse((mut time, index))) = queue.pop() {
             let (stream, waiting) = held[index].get_or_insert_with(|| (open(index), None));
-            while let Some(item) = waiting.take().map_or_else(|| stream.next(), |item| Ok(Some(item)))? {
+            while let Some(item) = waiting
+                .take()
+                .map_or_else(|| stream.next(), |item| Ok(Some(item)))?
+            {
                 time = item.order(time);
-                if queue.peek().is_some_and(|Reverse(other)| *other < (time, index)) {
+                if queue
+                    .peek()
+                    .is_some_and(|Reverse(other)| *other < (time, index))
+                {
                     *waiting = Some(item);
                     break;
                 }
@@ -55,7 +69,8 @@ impl Trail {
         Ok(())
     }
 
-    /// Visits the events that match, by time, until `visit` returns false. Says so if some lines could not be read.
+    /// Visits the events that match, by time, until `visit` returns false. Says so if some lines
+    /// could not be read.
     pub fn events(
         &self,
         query: &Query,
@@ -71,14 +86,19 @@ impl Trail {
             }
         })?;
         if unreadable > 0 {
-            tracing::warn!("passed over {} of torn or malformed JSON", crate::util::count(unreadable, "line"));
+            tracing::warn!(
+                "passed over {} of torn or malformed JSON",
+                crate::util::count(unreadable, "line")
+            );
         }
         Ok(())
     }
 
     fn prepare(&self, query: &Query, meter: &Meter) -> Arc<crate::source::Rules> {
         let parts = self.series.iter().flat_map(|series| &series.parts);
-        parts.filter(|part| query.may_be_in(part)).for_each(|part| meter.expect(&part.path));
+        parts
+            .filter(|part| query.may_be_in(part))
+            .for_each(|part| meter.expect(&part.path));
         Arc::new(query.rules())
     }
 }
@@ -86,6 +106,13 @@ impl Trail {
 impl Item {
     /// What has no time stays right behind what came `before` it.
     fn order(&self, before: Timestamp) -> Timestamp {
-        if let Self::Event(Record { time: Some(time), .. }) = self { *time } else { before }
+        if let Self::Event(Record {
+            time: Some(time), ..
+        }) = self
+        {
+            *time
+        } else {
+            before
+        }
     }
 }

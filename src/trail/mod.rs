@@ -22,5 +22,7 @@ pub enum Item {
 
 /// The error for an answer that would not fit in memory.
 fn too_many(what: &str, most: usize) -> std::io::Error {
-    std::io::Error::other(format!("there are more than {most} {what}; narrow the question with `--since` or `--until`"))
+    std::io::Error::other(format!(
+        "there are more than {most} {what}; narrow the question with `--since` or `--until`"
+    ))
 }

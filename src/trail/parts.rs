@@ -59,26 +59,45 @@ impl Series {
         for part in self.parts.iter().rev() {
             let length = part.path.metadata().map_or(0, |metadata| metadata.len());
             let mut start = [0; 2];
-            let is_plain = File::open(&part.path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
+            let is_plain = File::open(&part.path)
+                .and_then(|mut file| file.read_exact(&mut start))
+                .is_ok()
                 && start.iter().all(|byte| (b'\n'..=b'~').contains(byte));
             if bytes >= ENOUGH || (!is_plain && length > MAX_WHOLE) {
                 break;
             }
-            parts
-                .insert(0, Part { skip: if is_plain { length.saturating_sub(4 * ENOUGH) } else { 0 }, ..part.clone() });
+            parts.insert(
+                0,
+                Part {
+                    skip: if is_plain {
+                        length.saturating_sub(4 * ENOUGH)
+                    } else {
+                        0
+                    },
+                    ..part.clone()
+                },
+            );
             bytes += length;
         }
-        Self { channel: self.channel.clone(), parts }
+        Self {
+            channel: self.channel.clone(),
+            parts,
+        }
     }
 }
 
 impl Trail {
-    /// Each path is an archive, a channel, a file, a folder of any of these, or `-` for standard input.
+    /// Each path is an archive, a channel, a file, a folder of any of these, or `-` for standard
+    /// input.
     pub fn open(paths: &[PathBuf]) -> io::Result<Self> {
         let mut trail = Self::default();
-        for path in
-            paths.iter().map(|path| if path.as_os_str() == "-" { "/dev/stdin".as_ref() } else { path.as_path() })
-        {
+        for path in paths.iter().map(|path| {
+            if path.as_os_str() == "-" {
+                "/dev/stdin".as_ref()
+            } else {
+                path.as_path()
+            }
+        }) {
             if !path.metadata().map_err(about(path))?.is_dir() {
                 trail.add_file(path);
             } else if !trail.add_folder(path, DEEPEST)? {
@@ -95,31 +114,52 @@ impl Trail {
         let written = |series: &&Series| series.parts.last()?.path.metadata().ok()?.modified().ok();
         let mut newest: Vec<_> = self.series.iter().collect();
         newest.sort_by_cached_key(|series| std::cmp::Reverse(written(series)));
-        Self { series: newest.into_iter().take(MAX_COUNT).map(Series::end).collect(), ..Self::default() }
+        Self {
+            series: newest
+                .into_iter()
+                .take(MAX_COUNT)
+                .map(Series::end)
+                .collect(),
+            ..Self::default()
+        }
     }
 
     /// False if some input is a pipe.
     pub fn can_be_read_again(&self) -> bool {
-        self.series.iter().flat_map(|series| &series.parts).all(|part| part.segment.is_some() || part.path.is_file())
+        self.series
+            .iter()
+            .flat_map(|series| &series.parts)
+            .all(|part| part.segment.is_some() || part.path.is_file())
     }
 
     fn is_new(&mut self, path: &Path) -> bool {
-        self.seen.insert(path.canonicalize().unwrap_or_else(|_| path.to_owned()))
+        self.seen
+            .insert(path.canonicalize().unwrap_or_else(|_| path.to_owned()))
     }
 
     pub fn holds(&self, path: &Path) -> bool {
-        path.canonicalize().is_ok_and(|path| self.seen.contains(&path))
+        path.canonicalize()
+            .is_ok_and(|path| self.seen.contains(&path))
     }
 
     fn add_file(&mut self, path: &Path) {
         if self.is_new(path) {
-            let part = Part { path: path.to_owned(), segment: None, span: None, skip: 0 };
+            let part = Part {
+                path: path.to_owned(),
+                segment: None,
+                span: None,
+                skip: 0,
+            };
             self.unverifiable += 1;
-            self.series.push(Series { channel: None, parts: vec![part] });
+            self.series.push(Series {
+                channel: None,
+                parts: vec![part],
+            });
         }
     }
 
-    /// Adds the channels that were not named, of archives that have one which was. Returns the index of the first.
+    /// Adds the channels that were not named, of archives that have one which was. Returns the
+    /// index of the first.
     pub(super) fn add_other_channels(&mut self) -> io::Result<usize> {
         let named = self.series.len();
         for dir in std::mem::take(&mut self.partial) {
@@ -136,15 +176,28 @@ impl Trail {
             return Ok(true);
         }
         if layout::is_channel(&whole)? {
-            let name = whole.file_name().unwrap_or_default().to_string_lossy().into_owned();
+            let name = whole
+                .file_name()
+                .unwrap_or_default()
+                .to_string_lossy()
+                .into_owned();
             self.unverifiable += 1;
             self.partial.insert(folder_of(&whole).to_owned());
-            return self.add_channels(folder_of(&whole), vec![name]).map(|()| true);
+            return self
+                .add_channels(folder_of(&whole), vec![name])
+                .map(|()| true);
         }
         let has_anchors = folder.join(ANCHORS).is_dir();
-        let channels = if has_anchors { layout::channels(folder)?.listed } else { vec![] };
+        let channels = if has_anchors {
+            layout::channels(folder)?.listed
+        } else {
+            vec![]
+        };
         // One that cannot be listed counts, so that reading it gives the reason.
-        if !channels.iter().any(|name| layout::is_channel(&folder.join(name)).unwrap_or(true)) {
+        if !channels
+            .iter()
+            .any(|name| layout::is_channel(&folder.join(name)).unwrap_or(true))
+        {
             let before = self.series.len();
             let found = self.add_contents(folder, depth)?;
             // Anchors with nothing beside them are an archive that has no records.
@@ -157,16 +210,28 @@ impl Trail {
     }
 
     fn add_contents(&mut self, folder: &Path, depth: usize) -> io::Result<bool> {
-        let too_deep = || about(folder)(io::Error::other("it lies too deep; name a folder further in"));
+        let too_deep = || {
+            about(folder)(io::Error::other(
+                "it lies too deep; name a folder further in",
+            ))
+        };
         let depth = depth.checked_sub(1).ok_or_else(too_deep)?;
-        let entries = std::fs::read_dir(folder).map_err(about(folder))?.map(|entry| Ok(entry?.path()));
+        let entries = std::fs::read_dir(folder)
+            .map_err(about(folder))?
+            .map(|entry| Ok(entry?.path()));
         let mut paths = entries.collect::<io::Result<Vec<_>>>()?;
         paths.sort();
         let mut found = false;
         for path in paths {
-            let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+            let name = path
+                .file_name()
+                .unwrap_or_default()
+                .to_string_lossy()
+                .to_lowercase();
             if self.series.len() > MAX_SERIES {
-                return Err(io::Error::other(format!("there are more than {MAX_SERIES} files; name fewer")));
+                return Err(io::Error::other(format!(
+                    "there are more than {MAX_SERIES} files; name fewer"
+                )));
             } else if path.is_dir() && !name.starts_with('.') && name != "lost+found" {
                 found |= self.add_folder(&path, depth)?;
             } else if layout::parse_anchor_name(&name).is_some() {
@@ -182,10 +247,17 @@ impl Trail {
 
     fn add_channels(&mut self, dir: &Path, names: Vec<String>) -> io::Result<()> {
         let mut spans = BTreeMap::new();
-        for (number, kind) in layout::anchors(dir)?.listed.into_iter().filter(|(_, kind)| *kind != Kind::Head) {
+        for (number, kind) in layout::anchors(dir)?
+            .listed
+            .into_iter()
+            .filter(|(_, kind)| *kind != Kind::Head)
+        {
             // A damaged anchor only means that its segment is read whatever the times asked for.
-            let Ok(Anchor { channel, segment: Some(extent), .. }) =
-                Anchor::read(&layout::anchor_path(dir, number, kind))
+            let Ok(Anchor {
+                channel,
+                segment: Some(extent),
+                ..
+            }) = Anchor::read(&layout::anchor_path(dir, number, kind))
             else {
                 continue;
             };
@@ -207,7 +279,10 @@ impl Trail {
                 segment: Some(segment),
                 skip: 0,
             };
-            self.series.push(Series { parts: segments.into_iter().map(part).collect(), channel: Some(name.into()) });
+            self.series.push(Series {
+                parts: segments.into_iter().map(part).collect(),
+                channel: Some(name.into()),
+            });
         }
         Ok(())
     }

@@ -45,13 +45,23 @@ impl Range {
 /// A time as events write it, a date, or how long ago.
 pub fn moment(text: &str) -> Result<Timestamp, String> {
     let text = text.trim();
-    let ago = || Timestamp::now().checked_sub(Period::try_from(text.to_owned()).ok()?.0).ok();
+    let ago = || {
+        Timestamp::now()
+            .checked_sub(Period::try_from(text.to_owned()).ok()?.0)
+            .ok()
+    };
     // `7`, `20260102` or `20260102030405` would pass for a time since 1970, which nobody means.
     let is_epoch = |digits: usize| matches!(digits, 9 | 10 | 13 | 16 | 19);
-    let whole = text.split('.').next().filter(|whole| whole.bytes().all(|byte| byte.is_ascii_digit()));
-    let stated = || time::parse_utc(text).filter(|_| whole.is_none_or(|whole| is_epoch(whole.len())));
+    let whole = text
+        .split('.')
+        .next()
+        .filter(|whole| whole.bytes().all(|byte| byte.is_ascii_digit()));
+    let stated =
+        || time::parse_utc(text).filter(|_| whole.is_none_or(|whole| is_epoch(whole.len())));
     let advice = "write it like `2026-01-02`, `2026-01-02T03:04:05Z` or `7d`";
-    ago().or_else(stated).ok_or_else(|| format!("`{text}` is not a time; {advice}"))
+    ago()
+        .or_else(stated)
+        .ok_or_else(|| format!("`{text}` is not a time; {advice}"))
 }
 
 #[derive(Clone)]
@@ -62,16 +72,24 @@ pub struct Glob {
 
 impl Glob {
     pub fn parse(text: &str) -> Result<Self, String> {
-        Ok(Self { text: text.to_owned(), pattern: text.contains(['*', '?']).then(|| glob(text)).transpose()? })
+        Ok(Self {
+            text: text.to_owned(),
+            pattern: text.contains(['*', '?']).then(|| glob(text)).transpose()?,
+        })
     }
 
     /// With no wildcards.
     pub fn exact(text: &str) -> Self {
-        Self { text: text.to_owned(), pattern: None }
+        Self {
+            text: text.to_owned(),
+            pattern: None,
+        }
     }
 
     pub fn matches(&self, text: &str) -> bool {
-        self.pattern.as_ref().map_or_else(|| text == self.text, |pattern| pattern.is_match(text))
+        self.pattern
+            .as_ref()
+            .map_or_else(|| text == self.text, |pattern| pattern.is_match(text))
     }
 }
 
@@ -81,16 +99,26 @@ pub struct Text(Regex);
 
 impl Text {
     pub fn parse(text: &str) -> Result<Self, String> {
-        let pattern = RegexBuilder::new(&regex::escape(text)).case_insensitive(true).build();
-        pattern.map(Self).map_err(|_| "the text is too long to search for".into())
+        let pattern = RegexBuilder::new(&regex::escape(text))
+            .case_insensitive(true)
+            .build();
+        pattern
+            .map(Self)
+            .map_err(|_| "the text is too long to search for".into())
     }
 
     fn is_in(&self, doc: &Doc) -> bool {
         if !self.0.is_match(doc.text()) && !doc.text().contains('\\') {
             return false;
         }
-        let seal = doc.root().get(SEAL_KEY).map(Value::positions).unwrap_or_default();
-        let mut values = doc.values().filter(|value| !value.is_container() && !seal.contains(&value.position()));
+        let seal = doc
+            .root()
+            .get(SEAL_KEY)
+            .map(Value::positions)
+            .unwrap_or_default();
+        let mut values = doc
+            .values()
+            .filter(|value| !value.is_container() && !seal.contains(&value.position()));
         values.any(|value| self.0.is_match(&value.to_text()))
     }
 }
@@ -98,21 +126,40 @@ impl Text {
 impl Query {
     /// The byte search that passes over most lines unparsed.
     pub(super) fn rules(&self) -> Rules {
-        let lists = [&self.actors, &self.actions, &self.tenants, &self.request_ids];
+        let lists = [
+            &self.actors,
+            &self.actions,
+            &self.tenants,
+            &self.request_ids,
+        ];
         let lists = lists.into_iter().filter(|globs| !globs.is_empty());
-        let words = lists.map(|globs| union(globs.iter().map(|glob| longest_word(&glob.text.replace(CLAIMED, "*")))));
-        Rules::reading(most_telling(words.chain(self.conditions.iter().map(Condition::required_words))))
+        let words = lists.map(|globs| {
+            union(
+                globs
+                    .iter()
+                    .map(|glob| longest_word(&glob.text.replace(CLAIMED, "*"))),
+            )
+        });
+        Rules::reading(most_telling(
+            words.chain(self.conditions.iter().map(Condition::required_words)),
+        ))
     }
 
     pub(super) fn may_be_in(&self, part: &Part) -> bool {
         // A segment's times were read without the user's overrides.
         let is_comparable = Overrides::current().is_none_or(|overrides| !overrides.affects_time());
-        part.span.filter(|_| is_comparable).is_none_or(|(from, to)| self.range.meets(from, to))
+        part.span
+            .filter(|_| is_comparable)
+            .is_none_or(|(from, to)| self.range.meets(from, to))
     }
 
     pub(super) fn select(&self, mut doc: Doc, channel: &Option<Arc<str>>) -> Option<Record> {
         restore_source_time(&mut doc);
-        if !self.conditions.iter().all(|condition| condition.matches(doc.root())) {
+        if !self
+            .conditions
+            .iter()
+            .all(|condition| condition.matches(doc.root()))
+        {
             return None;
         }
         if !self.texts.iter().all(|text| text.is_in(&doc)) {
@@ -121,18 +168,25 @@ impl Query {
         let facts = Facts::of(doc.root());
         let time = self.matches(&facts).then(|| event_time(&facts))?;
         let is_open = self.range.since.is_none() && self.range.until.is_none();
-        time.map_or(is_open, |time| self.range.meets(time, time)).then(|| Record {
-            doc,
-            time,
-            channel: channel.clone(),
-        })
+        time.map_or(is_open, |time| self.range.meets(time, time))
+            .then(|| Record {
+                doc,
+                time,
+                channel: channel.clone(),
+            })
     }
 
     fn matches(&self, facts: &Facts) -> bool {
         let any = |globs: &[Glob], text: &str| globs.iter().any(|glob| glob.matches(text));
-        let fits = |globs: &[Glob], fact| globs.is_empty() || facts.get(fact).is_some_and(|text| any(globs, &text));
+        let fits = |globs: &[Glob], fact| {
+            globs.is_empty() || facts.get(fact).is_some_and(|text| any(globs, &text))
+        };
         fits(&self.actions, Fact::Action)
-            && (self.actors.is_empty() || facts.actor_aliases().iter().any(|name| any(&self.actors, name)))
+            && (self.actors.is_empty()
+                || facts
+                    .actor_aliases()
+                    .iter()
+                    .any(|name| any(&self.actors, name)))
             && fits(&self.tenants, Fact::Tenant)
             && fits(&self.request_ids, Fact::RequestId)
             && (self.outcomes.is_empty() || self.has_outcome(facts))
@@ -140,10 +194,17 @@ impl Query {
 
     /// A word stands for all that mean the same, but a status only for itself: 404 is not 500.
     fn has_outcome(&self, facts: &Facts) -> bool {
-        let Some(outcome) = facts.get(Fact::Outcome) else { return false };
-        self.outcomes.iter().any(|wanted| match wanted.parse::<u16>() {
-            Ok(_) => facts.fields(Fact::Outcome).iter().any(|stated| stated.to_text() == *wanted),
-            Err(_) => plain_outcome(wanted.into()).eq_ignore_ascii_case(&outcome),
-        })
+        let Some(outcome) = facts.get(Fact::Outcome) else {
+            return false;
+        };
+        self.outcomes
+            .iter()
+            .any(|wanted| match wanted.parse::<u16>() {
+                Ok(_) => facts
+                    .fields(Fact::Outcome)
+                    .iter()
+                    .any(|stated| stated.to_text() == *wanted),
+                Err(_) => plain_outcome(wanted.into()).eq_ignore_ascii_case(&outcome),
+            })
     }
 }

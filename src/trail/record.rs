@@ -60,7 +60,9 @@ impl Field {
 
     /// A fact's name, `month`, `day`, `hour`, `channel`, or else a path.
     pub fn parse(name: &str) -> Result<Self, String> {
-        let fact = Self::FACTS.into_iter().find(|(known, _)| *known == name.replace('-', "_"));
+        let fact = Self::FACTS
+            .into_iter()
+            .find(|(known, _)| *known == name.replace('-', "_"));
         Ok(match (name, fact) {
             (_, Some((_, fact))) => fact,
             ("month", _) => Self::Period("2026-01".len()),
@@ -87,18 +89,27 @@ impl Field {
         }
         values.sort_unstable();
         values.dedup();
-        if values.is_empty() { vec![None] } else { values }
+        if values.is_empty() {
+            vec![None]
+        } else {
+            values
+        }
     }
 
     pub fn of<'a>(&self, record: &'a Record) -> Option<Cow<'a, str>> {
         let root = record.doc.root();
         match self {
             Self::Time => record.time.map(|time| rfc3339(time).into()),
-            Self::Period(length) => record.time.map(|time| rfc3339(time)[..*length].to_owned().into()),
+            Self::Period(length) => record
+                .time
+                .map(|time| rfc3339(time)[..*length].to_owned().into()),
             Self::Fact(fact) => Facts::of(root).get(*fact),
             Self::Mark => event::Field::Mark.text(root),
             Self::Channel => record.channel.as_deref().map(Cow::from),
-            Self::Path(path) => path.get(root).filter(|value| value.kind() != Kind::Null).map(Value::to_text),
+            Self::Path(path) => path
+                .get(root)
+                .filter(|value| value.kind() != Kind::Null)
+                .map(Value::to_text),
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Reads one series of files, with the framing that sources use: any log that can be tailed can be questioned.
+//! Reads one series of files, with the framing that sources use: any log that can be tailed can be
+//! questioned.
 
 use std::fs::File;
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
@@ -34,14 +35,24 @@ impl<'a> Stream<'a> {
         let parts = series.parts.iter();
         let rules = rules.clone();
         let found = Vec::new().into_iter();
-        Self { series, parts, query, rules, meter, open: None, found }
+        Self {
+            series,
+            parts,
+            query,
+            rules,
+            meter,
+            open: None,
+            found,
+        }
     }
 
     /// The next event that matches the query.
     pub fn next(&mut self) -> io::Result<Option<Item>> {
         loop {
             for (_, framed) in &mut self.found {
-                let Framed::Event(doc, _) = framed else { return Ok(Some(Item::Unreadable)) };
+                let Framed::Event(doc, _) = framed else {
+                    return Ok(Some(Item::Unreadable));
+                };
                 if let Some(record) = self.query.select(doc, &self.series.channel) {
                     return Ok(Some(Item::Event(record)));
                 }
@@ -74,33 +85,56 @@ impl<'a> Open<'a> {
         }
         let mut file = meter.watch(file);
         let mut start = Vec::new();
-        (&mut file).take(4).read_to_end(&mut start).map_err(about(&part.path))?;
+        (&mut file)
+            .take(4)
+            .read_to_end(&mut start)
+            .map_err(about(&part.path))?;
         if let Some(format) = file_format(&start) {
-            let advice = "only gzip and zstd can be read, so unpack it to NDJSON first, or pipe that to `-`";
-            return Err(about(&part.path)(io::Error::other(format!("this is {format}; {advice}"))));
+            let advice =
+                "only gzip and zstd can be read, so unpack it to NDJSON first, or pipe that to `-`";
+            return Err(about(&part.path)(io::Error::other(format!(
+                "this is {format}; {advice}"
+            ))));
         }
         // The second is a skippable frame, which `pzstd` starts with.
-        let is_zstd = matches!(start[..], [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18]);
+        let is_zstd = matches!(
+            start[..],
+            [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18]
+        );
         let mut input = layout::lines(io::Cursor::new(start).chain(file), is_zstd)?;
         if is_mid_line {
             input.skip_until(b'\n')?;
         }
-        let framer = Framer::new(rules.clone(), 0, part.segment.as_ref().map(|_| Wrapper::Plain));
-        Ok(Self { part, input, decoder: Decoder::default(), framer })
+        let framer = Framer::new(
+            rules.clone(),
+            0,
+            part.segment.as_ref().map(|_| Wrapper::Plain),
+        );
+        Ok(Self {
+            part,
+            input,
+            decoder: Decoder::default(),
+            framer,
+        })
     }
 
     /// Returns false at the end of the file.
     fn read(&mut self, out: &mut Output) -> io::Result<bool> {
         /// Little enough that its events stay in the CPU's cache.
         const STEP: usize = 32 << 10;
-        let step = if self.decoder.is_gzip() { STEP / 8 } else { STEP };
+        let step = if self.decoder.is_gzip() {
+            STEP / 8
+        } else {
+            STEP
+        };
         let buffer = self.input.fill_buf()?;
         let chunk = &buffer[..buffer.len().min(step)];
         let length = chunk.len();
         let mut feed = |text: &[u8]| self.framer.feed(text, out);
         if length == 0 {
             self.decoder.finish(&mut feed)?;
-            // A segment's unfinished line is no record: it is being written, or `verify` has not looked at it.
+            // A segment's unfinished line is no record: it is being written, or `verify` has not
+            // looked at it.
             if self.part.segment.is_none() {
                 self.framer.finish(out);
             }

@@ -15,7 +15,8 @@ use crate::term::meter::Meter;
 const MAX_LINKS: usize = 10_000_000;
 const MAX_BYTES: usize = 256 << 20;
 
-/// Where events keep their own execution's id, and its parent's. The first field that holds one counts.
+/// Where events keep their own execution's id, and its parent's. The first field that holds one
+/// counts.
 pub struct Fields {
     pub id: Vec<Field>,
     pub parent: Vec<Field>,
@@ -23,7 +24,10 @@ pub struct Fields {
 
 impl Default for Fields {
     fn default() -> Self {
-        Self { id: vec![Field::Fact(Fact::ExecutionId)], parent: vec![Field::Fact(Fact::ParentExecutionId)] }
+        Self {
+            id: vec![Field::Fact(Fact::ExecutionId)],
+            parent: vec![Field::Fact(Fact::ParentExecutionId)],
+        }
     }
 }
 
@@ -56,13 +60,30 @@ impl Execution {
 }
 
 /// The executions, each before its children. Empty if `id` is unknown.
-pub fn tree(trail: &Trail, range: Range, fields: &Fields, id: &str, meter: &Meter) -> io::Result<Vec<Execution>> {
+pub fn tree(
+    trail: &Trail,
+    range: Range,
+    fields: &Fields,
+    id: &str,
+    meter: &Meter,
+) -> io::Result<Vec<Execution>> {
     if !trail.can_be_read_again() {
-        return Err(io::Error::other("a tree takes two readings, which a pipe does not allow; save it to a file"));
+        return Err(io::Error::other(
+            "a tree takes two readings, which a pipe does not allow; save it to a file",
+        ));
     }
-    let has_id =
-        Condition::Any(fields.id.iter().map(|field| Condition::Field(field.clone(), Test::Exists(true))).collect());
-    let query = Query { range, conditions: vec![has_id], ..Query::default() };
+    let has_id = Condition::Any(
+        fields
+            .id
+            .iter()
+            .map(|field| Condition::Field(field.clone(), Test::Exists(true)))
+            .collect(),
+    );
+    let query = Query {
+        range,
+        conditions: vec![has_id],
+        ..Query::default()
+    };
     // The first reading keeps only hashes, since it has to hold every link in the trail.
     let hashers = [RandomState::new(), RandomState::new()];
     let key = |id: &str| hashers.each_ref().map(|hasher| hasher.hash_one(id));
@@ -71,7 +92,11 @@ pub fn tree(trail: &Trail, range: Range, fields: &Fields, id: &str, meter: &Mete
         if let (Some(id), Some(parent)) = (fields.id_of(&record), first(&fields.parent, &record)) {
             parents.entry(key(&id)).or_insert(key(&parent));
         }
-        if parents.len() > MAX_LINKS { Err(too_many("executions", MAX_LINKS)) } else { Ok(true) }
+        if parents.len() > MAX_LINKS {
+            Err(too_many("executions", MAX_LINKS))
+        } else {
+            Ok(true)
+        }
     })?;
     let root = root_of(key(id), &parents);
     let members = members(root, &parents);
@@ -80,13 +105,26 @@ pub fn tree(trail: &Trail, range: Range, fields: &Fields, id: &str, meter: &Mete
     let mut places = HashMap::new();
     let mut bytes = 0;
     trail.merge(&query, meter, |_, item| {
-        let Item::Event(record) = item else { return Ok(true) };
-        let Some(id) = fields.id_of(&record).filter(|id| members.contains(&key(id))) else { return Ok(true) };
+        let Item::Event(record) = item else {
+            return Ok(true);
+        };
+        let Some(id) = fields
+            .id_of(&record)
+            .filter(|id| members.contains(&key(id)))
+        else {
+            return Ok(true);
+        };
         // Of several parents, the first named counts.
-        let parent = first(&fields.parent, &record).filter(|parent| parents.get(&key(&id)) == Some(&key(parent)));
+        let parent = first(&fields.parent, &record)
+            .filter(|parent| parents.get(&key(&id)) == Some(&key(parent)));
         let mut place = |id: &str| {
             *places.entry(key(id)).or_insert_with(|| {
-                found.push(Execution { id: id.to_owned(), parent: None, depth: 0, events: vec![] });
+                found.push(Execution {
+                    id: id.to_owned(),
+                    parent: None,
+                    depth: 0,
+                    events: vec![],
+                });
                 found.len() - 1
             })
         };
@@ -97,10 +135,17 @@ pub fn tree(trail: &Trail, range: Range, fields: &Fields, id: &str, meter: &Mete
         }
         bytes += record.doc.text().len();
         found[own].events.push(record);
-        if bytes > MAX_BYTES { Err(too_many("bytes of events in this tree", MAX_BYTES)) } else { Ok(true) }
+        if bytes > MAX_BYTES {
+            Err(too_many("bytes of events in this tree", MAX_BYTES))
+        } else {
+            Ok(true)
+        }
     })?;
     let parent_of = |execution: &Execution| places.get(&key(execution.parent.as_ref()?)).copied();
-    Ok(places.get(&root).map(|root| depth_first(found, *root, parent_of)).unwrap_or_default())
+    Ok(places
+        .get(&root)
+        .map(|root| depth_first(found, *root, parent_of))
+        .unwrap_or_default())
 }
 
 type Key = [u64; 2];
@@ -114,31 +159,63 @@ fn root_of(mut key: Key, parents: &HashMap<Key, Key>) -> Key {
 }
 
 fn members(root: Key, parents: &HashMap<Key, Key>) -> HashSet<Key> {
-    let mut links: Vec<(Key, Key)> = parents.iter().map(|(child, parent)| (*parent, *child)).collect();
+    let mut links: Vec<(Key, Key)> = parents
+        .iter()
+        .map(|(child, parent)| (*parent, *child))
+        .collect();
     links.sort_unstable();
     let mut members = HashSet::from([root]);
     let mut waiting = vec![root];
     while let Some(key) = waiting.pop() {
-        let children = links[links.partition_point(|link| link.0 < key)..].iter().take_while(|link| link.0 == key);
-        waiting.extend(children.map(|link| link.1).filter(|child| members.insert(*child)));
+        let children = links[links.partition_point(|link| link.0 < key)..]
+            .iter()
+            .take_while(|link| link.0 == key);
+        waiting.extend(
+            children
+                .map(|link| link.1)
+                .filter(|child| members.insert(*child)),
+        );
     }
     members
 }
 
 /// Siblings come in the order of their first events.
-fn depth_first(found: Vec<Execution>, root: usize, parent_of: impl Fn(&Execution) -> Option<usize>) -> Vec<Execution> {
+fn depth_first(
+    found: Vec<Execution>,
+    root: usize,
+    parent_of: impl Fn(&Execution) -> Option<usize>,
+) -> Vec<Execution> {
     let mut children = vec![Vec::new(); found.len()];
     for (index, execution) in found.iter().enumerate().filter(|(index, _)| *index != root) {
-        parent_of(execution).into_iter().for_each(|parent| children[parent].push(index));
+        parent_of(execution)
+            .into_iter()
+            .for_each(|parent| children[parent].push(index));
     }
-    let began = |index: &usize| found[*index].events.iter().filter_map(|event| event.time).min();
-    children.iter_mut().for_each(|siblings| siblings.sort_by_cached_key(began));
+    let began = |index: &usize| {
+        found[*index]
+            .events
+            .iter()
+            .filter_map(|event| event.time)
+            .min()
+    };
+    children
+        .iter_mut()
+        .for_each(|siblings| siblings.sort_by_cached_key(began));
     let mut found: Vec<_> = found.into_iter().map(Some).collect();
     let mut ordered = Vec::new();
     let mut waiting = vec![(root, 0)];
     while let Some((index, depth)) = waiting.pop() {
-        ordered.extend(found[index].take().map(|execution| Execution { depth, ..execution }));
-        waiting.extend(children[index].iter().rev().map(|child| (*child, depth + 1)));
+        ordered.extend(
+            found[index]
+                .take()
+                .map(|execution| Execution { depth, ..execution }),
+        );
+        waiting.extend(
+            children[index]
+                .iter()
+                .rev()
+                .map(|child| (*child, depth + 1)),
+        );
     }
     ordered
 }

@@ -27,14 +27,25 @@ fn invalid(message: impl Into<String>) -> io::Error {
 
 impl Parameters {
     pub fn parse(query: &str) -> Self {
-        let decode =
-            |text: &str| percent_encoding::percent_decode_str(&text.replace('+', " ")).decode_utf8_lossy().into();
+        let decode = |text: &str| {
+            percent_encoding::percent_decode_str(&text.replace('+', " "))
+                .decode_utf8_lossy()
+                .into()
+        };
         let pairs = query.split('&').filter_map(|pair| pair.split_once('='));
-        Self(pairs.filter(|(_, value)| !value.is_empty()).map(|(name, value)| (decode(name), decode(value))).collect())
+        Self(
+            pairs
+                .filter(|(_, value)| !value.is_empty())
+                .map(|(name, value)| (decode(name), decode(value)))
+                .collect(),
+        )
     }
 
     fn get(&self, name: &str) -> Option<&str> {
-        self.0.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
+        self.0
+            .iter()
+            .find(|(known, _)| known == name)
+            .map(|(_, value)| value.as_str())
     }
 
     fn read<T>(&self, name: &str, parse: fn(&str) -> Result<T, String>) -> io::Result<Option<T>> {
@@ -42,9 +53,18 @@ impl Parameters {
     }
 
     pub fn query(&self) -> io::Result<Query> {
-        let range = Range { since: self.read("since", moment)?, until: self.read("until", moment)? };
-        if range.since.zip(range.until).is_some_and(|(since, until)| since >= until) {
-            return Err(invalid("`From` must be before `Before`; a date alone is that day's midnight in UTC"));
+        let range = Range {
+            since: self.read("since", moment)?,
+            until: self.read("until", moment)?,
+        };
+        if range
+            .since
+            .zip(range.until)
+            .is_some_and(|(since, until)| since >= until)
+        {
+            return Err(invalid(
+                "`From` must be before `Before`; a date alone is that day's midnight in UTC",
+            ));
         }
         Ok(Query {
             actors: Vec::from_iter(self.read("actor", Glob::parse)?),
@@ -60,7 +80,11 @@ impl Parameters {
     /// With its file name's ending.
     pub fn format(&self) -> io::Result<(Format, &str)> {
         let name = self.get("format").unwrap_or("ndjson");
-        Ok((Format::from_str(name, false).map_err(|_| invalid("the format is ndjson, csv or parquet"))?, name))
+        Ok((
+            Format::from_str(name, false)
+                .map_err(|_| invalid("the format is ndjson, csv or parquet"))?,
+            name,
+        ))
     }
 }
 
@@ -73,31 +97,45 @@ fn row(viewer: &Viewer, record: &Record) -> Value {
     row
 }
 
-/// The newest events before `before`, and a histogram of all that match. `glance` reads only the ends of the files,
-/// for the page to show while it waits for the whole answer.
-pub fn events(viewer: &Viewer, trail: &Trail, parameters: &Parameters, meter: &Meter) -> io::Result<Value> {
-    let before =
-        parameters.read("before", |text| serde_json::from_str::<Place>(text).map_err(|_| "no such page".into()))?;
+/// The newest events before `before`, and a histogram of all that match. `glance` reads only the
+/// ends of the files, for the page to show while it waits for the whole answer.
+pub fn events(
+    viewer: &Viewer,
+    trail: &Trail,
+    parameters: &Parameters,
+    meter: &Meter,
+) -> io::Result<Value> {
+    let before = parameters.read("before", |text| {
+        serde_json::from_str::<Place>(text).map_err(|_| "no such page".into())
+    })?;
     let query = parameters.query()?;
     let ends = parameters.get("glance").map(|_| trail.ends());
     let mut newest = Newest::new(before);
     let mut histogram = Histogram::default();
     let mut counts = vec![0; trail.series.len()];
     let mut unreadable = 0;
-    ends.as_ref().unwrap_or(trail).merge(&query, meter, |series, item| {
-        match item {
-            Item::Unreadable => unreadable += 1,
-            Item::Event(record) => {
-                counts[series] += 1;
-                record
-                    .time
-                    .into_iter()
-                    .for_each(|time| histogram.add(time, record.facts().get(Fact::Outcome).as_deref()));
-                newest.add((record.time.unwrap_or(Timestamp::UNIX_EPOCH), series, counts[series]), record);
+    ends.as_ref()
+        .unwrap_or(trail)
+        .merge(&query, meter, |series, item| {
+            match item {
+                Item::Unreadable => unreadable += 1,
+                Item::Event(record) => {
+                    counts[series] += 1;
+                    record.time.into_iter().for_each(|time| {
+                        histogram.add(time, record.facts().get(Fact::Outcome).as_deref())
+                    });
+                    newest.add(
+                        (
+                            record.time.unwrap_or(Timestamp::UNIX_EPOCH),
+                            series,
+                            counts[series],
+                        ),
+                        record,
+                    );
+                }
             }
-        }
-        Ok(true)
-    })?;
+            Ok(true)
+        })?;
     let (records, older) = newest.finish();
     Ok(json!({
         "events": records.iter().map(|record| row(viewer, record)).collect::<Vec<_>>(),
@@ -109,11 +147,23 @@ pub fn events(viewer: &Viewer, trail: &Trail, parameters: &Parameters, meter: &M
     }))
 }
 
-pub fn tree(viewer: &Viewer, trail: &Trail, parameters: &Parameters, meter: &Meter) -> io::Result<Value> {
+pub fn tree(
+    viewer: &Viewer,
+    trail: &Trail,
+    parameters: &Parameters,
+    meter: &Meter,
+) -> io::Result<Value> {
     let id = parameters.get("execution").unwrap_or_default();
     let all = crate::trail::tree::tree(trail, Range::default(), &viewer.fields, id, meter)?;
-    let asked_for = all.iter().position(|execution| execution.id == id).unwrap_or(0);
-    let shown = all.iter().skip((asked_for + MAX_EXECUTIONS / 2).min(all.len()).saturating_sub(MAX_EXECUTIONS));
+    let asked_for = all
+        .iter()
+        .position(|execution| execution.id == id)
+        .unwrap_or(0);
+    let shown = all.iter().skip(
+        (asked_for + MAX_EXECUTIONS / 2)
+            .min(all.len())
+            .saturating_sub(MAX_EXECUTIONS),
+    );
     let executions = shown.take(MAX_EXECUTIONS).map(|execution| {
         let events: Vec<_> = execution.events.iter().take(MAX_EVENTS_EACH).map(|event| row(viewer, event)).collect();
         let total = execution.events.len();
@@ -131,5 +181,7 @@ pub fn verify(viewer: &Viewer, trail: &Trail, _: &Parameters, meter: &Meter) -> 
             Err(error) => json!({"path": path, "error": error.to_string()}),
         }
     };
-    Ok(json!({"archives": trail.archives.iter().map(check).collect::<Vec<_>>(), "unsealed": trail.unverifiable}))
+    Ok(
+        json!({"archives": trail.archives.iter().map(check).collect::<Vec<_>>(), "unsealed": trail.unverifiable}),
+    )
 }

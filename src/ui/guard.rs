@@ -15,7 +15,8 @@ const MIN_TOKEN_LENGTH: usize = 16;
 pub struct Guard {
     /// The token, and the session's value.
     tokens: Option<Tokens>,
-    /// A browser keeps this in place of the token. Cookies are shared between ports, so its name is random too.
+    /// A browser keeps this in place of the token. Cookies are shared between ports, so its name is
+    /// random too.
     session: (String, String),
 }
 
@@ -23,38 +24,67 @@ impl Guard {
     pub fn new(address: SocketAddr, token: Option<&str>) -> Result<Self, String> {
         let is_loopback = address.ip().is_loopback();
         let token = token.map(str::trim);
-        if token.map_or(!is_loopback, |token| token.len() < MIN_TOKEN_LENGTH || !token.is_ascii()) {
+        if token.map_or(!is_loopback, |token| {
+            token.len() < MIN_TOKEN_LENGTH || !token.is_ascii()
+        }) {
             return Err(format!(
                 "set AUDITFLOW_UI_TOKEN to a token of at least {MIN_TOKEN_LENGTH} ASCII characters; only loopback can do without"
             ));
         }
-        let session = (format!("auditflow-{:08x}", random() as u32), hex(&random().to_le_bytes()));
-        Ok(Self { tokens: token.map(|token| Tokens::new([token, &session.1])), session })
+        let session = (
+            format!("auditflow-{:08x}", random() as u32),
+            hex(&random().to_le_bytes()),
+        );
+        Ok(Self {
+            tokens: token.map(|token| Tokens::new([token, &session.1])),
+            session,
+        })
     }
 
-    /// Another site can point a name of its own at loopback, and then read what we serve to that name. Behind a
-    /// token that gains it nothing, and a proxy may use any name.
+    /// Another site can point a name of its own at loopback, and then read what we serve to that
+    /// name. Behind a token that gains it nothing, and a proxy may use any name.
     pub fn is_our_name(&self, headers: &HeaderMap) -> bool {
-        let host = headers.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        let is_local = |host: Authority| !host.as_str().contains('@') && is_loopback(&host.host().to_ascii_lowercase());
+        let host = headers
+            .get(HOST)
+            .and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let is_local = |host: Authority| {
+            !host.as_str().contains('@') && is_loopback(&host.host().to_ascii_lowercase())
+        };
         self.tokens.is_some() || host.is_some_and(is_local)
     }
 
     /// Another site's page cannot read an answer, but it could time a search.
     pub fn is_from_our_page(headers: &HeaderMap) -> bool {
-        headers.get("sec-fetch-site").is_none_or(|site| site == "same-origin" || site == "none")
+        headers
+            .get("sec-fetch-site")
+            .is_none_or(|site| site == "same-origin" || site == "none")
     }
 
     pub fn admits(&self, headers: &HeaderMap) -> bool {
-        let values = |name| headers.get_all(name).iter().filter_map(|value| value.to_str().ok());
+        let values = |name| {
+            headers
+                .get_all(name)
+                .iter()
+                .filter_map(|value| value.to_str().ok())
+        };
         let bearers = values(AUTHORIZATION).filter_map(crate::options::secret::bearer);
-        let cookies =
-            values(COOKIE).flat_map(|line| line.split(';')).filter_map(|cookie| cookie.trim().split_once('='));
-        let mut given = bearers.chain(cookies.filter(|(name, _)| *name == self.session.0).map(|(_, value)| value));
-        self.tokens.as_ref().is_none_or(|tokens| given.any(|token| tokens.has(token)))
+        let cookies = values(COOKIE)
+            .flat_map(|line| line.split(';'))
+            .filter_map(|cookie| cookie.trim().split_once('='));
+        let mut given = bearers.chain(
+            cookies
+                .filter(|(name, _)| *name == self.session.0)
+                .map(|(_, value)| value),
+        );
+        self.tokens
+            .as_ref()
+            .is_none_or(|tokens| given.any(|token| tokens.has(token)))
     }
 
     pub fn cookie(&self) -> String {
-        format!("{}={}; Path=/; HttpOnly; SameSite=Strict", self.session.0, self.session.1)
+        format!(
+            "{}={}; Path=/; HttpOnly; SameSite=Strict",
+            self.session.0, self.session.1
+        )
     }
 }

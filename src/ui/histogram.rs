@@ -7,7 +7,9 @@ use serde_json::{Value, json};
 
 const MAX_BARS: i64 = 120;
 /// In seconds. Each is a multiple of the last, so bars merge exactly. After these they double.
-const WIDTHS: [i64; 12] = [1, 5, 10, 30, 60, 300, 900, 1800, 3600, 10_800, 21_600, 86_400];
+const WIDTHS: [i64; 12] = [
+    1, 5, 10, 30, 60, 300, 900, 1800, 3600, 10_800, 21_600, 86_400,
+];
 const OUTCOMES: [&str; 3] = ["success", "failure", "denied"];
 
 pub struct Histogram {
@@ -18,33 +20,55 @@ pub struct Histogram {
 
 impl Default for Histogram {
     fn default() -> Self {
-        Self { width: 1, bars: BTreeMap::new() }
+        Self {
+            width: 1,
+            bars: BTreeMap::new(),
+        }
     }
 }
 
 impl Histogram {
     pub fn add(&mut self, time: Timestamp, outcome: Option<&str>) {
-        let column = OUTCOMES.iter().position(|known| Some(*known) == outcome).unwrap_or(OUTCOMES.len());
+        let column = OUTCOMES
+            .iter()
+            .position(|known| Some(*known) == outcome)
+            .unwrap_or(OUTCOMES.len());
         self.bar(time.as_second())[column] += 1;
-        while self.span().is_some_and(|(first, last)| (last - first) / self.width >= MAX_BARS) {
-            self.width = WIDTHS.into_iter().find(|width| *width > self.width).unwrap_or(2 * self.width);
+        while self
+            .span()
+            .is_some_and(|(first, last)| (last - first) / self.width >= MAX_BARS)
+        {
+            self.width = WIDTHS
+                .into_iter()
+                .find(|width| *width > self.width)
+                .unwrap_or(2 * self.width);
             for (start, counts) in std::mem::take(&mut self.bars) {
-                self.bar(start).iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
+                self.bar(start)
+                    .iter_mut()
+                    .zip(counts)
+                    .for_each(|(sum, count)| *sum += count);
             }
         }
     }
 
     fn bar(&mut self, second: i64) -> &mut [u64; 4] {
-        self.bars.entry(second - second.rem_euclid(self.width)).or_default()
+        self.bars
+            .entry(second - second.rem_euclid(self.width))
+            .or_default()
     }
 
     fn span(&self) -> Option<(i64, i64)> {
-        Some((*self.bars.first_key_value()?.0, *self.bars.last_key_value()?.0))
+        Some((
+            *self.bars.first_key_value()?.0,
+            *self.bars.last_key_value()?.0,
+        ))
     }
 
     pub fn to_json(&self) -> Value {
         let (first, last) = self.span().unwrap_or((0, -1));
-        let bars = (first..=last).step_by(self.width as usize).map(|start| self.bars.get(&start).unwrap_or(&[0; 4]));
+        let bars = (first..=last)
+            .step_by(self.width as usize)
+            .map(|start| self.bars.get(&start).unwrap_or(&[0; 4]));
         json!({"start": first, "width": self.width, "bars": bars.collect::<Vec<_>>()})
     }
 }

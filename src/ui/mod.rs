@@ -1,4 +1,5 @@
-//! The viewer: a page with its assets inside the binary, and the answers that it asks for. It writes nothing.
+//! The viewer: a page with its assets inside the binary, and the answers that it asks for. It
+//! writes nothing.
 
 mod api;
 mod guard;
@@ -30,9 +31,21 @@ use api::Parameters;
 pub use guard::Guard;
 
 const ASSETS: [(&str, &str, &str); 7] = [
-    ("/", "text/html; charset=utf-8", include_str!("assets/index.html")),
-    ("/icon.svg", "image/svg+xml", include_str!("assets/icon.svg")),
-    ("/style.css", "text/css; charset=utf-8", include_str!("assets/style.css")),
+    (
+        "/",
+        "text/html; charset=utf-8",
+        include_str!("assets/index.html"),
+    ),
+    (
+        "/icon.svg",
+        "image/svg+xml",
+        include_str!("assets/icon.svg"),
+    ),
+    (
+        "/style.css",
+        "text/css; charset=utf-8",
+        include_str!("assets/style.css"),
+    ),
     ("/app.js", SCRIPT, include_str!("assets/app.js")),
     ("/chart.js", SCRIPT, include_str!("assets/chart.js")),
     ("/detail.js", SCRIPT, include_str!("assets/detail.js")),
@@ -40,7 +53,8 @@ const ASSETS: [(&str, &str, &str); 7] = [
 ];
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-/// With Trusted Types required and no policy allowed, the page cannot turn a string into markup even by mistake.
+/// With Trusted Types required and no policy allowed, the page cannot turn a string into markup
+/// even by mistake.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'self'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 const EVERY_REPLY: [(&str, &str); 5] = [
@@ -51,7 +65,8 @@ const EVERY_REPLY: [(&str, &str); 5] = [
     ("cache-control", "no-store"),
 ];
 
-/// Readings that run at once. Exports have their own share, since a stalled download keeps its place.
+/// Readings that run at once. Exports have their own share, since a stalled download keeps its
+/// place.
 static READINGS: Semaphore = Semaphore::const_new(4);
 static EXPORTS: Semaphore = Semaphore::const_new(4);
 
@@ -70,7 +85,10 @@ pub async fn serve(address: SocketAddr, viewer: Viewer) -> io::Result<()> {
     let listener = tokio::net::TcpListener::bind(address).await?;
     let viewer = Arc::new(viewer);
     let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
-    Stream::Err.say(format!("the viewer is on http://{}/", listener.local_addr()?));
+    Stream::Err.say(format!(
+        "the viewer is on http://{}/",
+        listener.local_addr()?
+    ));
     tokio::select! {
         () = crate::net::server::serve(listener, move |request| respond(viewer.clone(), request)) => {}
         _ = tokio::signal::ctrl_c() => {}
@@ -80,12 +98,17 @@ pub async fn serve(address: SocketAddr, viewer: Viewer) -> io::Result<()> {
 }
 
 async fn respond(viewer: Arc<Viewer>, request: Request<Incoming>) -> Response {
-    let mut response = route(viewer, request).await.unwrap_or_else(|error| match error.kind() {
-        io::ErrorKind::InvalidInput => refusal(StatusCode::BAD_REQUEST, &error.to_string()),
-        _ => refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
-    });
+    let mut response = route(viewer, request)
+        .await
+        .unwrap_or_else(|error| match error.kind() {
+            io::ErrorKind::InvalidInput => refusal(StatusCode::BAD_REQUEST, &error.to_string()),
+            _ => refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+        });
     for (name, value) in EVERY_REPLY {
-        response.headers_mut().insert(HeaderName::from_static(name), HeaderValue::from_static(value));
+        response.headers_mut().insert(
+            HeaderName::from_static(name),
+            HeaderValue::from_static(value),
+        );
     }
     response
 }
@@ -95,21 +118,37 @@ async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Re
     let path = request.uri().path();
     let is_admitted = viewer.guard.admits(request.headers());
     if !viewer.guard.is_our_name(headers) {
-        return Ok(refusal(StatusCode::FORBIDDEN, "open the viewer as localhost or 127.0.0.1"));
+        return Ok(refusal(
+            StatusCode::FORBIDDEN,
+            "open the viewer as localhost or 127.0.0.1",
+        ));
     }
     if request.method() != Method::GET && request.method() != Method::HEAD {
-        return Ok(refusal(StatusCode::METHOD_NOT_ALLOWED, "the viewer is read-only"));
+        return Ok(refusal(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "the viewer is read-only",
+        ));
     }
     if let Some((_, kind, content)) = ASSETS.iter().find(|(name, ..)| *name == path) {
         // The page holds no data, and is what asks for the token.
-        let status = if is_admitted || path != "/" { StatusCode::OK } else { StatusCode::UNAUTHORIZED };
+        let status = if is_admitted || path != "/" {
+            StatusCode::OK
+        } else {
+            StatusCode::UNAUTHORIZED
+        };
         return Ok(reply(status, kind, *content));
     }
     if !is_admitted {
-        return Ok(refusal(StatusCode::UNAUTHORIZED, "the token is missing or wrong"));
+        return Ok(refusal(
+            StatusCode::UNAUTHORIZED,
+            "the token is missing or wrong",
+        ));
     }
     if !Guard::is_from_our_page(headers) {
-        return Ok(refusal(StatusCode::FORBIDDEN, "only the viewer's own page may ask this"));
+        return Ok(refusal(
+            StatusCode::FORBIDDEN,
+            "only the viewer's own page may ask this",
+        ));
     }
     let parameters = Parameters::parse(request.uri().query().unwrap_or_default());
     let answer = match path {
@@ -117,7 +156,13 @@ async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Re
         "/api/tree" => api::tree,
         "/api/verify" => api::verify,
         "/api/export" => return download(viewer, parameters).await,
-        "/api/session" => return with_header(reply(StatusCode::OK, JSON, "{}"), SET_COOKIE, viewer.guard.cookie()),
+        "/api/session" => {
+            return with_header(
+                reply(StatusCode::OK, JSON, "{}"),
+                SET_COOKIE,
+                viewer.guard.cookie(),
+            );
+        }
         _ => return Ok(refusal(StatusCode::NOT_FOUND, "there is no such page")),
     };
     let turn = READINGS.acquire().await.map_err(io::Error::other)?;
@@ -143,15 +188,18 @@ async fn download(viewer: Arc<Viewer>, parameters: Parameters) -> io::Result<Res
     let query = parameters.query()?;
     let (format, ending) = parameters.format()?;
     let Ok(turn) = EXPORTS.try_acquire() else {
-        return Ok(refusal(StatusCode::SERVICE_UNAVAILABLE, "too many exports are under way; try again when one ends"));
+        return Ok(refusal(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "too many exports are under way; try again when one ends",
+        ));
     };
     let (sender, mut parts) = mpsc::channel(4);
     let reading = CancelOnDrop(Meter::default());
     let meter = reading.0.clone();
     tokio::task::spawn_blocking(move || {
         let _turn = turn;
-        let exported =
-            Trail::open(&viewer.paths).and_then(|trail| export(&trail, &query, &meter, format, Pipe(&sender)));
+        let exported = Trail::open(&viewer.paths)
+            .and_then(|trail| export(&trail, &query, &meter, format, Pipe(&sender)));
         // An error breaks the download off, so that a part cannot pass for the whole.
         exported.err().map(|error| sender.blocking_send(Err(error)))
     });
@@ -159,17 +207,32 @@ async fn download(viewer: Arc<Viewer>, parameters: Parameters) -> io::Result<Res
         let _ = &reading;
         parts.poll_recv(context)
     });
-    let kind = if format == Format::Csv { "text/csv; charset=utf-8" } else { "application/octet-stream" };
-    let response = with_header(Response::new(StreamBody::new(body).boxed_unsync()), CONTENT_TYPE, kind.into())?;
-    with_header(response, CONTENT_DISPOSITION, format!("attachment; filename=\"audit-events.{ending}\""))
+    let kind = if format == Format::Csv {
+        "text/csv; charset=utf-8"
+    } else {
+        "application/octet-stream"
+    };
+    let response = with_header(
+        Response::new(StreamBody::new(body).boxed_unsync()),
+        CONTENT_TYPE,
+        kind.into(),
+    )?;
+    with_header(
+        response,
+        CONTENT_DISPOSITION,
+        format!("attachment; filename=\"audit-events.{ending}\""),
+    )
 }
 
 struct Pipe<'a>(&'a mpsc::Sender<io::Result<Frame<Bytes>>>);
 
 impl io::Write for Pipe<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let sent = self.0.blocking_send(Ok(Frame::data(Bytes::copy_from_slice(bytes))));
-        sent.map(|()| bytes.len()).map_err(|_| io::ErrorKind::BrokenPipe.into())
+        let sent = self
+            .0
+            .blocking_send(Ok(Frame::data(Bytes::copy_from_slice(bytes))));
+        sent.map(|()| bytes.len())
+            .map_err(|_| io::ErrorKind::BrokenPipe.into())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -180,9 +243,15 @@ impl io::Write for Pipe<'_> {
 const JSON: &str = "application/json";
 
 fn reply(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Response {
-    let mut response = Response::new(Full::new(body.into()).map_err(|never| match never {}).boxed_unsync());
+    let mut response = Response::new(
+        Full::new(body.into())
+            .map_err(|never| match never {})
+            .boxed_unsync(),
+    );
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static(kind));
     response
 }
 
@@ -191,6 +260,8 @@ fn refusal(status: StatusCode, why: &str) -> Response {
 }
 
 fn with_header(mut response: Response, name: HeaderName, value: String) -> io::Result<Response> {
-    response.headers_mut().insert(name, value.try_into().map_err(io::Error::other)?);
+    response
+        .headers_mut()
+        .insert(name, value.try_into().map_err(io::Error::other)?);
     Ok(response)
 }

@@ -22,7 +22,12 @@ pub struct Newest {
 
 impl Newest {
     pub fn new(before: Option<Place>) -> Self {
-        Self { before, kept: BTreeMap::new(), bytes: 0, floor: None }
+        Self {
+            before,
+            kept: BTreeMap::new(),
+            bytes: 0,
+            floor: None,
+        }
     }
 
     pub fn add(&mut self, place: Place, record: Record) {

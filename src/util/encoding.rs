@@ -7,7 +7,8 @@ pub struct Wide {
 }
 
 impl Wide {
-    /// Recognizes a wide encoding from a stream's first four bytes: by its BOM, or by the NULs around ASCII.
+    /// Recognizes a wide encoding from a stream's first four bytes: by its BOM, or by the NULs
+    /// around ASCII.
     pub fn detect(start: &[u8]) -> Option<Self> {
         let (unit, big_endian) = match start {
             [0xff, 0xfe, 0, 0, ..] => (4, false),
@@ -19,13 +20,16 @@ impl Wide {
         Some(Self { unit, big_endian })
     }
 
-    /// Appends the UTF-8 for `input` and returns how many bytes it used. The rest is an unfinished character.
+    /// Appends the UTF-8 for `input` and returns how many bytes it used. The rest is an unfinished
+    /// character.
     pub fn decode(self, input: &[u8], out: &mut Vec<u8>) -> usize {
         let mut at = 0;
         while let Some(mut code) = self.unit_at(input, at) {
             let mut length = self.unit;
             if self.unit == 2 && (0xd800..0xdc00).contains(&code) {
-                let Some(low) = self.unit_at(input, at + 2) else { break };
+                let Some(low) = self.unit_at(input, at + 2) else {
+                    break;
+                };
                 if (0xdc00..0xe000).contains(&low) {
                     code = 0x10000 + ((code - 0xd800) << 10) + (low - 0xdc00);
                     length = 4;
@@ -41,7 +45,11 @@ impl Wide {
     fn unit_at(self, input: &[u8], at: usize) -> Option<u32> {
         let bytes = input.get(at..at + self.unit)?.iter();
         let push = |code: u32, byte: &u8| code << 8 | u32::from(*byte);
-        Some(if self.big_endian { bytes.fold(0, push) } else { bytes.rev().fold(0, push) })
+        Some(if self.big_endian {
+            bytes.fold(0, push)
+        } else {
+            bytes.rev().fold(0, push)
+        })
     }
 }
 

@@ -19,28 +19,44 @@ impl Access {
     }
 
     pub fn create_folder(self, path: &Path) -> io::Result<()> {
-        DirBuilder::new().recursive(true).mode(if self.group { 0o750 } else { 0o700 }).create(path)
+        DirBuilder::new()
+            .recursive(true)
+            .mode(if self.group { 0o750 } else { 0o700 })
+            .create(path)
     }
 
     /// Makes `path` appear whole or not at all, whenever the power fails.
-    pub fn write_whole(self, path: &Path, write: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
+    pub fn write_whole(
+        self,
+        path: &Path,
+        write: impl FnOnce(&mut File) -> io::Result<()>,
+    ) -> io::Result<()> {
         let unfinished = with_ending(path, ".tmp");
         // What a crash left may have another mode, or be a link that someone planted.
         let _ = fs::remove_file(&unfinished);
-        let mut file = self.options().write(true).create_new(true).open(&unfinished)?;
-        let written = write(&mut file).and_then(|()| file.sync_all()).and_then(|()| fs::rename(&unfinished, path));
+        let mut file = self
+            .options()
+            .write(true)
+            .create_new(true)
+            .open(&unfinished)?;
+        let written = write(&mut file)
+            .and_then(|()| file.sync_all())
+            .and_then(|()| fs::rename(&unfinished, path));
         written.inspect_err(|_| drop(fs::remove_file(&unfinished)))?;
         fsync_parent_dir(path)
     }
 }
 
-/// Makes the creation or removal of `path` last. A folder that we may write to is not always one that we may read.
+/// Makes the creation or removal of `path` last. A folder that we may write to is not always one
+/// that we may read.
 pub fn fsync_parent_dir(path: &Path) -> io::Result<()> {
     File::open(folder_of(path)).map_or(Ok(()), |folder| folder.sync_all())
 }
 
 pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(".".as_ref())
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(".".as_ref())
 }
 
 pub fn with_ending(path: &Path, ending: &str) -> PathBuf {
@@ -49,12 +65,21 @@ pub fn with_ending(path: &Path, ending: &str) -> PathBuf {
     name.into()
 }
 
-/// Makes a field's value one harmless part of a name: never a separator, `..`, a hidden file or an option.
+/// Makes a field's value one harmless part of a name: never a separator, `..`, a hidden file or an
+/// option.
 pub fn push_name(path: &mut String, value: &str) {
     const MAX_LENGTH: usize = 64;
-    let value = if value.is_empty() { "unknown" } else { &value[..value.floor_char_boundary(MAX_LENGTH)] };
+    let value = if value.is_empty() {
+        "unknown"
+    } else {
+        &value[..value.floor_char_boundary(MAX_LENGTH)]
+    };
     let is_safe = |at: usize, c: char| c.is_ascii_alphanumeric() || (at > 0 && "-.@".contains(c));
-    path.extend(value.char_indices().map(|(at, c)| if is_safe(at, c) { c } else { '_' }));
+    path.extend(
+        value
+            .char_indices()
+            .map(|(at, c)| if is_safe(at, c) { c } else { '_' }),
+    );
 }
 
 /// For `map_err`: says which file an error is about.

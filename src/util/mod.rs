@@ -1,4 +1,5 @@
-//! Small helpers for files, threads and text. Nothing here knows about events, options or the network.
+//! Small helpers for files, threads and text. Nothing here knows about events, options or the
+//! network.
 
 pub mod backoff;
 pub mod encoding;
@@ -16,12 +17,17 @@ pub fn spawn<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<std::thread::JoinHandle<T>, String> {
-    std::thread::Builder::new().name(name.into()).spawn(work).map_err(|error| format!("cannot start a thread: {error}"))
+    std::thread::Builder::new()
+        .name(name.into())
+        .spawn(work)
+        .map_err(|error| format!("cannot start a thread: {error}"))
 }
 
 /// A runtime for the calling thread alone.
 pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
 }
 
 /// 128 bits from the operating system.

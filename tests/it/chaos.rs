@@ -16,8 +16,14 @@ fn chaos() {
     let scratch = Scratch::new();
     let receiver = Receiver::new();
     let configure = |variant: u8| {
-        let source = format!("{{type: file, paths: [logs/app.log], max_event_size: {}MiB}}", 1 + variant % 2);
-        let hook = receiver.sink(&format!("batch: {{max_events: {}}}", 100 + u32::from(variant)));
+        let source = format!(
+            "{{type: file, paths: [logs/app.log], max_event_size: {}MiB}}",
+            1 + variant % 2
+        );
+        let hook = receiver.sink(&format!(
+            "batch: {{max_events: {}}}",
+            100 + u32::from(variant)
+        ));
         let out = "out: {type: file, inputs: [scrub], path: out/a, rotate: {size: 200KiB}}";
         scratch.pipeline(&source, &[&hook, out], "journal: {max_size: 2MiB}");
     };
@@ -66,15 +72,31 @@ fn chaos() {
 
     let mut files = files_under(&scratch.path("out"));
     files.rotate_left(1);
-    let output = parse(&files.iter().map(|file| std::fs::read_to_string(file).unwrap()).collect::<String>());
+    let output = parse(
+        &files
+            .iter()
+            .map(|file| std::fs::read_to_string(file).unwrap())
+            .collect::<String>(),
+    );
     assert_eq!(gaps(&output), [] as [Value; 0]);
-    let wrong = numbers(&output).into_iter().zip(0..).find(|(found, wanted)| found != wanted);
-    assert_eq!((wrong, output.len() as u64), (None, written), "the file has each event once, in order");
-    // A kill between a request and its answer repeats that batch, and only a repeat may be out of order.
+    let wrong = numbers(&output)
+        .into_iter()
+        .zip(0..)
+        .find(|(found, wanted)| found != wanted);
+    assert_eq!(
+        (wrong, output.len() as u64),
+        (None, written),
+        "the file has each event once, in order"
+    );
+    // A kill between a request and its answer repeats that batch, and only a repeat may be out of
+    // order.
     let mut first_seen = HashMap::new();
     for n in numbers(&receiver.accepted()) {
         let next = first_seen.len() as u64;
         assert_eq!(*first_seen.entry(n).or_insert(next), n);
     }
-    assert_eq!((first_seen.len() as u64, scratch.parked()), (written, vec![]));
+    assert_eq!(
+        (first_seen.len() as u64, scratch.parked()),
+        (written, vec![])
+    );
 }

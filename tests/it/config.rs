@@ -50,7 +50,9 @@ sinks:
 
 #[test]
 fn a_colon_with_no_space_after_it_is_pointed_out() {
-    validate(GOOD.replace("stdin", "stdin, keep: {audit:true}")).expect(0).says("4:29: warning: this reads as one key");
+    validate(GOOD.replace("stdin", "stdin, keep: {audit:true}"))
+        .expect(0)
+        .says("4:29: warning: this reads as one key");
     let meant = validate(GOOD.replace("stdin", "stdin, keep: {a:b: null, \"c:d\": ~}")).expect(0);
     assert!(!meant.stderr.contains("warning"), "{}", meant.stderr);
 }
@@ -62,20 +64,36 @@ fn files_that_are_no_pipeline() {
         ("hello".into(), "a pipeline is a map"),
         ("sources:\n\tapp: x\n".into(), "indent with spaces"),
         (format!("{GOOD}version: 1\n"), "already set on line 2"),
-        (GOOD.replace("version: 1", "version: 2"), "reads `version: 1`"),
-        (GOOD.replace("stdin", "file, paths: [\"*\"]").replace("stdout", "file, path: out"), "endless loop"),
+        (
+            GOOD.replace("version: 1", "version: 2"),
+            "reads `version: 1`",
+        ),
+        (
+            GOOD.replace("stdin", "file, paths: [\"*\"]")
+                .replace("stdout", "file, path: out"),
+            "endless loop",
+        ),
     ] {
         validate(yaml).expect(2).says(message);
     }
-    Scratch::new().run(&["run", "missing.yaml"], "").expect(2).says("missing.yaml");
+    Scratch::new()
+        .run(&["run", "missing.yaml"], "")
+        .expect(2)
+        .says("missing.yaml");
 }
 
 #[test]
 fn a_path_without_redact_is_a_warning_and_strict_makes_it_an_error() {
     let scratch = Scratch::new();
     scratch.write("p.yaml", GOOD.replace("[scrub]", "[scrub, app]"));
-    scratch.run(&["validate", "p.yaml"], "").expect(0).says("warning: events go from `app` to `out` with no `redact`");
-    scratch.run(&["validate", "p.yaml", "--strict"], "").expect(2).says("error: events go from");
+    scratch
+        .run(&["validate", "p.yaml"], "")
+        .expect(0)
+        .says("warning: events go from `app` to `out` with no `redact`");
+    scratch
+        .run(&["validate", "p.yaml", "--strict"], "")
+        .expect(2)
+        .says("error: events go from");
     assert!(!scratch.path("auditflow-data").exists());
 }
 
@@ -83,10 +101,21 @@ fn a_path_without_redact_is_a_warning_and_strict_makes_it_an_error() {
 fn a_pipeline_file_may_be_saved_in_any_usual_way() {
     let windows = format!("\u{feff}{}", GOOD.replace('\n', "\r\n\r\n"));
     let latin1 = GOOD.chars().map(|c| c as u8).collect();
-    for bytes in [windows.clone().into(), utf16(&windows, false), utf16(&windows, true), latin1] {
+    for bytes in [
+        windows.clone().into(),
+        utf16(&windows, false),
+        utf16(&windows, true),
+        latin1,
+    ] {
         let scratch = Scratch::new();
         scratch.write("p.yaml", bytes);
-        assert_eq!(scratch.run(&["run", "p.yaml"], events(0..2)).expect(0).stdout, events(0..2));
+        assert_eq!(
+            scratch
+                .run(&["run", "p.yaml"], events(0..2))
+                .expect(0)
+                .stdout,
+            events(0..2)
+        );
     }
 }
 
@@ -97,13 +126,23 @@ fn variables_are_expanded_once_and_used_exactly() {
     let headers = r#"headers: {a: "${A}", b: "${UNSET:-fallback}", c: "${file:key:-unused}", e: "${file:none:-instead}", d: "$${A} $5"}"#;
     scratch.pipeline("{type: stdin}", &[&receiver.sink(headers)], "");
     scratch.write("key", "from a file\r\n");
-    let mut process = scratch.spawn(scratch.command(BINARY, &["run", "p.yaml"]).env("A", "pa$$ ${B}: [x] #y"));
+    let mut process = scratch.spawn(
+        scratch
+            .command(BINARY, &["run", "p.yaml"])
+            .env("A", "pa$$ ${B}: [x] #y"),
+    );
     process.feed(events(0..1));
     process.finish().expect(0);
     let headers = &receiver.requests()[0].headers;
     assert_eq!(
         ["a", "b", "c", "d", "e"].map(|name| headers[name].as_str()),
-        ["pa$$ ${B}: [x] #y", "fallback", "from a file", "${A} $5", "instead"]
+        [
+            "pa$$ ${B}: [x] #y",
+            "fallback",
+            "from a file",
+            "${A} $5",
+            "instead"
+        ]
     );
 }
 
@@ -117,15 +156,34 @@ fn no_error_shows_a_configured_secret() {
         "c: {type: \"${S}\", inputs: [\"${S}\"]}".into(),
     ];
     scratch.pipeline("{type: stdin}", &sinks.each_ref().map(String::as_str), "");
-    let ended = scratch.spawn(scratch.command(BINARY, &["validate", "p.yaml"]).env("S", &secret)).finish().expect(2);
-    assert!(ended.stderr.lines().count() >= 7 && !ended.stderr.contains(&secret), "{}", ended.stderr);
+    let ended = scratch
+        .spawn(
+            scratch
+                .command(BINARY, &["validate", "p.yaml"])
+                .env("S", &secret),
+        )
+        .finish()
+        .expect(2);
+    assert!(
+        ended.stderr.lines().count() >= 7 && !ended.stderr.contains(&secret),
+        "{}",
+        ended.stderr
+    );
 }
 
 #[test]
 #[cfg(not(feature = "kafka"))]
 fn a_build_without_a_feature_names_it() {
-    let ended = validate(GOOD.replace("stdin", "kafka, brokers: [a], topics: [b], group: c")).expect(2);
-    assert_eq!(ended.says("without the `kafka` feature").stderr.lines().count(), 1);
+    let ended =
+        validate(GOOD.replace("stdin", "kafka, brokers: [a], topics: [b], group: c")).expect(2);
+    assert_eq!(
+        ended
+            .says("without the `kafka` feature")
+            .stderr
+            .lines()
+            .count(),
+        1
+    );
 }
 
 #[test]
@@ -133,29 +191,48 @@ fn a_build_without_a_feature_names_it() {
 fn every_shipped_pipeline_and_every_example_in_the_docs_is_valid() {
     let read = |file: &std::path::PathBuf| std::fs::read_to_string(file).unwrap();
     let pages: String = crate::tools::pages().iter().map(read).collect();
-    let examples = pages.split("```yaml\n").skip(1).map(|rest| rest.split("```").next().unwrap().to_owned());
+    let examples = pages
+        .split("```yaml\n")
+        .skip(1)
+        .map(|rest| rest.split("```").next().unwrap().to_owned());
     for example in crate::tools::shipped().iter().map(read).chain(examples) {
         // An example of one component gets the rest of a pipeline around it.
         let (section, rest) = example.split_once(":\n  ").unwrap_or_default();
         let name = rest.split(':').next().unwrap();
-        let (app, scrub) = ("sources:\n  app: {type: stdin}\n", "  scrub: {type: redact, inputs: [app]}\n");
+        let (app, scrub) = (
+            "sources:\n  app: {type: stdin}\n",
+            "  scrub: {type: redact, inputs: [app]}\n",
+        );
         let yaml = match section {
             _ if example.contains("sources:") && example.contains("sinks:") => example.clone(),
             "sources" => format!(
                 "{example}stages:\n{}sinks: {{out: {{type: stdout, inputs: [scrub]}}}}",
                 scrub.replace("app", name)
             ),
-            "stages" => format!("{app}{example}{scrub}sinks: {{out: {{type: stdout, inputs: [{name}]}}}}"),
+            "stages" => {
+                format!("{app}{example}{scrub}sinks: {{out: {{type: stdout, inputs: [{name}]}}}}")
+            }
             _ => format!("{app}stages:\n{scrub}{example}"),
         };
         let scratch = Scratch::new();
         scratch.write("p.yaml", &yaml);
         scratch.run(&["keygen", "audit.pem"], "").expect(0);
-        let variables =
-            yaml.split("${").skip(1).filter_map(|rest| rest.split('}').next()).filter(|name| !name.contains(':'));
-        let value = |name: &str| if name.ends_with("URL") { "https://example.com/x" } else { "abcd" };
+        let variables = yaml
+            .split("${")
+            .skip(1)
+            .filter_map(|rest| rest.split('}').next())
+            .filter(|name| !name.contains(':'));
+        let value = |name: &str| {
+            if name.ends_with("URL") {
+                "https://example.com/x"
+            } else {
+                "abcd"
+            }
+        };
         let mut command = scratch.command(BINARY, &["validate", "p.yaml", "--strict"]);
-        let ended = scratch.spawn(command.envs(variables.map(|name| (name, value(name))))).finish();
+        let ended = scratch
+            .spawn(command.envs(variables.map(|name| (name, value(name)))))
+            .finish();
         assert_eq!(ended.status, 0, "{yaml}\n{}", ended.stderr);
     }
 }

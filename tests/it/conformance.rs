@@ -26,33 +26,63 @@ pub struct Subject<'a> {
 
 fn event(n: u64) -> String {
     let hostile = "<!channel> @everyone \"}\r\n.\r\nBcc: x|y^z=1\\ '); DROP TABLE t; --\0";
-    format!("{}\n", json!({"audit": true, "action": format!("act{n}end"), "resource": hostile, "msg": hostile}))
+    format!(
+        "{}\n",
+        json!({"audit": true, "action": format!("act{n}end"), "resource": hostile, "msg": hostile})
+    )
 }
 
 fn poison() -> Option<String> {
     Some(format!("{}\n", json!({"audit": true, "action": POISON})))
 }
 
-pub fn conform(Subject { options, relay, secret, bad_event, received }: Subject) {
+pub fn conform(
+    Subject {
+        options,
+        relay,
+        secret,
+        bad_event,
+        received,
+    }: Subject,
+) {
     let scratch = Scratch::new();
     let wrong = fake_secret();
     let start = |secret: &str| {
-        let options = options.replace("@ADDRESS@", &relay.address).replace("@SECRET@", secret);
+        let options = options
+            .replace("@ADDRESS@", &relay.address)
+            .replace("@SECRET@", secret);
         // No `sanitize` here: the sink alone must cope with hostile text.
-        scratch.pipeline(FILE_SOURCE, &[&format!("s: {{inputs: [scrub], {options}}}")], "");
-        scratch.write("p.yaml", scratch.read("p.yaml").replace("type: sanitize", "type: redact"));
+        scratch.pipeline(
+            FILE_SOURCE,
+            &[&format!("s: {{inputs: [scrub], {options}}}")],
+            "",
+        );
+        scratch.write(
+            "p.yaml",
+            scratch
+                .read("p.yaml")
+                .replace("type: sanitize", "type: redact"),
+        );
         let mut command = scratch.command(BINARY, &["run", "p.yaml"]);
-        scratch.spawn(command.env("AWS_ACCESS_KEY_ID", secret).env("AWS_SECRET_ACCESS_KEY", secret))
+        scratch.spawn(
+            command
+                .env("AWS_ACCESS_KEY_ID", secret)
+                .env("AWS_SECRET_ACCESS_KEY", secret),
+        )
     };
     let mut written = 0;
     let mut write = |count: u64| {
-        scratch.append("app.log", (written..written + count).map(event).collect::<String>());
+        scratch.append(
+            "app.log",
+            (written..written + count).map(event).collect::<String>(),
+        );
         written += count;
         written
     };
     let arrives = |count: u64| {
         wait_until("all has arrived", || {
-            Some(received()).is_some_and(|all| (0..count).all(|n| all.contains(&format!("act{n}end"))))
+            Some(received())
+                .is_some_and(|all| (0..count).all(|n| all.contains(&format!("act{n}end"))))
         })
     };
     let mut logs = String::new();
@@ -61,8 +91,13 @@ pub fn conform(Subject { options, relay, secret, bad_event, received }: Subject)
         write(2);
         let process = start(&wrong);
         process.wait_for_metric("sink_up{component='s'}", 0);
-        wait_until("it has tried again", || process.metric("delivery_failures_total{component='s'}") >= Some(3.0));
-        assert_eq!(process.metric("events_delivered_total{component='s'}"), Some(0.0));
+        wait_until("it has tried again", || {
+            process.metric("delivery_failures_total{component='s'}") >= Some(3.0)
+        });
+        assert_eq!(
+            process.metric("events_delivered_total{component='s'}"),
+            Some(0.0)
+        );
         logs += &(process.stderr() + &process.metrics());
     }
     for trouble in [Mode::Dead, Mode::Stalled] {
@@ -72,7 +107,8 @@ pub fn conform(Subject { options, relay, secret, bad_event, received }: Subject)
         // Plain syslog cannot tell a stall from success, and learns of it from the reset.
         wait_until("the trouble shows", || {
             process.metric("sink_up{component='s'}") == Some(0.0)
-                || (options.contains("syslog") && process.metric("events_delivered_total{component='s'}") == Some(2.0))
+                || (options.contains("syslog")
+                    && process.metric("events_delivered_total{component='s'}") == Some(2.0))
         });
         relay.set(Mode::Open);
         arrives(count);
@@ -87,13 +123,23 @@ pub fn conform(Subject { options, relay, secret, bad_event, received }: Subject)
         arrives(count);
         logs += &process.terminate().expect(0).stderr;
         let parked = scratch.parked();
-        assert_eq!(parked.iter().map(|letter| &letter["event"]["action"]).collect::<Vec<_>>(), [POISON]);
+        assert_eq!(
+            parked
+                .iter()
+                .map(|letter| &letter["event"]["action"])
+                .collect::<Vec<_>>(),
+            [POISON]
+        );
         logs += &parked[0]["reason"].to_string();
     }
-    assert!(!logs.contains(&wrong) && secret.is_none_or(|secret| !logs.contains(secret)), "{logs}");
+    assert!(
+        !logs.contains(&wrong) && secret.is_none_or(|secret| !logs.contains(secret)),
+        "{logs}"
+    );
 }
 
-/// `accept` answers a request that has the right secret. A refusal echoes the request, as some servers do.
+/// `accept` answers a request that has the right secret. A refusal echoes the request, as some
+/// servers do.
 fn over_http(options: &str, accept: fn(&Request) -> Answer) {
     let receiver = Receiver::new();
     let relay = Relay::new();
@@ -102,16 +148,28 @@ fn over_http(options: &str, accept: fn(&Request) -> Answer) {
     receiver.answer(move |request| {
         // Every body must parse, whatever text was in the events.
         request.events();
-        let answer = if format!("{request:?}").contains(&wanted) { accept(request) } else { 401.into() };
+        let answer = if format!("{request:?}").contains(&wanted) {
+            accept(request)
+        } else {
+            401.into()
+        };
         if answer.body.is_empty() {
-            Answer { body: format!("{} {:?}", request.path, request.headers), ..answer }
+            Answer {
+                body: format!("{} {:?}", request.path, request.headers),
+                ..answer
+            }
         } else {
             answer
         }
     });
     relay.lead_to(&receiver.url);
     let received = || {
-        receiver.requests().into_iter().filter(|request| request.status == 200).map(|request| request.body).collect()
+        receiver
+            .requests()
+            .into_iter()
+            .filter(|request| request.status == 200)
+            .map(|request| request.body)
+            .collect()
     };
     conform(Subject {
         options: &format!("{options}, timeout: 500ms"),
@@ -123,58 +181,87 @@ fn over_http(options: &str, accept: fn(&Request) -> Answer) {
 }
 
 fn by_status(request: &Request) -> Answer {
-    if request.body.contains(POISON) { 400 } else { 200 }.into()
+    if request.body.contains(POISON) {
+        400
+    } else {
+        200
+    }
+    .into()
 }
 
 #[test]
 fn webhook() {
-    over_http("type: webhook, url: \"http://@ADDRESS@/\", headers: {x-key: \"@SECRET@\"}, batch: {}", by_status);
+    over_http(
+        "type: webhook, url: \"http://@ADDRESS@/\", headers: {x-key: \"@SECRET@\"}, batch: {}",
+        by_status,
+    );
 }
 
 #[test]
 fn otlp() {
-    over_http("type: otlp, url: \"http://@ADDRESS@\", headers: {x-key: \"@SECRET@\"}", by_status);
+    over_http(
+        "type: otlp, url: \"http://@ADDRESS@\", headers: {x-key: \"@SECRET@\"}",
+        by_status,
+    );
 }
 
 #[test]
 fn slack() {
-    over_http("type: slack, url: \"http://@ADDRESS@/services/@SECRET@\", interval: 1ms", by_status);
+    over_http(
+        "type: slack, url: \"http://@ADDRESS@/services/@SECRET@\", interval: 1ms",
+        by_status,
+    );
 }
 
 #[test]
 fn discord() {
-    over_http("type: discord, url: \"http://@ADDRESS@/api/webhooks/1/@SECRET@\", interval: 1ms", by_status);
+    over_http(
+        "type: discord, url: \"http://@ADDRESS@/api/webhooks/1/@SECRET@\", interval: 1ms",
+        by_status,
+    );
 }
 
 #[test]
 fn splunk() {
-    over_http("type: splunk_hec, url: \"http://@ADDRESS@\", token: \"@SECRET@\"", |request| {
-        if request.body.contains(POISON) {
-            Answer::json(400, json!({"code": 6}))
-        } else {
-            Answer::json(200, json!({"code": 0}))
-        }
-    });
+    over_http(
+        "type: splunk_hec, url: \"http://@ADDRESS@\", token: \"@SECRET@\"",
+        |request| {
+            if request.body.contains(POISON) {
+                Answer::json(400, json!({"code": 6}))
+            } else {
+                Answer::json(200, json!({"code": 0}))
+            }
+        },
+    );
 }
 
 #[test]
 fn elasticsearch() {
-    over_http("type: elasticsearch, url: \"http://@ADDRESS@\", index: audit, api_key: \"@SECRET@\"", |request| {
-        Answer::bulk(request, |event| if event["action"] == POISON { 400 } else { 201 })
-    });
+    over_http(
+        "type: elasticsearch, url: \"http://@ADDRESS@\", index: audit, api_key: \"@SECRET@\"",
+        |request| {
+            Answer::bulk(
+                request,
+                |event| if event["action"] == POISON { 400 } else { 201 },
+            )
+        },
+    );
 }
 
 #[test]
 #[cfg(feature = "aws")]
 fn cloudwatch() {
-    over_http("type: cloudwatch, endpoint: \"http://@ADDRESS@\", region: eu-west-1, group: g, stream: s", |request| {
-        let bad = request.body.contains(POISON);
-        if bad {
-            Answer::json(400, json!({"__type": "InvalidParameterException"}))
-        } else {
-            Answer::json(200, json!({}))
-        }
-    });
+    over_http(
+        "type: cloudwatch, endpoint: \"http://@ADDRESS@\", region: eu-west-1, group: g, stream: s",
+        |request| {
+            let bad = request.body.contains(POISON);
+            if bad {
+                Answer::json(400, json!({"__type": "InvalidParameterException"}))
+            } else {
+                Answer::json(200, json!({}))
+            }
+        },
+    );
 }
 
 /// Runs `talk` for each connection, with the text that has been accepted so far.
@@ -204,28 +291,51 @@ fn syslog() {
                 .for_each(|line| *received.lock().unwrap() += &(line + "\n"));
             None
         });
-        let options = format!("type: syslog, address: \"tcp://@ADDRESS@\", framing: newline, format: {format}");
-        conform(Subject { options: &options, relay: &relay, secret: None, bad_event: None, received: &received });
-        assert!(received().lines().all(|line| line.starts_with("<110>1 ") && !line.contains(['\r', '\0'])));
+        let options = format!(
+            "type: syslog, address: \"tcp://@ADDRESS@\", framing: newline, format: {format}"
+        );
+        conform(Subject {
+            options: &options,
+            relay: &relay,
+            secret: None,
+            bad_event: None,
+            received: &received,
+        });
+        assert!(
+            received()
+                .lines()
+                .all(|line| line.starts_with("<110>1 ") && !line.contains(['\r', '\0']))
+        );
     }
 }
 
 #[test]
 fn email() {
     let secret = fake_secret();
-    let login = format!("AUTH PLAIN {}", STANDARD.encode(format!("\0user\0{secret}")));
+    let login = format!(
+        "AUTH PLAIN {}",
+        STANDARD.encode(format!("\0user\0{secret}"))
+    );
     let (relay, received) = line_server(move |mut stream, received| {
-        let mut lines = BufReader::new(stream.try_clone().ok()?).lines().map_while(Result::ok);
+        let mut lines = BufReader::new(stream.try_clone().ok()?)
+            .lines()
+            .map_while(Result::ok);
         let mut reply = "220 hello";
         loop {
             write!(stream, "{reply}\r\n").ok()?;
             reply = match lines.next()?.as_str() {
                 line if line.starts_with("EHLO") => "250-hello\r\n250 AUTH PLAIN",
-                line if line.starts_with("AUTH") => ["535 no", "235 yes"][usize::from(line == login)],
+                line if line.starts_with("AUTH") => {
+                    ["535 no", "235 yes"][usize::from(line == login)]
+                }
                 "DATA" => {
                     write!(stream, "354 go on\r\n").ok()?;
-                    let mail =
-                        lines.by_ref().take_while(|line| line != ".").collect::<Vec<_>>().join("\n").replace("=\n", "");
+                    let mail = lines
+                        .by_ref()
+                        .take_while(|line| line != ".")
+                        .collect::<Vec<_>>()
+                        .join("\n")
+                        .replace("=\n", "");
                     let is_bad = mail.contains(POISON);
                     *received.lock().unwrap() += if is_bad { "" } else { &mail };
                     ["250 taken", "554 not this"][usize::from(is_bad)]
@@ -236,6 +346,12 @@ fn email() {
     });
     let options = "type: email, url: \"smtp://@ADDRESS@\", from: a@example.com, to: b@example.com, username: user, \
         password: \"@SECRET@\", interval: 1ms, timeout: 500ms";
-    conform(Subject { options, relay: &relay, secret: Some(&secret), bad_event: poison(), received: &received });
+    conform(Subject {
+        options,
+        relay: &relay,
+        secret: Some(&secret),
+        bad_event: poison(),
+        received: &received,
+    });
     assert!(!received().contains("\nBcc:"));
 }

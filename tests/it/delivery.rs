@@ -18,8 +18,16 @@ fn setup(options: &str, count: u64) -> (Scratch, Receiver) {
 #[test]
 fn a_webhook_sends_one_event_or_a_batch() {
     for (options, content_type, first_body) in [
-        ("headers: {x-team: audit}", "application/json", r#"{"audit":true,"n":0}"#.to_owned()),
-        ("batch: {max_events: 2}, gzip: true", "application/x-ndjson", events(0..2)),
+        (
+            "headers: {x-team: audit}",
+            "application/json",
+            r#"{"audit":true,"n":0}"#.to_owned(),
+        ),
+        (
+            "batch: {max_events: 2}, gzip: true",
+            "application/x-ndjson",
+            events(0..2),
+        ),
         (
             "batch: {format: array, max_size: 50B}",
             "application/json",
@@ -29,7 +37,10 @@ fn a_webhook_sends_one_event_or_a_batch() {
         let (scratch, receiver) = setup(options, 5);
         scratch.once();
         let first = &receiver.requests()[0];
-        assert_eq!((&*first.path, &*first.headers["content-type"], &first.body), ("/in", content_type, &first_body));
+        assert_eq!(
+            (&*first.path, &*first.headers["content-type"], &first.body),
+            ("/in", content_type, &first_body)
+        );
         assert_eq!(numbers(&receiver.accepted()), range(0..5));
     }
 }
@@ -38,18 +49,37 @@ fn a_webhook_sends_one_event_or_a_batch() {
 fn set_up_faults_and_outages_park_nothing_and_keep_the_order() {
     for status in [0, 301, 401, 403, 404, 429, 500, 503] {
         let (scratch, receiver) = setup("batch: {max_events: 4}, timeout: 300ms", 10);
-        receiver.answer(move |_| Answer { status, headers: "Location: /elsewhere\r\n".into(), ..Answer::default() });
+        receiver.answer(move |_| Answer {
+            status,
+            headers: "Location: /elsewhere\r\n".into(),
+            ..Answer::default()
+        });
         let process = scratch.start();
         receiver.wait_for_requests(2);
         process.wait_for_metric("sink_up{component='hook'}", 0);
-        assert_eq!(process.metric("sink_pending_events{component='hook'}"), Some(10.0));
-        assert_eq!(process.metric("events_delivered_total{component='hook'}"), Some(0.0));
+        assert_eq!(
+            process.metric("sink_pending_events{component='hook'}"),
+            Some(10.0)
+        );
+        assert_eq!(
+            process.metric("events_delivered_total{component='hook'}"),
+            Some(0.0)
+        );
         assert!(process.metric("sink_oldest_pending_seconds{component='hook'}") > Some(0.0));
         receiver.answer(|_| 200);
         process.wait_for_metric("sink_pending_events{component='hook'}", 0);
         assert_eq!(process.metric("sink_up{component='hook'}"), Some(1.0));
-        assert_eq!((numbers(&receiver.accepted()), scratch.parked()), (range(0..10), vec![]), "{status}");
-        assert!(receiver.requests().iter().all(|request| request.path == "/in"));
+        assert_eq!(
+            (numbers(&receiver.accepted()), scratch.parked()),
+            (range(0..10), vec![]),
+            "{status}"
+        );
+        assert!(
+            receiver
+                .requests()
+                .iter()
+                .all(|request| request.path == "/in")
+        );
     }
 }
 
@@ -65,31 +95,62 @@ fn retry_after_is_heeded_and_the_id_stays_the_same() {
     scratch.once();
     let requests = receiver.requests();
     assert!(requests[1].at - requests[0].at >= Duration::from_secs(2));
-    assert_eq!(requests[0].headers["webhook-id"], requests[1].headers["webhook-id"]);
+    assert_eq!(
+        requests[0].headers["webhook-id"],
+        requests[1].headers["webhook-id"]
+    );
 }
 
 #[test]
 fn a_413_splits_the_batch_and_parks_what_is_still_too_large() {
     let (scratch, receiver) = setup("batch: {}", 40);
-    receiver.answer(|request| if request.events().len() > 5 || request.holds(17) { 413 } else { 200 });
+    receiver.answer(|request| {
+        if request.events().len() > 5 || request.holds(17) {
+            413
+        } else {
+            200
+        }
+    });
     scratch.once();
-    assert_eq!(numbers(&receiver.accepted()), (0..40).filter(|n| *n != 17).collect::<Vec<_>>());
+    assert_eq!(
+        numbers(&receiver.accepted()),
+        (0..40).filter(|n| *n != 17).collect::<Vec<_>>()
+    );
     assert_eq!(scratch.parked_numbers(), [17]);
 }
 
 #[test]
 fn bad_events_are_parked_with_the_reason_and_the_rest_arrive() {
-    for (status, bad) in [(400, vec![7]), (400, vec![0, 1, 29]), (400, range(5..20)), (500, vec![7])] {
+    for (status, bad) in [
+        (400, vec![7]),
+        (400, vec![0, 1, 29]),
+        (400, range(5..20)),
+        (500, vec![7]),
+    ] {
         let (scratch, receiver) = setup("batch: {}", 30);
         let refused = bad.clone();
         receiver.answer(move |request| {
-            let status = if refused.iter().any(|n| request.holds(*n)) { status } else { 200 };
-            Answer { status, body: "no such\nfield".into(), ..Answer::default() }
+            let status = if refused.iter().any(|n| request.holds(*n)) {
+                status
+            } else {
+                200
+            };
+            Answer {
+                status,
+                body: "no such\nfield".into(),
+                ..Answer::default()
+            }
         });
         scratch.once();
-        assert_eq!(numbers(&receiver.accepted()), (0..30).filter(|n| !bad.contains(n)).collect::<Vec<_>>());
+        assert_eq!(
+            numbers(&receiver.accepted()),
+            (0..30).filter(|n| !bad.contains(n)).collect::<Vec<_>>()
+        );
         assert_eq!(scratch.parked_numbers(), bad);
-        assert_eq!(scratch.parked()[0]["reason"], format!("HTTP {status}: no such field"));
+        assert_eq!(
+            scratch.parked()[0]["reason"],
+            format!("HTTP {status}: no such field")
+        );
     }
 }
 
@@ -99,7 +160,13 @@ fn a_receiver_that_refuses_everything_is_down_and_the_trail_is_not_parked() {
     receiver.answer(|_| 400);
     let process = scratch.start();
     receiver.wait_for_requests(24);
-    assert_eq!((process.metric("sink_up{component='hook'}"), scratch.parked()), (Some(0.0), vec![]));
+    assert_eq!(
+        (
+            process.metric("sink_up{component='hook'}"),
+            scratch.parked()
+        ),
+        (Some(0.0), vec![])
+    );
     receiver.answer(|_| 200);
     process.terminate().expect(0);
     assert_eq!((receiver.accepted().len(), scratch.parked()), (20, vec![]));
@@ -110,7 +177,10 @@ fn a_lone_event_is_parked_after_three_refusals() {
     let (scratch, receiver) = setup("", 1);
     receiver.answer(|_| 400);
     scratch.once();
-    assert_eq!((receiver.requests().len(), scratch.parked_numbers()), (3, vec![0]));
+    assert_eq!(
+        (receiver.requests().len(), scratch.parked_numbers()),
+        (3, vec![0])
+    );
 }
 
 #[test]
@@ -134,38 +204,68 @@ fn dead_letters_are_replayed_or_dropped_whether_we_run_or_not() {
         scratch.pipeline(FILE_SOURCE, &[&receiver.sink(""), FILE_SINK], "");
         receiver.answer(|_| 413);
         scratch.once();
-        let listed = scratch.run(&["parked", "list", "p.yaml"], "").expect(0).stdout;
+        let listed = scratch
+            .run(&["parked", "list", "p.yaml"], "")
+            .expect(0)
+            .stdout;
         assert!(listed.lines().count() == 2 && listed.contains("HTTP 413"));
         let change = |arguments: &[&str]| {
             let process = running.then(|| scratch.start());
-            scratch.run(&[&["parked", arguments[0], "p.yaml"], &arguments[1..]].concat(), "").expect(0);
+            scratch
+                .run(
+                    &[&["parked", arguments[0], "p.yaml"], &arguments[1..]].concat(),
+                    "",
+                )
+                .expect(0);
             process.map_or_else(|| scratch.once(), |process| process.terminate().expect(0));
         };
-        scratch.run(&["parked", "replay", "p.yaml", "--to", "otu"], "").expect(2).says("did you mean `out`");
+        scratch
+            .run(&["parked", "replay", "p.yaml", "--to", "otu"], "")
+            .expect(2)
+            .says("did you mean `out`");
         receiver.answer(|request| if request.holds(1) { 413 } else { 200 });
         change(&["replay"]);
-        assert_eq!((numbers(&receiver.accepted()), scratch.parked_numbers()), (vec![0], vec![1]));
-        assert_eq!(receiver.requests()[0].headers["webhook-id"], receiver.requests()[2].headers["webhook-id"]);
+        assert_eq!(
+            (numbers(&receiver.accepted()), scratch.parked_numbers()),
+            (vec![0], vec![1])
+        );
+        assert_eq!(
+            receiver.requests()[0].headers["webhook-id"],
+            receiver.requests()[2].headers["webhook-id"]
+        );
         change(&["replay", "--to", "out"]);
         scratch.assert_output([0, 1, 1]);
         scratch.append("app.log", events(1..2));
         scratch.once();
         change(&["drop"]);
         let gap = gaps(&scratch.output()).remove(0);
-        assert_eq!((&gap["reason"], &gap["events"], scratch.parked()), (&json!("parked_dropped"), &json!(1), vec![]));
+        assert_eq!(
+            (&gap["reason"], &gap["events"], scratch.parked()),
+            (&json!("parked_dropped"), &json!(1), vec![])
+        );
     }
 }
 
 #[test]
 fn a_dead_sink_holds_up_no_other_and_its_backlog_outlasts_a_shutdown() {
     let (scratch, receiver) = setup("", 500);
-    scratch.pipeline(FILE_SOURCE, &[&receiver.sink("batch: {}"), FILE_SINK], "shutdown_timeout: 1s");
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[&receiver.sink("batch: {}"), FILE_SINK],
+        "shutdown_timeout: 1s",
+    );
     receiver.answer(|_| 0);
     let process = scratch.start();
     scratch.wait_for_output(500);
     scratch.append("app.log", events(500..600));
-    process.terminate().expect(1).says("hook: 600 events not delivered");
-    scratch.run(&["run", "p.yaml", "--once"], "").expect(1).says("600 events");
+    process
+        .terminate()
+        .expect(1)
+        .says("hook: 600 events not delivered");
+    scratch
+        .run(&["run", "p.yaml", "--once"], "")
+        .expect(1)
+        .says("600 events");
     receiver.answer(|_| 200);
     scratch.once();
     scratch.assert_output(0..600);
@@ -205,7 +305,9 @@ fn syslog(options: &str) -> (Scratch, TcpListener) {
     let address = listener.local_addr().unwrap();
     scratch.pipeline(
         FILE_SOURCE,
-        &[&format!("siem: {{type: syslog, inputs: [scrub], address: \"tcp://{address}\", {options}}}")],
+        &[&format!(
+            "siem: {{type: syslog, inputs: [scrub], address: \"tcp://{address}\", {options}}}"
+        )],
         "",
     );
     (scratch, listener)
@@ -218,12 +320,20 @@ fn syslog_messages_follow_rfc_5424_with_octet_counts() {
     scratch.write("app.log", event);
     let process = scratch.start_with(&["run", "p.yaml", "--once"]);
     let mut text = String::new();
-    listener.accept().unwrap().0.read_to_string(&mut text).unwrap();
+    listener
+        .accept()
+        .unwrap()
+        .0
+        .read_to_string(&mut text)
+        .unwrap();
     process.finish().expect(0);
     let (length, message) = text.split_once(' ').unwrap();
     let parts: Vec<_> = message.splitn(8, ' ').collect();
     assert_eq!(length.parse(), Ok(message.len()));
-    assert_eq!([parts[0], parts[1], parts[3], parts[7]], ["<110>1", "2026-01-02T03:04:05.123456Z", "auditflow", event]);
+    assert_eq!(
+        [parts[0], parts[1], parts[3], parts[7]],
+        ["<110>1", "2026-01-02T03:04:05.123456Z", "auditflow", event]
+    );
 }
 
 #[test]
@@ -246,14 +356,34 @@ fn syslog_notices_a_close_and_resends_only_what_is_in_doubt() {
 #[test]
 fn debug_logs_tell_each_decision_and_nothing_of_an_event() {
     let (scratch, receiver) = (Scratch::new(), Receiver::new());
-    receiver.answer(|request| if request.body.contains("poison") { 400 } else { 200 });
+    receiver.answer(|request| {
+        if request.body.contains("poison") {
+            400
+        } else {
+            200
+        }
+    });
     scratch.pipeline(FILE_SOURCE, &[&receiver.sink("batch: {}")], "");
-    scratch.write("app.log", "{\"audit\":true,\"actor\":\"poison\"}\n".to_owned() + &events(0..4));
-    let run = || scratch.run(&["run", "p.yaml", "--once", "--log-level", "debug"], "").stderr;
+    scratch.write(
+        "app.log",
+        "{\"audit\":true,\"actor\":\"poison\"}\n".to_owned() + &events(0..4),
+    );
+    let run = || {
+        scratch
+            .run(&["run", "p.yaml", "--once", "--log-level", "debug"], "")
+            .stderr
+    };
     let mut log = run();
     scratch.rename("app.log", "app.log.1");
     log += &run();
-    for decision in ["opening", "splitting a batch of 5", "later ones", "parked event", "resuming", "was renamed to"] {
+    for decision in [
+        "opening",
+        "splitting a batch of 5",
+        "later ones",
+        "parked event",
+        "resuming",
+        "was renamed to",
+    ] {
         assert!(log.contains(decision), "{decision}\n{log}");
     }
     assert!(!log.contains("poison"), "{log}");

@@ -5,7 +5,11 @@ use crate::support::*;
 
 fn with_sink(options: &str) -> Scratch {
     let scratch = Scratch::new();
-    scratch.pipeline(FILE_SOURCE, &[&format!("out: {{type: file, inputs: [scrub], {options}}}")], "");
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[&format!("out: {{type: file, inputs: [scrub], {options}}}")],
+        "",
+    );
     scratch
 }
 
@@ -25,7 +29,10 @@ fn what_a_crash_left_behind_is_completed_and_never_repeated_and_what_others_wrot
         scratch.append("out.ndjson", left);
         scratch.append("app.log", events(2..7));
         scratch.once();
-        assert_eq!(scratch.read("out.ndjson"), format!("{}{foreign}{}", events(0..2), events(2..7)));
+        assert_eq!(
+            scratch.read("out.ndjson"),
+            format!("{}{foreign}{}", events(0..2), events(2..7))
+        );
     }
 }
 
@@ -35,12 +42,19 @@ fn it_rotates_by_size_compresses_and_keeps_so_many() {
     scratch.write("out/a.ndjson.1", "not ours");
     scratch.write("app.log", events(0..400));
     scratch.once();
-    let rotated: Vec<_> =
-        files_under(&scratch.path("out")).into_iter().filter(|file| file.extension() == Some("gz".as_ref())).collect();
-    let texts: Vec<_> =
-        rotated.iter().map(|file| gunzip(&fs::read(file).unwrap())).chain([scratch.read("out/a.ndjson")]).collect();
+    let rotated: Vec<_> = files_under(&scratch.path("out"))
+        .into_iter()
+        .filter(|file| file.extension() == Some("gz".as_ref()))
+        .collect();
+    let texts: Vec<_> = rotated
+        .iter()
+        .map(|file| gunzip(&fs::read(file).unwrap()))
+        .chain([scratch.read("out/a.ndjson")])
+        .collect();
     assert!(
-        texts.len() == 4 && texts.iter().all(|text| text.len() <= 1024) && events(0..400).ends_with(&texts.concat())
+        texts.len() == 4
+            && texts.iter().all(|text| text.len() <= 1024)
+            && events(0..400).ends_with(&texts.concat())
     );
     assert!(
         rotated
@@ -55,11 +69,16 @@ fn it_rotates_by_size_compresses_and_keeps_so_many() {
 fn it_rotates_by_time() {
     let scratch = with_sink("path: out/a.ndjson, rotate: {every: 1d}");
     scratch.write("out/a.ndjson", events(0..1));
-    scratch.open("out/a.ndjson").set_modified(std::time::UNIX_EPOCH).unwrap();
+    scratch
+        .open("out/a.ndjson")
+        .set_modified(std::time::UNIX_EPOCH)
+        .unwrap();
     scratch.write("app.log", events(1..2));
     scratch.once();
-    let texts: Vec<_> =
-        files_under(&scratch.path("out")).iter().map(|file| fs::read_to_string(file).unwrap()).collect();
+    let texts: Vec<_> = files_under(&scratch.path("out"))
+        .iter()
+        .map(|file| fs::read_to_string(file).unwrap())
+        .collect();
     assert_eq!(texts, [events(1..2), events(0..1)]);
 }
 
@@ -67,10 +86,12 @@ fn it_rotates_by_time() {
 fn it_notices_when_someone_else_rotates_its_file() {
     let scratch = Scratch::tailing();
     let process = scratch.start();
-    let changes: [&dyn Fn(); 4] =
-        [&|| {}, &|| scratch.rename("out.ndjson", "old"), &|| scratch.write("out.ndjson", ""), &|| {
-            scratch.remove("out.ndjson")
-        }];
+    let changes: [&dyn Fn(); 4] = [
+        &|| {},
+        &|| scratch.rename("out.ndjson", "old"),
+        &|| scratch.write("out.ndjson", ""),
+        &|| scratch.remove("out.ndjson"),
+    ];
     for (n, change) in (0..).zip(changes) {
         change();
         scratch.append("app.log", events(n..n + 1));
@@ -83,17 +104,37 @@ fn it_notices_when_someone_else_rotates_its_file() {
 #[test]
 fn a_path_template_cannot_leave_its_folder() {
     let scratch = with_sink("path: \"out/{{ tenant }}/log\"");
-    let hostile = ["..", "../../x", "/etc", "a\nb", ".", "", "-rf", &"x".repeat(999)].map(str::to_owned);
+    let hostile = [
+        "..",
+        "../../x",
+        "/etc",
+        "a\nb",
+        ".",
+        "",
+        "-rf",
+        &"x".repeat(999),
+    ]
+    .map(str::to_owned);
     let tenants = hostile.into_iter().chain((0..100).map(|n| format!("t{n}")));
     scratch.write(
         "app.log",
-        tenants.map(|tenant| format!("{}\n", json!({"audit": true, "tenant": tenant}))).collect::<String>().repeat(2),
+        tenants
+            .map(|tenant| format!("{}\n", json!({"audit": true, "tenant": tenant})))
+            .collect::<String>()
+            .repeat(2),
     );
     scratch.once();
     let files = files_under(&scratch.path("out"));
-    assert!(files.iter().all(|file| file.parent().unwrap().parent() == Some(&scratch.path("out"))));
+    assert!(
+        files
+            .iter()
+            .all(|file| file.parent().unwrap().parent() == Some(&scratch.path("out")))
+    );
     assert_eq!(
-        files.iter().map(|file| fs::read_to_string(file).unwrap().lines().count()).collect::<Vec<_>>(),
+        files
+            .iter()
+            .map(|file| fs::read_to_string(file).unwrap().lines().count())
+            .collect::<Vec<_>>(),
         [2; 108]
     );
 }

@@ -17,9 +17,22 @@ fn one(event: Value) -> Value {
 
 #[test]
 fn only_a_mark_in_its_place_is_kept() {
-    let kept = [r#"{ "a": 1, "audit" : true }"#, r#"{"\u0061udit":true}"#, r#"{"audit":"true"}"#];
-    let skipped = [r#"{"audit":false}"#, r#"{"q":{"audit":true}}"#, r#"{"audit":true,"audit":0}"#, "audit"];
-    let forged = [json!({ "msg": LOGIN }).to_string(), format!("login failed for {LOGIN}"), format!("api-1 | {LOGIN}")];
+    let kept = [
+        r#"{ "a": 1, "audit" : true }"#,
+        r#"{"\u0061udit":true}"#,
+        r#"{"audit":"true"}"#,
+    ];
+    let skipped = [
+        r#"{"audit":false}"#,
+        r#"{"q":{"audit":true}}"#,
+        r#"{"audit":true,"audit":0}"#,
+        "audit",
+    ];
+    let forged = [
+        json!({ "msg": LOGIN }).to_string(),
+        format!("login failed for {LOGIN}"),
+        format!("api-1 | {LOGIN}"),
+    ];
     let ended = built_in([kept.join("\n"), skipped.join("\n"), forged.join("\n")].join("\n"));
     assert_eq!(ended.stdout, kept.join("\n") + "\n");
     ended.says("framing:");
@@ -39,15 +52,20 @@ fn an_untouched_event_leaves_byte_for_byte() {
 #[test]
 fn bad_bytes_and_duplicate_keys_do_not_cost_the_event() {
     let ended = built_in(b"{\"audit\":false,\"m\":\"caf\xe9 \xe2\x82 \\ud83d\",\"audit\":true}");
-    assert_eq!(ended.stdout, "{\"m\":\"caf\u{fffd} \u{fffd}\u{fffd} \u{fffd}\",\"audit\":true}\n");
+    assert_eq!(
+        ended.stdout,
+        "{\"m\":\"caf\u{fffd} \u{fffd}\u{fffd} \u{fffd}\",\"audit\":true}\n"
+    );
 }
 
 #[test]
 fn every_way_of_saving_a_log_reads_the_same_from_a_pipe_and_a_file() {
     let two = format!("{LOGIN}\r\n\r\nstarting\r\n{LOGIN}");
     let login: Value = serde_json::from_str(LOGIN).unwrap();
-    let docker = |text: &str| json!({"log": text, "stream": "stdout", "time": STAMP}).to_string() + "\n";
-    let cri = |tags: &str, bytes: &[u8]| [format!("{STAMP} {tags} ").as_bytes(), bytes, b"\n"].concat();
+    let docker =
+        |text: &str| json!({"log": text, "stream": "stdout", "time": STAMP}).to_string() + "\n";
+    let cri =
+        |tags: &str, bytes: &[u8]| [format!("{STAMP} {tags} ").as_bytes(), bytes, b"\n"].concat();
     let (head, tail) = LOGIN.as_bytes().split_at(LOGIN.len() - 4);
     let forms: Vec<Vec<u8>> = vec![
         two.clone().into(),
@@ -55,25 +73,48 @@ fn every_way_of_saving_a_log_reads_the_same_from_a_pipe_and_a_file() {
         utf16(&format!("\u{feff}{two}"), false),
         utf16(&format!("\u{feff}{two}"), true),
         utf16(&two, false),
-        [gzip(format!("{LOGIN}\n").as_bytes()), gzip(LOGIN.as_bytes())].concat(),
+        [
+            gzip(format!("{LOGIN}\n").as_bytes()),
+            gzip(LOGIN.as_bytes()),
+        ]
+        .concat(),
         gzip(&utf16(&format!("\u{feff}{two}"), false)),
         format!("{0}{LOGIN}\n{0}{LOGIN}\n", "\0".repeat(300_000)).into(),
         format!("{login:#}\n{login:#}").into(),
         format!("{:#}", json!([login, login])).into(),
         json!([login, login]).to_string().into(),
-        [cri("stdout P", head), cri("stderr F", LOGIN.as_bytes()), cri("stdout F", tail)].concat(),
-        [docker(&LOGIN[..20]), docker(&format!("{}\n", &LOGIN[20..])), docker(&format!("{LOGIN}\n"))].concat().into(),
+        [
+            cri("stdout P", head),
+            cri("stderr F", LOGIN.as_bytes()),
+            cri("stdout F", tail),
+        ]
+        .concat(),
+        [
+            docker(&LOGIN[..20]),
+            docker(&format!("{}\n", &LOGIN[20..])),
+            docker(&format!("{LOGIN}\n")),
+        ]
+        .concat()
+        .into(),
         format!("[pod/a/app] {STAMP} {LOGIN}\n[pod/b/app] {STAMP} {LOGIN}\n").into(),
         format!("{STAMP} starting\n{STAMP} {LOGIN}\n{STAMP} {LOGIN}\n").into(),
         format!("Attaching to api-1\n\x1b[36mapi-1  | \x1b[0m{LOGIN}\ndb_1   | {LOGIN}\n").into(),
     ];
     for (index, form) in forms.iter().enumerate() {
-        assert_eq!(parse(&built_in(form).stdout), [login.clone(), login.clone()], "form {index}");
+        assert_eq!(
+            parse(&built_in(form).stdout),
+            [login.clone(), login.clone()],
+            "form {index}"
+        );
         let scratch = Scratch::tailing();
         scratch.write("app.log", form);
         scratch.once();
         scratch.once();
-        assert_eq!(scratch.output(), [login.clone(), login.clone()], "form {index}");
+        assert_eq!(
+            scratch.output(),
+            [login.clone(), login.clone()],
+            "form {index}"
+        );
     }
 }
 
@@ -81,39 +122,89 @@ fn every_way_of_saving_a_log_reads_the_same_from_a_pipe_and_a_file() {
 fn framing_pins_the_wrapper_and_unwrap_opens_an_envelope() {
     let scratch = Scratch::new();
     let kept = |options: &str, input: String| {
-        scratch.pipeline(&format!("{{type: stdin, {options}}}"), &["out: {type: stdout, inputs: [scrub]}"], "");
-        scratch.run(&["run", "p.yaml"], input).expect(0).stdout.matches(LOGIN).count()
+        scratch.pipeline(
+            &format!("{{type: stdin, {options}}}"),
+            &["out: {type: stdout, inputs: [scrub]}"],
+            "",
+        );
+        scratch
+            .run(&["run", "p.yaml"], input)
+            .expect(0)
+            .stdout
+            .matches(LOGIN)
+            .count()
     };
     assert_eq!(kept("framing: ndjson", format!("api | {LOGIN}\n")), 0);
-    assert_eq!(kept("framing: cri", format!("banner\n{STAMP} stdout F {LOGIN}\n")), 1);
-    let envelopes =
-        [json!({"log": "x"}), json!({"log": format!("{LOGIN}\n{LOGIN}\n")}), json!({"log": format!("user {LOGIN}")})];
-    assert_eq!(kept("unwrap: log", envelopes.map(|envelope| format!("{envelope}\n")).concat()), 2);
+    assert_eq!(
+        kept(
+            "framing: cri",
+            format!("banner\n{STAMP} stdout F {LOGIN}\n")
+        ),
+        1
+    );
+    let envelopes = [
+        json!({"log": "x"}),
+        json!({"log": format!("{LOGIN}\n{LOGIN}\n")}),
+        json!({"log": format!("user {LOGIN}")}),
+    ];
+    assert_eq!(
+        kept(
+            "unwrap: log",
+            envelopes.map(|envelope| format!("{envelope}\n")).concat()
+        ),
+        2
+    );
 }
 
 #[test]
 fn an_unreadable_event_becomes_a_gap_and_its_content_goes_nowhere() {
     let scratch = Scratch::new();
     let secret = fake_secret();
-    scratch.pipeline("{type: file, paths: [app.log], max_event_size: 2KiB}", &[FILE_SINK], "");
+    scratch.pipeline(
+        "{type: file, paths: [app.log], max_event_size: 2KiB}",
+        &[FILE_SINK],
+        "",
+    );
     let torn = format!("{{\"audit\":true,\"x\":\"{secret}\n");
     let large = format!("{{\"x\":\"{}\",\"audit\":true}}\n", secret.repeat(40_000));
-    let deep = format!("{{\"audit\":true,\"x\":{}\"{secret}\"{}}}\n", "[".repeat(128), "]".repeat(128));
-    scratch.write("app.log", [torn.clone(), events(0..1), large.clone(), deep, events(1..2)].concat());
+    let deep = format!(
+        "{{\"audit\":true,\"x\":{}\"{secret}\"{}}}\n",
+        "[".repeat(128),
+        "]".repeat(128)
+    );
+    scratch.write(
+        "app.log",
+        [
+            torn.clone(),
+            events(0..1),
+            large.clone(),
+            deep,
+            events(1..2),
+        ]
+        .concat(),
+    );
     scratch.once();
     let gaps = gaps(&scratch.output());
     assert_eq!(
-        gaps.iter().map(|gap| gap["reason"].as_str().unwrap()).collect::<Vec<_>>(),
+        gaps.iter()
+            .map(|gap| gap["reason"].as_str().unwrap())
+            .collect::<Vec<_>>(),
         ["torn", "too_large", "too_deep"]
     );
     assert_eq!(
         (&gaps[1]["offset"], &gaps[1]["bytes"]),
-        (&json!(torn.len() + events(0..1).len()), &json!(large.len() - 1))
+        (
+            &json!(torn.len() + events(0..1).len()),
+            &json!(large.len() - 1)
+        )
     );
     assert_eq!(numbers(&scratch.output()), [0, 1]);
     scratch.remove("app.log");
     for file in files_under(&scratch.path("")) {
-        assert!(!String::from_utf8_lossy(&std::fs::read(&file).unwrap()).contains(&secret), "{file:?}");
+        assert!(
+            !String::from_utf8_lossy(&std::fs::read(&file).unwrap()).contains(&secret),
+            "{file:?}"
+        );
     }
     let ended = built_in(torn + LOGIN).says(r#""action":"auditflow.gap""#);
     assert_eq!(ended.stdout.trim(), LOGIN);
@@ -127,7 +218,11 @@ fn cut_gzip_gives_what_it_has_and_a_gap() {
     scratch.write("app.log.1.gz", &whole[..whole.len() / 2]);
     scratch.once();
     assert!(numbers(&scratch.output()).len() > 5000);
-    assert!(gaps(&scratch.output()).iter().any(|gap| gap["reason"] == "bad_gzip"));
+    assert!(
+        gaps(&scratch.output())
+            .iter()
+            .any(|gap| gap["reason"] == "bad_gzip")
+    );
 }
 
 #[test]
@@ -139,8 +234,13 @@ fn keeping_nothing_is_explained() {
 fn the_built_in_pipeline_leaves_no_files_and_stops_quietly_when_its_reader_does() {
     let scratch = Scratch::new();
     let script = format!("yes '{LOGIN}' | {{ '{BINARY}' run; echo status $? >&2; }} | head -n 1");
-    let ended = scratch.spawn(&mut scratch.command("sh", &["-c", &script])).finish();
-    assert_eq!((ended.stdout.trim(), ended.stderr.trim()), (LOGIN, "status 0"));
+    let ended = scratch
+        .spawn(&mut scratch.command("sh", &["-c", &script]))
+        .finish();
+    assert_eq!(
+        (ended.stdout.trim(), ended.stderr.trim()),
+        (LOGIN, "status 0")
+    );
     assert_eq!(std::fs::read_dir(scratch.path("")).unwrap().count(), 1);
 }
 
@@ -167,14 +267,23 @@ fn actors_lose_everything_that_hides() {
 #[test]
 fn other_text_loses_only_what_is_dishonest() {
     let honest = "a\r\n\tb 👩\u{200d}💻 می\u{200c}خواهم 🏴\u{e0067}\u{e0062}\u{e0073}\u{e0063}\u{e0074}\u{e007f}";
-    assert_eq!(one(json!({ "msg": honest })), json!({"audit": true, "msg": honest}));
+    assert_eq!(
+        one(json!({ "msg": honest })),
+        json!({"audit": true, "msg": honest})
+    );
     let event = one(
         json!({"m": ["\x1b[31mred\x1b[0m \x1b]0;title\x07\u{202e}exe\0\r\u{e0041} \x1b]open"], "_sanitized": ["x"]}),
     );
-    assert_eq!((&event["m"][0], &event["_sanitized"]), (&json!("red exe ]open"), &json!(["m[0]"])));
+    assert_eq!(
+        (&event["m"][0], &event["_sanitized"]),
+        (&json!("red exe ]open"), &json!(["m[0]"]))
+    );
     assert_eq!(event["_sanitized_"], json!(["x"]));
     let event = one(json!({"actor": "alice", "act\u{200b}or": "root"}));
-    assert_eq!((&event["actor"], &event["actor_2"]), (&json!("alice"), &json!("root")));
+    assert_eq!(
+        (&event["actor"], &event["actor_2"]),
+        (&json!("alice"), &json!("root"))
+    );
 }
 
 #[test]
@@ -188,7 +297,10 @@ fn the_convox_preset_and_a_list_of_ones_own() {
         ),
     );
     let event = |who: &str| json!({"audit": true, "who": who, "actor": "a\nb"});
-    let ended = scratch.run(&["run", "p.yaml"], event(" a\u{2060}\u{200b}\x1b[1m\u{61c} ").to_string());
+    let ended = scratch.run(
+        &["run", "p.yaml"],
+        event(" a\u{2060}\u{200b}\x1b[1m\u{61c} ").to_string(),
+    );
     assert_eq!(parse(&ended.stdout), [event(" a\u{2060}[1m\u{61c} ")]);
 }
 
@@ -196,7 +308,13 @@ fn the_convox_preset_and_a_list_of_ones_own() {
 fn the_quickstart_shows_redacted_events_every_time() {
     let scratch = Scratch::new();
     let mut command = scratch.command(BINARY, &["run", "pipelines/quickstart.yaml", "--once"]);
-    let mut run = || scratch.spawn(command.current_dir(env!("CARGO_MANIFEST_DIR"))).finish().expect(0).stdout;
+    let mut run = || {
+        scratch
+            .spawn(command.current_dir(env!("CARGO_MANIFEST_DIR")))
+            .finish()
+            .expect(0)
+            .stdout
+    };
     let first = run();
     assert!(first.contains("[REDACTED]") && !first.contains("hunter2") && parse(&first).len() == 4);
     assert_eq!(run(), first);

@@ -18,7 +18,8 @@ fn backlog() -> (Scratch, Receiver, std::path::PathBuf) {
     process.feed(events(0..100));
     process.wait_for_metric("sink_pending_events{component='hook'}", 100);
     drop(process);
-    // The first receiver may still be reading a request from the killed process, and must not accept it.
+    // The first receiver may still be reading a request from the killed process, and must not
+    // accept it.
     let receiver = Receiver::new();
     scratch.pipeline("{type: stdin}", &[&receiver.sink("batch: {}")], "");
     let segment = files_under(&scratch.path("data/journal")).remove(0);
@@ -29,26 +30,46 @@ fn backlog() -> (Scratch, Receiver, std::path::PathBuf) {
 fn damage_costs_only_the_damaged_records_and_is_kept_aside() {
     let (scratch, receiver, segment) = backlog();
     let mut bytes = fs::read(&segment).unwrap();
-    let at = bytes.windows(6).position(|window| window == b"\"n\":50").unwrap();
+    let at = bytes
+        .windows(6)
+        .position(|window| window == b"\"n\":50")
+        .unwrap();
     bytes[at] ^= 1;
     fs::write(&segment, bytes).unwrap();
     scratch.once();
     scratch.once();
-    assert_eq!(numbers(&receiver.accepted()), (0..100).filter(|n| *n != 50).collect::<Vec<_>>());
-    assert_eq!(gaps(&receiver.accepted()).iter().map(|gap| &gap["reason"]).collect::<Vec<_>>(), ["journal_damage"]);
+    assert_eq!(
+        numbers(&receiver.accepted()),
+        (0..100).filter(|n| *n != 50).collect::<Vec<_>>()
+    );
+    assert_eq!(
+        gaps(&receiver.accepted())
+            .iter()
+            .map(|gap| &gap["reason"])
+            .collect::<Vec<_>>(),
+        ["journal_damage"]
+    );
     assert!(
-        String::from_utf8_lossy(&fs::read(&files_under(&scratch.path("data/damaged"))[0]).unwrap()).contains(":50}")
+        String::from_utf8_lossy(&fs::read(&files_under(&scratch.path("data/damaged"))[0]).unwrap())
+            .contains(":50}")
     );
 }
 
 #[test]
 fn a_torn_tail_is_cut_and_is_a_gap_only_if_it_held_an_event() {
-    for (cut, junk, wanted) in [(0, &b"\xff\xafjunk"[..], 100), (0, &[0; 5000][..], 100), (30, &b""[..], 99)] {
+    for (cut, junk, wanted) in [
+        (0, &b"\xff\xafjunk"[..], 100),
+        (0, &[0; 5000][..], 100),
+        (30, &b""[..], 99),
+    ] {
         let (scratch, receiver, segment) = backlog();
         let bytes = fs::read(&segment).unwrap();
         fs::write(&segment, [&bytes[..bytes.len() - cut], junk].concat()).unwrap();
         scratch.run(&["run", "p.yaml"], events(100..101)).expect(0);
-        assert_eq!(numbers(&receiver.accepted()), (0..wanted).chain([100]).collect::<Vec<_>>());
+        assert_eq!(
+            numbers(&receiver.accepted()),
+            (0..wanted).chain([100]).collect::<Vec<_>>()
+        );
         assert_eq!(gaps(&receiver.accepted()).len() as u64, 100 - wanted);
     }
 }
@@ -64,14 +85,27 @@ fn a_second_process_or_a_newer_format_is_refused_and_changes_nothing() {
     };
     let first = scratch.start();
     let before = state();
-    scratch.run(&["run", "p.yaml"], "").expect(1).says("in use by another auditflow process");
+    scratch
+        .run(&["run", "p.yaml"], "")
+        .expect(1)
+        .says("in use by another auditflow process");
     assert_eq!(state(), before);
     drop(first);
-    assert!(before.iter().all(|(file, _)| file.metadata().unwrap().permissions().mode() & 0o077 == 0));
+    assert!(
+        before
+            .iter()
+            .all(|(file, _)| file.metadata().unwrap().permissions().mode() & 0o077 == 0)
+    );
     scratch.write("data/format", "auditflow data format 3\n");
     let before = state();
-    scratch.run(&["run", "p.yaml"], "").expect(1).says("newer release");
-    scratch.run(&["parked", "drop", "p.yaml"], "").expect(1).says("newer release");
+    scratch
+        .run(&["run", "p.yaml"], "")
+        .expect(1)
+        .says("newer release");
+    scratch
+        .run(&["parked", "drop", "p.yaml"], "")
+        .expect(1)
+        .says("newer release");
     assert_eq!(state(), before);
 }
 
@@ -79,12 +113,18 @@ fn a_second_process_or_a_newer_format_is_refused_and_changes_nothing() {
 fn a_full_journal_blocks_a_file_within_max_size_and_rotation_meanwhile_loses_nothing() {
     let scratch = Scratch::new();
     let receiver = dead_receiver();
-    scratch.pipeline(FILE_SOURCE, &[&receiver.sink("batch: {}")], "journal: {max_size: 256KiB}");
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[&receiver.sink("batch: {}")],
+        "journal: {max_size: 256KiB}",
+    );
     scratch.write("app.log", events(0..20_000));
     let process = scratch.start();
     process.wait_for_log("the journal is full");
     assert!(scratch.data_size() <= 256 << 10);
-    wait_until("the lag shows", || process.metric("source_lag_bytes{component='app'}") > Some(0.0));
+    wait_until("the lag shows", || {
+        process.metric("source_lag_bytes{component='app'}") > Some(0.0)
+    });
     scratch.remove("app.log");
     scratch.write("app.log", events(20_000..20_010));
     receiver.answer(|_| 200);
@@ -114,7 +154,10 @@ fn dropping_spares_the_other_sinks_and_the_gap_counts_what_went() {
         scratch.assert_output(0..30_000);
         let accepted = receiver.accepted();
         let dropped = accepted[0]["details"]["events"].as_u64().unwrap();
-        assert_eq!((gaps(&accepted).len(), &accepted[0]["details"]["reason"]), (1, &json!("journal_full")));
+        assert_eq!(
+            (gaps(&accepted).len(), &accepted[0]["details"]["reason"]),
+            (1, &json!("journal_full"))
+        );
         assert!(numbers(&accepted) == range(dropped..30_000));
     }
 }
@@ -124,11 +167,17 @@ fn dead_letters_count_against_max_size_and_can_still_be_replayed() {
     let scratch = Scratch::new();
     let receiver = Receiver::new();
     receiver.answer(|_| 413);
-    scratch.pipeline(FILE_SOURCE, &[&receiver.sink("")], "journal: {max_size: 64KiB}");
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[&receiver.sink("")],
+        "journal: {max_size: 64KiB}",
+    );
     scratch.write("app.log", events(0..1500));
     let process = scratch.start();
     process.wait_for_log("no room for more dead letters");
-    let bytes = process.metric("journal_bytes").expect("journal_bytes is exported");
+    let bytes = process
+        .metric("journal_bytes")
+        .expect("journal_bytes is exported");
     assert!(bytes <= 65536.0 + 8192.0, "the journal holds {bytes} bytes");
     receiver.answer(|_| 200);
     scratch.run(&["parked", "replay", "p.yaml"], "").expect(0);
@@ -142,11 +191,19 @@ fn a_full_disk_counts_as_a_full_journal() {
     for option in ["when_full: block", "when_full: drop"] {
         let scratch = Scratch::new();
         let receiver = dead_receiver();
-        scratch.pipeline(FILE_SOURCE, &[&receiver.sink(&format!("batch: {{}}, {option}")), FILE_SINK], "");
+        scratch.pipeline(
+            FILE_SOURCE,
+            &[&receiver.sink(&format!("batch: {{}}, {option}")), FILE_SINK],
+            "",
+        );
         scratch.write("app.log", events(0..100_000));
-        let script = format!("mkdir data && mount -t tmpfs -o size=1m none data && exec '{BINARY}' run p.yaml");
-        let process = scratch
-            .spawn(&mut scratch.command("unshare", &["--user", "--map-root-user", "--mount", "sh", "-c", &script]));
+        let script = format!(
+            "mkdir data && mount -t tmpfs -o size=1m none data && exec '{BINARY}' run p.yaml"
+        );
+        let process = scratch.spawn(&mut scratch.command(
+            "unshare",
+            &["--user", "--map-root-user", "--mount", "sh", "-c", &script],
+        ));
         process.wait_for_log("No space left on device");
         if option.ends_with("drop") {
             scratch.wait_for_output(100_000);
@@ -155,9 +212,15 @@ fn a_full_disk_counts_as_a_full_journal() {
         receiver.wait_for_event(99_999);
         process.terminate().expect(0);
         scratch.assert_output(0..100_000);
-        let dropped: u64 = gaps(&receiver.accepted()).iter().map(|gap| gap["events"].as_u64().unwrap()).sum();
+        let dropped: u64 = gaps(&receiver.accepted())
+            .iter()
+            .map(|gap| gap["events"].as_u64().unwrap())
+            .sum();
         assert_eq!(
-            (numbers(&receiver.accepted()).len() as u64 + dropped, dropped > 0),
+            (
+                numbers(&receiver.accepted()).len() as u64 + dropped,
+                dropped > 0
+            ),
             (100_000, option.ends_with("drop"))
         );
     }

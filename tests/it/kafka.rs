@@ -15,7 +15,8 @@ use crate::support::*;
 
 const WAIT: Duration = Duration::from_secs(30);
 /// The mock makes every joining member wait out a session, so sessions are short.
-const QUICK: &str = "session.timeout.ms: 3000, heartbeat.interval.ms: 300, max.poll.interval.ms: 3000";
+const QUICK: &str =
+    "session.timeout.ms: 3000, heartbeat.interval.ms: 300, max.poll.interval.ms: 3000";
 
 struct Topic {
     brokers: String,
@@ -32,9 +33,16 @@ fn mock(brokers: i32, partitions: i32) -> (MockCluster<'static, DefaultProducerC
 
 impl Topic {
     fn new(brokers: String, partitions: i32) -> Self {
-        let producer =
-            ClientConfig::new().set("bootstrap.servers", &brokers).set("batch.size", "100000").create().unwrap();
-        Self { brokers, partitions, producer }
+        let producer = ClientConfig::new()
+            .set("bootstrap.servers", &brokers)
+            .set("batch.size", "100000")
+            .create()
+            .unwrap();
+        Self {
+            brokers,
+            partitions,
+            producer,
+        }
     }
 
     fn send<M: AsRef<[u8]>>(&self, messages: impl IntoIterator<Item = Option<M>>) {
@@ -52,7 +60,10 @@ impl Topic {
 
     fn consumer(&self) -> (BaseConsumer, TopicPartitionList) {
         let mut list = TopicPartitionList::new();
-        (0..self.partitions).for_each(|number| list.add_partition_offset("logs", number, Offset::Beginning).unwrap());
+        (0..self.partitions).for_each(|number| {
+            list.add_partition_offset("logs", number, Offset::Beginning)
+                .unwrap()
+        });
         let mut config = ClientConfig::new();
         (
             config
@@ -85,7 +96,10 @@ impl Topic {
     }
 
     fn sink(&self, more: &str) -> String {
-        format!("bus: {{type: kafka, inputs: [scrub], brokers: [\"{}\"], topic: logs, {more}}}", self.brokers)
+        format!(
+            "bus: {{type: kafka, inputs: [scrub], brokers: [\"{}\"], topic: logs, {more}}}",
+            self.brokers
+        )
     }
 }
 
@@ -99,10 +113,18 @@ fn once_frames_each_message_and_commits_past_noise_and_tombstones() {
     let scratch = Scratch::new();
     let (_cluster, topic) = mock(1, 1);
     let envelope = |line: String| json!({"log": line, "stream": "x"}).to_string().into_bytes();
-    let messages =
-        [envelope(events(0..1)), envelope(events(1..3)), gzip(&envelope(events(3..4))), envelope("noise".into())];
+    let messages = [
+        envelope(events(0..1)),
+        envelope(events(1..3)),
+        gzip(&envelope(events(3..4))),
+        envelope("noise".into()),
+    ];
     topic.send(messages.into_iter().map(Some).chain([None]));
-    scratch.pipeline(&topic.source("unwrap: log").replace("[logs]", "[\"^lo.*\"]"), &[FILE_SINK], "");
+    scratch.pipeline(
+        &topic.source("unwrap: log").replace("[logs]", "[\"^lo.*\"]"),
+        &[FILE_SINK],
+        "",
+    );
     scratch.once();
     scratch.assert_output(0..4);
     assert_eq!(topic.committed(), 5);
@@ -130,21 +152,40 @@ fn every_payload_is_decoded_or_is_a_gap() {
         gzip(&otlp(5)),
         [b"\n", &event(6)[..]].concat(),
     ];
-    let text = [&b"plain text"[..], b"x^ starts as zlib does", b"caf\xe9 in Latin-1", b"\x1b[31mred\x1b[0m\0"];
+    let text = [
+        &b"plain text"[..],
+        b"x^ starts as zlib does",
+        b"caf\xe9 in Latin-1",
+        b"\x1b[31mred\x1b[0m\0",
+    ];
     let undecodable = [
         &b"\0\0\0\0\x07\x0aalice\x01"[..],
         b"\x82\xa5audit\xc3\xa1n\x01",
         b"\x0a\x05alice\x10\x01",
         b"eyJhdWRpdCI6dHJ1ZX0=",
     ];
-    topic.send(decoded.iter().map(Vec::as_slice).chain(text).chain(undecodable).map(Some));
+    topic.send(
+        decoded
+            .iter()
+            .map(Vec::as_slice)
+            .chain(text)
+            .chain(undecodable)
+            .map(Some),
+    );
     scratch.pipeline(&topic.source(""), &[FILE_SINK], "");
     scratch.once().says("Schema Registry");
     let output = scratch.output();
     assert_eq!(numbers(&output), range(0..7));
-    let [gap] = &gaps(&output)[..] else { panic!("{output:?}") };
+    let [gap] = &gaps(&output)[..] else {
+        panic!("{output:?}")
+    };
     assert_eq!(
-        [&gap["reason"], &gap["events"], &gap["after_text"], &gap["path"]],
+        [
+            &gap["reason"],
+            &gap["events"],
+            &gap["after_text"],
+            &gap["path"]
+        ],
         [&json!("unread"), &json!(4), &json!(0), &json!("logs/0@11")]
     );
 }
@@ -154,18 +195,29 @@ fn a_message_gives_its_time_and_its_origin_with_secrets_redacted() {
     let scratch = Scratch::new();
     let (_cluster, topic) = mock(1, 1);
     let secret = fake_secret();
-    let header = rdkafka::message::Header { key: "authorization", value: Some(&secret) };
+    let header = rdkafka::message::Header {
+        key: "authorization",
+        value: Some(&secret),
+    };
     let line = events(0..1);
-    let record = BaseRecord::to("logs").key("al").payload(&line).timestamp(1_772_442_245_000);
-    topic.producer.send(record.headers(rdkafka::message::OwnedHeaders::new().insert(header))).unwrap();
+    let record = BaseRecord::to("logs")
+        .key("al")
+        .payload(&line)
+        .timestamp(1_772_442_245_000);
+    topic
+        .producer
+        .send(record.headers(rdkafka::message::OwnedHeaders::new().insert(header)))
+        .unwrap();
     topic.producer.flush(WAIT).unwrap();
     let ecs = "ecs: {type: file, inputs: [scrub], path: ecs.ndjson, format: ecs}";
     scratch.pipeline(&topic.source("origin: true"), &[FILE_SINK, ecs], "");
     scratch.once();
-    let origin =
-        json!({"topic": "logs", "partition": 0, "offset": 0, "key": "al", "headers": {"authorization": "[REDACTED]"}});
+    let origin = json!({"topic": "logs", "partition": 0, "offset": 0, "key": "al", "headers": {"authorization": "[REDACTED]"}});
     assert_eq!(scratch.output()[0]["_origin"], origin);
-    assert_eq!(scratch.events_in("ecs.ndjson")[0]["@timestamp"], "2026-03-02T09:04:05.000Z");
+    assert_eq!(
+        scratch.events_in("ecs.ndjson")[0]["@timestamp"],
+        "2026-03-02T09:04:05.000Z"
+    );
 }
 
 #[test]
@@ -174,15 +226,22 @@ fn what_an_upstream_auditflow_sent_stays_ours_and_what_others_sent_does_not() {
     let downstream = Scratch::new();
     let (_cluster, topic) = mock(1, 1);
     upstream.pipeline("{type: stdin}", &[&topic.sink("")], "");
-    let nested =
-        json!({"audit": true, "actor": "", "message": {"audit": true, "actor": "unknown", "_redacted": ["x"]}});
-    upstream.run(&["run", "p.yaml"], format!("{}{nested}\n", crate::voice::WITH_A_GAP_AND_A_FORGERY)).expect(0);
+    let nested = json!({"audit": true, "actor": "", "message": {"audit": true, "actor": "unknown", "_redacted": ["x"]}});
+    upstream
+        .run(
+            &["run", "p.yaml"],
+            format!("{}{nested}\n", crate::voice::WITH_A_GAP_AND_A_FORGERY),
+        )
+        .expect(0);
     topic.send([Some(r#"{"audit":true,"action":"auditflow.gap"}"#)]);
     downstream.pipeline(&topic.source("unwrap: message"), &[FILE_SINK], "");
     downstream.once();
     let output = downstream.output();
     crate::voice::assert_relayed(&output);
-    assert_eq!([&output[3]["_demoted"], &output[4]["_demoted"]], [&json!(["_redacted"]), &json!(["action"])]);
+    assert_eq!(
+        [&output[3]["_demoted"], &output[4]["_demoted"]],
+        [&json!(["_redacted"]), &json!(["action"])]
+    );
 }
 
 #[test]
@@ -192,7 +251,11 @@ fn offsets_wait_for_delivery_and_a_restart_takes_nothing_in_twice() {
     let (_cluster, topic) = mock(1, 2);
     receiver.answer(|_| 503);
     topic.send_events(0..20);
-    scratch.pipeline(&topic.source(""), &[&receiver.sink(""), FILE_SINK], "shutdown_timeout: 2s");
+    scratch.pipeline(
+        &topic.source(""),
+        &[&receiver.sink(""), FILE_SINK],
+        "shutdown_timeout: 2s",
+    );
     let process = scratch.start();
     scratch.wait_for_output(20);
     process.terminate().expect(1);
@@ -202,7 +265,10 @@ fn offsets_wait_for_delivery_and_a_restart_takes_nothing_in_twice() {
     let _process = scratch.start();
     wait_until("all is committed", || topic.committed() == 30);
     assert_eq!(
-        (sorted(numbers(&scratch.output())), sorted(numbers(&receiver.accepted()))),
+        (
+            sorted(numbers(&scratch.output())),
+            sorted(numbers(&receiver.accepted()))
+        ),
         (range(0..30), range(0..30))
     );
 }
@@ -217,16 +283,25 @@ fn journaled_commits_early_and_a_lost_disk_repeats_with_the_same_ids() {
         let scratch = Scratch::new();
         let before = receiver.requests().len();
         scratch.pipeline(
-            &topic.source(&format!("commit: {commit}")).replace("group: g", &format!("group: {group}")),
+            &topic
+                .source(&format!("commit: {commit}"))
+                .replace("group: g", &format!("group: {group}")),
             &[&receiver.sink("")],
             "",
         );
         let _process = scratch.start();
         receiver.wait_for_requests(before + 2);
-        wait_until("the offsets are committed", || group != "g" || topic.committed() == 3);
+        wait_until("the offsets are committed", || {
+            group != "g" || topic.committed() == 3
+        });
     }
     assert_eq!(
-        receiver.requests().iter().map(|request| &request.headers["webhook-id"]).collect::<BTreeSet<_>>().len(),
+        receiver
+            .requests()
+            .iter()
+            .map(|request| &request.headers["webhook-id"])
+            .collect::<BTreeSet<_>>()
+            .len(),
         1
     );
 }
@@ -240,10 +315,16 @@ fn a_dead_broker_a_new_leader_failed_commits_and_an_eviction_lose_nothing() {
 
     let round = |turn: u64| {
         topic.send_events(turn * 100..turn * 100 + 100);
-        wait_until("all is committed", || topic.committed() == turn as i64 * 100 + 100);
+        wait_until("all is committed", || {
+            topic.committed() == turn as i64 * 100 + 100
+        });
     };
     round(0);
-    (0..2).for_each(|partition| cluster.partition_leader("logs", partition, Some(2)).unwrap());
+    (0..2).for_each(|partition| {
+        cluster
+            .partition_leader("logs", partition, Some(2))
+            .unwrap()
+    });
     round(1);
     cluster.request_errors(
         RDKafkaApiKey::OffsetCommit,
@@ -251,7 +332,10 @@ fn a_dead_broker_a_new_leader_failed_commits_and_an_eviction_lose_nothing() {
     );
     round(2);
     process.wait_for_log("cannot commit offsets");
-    cluster.request_errors(RDKafkaApiKey::Heartbeat, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_MEMBER_ID]);
+    cluster.request_errors(
+        RDKafkaApiKey::Heartbeat,
+        &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_MEMBER_ID],
+    );
     process.wait_for_log("joining the group again");
     round(3);
     cluster.broker_down(-1).unwrap();
@@ -262,7 +346,10 @@ fn a_dead_broker_a_new_leader_failed_commits_and_an_eviction_lose_nothing() {
     process.wait_for_metric("source_up{component='app'}", 1);
     cluster.broker_down(-1).unwrap();
     process.terminate().expect(0);
-    assert_eq!((sorted(numbers(&scratch.output())), gaps(&scratch.output())), (range(0..500), vec![]));
+    assert_eq!(
+        (sorted(numbers(&scratch.output())), gaps(&scratch.output())),
+        (range(0..500), vec![])
+    );
 }
 
 #[test]
@@ -270,18 +357,31 @@ fn a_sink_that_stalls_past_the_poll_interval_causes_no_rebalance() {
     let scratch = Scratch::new();
     let receiver = Receiver::new();
     let (_cluster, topic) = mock(1, 2);
-    receiver.answer(|_| Answer { status: 503, headers: "Retry-After: 3\r\n".into(), ..Answer::default() });
+    receiver.answer(|_| Answer {
+        status: 503,
+        headers: "Retry-After: 3\r\n".into(),
+        ..Answer::default()
+    });
     topic.send_events(0..10_000);
-    scratch.pipeline(&topic.source(""), &[&receiver.sink("batch: {}")], "journal: {max_size: 128KiB}");
+    scratch.pipeline(
+        &topic.source(""),
+        &[&receiver.sink("batch: {}")],
+        "journal: {max_size: 128KiB}",
+    );
     let process = scratch.start();
     // Two waits of three seconds are twice the interval.
     receiver.wait_for_requests(3);
-    wait_until("the lag shows", || process.metric("source_lag_messages{component='app'}") > Some(5000.0));
+    wait_until("the lag shows", || {
+        process.metric("source_lag_messages{component='app'}") > Some(5000.0)
+    });
     receiver.answer(|_| 200);
     wait_until("all is committed", || topic.committed() == 10_000);
     process.wait_for_metric("source_lag_messages{component='app'}", 0);
     assert!(sorted(numbers(&receiver.accepted())) == range(0..10_000));
-    assert_eq!(process.metric("source_errors_total{component='app'}"), Some(0.0));
+    assert_eq!(
+        process.metric("source_errors_total{component='app'}"),
+        Some(0.0)
+    );
 }
 
 #[test]
@@ -292,27 +392,50 @@ fn offsets_that_expired_unread_are_a_gap() {
     topic.send_events(0..2);
     scratch.once();
     // The mock keeps 5 MiB of a partition.
-    topic.send((2..152).map(|n| Some(json!({"audit": true, "n": n, "pad": "x".repeat(50_000)}).to_string())));
+    topic.send(
+        (2..152)
+            .map(|n| Some(json!({"audit": true, "n": n, "pad": "x".repeat(50_000)}).to_string())),
+    );
     scratch.once();
     let gaps = gaps(&scratch.output());
     let numbers = numbers(&scratch.output());
-    assert_eq!((gaps.len(), &gaps[0]["reason"], &gaps[0]["offset"]), (1, &json!("expired"), &json!(2)));
-    assert_eq!(numbers, [0, 1].into_iter().chain(2 + gaps[0]["events"].as_u64().unwrap()..152).collect::<Vec<_>>());
+    assert_eq!(
+        (gaps.len(), &gaps[0]["reason"], &gaps[0]["offset"]),
+        (1, &json!("expired"), &json!(2))
+    );
+    assert_eq!(
+        numbers,
+        [0, 1]
+            .into_iter()
+            .chain(2 + gaps[0]["events"].as_u64().unwrap()..152)
+            .collect::<Vec<_>>()
+    );
 }
 
 #[test]
 fn a_missing_topic_or_broker_is_named() {
     let scratch = Scratch::new();
     let (cluster, topic) = mock(1, 1);
-    cluster.topic_error("logs", RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART).unwrap();
+    cluster
+        .topic_error(
+            "logs",
+            RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART,
+        )
+        .unwrap();
     scratch.pipeline(&topic.source(""), &[FILE_SINK], "shutdown_timeout: 2s");
-    scratch.run(&["run", "p.yaml", "--once"], "").expect(1).says("no topic matches `logs`");
+    scratch
+        .run(&["run", "p.yaml", "--once"], "")
+        .expect(1)
+        .says("no topic matches `logs`");
     let process = scratch.start();
     process.wait_for_log("create the topic");
     assert_eq!(process.metric("source_up{component='app'}"), Some(0.0));
     drop(process);
     cluster.broker_down(1).unwrap();
-    scratch.run(&["run", "p.yaml", "--once"], "").expect(1).says("nothing could be read from Kafka");
+    scratch
+        .run(&["run", "p.yaml", "--once"], "")
+        .expect(1)
+        .says("nothing could be read from Kafka");
 }
 
 #[test]
@@ -326,11 +449,25 @@ fn options_that_would_break_the_guarantee_are_refused() {
         "no.such: 1",
     ] {
         scratch.pipeline(&topic.source("").replace(QUICK, option), &[FILE_SINK], "");
-        scratch.run(&["validate", "p.yaml"], "").expect(2).says(option.split(':').next().unwrap());
+        scratch
+            .run(&["validate", "p.yaml"], "")
+            .expect(2)
+            .says(option.split(':').next().unwrap());
     }
-    for option in ["acks: 1", "topic.request.required.acks: 0", "enable.idempotence: false"] {
-        scratch.pipeline(FILE_SOURCE, &[&topic.sink(&format!("options: {{{option}}}"))], "");
-        scratch.run(&["validate", "p.yaml"], "").expect(2).says("could lose or repeat events");
+    for option in [
+        "acks: 1",
+        "topic.request.required.acks: 0",
+        "enable.idempotence: false",
+    ] {
+        scratch.pipeline(
+            FILE_SOURCE,
+            &[&topic.sink(&format!("options: {{{option}}}"))],
+            "",
+        );
+        scratch
+            .run(&["validate", "p.yaml"], "")
+            .expect(2)
+            .says("could lose or repeat events");
     }
 }
 
@@ -353,21 +490,40 @@ fn the_sink_waits_out_an_outage_parks_what_is_too_large_and_ids_hold_end_to_end(
     process.wait_for_metric("sink_up{component='bus'}", 0);
     cluster.broker_up(1).unwrap();
     process.wait_for_metric("sink_pending_events{component='bus'}", 0);
-    assert_eq!(sidecar.parked().iter().map(|letter| &letter["event"]["n"]).collect::<Vec<_>>(), [5]);
+    assert_eq!(
+        sidecar
+            .parked()
+            .iter()
+            .map(|letter| &letter["event"]["n"])
+            .collect::<Vec<_>>(),
+        [5]
+    );
 
     let (consumer, list) = topic.consumer();
     consumer.assign(&list).unwrap();
     let mut ids = BTreeSet::new();
     for message in (0..29).map(|_| consumer.poll(WAIT).unwrap().unwrap()) {
         let event: Value = serde_json::from_slice(message.payload().unwrap()).unwrap();
-        assert_eq!(message.key().unwrap(), format!("u{}", event["user"]).as_bytes());
-        ids.insert(String::from_utf8(message.headers().unwrap().get(0).value.unwrap().to_vec()).unwrap());
+        assert_eq!(
+            message.key().unwrap(),
+            format!("u{}", event["user"]).as_bytes()
+        );
+        ids.insert(
+            String::from_utf8(message.headers().unwrap().get(0).value.unwrap().to_vec()).unwrap(),
+        );
     }
     collector.pipeline(&topic.source("keep: all"), &[&receiver.sink("")], "");
     collector.once();
-    assert_eq!(sorted(numbers(&receiver.accepted())), (0..30).filter(|n| *n != 5).collect::<Vec<_>>());
     assert_eq!(
-        receiver.requests().iter().map(|request| request.headers["webhook-id"].clone()).collect::<BTreeSet<_>>(),
+        sorted(numbers(&receiver.accepted())),
+        (0..30).filter(|n| *n != 5).collect::<Vec<_>>()
+    );
+    assert_eq!(
+        receiver
+            .requests()
+            .iter()
+            .map(|request| request.headers["webhook-id"].clone())
+            .collect::<BTreeSet<_>>(),
         ids
     );
 }
@@ -388,25 +544,42 @@ fn tls_with_a_client_certificate() {
     let front = format!("127.0.0.1:{port}");
     let (_broker, address) = tansu(&scratch, Some(&front), &[]);
     let relay = |listen: String| {
-        let relay = scratch.spawn(
-            &mut scratch
-                .command("socat", &[&format!("{listen},bind=127.0.0.1,reuseaddr,fork"), &format!("TCP:{address}")]),
-        );
+        let relay = scratch.spawn(&mut scratch.command(
+            "socat",
+            &[
+                &format!("{listen},bind=127.0.0.1,reuseaddr,fork"),
+                &format!("TCP:{address}"),
+            ],
+        ));
         wait_until("socat listens", || TcpStream::connect(&front).is_ok());
         relay
     };
     let plain = relay(format!("TCP-LISTEN:{port}"));
     create_topic(&scratch, &front, 1);
     drop(plain);
-    let _secure = relay(format!("OPENSSL-LISTEN:{port},cert=server.pem,key=server.key,cafile=ca.pem"));
+    let _secure = relay(format!(
+        "OPENSSL-LISTEN:{port},cert=server.pem,key=server.key,cafile=ca.pem"
+    ));
     let topic = Topic::new(address.clone(), 1);
     let tls = "tls: {ca: ca.pem, cert: client.pem, key: client.key}";
     scratch.write("app.log", events(0..10));
-    scratch.pipeline(FILE_SOURCE, &[&topic.sink(tls).replace(&address, &front)], "");
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[&topic.sink(tls).replace(&address, &front)],
+        "",
+    );
     scratch.once();
-    scratch.pipeline(&topic.source("tls: {}").replace(&address, &front), &[FILE_SINK], "");
+    scratch.pipeline(
+        &topic.source("tls: {}").replace(&address, &front),
+        &[FILE_SINK],
+        "",
+    );
     scratch.start().wait_for_log("check `tls`");
-    scratch.pipeline(&topic.source(tls).replace(&address, &front), &[FILE_SINK], "");
+    scratch.pipeline(
+        &topic.source(tls).replace(&address, &front),
+        &[FILE_SINK],
+        "",
+    );
     scratch.once();
     scratch.assert_output(0..10);
 }
@@ -456,8 +629,13 @@ fn replicas_share_a_group_while_one_is_killed_and_another_joins() {
     let host = Scratch::new();
     let (_broker, topic) = real_topic(&host, 8);
     let replicas: Vec<Scratch> = (0..4).map(|_| Scratch::new()).collect();
-    let source = topic.source("").replace(QUICK, "session.timeout.ms: 6000, heartbeat.interval.ms: 500");
-    replicas.iter().for_each(|replica| replica.pipeline(&source, &[FILE_SINK], ""));
+    let source = topic.source("").replace(
+        QUICK,
+        "session.timeout.ms: 6000, heartbeat.interval.ms: 500",
+    );
+    replicas
+        .iter()
+        .for_each(|replica| replica.pipeline(&source, &[FILE_SINK], ""));
     let mut processes: Vec<Process> = replicas[..3].iter().map(Scratch::start).collect();
     let mut sent = 0;
     let mut send = |count: u64| {
@@ -467,7 +645,9 @@ fn replicas_share_a_group_while_one_is_killed_and_another_joins() {
     wait_until("all three have a share", || {
         send(8);
         std::thread::sleep(Duration::from_millis(100));
-        replicas[..3].iter().all(|replica| !replica.read("out.ndjson").is_empty())
+        replicas[..3]
+            .iter()
+            .all(|replica| !replica.read("out.ndjson").is_empty())
     });
     send(70_000);
     replicas[0].wait_for_output(5000);
@@ -482,9 +662,14 @@ fn replicas_share_a_group_while_one_is_killed_and_another_joins() {
     });
     send(TOTAL);
     wait_until("all is committed", || topic.committed() == TOTAL as i64);
-    processes.into_iter().for_each(|process| drop(process.terminate().expect(0)));
+    processes
+        .into_iter()
+        .for_each(|process| drop(process.terminate().expect(0)));
     let mut seen = HashMap::new();
-    replicas.iter().flat_map(|replica| numbers(&replica.output())).for_each(|n| *seen.entry(n).or_insert(0) += 1);
+    replicas
+        .iter()
+        .flat_map(|replica| numbers(&replica.output()))
+        .for_each(|n| *seen.entry(n).or_insert(0) += 1);
     assert_eq!(seen.len() as u64, TOTAL);
     println!("repeats: {}", seen.values().sum::<u64>() - TOTAL);
 }
@@ -502,9 +687,14 @@ fn conformance() {
         let (consumer, list) = Topic::new(relay.address.clone(), 1).consumer();
         consumer.assign(&list).unwrap();
         let messages = std::iter::from_fn(|| consumer.poll(Duration::from_secs(1))).flatten();
-        messages.map(|message| String::from_utf8_lossy(message.payload().unwrap()).into_owned()).collect()
+        messages
+            .map(|message| String::from_utf8_lossy(message.payload().unwrap()).into_owned())
+            .collect()
     };
-    let bad_event = Some(format!("{}\n", json!({"audit": true, "action": POISON, "pad": "x".repeat(1 << 20)})));
+    let bad_event = Some(format!(
+        "{}\n",
+        json!({"audit": true, "action": POISON, "pad": "x".repeat(1 << 20)})
+    ));
     conform(Subject {
         options: "type: kafka, brokers: [\"@ADDRESS@\"], topic: logs",
         relay: &relay,

@@ -10,24 +10,73 @@ fn status_shows_what_is_stuck_and_why_without_the_pipelines_secrets() {
     let receiver = Receiver::new();
     let secret = fake_secret();
     receiver.answer(|request| if request.holds(0) { 413 } else { 401 });
-    scratch.pipeline(FILE_SOURCE, &[FILE_SINK, &receiver.sink("headers: {key: \"${KEY}\"}")], "");
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[FILE_SINK, &receiver.sink("headers: {key: \"${KEY}\"}")],
+        "",
+    );
     scratch.write("app.log", events(0..3) + "noise\n");
     for command in ["status", "health"] {
-        scratch.run(&[command, "p.yaml"], "").expect(1).says("no auditflow is running");
+        scratch
+            .run(&[command, "p.yaml"], "")
+            .expect(1)
+            .says("no auditflow is running");
     }
-    let start = || scratch.spawn(scratch.command(BINARY, &["run", "p.yaml"]).env("KEY", &secret));
+    let start = || {
+        scratch.spawn(
+            scratch
+                .command(BINARY, &["run", "p.yaml"])
+                .env("KEY", &secret),
+        )
+    };
     let process = start();
     process.wait_for_metric("sink_up{component='hook'}", 0);
-    assert_eq!(scratch.path("data/control.sock").metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    assert_eq!(scratch.run(&["health", "p.yaml"], "").expect(0).stdout, "ok\n");
+    assert_eq!(
+        scratch
+            .path("data/control.sock")
+            .metadata()
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o777,
+        0o600
+    );
+    assert_eq!(
+        scratch.run(&["health", "p.yaml"], "").expect(0).stdout,
+        "ok\n"
+    );
 
-    let status = parse(&scratch.run(&["status", "p.yaml", "--json"], "").expect(0).stdout).remove(0);
-    let [app, _, scrub, out, hook] = &status["components"].as_array().unwrap()[..] else { panic!("{status}") };
-    assert_eq!([&app["lines"], &app["events"], &scrub["events"], &out["events"], &out["pending"]], [4, 3, 3, 3, 0]);
-    assert_eq!(json!([hook["up"], hook["pending"], hook["parked"], hook["inputs"]]), json!([false, 2, 1, ["scrub"]]));
+    let status = parse(
+        &scratch
+            .run(&["status", "p.yaml", "--json"], "")
+            .expect(0)
+            .stdout,
+    )
+    .remove(0);
+    let [app, _, scrub, out, hook] = &status["components"].as_array().unwrap()[..] else {
+        panic!("{status}")
+    };
+    assert_eq!(
+        [
+            &app["lines"],
+            &app["events"],
+            &scrub["events"],
+            &out["events"],
+            &out["pending"]
+        ],
+        [4, 3, 3, 3, 0]
+    );
+    assert_eq!(
+        json!([hook["up"], hook["pending"], hook["parked"], hook["inputs"]]),
+        json!([false, 2, 1, ["scrub"]])
+    );
     assert!(hook["oldest_pending_seconds"].as_f64() > Some(0.0));
     let shown = scratch.run(&["status", "p.yaml"], "").expect(0).stdout;
-    assert!(shown.contains("└─hook  webhook   DOWN") && shown.contains("HTTP 401; check the credentials"), "{shown}");
+    assert!(
+        shown.contains("└─hook  webhook   DOWN")
+            && shown.contains("HTTP 401; check the credentials"),
+        "{shown}"
+    );
     assert!(!shown.contains(&secret) && !shown.contains('\x1b'));
 
     let watcher = scratch.start_with(&["status", "p.yaml", "--watch", "--json"]);
@@ -51,15 +100,25 @@ fn status_shows_what_is_stuck_and_why_without_the_pipelines_secrets() {
 fn health_asks_the_admin_port_when_there_is_no_data_dir() {
     let scratch = Scratch::new();
     scratch.pipeline("{type: stdin}", &[FILE_SINK], "journal: {storage: memory}");
-    scratch.write("p.yaml", scratch.read("p.yaml").replace(":0\"", &format!(":{}\"", free_port())));
+    scratch.write(
+        "p.yaml",
+        scratch
+            .read("p.yaml")
+            .replace(":0\"", &format!(":{}\"", free_port())),
+    );
     scratch.run(&["health", "p.yaml"], "").expect(1);
     let _process = scratch.start();
     scratch.run(&["health", "p.yaml"], "").expect(0);
-    scratch.run(&["status", "p.yaml"], "").expect(2).says("remove `storage: memory`");
+    scratch
+        .run(&["status", "p.yaml"], "")
+        .expect(2)
+        .says("remove `storage: memory`");
 }
 
 fn wait_for_socket(scratch: &Scratch) {
-    wait_until("the socket is there", || scratch.path("data/control.sock").exists());
+    wait_until("the socket is there", || {
+        scratch.path("data/control.sock").exists()
+    });
 }
 
 fn tap(scratch: &Scratch, arguments: &[&str]) -> Process {
@@ -72,26 +131,50 @@ fn tap(scratch: &Scratch, arguments: &[&str]) -> Process {
 fn a_tap_never_shows_what_redact_has_not_seen() {
     let scratch = Scratch::new();
     let secret = fake_secret();
-    scratch.pipeline(FILE_SOURCE, &[FILE_SINK, "raw: {type: file, inputs: [scrub, clean], path: /dev/null}"], "");
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[
+            FILE_SINK,
+            "raw: {type: file, inputs: [scrub, clean], path: /dev/null}",
+        ],
+        "",
+    );
     let process = scratch.start();
     wait_for_socket(&scratch);
     for early in ["app", "clean", "raw"] {
-        scratch.run(&["tap", "p.yaml", early], "").expect(2).says("may still hold secrets");
+        scratch
+            .run(&["tap", "p.yaml", early], "")
+            .expect(2)
+            .says("may still hold secrets");
     }
-    scratch.run(&["tap", "p.yaml", "scrb"], "").expect(2).says("did you mean `scrub`");
+    scratch
+        .run(&["tap", "p.yaml", "scrb"], "")
+        .expect(2)
+        .says("did you mean `scrub`");
     let stage = tap(&scratch, &["scrub", "--limit", "1"]);
     let sink = tap(&scratch, &["out"]);
     let line = format!("{{\"audit\":true,\"password\":\"{secret}\"}}\n");
     scratch.append("app.log", &line);
-    assert_eq!(stage.wait().expect(0).stdout, line.replace(&secret, "[REDACTED]"));
+    assert_eq!(
+        stage.wait().expect(0).stdout,
+        line.replace(&secret, "[REDACTED]")
+    );
 
     // A reload takes the redaction from under the tap that is still open.
-    scratch.write("p.yaml", scratch.read("p.yaml").replace("type: redact", "type: sanitize"));
+    scratch.write(
+        "p.yaml",
+        scratch
+            .read("p.yaml")
+            .replace("type: redact", "type: sanitize"),
+    );
     process.wait_for_log("reloaded");
     scratch.append("app.log", &line);
     scratch.wait_for_output(2);
     assert!(!process.metrics().contains(&secret));
-    assert_eq!(sink.wait().expect(1).says("after a reload").stdout, line.replace(&secret, "[REDACTED]"));
+    assert_eq!(
+        sink.wait().expect(1).says("after a reload").stdout,
+        line.replace(&secret, "[REDACTED]")
+    );
 }
 
 #[test]
@@ -99,7 +182,8 @@ fn a_quiet_tap_ends_with_its_reader_or_with_the_process() {
     let scratch = Scratch::tailing();
     let process = scratch.start();
     wait_for_socket(&scratch);
-    let unread = scratch.spawn(&mut scratch.command("sh", &["-c", "\"$0\" tap p.yaml scrub | true", BINARY]));
+    let unread = scratch
+        .spawn(&mut scratch.command("sh", &["-c", "\"$0\" tap p.yaml scrub | true", BINARY]));
     unread.wait().expect(0).says("tapping");
     let open = tap(&scratch, &["scrub"]);
     process.terminate().expect(0);
@@ -116,14 +200,26 @@ fn a_process_that_refused_a_reload_can_still_be_reached() {
         scratch.write("p.yaml", format!("{good}{fault}"));
         process.wait_for_metric("last_reload_successful", 0);
         scratch.run(&["health", "p.yaml"], "").expect(0);
-        scratch.run(&["parked", "list", "p.yaml"], "").expect(0).says("nothing is parked");
+        scratch
+            .run(&["parked", "list", "p.yaml"], "")
+            .expect(0)
+            .says("nothing is parked");
         scratch.run(&["parked", "drop", "p.yaml"], "").expect(2);
     }
     for place in ["p.yaml", "data"] {
-        assert!(scratch.run(&["status", place], "").expect(0).stdout.contains("the last reload failed"));
+        assert!(
+            scratch
+                .run(&["status", place], "")
+                .expect(0)
+                .stdout
+                .contains("the last reload failed")
+        );
     }
     process.terminate().expect(0);
-    scratch.run(&["status", "p.yaml"], "").expect(2).says("5 gigs");
+    scratch
+        .run(&["status", "p.yaml"], "")
+        .expect(2)
+        .says("5 gigs");
 }
 
 #[test]
@@ -133,7 +229,10 @@ fn a_gap_leaves_its_time_for_alerts() {
     scratch.write("app.log", "{\"audit\":true,}\n");
     let process = scratch.start();
     scratch.wait_for_output(1);
-    assert!(process.metric("last_gap_timestamp_seconds{component='app',reason='malformed'}") >= Some(began as f64));
+    assert!(
+        process.metric("last_gap_timestamp_seconds{component='app',reason='malformed'}")
+            >= Some(began as f64)
+    );
 }
 
 #[test]
@@ -147,7 +246,11 @@ fn a_tap_that_is_not_read_holds_nothing_up_and_says_what_it_missed() {
     scratch.wait_for_output(200_000);
     tap.signal(Signal::CONT);
     wait_until("each is shown or counted", || {
-        let missed: usize = tap.stderr().lines().filter_map(|line| line.split(' ').next()?.parse::<usize>().ok()).sum();
+        let missed: usize = tap
+            .stderr()
+            .lines()
+            .filter_map(|line| line.split(' ').next()?.parse::<usize>().ok())
+            .sum();
         missed > 0 && missed + tap.stdout().lines().count() == 200_000
     });
 }
@@ -162,5 +265,8 @@ fn install_replaces_a_copy_that_is_running() {
     assert_eq!(copy.metadata().unwrap().permissions().mode() & 0o777, 0o755);
     assert!(std::fs::read(&copy).unwrap() == std::fs::read(BINARY).unwrap());
     running.finish().expect(0);
-    scratch.run(&["install", "bin/auditflow/x"], "").expect(1).says("cannot install");
+    scratch
+        .run(&["install", "bin/auditflow/x"], "")
+        .expect(1)
+        .says("cannot install");
 }

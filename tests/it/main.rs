@@ -1,4 +1,5 @@
-//! Tests of the real binary, each in a scratch folder. Those in `interop` need servers; `tests/interop/run` runs them.
+//! Tests of the real binary, each in a scratch folder. Those in `interop` need servers;
+//! `tests/interop/run` runs them.
 
 mod archive;
 mod awkward;

@@ -1,4 +1,5 @@
-//! The commands and links in the README and `docs/`. `config` validates their YAML, and `postgres` runs their SQL.
+//! The commands and links in the README and `docs/`. `config` validates their YAML, and `postgres`
+//! runs their SQL.
 
 use std::path::Path;
 
@@ -8,16 +9,26 @@ use crate::support::*;
 use crate::tools::pages;
 
 fn manual() -> String {
-    pages().iter().map(|page| std::fs::read_to_string(page).unwrap()).collect()
+    pages()
+        .iter()
+        .map(|page| std::fs::read_to_string(page).unwrap())
+        .collect()
 }
 
 fn blocks<'a>(text: &'a str, language: &str) -> Vec<&'a str> {
-    text.split(&format!("```{language}\n")).skip(1).map(|rest| rest.split("```").next().unwrap()).collect()
+    text.split(&format!("```{language}\n"))
+        .skip(1)
+        .map(|rest| rest.split("```").next().unwrap())
+        .collect()
 }
 
 /// Runs it as a shell would, with `auditflow` on the path.
 fn shell(scratch: &Scratch, line: &str) -> Process {
-    let path = format!("{}:{}", Path::new(BINARY).parent().unwrap().display(), std::env::var("PATH").unwrap());
+    let path = format!(
+        "{}:{}",
+        Path::new(BINARY).parent().unwrap().display(),
+        std::env::var("PATH").unwrap()
+    );
     scratch.spawn(scratch.command("sh", &["-c", line]).env("PATH", path))
 }
 
@@ -33,9 +44,15 @@ fn every_command_in_a_block_runs() {
         "data_dir: other\nsources: {a: {type: stdin}}\nsinks: {b: {type: stdout, inputs: [a]}}",
     );
     let _running = scratch.start();
-    let lines: Vec<_> = blocks(&manual, "sh").iter().flat_map(|block| block.lines()).collect();
+    let lines: Vec<_> = blocks(&manual, "sh")
+        .iter()
+        .flat_map(|block| block.lines())
+        .collect();
     assert!(lines.len() > 12);
-    for line in lines.iter().map(|line| line.split(" #").next().unwrap().trim()) {
+    for line in lines
+        .iter()
+        .map(|line| line.split(" #").next().unwrap().trim())
+    {
         let stand_ins = [
             ("cargo run --release --", "auditflow"),
             ("kubectl exec POD -c auditflow -- ", ""),
@@ -44,10 +61,15 @@ fn every_command_in_a_block_runs() {
             ("audit.pem.pub", "key.pub"),
             ("node server.js", "true"),
         ];
-        let line = stand_ins.iter().fold(line.to_owned(), |line, (theirs, ours)| line.replace(theirs, ours));
+        let line = stand_ins
+            .iter()
+            .fold(line.to_owned(), |line, (theirs, ours)| {
+                line.replace(theirs, ours)
+            });
         match line.split(' ').collect::<Vec<_>>()[..] {
             ["auditflow", "ui", ..] => {
-                shell(&scratch, &format!("exec {line} --listen 127.0.0.1:0")).wait_for_log("is on http")
+                shell(&scratch, &format!("exec {line} --listen 127.0.0.1:0"))
+                    .wait_for_log("is on http")
             }
             ["auditflow", ..] => drop(shell(&scratch, &line).finish().expect(0)),
             // This very run; and what `deploy` does with podman and `kubectl kustomize`.
@@ -57,7 +79,13 @@ fn every_command_in_a_block_runs() {
     }
     for block in blocks(&manual, "console") {
         let (line, output) = block.strip_prefix("$ ").unwrap().split_once('\n').unwrap();
-        assert_eq!(shell(&scratch, &line.replace("echo", "printf '%s\\n'")).finish().expect(0).stdout, output);
+        assert_eq!(
+            shell(&scratch, &line.replace("echo", "printf '%s\\n'"))
+                .finish()
+                .expect(0)
+                .stdout,
+            output
+        );
     }
 }
 
@@ -66,12 +94,20 @@ fn every_command_and_flag_in_the_text_exists() {
     let manual = manual();
     let scratch = Scratch::new();
     let flags = Regex::new(r"--[a-z][a-z-]*").unwrap();
-    for mention in Regex::new(r"`auditflow ((?:parked )?[a-z\\|]+)([^`]*)`").unwrap().captures_iter(&manual) {
+    for mention in Regex::new(r"`auditflow ((?:parked )?[a-z\\|]+)([^`]*)`")
+        .unwrap()
+        .captures_iter(&manual)
+    {
         let (group, names) = mention[1].split_once(' ').unwrap_or(("", &mention[1]));
         for name in names.split("\\|") {
-            let arguments: Vec<_> = [group, name, "--help"].into_iter().filter(|word| !word.is_empty()).collect();
+            let arguments: Vec<_> = [group, name, "--help"]
+                .into_iter()
+                .filter(|word| !word.is_empty())
+                .collect();
             let help = scratch.run(&arguments, "").expect(0).stdout;
-            flags.find_iter(&mention[2]).for_each(|flag| assert!(help.contains(flag.as_str()), "{}", &mention[0]));
+            flags
+                .find_iter(&mention[2])
+                .for_each(|flag| assert!(help.contains(flag.as_str()), "{}", &mention[0]));
         }
     }
 }
@@ -79,18 +115,31 @@ fn every_command_and_flag_in_the_text_exists() {
 #[test]
 fn every_link_leads_somewhere() {
     let links = Regex::new(r"\]\(([^):#]*)(?:#([^)]*))?\)").unwrap();
-    let slug =
-        |heading: &str| heading.trim_start_matches(['#', ' ']).to_lowercase().replace(['`', ','], "").replace(' ', "-");
+    let slug = |heading: &str| {
+        heading
+            .trim_start_matches(['#', ' '])
+            .to_lowercase()
+            .replace(['`', ','], "")
+            .replace(' ', "-")
+    };
     for page in pages() {
         for link in links.captures_iter(&std::fs::read_to_string(&page).unwrap()) {
-            let target = if link[1].is_empty() { page.clone() } else { page.with_file_name(&link[1]) };
+            let target = if link[1].is_empty() {
+                page.clone()
+            } else {
+                page.with_file_name(&link[1])
+            };
             let has = |name: &str| {
                 std::fs::read_to_string(&target)
                     .unwrap()
                     .lines()
                     .any(|line| line.starts_with('#') && slug(line) == name)
             };
-            assert!(target.exists() && link.get(2).is_none_or(|name| has(name.as_str())), "{} in {page:?}", &link[0]);
+            assert!(
+                target.exists() && link.get(2).is_none_or(|name| has(name.as_str())),
+                "{} in {page:?}",
+                &link[0]
+            );
         }
     }
 }
@@ -99,9 +148,23 @@ fn every_link_leads_somewhere() {
 #[test]
 fn cargo_install_from_git_finds_one_package() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let folders = ["benches", "deploy", "docs", "fuzz", "pipelines", "src", "tests"];
-    for file in folders.iter().flat_map(|folder| files_under(&root.join(folder))) {
+    let folders = [
+        "benches",
+        "deploy",
+        "docs",
+        "fuzz",
+        "pipelines",
+        "src",
+        "tests",
+    ];
+    for file in folders
+        .iter()
+        .flat_map(|folder| files_under(&root.join(folder)))
+    {
         let name = file.strip_prefix(root).unwrap().to_str().unwrap();
-        assert!(!name.ends_with("/Cargo.toml") || name.contains("/."), "{name}");
+        assert!(
+            !name.ends_with("/Cargo.toml") || name.contains("/."),
+            "{name}"
+        );
     }
 }

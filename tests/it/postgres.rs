@@ -21,33 +21,77 @@ impl Database {
         let password = fake_secret();
         scratch.certificates(&["server"]);
         std::fs::set_permissions(scratch.path(""), PermissionsExt::from_mode(0o777)).unwrap();
-        std::fs::set_permissions(scratch.path("server.key"), PermissionsExt::from_mode(0o600)).unwrap();
+        std::fs::set_permissions(scratch.path("server.key"), PermissionsExt::from_mode(0o600))
+            .unwrap();
         // PostgreSQL refuses to run as root.
         let nobody = rustix::process::geteuid().is_root().then_some(65534);
         std::os::unix::fs::chown(scratch.path("server.key"), nobody, nobody).unwrap();
         let run = |program: &str, arguments: &[&str]| {
             let mut command = scratch.command(program, arguments);
-            nobody.into_iter().for_each(|id| _ = command.uid(id).gid(id));
+            nobody
+                .into_iter()
+                .for_each(|id| _ = command.uid(id).gid(id));
             scratch.spawn(&mut command)
         };
         run(
             "initdb",
-            &["-D", "db", "-U", "admin", "-E", "UTF8", "--auth-local=trust", "--auth-host=scram-sha-256", "--no-sync"],
+            &[
+                "-D",
+                "db",
+                "-U",
+                "admin",
+                "-E",
+                "UTF8",
+                "--auth-local=trust",
+                "--auth-host=scram-sha-256",
+                "--no-sync",
+            ],
         )
         .finish()
         .expect(0);
-        let tls = ["-l", "--ssl_cert_file=../server.pem", "--ssl_key_file=../server.key"];
+        let tls = [
+            "-l",
+            "--ssl_cert_file=../server.pem",
+            "--ssl_key_file=../server.key",
+        ];
         let folder = scratch.path("").display().to_string();
         let server = run(
             "postgres",
-            &[&["-D", "db", "-h", "127.0.0.1", "-p", &port.to_string(), "-k", &folder, "-F"], &tls[..]].concat(),
+            &[
+                &[
+                    "-D",
+                    "db",
+                    "-h",
+                    "127.0.0.1",
+                    "-p",
+                    &port.to_string(),
+                    "-k",
+                    &folder,
+                    "-F",
+                ],
+                &tls[..],
+            ]
+            .concat(),
         );
-        let database = Self { server, scratch, port, password };
-        wait_until("PostgreSQL is up", || database.sql("admin", "SELECT 1").status == 0);
+        let database = Self {
+            server,
+            scratch,
+            port,
+            password,
+        };
+        wait_until("PostgreSQL is up", || {
+            database.sql("admin", "SELECT 1").status == 0
+        });
         database.sql("admin", schema).expect(0);
         for role in ["writer", "reader", "maintenance"] {
             database
-                .sql("admin", &format!("CREATE USER {role} PASSWORD '{}' IN ROLE audit_{role}", database.password))
+                .sql(
+                    "admin",
+                    &format!(
+                        "CREATE USER {role} PASSWORD '{}' IN ROLE audit_{role}",
+                        database.password
+                    ),
+                )
                 .expect(0);
         }
         database
@@ -56,9 +100,24 @@ impl Database {
     fn sql(&self, user: &str, sql: &str) -> Ended {
         let folder = self.scratch.path("").display().to_string();
         let port = self.port.to_string();
-        let arguments =
-            ["-XAtq", "-h", &folder, "-p", &port, "-U", user, "-d", "postgres", "-v", "ON_ERROR_STOP=1", "-c", sql];
-        self.scratch.spawn(&mut self.scratch.command("psql", &arguments)).finish()
+        let arguments = [
+            "-XAtq",
+            "-h",
+            &folder,
+            "-p",
+            &port,
+            "-U",
+            user,
+            "-d",
+            "postgres",
+            "-v",
+            "ON_ERROR_STOP=1",
+            "-c",
+            sql,
+        ];
+        self.scratch
+            .spawn(&mut self.scratch.command("psql", &arguments))
+            .finish()
     }
 }
 
@@ -82,8 +141,14 @@ fn conformance() {
         options: "type: postgres, url: \"postgres://writer:@SECRET@@@ADDRESS@/postgres\", timeout: 2s",
         relay: &relay,
         secret: Some(&database.password),
-        bad_event: Some(format!("{{\"audit\":true,\"action\":\"{POISON}\",\"n\":1e-999999}}\n")),
-        received: &|| database.sql("reader", "SELECT action FROM audit.audit_event").stdout,
+        bad_event: Some(format!(
+            "{{\"audit\":true,\"action\":\"{POISON}\",\"n\":1e-999999}}\n"
+        )),
+        received: &|| {
+            database
+                .sql("reader", "SELECT action FROM audit.audit_event")
+                .stdout
+        },
     });
 }
 
@@ -94,7 +159,10 @@ fn rows_roles_and_the_documented_queries_on_a_table_from_the_first_release() {
     database.sql("admin", SCHEMA).expect(0);
     let scratch = &database.scratch;
     let sink = |name: &str| {
-        let url = format!("postgres://writer:{}@localhost:{}/postgres", database.password, database.port);
+        let url = format!(
+            "postgres://writer:{}@localhost:{}/postgres",
+            database.password, database.port
+        );
         format!("{name}: {{type: postgres, inputs: [app], url: \"{url}\", tls: {{ca: ca.pem}}}}")
     };
     // Two sinks send the same id, as a retry would.
@@ -102,23 +170,46 @@ fn rows_roles_and_the_documented_queries_on_a_table_from_the_first_release() {
     scratch.write("app.log", r#"{"audit":true,"ts":"2026-01-02 03:04:05","user":"a\u0000","action":"x","status":403,"ip":"192.0.2.7:80","s":"\\u0000"}"#);
     scratch.once();
     let rows = "SELECT extract(epoch FROM time)::int, actor, outcome, source_ip, event->>'s' FROM audit.audit_event";
-    assert_eq!(database.sql("reader", rows).stdout, "1767323045|a\u{fffd}|denied|192.0.2.7|\\u0000\n");
+    assert_eq!(
+        database.sql("reader", rows).stdout,
+        "1767323045|a\u{fffd}|denied|192.0.2.7|\\u0000\n"
+    );
 
-    let changes =
-        ["UPDATE audit.audit_event SET actor = 'x'", "DELETE FROM audit.audit_event", "TRUNCATE audit.audit_event"];
+    let changes = [
+        "UPDATE audit.audit_event SET actor = 'x'",
+        "DELETE FROM audit.audit_event",
+        "TRUNCATE audit.audit_event",
+    ];
     for user in ["writer", "reader", "maintenance"] {
-        changes.iter().for_each(|sql| drop(database.sql(user, sql).expect(1).says("permission denied")));
+        changes
+            .iter()
+            .for_each(|sql| drop(database.sql(user, sql).expect(1).says("permission denied")));
     }
-    for (user, sql) in
-        [("writer", rows), ("writer", "SELECT audit.purge(now())"), ("reader", "SELECT audit.purge(now())")]
-    {
+    for (user, sql) in [
+        ("writer", rows),
+        ("writer", "SELECT audit.purge(now())"),
+        ("reader", "SELECT audit.purge(now())"),
+    ] {
         database.sql(user, sql).expect(1).says("permission denied");
     }
-    let queries = include_str!("../../docs/postgres.md").split("```sql\n").nth(1).unwrap().split("```").next().unwrap();
+    let queries = include_str!("../../docs/postgres.md")
+        .split("```sql\n")
+        .nth(1)
+        .unwrap()
+        .split("```")
+        .next()
+        .unwrap();
     database.sql("reader", queries).expect(0);
-    assert_eq!(database.sql("maintenance", "SELECT audit.purge(now())").stdout, "1\n");
     assert_eq!(
-        database.sql("reader", "SELECT actor, action FROM audit.audit_event").stdout,
+        database
+            .sql("maintenance", "SELECT audit.purge(now())")
+            .stdout,
+        "1\n"
+    );
+    assert_eq!(
+        database
+            .sql("reader", "SELECT actor, action FROM audit.audit_event")
+            .stdout,
         "maintenance|auditflow.purge\n"
     );
 }

@@ -9,7 +9,10 @@ fn a_bad_file_leaves_the_old_pipeline_running() {
     let process = scratch.start();
     for (n, (bad, message)) in (0..).zip([
         (good.replace("path:", "pth:"), "did you mean `path`"),
-        (good.replace(": data", ": other"), "`data_dir` cannot change"),
+        (
+            good.replace(": data", ": other"),
+            "`data_dir` cannot change",
+        ),
     ]) {
         scratch.write("p.yaml", bad);
         process.signal(Signal::HUP);
@@ -26,8 +29,8 @@ fn a_bad_file_leaves_the_old_pipeline_running() {
 fn a_config_map_swap_changes_sources_and_sinks_without_loss_or_repeat() {
     let scratch = Scratch::tailing();
     let first = scratch.read("p.yaml");
-    let second =
-        first.replace("[app.log]", "[app.log, more.log]") + "  new: {type: file, inputs: [scrub], path: new.ndjson}\n";
+    let second = first.replace("[app.log]", "[app.log, more.log]")
+        + "  new: {type: file, inputs: [scrub], path: new.ndjson}\n";
     scratch.write("..one/p.yaml", first);
     scratch.write("..two/p.yaml", second);
     scratch.remove("p.yaml");
@@ -68,10 +71,22 @@ fn a_secret_file_is_read_again_and_the_reload_ends_the_wait() {
     let scratch = Scratch::new();
     let receiver = Receiver::new();
     receiver.answer(|request| {
-        let status = if request.headers["x-key"] == "fresh" { 200 } else { 401 };
-        Answer { status, headers: "Retry-After: 600\r\n".into(), ..Answer::default() }
+        let status = if request.headers["x-key"] == "fresh" {
+            200
+        } else {
+            401
+        };
+        Answer {
+            status,
+            headers: "Retry-After: 600\r\n".into(),
+            ..Answer::default()
+        }
     });
-    scratch.pipeline(FILE_SOURCE, &[&receiver.sink("headers: {x-key: \"${file:key}\"}")], "");
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[&receiver.sink("headers: {x-key: \"${file:key}\"}")],
+        "",
+    );
     scratch.write("key", "stale");
     scratch.write("app.log", events(0..3));
     let process = scratch.start();
@@ -86,7 +101,11 @@ fn a_renewed_client_certificate_is_read_again() {
     scratch.certificates(&["client"]);
     scratch.certificates(&["server", "renewed"]);
     let receiver = Receiver::with_mutual_tls(&scratch);
-    scratch.pipeline(FILE_SOURCE, &[&receiver.sink("tls: {ca: ca.pem, cert: client.pem, key: client.key}")], "");
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[&receiver.sink("tls: {ca: ca.pem, cert: client.pem, key: client.key}")],
+        "",
+    );
     scratch.write("app.log", events(0..3));
     let process = scratch.start();
     process.wait_for_metric("sink_up{component='hook'}", 0);
@@ -110,8 +129,14 @@ fn removing_a_sink_parks_its_backlog() {
         let process = running.then_some(process);
         scratch.pipeline(FILE_SOURCE, &[FILE_SINK], "");
         let process = process.unwrap_or_else(|| scratch.start());
-        process.wait_for_metric("events_parked_total{component='hook',reason='sink_removed'}", 700);
-        scratch.run(&["parked", "replay", "p.yaml"], "").expect(1).says("--to SINK");
+        process.wait_for_metric(
+            "events_parked_total{component='hook',reason='sink_removed'}",
+            700,
+        );
+        scratch
+            .run(&["parked", "replay", "p.yaml"], "")
+            .expect(1)
+            .says("--to SINK");
         process.terminate().expect(0);
         assert_eq!(scratch.parked().len(), 700);
     }
@@ -122,7 +147,11 @@ fn removing_the_sink_that_filled_the_journal_frees_the_others() {
     let scratch = Scratch::new();
     let receiver = Receiver::new();
     receiver.answer(|_| 401);
-    scratch.pipeline(FILE_SOURCE, &[&receiver.sink(""), FILE_SINK], "journal: {max_size: 256KiB}");
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[&receiver.sink(""), FILE_SINK],
+        "journal: {max_size: 256KiB}",
+    );
     scratch.write("app.log", events(0..10_000));
     let process = scratch.start();
     process.wait_for_log("the journal is full");

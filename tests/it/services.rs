@@ -9,7 +9,10 @@ fn setup(options: &str, log: &str) -> (Scratch, Receiver) {
     let receiver = Receiver::new();
     scratch.pipeline(
         FILE_SOURCE,
-        &[&format!("s: {{inputs: [scrub], {}}}", options.replace("URL", &format!("\"{}\"", receiver.url)))],
+        &[&format!(
+            "s: {{inputs: [scrub], {}}}",
+            options.replace("URL", &format!("\"{}\"", receiver.url))
+        )],
         "",
     );
     scratch.write("app.log", log);
@@ -18,17 +21,25 @@ fn setup(options: &str, log: &str) -> (Scratch, Receiver) {
 
 #[test]
 fn splunk_gets_the_events_own_time_and_a_wrong_index_parks_nothing() {
-    let (scratch, receiver) = setup("type: splunk_hec, url: URL, token: abcd, index: audit", LOGIN);
+    let (scratch, receiver) = setup(
+        "type: splunk_hec, url: URL, token: abcd, index: audit",
+        LOGIN,
+    );
     let mut refusals = 0..4;
     receiver.answer(move |_| {
-        refusals.next().map_or(Answer::json(200, json!({"code": 0})), |_| {
-            Answer::json(400, json!({"code": 7, "invalid-event-number": 0}))
-        })
+        refusals
+            .next()
+            .map_or(Answer::json(200, json!({"code": 0})), |_| {
+                Answer::json(400, json!({"code": 7, "invalid-event-number": 0}))
+            })
     });
     scratch.once().says("check that `index` exists");
     let request = receiver.requests().remove(4);
     let sent = receiver.accepted().remove(0);
-    assert_eq!((&*request.path, &*request.headers["authorization"]), ("/services/collector/event", "Splunk abcd"));
+    assert_eq!(
+        (&*request.path, &*request.headers["authorization"]),
+        ("/services/collector/event", "Splunk abcd")
+    );
     assert_eq!(
         (&sent["time"], &sent["index"], &sent["event"]),
         (&json!(1767323045.5), &json!("audit"), &parse(LOGIN)[0])
@@ -39,25 +50,36 @@ fn splunk_gets_the_events_own_time_and_a_wrong_index_parks_nothing() {
 fn splunk_is_not_sent_again_what_it_took_before_a_bad_event() {
     let (scratch, receiver) = setup("type: splunk_hec, url: URL, token: abcd", &events(0..9));
     let numbers_in = |request: &Request| {
-        request.events().iter().map(|sent| sent["event"]["n"].as_u64().unwrap()).collect::<Vec<_>>()
+        request
+            .events()
+            .iter()
+            .map(|sent| sent["event"]["n"].as_u64().unwrap())
+            .collect::<Vec<_>>()
     };
-    receiver.answer(move |request| match numbers_in(request).iter().position(|n| *n == 4) {
-        Some(bad) => Answer::json(400, json!({"code": 6, "invalid-event-number": bad})),
-        None => Answer::json(200, json!({"code": 0})),
-    });
+    receiver.answer(
+        move |request| match numbers_in(request).iter().position(|n| *n == 4) {
+            Some(bad) => Answer::json(400, json!({"code": 6, "invalid-event-number": bad})),
+            None => Answer::json(200, json!({"code": 0})),
+        },
+    );
     scratch.once();
     let indexed: Vec<_> = receiver
         .requests()
         .iter()
         .flat_map(|request| numbers_in(request).into_iter().take_while(|n| *n != 4))
         .collect();
-    assert_eq!((indexed, scratch.parked_numbers()), (vec![0, 1, 2, 3, 5, 6, 7, 8], vec![4]));
+    assert_eq!(
+        (indexed, scratch.parked_numbers()),
+        (vec![0, 1, 2, 3, 5, 6, 7, 8], vec![4])
+    );
 }
 
 #[test]
 fn splunk_acknowledgements_are_waited_for_and_what_is_never_confirmed_is_sent_again() {
-    let (scratch, receiver) =
-        setup("type: splunk_hec, url: URL, token: abcd, acknowledge: true, acknowledge_timeout: 300ms", LOGIN);
+    let (scratch, receiver) = setup(
+        "type: splunk_hec, url: URL, token: abcd, acknowledge: true, acknowledge_timeout: 300ms",
+        LOGIN,
+    );
     let mut ids = 0..;
     receiver.answer(move |request| match &*request.path {
         "/services/collector/ack" => Answer::json(200, json!({"acks": {"0": false, "1": true}})),
@@ -65,7 +87,13 @@ fn splunk_acknowledgements_are_waited_for_and_what_is_never_confirmed_is_sent_ag
     });
     scratch.once();
     let requests = receiver.requests();
-    assert_eq!(requests.iter().filter(|request| request.path.ends_with("event")).count(), 2);
+    assert_eq!(
+        requests
+            .iter()
+            .filter(|request| request.path.ends_with("event"))
+            .count(),
+        2
+    );
     assert!(
         requests.last().unwrap().body == r#"{"acks":[1]}"#
             && requests[0].headers["x-splunk-request-channel"].len() == 36
@@ -74,8 +102,10 @@ fn splunk_acknowledgements_are_waited_for_and_what_is_never_confirmed_is_sent_ag
 
 #[test]
 fn elasticsearch_items_are_judged_alone() {
-    let (scratch, receiver) =
-        setup("type: elasticsearch, url: URL, index: logs-audit, username: u, password: p", &events(0..5));
+    let (scratch, receiver) = setup(
+        "type: elasticsearch, url: URL, index: logs-audit, username: u, password: p",
+        &events(0..5),
+    );
     let mut throttled = [1, 4].into_iter().peekable();
     receiver.answer(move |request| {
         Answer::bulk(request, |event| match event["n"].as_u64().unwrap() {
@@ -87,9 +117,17 @@ fn elasticsearch_items_are_judged_alone() {
     let requests = receiver.requests();
     let first = requests[0].events();
     let second = requests[1].events();
-    assert_eq!((&*requests[0].path, &*requests[0].headers["authorization"]), ("/logs-audit/_bulk", "Basic dTpw"));
     assert_eq!(
-        (requests.len(), numbers(&second), &second[0], scratch.parked_numbers()),
+        (&*requests[0].path, &*requests[0].headers["authorization"]),
+        ("/logs-audit/_bulk", "Basic dTpw")
+    );
+    assert_eq!(
+        (
+            requests.len(),
+            numbers(&second),
+            &second[0],
+            scratch.parked_numbers()
+        ),
         (2, vec![1, 4], &first[2], vec![3])
     );
     assert!(first[1]["@timestamp"].is_string());
@@ -97,11 +135,16 @@ fn elasticsearch_items_are_judged_alone() {
 
 #[test]
 fn a_success_that_is_not_the_services_is_no_delivery() {
-    for options in
-        ["type: splunk_hec, url: URL, token: abcd", "type: elasticsearch, url: URL, index: a", "type: otlp, url: URL"]
-    {
+    for options in [
+        "type: splunk_hec, url: URL, token: abcd",
+        "type: elasticsearch, url: URL, index: a",
+        "type: otlp, url: URL",
+    ] {
         let (scratch, receiver) = setup(options, LOGIN);
-        receiver.answer(|_| Answer { body: "<html>Log in</html>".into(), ..200.into() });
+        receiver.answer(|_| Answer {
+            body: "<html>Log in</html>".into(),
+            ..200.into()
+        });
         scratch.start().wait_for_log("the reply is not");
     }
 }
@@ -110,11 +153,18 @@ fn a_success_that_is_not_the_services_is_no_delivery() {
 fn an_otlp_partial_success_is_parked_and_not_sent_again() {
     let (scratch, receiver) = setup("type: otlp, url: URL", &events(0..2));
     receiver.answer(|_| {
-        Answer::json(200, json!({"partialSuccess": {"rejectedLogRecords": "1", "errorMessage": "too old"}}))
+        Answer::json(
+            200,
+            json!({"partialSuccess": {"rejectedLogRecords": "1", "errorMessage": "too old"}}),
+        )
     });
     scratch.once();
     assert_eq!(
-        (receiver.requests().len(), &*receiver.requests()[0].path, scratch.parked_numbers()),
+        (
+            receiver.requests().len(),
+            &*receiver.requests()[0].path,
+            scratch.parked_numbers()
+        ),
         (1, "/v1/logs", vec![0, 1])
     );
 }
@@ -127,8 +177,10 @@ fn cloudwatch_calls_are_sorted_span_a_day_at_most_and_rejected_ranges_are_parked
         .iter()
         .zip(0..)
         .map(|(ago, n)| format!("{}\n", json!({"audit": true, "n": n, "time": now - ago})));
-    let (scratch, receiver) =
-        setup("type: cloudwatch, endpoint: URL, region: eu-west-1, group: g, stream: s", &log.collect::<String>());
+    let (scratch, receiver) = setup(
+        "type: cloudwatch, endpoint: URL, region: eu-west-1, group: g, stream: s",
+        &log.collect::<String>(),
+    );
     let mut replies =
         [json!({"rejectedLogEventsInfo": {"tooOldLogEventEndIndex": 1, "tooNewLogEventStartIndex": 2}})].into_iter();
     receiver.answer(move |_| Answer::json(200, replies.next().unwrap_or(json!({}))));
@@ -141,9 +193,18 @@ fn cloudwatch_calls_are_sorted_span_a_day_at_most_and_rejected_ranges_are_parked
             .flat_map(|event| numbers(&parse(event["message"].as_str().unwrap())))
             .collect()
     };
-    assert_eq!(receiver.accepted().iter().map(sent).collect::<Vec<Vec<_>>>(), [vec![1, 2, 0], vec![3]]);
+    assert_eq!(
+        receiver
+            .accepted()
+            .iter()
+            .map(sent)
+            .collect::<Vec<Vec<_>>>(),
+        [vec![1, 2, 0], vec![3]]
+    );
     assert_eq!(scratch.parked_numbers(), [0, 1]);
-    assert!(receiver.requests()[0].headers["authorization"].contains("/eu-west-1/logs/aws4_request"));
+    assert!(
+        receiver.requests()[0].headers["authorization"].contains("/eu-west-1/logs/aws4_request")
+    );
 }
 
 #[test]
@@ -161,9 +222,15 @@ fn cef_and_leef_carry_the_facts_and_no_value_forges_a_field() {
             r"^outcome=denied^msg=a=b%7Cc%5Ed e\",
         ),
     ] {
-        let (scratch, _) = setup(&format!("type: stdout, format: {format}"), &LOGIN.replace("auth.login", "a|b"));
+        let (scratch, _) = setup(
+            &format!("type: stdout, format: {format}"),
+            &LOGIN.replace("auth.login", "a|b"),
+        );
         let line = scratch.once().stdout;
-        assert!(line.starts_with(&start) && line.trim_end().ends_with(end), "{line}");
+        assert!(
+            line.starts_with(&start) && line.trim_end().ends_with(end),
+            "{line}"
+        );
     }
 }
 
@@ -171,42 +238,80 @@ fn cef_and_leef_carry_the_facts_and_no_value_forges_a_field() {
 fn chat_says_who_did_what_and_pings_nobody() {
     let (scratch, slack) = setup("type: slack, url: URL", LOGIN);
     scratch.once();
-    assert_eq!(slack.accepted()[0]["text"], "&lt;!channel&gt; *bob* did auth.login: denied, at 2026-01-02T03:04:05Z");
-    let (scratch, discord) = setup("type: discord, url: URL, message: \"**{{ subject.label }}** {{ msg }}\"", LOGIN);
+    assert_eq!(
+        slack.accepted()[0]["text"],
+        "&lt;!channel&gt; *bob* did auth.login: denied, at 2026-01-02T03:04:05Z"
+    );
+    let (scratch, discord) = setup(
+        "type: discord, url: URL, message: \"**{{ subject.label }}** {{ msg }}\"",
+        LOGIN,
+    );
     scratch.once();
     let sent = discord.accepted().remove(0);
     let path = discord.requests().remove(0).path;
     assert_eq!(
         (&sent["content"], &sent["allowed_mentions"]),
-        (&json!(r"**\<!channel\> \*bob\*** a=b\|c^d e\\"), &json!({"parse": []}))
+        (
+            &json!(r"**\<!channel\> \*bob\*** a=b\|c^d e\\"),
+            &json!({"parse": []})
+        )
     );
     assert_eq!(path, "/?wait=true");
 }
 
 #[test]
 fn a_burst_becomes_a_digest() {
-    let (scratch, receiver) = setup("type: discord, url: URL", &format!("{LOGIN}\n").repeat(1000));
+    let (scratch, receiver) = setup(
+        "type: discord, url: URL",
+        &format!("{LOGIN}\n").repeat(1000),
+    );
     scratch.once();
-    let messages: Vec<_> =
-        receiver.accepted().iter().map(|sent| sent["content"].as_str().unwrap().to_owned()).collect();
-    assert!(messages.len() == 1 && messages[0].starts_with("1000 audit events:") && messages[0].ends_with(" more"));
+    let messages: Vec<_> = receiver
+        .accepted()
+        .iter()
+        .map(|sent| sent["content"].as_str().unwrap().to_owned())
+        .collect();
+    assert!(
+        messages.len() == 1
+            && messages[0].starts_with("1000 audit events:")
+            && messages[0].ends_with(" more")
+    );
     assert!(messages[0].chars().count() <= 2000);
 }
 
 #[test]
 fn a_webhook_body_template_is_escaped() {
-    let (scratch, receiver) = setup(r#"type: webhook, url: URL, body: '{"a": {"text": "{{ msg }}!"}}'"#, LOGIN);
+    let (scratch, receiver) = setup(
+        r#"type: webhook, url: URL, body: '{"a": {"text": "{{ msg }}!"}}'"#,
+        LOGIN,
+    );
     scratch.once();
-    assert_eq!(receiver.accepted(), [json!({"a": {"text": "a=b|c^d\ne\\!"}})]);
+    assert_eq!(
+        receiver.accepted(),
+        [json!({"a": {"text": "a=b|c^d\ne\\!"}})]
+    );
     let (scratch, _) = setup(r#"type: webhook, url: URL, body: '{"n": {{ n }}}'"#, "");
-    scratch.run(&["validate", "p.yaml"], "").expect(2).says("inside strings");
+    scratch
+        .run(&["validate", "p.yaml"], "")
+        .expect(2)
+        .says("inside strings");
 }
 
 #[test]
 fn the_usual_proxy_variables_are_heeded() {
-    let (scratch, proxy) = setup(&format!("type: webhook, url: \"http://127.0.0.1:{}/in\"", free_port()), LOGIN);
+    let (scratch, proxy) = setup(
+        &format!(
+            "type: webhook, url: \"http://127.0.0.1:{}/in\"",
+            free_port()
+        ),
+        LOGIN,
+    );
     scratch
-        .spawn(scratch.command(BINARY, &["run", "p.yaml", "--once"]).env("HTTP_PROXY", &proxy.url))
+        .spawn(
+            scratch
+                .command(BINARY, &["run", "p.yaml", "--once"])
+                .env("HTTP_PROXY", &proxy.url),
+        )
         .finish()
         .expect(0);
     assert!(proxy.requests()[0].path.starts_with("http://127.0.0.1:"));

@@ -9,7 +9,13 @@ use crate::support::*;
 fn sealed() -> Scratch {
     let scratch = Scratch::archiving("channel: \"{{ c }}\", rotate: {size: 1700B, every: 36500d}");
     scratch.archive(of("a", 0..30) + &of("b", 30..32));
-    assert_eq!((scratch.segments("a").len(), &scratch.proof()["channels"]["a"]["records"]), (4, &json!(30)));
+    assert_eq!(
+        (
+            scratch.segments("a").len(),
+            &scratch.proof()["channels"]["a"]["records"]
+        ),
+        (4, &json!(30))
+    );
     scratch
 }
 
@@ -22,7 +28,15 @@ fn change(path: &PathBuf, edit: impl FnOnce(&mut Vec<String>)) {
     edit(&mut lines);
     let text: String = lines.into_iter().map(|line| line + "\n").collect();
     let is_compressed = path.extension().unwrap() == "zst";
-    fs::write(path, if is_compressed { zstd::encode_all(text.as_bytes(), 1).unwrap() } else { text.into() }).unwrap();
+    fs::write(
+        path,
+        if is_compressed {
+            zstd::encode_all(text.as_bytes(), 1).unwrap()
+        } else {
+            text.into()
+        },
+    )
+    .unwrap();
 }
 
 /// Makes the channel's numbers and hashes fit again, as a careful forger would.
@@ -33,10 +47,16 @@ fn reseal(scratch: &Scratch, channel: &str) {
         change(&path, |lines| {
             for line in lines {
                 seq += 1;
-                let (event, seal) = line[..line.rfind(",\"hash\":\"").unwrap()].rsplit_once("\"seq\":").unwrap();
+                let (event, seal) = line[..line.rfind(",\"hash\":\"").unwrap()]
+                    .rsplit_once("\"seq\":")
+                    .unwrap();
                 let hashed = format!("{event}\"seq\":{seq},{}", seal.split_once(',').unwrap().1);
-                hash =
-                    ring::digest::digest(&ring::digest::SHA256, &[&hash, hashed.as_bytes()].concat()).as_ref().into();
+                hash = ring::digest::digest(
+                    &ring::digest::SHA256,
+                    &[&hash, hashed.as_bytes()].concat(),
+                )
+                .as_ref()
+                .into();
                 let digits: String = hash.iter().map(|byte| format!("{byte:02x}")).collect();
                 *line = format!("{hashed},\"hash\":\"{digits}\"}}}}");
             }
@@ -52,12 +72,30 @@ fn edit(line: &mut String) {
 fn changes_to_records_are_named_by_file_and_line() {
     type Edit = fn(&mut Vec<String>);
     let cases: [(Edit, &str); 6] = [
-        (|lines| edit(&mut lines[2]), "10.ndjson.zst:3: record 12 does not fit its hash"),
-        (|lines| lines.insert(2, lines[1].clone()), "10.ndjson.zst:3: record 12 should come here, not 11"),
-        (|lines| lines.insert(2, "{\"audit\":true}".into()), "10.ndjson.zst:3: record 12 should come here, but"),
-        (|lines| drop(lines.remove(2)), "10.ndjson.zst:3: record 12 should come here, not 13"),
-        (|lines| lines.swap(2, 3), "10.ndjson.zst:3: record 12 should come here, not 13"),
-        (|lines| drop(lines.pop()), "19.ndjson.zst: record 18 is missing before it"),
+        (
+            |lines| edit(&mut lines[2]),
+            "10.ndjson.zst:3: record 12 does not fit its hash",
+        ),
+        (
+            |lines| lines.insert(2, lines[1].clone()),
+            "10.ndjson.zst:3: record 12 should come here, not 11",
+        ),
+        (
+            |lines| lines.insert(2, "{\"audit\":true}".into()),
+            "10.ndjson.zst:3: record 12 should come here, but",
+        ),
+        (
+            |lines| drop(lines.remove(2)),
+            "10.ndjson.zst:3: record 12 should come here, not 13",
+        ),
+        (
+            |lines| lines.swap(2, 3),
+            "10.ndjson.zst:3: record 12 should come here, not 13",
+        ),
+        (
+            |lines| drop(lines.pop()),
+            "19.ndjson.zst: record 18 is missing before it",
+        ),
     ];
     for (edit, place) in cases {
         let scratch = sealed();
@@ -71,32 +109,78 @@ fn changes_to_records_are_named_by_file_and_line() {
 fn recomputed_hashes_do_not_help() {
     let scratch = sealed();
     reseal(&scratch, "a");
-    assert!(scratch.verify(&[]).expect(0).stdout.starts_with("OK: 32 records"), "the forger's tool is right");
+    assert!(
+        scratch
+            .verify(&[])
+            .expect(0)
+            .stdout
+            .starts_with("OK: 32 records"),
+        "the forger's tool is right"
+    );
     change(&scratch.segments("a")[1], |lines| edit(&mut lines[2]));
     reseal(&scratch, "a");
-    scratch.verify(&[]).expect(1).says("10.ndjson.zst:9: records 10 to 18 are not what anchor 3 signed");
+    scratch
+        .verify(&[])
+        .expect(1)
+        .says("10.ndjson.zst:9: records 10 to 18 are not what anchor 3 signed");
 }
 
 #[test]
 fn what_is_cut_removed_or_added_is_named() {
     type Tamper = fn(&Scratch);
     let cases: [(Tamper, &str); 13] = [
-        (|s| s.write("trail/a/more/1", ""), "a/more: no archive has anything of this name"),
-        (|s| change(&s.segments("a")[0], |lines| drop(lines.remove(0))), ":1: record 1 should come here, not 2"),
+        (
+            |s| s.write("trail/a/more/1", ""),
+            "a/more: no archive has anything of this name",
+        ),
+        (
+            |s| change(&s.segments("a")[0], |lines| drop(lines.remove(0))),
+            ":1: record 1 should come here, not 2",
+        ),
         (
             |s| fs::remove_file(&s.segments("a")[0]).unwrap(),
             "records 1 to 9 are missing before it, and no signed purge",
         ),
-        (|s| fs::remove_file(&s.segments("a")[1]).unwrap(), "records 10 to 18 are missing before it"),
-        (|s| change(&s.segments("a")[3], |lines| drop(lines.pop())), "record 30 is missing from the end"),
-        (|s| fs::remove_file(&s.segments("a")[3]).unwrap(), "records 28 to 30 are missing from the end"),
-        (|s| fs::remove_dir_all(s.path("trail/b")).unwrap(), "trail/b: records 1 to 2 are missing"),
-        (|s| s.rename("trail/b", "trail/c"), "trail/b: records 1 to 2 are missing"),
-        (|s| fs::remove_file(&s.anchors()[1]).unwrap(), "anchor 2 should come here"),
-        (|s| fs::remove_dir_all(s.path("trail/anchors")).unwrap(), "there are no anchors, so the key proves nothing"),
-        (|s| fs::remove_dir_all(s.path("trail")).unwrap(), "there is no archive here"),
-        (|s| s.write("trail/a/more.ndjson", events(0..1)), "more.ndjson: no archive has anything of this name"),
-        (|s| s.write("trail/a/00000000000000000001.ndjson", ""), "differs from its compressed copy"),
+        (
+            |s| fs::remove_file(&s.segments("a")[1]).unwrap(),
+            "records 10 to 18 are missing before it",
+        ),
+        (
+            |s| change(&s.segments("a")[3], |lines| drop(lines.pop())),
+            "record 30 is missing from the end",
+        ),
+        (
+            |s| fs::remove_file(&s.segments("a")[3]).unwrap(),
+            "records 28 to 30 are missing from the end",
+        ),
+        (
+            |s| fs::remove_dir_all(s.path("trail/b")).unwrap(),
+            "trail/b: records 1 to 2 are missing",
+        ),
+        (
+            |s| s.rename("trail/b", "trail/c"),
+            "trail/b: records 1 to 2 are missing",
+        ),
+        (
+            |s| fs::remove_file(&s.anchors()[1]).unwrap(),
+            "anchor 2 should come here",
+        ),
+        (
+            |s| fs::remove_dir_all(s.path("trail/anchors")).unwrap(),
+            "there are no anchors, so the key proves nothing",
+        ),
+        (
+            |s| fs::remove_dir_all(s.path("trail")).unwrap(),
+            "there is no archive here",
+        ),
+        (
+            |s| s.write("trail/a/more.ndjson", events(0..1)),
+            "more.ndjson: no archive has anything of this name",
+        ),
+        (
+            |s| s.write("trail/a/00000000000000000001.ndjson", ""),
+            "differs from its compressed copy",
+        ),
     ];
     for (tamper, place) in cases {
         let scratch = sealed();
@@ -109,23 +193,42 @@ fn what_is_cut_removed_or_added_is_named() {
 fn records_cannot_be_hidden_in_a_segment_of_other_times() {
     let scratch = sealed();
     let segments = scratch.segments("a");
-    change(&segments[0], |lines| lines.extend(segment_text(&segments[1]).lines().map(String::from)));
+    change(&segments[0], |lines| {
+        lines.extend(segment_text(&segments[1]).lines().map(String::from))
+    });
     fs::remove_file(&segments[1]).unwrap();
-    scratch.verify(&[]).expect(1).says("01.ndjson.zst: it was closed at record 9");
+    scratch
+        .verify(&[])
+        .expect(1)
+        .says("01.ndjson.zst: it was closed at record 9");
 }
 
 #[test]
 fn a_time_that_was_false_only_while_its_segment_closed_hides_nothing() {
     let scratch = Scratch::archiving("rotate: {size: 1KiB, every: 36500d}");
     scratch.archive(events(0..6) + "{\"audit\":true,\"n\":6,\"time\":\"2001-01-01\"}\n");
-    change(&scratch.segments("default")[1], |lines| lines[0] = lines[0].replace("2001-01-01", "2099-01-01"));
+    change(&scratch.segments("default")[1], |lines| {
+        lines[0] = lines[0].replace("2001-01-01", "2099-01-01")
+    });
     scratch.append("app.log", events(7..14));
     scratch.once().says("was changed by someone else");
-    change(&scratch.segments("default")[1], |lines| lines[0] = lines[0].replace("2099-01-01", "2001-01-01"));
+    change(&scratch.segments("default")[1], |lines| {
+        lines[0] = lines[0].replace("2099-01-01", "2001-01-01")
+    });
     // Nor can a line with no end, which `verify` takes for a write under way, pass for an event.
-    scratch.append(scratch.segments("default")[2].to_str().unwrap(), "{\"n\":99,\"time\":\"2001-01-01\"}");
+    scratch.append(
+        scratch.segments("default")[2].to_str().unwrap(),
+        "{\"n\":99,\"time\":\"2001-01-01\"}",
+    );
     scratch.verify(&[]).expect(0);
-    assert_eq!(numbers(&parse(&scratch.run(&["search", "trail", "--until", "2002-01-01", "--json"], "").stdout)), [6]);
+    assert_eq!(
+        numbers(&parse(
+            &scratch
+                .run(&["search", "trail", "--until", "2002-01-01", "--json"], "")
+                .stdout
+        )),
+        [6]
+    );
 }
 
 #[test]
@@ -138,15 +241,29 @@ fn a_purge_by_anyone_else_is_a_forgery() {
     assert_eq!(thief.proof()["channels"]["a"]["purged"], 27);
     let first_forged = scratch.anchors().len() + 1;
     scratch.copy_folder(thief.path("trail"), "trail");
-    scratch.verify(&[]).expect(1).says(&format!("{first_forged}-head.json: it is signed by key"));
+    scratch
+        .verify(&[])
+        .expect(1)
+        .says(&format!("{first_forged}-head.json: it is signed by key"));
     refuses_to_go_on(&scratch, "which is not ours");
 
     let scratch = sealed();
     let close = scratch.anchors()[1].clone();
-    let forged = fs::read_to_string(&close).unwrap().replace("\"close\"", "\"purge\"");
+    let forged = fs::read_to_string(&close)
+        .unwrap()
+        .replace("\"close\"", "\"purge\"");
     fs::remove_file(&scratch.segments("a")[0]).unwrap();
-    scratch.write(&format!("trail/anchors/{:012}-purge.json", scratch.anchors().len() + 1), forged);
-    scratch.verify(&[]).expect(1).says("-purge.json: its signature does not fit");
+    scratch.write(
+        &format!(
+            "trail/anchors/{:012}-purge.json",
+            scratch.anchors().len() + 1
+        ),
+        forged,
+    );
+    scratch
+        .verify(&[])
+        .expect(1)
+        .says("-purge.json: its signature does not fit");
 }
 
 #[test]
@@ -154,17 +271,37 @@ fn another_chains_anchors_and_another_key_prove_nothing() {
     let scratch = sealed();
     let other = Scratch::archiving("channel: \"{{ c }}\"");
     scratch
-        .run(&["verify", "trail", "--key", other.path("key.pub").to_str().unwrap()], "")
+        .run(
+            &[
+                "verify",
+                "trail",
+                "--key",
+                other.path("key.pub").to_str().unwrap(),
+            ],
+            "",
+        )
         .expect(1)
         .says("1-head.json: it is signed by key");
-    scratch.run(&["verify", "trail", "--key", "key"], "").expect(2).says("name the `.pub` file");
+    scratch
+        .run(&["verify", "trail", "--key", "key"], "")
+        .expect(2)
+        .says("name the `.pub` file");
     other.write("key", scratch.read("key"));
     other.archive(of("a", 0..30) + &of("b", 30..32));
-    scratch.verify(&["--anchors", other.path("trail").to_str().unwrap()]).expect(1).says("it belongs to chain");
+    scratch
+        .verify(&["--anchors", other.path("trail").to_str().unwrap()])
+        .expect(1)
+        .says("it belongs to chain");
     fs::copy(&other.anchors()[0], &scratch.anchors()[0]).unwrap();
-    scratch.verify(&[]).expect(1).says("2-close.json: it belongs to chain");
+    scratch
+        .verify(&[])
+        .expect(1)
+        .says("2-close.json: it belongs to chain");
     scratch.copy_folder(other.path("trail/anchors"), "trail/anchors");
-    scratch.verify(&[]).expect(1).says("not what anchor 2 signed");
+    scratch
+        .verify(&[])
+        .expect(1)
+        .says("not what anchor 2 signed");
 }
 
 #[test]
@@ -173,19 +310,38 @@ fn only_outside_anchors_show_a_roll_back() {
     scratch.copy_folder(scratch.path("trail"), "earlier");
     scratch.archive(of("a", 32..34));
     scratch.copy_folder(scratch.path("trail/anchors"), "outside");
-    assert!(scratch.verify(&["--anchors", "outside"]).expect(0).stdout.contains("all of which agree"));
-    scratch.verify(&["--anchors", "trail"]).expect(1).says("the archive's own anchors");
-    scratch.verify(&["--anchors", "data"]).expect(1).says("there are no anchors of chain");
+    assert!(
+        scratch
+            .verify(&["--anchors", "outside"])
+            .expect(0)
+            .stdout
+            .contains("all of which agree")
+    );
+    scratch
+        .verify(&["--anchors", "trail"])
+        .expect(1)
+        .says("the archive's own anchors");
+    scratch
+        .verify(&["--anchors", "data"])
+        .expect(1)
+        .says("there are no anchors of chain");
     scratch.copy_folder(scratch.path("earlier"), "trail");
     scratch.verify(&[]).expect(0);
-    scratch.verify(&["--anchors", "outside"]).expect(1).says("the archive was rolled back");
+    scratch
+        .verify(&["--anchors", "outside"])
+        .expect(1)
+        .says("the archive was rolled back");
     refuses_to_go_on(&scratch, "is gone or replaced");
 
-    // Someone with the key and no journal can write another future, which outside anchors still show.
+    // Someone with the key and no journal can write another future, which outside anchors still
+    // show.
     fs::remove_dir_all(scratch.path("data")).unwrap();
     scratch.archive_with("");
     scratch.once();
-    scratch.verify(&["--anchors", "outside"]).expect(1).says("so it was rewritten");
+    scratch
+        .verify(&["--anchors", "outside"])
+        .expect(1)
+        .says("so it was rewritten");
 }
 
 #[test]
@@ -196,13 +352,21 @@ fn any_one_changed_byte_fails() {
         let original = fs::read(&path).unwrap();
         let text = segment_text(&path);
         let ends = (0..8).chain(original.len() - 8..original.len());
-        for at in ends.chain(std::iter::repeat_with(|| rng.usize(..original.len())).take(70)).collect::<Vec<_>>() {
+        for at in ends
+            .chain(std::iter::repeat_with(|| rng.usize(..original.len())).take(70))
+            .collect::<Vec<_>>()
+        {
             let mut bytes = original.clone();
             bytes[at] ^= *rng.choice(&[1, 0x20, rng.clone().u8(1..)]).unwrap();
             // zstd has bits that mean nothing. Changing one changes no record.
             if !zstd::decode_all(&bytes[..]).is_ok_and(|same| same == text.as_bytes()) {
                 fs::write(&path, bytes).unwrap();
-                assert_eq!(scratch.verify(&[]).status, 1, "byte {at} of {}", path.display());
+                assert_eq!(
+                    scratch.verify(&[]).status,
+                    1,
+                    "byte {at} of {}",
+                    path.display()
+                );
             }
         }
         fs::write(&path, original).unwrap();
@@ -222,17 +386,34 @@ fn killed() -> Scratch {
             || scratch.read("data/cursors/trail.b").contains("seq\\\":6")
     });
     drop(process);
-    assert!(scratch.verify(&[]).expect(0).stdout.contains("6 records, the last 3 not yet signed"));
+    assert!(
+        scratch
+            .verify(&[])
+            .expect(0)
+            .stdout
+            .contains("6 records, the last 3 not yet signed")
+    );
     scratch
 }
 
 #[track_caller]
 fn refuses_to_go_on(scratch: &Scratch, why: &str) {
-    let contents =
-        || files_under(&scratch.path("trail")).iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>();
+    let contents = || {
+        files_under(&scratch.path("trail"))
+            .iter()
+            .map(|file| fs::read(file).unwrap())
+            .collect::<Vec<_>>()
+    };
     let before = contents();
-    scratch.write("p.yaml", scratch.read("p.yaml") + "shutdown_timeout: 300ms\n");
-    scratch.run(&["run", "p.yaml", "--once", "--log-level", "error"], "").expect(1).says(why).says("move it aside");
+    scratch.write(
+        "p.yaml",
+        scratch.read("p.yaml") + "shutdown_timeout: 300ms\n",
+    );
+    scratch
+        .run(&["run", "p.yaml", "--once", "--log-level", "error"], "")
+        .expect(1)
+        .says(why)
+        .says("move it aside");
     assert!(contents() == before, "the evidence is untouched");
 }
 
@@ -250,7 +431,10 @@ fn an_edit_made_while_we_were_stopped_is_never_signed() {
     scratch.archive_with("");
     scratch.once();
     let records = scratch.records("default");
-    assert_eq!((numbers(&records), &gaps(&records)[0]["reason"]), (vec![6], &json!("archive_replaced")));
+    assert_eq!(
+        (numbers(&records), &gaps(&records)[0]["reason"]),
+        (vec![6], &json!("archive_replaced"))
+    );
     scratch.verify(&[]).expect(0);
 
     let scratch = killed();
@@ -262,7 +446,9 @@ fn an_edit_made_while_we_were_stopped_is_never_signed() {
 fn records_added_while_we_were_stopped_are_set_aside() {
     for more in [0, 2] {
         let scratch = killed();
-        change(&scratch.segments("default")[0], |lines| lines.push(lines[5].replace("\"n\":5", "\"n\":99")));
+        change(&scratch.segments("default")[0], |lines| {
+            lines.push(lines[5].replace("\"n\":5", "\"n\":99"))
+        });
         reseal(&scratch, "default");
         scratch.archive(events(6..6 + more));
         assert_eq!(numbers(&scratch.records("default")), range(0..6 + more));
@@ -279,6 +465,12 @@ fn without_a_journal_the_unsigned_tail_gives_way_to_a_gap() {
     scratch.archive(events(6..7));
     let records = scratch.records("default");
     let proof = scratch.proof();
-    assert_eq!((numbers(&records), &gaps(&records)[0]["reason"]), (vec![0, 1, 2, 6], &json!("archive_tail")));
-    assert_eq!(numbers(&scratch.events_in(proof["ignored"][0].as_str().unwrap())), [3, 4, 5]);
+    assert_eq!(
+        (numbers(&records), &gaps(&records)[0]["reason"]),
+        (vec![0, 1, 2, 6], &json!("archive_tail"))
+    );
+    assert_eq!(
+        numbers(&scratch.events_in(proof["ignored"][0].as_str().unwrap())),
+        [3, 4, 5]
+    );
 }

@@ -4,29 +4,49 @@ use crate::support::*;
 
 pub fn shipped() -> Vec<std::path::PathBuf> {
     let files = files_under(concat!(env!("CARGO_MANIFEST_DIR"), "/pipelines").as_ref());
-    files.into_iter().filter(|file| file.extension() == Some("yaml".as_ref())).collect()
+    files
+        .into_iter()
+        .filter(|file| file.extension() == Some("yaml".as_ref()))
+        .collect()
 }
 
 /// The README and the manual.
 pub fn pages() -> Vec<std::path::PathBuf> {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
-    let files = files_under(&root.join("docs")).into_iter().chain([root.join("README.md")]);
-    files.filter(|file| file.extension() == Some("md".as_ref())).collect()
+    let files = files_under(&root.join("docs"))
+        .into_iter()
+        .chain([root.join("README.md")]);
+    files
+        .filter(|file| file.extension() == Some("md".as_ref()))
+        .collect()
 }
 
 /// The pipeline with each stage in turn taken out, and its readers joined to its inputs.
 fn without_each_stage(yaml: &str) -> Vec<String> {
-    let stages = yaml.split("\nstages:\n").nth(1).unwrap().split("\nsinks:").next().unwrap();
+    let stages = yaml
+        .split("\nstages:\n")
+        .nth(1)
+        .unwrap()
+        .split("\nsinks:")
+        .next()
+        .unwrap();
     let blocks = regex::Regex::new(r"(?m)^  ([\w-]+):.*\n(?:    .*\n)*").unwrap();
     let lists = regex::Regex::new(r"inputs: \[(.*?)\]").unwrap();
     let without = |stage: regex::Captures| {
         let inputs = lists.captures(&stage[0]).unwrap()[1].to_owned();
         let rejoin = |list: &regex::Captures| {
-            let names =
-                list[1].split(", ").map(|name| if name.split('.').next() == Some(&stage[1]) { &inputs } else { name });
+            let names = list[1].split(", ").map(|name| {
+                if name.split('.').next() == Some(&stage[1]) {
+                    &inputs
+                } else {
+                    name
+                }
+            });
             format!("inputs: [{}]", names.collect::<Vec<_>>().join(", "))
         };
-        lists.replace_all(&yaml.replace(&stage[0], ""), rejoin).into_owned()
+        lists
+            .replace_all(&yaml.replace(&stage[0], ""), rejoin)
+            .into_owned()
     };
     blocks.captures_iter(stages).map(without).collect()
 }
@@ -36,13 +56,21 @@ fn every_shipped_pipeline_passes_its_tests_and_fails_them_without_any_one_stage(
     let scratch = Scratch::new();
     for file in shipped() {
         let ended = scratch.run(&["test", file.to_str().unwrap()], "");
-        assert_eq!(ended.status, 0, "{file:?}\n{}{}", ended.stdout, ended.stderr);
+        assert_eq!(
+            ended.status, 0,
+            "{file:?}\n{}{}",
+            ended.stdout, ended.stderr
+        );
         let variants = without_each_stage(&std::fs::read_to_string(&file).unwrap());
         assert!(!variants.is_empty());
         for yaml in variants {
             scratch.write("p.yaml", &yaml);
             let ended = scratch.run(&["test", "p.yaml"], "");
-            assert!(ended.status == 1 && ended.stdout.contains("     + "), "{yaml}\n{}", ended.stderr);
+            assert!(
+                ended.status == 1 && ended.stdout.contains("     + "),
+                "{yaml}\n{}",
+                ended.stderr
+            );
         }
     }
     assert!(!scratch.path("auditflow-data").exists());
@@ -70,14 +98,19 @@ fn a_failing_test_shows_what_differs_and_a_wrong_one_is_refused() {
     ] {
         test(checks).expect(status);
     }
-    test("expect: {scrb: []}").expect(2).says("did you mean `scrub`");
+    test("expect: {scrb: []}")
+        .expect(2)
+        .says("did you mean `scrub`");
 }
 
 #[test]
 fn the_graph_in_three_forms_and_completions() {
     let scratch = Scratch::tailing();
     let print = |arguments: &[&str]| scratch.run(arguments, "").expect(0).stdout;
-    assert_eq!(print(&["graph", "p.yaml"]), "app (file)\n  clean (sanitize)\n    scrub (redact)\n      out (file)\n");
+    assert_eq!(
+        print(&["graph", "p.yaml"]),
+        "app (file)\n  clean (sanitize)\n    scrub (redact)\n      out (file)\n"
+    );
     assert!(print(&["graph", "p.yaml", "--format", "mermaid"]).contains("n2 --> n3"));
     assert!(print(&["graph", "p.yaml", "--format", "dot"]).contains("\"scrub\" -> \"out\""));
     assert!(print(&["completions", "bash"]).contains("--strict"));
@@ -86,6 +119,12 @@ fn the_graph_in_three_forms_and_completions() {
 #[test]
 #[cfg(all(feature = "aws", feature = "kafka", feature = "postgres"))]
 fn the_reference_has_not_drifted() {
-    let made = Scratch::new().run(&["schema", "--markdown"], "").expect(0).stdout;
-    assert!(made == include_str!("../../docs/reference.md"), "run: cargo run -- schema --markdown > docs/reference.md");
+    let made = Scratch::new()
+        .run(&["schema", "--markdown"], "")
+        .expect(0)
+        .stdout;
+    assert!(
+        made == include_str!("../../docs/reference.md"),
+        "run: cargo run -- schema --markdown > docs/reference.md"
+    );
 }

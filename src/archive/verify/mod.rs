@@ -38,13 +38,29 @@ pub struct Proof {
 }
 
 /// With no `keys`, it checks consistency only.
-pub fn verify(dir: &Path, keys: &[PublicKey], outside: Option<&Outside>, meter: &Meter) -> io::Result<Proof> {
+pub fn verify(
+    dir: &Path,
+    keys: &[PublicKey],
+    outside: Option<&Outside>,
+    meter: &Meter,
+) -> io::Result<Proof> {
     if layout::is_channel(dir)? {
-        return Err(broken(dir.display(), "this is one channel; name the folder above it, which holds `anchors`"));
+        return Err(broken(
+            dir.display(),
+            "this is one channel; name the folder above it, which holds `anchors`",
+        ));
     }
     // First, since a running sink copies an anchor only after writing it here.
     let witnessed = outside.map(|outside| outside.compare(dir));
-    let purges = || Ok::<_, io::Error>(layout::anchors(dir)?.listed.iter().filter(|one| one.1 == Kind::Purge).count());
+    let purges = || {
+        Ok::<_, io::Error>(
+            layout::anchors(dir)?
+                .listed
+                .iter()
+                .filter(|one| one.1 == Kind::Purge)
+                .count(),
+        )
+    };
     let mut proof = loop {
         let before = purges()?;
         match verify_alone(dir, keys, meter) {
@@ -61,29 +77,49 @@ pub fn verify(dir: &Path, keys: &[PublicKey], outside: Option<&Outside>, meter: 
 }
 
 fn verify_alone(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Proof> {
-    let mut proof = Proof { authentic: !keys.is_empty(), ..Proof::default() };
+    let mut proof = Proof {
+        authentic: !keys.is_empty(),
+        ..Proof::default()
+    };
     let mut claims = read_anchors(dir, keys, &mut proof)?;
     let channels = layout::channels(dir)?;
-    ignore(layout::anchors(dir)?.strays.into_iter().chain(channels.strays), &mut proof)?;
+    ignore(
+        layout::anchors(dir)?
+            .strays
+            .into_iter()
+            .chain(channels.strays),
+        &mut proof,
+    )?;
     for name in channels.listed {
         claims.entry(name).or_default();
     }
     let mut listed = Vec::new();
     for (name, claims) in claims {
         let segments = layout::segments(&dir.join(&name))?;
-        segments.listed.iter().for_each(|segment| meter.expect(&segment.path));
+        segments
+            .listed
+            .iter()
+            .for_each(|segment| meter.expect(&segment.path));
         ignore(segments.strays, &mut proof)?;
         listed.push((name, claims, segments.listed));
     }
     for (name, claims, segments) in listed {
         let channel = records::check(&dir.join(&name), &segments, &claims, meter)?;
-        proof.channels.extend((channel.records > 0 || channel.purged > 0).then_some((name, channel)));
+        proof
+            .channels
+            .extend((channel.records > 0 || channel.purged > 0).then_some((name, channel)));
     }
     if proof.anchors == 0 && proof.channels.is_empty() {
-        return Err(broken(dir.display(), "there is no archive here; name the `dir` of an `archive` sink"));
+        return Err(broken(
+            dir.display(),
+            "there is no archive here; name the `dir` of an `archive` sink",
+        ));
     }
     if proof.anchors == 0 && proof.authentic {
-        return Err(broken(dir.join(layout::ANCHORS).display(), "there are no anchors, so the key proves nothing"));
+        return Err(broken(
+            dir.join(layout::ANCHORS).display(),
+            "there are no anchors, so the key proves nothing",
+        ));
     }
     Ok(proof)
 }
@@ -92,9 +128,18 @@ fn verify_alone(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Pro
 fn ignore(strays: impl IntoIterator<Item = PathBuf>, proof: &mut Proof) -> io::Result<()> {
     for stray in strays {
         let name = stray.to_string_lossy();
-        let is_hidden = stray.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-        if [".json", ".ndjson", ".zst"].iter().any(|ending| name.ends_with(ending)) || (stray.is_dir() && !is_hidden) {
-            return Err(broken(name, "no archive has anything of this name, so it was added or renamed"));
+        let is_hidden = stray
+            .file_name()
+            .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        if [".json", ".ndjson", ".zst"]
+            .iter()
+            .any(|ending| name.ends_with(ending))
+            || (stray.is_dir() && !is_hidden)
+        {
+            return Err(broken(
+                name,
+                "no archive has anything of this name, so it was added or renamed",
+            ));
         }
         proof.ignored.push(name.into_owned());
     }
@@ -102,9 +147,14 @@ fn ignore(strays: impl IntoIterator<Item = PathBuf>, proof: &mut Proof) -> io::R
 }
 
 /// What the anchors say of each channel.
-fn read_anchors(dir: &Path, keys: &[PublicKey], proof: &mut Proof) -> io::Result<BTreeMap<String, Claims>> {
+fn read_anchors(
+    dir: &Path,
+    keys: &[PublicKey],
+    proof: &mut Proof,
+) -> io::Result<BTreeMap<String, Claims>> {
     let mut claims: BTreeMap<String, Claims> = BTreeMap::new();
-    // Each anchor holds the hash of the one before, so a trusted one vouches for all that came earlier.
+    // Each anchor holds the hash of the one before, so a trusted one vouches for all that came
+    // earlier.
     let mut unvouched: Option<Anchor> = None;
     let newest = anchor::walk(dir, None, |anchor| {
         if keys.is_empty() || keys.contains(&anchor.key) {
@@ -114,19 +164,33 @@ fn read_anchors(dir: &Path, keys: &[PublicKey], proof: &mut Proof) -> io::Result
             unvouched.get_or_insert_with(|| anchor.clone());
         }
         for (name, head) in anchor.heads().filter(|(_, head)| head.seq > 0) {
-            claims.entry(name.to_owned()).or_default().sign(head, anchor.number);
+            claims
+                .entry(name.to_owned())
+                .or_default()
+                .sign(head, anchor.number);
         }
         if let Some(segment) = anchor.segment {
             let claims = claims.entry(anchor.channel.clone()).or_default();
             claims.closed.insert(segment.first, segment.last);
             claims
                 .purges
-                .extend((anchor.kind == Kind::Purge).then_some(Head { seq: segment.last, hash: segment.hash }));
+                .extend((anchor.kind == Kind::Purge).then_some(Head {
+                    seq: segment.last,
+                    hash: segment.hash,
+                }));
         }
     })?;
-    if let Some(Anchor { number, kind, key, .. }) = unvouched {
-        let why = format!("it is signed by key {key}, which was not given: the key is wrong, or the anchor is forged");
-        return Err(broken(layout::anchor_path(dir, number, kind).display(), why));
+    if let Some(Anchor {
+        number, kind, key, ..
+    }) = unvouched
+    {
+        let why = format!(
+            "it is signed by key {key}, which was not given: the key is wrong, or the anchor is forged"
+        );
+        return Err(broken(
+            layout::anchor_path(dir, number, kind).display(),
+            why,
+        ));
     }
     if let Some(newest) = newest {
         proof.chain = Some(newest.chain);

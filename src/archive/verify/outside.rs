@@ -1,4 +1,5 @@
-//! Compares an archive's anchors with copies kept elsewhere, which is the only way to see that it was rolled back.
+//! Compares an archive's anchors with copies kept elsewhere, which is the only way to see that it
+//! was rolled back.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -28,7 +29,10 @@ impl Outside {
             #[cfg(feature = "aws")]
             Some(rest) => crate::archive::bucket::Place::from_url(rest).map(Self::Bucket),
             #[cfg(not(feature = "aws"))]
-            Some(_) => Err("this auditflow was built without the `aws` feature; copy the anchors to a folder".into()),
+            Some(_) => Err(
+                "this auditflow was built without the `aws` feature; copy the anchors to a folder"
+                    .into(),
+            ),
         }
     }
 
@@ -54,8 +58,14 @@ impl Outside {
             }
         };
         match (witnessed.anchors, witnessed.other_chains.first()) {
-            (0, Some(other)) => Err(broken(place, format!("it has anchors of chain {other}, and none of {chain}"))),
-            (0, None) => Err(broken(place, format!("there are no anchors of chain {chain} here"))),
+            (0, Some(other)) => Err(broken(
+                place,
+                format!("it has anchors of chain {other}, and none of {chain}"),
+            )),
+            (0, None) => Err(broken(
+                place,
+                format!("there are no anchors of chain {chain} here"),
+            )),
             _ => Ok(witnessed),
         }
     }
@@ -63,29 +73,51 @@ impl Outside {
 
 /// `folder` may hold the anchors, or be a copy of an archive or of a bucket.
 fn anchors_in(folder: &Path, chain: &str, dir: &Path) -> io::Result<Vec<PathBuf>> {
-    let nested = [folder.join(chain).join(ANCHORS), folder.join(ANCHORS)].into_iter().find(|path| path.is_dir());
+    let nested = [folder.join(chain).join(ANCHORS), folder.join(ANCHORS)]
+        .into_iter()
+        .find(|path| path.is_dir());
     let folder = nested.as_deref().unwrap_or(folder);
-    if folder.canonicalize().is_ok_and(|folder| dir.join(ANCHORS).canonicalize().is_ok_and(|own| own == folder)) {
+    if folder.canonicalize().is_ok_and(|folder| {
+        dir.join(ANCHORS)
+            .canonicalize()
+            .is_ok_and(|own| own == folder)
+    }) {
         return Err(broken(
             folder.display(),
             "these are the archive's own anchors; name copies that are kept elsewhere",
         ));
     }
-    let entries = std::fs::read_dir(folder).map_err(about(folder))?.map(|entry| Ok(entry?.path()));
+    let entries = std::fs::read_dir(folder)
+        .map_err(about(folder))?
+        .map(|entry| Ok(entry?.path()));
     let mut paths = entries.collect::<io::Result<Vec<_>>>()?;
-    paths.retain(|path| path.extension().is_some_and(|extension| extension == "json"));
+    paths.retain(|path| {
+        path.extension()
+            .is_some_and(|extension| extension == "json")
+    });
     paths.sort();
     Ok(paths)
 }
 
 fn misfit(dir: &Path, chain: Option<ChainId>, outside: &Anchor) -> io::Result<Option<String>> {
-    let Anchor { number, time, channel, seq, .. } = outside;
+    let Anchor {
+        number,
+        time,
+        channel,
+        seq,
+        ..
+    } = outside;
     if let Some(chain) = chain.filter(|chain| *chain != outside.chain) {
-        return Ok(Some(format!("it belongs to chain {}, and the archive is chain {chain}", outside.chain)));
+        return Ok(Some(format!(
+            "it belongs to chain {}, and the archive is chain {chain}",
+            outside.chain
+        )));
     }
     Ok(match Anchor::find(dir, *number)? {
         Some(own) if own.digest == outside.digest => None,
-        Some(_) => Some(format!("the archive has a different anchor {number}, so it was rewritten from there on")),
+        Some(_) => Some(format!(
+            "the archive has a different anchor {number}, so it was rewritten from there on"
+        )),
         None => Some(format!(
             "the archive was rolled back: it lacks anchor {number}, which at {time} signed `{channel}` up to record {seq}"
         )),

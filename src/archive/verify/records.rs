@@ -50,53 +50,108 @@ struct Walk<'a> {
     unfinished_line: bool,
 }
 
-pub fn check(folder: &Path, segments: &[Segment], claims: &Claims, meter: &Meter) -> io::Result<Channel> {
+pub fn check(
+    folder: &Path,
+    segments: &[Segment],
+    claims: &Claims,
+    meter: &Meter,
+) -> io::Result<Channel> {
     // A purged segment may still be there, or have been put back.
     let is_before = |purge: &&Head| segments.first().is_none_or(|first| purge.seq < first.first);
-    let start = claims.purges.iter().rfind(is_before).copied().unwrap_or_default();
-    let signed = &claims.signed[claims.signed.partition_point(|(head, _)| head.seq <= start.seq)..];
-    let mut walk = Walk { head: start, signed, proved: start.seq, unfinished_line: false };
-    let mut rest = segments.chunk_by(|one, other| one.first == other.first).peekable();
+    let start = claims
+        .purges
+        .iter()
+        .rfind(is_before)
+        .copied()
+        .unwrap_or_default();
+    let signed = &claims.signed[claims
+        .signed
+        .partition_point(|(head, _)| head.seq <= start.seq)..];
+    let mut walk = Walk {
+        head: start,
+        signed,
+        proved: start.seq,
+        unfinished_line: false,
+    };
+    let mut rest = segments
+        .chunk_by(|one, other| one.first == other.first)
+        .peekable();
     while let Some(copies) = rest.next() {
         let before = walk.clone();
         walk.read(&copies[0], rest.peek().is_none(), meter)?;
-        // Readers skip a closed segment by its signed times, so a record that was moved into one could be hidden.
-        let moved = claims.closed.get(&copies[0].first).filter(|last| **last < walk.head.seq);
+        // Readers skip a closed segment by its signed times, so a record that was moved into one
+        // could be hidden.
+        let moved = claims
+            .closed
+            .get(&copies[0].first)
+            .filter(|last| **last < walk.head.seq);
         if let Some(last) = moved {
-            return Err(broken(copies[0].path.display(), format!("it was closed at record {last}, and now has more")));
+            return Err(broken(
+                copies[0].path.display(),
+                format!("it was closed at record {last}, and now has more"),
+            ));
         }
         if let [_, twin] = copies {
             let mut again = before;
             again.read(twin, false, meter)?;
             if again.head != walk.head {
-                return Err(broken(copies[0].path.display(), "it differs from its compressed copy"));
+                return Err(broken(
+                    copies[0].path.display(),
+                    "it differs from its compressed copy",
+                ));
             }
         }
     }
     if let Some((head, anchor)) = walk.signed.last() {
         let place = segments.last().map_or(folder, |last| &last.path);
-        let missing = format!("{} missing from the end, though anchor {anchor} signed", are(walk.head.seq, head.seq));
-        return Err(broken(place.display(), format!("{missing} up to record {}", head.seq)));
+        let missing = format!(
+            "{} missing from the end, though anchor {anchor} signed",
+            are(walk.head.seq, head.seq)
+        );
+        return Err(broken(
+            place.display(),
+            format!("{missing} up to record {}", head.seq),
+        ));
     }
-    let Walk { head, proved, unfinished_line, .. } = walk;
-    Ok(Channel { records: head.seq - start.seq, purged: start.seq, unsigned: head.seq - proved, unfinished_line })
+    let Walk {
+        head,
+        proved,
+        unfinished_line,
+        ..
+    } = walk;
+    Ok(Channel {
+        records: head.seq - start.seq,
+        purged: start.seq,
+        unsigned: head.seq - proved,
+        unfinished_line,
+    })
 }
 
 /// "record 5 is", "records 5 to 9 are".
 fn are(after: u64, last: u64) -> String {
     let first = after.saturating_add(1);
-    if first == last { format!("record {last} is") } else { format!("records {first} to {last} are") }
+    if first == last {
+        format!("record {last} is")
+    } else {
+        format!("records {first} to {last} are")
+    }
 }
 
 impl Walk<'_> {
     fn read(&mut self, segment: &Segment, is_last: bool, meter: &Meter) -> io::Result<()> {
         let path = segment.path.display();
         if segment.first <= self.head.seq {
-            return Err(broken(path, format!("it starts at record {}, which came earlier", segment.first)));
+            return Err(broken(
+                path,
+                format!("it starts at record {}, which came earlier", segment.first),
+            ));
         }
         if segment.first - 1 > self.head.seq {
             let missing = are(self.head.seq, segment.first - 1);
-            return Err(broken(path, format!("{missing} missing before it, and no signed purge accounts for that")));
+            return Err(broken(
+                path,
+                format!("{missing} missing before it, and no signed purge accounts for that"),
+            ));
         }
         let (file, is_compressed) = segment.open()?;
         let mut lines = layout::lines(meter.watch(file), is_compressed)?;
@@ -113,14 +168,23 @@ impl Walk<'_> {
                     return Ok(());
                 }
                 Ok(Found::Unfinished) => format!("record {next} is cut short"),
-                Ok(Found::Unsealed) => format!("record {next} should come here, but this line has no whole seal"),
-                Ok(Found::Stray(seq)) => {
-                    format!("record {next} should come here, not {seq}, so records were removed, added or moved")
+                Ok(Found::Unsealed) => {
+                    format!("record {next} should come here, but this line has no whole seal")
                 }
-                Ok(Found::Altered) => format!("record {next} does not fit its hash, so it was changed"),
+                Ok(Found::Stray(seq)) => {
+                    format!(
+                        "record {next} should come here, not {seq}, so records were removed, added or moved"
+                    )
+                }
+                Ok(Found::Altered) => {
+                    format!("record {next} does not fit its hash, so it was changed")
+                }
                 Err(error) => format!("record {next} cannot be read: {error}"),
             };
-            return Err(broken(format_args!("{path}:{}", next - segment.first + 1), why));
+            return Err(broken(
+                format_args!("{path}:{}", next - segment.first + 1),
+                why,
+            ));
         }
     }
 

@@ -1,6 +1,7 @@
 //! One channel's open segment.
 //!
-//! After a crash it may hold more than the journal knows of. That excess stays only if it is what we would write again.
+//! After a crash it may hold more than the journal knows of. That excess stays only if it is what
+//! we would write again.
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
@@ -37,18 +38,42 @@ pub struct Channel {
 }
 
 impl Channel {
-    /// Checks that the records from `signed`, the newest anchor's head, lead to `head`, the journal's.
+    /// Checks that the records from `signed`, the newest anchor's head, lead to `head`, the
+    /// journal's.
     pub fn open(folder: PathBuf, signed: Head, head: Head, access: Access) -> io::Result<Self> {
-        let open = layout::segments(&folder)?.listed.pop().filter(|last| !last.is_compressed);
+        let open = layout::segments(&folder)?
+            .listed
+            .pop()
+            .filter(|last| !last.is_compressed);
         let first = open.as_ref().map_or(signed.seq + 1, |open| open.first);
         let begun = SystemTime::now();
         let sealed = vec![];
-        let mut channel = Self { folder, access, head, signed, first, length: 0, excess: 0, begun, sealed };
+        let mut channel = Self {
+            folder,
+            access,
+            head,
+            signed,
+            first,
+            length: 0,
+            excess: 0,
+            begun,
+            sealed,
+        };
         match open {
             Some(open) if first > 0 && first - 1 <= signed.seq => channel.check(&open.path)?,
-            Some(open) => return Err(broken(open.path.display(), "this segment is not one that we began")),
+            Some(open) => {
+                return Err(broken(
+                    open.path.display(),
+                    "this segment is not one that we began",
+                ));
+            }
             None if head == signed => {}
-            None => return Err(broken(channel.path().display(), "the segment with the unsigned records is gone")),
+            None => {
+                return Err(broken(
+                    channel.path().display(),
+                    "the segment with the unsigned records is gone",
+                ));
+            }
         }
         Ok(channel)
     }
@@ -57,22 +82,39 @@ impl Channel {
         let file = layout::open_file(path)?;
         let metadata = file.metadata()?;
         let mut lines = layout::lines(file, false)?;
-        let changed = |what: String| broken(path.display(), format!("{what}, so it was changed while we were stopped"));
+        let changed = |what: String| {
+            broken(
+                path.display(),
+                format!("{what}, so it was changed while we were stopped"),
+            )
+        };
         for _ in self.first..=self.signed.seq {
             match lines.skip_until(b'\n')? {
-                0 => return Err(changed(format!("it ends before record {}", self.signed.seq))),
+                0 => {
+                    return Err(changed(format!(
+                        "it ends before record {}",
+                        self.signed.seq
+                    )));
+                }
                 length => self.length += length as u64,
             }
         }
         let mut found = self.signed;
         while found.seq < self.head.seq {
             let Found::Next(length) = found.follow(&mut lines)? else {
-                return Err(changed(format!("record {} is not as we wrote it", found.seq + 1)));
+                return Err(changed(format!(
+                    "record {} is not as we wrote it",
+                    found.seq + 1
+                )));
             };
             self.length += length;
         }
         if found != self.head {
-            return Err(changed(format!("records {} to {} are not as we wrote them", self.signed.seq + 1, found.seq)));
+            return Err(changed(format!(
+                "records {} to {} are not as we wrote them",
+                self.signed.seq + 1,
+                found.seq
+            )));
         }
         self.begun = metadata.modified()?;
         self.excess = metadata.len().saturating_sub(self.length);
@@ -83,8 +125,15 @@ impl Channel {
         Segment::plain(&self.folder, self.first).path
     }
 
-    pub fn seal(&mut self, event: &[u8], id: Id, received: Timestamp, source_time: Option<Timestamp>) {
-        self.head.seal(event, id, received, source_time, &mut self.sealed);
+    pub fn seal(
+        &mut self,
+        event: &[u8],
+        id: Id,
+        received: Timestamp,
+        source_time: Option<Timestamp>,
+    ) {
+        self.head
+            .seal(event, id, received, source_time, &mut self.sealed);
     }
 
     /// A segment is not closed while it has an excess, so until then it takes more.
@@ -102,7 +151,11 @@ impl Channel {
     pub fn flush(&mut self) -> io::Result<()> {
         let sealed = std::mem::take(&mut self.sealed);
         let path = self.path();
-        if sealed.is_empty() { Ok(()) } else { self.write(&path, &sealed).map_err(about(&path)) }
+        if sealed.is_empty() {
+            Ok(())
+        } else {
+            self.write(&path, &sealed).map_err(about(&path))
+        }
     }
 
     fn write(&mut self, path: &Path, sealed: &[u8]) -> io::Result<()> {
@@ -111,7 +164,13 @@ impl Channel {
             self.access.create_folder(&self.folder)?;
             self.begun = SystemTime::now();
         }
-        let file = self.access.options().read(true).write(true).create(is_new).open(path)?;
+        let file = self
+            .access
+            .options()
+            .read(true)
+            .write(true)
+            .create(is_new)
+            .open(path)?;
         if file.metadata()?.len() != self.length + self.excess {
             return Err(io::Error::other("something else has changed its length"));
         }
@@ -125,7 +184,11 @@ impl Channel {
         file.write_all_at(sealed, self.length)?;
         self.length += sealed.len() as u64;
         self.finish_write(&file)?;
-        if is_new { fsync_parent_dir(path).and_then(|()| fsync_parent_dir(&self.folder)) } else { Ok(()) }
+        if is_new {
+            fsync_parent_dir(path).and_then(|()| fsync_parent_dir(&self.folder))
+        } else {
+            Ok(())
+        }
     }
 
     /// For when no event is due that could account for the excess.
@@ -134,8 +197,16 @@ impl Channel {
             return Ok(());
         }
         let path = self.path();
-        let file = self.access.options().read(true).write(true).open(&path).map_err(about(&path))?;
-        self.copy_aside(&file).and_then(|()| self.finish_write(&file)).map_err(about(&path))
+        let file = self
+            .access
+            .options()
+            .read(true)
+            .write(true)
+            .open(&path)
+            .map_err(about(&path))?;
+        self.copy_aside(&file)
+            .and_then(|()| self.finish_write(&file))
+            .map_err(about(&path))
     }
 
     fn finish_write(&self, file: &File) -> io::Result<()> {
@@ -157,15 +228,26 @@ impl Channel {
         Ok(())
     }
 
-    /// Ends the segment, and says what it holds. The next record begins another. `start` is the head before it.
+    /// Ends the segment, and says what it holds. The next record begins another. `start` is the
+    /// head before it.
     pub fn close(&mut self, start: Head) -> io::Result<Extent> {
-        // Readers skip a segment by these times, so they come only from records that lead to our own head.
+        // Readers skip a segment by these times, so they come only from records that lead to our
+        // own head.
         let (from, to) = self.times(start)?.unwrap_or_else(|| {
-            tracing::error!("{} was changed by someone else; run `auditflow verify`", self.path().display());
+            tracing::error!(
+                "{} was changed by someone else; run `auditflow verify`",
+                self.path().display()
+            );
             (Timestamp::UNIX_EPOCH, LAST_TIME)
         });
-        let extent =
-            Extent { first: self.first, last: self.head.seq, hash: self.head.hash, from, to, time_rules: TIME_RULES };
+        let extent = Extent {
+            first: self.first,
+            last: self.head.seq,
+            hash: self.head.hash,
+            from,
+            to,
+            time_rules: TIME_RULES,
+        };
         self.first = self.head.seq + 1;
         self.length = 0;
         Ok(extent)
@@ -176,7 +258,9 @@ impl Channel {
         let mut from = Timestamp::MAX;
         let mut to = Timestamp::MIN;
         let mut line = Vec::new();
-        while lines.read_until(b'\n', &mut line)? > 0 && matches!(head.follow(&mut &line[..])?, Found::Next(_)) {
+        while lines.read_until(b'\n', &mut line)? > 0
+            && matches!(head.follow(&mut &line[..])?, Found::Next(_))
+        {
             let time = Doc::parse(&line).ok().and_then(|mut record| {
                 restore_source_time(&mut record);
                 event_time(&Facts::without_overrides(record.root()))
@@ -211,6 +295,10 @@ pub fn compress(folder: &Path, first: u64, access: Access) -> io::Result<()> {
         io::copy(&mut source, &mut encoder)?;
         encoder.finish().map(drop)
     };
-    access.write_whole(&compressed, write).map_err(about(&compressed))?;
-    fs::remove_file(&plain).and_then(|()| fsync_parent_dir(&plain)).map_err(about(&plain))
+    access
+        .write_whole(&compressed, write)
+        .map_err(about(&compressed))?;
+    fs::remove_file(&plain)
+        .and_then(|()| fsync_parent_dir(&plain))
+        .map_err(about(&plain))
 }

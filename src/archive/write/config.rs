@@ -65,7 +65,10 @@ pub struct Rotate {
 
 impl Default for Rotate {
     fn default() -> Self {
-        Self { size: Size(64 * MIB), every: Period::seconds(86_400) }
+        Self {
+            size: Size(64 * MIB),
+            every: Period::seconds(86_400),
+        }
     }
 }
 
@@ -81,27 +84,55 @@ pub struct Settings {
 impl Config {
     pub fn files(&self) -> Vec<PathBuf> {
         let certificates = self.s3.iter().flat_map(copier::Config::files);
-        self.earlier_keys.iter().chain([&self.signing_key]).cloned().chain(certificates).collect()
+        self.earlier_keys
+            .iter()
+            .chain([&self.signing_key])
+            .cloned()
+            .chain(certificates)
+            .collect()
     }
 
     pub fn settings(&self) -> Result<Settings, ConfigError> {
         if self.dir.as_os_str().is_empty() || self.dir.is_file() {
-            return Err(ConfigError::new("dir", "`dir` must name a folder, like `/var/lib/audit`"));
+            return Err(ConfigError::new(
+                "dir",
+                "`dir` must name a folder, like `/var/lib/audit`",
+            ));
         }
-        if self.channel.as_ref().and_then(Template::fixed).is_some_and(|name| !is_channel_name(name)) {
-            let rule = format!("a channel's name has up to 64 letters, digits and `-._@`, and is not `{ANCHORS}`");
+        if self
+            .channel
+            .as_ref()
+            .and_then(Template::fixed)
+            .is_some_and(|name| !is_channel_name(name))
+        {
+            let rule = format!(
+                "a channel's name has up to 64 letters, digits and `-._@`, and is not `{ANCHORS}`"
+            );
             return Err(ConfigError::new("channel", rule));
         }
         if !(1..=MAX_CHANNELS).contains(&self.max_channels) {
-            return Err(ConfigError::new("max_channels", format!("`max_channels` must be from 1 to {MAX_CHANNELS}")));
+            return Err(ConfigError::new(
+                "max_channels",
+                format!("`max_channels` must be from 1 to {MAX_CHANNELS}"),
+            ));
         }
         let problem = |key| move |message| ConfigError::new(key, message);
-        self.retention.iter().try_for_each(Retention::check).map_err(problem("retention"))?;
+        self.retention
+            .iter()
+            .try_for_each(Retention::check)
+            .map_err(problem("retention"))?;
         Ok(Settings {
-            target: self.s3.as_ref().map(copier::Config::target).transpose().map_err(problem("s3"))?,
+            target: self
+                .s3
+                .as_ref()
+                .map(copier::Config::target)
+                .transpose()
+                .map_err(problem("s3"))?,
             key: SigningKey::read(&self.signing_key).map_err(problem("signing_key"))?,
             earlier_keys: keys::read_public(&self.earlier_keys).map_err(problem("earlier_keys"))?,
-            access: Access { group: self.group_readable },
+            access: Access {
+                group: self.group_readable,
+            },
             config: self.clone(),
         })
     }

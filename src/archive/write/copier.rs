@@ -1,5 +1,5 @@
-//! Copies anchors, and closed segments if asked, to a bucket with Object Lock. It has a thread of its own, so that an
-//! outage holds up nothing else.
+//! Copies anchors, and closed segments if asked, to a bucket with Object Lock. It has a thread of
+//! its own, so that an outage holds up nothing else.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -70,24 +70,45 @@ impl Config {
 
     pub fn target(&self) -> Result<Target, String> {
         if self.mode.is_some() != self.retain.is_some() {
-            return Err("`mode` and `retain` go together, like `mode: compliance, retain: 400d`".into());
+            return Err(
+                "`mode` and `retain` go together, like `mode: compliance, retain: 400d`".into(),
+            );
         }
         self.tls.client(false)?;
         // Most compatible stores have no regions, and expect this one.
-        let usual = |cause| self.endpoint.as_ref().map(|_| "us-east-1".into()).ok_or(cause);
+        let usual = |cause| {
+            self.endpoint
+                .as_ref()
+                .map(|_| "us-east-1".into())
+                .ok_or(cause)
+        };
         let region = aws::region(self.region.as_deref()).or_else(usual)?;
-        let place = Place::new(&self.bucket, &self.prefix, region, self.endpoint.as_deref(), self.tls.clone())?;
-        Ok(Target { config: self.clone(), place })
+        let place = Place::new(
+            &self.bucket,
+            &self.prefix,
+            region,
+            self.endpoint.as_deref(),
+            self.tls.clone(),
+        )?;
+        Ok(Target {
+            config: self.clone(),
+            place,
+        })
     }
 
     fn lock_headers(&self) -> Vec<(&'static str, String)> {
         let mut headers = Vec::new();
         if let (Some(mode), Some(retain)) = (self.mode, self.retain) {
-            let until = Timestamp::now().checked_add(retain.0).unwrap_or(Timestamp::MAX);
+            let until = Timestamp::now()
+                .checked_add(retain.0)
+                .unwrap_or(Timestamp::MAX);
             headers.push(("x-amz-object-lock-mode", format!("{mode:?}").to_uppercase()));
             headers.push(("x-amz-object-lock-retain-until-date", format!("{until:.0}")));
         }
-        headers.extend(self.legal_hold.then(|| ("x-amz-object-lock-legal-hold", "ON".into())));
+        headers.extend(
+            self.legal_hold
+                .then(|| ("x-amz-object-lock-legal-hold", "ON".into())),
+        );
         headers
     }
 }
@@ -122,12 +143,17 @@ impl Copier {
         mark: Option<(String, u64)>,
         newest: u64,
     ) -> io::Result<Self> {
-        let copied = mark.filter(|(identity, _)| *identity == target.identity()).map_or(0, |(_, copied)| copied);
+        let copied = mark
+            .filter(|(identity, _)| *identity == target.identity())
+            .map_or(0, |(_, copied)| copied);
         let shared = Arc::new(Shared {
             target: target.clone(),
             dir: dir.to_owned(),
             component: component.to_owned(),
-            progress: Mutex::new(Progress { copied, ..Progress::default() }),
+            progress: Mutex::new(Progress {
+                copied,
+                ..Progress::default()
+            }),
             changed: Condvar::new(),
         });
         metrics::COPY_FAILURES.with_label_values(&[component]);
@@ -161,7 +187,10 @@ impl Copier {
             now = self.0.wait(LAST_WAIT, |progress| *progress != before);
             if now == before || now.failures > began.failures {
                 let waiting = crate::util::count(now.newest - now.copied, "anchor");
-                return tracing::warn!(component = self.0.component, "{waiting} will be copied to S3 by the next run");
+                return tracing::warn!(
+                    component = self.0.component,
+                    "{waiting} will be copied to S3 by the next run"
+                );
             }
         }
     }
@@ -175,7 +204,15 @@ impl Drop for Copier {
 
 impl Target {
     fn identity(&self) -> String {
-        format!("{}{}", self.place.identity(), if self.config.segments { " with segments" } else { "" })
+        format!(
+            "{}{}",
+            self.place.identity(),
+            if self.config.segments {
+                " with segments"
+            } else {
+                ""
+            }
+        )
     }
 }
 
@@ -185,28 +222,39 @@ impl Shared {
         change(&mut progress);
         if !progress.is_stopped {
             let pending = progress.newest.saturating_sub(progress.copied);
-            metrics::COPY_PENDING.with_label_values(&[&self.component]).set(pending as i64);
+            metrics::COPY_PENDING
+                .with_label_values(&[&self.component])
+                .set(pending as i64);
         }
         self.changed.notify_all();
         *progress
     }
 
     fn wait(&self, timeout: Duration, ready: impl Fn(&Progress) -> bool) -> Progress {
-        let waited = self.changed.wait_timeout_while(lock(&self.progress), timeout, |progress| !ready(progress));
+        let waited = self
+            .changed
+            .wait_timeout_while(lock(&self.progress), timeout, |progress| !ready(progress));
         *waited.unwrap_or_else(PoisonError::into_inner).0
     }
 
     fn run(&self, bucket: &Bucket, runtime: &tokio::runtime::Runtime) {
         let mut backoff = Backoff::default();
         loop {
-            let now = self.wait(Duration::MAX, |now| now.is_stopped || now.copied < now.newest);
+            let now = self.wait(Duration::MAX, |now| {
+                now.is_stopped || now.copied < now.newest
+            });
             if now.is_stopped {
                 return;
             }
             if let Err(cause) = runtime.block_on(self.copy(bucket, now.copied + 1)) {
-                self.fail(&format!("cannot copy to {}, and will keep trying: {cause}", self.target.place));
+                self.fail(&format!(
+                    "cannot copy to {}, and will keep trying: {cause}",
+                    self.target.place
+                ));
                 self.change(|progress| progress.failures += 1);
-                self.wait(backoff.next(), |later| later.is_stopped || later.is_shutting_down != now.is_shutting_down);
+                self.wait(backoff.next(), |later| {
+                    later.is_stopped || later.is_shutting_down != now.is_shutting_down
+                });
             } else {
                 backoff.reset();
                 self.change(|progress| progress.copied += 1);
@@ -215,30 +263,51 @@ impl Shared {
     }
 
     fn fail(&self, message: &str) {
-        metrics::COPY_FAILURES.with_label_values(&[&self.component]).inc();
+        metrics::COPY_FAILURES
+            .with_label_values(&[&self.component])
+            .inc();
         metrics::note_fault(&self.component, message);
         tracing::warn!(component = self.component, "{message}");
     }
 
-    /// What cannot ever be copied is reported and passed over, so that it does not keep later anchors from the bucket.
+    /// What cannot ever be copied is reported and passed over, so that it does not keep later
+    /// anchors from the bucket.
     async fn copy(&self, bucket: &Bucket, number: u64) -> Result<(), String> {
         let anchor = match Anchor::find(&self.dir, number) {
             Ok(Some(anchor)) => anchor,
-            Err(error) if error.kind() != io::ErrorKind::InvalidData => return Err(error.to_string()),
+            Err(error) if error.kind() != io::ErrorKind::InvalidData => {
+                return Err(error.to_string());
+            }
             _ => {
                 self.fail(&format!("anchor {number} is gone or damaged, so it is not copied; run `auditflow verify`"));
                 return Ok(());
             }
         };
-        let closed = anchor.segment.filter(|_| anchor.kind == Kind::Close && self.target.config.segments);
-        let segment = closed.map(|closed| Segment::compressed(anchor.channel.as_ref(), closed.first).path);
+        let closed = anchor
+            .segment
+            .filter(|_| anchor.kind == Kind::Close && self.target.config.segments);
+        let segment =
+            closed.map(|closed| Segment::compressed(anchor.channel.as_ref(), closed.first).path);
         // A segment may have been purged before copies were turned on.
         let segment = segment.filter(|segment| self.dir.join(segment).exists());
-        for file in segment.into_iter().chain([Path::new(layout::ANCHORS).join(anchor.name())]) {
+        for file in segment
+            .into_iter()
+            .chain([Path::new(layout::ANCHORS).join(anchor.name())])
+        {
             let name = format!("{}/{}", anchor.chain, file.display());
-            if !bucket.put_new(&name, &self.dir.join(file), &self.target.config.lock_headers()).await? {
+            if !bucket
+                .put_new(
+                    &name,
+                    &self.dir.join(file),
+                    &self.target.config.lock_headers(),
+                )
+                .await?
+            {
                 let advice = "run `auditflow verify --anchors`";
-                self.fail(&format!("{} holds something else for anchor {number}; {advice}", self.target.place));
+                self.fail(&format!(
+                    "{} holds something else for anchor {number}; {advice}",
+                    self.target.place
+                ));
             }
         }
         Ok(())

@@ -1,4 +1,5 @@
-//! Writes an archive: records that are chained by hashes in segment files, and signed *anchors* that vouch for them.
+//! Writes an archive: records that are chained by hashes in segment files, and signed *anchors*
+//! that vouch for them.
 //!
 //! Each *channel* has its own chain. Its *head* is the number and hash of its last record.
 //!
@@ -13,10 +14,10 @@
 //! # Invariants
 //!
 //! 1. These steps happen in this order, so a crash between any two is harmless.
-//! 2. We sign only heads that we computed ourselves or that the journal remembers, never what we merely find on disk.
-//!    Otherwise someone could edit a record and have us sign the result.
-//! 3. What an anchor announces is done before the next anchor is written. So after a crash, only the newest anchor can have
-//!    work left, and opening the archive finishes it.
+//! 2. We sign only heads that we computed ourselves or that the journal remembers, never what we
+//!    merely find on disk. Otherwise someone could edit a record and have us sign the result.
+//! 3. What an anchor announces is done before the next anchor is written. So after a crash, only
+//!    the newest anchor can have work left, and opening the archive finishes it.
 
 mod channel;
 mod config;
@@ -75,25 +76,48 @@ impl Writer {
     fn resume(settings: Arc<Settings>, journal: &Reader) -> io::Result<Self> {
         let dir = &settings.config.dir;
         let lock = resume::claim(&settings)?;
-        let checkpoint_state: Option<CheckpointState> =
-            journal.checkpoint_state().and_then(|checkpoint_state| serde_json::from_str(&checkpoint_state).ok());
+        let checkpoint_state: Option<CheckpointState> = journal
+            .checkpoint_state()
+            .and_then(|checkpoint_state| serde_json::from_str(&checkpoint_state).ok());
         let keys = [&settings.earlier_keys[..], &[settings.key.public()]].concat();
-        let newest =
-            resume::newest_anchor(dir, checkpoint_state.as_ref(), &keys)?.map_or_else(|| begin_chain(&settings), Ok)?;
+        let newest = resume::newest_anchor(dir, checkpoint_state.as_ref(), &keys)?
+            .map_or_else(|| begin_chain(&settings), Ok)?;
         finish_what_it_announces(&newest, &settings)?;
-        let (checkpoint_state, of_another) = checkpoint_state
-            .map_or((None, None), |m| if m.chain == newest.chain { (Some(m), None) } else { (None, Some(m)) });
-        let (channels, is_vouched_for) = resume::open_channels(&settings, &newest, checkpoint_state.as_ref())?;
-        let retention = settings.config.retention.as_ref().filter(|retention| !retention.hold);
+        let (checkpoint_state, of_another) = checkpoint_state.map_or((None, None), |m| {
+            if m.chain == newest.chain {
+                (Some(m), None)
+            } else {
+                (None, Some(m))
+            }
+        });
+        let (channels, is_vouched_for) =
+            resume::open_channels(&settings, &newest, checkpoint_state.as_ref())?;
+        let retention = settings
+            .config
+            .retention
+            .as_ref()
+            .filter(|retention| !retention.hold);
         let ledger = retention.and_then(|retention| {
             let ledger = Ledger::read(retention, dir, Some(&newest));
-            ledger.inspect_err(|error| tracing::error!(component = journal.name(), "nothing is purged: {error}")).ok()
+            ledger
+                .inspect_err(|error| {
+                    tracing::error!(component = journal.name(), "nothing is purged: {error}")
+                })
+                .ok()
         });
         let copied = checkpoint_state.and_then(|checkpoint_state| checkpoint_state.copied);
         let start = |target| Copier::start(target, dir, journal.name(), copied, newest.number);
         let copier = settings.target.as_ref().map(start).transpose()?;
         let name = journal.name().to_owned();
-        let mut writer = Self { settings, name, channels, newest, ledger, copier, _lock: lock };
+        let mut writer = Self {
+            settings,
+            name,
+            channels,
+            newest,
+            ledger,
+            copier,
+            _lock: lock,
+        };
         writer.record_losses(of_another, is_vouched_for)?;
         journal.save_checkpoint_state(writer.checkpoint_state())?;
         if writer.unsigned() > 0 || writer.newest.key != writer.settings.key.public() {
@@ -103,19 +127,37 @@ impl Writer {
         Ok(writer)
     }
 
-    /// Records what the chain cannot account for: an earlier archive, or records that no journal vouches for.
-    fn record_losses(&mut self, earlier: Option<CheckpointState>, is_vouched_for: bool) -> io::Result<()> {
+    /// Records what the chain cannot account for: an earlier archive, or records that no journal
+    /// vouches for.
+    fn record_losses(
+        &mut self,
+        earlier: Option<CheckpointState>,
+        is_vouched_for: bool,
+    ) -> io::Result<()> {
         let record = |channel: &mut Channel, gap: Gap| {
             metrics::note_gap(&gap);
             channel.seal(gap.to_doc().text().as_bytes(), Id::random(), gap.to, None);
         };
-        for channel in self.channels.values_mut().filter(|channel| channel.excess > 0 && !is_vouched_for) {
-            record(channel, Gap { from: self.newest.time, ..Gap::new(&self.name, "archive_tail", channel.excess) });
+        for channel in self
+            .channels
+            .values_mut()
+            .filter(|channel| channel.excess > 0 && !is_vouched_for)
+        {
+            record(
+                channel,
+                Gap {
+                    from: self.newest.time,
+                    ..Gap::new(&self.name, "archive_tail", channel.excess)
+                },
+            );
         }
         if let Some(earlier) = earlier.filter(|earlier| !earlier.heads.is_empty()) {
             let events = Some(earlier.heads.values().map(|head| head.seq).sum());
-            let gap =
-                Gap { events, path: Some(earlier.chain.to_string()), ..Gap::new(&self.name, "archive_replaced", 0) };
+            let gap = Gap {
+                events,
+                path: Some(earlier.chain.to_string()),
+                ..Gap::new(&self.name, "archive_replaced", 0)
+            };
             record(self.channel(DEFAULT_CHANNEL)?, gap);
         }
         self.channels.values_mut().try_for_each(Channel::flush)
@@ -125,40 +167,82 @@ impl Writer {
         if !self.channels.contains_key(name) {
             let folder = self.settings.config.dir.join(name);
             let start = Head::default();
-            self.channels.insert(name.to_owned(), Channel::open(folder, start, start, self.settings.access)?);
+            self.channels.insert(
+                name.to_owned(),
+                Channel::open(folder, start, start, self.settings.access)?,
+            );
         }
-        self.channels.get_mut(name).ok_or(ErrorKind::NotFound.into())
+        self.channels
+            .get_mut(name)
+            .ok_or(ErrorKind::NotFound.into())
     }
 
     fn heads(&self) -> BTreeMap<String, Head> {
-        let begun = self.channels.iter().filter(|(_, channel)| channel.head.seq > 0);
-        begun.map(|(name, channel)| (name.clone(), channel.head)).collect()
+        let begun = self
+            .channels
+            .iter()
+            .filter(|(_, channel)| channel.head.seq > 0);
+        begun
+            .map(|(name, channel)| (name.clone(), channel.head))
+            .collect()
     }
 
     fn unsigned(&self) -> u64 {
-        self.channels.values().map(|channel| channel.head.seq - channel.signed.seq).sum()
+        self.channels
+            .values()
+            .map(|channel| channel.head.seq - channel.signed.seq)
+            .sum()
     }
 
     pub fn checkpoint_state(&self) -> String {
-        let Anchor { chain, number, digest, .. } = self.newest;
+        let Anchor {
+            chain,
+            number,
+            digest,
+            ..
+        } = self.newest;
         let copied = self.copier.as_ref().map(Copier::mark);
-        serde_json::to_string(&CheckpointState { chain, anchor: number, digest, heads: self.heads(), copied })
-            .unwrap_or_default()
+        serde_json::to_string(&CheckpointState {
+            chain,
+            anchor: number,
+            digest,
+            heads: self.heads(),
+            copied,
+        })
+        .unwrap_or_default()
     }
 
-    /// Writes as much of `batch` as can go before a segment must be closed, and returns how many events that is.
+    /// Writes as much of `batch` as can go before a segment must be closed, and returns how many
+    /// events that is.
     pub fn write(&mut self, batch: &[Entry]) -> io::Result<usize> {
         let settings = self.settings.clone();
         let mut count = 0;
-        let Config { channel: template, max_channels, rotate, .. } = &settings.config;
-        let fixed = template.as_ref().map_or(Some(DEFAULT_CHANNEL), |template| template.fixed());
+        let Config {
+            channel: template,
+            max_channels,
+            rotate,
+            ..
+        } = &settings.config;
+        let fixed = template
+            .as_ref()
+            .map_or(Some(DEFAULT_CHANNEL), |template| template.fixed());
         for entry in batch {
-            let rendered = template.as_ref().filter(|_| fixed.is_none()).map(|template| {
-                let name = layout::channel_name(&template.render(entry.doc().root(), String::push_str));
-                let is_begun = |channel: &&Channel| channel.head.seq > 0;
-                let has_room = || self.channels.values().filter(is_begun).count() < *max_channels;
-                if self.channels.get(&name).filter(is_begun).is_some() || has_room() { name } else { OVERFLOW.into() }
-            });
+            let rendered = template
+                .as_ref()
+                .filter(|_| fixed.is_none())
+                .map(|template| {
+                    let name = layout::channel_name(
+                        &template.render(entry.doc().root(), String::push_str),
+                    );
+                    let is_begun = |channel: &&Channel| channel.head.seq > 0;
+                    let has_room =
+                        || self.channels.values().filter(is_begun).count() < *max_channels;
+                    if self.channels.get(&name).filter(is_begun).is_some() || has_room() {
+                        name
+                    } else {
+                        OVERFLOW.into()
+                    }
+                });
             let channel = self.channel(rendered.as_deref().or(fixed).unwrap_or(DEFAULT_CHANNEL))?;
             if channel.is_full(rotate) {
                 break;
@@ -173,31 +257,60 @@ impl Writer {
 
     /// The journal has no more events for us, so nothing can account for an excess.
     pub fn note_caught_up(&mut self) -> io::Result<()> {
-        self.channels.values_mut().try_for_each(Channel::set_excess_aside)
+        self.channels
+            .values_mut()
+            .try_for_each(Channel::set_excess_aside)
     }
 
-    /// Closes, purges and signs what is due, and returns how long until more is. With `within`, a record waits no
-    /// longer than that for its anchor. The journal's cursor must stand right after what we have written.
+    /// Closes, purges and signs what is due, and returns how long until more is. With `within`, a
+    /// record waits no longer than that for its anchor. The journal's cursor must stand right after
+    /// what we have written.
     pub fn maintain(&mut self, journal: &Reader, within: Option<Duration>) -> io::Result<Duration> {
         let settings = self.settings.clone();
         let now = SystemTime::now();
-        let Config { dir, rotate, anchor_interval, .. } = &settings.config;
-        let is_due =
-            |channel: &Channel| channel.is_full(rotate) || channel.ends_at(rotate).is_some_and(|end| end <= now);
-        while let Some((name, channel)) = self.channels.iter_mut().find(|(_, channel)| is_due(channel)) {
-            let start = if channel.is_in_first_segment() { Head::default() } else { anchor::last_close(dir, name)? };
+        let Config {
+            dir,
+            rotate,
+            anchor_interval,
+            ..
+        } = &settings.config;
+        let is_due = |channel: &Channel| {
+            channel.is_full(rotate) || channel.ends_at(rotate).is_some_and(|end| end <= now)
+        };
+        while let Some((name, channel)) = self
+            .channels
+            .iter_mut()
+            .find(|(_, channel)| is_due(channel))
+        {
+            let start = if channel.is_in_first_segment() {
+                Head::default()
+            } else {
+                anchor::last_close(dir, name)?
+            };
             let name = name.clone();
             let extent = channel.close(start)?;
             self.anchor(Kind::Close, Some((name, extent)), journal)?;
         }
         let purge_at = self.purge(now, journal)?;
-        let interval = within.filter(|_| self.unsigned() > 0).unwrap_or(Duration::MAX).min(anchor_interval.0);
+        let interval = within
+            .filter(|_| self.unsigned() > 0)
+            .unwrap_or(Duration::MAX)
+            .min(anchor_interval.0);
         // An anchor from the future means that the clock was set back.
-        if now.duration_since(self.newest.signed_at()).unwrap_or_else(|ahead| ahead.duration()) >= interval {
+        if now
+            .duration_since(self.newest.signed_at())
+            .unwrap_or_else(|ahead| ahead.duration())
+            >= interval
+        {
             self.sign(journal)?;
         }
-        let ends = self.channels.values().filter_map(|channel| channel.ends_at(rotate));
-        let next = ends.chain(purge_at).fold(self.newest.signed_at() + interval, SystemTime::min);
+        let ends = self
+            .channels
+            .values()
+            .filter_map(|channel| channel.ends_at(rotate));
+        let next = ends
+            .chain(purge_at)
+            .fold(self.newest.signed_at() + interval, SystemTime::min);
         Ok(next.duration_since(now).unwrap_or_default().min(interval))
     }
 
@@ -207,11 +320,17 @@ impl Writer {
             if closed.expires > now {
                 return Ok(Some(closed.expires));
             }
-            if self.copier.as_ref().is_some_and(|copier| copier.needs_segment_of(closed.anchor)) {
+            if self
+                .copier
+                .as_ref()
+                .is_some_and(|copier| copier.needs_segment_of(closed.anchor))
+            {
                 return Ok(Some(now + COPY_WAIT));
             }
             self.anchor(Kind::Purge, Some((name.to_owned(), closed.extent)), journal)?;
-            metrics::PURGED.with_label_values(&[&self.name]).inc_by(closed.extent.last + 1 - closed.extent.first);
+            metrics::PURGED
+                .with_label_values(&[&self.name])
+                .inc_by(closed.extent.last + 1 - closed.extent.first);
         }
         Ok(None)
     }
@@ -220,15 +339,33 @@ impl Writer {
         self.anchor(Kind::Head, None, journal)
     }
 
-    fn anchor(&mut self, kind: Kind, segment: Option<(String, Extent)>, journal: &Reader) -> io::Result<()> {
-        // Were the cursor lost in a power cut, events that are signed already would be written a second time.
+    fn anchor(
+        &mut self,
+        kind: Kind,
+        segment: Option<(String, Extent)>,
+        journal: &Reader,
+    ) -> io::Result<()> {
+        // Were the cursor lost in a power cut, events that are signed already would be written a
+        // second time.
         journal.save_checkpoint_state(self.checkpoint_state())?;
-        self.newest = write_anchor(&self.settings, Some(&self.newest), kind, self.heads(), segment)?;
-        self.channels.values_mut().for_each(|channel| channel.signed = channel.head);
+        self.newest = write_anchor(
+            &self.settings,
+            Some(&self.newest),
+            kind,
+            self.heads(),
+            segment,
+        )?;
+        self.channels
+            .values_mut()
+            .for_each(|channel| channel.signed = channel.head);
         journal.save_checkpoint_state(self.checkpoint_state())?;
         finish_what_it_announces(&self.newest, &self.settings)?;
-        self.ledger.iter_mut().for_each(|ledger| ledger.note(&self.newest));
-        self.copier.iter().for_each(|copier| copier.offer(self.newest.number));
+        self.ledger
+            .iter_mut()
+            .for_each(|ledger| ledger.note(&self.newest));
+        self.copier
+            .iter()
+            .for_each(|copier| copier.offer(self.newest.number));
         self.report();
         Ok(())
     }
@@ -241,8 +378,14 @@ impl Writer {
 
     fn report(&self) {
         let name = [&self.name];
-        metrics::UNSIGNED.with_label_values(&name).set(self.unsigned() as i64);
-        metrics::LAST_ANCHOR.with_label_values(&name).set(self.newest.time.as_duration().as_secs_f64());
-        metrics::ANCHOR_INTERVAL.with_label_values(&name).set(self.settings.config.anchor_interval.0.as_secs_f64());
+        metrics::UNSIGNED
+            .with_label_values(&name)
+            .set(self.unsigned() as i64);
+        metrics::LAST_ANCHOR
+            .with_label_values(&name)
+            .set(self.newest.time.as_duration().as_secs_f64());
+        metrics::ANCHOR_INTERVAL
+            .with_label_values(&name)
+            .set(self.settings.config.anchor_interval.0.as_secs_f64());
     }
 }

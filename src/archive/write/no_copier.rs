@@ -16,7 +16,13 @@ impl Config {
         match *self {}
     }
 
-    pub fn start(&self, _: &Path, _: &str, _: Option<(String, u64)>, _: u64) -> std::io::Result<Self> {
+    pub fn start(
+        &self,
+        _: &Path,
+        _: &str,
+        _: Option<(String, u64)>,
+        _: u64,
+    ) -> std::io::Result<Self> {
         match *self {}
     }
 

@@ -29,7 +29,8 @@ pub struct CheckpointState {
     pub copied: Option<(String, u64)>,
 }
 
-/// The newest anchor, once we are sure that it is ours. `None` for a folder with no archive in it yet.
+/// The newest anchor, once we are sure that it is ours. `None` for a folder with no archive in it
+/// yet.
 pub fn newest_anchor(
     dir: &Path,
     checkpoint_state: Option<&CheckpointState>,
@@ -45,17 +46,32 @@ pub fn newest_anchor(
     };
     let path = layout::anchor_path(dir, number, kind);
     let newest = Anchor::read(&path)?;
-    if let Some(checkpoint_state) = checkpoint_state.filter(|checkpoint_state| checkpoint_state.chain == newest.chain) {
-        let known = Anchor::find(dir, checkpoint_state.anchor)?.filter(|known| known.digest == checkpoint_state.digest);
-        let known = known
-            .ok_or_else(|| broken(dir.display(), format!("anchor {} is gone or replaced", checkpoint_state.anchor)))?;
+    if let Some(checkpoint_state) =
+        checkpoint_state.filter(|checkpoint_state| checkpoint_state.chain == newest.chain)
+    {
+        let known = Anchor::find(dir, checkpoint_state.anchor)?
+            .filter(|known| known.digest == checkpoint_state.digest);
+        let known = known.ok_or_else(|| {
+            broken(
+                dir.display(),
+                format!("anchor {} is gone or replaced", checkpoint_state.anchor),
+            )
+        })?;
         anchor::walk(dir, Some(known), |_| {})?;
     }
-    // A retired key counts only for the very anchor that we remember, in case it was retired for being stolen.
-    let is_known = checkpoint_state.is_some_and(|checkpoint_state| checkpoint_state.digest == newest.digest);
+    // A retired key counts only for the very anchor that we remember, in case it was retired for
+    // being stolen.
+    let is_known =
+        checkpoint_state.is_some_and(|checkpoint_state| checkpoint_state.digest == newest.digest);
     if !is_known && !keys.contains(&newest.key) {
         let advice = "if it was an earlier `signing_key`, add its `.pub` file to `earlier_keys`";
-        return Err(broken(path.display(), format!("it is signed by key {}, which is not ours; {advice}", newest.key)));
+        return Err(broken(
+            path.display(),
+            format!(
+                "it is signed by key {}, which is not ours; {advice}",
+                newest.key
+            ),
+        ));
     }
     Ok(Some(newest))
 }
@@ -63,20 +79,31 @@ pub fn newest_anchor(
 pub fn claim(settings: &Settings) -> io::Result<File> {
     let dir = &settings.config.dir;
     let anchors = dir.join(layout::ANCHORS);
-    settings.access.create_folder(&anchors).and_then(|()| fsync_parent_dir(&anchors)).map_err(about(&anchors))?;
-    // After a kill, the newest anchor's name may be only in the page cache, and we are about to act on it.
-    File::open(&anchors).and_then(|folder| folder.sync_all()).map_err(about(&anchors))?;
-    let lock = fsync_parent_dir(dir).and_then(|()| File::open(dir)).map_err(about(dir))?;
+    settings
+        .access
+        .create_folder(&anchors)
+        .and_then(|()| fsync_parent_dir(&anchors))
+        .map_err(about(&anchors))?;
+    // After a kill, the newest anchor's name may be only in the page cache, and we are about to act
+    // on it.
+    File::open(&anchors)
+        .and_then(|folder| folder.sync_all())
+        .map_err(about(&anchors))?;
+    let lock = fsync_parent_dir(dir)
+        .and_then(|()| File::open(dir))
+        .map_err(about(dir))?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),
         Err(TryLockError::Error(error)) => Err(about(dir)(error)),
-        Err(TryLockError::WouldBlock) => {
-            Err(io::Error::other(format!("another sink writes to {}; give each its own `dir`", dir.display())))
-        }
+        Err(TryLockError::WouldBlock) => Err(io::Error::other(format!(
+            "another sink writes to {}; give each its own `dir`",
+            dir.display()
+        ))),
     }
 }
 
-/// Also returns whether the checkpoint state is as new as the anchor, and so knows of every record that was acknowledged.
+/// Also returns whether the checkpoint state is as new as the anchor, and so knows of every record
+/// that was acknowledged.
 pub fn open_channels(
     settings: &Settings,
     newest: &Anchor,
@@ -84,21 +111,39 @@ pub fn open_channels(
 ) -> io::Result<(BTreeMap<String, Channel>, bool)> {
     let signed: BTreeMap<&str, Head> = newest.heads().collect();
     let remembered = |name: &str| {
-        checkpoint_state.and_then(|checkpoint_state| checkpoint_state.heads.get(name).copied()).unwrap_or_default()
+        checkpoint_state
+            .and_then(|checkpoint_state| checkpoint_state.heads.get(name).copied())
+            .unwrap_or_default()
     };
-    let is_current = checkpoint_state.is_some() && signed.iter().all(|(name, head)| remembered(name).seq >= head.seq);
+    let is_current = checkpoint_state.is_some()
+        && signed
+            .iter()
+            .all(|(name, head)| remembered(name).seq >= head.seq);
     let mut names = layout::channels(&settings.config.dir)?.listed;
     names.extend(
-        signed
-            .keys()
-            .map(|name| name.to_string())
-            .chain(checkpoint_state.iter().flat_map(|checkpoint_state| checkpoint_state.heads.keys().cloned())),
+        signed.keys().map(|name| name.to_string()).chain(
+            checkpoint_state
+                .iter()
+                .flat_map(|checkpoint_state| checkpoint_state.heads.keys().cloned()),
+        ),
     );
     let mut channels = BTreeMap::new();
     for name in names.into_iter().collect::<std::collections::BTreeSet<_>>() {
         let signed = signed.get(name.as_str()).copied().unwrap_or_default();
-        let head = if is_current { remembered(&name) } else { signed };
-        channels.insert(name.clone(), Channel::open(settings.config.dir.join(name), signed, head, settings.access)?);
+        let head = if is_current {
+            remembered(&name)
+        } else {
+            signed
+        };
+        channels.insert(
+            name.clone(),
+            Channel::open(
+                settings.config.dir.join(name),
+                signed,
+                head,
+                settings.access,
+            )?,
+        );
     }
     Ok((channels, is_current))
 }

@@ -35,7 +35,9 @@ impl Retention {
                 ));
             }
             if !layout::is_channel_name(name) {
-                return Err(format!("no channel is named `{name}`; use its folder's name"));
+                return Err(format!(
+                    "no channel is named `{name}`; use its folder's name"
+                ));
             }
         }
         Ok(())
@@ -56,9 +58,13 @@ pub struct Closed {
 }
 
 impl Ledger {
-    /// Ages come from signed anchors that lead to `newest`, never from a file's or an event's own time.
+    /// Ages come from signed anchors that lead to `newest`, never from a file's or an event's own
+    /// time.
     pub fn read(retention: &Retention, dir: &Path, newest: Option<&Anchor>) -> io::Result<Self> {
-        let mut ledger = Self { retention: retention.clone(), closed: BTreeMap::new() };
+        let mut ledger = Self {
+            retention: retention.clone(),
+            closed: BTreeMap::new(),
+        };
         let mut purged = Vec::new();
         let found = anchor::walk(dir, None, |anchor| {
             ledger.note(anchor);
@@ -72,8 +78,11 @@ impl Ledger {
         if found.map(|found| found.digest) != newest.map(|newest| newest.digest) {
             return Err(io::Error::other("the anchors changed while they were read"));
         }
-        // A hold may have come between a purge's anchor and its removal. Purging on past that segment would leave a hole.
-        purged.iter().try_for_each(|(folder, first)| remove(folder, *first))?;
+        // A hold may have come between a purge's anchor and its removal. Purging on past that
+        // segment would leave a hole.
+        purged
+            .iter()
+            .try_for_each(|(folder, first)| remove(folder, *first))?;
         Ok(ledger)
     }
 
@@ -83,14 +92,25 @@ impl Ledger {
         if anchor.kind == Kind::Purge {
             closed.pop_front();
         } else {
-            let period = self.retention.channels.get(&anchor.channel).unwrap_or(&self.retention.period);
-            closed.push_back(Closed { anchor: anchor.number, extent, expires: anchor.signed_at() + period.0 });
+            let period = self
+                .retention
+                .channels
+                .get(&anchor.channel)
+                .unwrap_or(&self.retention.period);
+            closed.push_back(Closed {
+                anchor: anchor.number,
+                extent,
+                expires: anchor.signed_at() + period.0,
+            });
         }
     }
 
     /// The segment that expires next.
     pub fn next(&self) -> Option<(&str, Closed)> {
-        let oldest = self.closed.iter().filter_map(|(name, closed)| Some((name.as_str(), *closed.front()?)));
+        let oldest = self
+            .closed
+            .iter()
+            .filter_map(|(name, closed)| Some((name.as_str(), *closed.front()?)));
         oldest.min_by_key(|(_, closed)| closed.expires)
     }
 }
@@ -100,6 +120,8 @@ pub fn remove(folder: &Path, first: u64) -> io::Result<()> {
     let path = Segment::compressed(folder, first).path;
     match std::fs::remove_file(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => removed.and_then(|()| fsync_parent_dir(&path)).map_err(about(&path)),
+        removed => removed
+            .and_then(|()| fsync_parent_dir(&path))
+            .map_err(about(&path)),
     }
 }

@@ -25,11 +25,16 @@ pub fn write_anchor(
     segment: Option<(String, Extent)>,
 ) -> io::Result<Anchor> {
     let (channel, segment) = segment.unzip();
-    let channel = channel.or_else(|| others.keys().next().cloned()).unwrap_or(DEFAULT_CHANNEL.into());
+    let channel = channel
+        .or_else(|| others.keys().next().cloned())
+        .unwrap_or(DEFAULT_CHANNEL.into());
     let Head { seq, hash } = others.remove(&channel).unwrap_or_default();
     let mut anchor = Anchor {
         version: anchor::VERSION,
-        chain: before.map_or_else(|| Hex(crate::util::random().to_le_bytes()), |before| before.chain),
+        chain: before.map_or_else(
+            || Hex(crate::util::random().to_le_bytes()),
+            |before| before.chain,
+        ),
         number: before.map_or(1, |before| before.number + 1),
         kind,
         channel,
@@ -47,13 +52,20 @@ pub fn write_anchor(
     if path.exists() {
         return Err(about(&path)(ErrorKind::AlreadyExists.into()));
     }
-    settings.access.write_whole(&path, |out| out.write_all(&file)).map_err(about(&path))?;
+    settings
+        .access
+        .write_whole(&path, |out| out.write_all(&file))
+        .map_err(about(&path))?;
     Ok(anchor)
 }
 
 pub fn finish_what_it_announces(anchor: &Anchor, settings: &Settings) -> io::Result<()> {
     let folder = settings.config.dir.join(&anchor.channel);
-    let is_held = settings.config.retention.as_ref().is_none_or(|retention| retention.hold);
+    let is_held = settings
+        .config
+        .retention
+        .as_ref()
+        .is_none_or(|retention| retention.hold);
     match (anchor.kind, anchor.segment) {
         (Kind::Close, Some(segment)) => channel::compress(&folder, segment.first, settings.access),
         (Kind::Purge, Some(segment)) if !is_held => retention::remove(&folder, segment.first),

@@ -8,7 +8,15 @@ use serde::Deserialize;
 use crate::event::time::Zone;
 use crate::options::suggest;
 
-const DAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+const DAYS: [&str; 7] = [
+    "monday",
+    "tuesday",
+    "wednesday",
+    "thursday",
+    "friday",
+    "saturday",
+    "sunday",
+];
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "Written")]
@@ -30,9 +38,17 @@ struct Written {
 impl TryFrom<Written> for Hours {
     type Error = String;
 
-    fn try_from(Written { days: spans, hours, timezone }: Written) -> Result<Self, String> {
+    fn try_from(
+        Written {
+            days: spans,
+            hours,
+            timezone,
+        }: Written,
+    ) -> Result<Self, String> {
         let day = |name: &str| {
-            let found = DAYS.iter().position(|day| name.len() >= 3 && day.starts_with(&name.trim().to_lowercase()));
+            let found = DAYS
+                .iter()
+                .position(|day| name.len() >= 3 && day.starts_with(&name.trim().to_lowercase()));
             found.ok_or_else(|| format!("unknown day `{name}`; {}", suggest(name, DAYS)))
         };
         let mut days = [false; 7];
@@ -42,11 +58,24 @@ impl TryFrom<Written> for Hours {
             let last = day(last)?;
             (0..=(last + 7 - first) % 7).for_each(|step| days[(first + step) % 7] = true);
         }
-        let time = |text: &str| format!("{:0>5}", text.trim()).replace("24:00", "00:00").parse::<Time>().ok();
-        let times = hours.split_once('-').and_then(|(opens, closes)| time(opens).zip(time(closes)));
-        let (opens, closes) =
-            times.ok_or_else(|| format!("`{hours}` is not a span of hours; write it like `09:00-17:00`"))?;
-        Ok(Self { days, opens, closes, zone: Zone::try_from(timezone)?.0 })
+        let time = |text: &str| {
+            format!("{:0>5}", text.trim())
+                .replace("24:00", "00:00")
+                .parse::<Time>()
+                .ok()
+        };
+        let times = hours
+            .split_once('-')
+            .and_then(|(opens, closes)| time(opens).zip(time(closes)));
+        let (opens, closes) = times.ok_or_else(|| {
+            format!("`{hours}` is not a span of hours; write it like `09:00-17:00`")
+        })?;
+        Ok(Self {
+            days,
+            opens,
+            closes,
+            zone: Zone::try_from(timezone)?.0,
+        })
     }
 }
 
@@ -58,7 +87,10 @@ impl Hours {
         let now = local.time();
         match self.opens < self.closes {
             true => self.days[day] && (self.opens..self.closes).contains(&now),
-            false => (self.days[day] && now >= self.opens) || (self.days[(day + 6) % 7] && now < self.closes),
+            false => {
+                (self.days[day] && now >= self.opens)
+                    || (self.days[(day + 6) % 7] && now < self.closes)
+            }
         }
     }
 }

@@ -54,7 +54,10 @@ pub struct Number {
 
 impl Number {
     fn parse(text: &str) -> Option<Self> {
-        Some(Self { whole: text.parse().ok(), real: text.parse().ok().filter(|real: &f64| real.is_finite())? })
+        Some(Self {
+            whole: text.parse().ok(),
+            real: text.parse().ok().filter(|real: &f64| real.is_finite())?,
+        })
     }
 
     fn compare(self, other: Self) -> Option<Ordering> {
@@ -77,7 +80,11 @@ impl Condition {
                     || (test.allows_missing() && path.get(root).is_none())
             }
             Self::Field(field, test) => match field.text(root) {
-                Some(text) => test.passes(&Operand { text: Some(text), is_null: false, root }),
+                Some(text) => test.passes(&Operand {
+                    text: Some(text),
+                    is_null: false,
+                    root,
+                }),
                 None => test.allows_missing(),
             },
         }
@@ -98,8 +105,8 @@ impl Condition {
         }
     }
 
-    /// Words of which every matching event holds at least one, unless it spells it with `\u` escapes. `None` when
-    /// there are no such words.
+    /// Words of which every matching event holds at least one, unless it spells it with `\u`
+    /// escapes. `None` when there are no such words.
     pub fn required_words(&self) -> Option<Vec<String>> {
         match self {
             Self::All(parts) => most_telling(parts.iter().map(Self::required_words)),
@@ -107,9 +114,10 @@ impl Condition {
             Self::Not(_) => None,
             Self::Field(_, test) if test.allows_missing() => None,
             Self::Marked => Some(vec![MARK_WORD.into()]),
-            Self::Field(Field::Path(path), test) => {
-                most_telling([test.required_words(), path.last_key().and_then(longest_word)])
-            }
+            Self::Field(Field::Path(path), test) => most_telling([
+                test.required_words(),
+                path.last_key().and_then(longest_word),
+            ]),
             // A fact has many spellings, and its value may be our word for the producer's.
             Self::Field(..) => None,
         }
@@ -119,12 +127,14 @@ impl Condition {
     pub fn may_match(&self, text: &[u8]) -> bool {
         match self {
             // One part is enough even for `all`, since the others may have been torn off.
-            Self::All(parts) | Self::Any(parts) => parts.is_empty() || parts.iter().any(|part| part.may_match(text)),
+            Self::All(parts) | Self::Any(parts) => {
+                parts.is_empty() || parts.iter().any(|part| part.may_match(text))
+            }
             Self::Not(_) => true,
             Self::Marked => Test::Text("true".into()).may_follow_key(MARK_WORD, text),
-            Self::Field(Field::Path(path), test) if !test.allows_missing() => {
-                path.last_key().is_none_or(|key| test.may_follow_key(key, text))
-            }
+            Self::Field(Field::Path(path), test) if !test.allows_missing() => path
+                .last_key()
+                .is_none_or(|key| test.may_follow_key(key, text)),
             Self::Field(..) => true,
         }
     }
@@ -141,15 +151,24 @@ struct Operand<'a> {
 impl<'a> Operand<'a> {
     fn of(value: Value<'a>) -> Self {
         let is_null = value.kind() == Kind::Null;
-        Self { text: (!value.is_container() && !is_null).then(|| value.to_text()), is_null, root: value.root() }
+        Self {
+            text: (!value.is_container() && !is_null).then(|| value.to_text()),
+            is_null,
+            root: value.root(),
+        }
     }
 
     fn time(&self) -> Option<jiff::Timestamp> {
         let stated = time::parse(self.text.as_ref()?)?;
         // If this is the event's own time, its source may know the zone.
         let facts = Facts::of(self.root);
-        let is_own_local_time = matches!(stated, Stated::Local(_)) && facts.own_time() == OwnTime::Stated(stated);
-        if is_own_local_time { facts.time() } else { stated.in_utc() }
+        let is_own_local_time =
+            matches!(stated, Stated::Local(_)) && facts.own_time() == OwnTime::Stated(stated);
+        if is_own_local_time {
+            facts.time()
+        } else {
+            stated.in_utc()
+        }
     }
 }
 
@@ -163,12 +182,14 @@ impl Test {
             Self::Exists(wanted) => *wanted,
             Self::Null => value.is_null,
             Self::Text(wanted) => text().is_some_and(|text| text == wanted),
-            Self::Number(bound, orders) => {
-                text().and_then(|text| Number::parse(text)?.compare(*bound)).is_some_and(|o| orders.contains(&o))
-            }
+            Self::Number(bound, orders) => text()
+                .and_then(|text| Number::parse(text)?.compare(*bound))
+                .is_some_and(|o| orders.contains(&o)),
             Self::Pattern(pattern) => text().is_some_and(|text| pattern.is_match(text)),
             Self::OutsideHours(hours) => value.time().is_some_and(|time| !hours.contain(time)),
-            Self::Network(network) => text().and_then(address).is_some_and(|ip| network.contains(&ip)),
+            Self::Network(network) => text()
+                .and_then(address)
+                .is_some_and(|ip| network.contains(&ip)),
         }
     }
 
@@ -199,13 +220,19 @@ impl Test {
     /// Whether `rest`, the possibly torn text after a key, could give that key a passing value.
     fn may_follow(&self, rest: &[u8]) -> bool {
         let rest = rest.trim_ascii_start();
-        let Some(value) = rest.strip_prefix(b":").map(<[u8]>::trim_ascii_start) else { return rest.is_empty() };
+        let Some(value) = rest.strip_prefix(b":").map(<[u8]>::trim_ascii_start) else {
+            return rest.is_empty();
+        };
         let value = value.strip_prefix(b"\"").unwrap_or(value);
         match self {
             Self::Any(parts) => parts.iter().any(|part| part.may_follow(rest)),
             Self::Text(text) => {
-                let differs = value.iter().zip(text.bytes()).find(|(found, wanted)| *found != wanted);
-                differs.is_none_or(|(found, _)| b"\\[".contains(found) || found.is_ascii_whitespace())
+                let differs = value
+                    .iter()
+                    .zip(text.bytes())
+                    .find(|(found, wanted)| *found != wanted);
+                differs
+                    .is_none_or(|(found, _)| b"\\[".contains(found) || found.is_ascii_whitespace())
             }
             _ => true,
         }
@@ -214,18 +241,28 @@ impl Test {
 
 /// An address, with or without a port. Node.js reports IPv4 peers as `::ffff:a.b.c.d`.
 pub fn address(text: &str) -> Option<IpAddr> {
-    let ip = text.parse().ok().or_else(|| text.parse::<std::net::SocketAddr>().ok().map(|socket| socket.ip()))?;
+    let ip = text.parse().ok().or_else(|| {
+        text.parse::<std::net::SocketAddr>()
+            .ok()
+            .map(|socket| socket.ip())
+    })?;
     Some(ip.to_canonical())
 }
 
 /// The longest run in `text` that JSON can write in only two ways: plainly, or with `\u00XX`.
 pub fn longest_word(text: &str) -> Option<Vec<String>> {
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"_-.@:".contains(c));
-    words.max_by_key(|word| word.len()).filter(|word| !word.is_empty()).map(|word| vec![word.to_owned()])
+    words
+        .max_by_key(|word| word.len())
+        .filter(|word| !word.is_empty())
+        .map(|word| vec![word.to_owned()])
 }
 
 pub fn most_telling(choices: impl IntoIterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
-    choices.into_iter().flatten().max_by_key(|words| words.iter().map(String::len).min())
+    choices
+        .into_iter()
+        .flatten()
+        .max_by_key(|words| words.iter().map(String::len).min())
 }
 
 pub fn union(parts: impl Iterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
@@ -242,7 +279,11 @@ mod tests {
         let event = r#"{"a":{"id":9007199254740993},"on":"true","n":"12","ip":"::ffff:10.1.2.3","act":"auth.login",
             "z":null,"tags":["x","y"]}"#;
         let doc = Doc::parse(event.as_bytes()).unwrap();
-        let holds = |json: &str| serde_json::from_str::<Condition>(json).unwrap().matches(doc.root());
+        let holds = |json: &str| {
+            serde_json::from_str::<Condition>(json)
+                .unwrap()
+                .matches(doc.root())
+        };
         for yes in [
             r#"{"on":true,"a.id":9007199254740993}"#,
             r#"{"n":{"gt":11,"lte":12}}"#,

@@ -13,7 +13,18 @@ use super::{Condition, Number, Test};
 use crate::event::Field;
 use crate::options::suggest;
 
-const OPERATORS: [&str; 10] = ["outside_hours", "glob", "regex", "exists", "gt", "gte", "lt", "lte", "cidr", "not"];
+const OPERATORS: [&str; 10] = [
+    "outside_hours",
+    "glob",
+    "regex",
+    "exists",
+    "gt",
+    "gte",
+    "lt",
+    "lte",
+    "cidr",
+    "not",
+];
 
 impl<'de> Deserialize<'de> for Condition {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -115,11 +126,23 @@ impl<'de> Visitor<'de> for TestVisitor {
     }
 
     fn visit_i64<E: Error>(self, value: i64) -> Result<Test, E> {
-        Ok(Test::Number(Number { whole: Some(value.into()), real: value as f64 }, &[Equal]))
+        Ok(Test::Number(
+            Number {
+                whole: Some(value.into()),
+                real: value as f64,
+            },
+            &[Equal],
+        ))
     }
 
     fn visit_u64<E: Error>(self, value: u64) -> Result<Test, E> {
-        Ok(Test::Number(Number { whole: Some(value.into()), real: value as f64 }, &[Equal]))
+        Ok(Test::Number(
+            Number {
+                whole: Some(value.into()),
+                real: value as f64,
+            },
+            &[Equal],
+        ))
     }
 
     fn visit_f64<E: Error>(self, real: f64) -> Result<Test, E> {
@@ -129,7 +152,9 @@ impl<'de> Visitor<'de> for TestVisitor {
     fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Test, A::Error> {
         let choices = Vec::<Test>::deserialize(SeqAccessDeserializer::new(items))?;
         if choices.is_empty() {
-            return Err(Error::custom("an empty list matches nothing; list at least one value"));
+            return Err(Error::custom(
+                "an empty list matches nothing; list at least one value",
+            ));
         }
         Ok(Test::Any(choices))
     }
@@ -151,7 +176,9 @@ impl<'de> Visitor<'de> for TestVisitor {
             });
         }
         if parts.is_empty() {
-            return Err(Error::custom("an empty map tests nothing; use `{exists: true}` to test for the field"));
+            return Err(Error::custom(
+                "an empty map tests nothing; use `{exists: true}` to test for the field",
+            ));
         }
         Ok(Test::All(parts))
     }
@@ -168,7 +195,10 @@ impl TryFrom<String> for Operator {
         if OPERATORS.contains(&name.as_str()) {
             return Ok(Self(name));
         }
-        Err(format!("unknown operator `{name}` (a nested field is written `a.b`); {}", suggest(&name, OPERATORS)))
+        Err(format!(
+            "unknown operator `{name}` (a nested field is written `a.b`); {}",
+            suggest(&name, OPERATORS)
+        ))
     }
 }
 
@@ -178,30 +208,54 @@ fn comparison<E: Error>(bound: Test, orders: &'static [Ordering]) -> Result<Test
         Test::Text(text) => Number::parse(&text),
         _ => None,
     };
-    number.map(|number| Test::Number(number, orders)).ok_or_else(|| E::custom("a comparison needs a number"))
+    number
+        .map(|number| Test::Number(number, orders))
+        .ok_or_else(|| E::custom("a comparison needs a number"))
 }
 
-fn any_of<E: Error>(texts: OneOrMany<String>, compile: impl Fn(&str) -> Result<Test, String>) -> Result<Test, E> {
-    texts.0.iter().map(|text| compile(text)).collect::<Result<_, _>>().map(Test::Any).map_err(E::custom)
+fn any_of<E: Error>(
+    texts: OneOrMany<String>,
+    compile: impl Fn(&str) -> Result<Test, String>,
+) -> Result<Test, E> {
+    texts
+        .0
+        .iter()
+        .map(|text| compile(text))
+        .collect::<Result<_, _>>()
+        .map(Test::Any)
+        .map_err(E::custom)
 }
 
 pub fn pattern(text: &str) -> Result<Regex, String> {
     Regex::new(text).map_err(|error| {
         let cause = error.to_string();
-        let cause = cause.lines().last().unwrap_or_default().trim_start_matches("error: ");
+        let cause = cause
+            .lines()
+            .last()
+            .unwrap_or_default()
+            .trim_start_matches("error: ");
         format!("`{text}` is not a regex: {cause}")
     })
 }
 
 /// `*` is any text and `?` any one character.
 pub fn glob(glob: &str) -> Result<Regex, String> {
-    let body = glob.split('*').map(|part| part.split('?').map(regex::escape).collect::<Vec<_>>().join("."));
+    let body = glob.split('*').map(|part| {
+        part.split('?')
+            .map(regex::escape)
+            .collect::<Vec<_>>()
+            .join(".")
+    });
     pattern(&format!("(?s)^{}$", body.collect::<Vec<_>>().join(".*")))
 }
 
 fn network(text: &str) -> Result<Test, String> {
-    let parsed = text.parse().or_else(|_| text.parse::<std::net::IpAddr>().map(Into::into));
-    parsed.map(Test::Network).map_err(|_| format!("`{text}` is not a network; write it like `10.0.0.0/8`"))
+    let parsed = text
+        .parse()
+        .or_else(|_| text.parse::<std::net::IpAddr>().map(Into::into));
+    parsed
+        .map(Test::Network)
+        .map_err(|_| format!("`{text}` is not a network; write it like `10.0.0.0/8`"))
 }
 
 /// A list, of which a single item may stand alone.
@@ -209,7 +263,9 @@ struct OneOrMany<T>(Vec<T>);
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(OneOrManyVisitor(PhantomData)).map(Self)
+        deserializer
+            .deserialize_any(OneOrManyVisitor(PhantomData))
+            .map(Self)
     }
 }
 

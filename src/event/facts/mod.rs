@@ -1,7 +1,7 @@
 //! Who did what, when, and with which outcome: an event's facts, found by the producers' table.
 //!
-//! A fact comes from the first of these that has it: the user's own paths, the row of the event's producer, and the
-//! plain names.
+//! A fact comes from the first of these that has it: the user's own paths, the row of the event's
+//! producer, and the plain names.
 
 mod outcome;
 mod overrides;
@@ -43,25 +43,42 @@ pub enum OwnTime {
     Missing,
 }
 
-/// Whether `action` could be taken for one of ours, by a receiver or a person who ignores case and blanks.
+/// Whether `action` could be taken for one of ours, by a receiver or a person who ignores case and
+/// blanks.
 pub fn looks_like_own_action(action: &str) -> bool {
-    let mut visible = action.chars().filter(|c| !is_invisible(*c)).skip_while(|c| c.is_whitespace());
-    OWN_ACTIONS.chars().all(|ours| visible.next().is_some_and(|c| c.eq_ignore_ascii_case(&ours)))
+    let mut visible = action
+        .chars()
+        .filter(|c| !is_invisible(*c))
+        .skip_while(|c| c.is_whitespace());
+    OWN_ACTIONS.chars().all(|ours| {
+        visible
+            .next()
+            .is_some_and(|c| c.eq_ignore_ascii_case(&ours))
+    })
 }
 
 impl<'a> Facts<'a> {
     pub fn of(root: Value<'a>) -> Self {
-        Self { search: Search::new(root), overrides: Overrides::current() }
+        Self {
+            search: Search::new(root),
+            overrides: Overrides::current(),
+        }
     }
 
     /// By the table alone, for what is stored and must mean the same to every reader.
     pub fn without_overrides(root: Value<'a>) -> Self {
-        Self { search: Search::new(root), overrides: None }
+        Self {
+            search: Search::new(root),
+            overrides: None,
+        }
     }
 
     /// Of a shipper's envelope, not of the event in it.
     pub fn of_envelope(root: Value<'a>) -> Self {
-        Self { search: Search::with_row(root, &TABLE.shipper), overrides: None }
+        Self {
+            search: Search::with_row(root, &TABLE.shipper),
+            overrides: None,
+        }
     }
 
     pub fn root(&self) -> Value<'a> {
@@ -73,7 +90,8 @@ impl<'a> Facts<'a> {
         self.search.row
     }
 
-    /// An outcome is `success`, `failure` or `denied` where it means one of them, and a time is RFC 3339.
+    /// An outcome is `success`, `failure` or `denied` where it means one of them, and a time is RFC
+    /// 3339.
     pub fn get(&self, fact: Fact) -> Option<Cow<'a, str>> {
         let found = match fact {
             Fact::Time => return self.time().map(|time| rfc3339(time).into()),
@@ -88,7 +106,8 @@ impl<'a> Facts<'a> {
     /// The actor's name, where `get` would make do with an id.
     pub fn actor_name(&self) -> Option<Cow<'a, str>> {
         let mut is_named = |found: Found<'a>| found.text().filter(|name| name != BLANK_ACTOR);
-        self.candidates(Fact::Actor, &mut is_named).or_else(|| self.first_text(Fact::Actor))
+        self.candidates(Fact::Actor, &mut is_named)
+            .or_else(|| self.first_text(Fact::Actor))
     }
 
     fn first_text(&self, fact: Fact) -> Option<Cow<'a, str>> {
@@ -135,13 +154,17 @@ impl<'a> Facts<'a> {
     }
 
     fn action(&self) -> Option<Cow<'a, str>> {
-        self.own_action().or_else(|| self.first_text(Fact::Action).map(disown))
+        self.own_action()
+            .or_else(|| self.first_text(Fact::Action).map(disown))
     }
 
-    /// The action, if this is one of our own events. We write it in `action`, or where OCSF and ECS have it.
+    /// The action, if this is one of our own events. We write it in `action`, or where OCSF and ECS
+    /// have it.
     pub fn own_action(&self) -> Option<Cow<'a, str>> {
         let action = match self.producer() {
-            Some(row) if !row.original.is_empty() => self.search.fact(Fact::Action, &mut Found::text),
+            Some(row) if !row.original.is_empty() => {
+                self.search.fact(Fact::Action, &mut Found::text)
+            }
             _ => self.root().get("action")?.as_str(),
         };
         action.filter(|action| action.starts_with(OWN_ACTIONS))
@@ -149,7 +172,11 @@ impl<'a> Facts<'a> {
 
     /// The whole event that one of our own formats holds.
     pub fn original(&self) -> Option<Doc> {
-        let value = self.producer()?.original.first()?.find(&self.search.root, Some)?;
+        let value = self
+            .producer()?
+            .original
+            .first()?
+            .find(&self.search.root, Some)?;
         let mut doc = Doc::parse(value.to_text().as_bytes()).ok()?;
         doc.source_time = self.time();
         Some(doc)
@@ -157,20 +184,29 @@ impl<'a> Facts<'a> {
 
     fn in_original(&self, fact: Fact) -> Option<Cow<'a, str>> {
         let original = self.original()?;
-        let facts = Facts { search: Search::new(original.root()), overrides: self.overrides.clone() };
+        let facts = Facts {
+            search: Search::new(original.root()),
+            overrides: self.overrides.clone(),
+        };
         // One level is all that we write, and a deeper search could be made to go on and on.
         if facts.producer().is_some_and(|row| !row.original.is_empty()) {
             return None;
         }
         let found = facts.get(fact)?;
-        let found = if fact == Fact::Action { disown(found) } else { found };
+        let found = if fact == Fact::Action {
+            disown(found)
+        } else {
+            found
+        };
         Some(found.into_owned().into())
     }
 
     pub fn own_time(&self) -> OwnTime {
         let mut own = OwnTime::Missing;
         let stated = self.candidates(Fact::Time, &mut |found| {
-            let Found::Value(value) = found else { return None };
+            let Found::Value(value) = found else {
+                return None;
+            };
             if value.kind() == Kind::Object || found.text().is_some() {
                 own = OwnTime::Unreadable;
             }
@@ -189,10 +225,16 @@ impl<'a> Facts<'a> {
 
     /// The instant that one of this event's times stands for.
     pub fn resolve(&self, stated: Stated) -> Option<Timestamp> {
-        let zone = self.overrides.as_ref().and_then(|overrides| overrides.zone.as_ref());
+        let zone = self
+            .overrides
+            .as_ref()
+            .and_then(|overrides| overrides.zone.as_ref());
         match stated {
             Stated::Exact(time) => Some(time),
-            Stated::Local(_) => self.root().source_time().or_else(|| stated.in_zone(zone.unwrap_or(&TimeZone::UTC))),
+            Stated::Local(_) => self
+                .root()
+                .source_time()
+                .or_else(|| stated.in_zone(zone.unwrap_or(&TimeZone::UTC))),
         }
     }
 
@@ -215,8 +257,13 @@ impl<'a> Facts<'a> {
             self.search.names_of(party, scope, &mut values);
         }
         self.search.listed(|row| &row.aliases, &mut values);
-        let names = values.into_iter().filter_map(|value| Found::Value(value).text());
-        names.chain(self.get(Fact::Actor)).chain(self.get(Fact::ActorId)).collect()
+        let names = values
+            .into_iter()
+            .filter_map(|value| Found::Value(value).text());
+        names
+            .chain(self.get(Fact::Actor))
+            .chain(self.get(Fact::ActorId))
+            .collect()
     }
 
     /// Every field that names a person or a token, whether or not that is the actor.
@@ -224,7 +271,11 @@ impl<'a> Facts<'a> {
         let mut values = Vec::new();
         self.search.people(&mut values);
         for fact in [Fact::Actor, Fact::ActorId] {
-            let paths = self.overrides.iter().filter_map(|overrides| overrides.paths.get(&fact)).flatten();
+            let paths = self
+                .overrides
+                .iter()
+                .filter_map(|overrides| overrides.paths.get(&fact))
+                .flatten();
             for path in paths {
                 path.each(self.root(), |value| values.push(value));
             }
@@ -234,11 +285,18 @@ impl<'a> Facts<'a> {
 
     /// The text at each of these paths that has any.
     pub fn texts_at(&self, paths: &[KeyPath]) -> Vec<Cow<'a, str>> {
-        paths.iter().filter_map(|path| path.find(&self.search.root, |value| Found::Value(value).text())).collect()
+        paths
+            .iter()
+            .filter_map(|path| path.find(&self.search.root, |value| Found::Value(value).text()))
+            .collect()
     }
 }
 
 /// For an action that stands anywhere but where we write ours.
 pub fn disown(action: Cow<'_, str>) -> Cow<'_, str> {
-    if looks_like_own_action(&action) { format!("{CLAIMED}{action}").into() } else { action }
+    if looks_like_own_action(&action) {
+        format!("{CLAIMED}{action}").into()
+    } else {
+        action
+    }
 }

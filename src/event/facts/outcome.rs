@@ -3,7 +3,18 @@
 use std::borrow::Cow;
 
 const WORDS: [(&str, &[&str]); 3] = [
-    ("success", &["success", "succeeded", "successful", "ok", "allow", "allowed", "granted"]),
+    (
+        "success",
+        &[
+            "success",
+            "succeeded",
+            "successful",
+            "ok",
+            "allow",
+            "allowed",
+            "granted",
+        ],
+    ),
     ("denied", &["denied", "deny", "forbidden", "unauthorized"]),
     ("failure", &["failure", "failed", "fail", "error"]),
 ];
@@ -17,7 +28,10 @@ pub fn known_outcome(stated: &str) -> Option<&'static str> {
         _ => {}
     }
     let means = |words: &[&str]| words.iter().any(|word| word.eq_ignore_ascii_case(stated));
-    WORDS.iter().find(|(_, words)| means(words)).map(|(outcome, _)| *outcome)
+    WORDS
+        .iter()
+        .find(|(_, words)| means(words))
+        .map(|(outcome, _)| *outcome)
 }
 
 /// The same, or else the producer's own word.

@@ -1,7 +1,8 @@
-//! What the user has told us about their own producer, with a pipeline's `facts` or a reader's `--fact`.
+//! What the user has told us about their own producer, with a pipeline's `facts` or a reader's
+//! `--fact`.
 //!
-//! This is one setting for the whole process. Every condition, template, stage and sink must agree on who the actor
-//! is, and a process runs one pipeline or answers one question.
+//! This is one setting for the whole process. Every condition, template, stage and sink must agree
+//! on who the actor is, and a process runs one pipeline or answers one question.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError, RwLock};
@@ -25,11 +26,15 @@ impl Overrides {
     /// Takes effect for every event that is looked at from now on.
     pub fn install(self) {
         let is_empty = self.paths.is_empty() && self.zone.is_none();
-        *CURRENT.write().unwrap_or_else(PoisonError::into_inner) = (!is_empty).then(|| Arc::new(self));
+        *CURRENT.write().unwrap_or_else(PoisonError::into_inner) =
+            (!is_empty).then(|| Arc::new(self));
     }
 
     pub fn current() -> Option<Arc<Self>> {
-        CURRENT.read().unwrap_or_else(PoisonError::into_inner).clone()
+        CURRENT
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
     }
 
     /// Whether an event's time may differ from what the table alone gives.

@@ -7,7 +7,8 @@ use crate::event::fact::Fact;
 use crate::event::producer::{self, KeyPath, Lookup, Party, Row, Scope, Source, TABLE, fits_glob};
 use crate::event::{Kind, Value};
 
-/// What `sanitize` writes in place of a blank actor. Any other name that the event has goes before it.
+/// What `sanitize` writes in place of a blank actor. Any other name that the event has goes before
+/// it.
 pub const BLANK_ACTOR: &str = "unknown";
 
 /// What a lookup yields.
@@ -46,16 +47,24 @@ impl<'a> Search<'a> {
         let root = Scope::new(root);
         let row = producer::recognize(&root);
         let paths = row.iter().flat_map(|row| &row.fields);
-        let fields = paths.filter_map(|path| path.find(&root, producer::as_object)).map(Scope::new).collect();
+        let fields = paths
+            .filter_map(|path| path.find(&root, producer::as_object))
+            .map(Scope::new)
+            .collect();
         Self { root, row, fields }
     }
 
     /// Goes by this row, whatever the event looks like.
     pub fn with_row(root: Value<'a>, row: &'static Row) -> Self {
-        Self { root: Scope::new(root), row: Some(row), fields: Vec::new() }
+        Self {
+            root: Scope::new(root),
+            row: Some(row),
+            fields: Vec::new(),
+        }
     }
 
-    /// Where the plain names are looked for. An app's default fields may also stand beside a logger's envelope.
+    /// Where the plain names are looked for. An app's default fields may also stand beside a
+    /// logger's envelope.
     fn plain_scopes(&self) -> impl Iterator<Item = &Scope<'a>> {
         self.fields.iter().chain([&self.root])
     }
@@ -72,14 +81,27 @@ impl<'a> Search<'a> {
 
     fn plain_fact<T>(&self, fact: Fact, accept: Accept<'_, 'a, T>) -> Option<T> {
         let lookups = TABLE.plain.facts[fact as usize].as_deref()?;
-        self.plain_scopes().find_map(|scope| self.follow_all(lookups, scope, accept))
+        self.plain_scopes()
+            .find_map(|scope| self.follow_all(lookups, scope, accept))
     }
 
-    pub fn follow_all<T>(&self, lookups: &[Lookup], scope: &Scope<'a>, accept: Accept<'_, 'a, T>) -> Option<T> {
-        lookups.iter().find_map(|lookup| self.follow(lookup, scope, accept))
+    pub fn follow_all<T>(
+        &self,
+        lookups: &[Lookup],
+        scope: &Scope<'a>,
+        accept: Accept<'_, 'a, T>,
+    ) -> Option<T> {
+        lookups
+            .iter()
+            .find_map(|lookup| self.follow(lookup, scope, accept))
     }
 
-    fn follow<T>(&self, lookup: &Lookup, scope: &Scope<'a>, accept: Accept<'_, 'a, T>) -> Option<T> {
+    fn follow<T>(
+        &self,
+        lookup: &Lookup,
+        scope: &Scope<'a>,
+        accept: Accept<'_, 'a, T>,
+    ) -> Option<T> {
         if lookup.when.as_ref().is_some_and(|shape| !shape.fits(scope)) {
             return None;
         }
@@ -99,27 +121,50 @@ impl<'a> Search<'a> {
         }
     }
 
-    fn at_paths<T>(&self, paths: &[KeyPath], scope: &Scope<'a>, accept: Accept<'_, 'a, T>) -> Option<T> {
-        let mut offer = |value: Value<'a>| self.is_meaningful(value).then(|| accept(Found::Value(value)))?;
+    fn at_paths<T>(
+        &self,
+        paths: &[KeyPath],
+        scope: &Scope<'a>,
+        accept: Accept<'_, 'a, T>,
+    ) -> Option<T> {
+        let mut offer = |value: Value<'a>| {
+            self.is_meaningful(value)
+                .then(|| accept(Found::Value(value)))?
+        };
         paths.iter().find_map(|path| path.find(scope, &mut offer))
     }
 
     fn is_meaningful(&self, value: Value) -> bool {
         let Some(row) = self.row else { return true };
         let is_here = |other: Value| (other.position() == value.position()).then_some(());
-        let is_placeholder = row.placeholders.iter().any(|word| value.as_str().is_some_and(|text| text == *word));
-        !is_placeholder && !row.ignored.iter().any(|path| path.find(&self.root, is_here).is_some())
+        let is_placeholder = row
+            .placeholders
+            .iter()
+            .any(|word| value.as_str().is_some_and(|text| text == *word));
+        !is_placeholder
+            && !row
+                .ignored
+                .iter()
+                .any(|path| path.find(&self.root, is_here).is_some())
     }
 
     /// Every party that could be the actor, in order, with where to look for it.
     fn parties(&self) -> impl Iterator<Item = (&'static Party, &Scope<'a>)> {
-        let own = self.row.into_iter().flat_map(|row| &row.parties).map(|party| (party, &self.root));
+        let own = self
+            .row
+            .into_iter()
+            .flat_map(|row| &row.parties)
+            .map(|party| (party, &self.root));
         let has_plain_actor = self.row.is_none_or(|row| row.has_plain_actor);
         own.chain(self.plain_parties().filter(move |_| has_plain_actor))
     }
 
     fn plain_parties(&self) -> impl Iterator<Item = (&'static Party, &Scope<'a>)> {
-        TABLE.plain.parties.iter().flat_map(|party| self.plain_scopes().map(move |scope| (party, scope)))
+        TABLE
+            .plain
+            .parties
+            .iter()
+            .flat_map(|party| self.plain_scopes().map(move |scope| (party, scope)))
     }
 
     /// The party that acted.
@@ -132,15 +177,21 @@ impl<'a> Search<'a> {
                 is_mentioned = true;
                 (text != BLANK_ACTOR).then_some(())
             };
-            if self.follow_all(&party.names, scope, &mut is_named).is_some()
+            if self
+                .follow_all(&party.names, scope, &mut is_named)
+                .is_some()
                 || self.follow_all(&party.ids, scope, &mut is_named).is_some()
-                || party.claims.iter().any(|path| path.find(scope, Some).is_some())
+                || party
+                    .claims
+                    .iter()
+                    .any(|path| path.find(scope, Some).is_some())
             {
                 return Some((party, scope));
             }
             // `subject: {type: anonymous}` names nobody, and still has a type.
             let states_type = |lookup: &Lookup| {
-                matches!(lookup.source, Source::Paths(_)) && self.follow(lookup, scope, &mut Found::text).is_some()
+                matches!(lookup.source, Source::Paths(_))
+                    && self.follow(lookup, scope, &mut Found::text).is_some()
             };
             if nameless.is_none() && (is_mentioned || party.types.iter().any(states_type)) {
                 nameless = Some((party, scope));
@@ -161,7 +212,8 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// The values at the paths that `select` picks, from the event's own row and from the plain one.
+    /// The values at the paths that `select` picks, from the event's own row and from the plain
+    /// one.
     pub fn listed(&self, select: fn(&Row) -> &Vec<KeyPath>, values: &mut Vec<Value<'a>>) {
         for path in self.row.into_iter().flat_map(select) {
             path.collect(&self.root, values);
@@ -178,7 +230,8 @@ impl<'a> Search<'a> {
         for party in self.row.iter().flat_map(|row| &row.parties) {
             self.names_of(party, &self.root, values);
         }
-        // Producers leave the fields that do not apply empty, and there is nothing to clean in those.
+        // Producers leave the fields that do not apply empty, and there is nothing to clean in
+        // those.
         values.retain(|value| value.raw() != "\"\"");
         for (party, scope) in self.plain_parties() {
             self.names_of(party, scope, values);

@@ -10,7 +10,10 @@ fn all_facts(event: &str) -> BTreeMap<String, String> {
         Fact::Time => facts.time().map(|time| time.to_string()),
         _ => facts.get(fact).map(String::from),
     };
-    Fact::ALL.iter().filter_map(|(fact, name)| Some((name.to_string(), text(*fact)?))).collect()
+    Fact::ALL
+        .iter()
+        .filter_map(|(fact, name)| Some((name.to_string(), text(*fact)?)))
+        .collect()
 }
 
 #[test]
@@ -19,9 +22,25 @@ fn every_row_has_a_sample_that_gives_exactly_its_facts() {
         assert!(!row.samples.is_empty(), "{} has no sample", row.name);
         for (event, wanted) in &row.samples {
             let doc = Doc::parse(event.as_bytes()).unwrap();
-            assert_eq!(Facts::of(doc.root()).producer().unwrap_or(&TABLE.plain).name, row.name, "{event}");
-            assert_eq!(all_facts(event), serde_json::from_str(wanted).unwrap(), "{}", row.name);
-            assert!(row.fields.is_empty() || is_marked(doc.root()), "{}", row.name);
+            assert_eq!(
+                Facts::of(doc.root())
+                    .producer()
+                    .unwrap_or(&TABLE.plain)
+                    .name,
+                row.name,
+                "{event}"
+            );
+            assert_eq!(
+                all_facts(event),
+                serde_json::from_str(wanted).unwrap(),
+                "{}",
+                row.name
+            );
+            assert!(
+                row.fields.is_empty() || is_marked(doc.root()),
+                "{}",
+                row.name
+            );
         }
     }
 }
@@ -42,14 +61,23 @@ fn the_mark_counts_only_inside_a_loggers_envelope() {
         r#"{"level":"info","timestamp":"x","message":"a form","channel":"web","context":{"audit":true}}"#,
         r#"{"level":"info","timestamp":"x","message":"a form","body":"b","attributes":{"audit":true}}"#,
     ] {
-        assert!(!is_marked(Doc::parse(event.as_bytes()).unwrap().root()), "{event}");
+        assert!(
+            !is_marked(Doc::parse(event.as_bytes()).unwrap().root()),
+            "{event}"
+        );
     }
 }
 
 #[test]
 fn only_our_own_place_can_hold_our_own_action() {
-    assert_eq!(all_facts(r#"{"action":"auditflow.gap"}"#)["action"], "auditflow.gap");
-    for event in [r#"{"event":"auditflow.gap"}"#, r#"{"level":"info","message":{"action":"auditflow.gap"}}"#] {
+    assert_eq!(
+        all_facts(r#"{"action":"auditflow.gap"}"#)["action"],
+        "auditflow.gap"
+    );
+    for event in [
+        r#"{"event":"auditflow.gap"}"#,
+        r#"{"level":"info","message":{"action":"auditflow.gap"}}"#,
+    ] {
         assert_eq!(all_facts(event)["action"], "claimed:auditflow.gap");
     }
 }

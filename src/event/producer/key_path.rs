@@ -1,11 +1,14 @@
-//! The paths in the producers' table. Unlike a user's path, these match a key in any case or spelling:
-//! `user.id` finds `{"user":{"id":…}}`, `"user.id"`, `user_id`, `userId` and `UserID`.
+//! The paths in the producers' table. Unlike a user's path, these match a key in any case or
+//! spelling: `user.id` finds `{"user":{"id":…}}`, `"user.id"`, `user_id`, `userId` and `UserID`.
 
 use crate::event::{Kind, Value};
 
 #[derive(Debug)]
 enum Step {
-    Key { written: &'static str, folded: Vec<u8> },
+    Key {
+        written: &'static str,
+        folded: Vec<u8>,
+    },
     Index(usize),
     Last,
     Any,
@@ -18,7 +21,8 @@ pub struct KeyPath {
     first_keys: KeyFilter,
 }
 
-/// An object, with a summary of its keys. The table has hundreds of paths, and this rules out most of them at once.
+/// An object, with a summary of its keys. The table has hundreds of paths, and this rules out most
+/// of them at once.
 #[derive(Clone, Copy)]
 pub struct Scope<'a> {
     pub object: Value<'a>,
@@ -31,14 +35,20 @@ struct KeyFilter([u64; 8]);
 
 impl KeyFilter {
     fn add(&mut self, folded: impl Iterator<Item = u8>) {
-        let hash = folded.fold(0u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
+        let hash = folded.fold(0u32, |hash, byte| {
+            hash.wrapping_mul(31).wrapping_add(byte.into())
+        });
         let bit = (hash.wrapping_mul(0x9e37_79b1) >> 23) as usize;
         self.0[bit / 64] |= 1 << (bit % 64);
     }
 
     #[inline]
     fn overlaps(&self, other: &Self) -> bool {
-        self.0.iter().zip(&other.0).fold(0, |shared, (ours, theirs)| shared | (ours & theirs)) != 0
+        self.0
+            .iter()
+            .zip(&other.0)
+            .fold(0, |shared, (ours, theirs)| shared | (ours & theirs))
+            != 0
     }
 }
 
@@ -49,7 +59,12 @@ impl<'a> Scope<'a> {
 
     /// The same more cheaply, for paths that can lead only to an object.
     pub fn of_objects_in(object: Value<'a>) -> Self {
-        Self::with_members(object, object.children().filter(|member| member.kind() == Kind::Object))
+        Self::with_members(
+            object,
+            object
+                .children()
+                .filter(|member| member.kind() == Kind::Object),
+        )
     }
 
     fn with_members(object: Value<'a>, members: impl Iterator<Item = Value<'a>>) -> Self {
@@ -61,14 +76,20 @@ impl<'a> Scope<'a> {
     }
 }
 
-/// A key in lower case, without separators. A leading underscore stays, since such keys are not the event's own.
+/// A key in lower case, without separators. A leading underscore stays, since such keys are not the
+/// event's own.
 fn fold(key: &str) -> impl Iterator<Item = u8> {
-    let is_significant = |(at, byte): &(usize, u8)| *at == 0 || !matches!(byte, b'_' | b'-' | b'.' | b' ');
-    key.bytes().enumerate().filter(is_significant).map(|(_, byte)| byte.to_ascii_lowercase())
+    let is_significant =
+        |(at, byte): &(usize, u8)| *at == 0 || !matches!(byte, b'_' | b'-' | b'.' | b' ');
+    key.bytes()
+        .enumerate()
+        .filter(is_significant)
+        .map(|(_, byte)| byte.to_ascii_lowercase())
 }
 
 impl KeyPath {
-    /// Steps are separated by dots. One may be an index, `-1` for the last item, `*` for any, or a quoted key.
+    /// Steps are separated by dots. One may be an index, `-1` for the last item, `*` for any, or a
+    /// quoted key.
     pub fn parse(text: &'static str) -> Self {
         let mut steps = Vec::new();
         for (position, part) in text.split('"').enumerate() {
@@ -76,22 +97,33 @@ impl KeyPath {
             if is_quoted {
                 steps.push(Step::key(part));
             } else {
-                steps.extend(part.split('.').filter(|name| !name.is_empty()).map(Step::parse));
+                steps.extend(
+                    part.split('.')
+                        .filter(|name| !name.is_empty())
+                        .map(Step::parse),
+                );
             }
         }
         let mut first_keys = KeyFilter::default();
         let mut joined = Vec::new();
         for step in &steps {
-            let Step::Key { folded, .. } = step else { break };
+            let Step::Key { folded, .. } = step else {
+                break;
+            };
             joined.extend_from_slice(folded);
             first_keys.add(joined.iter().copied());
         }
         Self { steps, first_keys }
     }
 
-    /// The first value at this path for which `accept` has an answer. A key that is spelled as in the table goes first.
+    /// The first value at this path for which `accept` has an answer. A key that is spelled as in
+    /// the table goes first.
     #[inline]
-    pub fn find<'a, T>(&self, scope: &Scope<'a>, mut accept: impl FnMut(Value<'a>) -> Option<T>) -> Option<T> {
+    pub fn find<'a, T>(
+        &self,
+        scope: &Scope<'a>,
+        mut accept: impl FnMut(Value<'a>) -> Option<T>,
+    ) -> Option<T> {
         if !self.first_keys.overlaps(&scope.keys) {
             return None;
         }
@@ -114,7 +146,10 @@ impl KeyPath {
 
 impl Step {
     fn key(written: &'static str) -> Self {
-        Self::Key { written, folded: fold(written).collect() }
+        Self::Key {
+            written,
+            folded: fold(written).collect(),
+        }
     }
 
     fn parse(text: &'static str) -> Self {
@@ -128,18 +163,33 @@ impl Step {
 
 /// Returns true as soon as `visit` does.
 fn walk<'a>(steps: &[Step], value: Value<'a>, visit: &mut dyn FnMut(Value<'a>) -> bool) -> bool {
-    let Some((step, rest)) = steps.split_first() else { return visit(value) };
+    let Some((step, rest)) = steps.split_first() else {
+        return visit(value);
+    };
     match (step, value.kind()) {
         (Step::Key { written, .. }, Kind::Object) => {
-            if value.get(written).is_some_and(|member| walk(rest, member, visit)) {
+            if value
+                .get(written)
+                .is_some_and(|member| walk(rest, member, visit))
+            {
                 return true;
             }
-            value.children().filter(|member| !member.has_key(written)).any(|member| {
-                steps_spelled_by(&member.key(), steps).is_some_and(|count| walk(&steps[count..], member, visit))
-            })
+            value
+                .children()
+                .filter(|member| !member.has_key(written))
+                .any(|member| {
+                    steps_spelled_by(&member.key(), steps)
+                        .is_some_and(|count| walk(&steps[count..], member, visit))
+                })
         }
-        (Step::Index(index), Kind::Array) => value.children().nth(*index).is_some_and(|item| walk(rest, item, visit)),
-        (Step::Last, Kind::Array) => value.children().last().is_some_and(|item| walk(rest, item, visit)),
+        (Step::Index(index), Kind::Array) => value
+            .children()
+            .nth(*index)
+            .is_some_and(|item| walk(rest, item, visit)),
+        (Step::Last, Kind::Array) => value
+            .children()
+            .last()
+            .is_some_and(|item| walk(rest, item, visit)),
         (Step::Any, _) => value.children().any(|child| walk(rest, child, visit)),
         _ => false,
     }
@@ -149,7 +199,9 @@ fn walk<'a>(steps: &[Step], value: Value<'a>, visit: &mut dyn FnMut(Value<'a>) -
 fn steps_spelled_by(key: &str, steps: &[Step]) -> Option<usize> {
     let mut unmatched = fold(key).peekable();
     for (index, step) in steps.iter().enumerate() {
-        let Step::Key { folded, .. } = step else { return None };
+        let Step::Key { folded, .. } = step else {
+            return None;
+        };
         if !folded.iter().all(|byte| unmatched.next() == Some(*byte)) {
             return None;
         }
@@ -167,18 +219,36 @@ mod tests {
 
     fn found(path: &'static str, json: &str) -> Option<String> {
         let doc = Doc::parse(json.as_bytes()).unwrap();
-        KeyPath::parse(path).find(&Scope::new(doc.root()), |value| Some(value.raw().to_owned()))
+        KeyPath::parse(path).find(&Scope::new(doc.root()), |value| {
+            Some(value.raw().to_owned())
+        })
     }
 
     #[test]
     fn any_spelling_matches_and_the_written_one_goes_first() {
-        for json in [r#"{"user":{"ID":1}}"#, r#"{"user.id":1}"#, r#"{"user-id":1}"#, r#"{"\u0055serID":1}"#] {
+        for json in [
+            r#"{"user":{"ID":1}}"#,
+            r#"{"user.id":1}"#,
+            r#"{"user-id":1}"#,
+            r#"{"\u0055serID":1}"#,
+        ] {
             assert_eq!(found("user.id", json).as_deref(), Some("1"), "{json}");
         }
-        for json in [r#"{"user":1}"#, r#"{"user_ids":1}"#, r#"{"_user_id":1}"#, r#"{"user":[{"id":1}]}"#] {
+        for json in [
+            r#"{"user":1}"#,
+            r#"{"user_ids":1}"#,
+            r#"{"_user_id":1}"#,
+            r#"{"user":[{"id":1}]}"#,
+        ] {
             assert_eq!(found("user.id", json), None, "{json}");
         }
-        assert_eq!(found("actor", r#"{"Actor":2,"actor":1}"#).as_deref(), Some("1"));
-        assert_eq!(found(r#"a."b.c/d".-1"#, r#"{"a":{"b.c/d":[2,1]}}"#).as_deref(), Some("1"));
+        assert_eq!(
+            found("actor", r#"{"Actor":2,"actor":1}"#).as_deref(),
+            Some("1")
+        );
+        assert_eq!(
+            found(r#"a."b.c/d".-1"#, r#"{"a":{"b.c/d":[2,1]}}"#).as_deref(),
+            Some("1")
+        );
     }
 }

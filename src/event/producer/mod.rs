@@ -21,10 +21,15 @@ pub struct Table {
 }
 
 pub static TABLE: LazyLock<Table> = LazyLock::new(|| {
-    let mut rows = parse::rows(include_str!("table.txt")).expect("the table's test has read every line");
+    let mut rows =
+        parse::rows(include_str!("table.txt")).expect("the table's test has read every line");
     let plain = rows.remove(0);
     let shipper = rows.remove(0);
-    Table { plain, shipper, rows }
+    Table {
+        plain,
+        shipper,
+        rows,
+    }
 });
 
 /// Whether this is `true` or `"true"`.
@@ -39,7 +44,8 @@ fn has_own_mark(object: Value) -> bool {
     object.get("audit").is_some_and(is_true) || object.get("Audit").is_some_and(is_true)
 }
 
-/// Whether the event has the audit mark, at its top level or where its logger puts an event's fields.
+/// Whether the event has the audit mark, at its top level or where its logger puts an event's
+/// fields.
 #[inline]
 pub fn is_marked(root: Value) -> bool {
     has_own_mark(root) || (root.get("audit").is_none() && is_marked_by_logger(root))
@@ -53,11 +59,14 @@ fn is_marked_by_logger(root: Value) -> bool {
 
 /// The row for the logger or producer that wrote this event.
 pub fn recognize(root: &Scope) -> Option<&'static Row> {
-    // A logger puts all of an event's fields in one place. With the mark at the top, `context` is just more data.
+    // A logger puts all of an event's fields in one place. With the mark at the top, `context` is
+    // just more data.
     let is_flat = has_own_mark(root.object);
     let fits = |row: &&Row| match row.fields.first() {
         None => row.when.fits(root),
-        Some(_) if is_flat => row.has_mark_in_fields(root) && row.when.fits(root) && !says_who_or_what(root),
+        Some(_) if is_flat => {
+            row.has_mark_in_fields(root) && row.when.fits(root) && !says_who_or_what(root)
+        }
         Some(fields) => fields.find(root, as_object).is_some() && row.when.fits(root),
     };
     TABLE.rows.iter().find(fits)
@@ -80,28 +89,48 @@ pub fn as_object(value: Value<'_>) -> Option<Value<'_>> {
 /// The array of events, if `root` is a bundle such as CloudTrail's `{"Records":[…]}`.
 #[inline]
 pub fn bundled_events(root: Value<'_>) -> Option<Value<'_>> {
-    // Every event is asked, and a bundle has at most `kind`, `apiVersion` and `metadata` beside its array.
+    // Every event is asked, and a bundle has at most `kind`, `apiVersion` and `metadata` beside its
+    // array.
     const MAX_MEMBERS: usize = 4;
-    let array = root.children().take(MAX_MEMBERS).find(|member| member.kind() == Kind::Array)?;
+    let array = root
+        .children()
+        .take(MAX_MEMBERS)
+        .find(|member| member.kind() == Kind::Array)?;
     if root.kind() != Kind::Object || root.children().nth(MAX_MEMBERS).is_some() {
         return None;
     }
-    TABLE.rows.iter().any(|row| row.is_bundle(root, array)).then_some(array)
+    TABLE
+        .rows
+        .iter()
+        .any(|row| row.is_bundle(root, array))
+        .then_some(array)
 }
 
 impl Row {
     fn has_mark_in_fields(&self, root: &Scope) -> bool {
         let marked = |fields: Value| has_own_mark(fields).then_some(());
-        self.fields.first().is_some_and(|path| path.find(root, marked).is_some())
+        self.fields
+            .first()
+            .is_some_and(|path| path.find(root, marked).is_some())
     }
 
     fn is_bundle(&self, root: Value, array: Value) -> bool {
-        let Some(bundle) = self.bundle.as_ref().filter(|bundle| array.has_key(bundle.key)) else { return false };
+        let Some(bundle) = self
+            .bundle
+            .as_ref()
+            .filter(|bundle| array.has_key(bundle.key))
+        else {
+            return false;
+        };
         if let Some(shape) = &bundle.when {
             return shape.fits(&Scope::new(root)) && !has_own_mark(root);
         }
         let is_alone = root.children().count() == 1;
         let is_empty = array.children().next().is_none();
-        is_alone && (is_empty || array.children().any(|item| self.when.fits(&Scope::new(item))))
+        is_alone
+            && (is_empty
+                || array
+                    .children()
+                    .any(|item| self.when.fits(&Scope::new(item))))
     }
 }

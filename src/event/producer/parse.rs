@@ -1,4 +1,5 @@
-//! Reads `table.txt`. It is part of the binary, so a mistake in it is a bug, which the table's test finds.
+//! Reads `table.txt`. It is part of the binary, so a mistake in it is a bug, which the table's test
+//! finds.
 
 use super::key_path::KeyPath;
 use super::row::{Bundle, Lookup, Party, Row, Shape, Source, Term};
@@ -10,9 +11,18 @@ const PLAIN: &str = "...";
 /// Fails with the line that it could not read.
 pub fn rows(table: &'static str) -> Result<Vec<Row>, &'static str> {
     let mut rows = Vec::new();
-    for line in table.lines().filter(|line| !line.is_empty() && !line.starts_with('#')) {
-        if let Some(name) = line.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-            rows.push(Row { name, ..Row::default() });
+    for line in table
+        .lines()
+        .filter(|line| !line.is_empty() && !line.starts_with('#'))
+    {
+        if let Some(name) = line
+            .strip_prefix('[')
+            .and_then(|rest| rest.strip_suffix(']'))
+        {
+            rows.push(Row {
+                name,
+                ..Row::default()
+            });
             continue;
         }
         let (key, value) = line.split_once(':').ok_or(line)?;
@@ -33,7 +43,10 @@ fn add_line(row: &mut Row, key: &'static str, value: &'static str) -> Option<()>
         }
         "original" => row.original = paths(value),
         "actor" if value == PLAIN => row.has_plain_actor = true,
-        "actor" => row.parties.push(Party { names: lookups(value), ..Party::default() }),
+        "actor" => row.parties.push(Party {
+            names: lookups(value),
+            ..Party::default()
+        }),
         "or_actor" => row.parties.last_mut()?.names.extend(lookups(value)),
         "actor_id" => row.parties.last_mut()?.ids.extend(lookups(value)),
         "actor_type" => row.parties.last_mut()?.types.extend(lookups(value)),
@@ -48,10 +61,17 @@ fn add_line(row: &mut Row, key: &'static str, value: &'static str) -> Option<()>
         "sample" => row.samples.push((value, "")),
         "expect" => row.samples.last_mut()?.1 = value,
         "status" => {
-            let lookup = Lookup { source: Source::Statuses(paths(value)), when: None };
-            row.facts[Fact::Outcome as usize].get_or_insert_default().push(lookup);
+            let lookup = Lookup {
+                source: Source::Statuses(paths(value)),
+                when: None,
+            };
+            row.facts[Fact::Outcome as usize]
+                .get_or_insert_default()
+                .push(lookup);
         }
-        fact => row.facts[Fact::named(fact)? as usize].get_or_insert_default().extend(lookups(value)),
+        fact => row.facts[Fact::named(fact)? as usize]
+            .get_or_insert_default()
+            .extend(lookups(value)),
     }
     Some(())
 }
@@ -69,12 +89,22 @@ fn split_condition(text: &'static str) -> (&'static str, Option<Shape>) {
 
 fn lookups(text: &'static str) -> Vec<Lookup> {
     if let Some((before, after)) = text.split_once(PLAIN) {
-        let sources = [Source::Paths(paths(before)), Source::Plain, Source::Paths(paths(after))];
-        return sources.into_iter().map(|source| Lookup { source, when: None }).collect();
+        let sources = [
+            Source::Paths(paths(before)),
+            Source::Plain,
+            Source::Paths(paths(after)),
+        ];
+        return sources
+            .into_iter()
+            .map(|source| Lookup { source, when: None })
+            .collect();
     }
     let (text, when) = split_condition(text);
     let source = match text.split_once(" for ") {
-        Some((word, glob)) => Source::WordForActor { word: word.trim_matches('\''), glob },
+        Some((word, glob)) => Source::WordForActor {
+            word: word.trim_matches('\''),
+            glob,
+        },
         None if text.starts_with('\'') => Source::Word(text.trim_matches('\'')),
         None => Source::Paths(paths(text)),
     };
@@ -82,7 +112,11 @@ fn lookups(text: &'static str) -> Vec<Lookup> {
 }
 
 fn shape(text: &'static str) -> Shape {
-    Shape(text.split('|').map(|terms| terms.split_whitespace().map(term).collect()).collect())
+    Shape(
+        text.split('|')
+            .map(|terms| terms.split_whitespace().map(term).collect())
+            .collect(),
+    )
 }
 
 fn term(text: &'static str) -> Term {

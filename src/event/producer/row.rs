@@ -37,7 +37,8 @@ pub struct Row {
 #[derive(Debug)]
 pub struct Bundle {
     pub key: &'static str,
-    /// How the object is recognized. With none, the array is its only member and holds this row's events.
+    /// How the object is recognized. With none, the array is its only member and holds this row's
+    /// events.
     pub when: Option<Shape>,
 }
 
@@ -50,7 +51,8 @@ pub struct Normalized {
     pub details: Option<&'static str>,
 }
 
-/// One candidate for the actor. Its name, id and type go together, so that an event never mixes two people.
+/// One candidate for the actor. Its name, id and type go together, so that an event never mixes two
+/// people.
 #[derive(Default, Debug)]
 pub struct Party {
     pub names: Vec<Lookup>,
@@ -96,14 +98,19 @@ pub struct Term {
 
 impl Shape {
     pub fn fits(&self, scope: &Scope) -> bool {
-        self.0.iter().any(|terms| terms.iter().all(|term| term.holds(scope)))
+        self.0
+            .iter()
+            .any(|terms| terms.iter().all(|term| term.holds(scope)))
     }
 }
 
 impl Term {
     #[inline]
     fn holds(&self, scope: &Scope) -> bool {
-        let is_found = self.path.find(scope, |value| self.accepts(value).then_some(())).is_some();
+        let is_found = self
+            .path
+            .find(scope, |value| self.accepts(value).then_some(()))
+            .is_some();
         is_found != self.is_negated
     }
 
@@ -123,7 +130,9 @@ impl Term {
 pub fn fits_glob(glob: &str, text: &str) -> bool {
     let word = glob.trim_matches('*').as_bytes();
     let text = text.as_bytes();
-    let Some(spare) = text.len().checked_sub(word.len()) else { return false };
+    let Some(spare) = text.len().checked_sub(word.len()) else {
+        return false;
+    };
     let is_at = |start: usize| text[start..start + word.len()].eq_ignore_ascii_case(word);
     match (glob.starts_with('*'), glob.ends_with('*')) {
         (false, false) => spare == 0 && is_at(0),

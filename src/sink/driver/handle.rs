@@ -80,8 +80,15 @@ pub struct Handle {
 }
 
 impl Handle {
-    pub fn start(reader: Reader, setup: Setup, wake_supervisor: Arc<Notify>) -> Result<Self, String> {
-        let shared = Arc::new(Shared { wake_supervisor, ..Shared::default() });
+    pub fn start(
+        reader: Reader,
+        setup: Setup,
+        wake_supervisor: Arc<Notify>,
+    ) -> Result<Self, String> {
+        let shared = Arc::new(Shared {
+            wake_supervisor,
+            ..Shared::default()
+        });
         let runtime = crate::util::runtime().map_err(|e| e.to_string())?;
         let driver = Driver {
             reader,
@@ -129,10 +136,16 @@ impl Handle {
     /// What it is still trying to do, other than deliver its backlog.
     pub fn unfinished_work(&self) -> Option<&'static str> {
         let troubles = [
-            (&self.shared.has_unconfirmed, "the connection broke, so the last events may not have arrived"),
+            (
+                &self.shared.has_unconfirmed,
+                "the connection broke, so the last events may not have arrived",
+            ),
             (&self.shared.maintenance_failed, "it could not finish"),
         ];
-        troubles.into_iter().find(|(flag, _)| flag.load(Ordering::Relaxed)).map(|(_, what)| what)
+        troubles
+            .into_iter()
+            .find(|(flag, _)| flag.load(Ordering::Relaxed))
+            .map(|(_, what)| what)
     }
 
     pub fn is_closed(&self) -> bool {

@@ -1,16 +1,17 @@
-//! The delivery driver: the one place that batches, retries, splits, parks and counts. Each sink has its own driver on its own
-//! thread, so that no sink can hold up another.
+//! The delivery driver: the one place that batches, retries, splits, parks and counts. Each sink
+//! has its own driver on its own thread, so that no sink can hold up another.
 //!
-//! The driver keeps a *window*: the entries that it has read from the journal, from the sink's cursor on. Each turn of its loop
-//! moves the cursor past the acked entries at the front, refills the window, and sends the next batches.
+//! The driver keeps a *window*: the entries that it has read from the journal, from the sink's
+//! cursor on. Each turn of its loop moves the cursor past the acked entries at the front, refills
+//! the window, and sends the next batches.
 //!
 //! # States
 //!
 //! - *Idle:* the window is empty. It waits for the journal, a reload or shutdown.
 //! - *Delivering:* up to `concurrency` batches are in flight.
 //! - *Down:* the last attempt failed. It backs off and retries without limit, one batch at a time.
-//! - *Isolating:* the receiver objects to something in a batch. `poison` halves the batch until one event is left, and then
-//!   decides whether that event or the sink is at fault.
+//! - *Isolating:* the receiver objects to something in a batch. `poison` halves the batch until one
+//!   event is left, and then decides whether that event or the sink is at fault.
 //!
 //! # Invariants
 //!
@@ -41,7 +42,10 @@ use handle::Shared;
 pub use handle::{Handle, Setup};
 
 /// Reading ahead this far spares sinks that take one event at a time a journal read for each.
-const READ_AHEAD: Limits = Limits { events: 256, bytes: 256 << 10 };
+const READ_AHEAD: Limits = Limits {
+    events: 256,
+    bytes: 256 << 10,
+};
 /// How long a request may go on after a reload has replaced its sink.
 const RELOAD_GRACE: Duration = Duration::from_secs(2);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
@@ -57,7 +61,11 @@ struct Item {
 
 impl From<Entry> for Item {
     fn from(entry: Entry) -> Self {
-        Self { entry, acked: false, failures: poison::FailureCounts::default() }
+        Self {
+            entry,
+            acked: false,
+            failures: poison::FailureCounts::default(),
+        }
     }
 }
 
@@ -108,8 +116,14 @@ impl Driver {
             () if self.shared.shutting_down.load(Ordering::Relaxed) => Phase::Ending,
             () => Phase::Idle,
         };
-        let due = self.setup.sink.as_ref().map_or(Ok(None), |sink| sink.maintain(&self.reader, phase));
-        self.shared.maintenance_failed.store(due.is_err(), Ordering::Relaxed);
+        let due = self
+            .setup
+            .sink
+            .as_ref()
+            .map_or(Ok(None), |sink| sink.maintain(&self.reader, phase));
+        self.shared
+            .maintenance_failed
+            .store(due.is_err(), Ordering::Relaxed);
         if phase != Phase::Busy && matches!(due, Ok(Some(_))) {
             self.set_down(None);
         }
@@ -120,7 +134,9 @@ impl Driver {
         let name = [self.reader.name()];
         self.reader.set_when_full(self.setup.when_full);
         if self.setup.sink.is_some() {
-            metrics::SINK_UP.with_label_values(&name).set((!self.is_down).into());
+            metrics::SINK_UP
+                .with_label_values(&name)
+                .set((!self.is_down).into());
             metrics::DELIVERED.with_label_values(&name);
             metrics::RETRIES.with_label_values(&name);
             metrics::PARKED_NOW.with_label_values(&name);
@@ -143,12 +159,20 @@ impl Driver {
         }
         let mut unacked = vec![];
         if let Some(old) = &self.setup.sink
-            && !matches!(tokio::time::timeout(RELOAD_GRACE, old.confirm(true)).await, Ok(Ok(())))
+            && !matches!(
+                tokio::time::timeout(RELOAD_GRACE, old.confirm(true)).await,
+                Ok(Ok(()))
+            )
         {
             unacked = old.take_unacked();
         }
-        self.window.iter_mut().for_each(|item| item.failures = poison::FailureCounts::default());
-        unacked.into_iter().rev().for_each(|entry| self.window.push_front(entry.into()));
+        self.window
+            .iter_mut()
+            .for_each(|item| item.failures = poison::FailureCounts::default());
+        unacked
+            .into_iter()
+            .rev()
+            .for_each(|entry| self.window.push_front(entry.into()));
         self.setup = setup;
         self.batch_events = usize::MAX;
         self.backoff.reset();
@@ -156,7 +180,10 @@ impl Driver {
     }
 
     fn limits(&self) -> Limits {
-        self.setup.sink.as_ref().map_or(READ_AHEAD, |sink| sink.limits())
+        self.setup
+            .sink
+            .as_ref()
+            .map_or(READ_AHEAD, |sink| sink.limits())
     }
 
     /// Moves the cursor past what is acked, and reads on.
@@ -164,8 +191,15 @@ impl Driver {
         let acked = self.window.iter().take_while(|item| item.acked).count();
         let mut stored = Ok(());
         if acked > 0 {
-            let checkpoint_state = self.setup.sink.as_ref().and_then(|sink| sink.checkpoint_state());
-            stored = self.reader.ack(self.window.range(..acked).map(|item| &item.entry), checkpoint_state);
+            let checkpoint_state = self
+                .setup
+                .sink
+                .as_ref()
+                .and_then(|sink| sink.checkpoint_state());
+            stored = self.reader.ack(
+                self.window.range(..acked).map(|item| &item.entry),
+                checkpoint_state,
+            );
             self.window.drain(..acked);
         }
         let limits = self.limits();
@@ -173,12 +207,17 @@ impl Driver {
         let events = (limits.events * times).max(READ_AHEAD.events * self.probe_factor);
         let bytes = (limits.bytes * times).max(READ_AHEAD.bytes * self.probe_factor.min(16));
         // Topping up after every event would cost a read for each.
-        let is_stocked = self.window.len() >= (limits.events * times).max(events / 2) && self.probe_factor == 1;
+        let is_stocked =
+            self.window.len() >= (limits.events * times).max(events / 2) && self.probe_factor == 1;
         let events = if is_stocked { 0 } else { events };
-        stored.and_then(|()| self.reader.fill(&mut self.window, events, bytes)).map_err(|error| {
-            metrics::JOURNAL_ERRORS.with_label_values(metrics::UNLABELLED).inc();
-            format!("the journal failed: {error}")
-        })
+        stored
+            .and_then(|()| self.reader.fill(&mut self.window, events, bytes))
+            .map_err(|error| {
+                metrics::JOURNAL_ERRORS
+                    .with_label_values(metrics::UNLABELLED)
+                    .inc();
+                format!("the journal failed: {error}")
+            })
     }
 
     /// Confirms what the sink has sent but cannot yet be sure of, then waits for more work. `due`
@@ -187,7 +226,9 @@ impl Driver {
         let has_unconfirmed = self.setup.sink.as_ref().filter(|sink| sink.has_unacked());
         if let Some(sink) = has_unconfirmed {
             let confirmed = sink.confirm(last).await;
-            self.shared.has_unconfirmed.store(confirmed.is_err(), Ordering::Relaxed);
+            self.shared
+                .has_unconfirmed
+                .store(confirmed.is_err(), Ordering::Relaxed);
             match confirmed {
                 Ok(()) => self.set_down(None),
                 Err(cause) => {
@@ -197,7 +238,11 @@ impl Driver {
             }
         }
         if !last {
-            let checks = self.setup.sink.as_ref().is_some_and(|sink| sink.has_unacked());
+            let checks = self
+                .setup
+                .sink
+                .as_ref()
+                .is_some_and(|sink| sink.has_unacked());
             tokio::select! {
                 () = self.reader.wait() => {}
                 () = self.shared.changed.notified() => {}
@@ -208,11 +253,21 @@ impl Driver {
         last
     }
 
-    /// The window's indices for the next batches. After a failure there is only one, until something passes.
+    /// The window's indices for the next batches. After a failure there is only one, until
+    /// something passes.
     fn next_batches(&self) -> Vec<Vec<usize>> {
         let limits = self.limits();
-        let is_failing = self.is_down || self.window.front().is_some_and(|first| first.failures.has_any());
-        let mut open = self.window.iter().enumerate().filter(|(_, item)| !item.acked).peekable();
+        let is_failing = self.is_down
+            || self
+                .window
+                .front()
+                .is_some_and(|first| first.failures.has_any());
+        let mut open = self
+            .window
+            .iter()
+            .enumerate()
+            .filter(|(_, item)| !item.acked)
+            .peekable();
         let mut batch = || {
             let mut bytes = 0;
             let mut fits = |(_, item): &(usize, &Item)| {
@@ -220,16 +275,30 @@ impl Driver {
                 bytes += item.entry.text.len() + 1;
                 is_first || bytes <= limits.bytes
             };
-            let batch = std::iter::from_fn(|| open.next_if(&mut fits)).take(limits.events.min(self.batch_events));
-            Some(batch.map(|(index, _)| index).collect::<Vec<_>>()).filter(|batch| !batch.is_empty())
+            let batch = std::iter::from_fn(|| open.next_if(&mut fits))
+                .take(limits.events.min(self.batch_events));
+            Some(batch.map(|(index, _)| index).collect::<Vec<_>>())
+                .filter(|batch| !batch.is_empty())
         };
-        std::iter::from_fn(&mut batch).take(if is_failing { 1 } else { self.setup.concurrency }).collect()
+        std::iter::from_fn(&mut batch)
+            .take(if is_failing {
+                1
+            } else {
+                self.setup.concurrency
+            })
+            .collect()
     }
 
     async fn deliver(&mut self) {
         let batches = self.next_batches();
         if self.setup.sink.is_none() {
-            return self.park_or_wait(&batches.concat(), "sink_removed", &Failure::new("the sink was removed")).await;
+            return self
+                .park_or_wait(
+                    &batches.concat(),
+                    "sink_removed",
+                    &Failure::new("the sink was removed"),
+                )
+                .await;
         }
         let replies = join_all(batches.iter().map(|batch| self.send(batch))).await;
         let mut first_failure = None;
@@ -251,9 +320,13 @@ impl Driver {
     }
 
     async fn send(&self, batch: &[usize]) -> Reply {
-        let Some(sink) = &self.setup.sink else { return Reply::Each(vec![]) };
-        let entries: Vec<Entry> =
-            batch.iter().map(|index| self.setup.format.apply(&self.window[*index].entry)).collect();
+        let Some(sink) = &self.setup.sink else {
+            return Reply::Each(vec![]);
+        };
+        let entries: Vec<Entry> = batch
+            .iter()
+            .map(|index| self.setup.format.apply(&self.window[*index].entry))
+            .collect();
         tokio::select! {
             biased;
             reply = sink.send(&entries, &self.reader) => reply,
@@ -272,7 +345,10 @@ impl Driver {
             Reply::All(verdict) => return Some((batch, verdict)),
             Reply::Each(verdicts) => verdicts,
         };
-        let passed = batch.iter().zip(&verdicts).filter(|(_, verdict)| matches!(verdict, Verdict::Delivered));
+        let passed = batch
+            .iter()
+            .zip(&verdicts)
+            .filter(|(_, verdict)| matches!(verdict, Verdict::Delivered));
         self.delivered(&passed.map(|(index, _)| *index).collect::<Vec<_>>());
         let mut first_failure: Option<(Vec<usize>, Verdict)> = None;
         for (index, verdict) in batch.into_iter().zip(verdicts) {
@@ -280,11 +356,15 @@ impl Driver {
                 Verdict::Delivered => {}
                 Verdict::PermanentFailure(failure) => {
                     let no_room = self.park(&[index], poison::REFUSED, &failure).err();
-                    first_failure = first_failure.or(no_room.map(|failure| (vec![index], Verdict::Retry(failure))));
+                    first_failure = first_failure
+                        .or(no_room.map(|failure| (vec![index], Verdict::Retry(failure))));
                 }
                 verdict => match &mut first_failure {
-                    // Events that failed alike may have failed together, because of only one of them.
-                    Some((alike, first)) if discriminant(first) == discriminant(&verdict) => alike.push(index),
+                    // Events that failed alike may have failed together, because of only one of
+                    // them.
+                    Some((alike, first)) if discriminant(first) == discriminant(&verdict) => {
+                        alike.push(index)
+                    }
                     Some(_) => {}
                     None => first_failure = Some((vec![index], verdict)),
                 },
@@ -296,14 +376,27 @@ impl Driver {
     fn delivered(&mut self, batch: &[usize]) {
         let Some(first) = batch.first() else { return };
         let name = [self.reader.name()];
-        let waited = Timestamp::now().duration_since(self.window[*first].entry.received).as_secs_f64();
-        metrics::DELIVERY_SECONDS.with_label_values(&name).observe(waited.max(0.0));
-        metrics::DELIVERED.with_label_values(&name).inc_by(batch.len() as u64);
-        batch.iter().for_each(|index| self.window[*index].acked = true);
+        let waited = Timestamp::now()
+            .duration_since(self.window[*first].entry.received)
+            .as_secs_f64();
+        metrics::DELIVERY_SECONDS
+            .with_label_values(&name)
+            .observe(waited.max(0.0));
+        metrics::DELIVERED
+            .with_label_values(&name)
+            .inc_by(batch.len() as u64);
+        batch
+            .iter()
+            .for_each(|index| self.window[*index].acked = true);
         self.set_down(None);
     }
 
-    fn park(&mut self, batch: &[usize], label: &'static str, failure: &Failure) -> Result<(), Failure> {
+    fn park(
+        &mut self,
+        batch: &[usize],
+        label: &'static str,
+        failure: &Failure,
+    ) -> Result<(), Failure> {
         const MAX_DETAIL_LENGTH: usize = 500;
         let name = self.reader.name();
         let summary = self.setup.secrets.scrub(&failure.summary);
@@ -312,17 +405,34 @@ impl Driver {
             "" => summary.clone(),
             detail => format!("{summary}: {detail}"),
         };
-        let entries: Vec<_> = batch.iter().map(|index| (&self.window[*index].entry, reason.as_str())).collect();
-        let parked = self.reader.journal().park(name, &entries, self.setup.sink.is_none());
+        let entries: Vec<_> = batch
+            .iter()
+            .map(|index| (&self.window[*index].entry, reason.as_str()))
+            .collect();
+        let parked = self
+            .reader
+            .journal()
+            .park(name, &entries, self.setup.sink.is_none());
         parked.map_err(|error| Failure::new(format!("an event cannot be parked: {error}")))?;
         for index in batch {
-            tracing::debug!(component = name, "parked event {} as {label}", self.window[*index].entry.id);
+            tracing::debug!(
+                component = name,
+                "parked event {} as {label}",
+                self.window[*index].entry.id
+            );
         }
-        metrics::PARKED.with_label_values(&[name, label]).inc_by(batch.len() as u64);
+        metrics::PARKED
+            .with_label_values(&[name, label])
+            .inc_by(batch.len() as u64);
         let events = crate::util::count(batch.len() as u64, "event");
         metrics::note_fault(name, &format!("parked {events} ({summary})"));
-        tracing::warn!(component = name, "parked {events} ({summary}); see `auditflow parked list`");
-        batch.iter().for_each(|index| self.window[*index].acked = true);
+        tracing::warn!(
+            component = name,
+            "parked {events} ({summary}); see `auditflow parked list`"
+        );
+        batch
+            .iter()
+            .for_each(|index| self.window[*index].acked = true);
         Ok(())
     }
 
@@ -340,7 +450,10 @@ impl Driver {
                 metrics::RETRIES.with_label_values(&[name]).inc();
                 let cause = printable(&self.setup.secrets.scrub(&failure.summary));
                 metrics::note_fault(name, &cause);
-                tracing::warn!(component = name, "cannot deliver, and will keep trying: {cause}");
+                tracing::warn!(
+                    component = name,
+                    "cannot deliver, and will keep trying: {cause}"
+                );
             }
             None if self.is_down => tracing::info!(component = name, "no longer stuck"),
             None => return,
@@ -359,7 +472,11 @@ impl Driver {
         self.set_down(Some(failure));
         let asked = failure.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER);
         let pause = self.backoff.next();
-        tracing::debug!(component = self.reader.name(), "retrying in {:?}", pause.max(asked));
+        tracing::debug!(
+            component = self.reader.name(),
+            "retrying in {:?}",
+            pause.max(asked)
+        );
         self.pause(pause, asked).await;
     }
 
@@ -367,7 +484,9 @@ impl Driver {
     /// ends it early, and shutdown shortens `pause`.
     async fn pause(&self, pause: Duration, asked: Duration) {
         let began = tokio::time::Instant::now();
-        let is_done = || self.window.is_empty() && !self.is_down && self.shared.finishing.load(Ordering::Relaxed);
+        let is_done = || {
+            self.window.is_empty() && !self.is_down && self.shared.finishing.load(Ordering::Relaxed)
+        };
         while !self.shared.has_setup() && !is_done() {
             let pause = if self.shared.shutting_down.load(Ordering::Relaxed) {
                 pause.min(MAX_PAUSE_IN_SHUTDOWN)

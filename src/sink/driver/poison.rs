@@ -1,8 +1,9 @@
 //! Decides whether a failure is the fault of one event, a *poison* event, or of the sink.
 //!
-//! A 400 or a 500 can mean either. So once a failing batch has been halved down to one event, we send later events as *probes*.
-//! If a probe is delivered and the suspect then fails again, the suspect is parked. If the probes fail too, the sink is down.
-//! That way a receiver that refuses everything cannot empty the trail into the dead letters.
+//! A 400 or a 500 can mean either. So once a failing batch has been halved down to one event, we
+//! send later events as *probes*. If a probe is delivered and the suspect then fails again, the
+//! suspect is parked. If the probes fail too, the sink is down. That way a receiver that refuses
+//! everything cannot empty the trail into the dead letters.
 
 use std::sync::atomic::Ordering;
 
@@ -14,9 +15,11 @@ pub(super) const REFUSED: &str = "refused";
 const PROBES: usize = 3;
 /// With nothing to compare it to, an event is parked after this many refusals.
 const MAX_LONE_BAD_REQUESTS: u32 = 3;
-/// A 500 is an outage until it has come this often. Trying later events sooner would put them out of order.
+/// A 500 is an outage until it has come this often. Trying later events sooner would put them out
+/// of order.
 const SERVER_ERRORS_BEFORE_PROBING: u32 = 6;
-/// And it must come this often again after a later event has passed, in case the receiver is merely flaky.
+/// And it must come this often again after a later event has passed, in case the receiver is merely
+/// flaky.
 const SERVER_ERRORS_TO_PARK: u32 = 3;
 const MAX_PROBE_FACTOR: usize = 64;
 
@@ -38,7 +41,9 @@ impl FailureCounts {
 impl Driver {
     pub(super) async fn handle_failure(&mut self, batch: &[usize], verdict: Verdict) {
         if matches!(verdict, Verdict::ServerError(_)) {
-            batch.iter().for_each(|index| self.window[*index].failures.server_errors += 1);
+            batch
+                .iter()
+                .for_each(|index| self.window[*index].failures.server_errors += 1);
         }
         let first = batch[0];
         match verdict {
@@ -48,7 +53,8 @@ impl Driver {
                 self.shared.wake_supervisor.notify_one();
                 // The process exits without a word if this was its only output.
                 tokio::time::sleep(super::MAX_PAUSE_IN_SHUTDOWN).await;
-                self.outage(&Failure::new("standard output is closed")).await;
+                self.outage(&Failure::new("standard output is closed"))
+                    .await;
             }
             Verdict::Retry(failure) => self.outage(&failure).await,
             Verdict::ServerError(failure)
@@ -74,14 +80,20 @@ impl Driver {
     /// Backs off. Probes that passed before an outage prove nothing about failures after it, so
     /// they are forgotten.
     async fn outage(&mut self, failure: &Failure) {
-        self.window.iter_mut().for_each(|item| item.failures.failures_since_pass = None);
+        self.window
+            .iter_mut()
+            .for_each(|item| item.failures.failures_since_pass = None);
         self.back_off(failure).await;
     }
 
     /// Handles a failure of the single event at `suspect`. `refused` is true for a bad request, and
     /// false for a server error.
     async fn probe_or_park(&mut self, suspect: usize, failure: &Failure, refused: bool) {
-        let (needed, label) = if refused { (1, REFUSED) } else { (SERVER_ERRORS_TO_PARK, "server_error") };
+        let (needed, label) = if refused {
+            (1, REFUSED)
+        } else {
+            (SERVER_ERRORS_TO_PARK, "server_error")
+        };
         if let Some(failures) = &mut self.window[suspect].failures.failures_since_pass {
             *failures += 1;
             return if *failures >= needed {
@@ -109,7 +121,9 @@ impl Driver {
             let reply = self.send(&[probe]).await;
             match self.record(vec![probe], reply).await {
                 None if self.window[probe].acked => {
-                    self.window.range_mut(..probe).for_each(|item| item.failures.failures_since_pass = Some(0));
+                    self.window
+                        .range_mut(..probe)
+                        .for_each(|item| item.failures.failures_since_pass = Some(0));
                     return;
                 }
                 Some((_, Verdict::Retry(failure))) => return self.outage(&failure).await,
@@ -126,7 +140,11 @@ impl Driver {
     fn choose_probes(&self, suspect: usize) -> Vec<usize> {
         let mut later = (suspect + 1..self.window.len()).filter(|index| !self.window[*index].acked);
         let mut probes: Vec<usize> = later.by_ref().take(PROBES * self.probe_factor).collect();
-        probes.extend(later.next_back().filter(|_| self.probe_factor >= MAX_PROBE_FACTOR));
+        probes.extend(
+            later
+                .next_back()
+                .filter(|_| self.probe_factor >= MAX_PROBE_FACTOR),
+        );
         probes
     }
 }

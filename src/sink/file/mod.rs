@@ -1,5 +1,5 @@
-//! `file`: NDJSON, each event exactly once. Each file's length is stored with the cursor; after a crash, whatever
-//! lies beyond it is compared with the events that are due, and not written again.
+//! `file`: NDJSON, each event exactly once. Each file's length is stored with the cursor; after a
+//! crash, whatever lies beyond it is compared with the events that are due, and not written again.
 
 mod output;
 mod rotate;
@@ -43,7 +43,9 @@ pub struct Config {
 
 impl Config {
     pub fn sample_path(&self) -> PathBuf {
-        self.path.render(Doc::trusted("{}".into()).root(), push_name).into()
+        self.path
+            .render(Doc::trusted("{}".into()).root(), push_name)
+            .into()
     }
 
     fn path_of(&self, entry: &Entry) -> String {
@@ -59,10 +61,16 @@ impl Options for Config {
     fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         let path = self.sample_path();
         if path.file_name().is_none() || path.to_string_lossy().ends_with('/') || path.is_dir() {
-            return Err(ConfigError::new("path", "`path` must name a file, like `/var/log/audit/audit.ndjson`"));
+            return Err(ConfigError::new(
+                "path",
+                "`path` must name a file, like `/var/log/audit/audit.ndjson`",
+            ));
         }
         self.rotate.check()?;
-        Ok(Box::new(FileSink { config: self.clone(), files: RefCell::new(None) }))
+        Ok(Box::new(FileSink {
+            config: self.clone(),
+            files: RefCell::new(None),
+        }))
     }
 }
 
@@ -91,7 +99,11 @@ impl Files {
     }
 
     fn checkpoint_state(&self) -> String {
-        let marks: Vec<_> = self.closed.iter().chain(self.open.iter().map(|output| &output.mark)).collect();
+        let marks: Vec<_> = self
+            .closed
+            .iter()
+            .chain(self.open.iter().map(|output| &output.mark))
+            .collect();
         serde_json::to_string(&marks).unwrap_or_default()
     }
 
@@ -99,16 +111,27 @@ impl Files {
         let output = match self.open.iter().position(|output| output.mark.path == path) {
             Some(index) => self.open.remove(index),
             None => {
-                let mark = self.closed.iter().position(|mark| mark.path == path).map(|index| self.closed.remove(index));
-                let output = Output::open(path, mark, Access { group: config.group_readable })
-                    .map_err(|error| about(path, &error))?;
+                let mark = self
+                    .closed
+                    .iter()
+                    .position(|mark| mark.path == path)
+                    .map(|index| self.closed.remove(index));
+                let output = Output::open(
+                    path,
+                    mark,
+                    Access {
+                        group: config.group_readable,
+                    },
+                )
+                .map_err(|error| about(path, &error))?;
                 config.rotate.tidy(path.as_ref());
                 output
             }
         };
         if self.open.len() == MAX_OPEN {
             self.closed.push(self.open.remove(0).close()?);
-            self.closed.drain(..self.closed.len().saturating_sub(MAX_MARKS));
+            self.closed
+                .drain(..self.closed.len().saturating_sub(MAX_MARKS));
         }
         let last = self.open.len();
         self.open.push(output);
@@ -119,7 +142,9 @@ impl Files {
     fn already_written(&mut self, batch: &[Entry], config: &Config) -> io::Result<usize> {
         let mut count = 0;
         while let Some(entry) = batch.get(count)
-            && self.get(&config.path_of(entry), config)?.holds_next(&entry.text)?
+            && self
+                .get(&config.path_of(entry), config)?
+                .holds_next(&entry.text)?
         {
             count += 1;
         }
@@ -134,14 +159,24 @@ impl Files {
         let mut groups: Vec<Group> = Vec::new();
         for entry in batch {
             let rendered = config.path.fixed().is_none().then(|| config.path_of(entry));
-            let path = rendered.as_deref().or(config.path.fixed()).unwrap_or_default();
-            let index = groups.iter().position(|group| group.path == path).unwrap_or(groups.len());
+            let path = rendered
+                .as_deref()
+                .or(config.path.fixed())
+                .unwrap_or_default();
+            let index = groups
+                .iter()
+                .position(|group| group.path == path)
+                .unwrap_or(groups.len());
             if index == groups.len() {
                 if index == MAX_OPEN - 1 || self.get(path, config)?.has_tail() {
                     break;
                 }
                 let room = self.prepare(path, entry, config, journal)?;
-                groups.push(Group { path: path.to_owned(), entries: vec![], room });
+                groups.push(Group {
+                    path: path.to_owned(),
+                    entries: vec![],
+                    room,
+                });
             }
             let group = &mut groups[index];
             let length = entry.text.len() as u64 + 1;
@@ -151,7 +186,9 @@ impl Files {
             group.room = group.room.saturating_sub(length);
             group.entries.push(entry);
         }
-        if self.open.iter_mut().fold(false, |moved, output| std::mem::take(&mut output.moved) | moved) {
+        if self.open.iter_mut().fold(false, |moved, output| {
+            std::mem::take(&mut output.moved) | moved
+        }) {
             journal.save_checkpoint_state(self.checkpoint_state())?;
         }
         for Group { path, entries, .. } in &groups {
@@ -163,13 +200,27 @@ impl Files {
     }
 
     /// Gets the file at `path` ready for `next`, and returns how many bytes it has room for.
-    fn prepare(&mut self, path: &str, next: &Entry, config: &Config, journal: &Reader) -> io::Result<u64> {
-        let metadata = self.get(path, config)?.follow_path().map_err(|error| about(path, &error))?;
+    fn prepare(
+        &mut self,
+        path: &str,
+        next: &Entry,
+        config: &Config,
+        journal: &Reader,
+    ) -> io::Result<u64> {
+        let metadata = self
+            .get(path, config)?
+            .follow_path()
+            .map_err(|error| about(path, &error))?;
         if config.rotate.is_due(&metadata, next.text.len() as u64 + 1) {
             // Once the file is compressed, it can no longer show what is in it already.
             journal.save_checkpoint_state(self.checkpoint_state())?;
-            config.rotate.rotate(path.as_ref()).map_err(|error| about(path, &error))?;
-            self.get(path, config)?.follow_path().map_err(|error| about(path, &error))?;
+            config
+                .rotate
+                .rotate(path.as_ref())
+                .map_err(|error| about(path, &error))?;
+            self.get(path, config)?
+                .follow_path()
+                .map_err(|error| about(path, &error))?;
         }
         Ok(config.rotate.room(self.get(path, config)?.mark.length))
     }
@@ -182,7 +233,10 @@ struct Group<'a> {
 }
 
 fn about(path: &str, error: &io::Error) -> io::Error {
-    io::Error::new(error.kind(), format!("cannot write {}: {error}", printable(path)))
+    io::Error::new(
+        error.kind(),
+        format!("cannot write {}: {error}", printable(path)),
+    )
 }
 
 impl FileSink {
@@ -199,7 +253,10 @@ impl FileSink {
 
 impl Sink for FileSink {
     fn limits(&self) -> Limits {
-        Limits { events: 8192, bytes: 1 << 20 }
+        Limits {
+            events: 8192,
+            bytes: 1 << 20,
+        }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply> {
@@ -207,7 +264,8 @@ impl Sink for FileSink {
         let reply = match self.write(batch, journal) {
             Ok(count) if count == batch.len() => Reply::All(Verdict::Delivered),
             Ok(count) => Reply::Each(vec![Verdict::Delivered; count]),
-            // One event's fields can make a name that cannot be used, and must not hold up the rest.
+            // One event's fields can make a name that cannot be used, and must not hold up the
+            // rest.
             Err(error)
                 if self.config.path.fixed().is_none()
                     && matches!(error.kind(), InvalidFilename | IsADirectory | NotADirectory) =>

@@ -35,7 +35,9 @@ impl Rotate {
     pub fn check(&self) -> Result<(), ConfigError> {
         let fault = match (self.is_on(), self.keep) {
             (_, Some(0)) => "`keep: 0` would delete events as they are rotated; keep at least 1",
-            (false, keep) if keep.is_some() || self.compress => "say when to rotate, with `size` or `every`",
+            (false, keep) if keep.is_some() || self.compress => {
+                "say when to rotate, with `size` or `every`"
+            }
             _ => return Ok(()),
         };
         Err(ConfigError::new("rotate", fault))
@@ -46,22 +48,34 @@ impl Rotate {
     }
 
     pub fn room(&self, length: u64) -> u64 {
-        self.size.map_or(u64::MAX, |size| size.0.saturating_sub(length))
+        self.size
+            .map_or(u64::MAX, |size| size.0.saturating_sub(length))
     }
 
     pub fn is_due(&self, file: &Metadata, next_bytes: u64) -> bool {
-        let is_stale =
-            |every: Period| file.modified().is_ok_and(|written| every.next_after(written) <= SystemTime::now());
-        file.is_file() && file.len() > 0 && (next_bytes > self.room(file.len()) || self.every.is_some_and(is_stale))
+        let is_stale = |every: Period| {
+            file.modified()
+                .is_ok_and(|written| every.next_after(written) <= SystemTime::now())
+        };
+        file.is_file()
+            && file.len() > 0
+            && (next_bytes > self.room(file.len()) || self.every.is_some_and(is_stale))
     }
 
     pub fn rotate(&self, path: &Path) -> io::Result<()> {
-        fs::rename(path, with_ending(path, &Timestamp::now().strftime(".%Y%m%d-%H%M%S%.6f").to_string()))?;
+        fs::rename(
+            path,
+            with_ending(
+                path,
+                &Timestamp::now().strftime(".%Y%m%d-%H%M%S%.6f").to_string(),
+            ),
+        )?;
         self.tidy(path);
         Ok(())
     }
 
-    /// Compresses and expires rotated files, including any that a crash left half done. Delivery does not depend on it.
+    /// Compresses and expires rotated files, including any that a crash left half done. Delivery
+    /// does not depend on it.
     pub fn tidy(&self, path: &Path) {
         if self.is_on()
             && let Err(error) = self.try_tidy(path)
@@ -73,14 +87,28 @@ impl Rotate {
     fn try_tidy(&self, path: &Path) -> io::Result<()> {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         let suffix = |entry: fs::DirEntry| {
-            let suffix = entry.file_name().to_str()?.strip_prefix(&*name)?.trim_end_matches(".gz").to_owned();
+            let suffix = entry
+                .file_name()
+                .to_str()?
+                .strip_prefix(&*name)?
+                .trim_end_matches(".gz")
+                .to_owned();
             (suffix.replace(|c: char| c.is_ascii_digit(), "0") == SUFFIX_SHAPE).then_some(suffix)
         };
-        let mut suffixes: Vec<String> = fs::read_dir(folder_of(path))?.flatten().filter_map(suffix).collect();
+        let mut suffixes: Vec<String> = fs::read_dir(folder_of(path))?
+            .flatten()
+            .filter_map(suffix)
+            .collect();
         suffixes.sort();
         suffixes.dedup();
-        let expired = suffixes.len().saturating_sub(self.keep.unwrap_or(usize::MAX));
-        for (index, plain) in suffixes.iter().map(|suffix| with_ending(path, suffix)).enumerate() {
+        let expired = suffixes
+            .len()
+            .saturating_sub(self.keep.unwrap_or(usize::MAX));
+        for (index, plain) in suffixes
+            .iter()
+            .map(|suffix| with_ending(path, suffix))
+            .enumerate()
+        {
             if index < expired {
                 [with_ending(&plain, ".gz"), plain]
                     .iter()
@@ -96,7 +124,9 @@ impl Rotate {
 
 fn compress(plain: &Path) -> io::Result<()> {
     let mut source = File::open(plain)?;
-    let access = Access { group: source.metadata()?.mode() & 0o040 != 0 };
+    let access = Access {
+        group: source.metadata()?.mode() & 0o040 != 0,
+    };
     access.write_whole(&with_ending(plain, ".gz"), |target| {
         let mut encoder = GzEncoder::new(target, Compression::fast());
         io::copy(&mut source, &mut encoder)?;

@@ -44,5 +44,7 @@ pub fn source_ip(facts: &Facts) -> Option<IpAddr> {
 
 /// The first `most` characters.
 pub fn cut(text: &str, most: usize) -> &str {
-    text.char_indices().nth(most).map_or(text, |(at, _)| &text[..at])
+    text.char_indices()
+        .nth(most)
+        .map_or(text, |(at, _)| &text[..at])
 }

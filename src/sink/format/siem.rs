@@ -16,7 +16,12 @@ fn action<'a>(facts: &Facts<'a>) -> Cow<'a, str> {
 
 /// Our own events have no `msg`; their details are the message.
 fn message<'a>(facts: &Facts<'a>) -> Option<Cow<'a, str>> {
-    let details = || facts.own_action().and(facts.root().get("details")).map(|details| details.to_text());
+    let details = || {
+        facts
+            .own_action()
+            .and(facts.root().get("details"))
+            .map(|details| details.to_text())
+    };
     facts.get(Fact::Message).or_else(details)
 }
 
@@ -32,15 +37,29 @@ fn severity(facts: &Facts) -> u8 {
 pub fn cef(entry: &Entry) -> String {
     let doc = entry.doc();
     let facts = &Facts::of(doc.root());
-    let header = |most| printable(cut(&action(facts), most)).replace('\\', "\\\\").replace('|', "\\|");
+    let header = |most| {
+        printable(cut(&action(facts), most))
+            .replace('\\', "\\\\")
+            .replace('|', "\\|")
+    };
     let ip = source_ip(facts);
     let mut fields: Vec<(&str, Option<Cow<str>>)> = vec![
-        ("rt", Some(entry.time_by(facts).as_millisecond().to_string().into())),
+        (
+            "rt",
+            Some(entry.time_by(facts).as_millisecond().to_string().into()),
+        ),
         ("externalId", Some(entry.id.to_string().into())),
         ("act", facts.get(Fact::Action)),
         ("outcome", facts.get(Fact::Outcome)),
         ("suser", facts.get(Fact::Actor)),
-        (if ip.is_some_and(|ip| ip.is_ipv6()) { "c6a2" } else { "src" }, ip.map(|ip| ip.to_string().into())),
+        (
+            if ip.is_some_and(|ip| ip.is_ipv6()) {
+                "c6a2"
+            } else {
+                "src"
+            },
+            ip.map(|ip| ip.to_string().into()),
+        ),
     ];
     for (key, label_key, label, fact) in [
         ("cs1", "cs1Label", "resource", Fact::Resource),
@@ -48,7 +67,10 @@ pub fn cef(entry: &Entry) -> String {
         ("cs3", "cs3Label", "requestId", Fact::RequestId),
     ] {
         fields.extend(
-            facts.get(fact).into_iter().flat_map(|value| [(label_key, Some(label.into())), (key, Some(value))]),
+            facts
+                .get(fact)
+                .into_iter()
+                .flat_map(|value| [(label_key, Some(label.into())), (key, Some(value))]),
         );
     }
     fields.push(("msg", message(facts)));
@@ -61,19 +83,40 @@ pub fn cef(entry: &Entry) -> String {
                 .replace('\r', "\\r"),
         )
     };
-    let fields: Vec<_> =
-        fields.iter().filter_map(|(key, value)| Some(format!("{key}={}", escape(value.as_ref()?)))).collect();
-    format!("CEF:0|{PRODUCT}|{}|{}|{}|{}", header(MAX_VALUE_LENGTH), header(512), severity(facts), fields.join(" "))
+    let fields: Vec<_> = fields
+        .iter()
+        .filter_map(|(key, value)| Some(format!("{key}={}", escape(value.as_ref()?))))
+        .collect();
+    format!(
+        "CEF:0|{PRODUCT}|{}|{}|{}|{}",
+        header(MAX_VALUE_LENGTH),
+        header(512),
+        severity(facts),
+        fields.join(" ")
+    )
 }
 
 pub fn leef(entry: &Entry) -> String {
     let doc = entry.doc();
     let facts = &Facts::of(doc.root());
     // LEEF defines no escapes, so what would end a field is percent-encoded.
-    let escape = |value: &str| printable(cut(value, MAX_VALUE_LENGTH)).replace('^', "%5E").replace('|', "%7C");
+    let escape = |value: &str| {
+        printable(cut(value, MAX_VALUE_LENGTH))
+            .replace('^', "%5E")
+            .replace('|', "%7C")
+    };
     let fields: [(&str, Option<Cow<str>>); 12] = [
         ("devTimeFormat", Some("yyyy-MM-dd'T'HH:mm:ss.SSSZ".into())),
-        ("devTime", Some(entry.time_by(facts).strftime("%Y-%m-%dT%H:%M:%S%.3f+0000").to_string().into())),
+        (
+            "devTime",
+            Some(
+                entry
+                    .time_by(facts)
+                    .strftime("%Y-%m-%dT%H:%M:%S%.3f+0000")
+                    .to_string()
+                    .into(),
+            ),
+        ),
         ("sev", Some(severity(facts).to_string().into())),
         ("cat", facts.get(Fact::Outcome)),
         ("usrName", facts.get(Fact::Actor)),
@@ -85,7 +128,13 @@ pub fn leef(entry: &Entry) -> String {
         ("requestId", facts.get(Fact::RequestId)),
         ("msg", message(facts)),
     ];
-    let fields: Vec<_> =
-        fields.iter().filter_map(|(key, value)| Some(format!("{key}={}", escape(value.as_ref()?)))).collect();
-    format!("LEEF:2.0|{PRODUCT}|{}|^|{}", escape(&action(facts)).replace('\\', "%5C"), fields.join("^"))
+    let fields: Vec<_> = fields
+        .iter()
+        .filter_map(|(key, value)| Some(format!("{key}={}", escape(value.as_ref()?))))
+        .collect();
+    format!(
+        "LEEF:2.0|{PRODUCT}|{}|^|{}",
+        escape(&action(facts)).replace('\\', "%5C"),
+        fields.join("^")
+    )
 }

@@ -22,12 +22,19 @@ enum Activity {
 
 impl Activity {
     fn of(facts: &Facts) -> Self {
-        let Some(action) = facts.get(Fact::Action).map(|action| action.to_lowercase()) else { return Self::Unknown };
+        let Some(action) = facts.get(Fact::Action).map(|action| action.to_lowercase()) else {
+            return Self::Unknown;
+        };
         let words: Vec<&str> = action.split(|c: char| !c.is_alphanumeric()).collect();
-        let is = |word: Option<&&str>, known: &str| word.is_some_and(|word| known.split(' ').any(|one| one == *word));
+        let is = |word: Option<&&str>, known: &str| {
+            word.is_some_and(|word| known.split(' ').any(|one| one == *word))
+        };
         let has = |known: &str| words.iter().any(|word| is(Some(word), known));
         let crud = facts.root().get("crud").and_then(Value::as_str);
-        let means = |letter: &str, verbs: &str| crud.as_ref().map_or(is(words.last(), verbs), |crud| crud == letter);
+        let means = |letter: &str, verbs: &str| {
+            crud.as_ref()
+                .map_or(is(words.last(), verbs), |crud| crud == letter)
+        };
         match () {
             () if has("login logon signin") => Self::Logon,
             () if has("logout logoff signout") => Self::Logoff,
@@ -48,10 +55,16 @@ impl Activity {
 /// Both standards refuse nulls and empty objects.
 fn pruned(mut value: Json) -> Json {
     if let Json::Object(members) = &mut value {
-        members.values_mut().for_each(|member| *member = pruned(member.take()));
+        members
+            .values_mut()
+            .for_each(|member| *member = pruned(member.take()));
         members.retain(|_, member| !member.is_null());
     }
-    if value == json!({}) { Json::Null } else { value }
+    if value == json!({}) {
+        Json::Null
+    } else {
+        value
+    }
 }
 
 pub fn ocsf(entry: &Entry) -> String {
@@ -73,9 +86,16 @@ pub fn ocsf(entry: &Entry) -> String {
         Some("failure" | "denied") => (2, 2),
         Some(_) => (99, 1),
     };
-    let class = if activity.is_authentication() { 3002 } else { 6003 };
+    let class = if activity.is_authentication() {
+        3002
+    } else {
+        6003
+    };
     let user = json!({"name": facts.get(Fact::Actor).unwrap_or("unknown".into()), "uid": facts.get(Fact::ActorId)});
-    let source = source_ip(facts).map_or(json!({"name": "unknown"}), |ip| json!({ "ip": ip.to_string() }));
+    let source = source_ip(facts).map_or(
+        json!({"name": "unknown"}),
+        |ip| json!({ "ip": ip.to_string() }),
+    );
     let mut event = json!({
         "class_uid": class,
         "category_uid": class / 1000,
@@ -103,11 +123,19 @@ pub fn ocsf(entry: &Entry) -> String {
     } else {
         event["actor"] = json!({ "user": user });
         event["api"] = json!({"operation": facts.get(Fact::Action).unwrap_or("unknown".into())});
-        event["resources"] = json!(facts.get(Fact::Resource).map(|name| [json!({ "name": name })]));
+        event["resources"] = json!(
+            facts
+                .get(Fact::Resource)
+                .map(|name| [json!({ "name": name })])
+        );
     }
     // Joined as text, so that no number in the event is changed.
     let mapped = pruned(event).to_string();
-    format!("{},\"unmapped\":{}}}", &mapped[..mapped.len() - 1], doc.text())
+    format!(
+        "{},\"unmapped\":{}}}",
+        &mapped[..mapped.len() - 1],
+        doc.text()
+    )
 }
 
 pub fn ecs(entry: &Entry) -> String {

@@ -35,7 +35,12 @@ impl Service for Slack {
 
     /// Mentions and links are all written with `<`.
     fn escape(out: &mut String, value: &str) {
-        out.push_str(&value.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;"));
+        out.push_str(
+            &value
+                .replace('&', "&amp;")
+                .replace('<', "&lt;")
+                .replace('>', "&gt;"),
+        );
     }
 
     fn body(text: String) -> Value {
@@ -74,8 +79,15 @@ impl Service for Discord {
 
     /// Without this, Discord says nothing of a message that it failed to save.
     fn url(mut url: Url) -> Url {
-        let others: Vec<_> = url.query_pairs().into_owned().filter(|(name, _)| name != "wait").collect();
-        url.query_pairs_mut().clear().extend_pairs(others).append_pair("wait", "true");
+        let others: Vec<_> = url
+            .query_pairs()
+            .into_owned()
+            .filter(|(name, _)| name != "wait")
+            .collect();
+        url.query_pairs_mut()
+            .clear()
+            .extend_pairs(others)
+            .append_pair("wait", "true");
         url
     }
 }
@@ -135,8 +147,17 @@ impl<S: Service> Sink for Chat<S> {
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
-            let body = S::body(self.config.wording.digest(batch, S::escape, S::MAX_LENGTH)).to_string();
-            let response = self.client.post(self.url.clone(), &[http::JSON], body.into(), http::SHORT_REPLY).await;
+            let body =
+                S::body(self.config.wording.digest(batch, S::escape, S::MAX_LENGTH)).to_string();
+            let response = self
+                .client
+                .post(
+                    self.url.clone(),
+                    &[http::JSON],
+                    body.into(),
+                    http::SHORT_REPLY,
+                )
+                .await;
             response.map_or_else(Reply::from, |mut response| {
                 let asked = response.json()["retry_after"]
                     .as_f64()

@@ -6,7 +6,9 @@ use std::time::Duration;
 use futures_util::future::LocalBoxFuture;
 use lettre::message::Mailbox;
 use lettre::message::header::{ContentType, MIME_VERSION_1_0};
-use lettre::transport::smtp::client::{Certificate, CertificateStore, Identity, Tls as Security, TlsParameters};
+use lettre::transport::smtp::client::{
+    Certificate, CertificateStore, Identity, Tls as Security, TlsParameters,
+};
 use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
 use reqwest::Url;
 use schemars::JsonSchema;
@@ -59,15 +61,21 @@ impl Config {
         self.tls.client(false)?;
         let mut builder = TlsParameters::builder(host.to_owned());
         if let Some(ca) = &self.tls.ca {
-            let authority = Certificate::from_pem(&tls::read(ca)?).map_err(|error| explain(&error))?;
-            builder = builder.certificate_store(CertificateStore::None).add_root_certificate(authority);
+            let authority =
+                Certificate::from_pem(&tls::read(ca)?).map_err(|error| explain(&error))?;
+            builder = builder
+                .certificate_store(CertificateStore::None)
+                .add_root_certificate(authority);
         } else if tls::system_roots().is_none() {
-            let roots = tls::BUNDLED_ROOTS.iter().filter_map(|root| Certificate::from_der(root.to_vec()).ok());
+            let roots = tls::BUNDLED_ROOTS
+                .iter()
+                .filter_map(|root| Certificate::from_der(root.to_vec()).ok());
             builder = roots.fold(builder, |builder, root| builder.add_root_certificate(root));
         }
         if let (Some(cert), Some(key)) = (&self.tls.cert, &self.tls.key) {
             builder = builder.identify_with(
-                Identity::from_pem(&tls::read(cert)?, &tls::read(key)?).map_err(|error| explain(&error))?,
+                Identity::from_pem(&tls::read(cert)?, &tls::read(key)?)
+                    .map_err(|error| explain(&error))?,
             );
         }
         builder.build_rustls().map_err(|error| explain(&error))
@@ -85,37 +93,64 @@ impl Config {
             .filter(|url| url.username().is_empty() && url.password().is_none())
             .ok_or_else(bad_url)?;
         let host = url.host_str().ok_or_else(bad_url)?.trim_matches(['[', ']']);
-        let parameters = || self.parameters(host).map_err(|cause| ConfigError::new("tls", cause));
-        let (security, usual_port) =
-            match (url.scheme(), self.starttls.unwrap_or(!tls::is_loopback(host) || self.tls != Tls::default())) {
-                ("smtps", _) => (Security::Wrapper(parameters()?), 465),
-                ("smtp", true) => (Security::Required(parameters()?), 587),
-                ("smtp", false) => (Security::None, 25),
-                _ => return Err(bad_url()),
-            };
+        let parameters = || {
+            self.parameters(host)
+                .map_err(|cause| ConfigError::new("tls", cause))
+        };
+        let (security, usual_port) = match (
+            url.scheme(),
+            self.starttls
+                .unwrap_or(!tls::is_loopback(host) || self.tls != Tls::default()),
+        ) {
+            ("smtps", _) => (Security::Wrapper(parameters()?), 465),
+            ("smtp", true) => (Security::Required(parameters()?), 587),
+            ("smtp", false) => (Security::None, 25),
+            _ => return Err(bad_url()),
+        };
         let builder = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(host)
             .port(url.port().unwrap_or(usual_port))
             .tls(security);
         match (&self.username, &self.password) {
             (None, None) => Ok(builder.build()),
-            (Some(user), Some(password)) => Ok(builder.credentials((user.expose(), password.expose()).into()).build()),
-            _ => Err(ConfigError::new("username", "`username` and `password` go together; set both or neither")),
+            (Some(user), Some(password)) => Ok(builder
+                .credentials((user.expose(), password.expose()).into())
+                .build()),
+            _ => Err(ConfigError::new(
+                "username",
+                "`username` and `password` go together; set both or neither",
+            )),
         }
     }
 }
 
 impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
-        self.username.iter().chain(&self.password).for_each(|secret| secrets.add(secret.expose()));
+        self.username
+            .iter()
+            .chain(&self.password)
+            .for_each(|secret| secrets.add(secret.expose()));
         let mailbox = |key, text: &String| {
-            text.parse().map_err(|_| ConfigError::new(key, "write an address like `audit@example.com`"))
+            text.parse()
+                .map_err(|_| ConfigError::new(key, "write an address like `audit@example.com`"))
         };
         if self.to.is_empty() {
-            return Err(ConfigError::new("to", "`to` is empty; list at least one address"));
+            return Err(ConfigError::new(
+                "to",
+                "`to` is empty; list at least one address",
+            ));
         }
         let from = mailbox("from", &self.from)?;
-        let to = self.to.iter().map(|to| mailbox("to", to)).collect::<Result<_, _>>()?;
-        Ok(Box::new(Email { transport: self.transport()?, from, to, config: self.clone() }))
+        let to = self
+            .to
+            .iter()
+            .map(|to| mailbox("to", to))
+            .collect::<Result<_, _>>()?;
+        Ok(Box::new(Email {
+            transport: self.transport()?,
+            from,
+            to,
+            config: self.clone(),
+        }))
     }
 
     fn files(&self) -> Vec<PathBuf> {
@@ -146,10 +181,17 @@ impl Email {
         };
         // A mail program would decode `=?…?=` into whatever it stands for.
         let subject = printable(cut(&subject, 200)).replace("=?", "= ?");
-        let builder =
-            self.to.iter().fold(Message::builder().from(self.from.clone()), |builder, to| builder.to(to.clone()));
+        let builder = self
+            .to
+            .iter()
+            .fold(Message::builder().from(self.from.clone()), |builder, to| {
+                builder.to(to.clone())
+            });
         let id = format!("<{}.{}@auditflow>", batch[0].id, batch.len());
-        let body = self.config.wording.digest(batch, String::push_str, MAX_BODY);
+        let body = self
+            .config
+            .wording
+            .digest(batch, String::push_str, MAX_BODY);
         builder
             .subject(subject)
             .message_id(Some(id))
@@ -162,12 +204,19 @@ impl Email {
     async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
         let time = self.config.timeout.unwrap_or(Period::seconds(30)).0;
         let sent = tokio::time::timeout(time, self.transport.send(self.compose(batch)?)).await;
-        let Err(error) = sent.map_err(|_| Failure::new(format!("no answer within {time:?}")))? else {
+        let Err(error) = sent.map_err(|_| Failure::new(format!("no answer within {time:?}")))?
+        else {
             return Ok(Ok(()).into());
         };
-        let code = u16::from(error.status().ok_or_else(|| Failure::new(explain(&error)))?);
-        let failure =
-            |advice: &str| Failure { detail: explain(&error), ..Failure::new(format!("SMTP {code}{advice}")) };
+        let code = u16::from(
+            error
+                .status()
+                .ok_or_else(|| Failure::new(explain(&error)))?,
+        );
+        let failure = |advice: &str| Failure {
+            detail: explain(&error),
+            ..Failure::new(format!("SMTP {code}{advice}"))
+        };
         Ok(Reply::All(match code {
             552 => Verdict::TooLarge(failure("")),
             554 => Verdict::BadRequest(failure("")),

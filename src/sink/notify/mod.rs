@@ -1,4 +1,5 @@
-//! Sinks that people read. A burst becomes one digest, which lists its first events and counts the rest.
+//! Sinks that people read. A burst becomes one digest, which lists its first events and counts the
+//! rest.
 
 pub mod chat;
 pub mod email;
@@ -16,7 +17,10 @@ use crate::journal::Entry;
 use crate::options::units::Period;
 use crate::term::console::printable;
 
-const LIMITS: Limits = Limits { events: 10_000, bytes: 4 << 20 };
+const LIMITS: Limits = Limits {
+    events: 10_000,
+    bytes: 4 << 20,
+};
 const MAX_VALUE_LENGTH: usize = 300;
 
 /// The options of every sink that people read.
@@ -40,7 +44,11 @@ impl Wording {
     /// At most `longest` characters about the whole batch.
     fn digest(&self, batch: &[Entry], escape: Escape, longest: usize) -> String {
         const ROOM_FOR_COUNT: usize = 40;
-        let mut text = if batch.len() > 1 { format!("{} audit events:", batch.len()) } else { String::new() };
+        let mut text = if batch.len() > 1 {
+            format!("{} audit events:", batch.len())
+        } else {
+            String::new()
+        };
         for (listed, entry) in batch.iter().enumerate() {
             let line = describe(self.message.as_ref(), entry, escape);
             let room = longest.saturating_sub(ROOM_FOR_COUNT + text.chars().count());
@@ -49,7 +57,11 @@ impl Wording {
             }
             text.extend([if text.is_empty() { "" } else { "\n" }, cut(&line, room)]);
         }
-        if text.trim().is_empty() { "an audit event".into() } else { text }
+        if text.trim().is_empty() {
+            "an audit event".into()
+        } else {
+            text
+        }
     }
 }
 
@@ -61,10 +73,24 @@ fn describe(template: Option<&Template>, entry: &Entry, escape: Escape) -> Strin
     if let Some(template) = template {
         return template.render(doc.root(), put);
     }
-    let action = facts.get(Fact::Action).or_else(|| facts.get(Fact::Message).map(disown)).unwrap_or("something".into());
+    let action = facts
+        .get(Fact::Action)
+        .or_else(|| facts.get(Fact::Message).map(disown))
+        .unwrap_or("something".into());
     let is_ours = facts.own_action().is_some();
-    let details = doc.root().get("details").filter(|_| is_ours).map(|details| details.to_text());
-    let actor = facts.get(Fact::Actor).unwrap_or(if is_ours { "auditflow" } else { "someone unknown" }.into());
+    let details = doc
+        .root()
+        .get("details")
+        .filter(|_| is_ours)
+        .map(|details| details.to_text());
+    let actor = facts.get(Fact::Actor).unwrap_or(
+        if is_ours {
+            "auditflow"
+        } else {
+            "someone unknown"
+        }
+        .into(),
+    );
     let mut line = String::new();
     for (before, value) in [
         ("", Some(actor)),

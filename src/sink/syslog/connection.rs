@@ -46,8 +46,17 @@ impl TryFrom<Secret> for Address {
             "udp" => return Err("UDP loses events unseen; use `tcp://` or `tls://`"),
             _ => return Err(ADVICE),
         };
-        let host = url.host_str().filter(|host| !host.is_empty()).ok_or(ADVICE)?.trim_matches(['[', ']']).to_owned();
-        Ok(Self { host, port: url.port().unwrap_or(usual_port), tls })
+        let host = url
+            .host_str()
+            .filter(|host| !host.is_empty())
+            .ok_or(ADVICE)?
+            .trim_matches(['[', ']'])
+            .to_owned();
+        Ok(Self {
+            host,
+            port: url.port().unwrap_or(usual_port),
+            tls,
+        })
     }
 }
 
@@ -78,31 +87,55 @@ impl Dialer {
         let secure = || {
             let name = ServerName::try_from(address.host.clone())
                 .map_err(|error| ConfigError::new("address", error.to_string()))?;
-            Ok((Arc::new(tls.client(true).map_err(|cause| ConfigError::new("tls", cause))?).into(), name))
+            Ok((
+                Arc::new(
+                    tls.client(true)
+                        .map_err(|cause| ConfigError::new("tls", cause))?,
+                )
+                .into(),
+                name,
+            ))
         };
         if !address.tls && *tls != Tls::default() {
-            return Err(ConfigError::new("tls", "`tls` does nothing on a `tcp://` address; use `tls://`"));
+            return Err(ConfigError::new(
+                "tls",
+                "`tls` does nothing on a `tcp://` address; use `tls://`",
+            ));
         }
-        Ok(Self { address: address.clone(), tls: address.tls.then(secure).transpose()?, timeout })
+        Ok(Self {
+            address: address.clone(),
+            tls: address.tls.then(secure).transpose()?,
+            timeout,
+        })
     }
 
     pub async fn connect(&self) -> Result<Connection, String> {
         let Address { host, port, .. } = &self.address;
-        within(self.timeout, self.dial()).await.map_err(|cause| format!("cannot connect to {host}:{port}: {cause}"))
+        within(self.timeout, self.dial())
+            .await
+            .map_err(|cause| format!("cannot connect to {host}:{port}: {cause}"))
     }
 
     async fn dial(&self) -> io::Result<Connection> {
         let tcp = TcpStream::connect((self.address.host.as_str(), self.address.port)).await?;
         let socket = SockRef::from(&tcp).try_clone()?;
         socket.set_tcp_nodelay(true)?;
-        socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE))?;
+        socket.set_tcp_keepalive(
+            &TcpKeepalive::new()
+                .with_time(KEEPALIVE)
+                .with_interval(KEEPALIVE),
+        )?;
         #[cfg(target_os = "linux")]
         socket.set_tcp_user_timeout(Some(self.timeout))?;
         let stream: Box<dyn Stream> = match &self.tls {
             Some((connector, name)) => Box::new(connector.connect(name.clone(), tcp).await?),
             None => Box::new(tcp),
         };
-        Ok(Connection { stream, socket, timeout: self.timeout })
+        Ok(Connection {
+            stream,
+            socket,
+            timeout: self.timeout,
+        })
     }
 }
 
@@ -112,7 +145,9 @@ impl Connection {
             self.stream.write_all(bytes).await?;
             self.stream.flush().await
         };
-        within(self.timeout, write).await.map_err(|cause| format!("cannot write to the receiver: {cause}"))
+        within(self.timeout, write)
+            .await
+            .map_err(|cause| format!("cannot write to the receiver: {cause}"))
     }
 
     pub async fn health(&mut self) -> Health {
@@ -130,18 +165,33 @@ impl Connection {
     }
 
     async fn watch(&mut self, time: Duration) -> Health {
-        match timeout(time, tokio::io::copy(&mut (&mut self.stream).take(1 << 16), &mut tokio::io::sink())).await {
+        match timeout(
+            time,
+            tokio::io::copy(
+                &mut (&mut self.stream).take(1 << 16),
+                &mut tokio::io::sink(),
+            ),
+        )
+        .await
+        {
             Err(_) | Ok(Ok(65536..)) => Health::Open,
             // Many TLS receivers close without a close_notify.
             Ok(Err(error)) if error.kind() != ErrorKind::UnexpectedEof => Health::Broken,
             Ok(_) => {
                 sleep(RESET_WAIT).await;
-                if matches!(self.socket.take_error(), Ok(None)) { Health::Closed } else { Health::Broken }
+                if matches!(self.socket.take_error(), Ok(None)) {
+                    Health::Closed
+                } else {
+                    Health::Broken
+                }
             }
         }
     }
 }
 
 async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>) -> Result<T, String> {
-    timeout(time, work).await.map_err(|_| format!("no progress within {time:?}"))?.map_err(|error| explain(&error))
+    timeout(time, work)
+        .await
+        .map_err(|_| format!("no progress within {time:?}"))?
+        .map_err(|error| explain(&error))
 }

@@ -1,5 +1,5 @@
-//! `syslog`: RFC 5424 over TCP or TLS. Nothing acknowledges a message, so what was written lately is kept, and sent
-//! again if the connection ends badly.
+//! `syslog`: RFC 5424 over TCP or TLS. Nothing acknowledges a message, so what was written lately
+//! is kept, and sent again if the connection ends badly.
 
 mod connection;
 
@@ -57,9 +57,16 @@ impl Options for Config {
     }
 
     fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
-        let node = rustix::system::uname().nodename().to_string_lossy().replace(|c: char| !c.is_ascii_graphic(), "");
+        let node = rustix::system::uname()
+            .nodename()
+            .to_string_lossy()
+            .replace(|c: char| !c.is_ascii_graphic(), "");
         Ok(Box::new(Syslog {
-            dialer: Dialer::new(&self.address, &self.tls, self.timeout.unwrap_or(Period::seconds(30)).0)?,
+            dialer: Dialer::new(
+                &self.address,
+                &self.tls,
+                self.timeout.unwrap_or(Period::seconds(30)).0,
+            )?,
             framing: self.framing,
             host: if node.is_empty() { "-".into() } else { node },
             connection: Cell::new(None),
@@ -86,7 +93,10 @@ impl Syslog {
         let mut out = Vec::new();
         for entry in entries {
             let time = entry.time();
-            let header = format!("<{PRIORITY}>1 {time:.6} {} auditflow - {} - ", self.host, entry.id);
+            let header = format!(
+                "<{PRIORITY}>1 {time:.6} {} auditflow - {} - ",
+                self.host, entry.id
+            );
             if matches!(self.framing, Framing::OctetCounting) {
                 let _ = write!(out, "{} ", header.len() + entry.text.len());
             }
@@ -97,7 +107,8 @@ impl Syslog {
         out
     }
 
-    /// The connection, if it is still sound. Whatever its state proves about earlier events is taken into account.
+    /// The connection, if it is still sound. Whatever its state proves about earlier events is
+    /// taken into account.
     async fn checked(&self) -> Option<Connection> {
         let mut connection = self.connection.take()?;
         let health = connection.health().await;
@@ -105,7 +116,10 @@ impl Syslog {
         match health {
             Health::Open => {
                 let mut bytes: usize = unacked.iter().map(|(_, entry)| entry.text.len()).sum();
-                while unacked.front().is_some_and(|(at, _)| at.elapsed() > UNACKED_FOR || bytes > MAX_UNACKED_BYTES) {
+                while unacked
+                    .front()
+                    .is_some_and(|(at, _)| at.elapsed() > UNACKED_FOR || bytes > MAX_UNACKED_BYTES)
+                {
                     bytes -= unacked.pop_front().map_or(0, |(_, entry)| entry.text.len());
                 }
                 return Some(connection);
@@ -118,11 +132,19 @@ impl Syslog {
 
     async fn reconnect(&self) -> Result<Connection, String> {
         let mut connection = self.dialer.connect().await?;
-        let again: Vec<Entry> = self.unacked.borrow().iter().map(|(_, entry)| entry.clone()).collect();
+        let again: Vec<Entry> = self
+            .unacked
+            .borrow()
+            .iter()
+            .map(|(_, entry)| entry.clone())
+            .collect();
         for entries in again.chunks(self.limits().events) {
             connection.write(&self.encode(entries)).await?;
         }
-        self.unacked.borrow_mut().iter_mut().for_each(|(at, _)| *at = Instant::now());
+        self.unacked
+            .borrow_mut()
+            .iter_mut()
+            .for_each(|(at, _)| *at = Instant::now());
         Ok(connection)
     }
 
@@ -136,7 +158,9 @@ impl Syslog {
             Health::Broken => return Err("the receiver reset the connection".into()),
             Health::Closed => self.unacked.borrow_mut().clear(),
             Health::Open => {
-                self.unacked.borrow_mut().extend(batch.iter().map(|entry| (Instant::now(), entry.clone())));
+                self.unacked
+                    .borrow_mut()
+                    .extend(batch.iter().map(|entry| (Instant::now(), entry.clone())));
                 self.connection.set(Some(connection));
             }
         }
@@ -146,7 +170,10 @@ impl Syslog {
 
 impl Sink for Syslog {
     fn limits(&self) -> Limits {
-        Limits { events: 2048, bytes: 512 << 10 }
+        Limits {
+            events: 2048,
+            bytes: 512 << 10,
+        }
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
@@ -175,6 +202,10 @@ impl Sink for Syslog {
     }
 
     fn take_unacked(&self) -> Vec<Entry> {
-        self.unacked.take().into_iter().map(|(_, entry)| entry).collect()
+        self.unacked
+            .take()
+            .into_iter()
+            .map(|(_, entry)| entry)
+            .collect()
     }
 }

@@ -1,4 +1,5 @@
-//! A file's text, whether it is stored plain, compressed or in a wide encoding, and a fingerprint to know it again by.
+//! A file's text, whether it is stored plain, compressed or in a wide encoding, and a fingerprint
+//! to know it again by.
 //!
 //! Offsets count decoded bytes, so a position in a log is also a position in its `.gz`.
 
@@ -58,7 +59,12 @@ impl Content {
             return Err(ErrorKind::NotFound.into());
         }
         OPEN.fetch_add(1, Ordering::Relaxed);
-        Ok(Self { file, decoding: None, is_encoding_known: false, footprint: Footprint::default() })
+        Ok(Self {
+            file,
+            decoding: None,
+            is_encoding_known: false,
+            footprint: Footprint::default(),
+        })
     }
 
     pub fn metadata(&self) -> io::Result<Metadata> {
@@ -69,9 +75,13 @@ impl Content {
         self.decoding.is_some()
     }
 
-    /// Whether a compressed file that has been read to its end was all there. `None` for other files.
+    /// Whether a compressed file that has been read to its end was all there. `None` for other
+    /// files.
     pub fn finish_gzip(&mut self) -> Option<bool> {
-        let decoding = self.decoding.as_mut().filter(|decoding| decoding.decoder.is_gzip())?;
+        let decoding = self
+            .decoding
+            .as_mut()
+            .filter(|decoding| decoding.decoder.is_gzip())?;
         Some(!decoding.damaged && decoding.decoder.finish(&mut |_| {}).is_ok())
     }
 
@@ -117,8 +127,15 @@ impl Content {
 
     /// The fingerprint of the whole text.
     pub fn fingerprint(&mut self) -> io::Result<Fingerprint> {
-        let mut fingerprint = Fingerprint { heads: heads(&self.bytes(0, WINDOW)?), ..Fingerprint::default() };
-        let mut start = if self.is_encoded() { 0 } else { self.metadata()?.len().saturating_sub(WINDOW as u64) };
+        let mut fingerprint = Fingerprint {
+            heads: heads(&self.bytes(0, WINDOW)?),
+            ..Fingerprint::default()
+        };
+        let mut start = if self.is_encoded() {
+            0
+        } else {
+            self.metadata()?.len().saturating_sub(WINDOW as u64)
+        };
         loop {
             let bytes = self.bytes(start, 16 * WINDOW)?;
             if start + bytes.len() as u64 <= fingerprint.length {
@@ -154,7 +171,10 @@ impl Decoding {
             }
             self.raw_offset += read as u64;
             self.raw_tail = raw[read.saturating_sub(256)..read].to_vec();
-            self.damaged = self.decoder.feed(&raw[..read], &mut |text| self.text.extend_from_slice(text)).is_err();
+            self.damaged = self
+                .decoder
+                .feed(&raw[..read], &mut |text| self.text.extend_from_slice(text))
+                .is_err();
         }
     }
 }
@@ -169,7 +189,8 @@ fn fill(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
     }
 }
 
-/// Stands for the first `length` bytes of a text. It holds checksums only, never the unredacted bytes.
+/// Stands for the first `length` bytes of a text. It holds checksums only, never the unredacted
+/// bytes.
 #[derive(Clone, Default, PartialEq, Debug, Serialize, Deserialize)]
 pub(super) struct Fingerprint {
     pub length: u64,
@@ -179,7 +200,11 @@ pub(super) struct Fingerprint {
 }
 
 fn heads(start: &[u8]) -> Vec<u32> {
-    HEADS.iter().filter_map(|length| start.get(..*length)).map(crc32fast::hash).collect()
+    HEADS
+        .iter()
+        .filter_map(|length| start.get(..*length))
+        .map(crc32fast::hash)
+        .collect()
 }
 
 impl Fingerprint {
@@ -187,8 +212,8 @@ impl Fingerprint {
         self.length.saturating_sub(WINDOW as u64)
     }
 
-    /// Splits off the new part of `bytes`, which were read from [`Self::window_start`]. `None` if the old part has
-    /// changed.
+    /// Splits off the new part of `bytes`, which were read from [`Self::window_start`]. `None` if
+    /// the old part has changed.
     pub fn new_part<'a>(&self, bytes: &'a [u8]) -> Option<&'a [u8]> {
         let (old, new) = bytes.split_at_checked((self.length - self.window_start()) as usize)?;
         (crc32fast::hash(old) == self.tail).then_some(new)
@@ -205,7 +230,10 @@ impl Fingerprint {
 
     /// Whether `content` starts with the bytes that this fingerprint stands for.
     pub fn matches(&self, content: &mut Content) -> io::Result<bool> {
-        Ok(self.head_matches(content)? && self.new_part(&content.bytes(self.window_start(), WINDOW)?).is_some())
+        Ok(self.head_matches(content)?
+            && self
+                .new_part(&content.bytes(self.window_start(), WINDOW)?)
+                .is_some())
     }
 
     pub fn head_matches(&self, content: &mut Content) -> io::Result<bool> {
@@ -214,6 +242,8 @@ impl Fingerprint {
 
     /// Whether this fingerprint could be of a shorter part of the same text as `longer`.
     pub fn may_begin(&self, longer: &Self) -> bool {
-        self.length < longer.length && !self.heads.is_empty() && longer.heads.starts_with(&self.heads)
+        self.length < longer.length
+            && !self.heads.is_empty()
+            && longer.heads.starts_with(&self.heads)
     }
 }

@@ -18,7 +18,8 @@ const CLOSE_DELETED_AFTER: Duration = Duration::from_secs(2);
 const CLOSE_ROTATED_AFTER: Duration = Duration::from_secs(5);
 /// Silence after which a rotated file's unfinished line is taken to be torn.
 const TORN_AFTER: Duration = Duration::from_secs(30);
-/// Compressed files that may stay open past the descriptor budget, since reopening one means inflating it again.
+/// Compressed files that may stay open past the descriptor budget, since reopening one means
+/// inflating it again.
 const EXTRA_GZIP_DESCRIPTORS: usize = 8;
 
 #[derive(Default)]
@@ -35,7 +36,8 @@ pub(super) struct Family {
 
 impl Family {
     pub fn needs_scan(&self) -> bool {
-        self.has_pending_rotation || (!self.has_unreadable_sibling && self.generations.iter().any(Generation::is_lost))
+        self.has_pending_rotation
+            || (!self.has_unreadable_sibling && self.generations.iter().any(Generation::is_lost))
     }
 
     pub fn has_unread(&self) -> bool {
@@ -45,18 +47,35 @@ impl Family {
     /// Does one read from the oldest generation that has unread bytes. Returns false if there is
     /// none, or if it has to wait for a scan or a free file descriptor.
     pub fn read_some(&mut self, session: &mut Session) -> bool {
-        let Some(first) = self.generations.iter().position(Generation::has_unread) else { return false };
-        let waits_for_older = self.generations[..first].iter().any(|older| older.is_lost() && !older.is_done());
-        let is_untouched = self.generations[first].content.is_none() || self.generations[first].length() == 0;
+        let Some(first) = self.generations.iter().position(Generation::has_unread) else {
+            return false;
+        };
+        let waits_for_older = self.generations[..first]
+            .iter()
+            .any(|older| older.is_lost() && !older.is_done());
+        let is_untouched =
+            self.generations[first].content.is_none() || self.generations[first].length() == 0;
         if (waits_for_older && !self.has_unreadable_sibling)
-            || (self.has_pending_rotation && is_untouched && self.generations[first].state == FileState::Linked)
+            || (self.has_pending_rotation
+                && is_untouched
+                && self.generations[first].state == FileState::Linked)
         {
             return false;
         }
-        // Newest first: if the writer has moved on to a newer file, the older ones then show their final size.
-        self.generations[..=first].iter_mut().rev().for_each(Generation::refresh);
-        let index = self.generations.iter().position(Generation::has_unread).unwrap_or(first);
-        if self.generations[index].content.is_none() && open_files() > session.max_open_files + EXTRA_GZIP_DESCRIPTORS {
+        // Newest first: if the writer has moved on to a newer file, the older ones then show their
+        // final size.
+        self.generations[..=first]
+            .iter_mut()
+            .rev()
+            .for_each(Generation::refresh);
+        let index = self
+            .generations
+            .iter()
+            .position(Generation::has_unread)
+            .unwrap_or(first);
+        if self.generations[index].content.is_none()
+            && open_files() > session.max_open_files + EXTRA_GZIP_DESCRIPTORS
+        {
             return false;
         }
         match self.read(index, session) {
@@ -88,8 +107,12 @@ impl Family {
             self.frame(index, session)?;
         }
         let generation = &mut self.generations[index];
-        let inflating = generation.has_unread() && generation.content.as_ref().is_some_and(|c| c.is_encoded());
-        if open_files() > session.max_open_files && generation.state == FileState::Linked && !inflating {
+        let inflating =
+            generation.has_unread() && generation.content.as_ref().is_some_and(|c| c.is_encoded());
+        if open_files() > session.max_open_files
+            && generation.state == FileState::Linked
+            && !inflating
+        {
             close(generation, session);
         }
         Ok(())
@@ -98,20 +121,27 @@ impl Family {
     fn frame(&mut self, index: usize, session: &mut Session) -> io::Result<()> {
         let generation = &self.generations[index];
         if generation.framer.is_none() {
-            let carried =
-                (generation.length() == 0 || generation.checkpoint.carried).then(|| self.carry_into(index)).flatten();
+            let carried = (generation.length() == 0 || generation.checkpoint.carried)
+                .then(|| self.carry_into(index))
+                .flatten();
             let generation = &mut self.generations[index];
             generation.checkpoint.carried = carried.is_some();
             generation.restore(carried, session.source, &mut session.buffer)?;
         }
         let generation = &mut self.generations[index];
-        if generation.is_lost() { Ok(()) } else { session.read(generation) }
+        if generation.is_lost() {
+            Ok(())
+        } else {
+            session.read(generation)
+        }
     }
 
     /// Takes over the unfinished CRI or Docker lines of the generation before `index`. A runtime
     /// may rotate between two pieces of one line.
     fn carry_into(&mut self, index: usize) -> Option<Lanes> {
-        let before = self.generations[..index].iter_mut().rfind(|generation| generation.length() > 0)?;
+        let before = self.generations[..index]
+            .iter_mut()
+            .rfind(|generation| generation.length() > 0)?;
         let framer = before.framer.as_mut()?;
         let resume_offset = framer.resume_offset();
         let lanes = framer.carry_out()?;
@@ -124,10 +154,16 @@ impl Family {
     fn release_carried(&mut self) {
         let needed = |generation: &Generation| {
             generation.checkpoint.carried
-                && generation.framer.as_ref().is_none_or(|framer| framer.lanes().any_carried())
+                && generation
+                    .framer
+                    .as_ref()
+                    .is_none_or(|framer| framer.lanes().any_carried())
         };
         if !self.generations.iter().any(needed) {
-            for generation in self.generations.iter_mut().filter(|g| g.checkpoint.carried || g.carried_offset.is_some())
+            for generation in self
+                .generations
+                .iter_mut()
+                .filter(|g| g.checkpoint.carried || g.carried_offset.is_some())
             {
                 generation.checkpoint.carried = false;
                 generation.carried_offset = None;
@@ -140,15 +176,27 @@ impl Family {
     /// nothing waits for its timeout.
     pub fn maintain(&mut self, last: bool, session: &mut Session) {
         let once = last && session.source.once;
-        let newest_read = self.generations.iter().rposition(|generation| generation.length() > 0);
+        let newest_read = self
+            .generations
+            .iter()
+            .rposition(|generation| generation.length() > 0);
         for (index, generation) in self.generations.iter_mut().enumerate() {
-            if !generation.is_flushed && generation.quiet_for(if last { Duration::ZERO } else { FLUSH_AFTER }) {
+            if !generation.is_flushed
+                && generation.quiet_for(if last { Duration::ZERO } else { FLUSH_AFTER })
+            {
                 generation.is_flushed = true;
                 session.with_framer(generation, Framer::flush_idle);
             }
-            let open = generation.framer.as_ref().filter(|framer| framer.resume_offset() < generation.length());
+            let open = generation
+                .framer
+                .as_ref()
+                .filter(|framer| framer.resume_offset() < generation.length());
             let awaits_next = newest_read == Some(index) && open.is_some_and(splits_lines);
-            let timeout = if open.is_some() { TORN_AFTER } else { CLOSE_ROTATED_AFTER };
+            let timeout = if open.is_some() {
+                TORN_AFTER
+            } else {
+                CLOSE_ROTATED_AFTER
+            };
             let over = generation.quiet_for(if once { Duration::ZERO } else { timeout });
             if over && generation.state == FileState::Linked && generation.content.is_some() {
                 let compressed = check_gzip(generation, session);
@@ -172,7 +220,11 @@ impl Family {
                 return true;
             }
             generation.refresh();
-            let timeout = if generation.is_unlinked() { CLOSE_DELETED_AFTER } else { TORN_AFTER };
+            let timeout = if generation.is_unlinked() {
+                CLOSE_DELETED_AFTER
+            } else {
+                TORN_AFTER
+            };
             let over = generation.quiet_for(if last { Duration::ZERO } else { timeout });
             if over {
                 check_gzip(generation, session);
@@ -195,9 +247,21 @@ fn close(generation: &mut Generation, session: &mut Session) {
 
 /// Reports a compressed file that stopped short. Returns whether the file is compressed at all.
 fn check_gzip(generation: &mut Generation, session: &mut Session) -> bool {
-    let Some(whole) = generation.content.as_mut().and_then(|content| content.finish_gzip()) else { return false };
+    let Some(whole) = generation
+        .content
+        .as_mut()
+        .and_then(|content| content.finish_gzip())
+    else {
+        return false;
+    };
     if !whole && !generation.checkpoint.damaged {
-        generation.push_gap("bad_gzip", generation.length(), 0, session.source, &mut session.batch);
+        generation.push_gap(
+            "bad_gzip",
+            generation.length(),
+            0,
+            session.source,
+            &mut session.batch,
+        );
     }
     generation.checkpoint.damaged = !whole;
     generation.checkpoint.done = generation.at_end;

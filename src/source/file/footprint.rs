@@ -1,5 +1,6 @@
-//! Leaves the page cache as we found it. A large backlog that has to come from the disk would otherwise fill it, at our
-//! container's expense, and on a virtual machine fresh pages cost several times more than reading into them does.
+//! Leaves the page cache as we found it. A large backlog that has to come from the disk would
+//! otherwise fill it, at our container's expense, and on a virtual machine fresh pages cost several
+//! times more than reading into them does.
 
 use std::fs::File;
 use std::io::IoSliceMut;
@@ -8,7 +9,8 @@ use std::num::NonZeroU64;
 use rustix::fs::{Advice, fadvise};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
-/// Further than the kernel reads ahead, so what is cached there is not our doing. A live log's end is never this far off.
+/// Further than the kernel reads ahead, so what is cached there is not our doing. A live log's end
+/// is never this far off.
 const AHEAD: u64 = 32 << 20;
 const STEP: u64 = 2 << 20;
 
@@ -29,7 +31,12 @@ impl Footprint {
             let _ = fadvise(file, from, NonZeroU64::new(offset - from), Advice::DontNeed);
         }
         self.cold = self.cold.filter(|(_, to)| offset < *to).or_else(|| {
-            let probe = preadv2(file, &mut [IoSliceMut::new(&mut [0])], offset + AHEAD, ReadWriteFlags::NOWAIT);
+            let probe = preadv2(
+                file,
+                &mut [IoSliceMut::new(&mut [0])],
+                offset + AHEAD,
+                ReadWriteFlags::NOWAIT,
+            );
             (probe == Err(Errno::AGAIN)).then_some((offset, file.metadata().ok()?.len()))
         });
         self.due = offset + if self.cold.is_some() { STEP } else { AHEAD };

@@ -1,4 +1,5 @@
-//! One run of a log's content, from its first byte until it is rotated away, under whatever name it has now.
+//! One run of a log's content, from its first byte until it is rotated away, under whatever name it
+//! has now.
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -60,7 +61,8 @@ pub(super) enum FileState {
     OpenOnly,
     /// It was truncated or removed at this time, and a copy may yet turn up.
     Lost(&'static str, Instant),
-    /// Its whole folder went, and may come back, as a volume does. The position is kept for that case.
+    /// Its whole folder went, and may come back, as a volume does. The position is kept for that
+    /// case.
     DirMissing,
 }
 
@@ -115,17 +117,27 @@ impl Generation {
             is_dir_missing: false,
             read_at: now_nanos(),
         };
-        Self { path: file.path.clone(), is_dirty: true, ..Self::load(Id::random().0, checkpoint) }
+        Self {
+            path: file.path.clone(),
+            is_dirty: true,
+            ..Self::load(Id::random().0, checkpoint)
+        }
     }
 
     pub fn load(id: u128, checkpoint: Checkpoint) -> Self {
         Self {
             id,
             path: PathBuf::from(&checkpoint.path),
-            state: if checkpoint.is_dir_missing { FileState::DirMissing } else { FileState::Linked },
+            state: if checkpoint.is_dir_missing {
+                FileState::DirMissing
+            } else {
+                FileState::Linked
+            },
             content: None,
             framer: None,
-            at_end: checkpoint.done.filter(|_| checkpoint.resume_offset == checkpoint.fingerprint.length),
+            at_end: checkpoint
+                .done
+                .filter(|_| checkpoint.resume_offset == checkpoint.fingerprint.length),
             carried_offset: None,
             drain_size: None,
             last_change: Instant::now(),
@@ -140,9 +152,12 @@ impl Generation {
         self.checkpoint.fingerprint.length
     }
 
-    /// Whether it was read to its end after it had been rotated, so that nothing is lost when it goes.
+    /// Whether it was read to its end after it had been rotated, so that nothing is lost when it
+    /// goes.
     pub fn is_done(&self) -> bool {
-        self.checkpoint.done.is_some_and(|done| done.size >= self.checkpoint.max_size_seen)
+        self.checkpoint
+            .done
+            .is_some_and(|done| done.size >= self.checkpoint.max_size_seen)
     }
 
     pub fn is_lost(&self) -> bool {
@@ -154,7 +169,11 @@ impl Generation {
     }
 
     pub fn lag(&self) -> u64 {
-        if self.has_unread() { self.checkpoint.max_size_seen.saturating_sub(self.length()) } else { 0 }
+        if self.has_unread() {
+            self.checkpoint.max_size_seen.saturating_sub(self.length())
+        } else {
+            0
+        }
     }
 
     pub fn quiet_for(&self, time: Duration) -> bool {
@@ -162,7 +181,11 @@ impl Generation {
     }
 
     pub fn is_unlinked(&self) -> bool {
-        self.content.as_ref().is_some_and(|content| content.metadata().is_ok_and(|metadata| metadata.nlink() == 0))
+        self.content.as_ref().is_some_and(|content| {
+            content
+                .metadata()
+                .is_ok_and(|metadata| metadata.nlink() == 0)
+        })
     }
 
     pub fn open(&mut self) -> io::Result<&mut Content> {
@@ -181,12 +204,16 @@ impl Generation {
             self.path = path;
             self.last_change = Instant::now();
             self.is_dirty = true;
-            self.at_end =
-                self.checkpoint.done.filter(|done| *done == stamp && self.checkpoint.resume_offset == self.length());
+            self.at_end = self
+                .checkpoint
+                .done
+                .filter(|done| *done == stamp && self.checkpoint.resume_offset == self.length());
         }
         self.is_dirty |= std::mem::take(&mut self.checkpoint.is_dir_missing);
         self.state = FileState::Linked;
-        self.preview.iter_mut().for_each(|(_, scanned)| *scanned = true);
+        self.preview
+            .iter_mut()
+            .for_each(|(_, scanned)| *scanned = true);
         self.note(stamp);
     }
 
@@ -195,8 +222,9 @@ impl Generation {
             self.checkpoint.max_size_seen = stamp.size;
             self.is_dirty = true;
         }
-        let is_drained =
-            self.drain_size.is_some_and(|drain_size| self.at_end.is_some_and(|end| end.size >= drain_size));
+        let is_drained = self
+            .drain_size
+            .is_some_and(|drain_size| self.at_end.is_some_and(|end| end.size >= drain_size));
         if self.at_end != Some(stamp) && !(is_drained && self.checkpoint.live) {
             self.at_end = None;
         }
@@ -221,7 +249,10 @@ impl Generation {
     /// Skips a file that cannot be read until the next scan. No real file has this stamp, so that
     /// scan will see a change and try again.
     pub fn postpone(&mut self) {
-        self.at_end = Some(Stamp { size: u64::MAX, modified: 0 });
+        self.at_end = Some(Stamp {
+            size: u64::MAX,
+            modified: 0,
+        });
         self.last_change = Instant::now();
         if self.state == FileState::Linked {
             self.content = None;
@@ -233,7 +264,8 @@ impl Generation {
         self.content = None;
     }
 
-    /// Checks that a plain file still begins with what we read. A compressed one is checked as it is read.
+    /// Checks that a plain file still begins with what we read. A compressed one is checked as it
+    /// is read.
     pub fn verify(&mut self) -> io::Result<()> {
         let fingerprint = self.checkpoint.fingerprint.clone();
         let max_size_seen = self.checkpoint.max_size_seen;
@@ -276,7 +308,12 @@ impl Generation {
     /// Rebuilds the framer after a restart, by feeding it the bytes between the resume offset and
     /// the read offset again. Any events that this finds are in the journal already, so they are
     /// discarded.
-    pub fn restore(&mut self, carried: Option<Lanes>, source: &SourceContext, buffer: &mut [u8]) -> io::Result<()> {
+    pub fn restore(
+        &mut self,
+        carried: Option<Lanes>,
+        source: &SourceContext,
+        buffer: &mut [u8],
+    ) -> io::Result<()> {
         let mut offset = self.checkpoint.resume_offset;
         let end = self.length();
         let mut framer = Framer::new(source.rules(), offset, self.checkpoint.wrapper);
@@ -313,8 +350,9 @@ impl Generation {
         }
         let encoded = content.is_encoded();
         let intact = encoded || fingerprint.head_matches(content)?;
-        let Some(new) =
-            fingerprint.new_part(&buffer[..read]).filter(|_| intact && stamp.size >= self.checkpoint.max_size_seen)
+        let Some(new) = fingerprint
+            .new_part(&buffer[..read])
+            .filter(|_| intact && stamp.size >= self.checkpoint.max_size_seen)
         else {
             self.lose("truncated");
             return Ok(&[]);
@@ -329,8 +367,14 @@ impl Generation {
             self.is_flushed = false;
             self.is_dirty = true;
         }
-        let all_read = read < buffer.len() && (encoded || self.length() >= stamp.size || stamp.size < 4);
-        if all_read || (!encoded && self.drain_size.is_some_and(|drain_size| self.length() >= drain_size)) {
+        let all_read =
+            read < buffer.len() && (encoded || self.length() >= stamp.size || stamp.size < 4);
+        if all_read
+            || (!encoded
+                && self
+                    .drain_size
+                    .is_some_and(|drain_size| self.length() >= drain_size))
+        {
             self.at_end = Some(stamp);
         }
         if all_read && !self.checkpoint.live && self.checkpoint.done != Some(stamp) {
@@ -340,17 +384,37 @@ impl Generation {
         Ok(new)
     }
 
-    pub fn push_gap(&self, reason: &'static str, offset: u64, bytes: u64, source: &SourceContext, batch: &mut Batch) {
+    pub fn push_gap(
+        &self,
+        reason: &'static str,
+        offset: u64,
+        bytes: u64,
+        source: &SourceContext,
+        batch: &mut Batch,
+    ) {
         let from = Timestamp::from_nanosecond(self.checkpoint.read_at.into()).unwrap_or_default();
-        let id = Id::derive(&[&self.id.to_le_bytes(), reason.as_bytes(), &self.length().to_le_bytes()]);
-        batch.push_gap(Gap { from, ..source.gap(reason, &self.checkpoint.path, offset, bytes) }, id);
+        let id = Id::derive(&[
+            &self.id.to_le_bytes(),
+            reason.as_bytes(),
+            &self.length().to_le_bytes(),
+        ]);
+        batch.push_gap(
+            Gap {
+                from,
+                ..source.gap(reason, &self.checkpoint.path, offset, bytes)
+            },
+            id,
+        );
     }
 
     /// Brings the checkpoint up to date with the framer, and encodes it.
     pub fn save(&mut self) -> Vec<u8> {
         if let Some(framer) = &self.framer {
-            self.checkpoint.resume_offset =
-                if self.checkpoint.carried { 0 } else { self.carried_offset.unwrap_or(framer.resume_offset()) };
+            self.checkpoint.resume_offset = if self.checkpoint.carried {
+                0
+            } else {
+                self.carried_offset.unwrap_or(framer.resume_offset())
+            };
             self.checkpoint.wrapper = framer.wrapper();
         }
         self.is_dirty = false;

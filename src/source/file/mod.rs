@@ -1,7 +1,8 @@
 //! The `file` source: follows log files through rotation, and resumes where it was after a restart.
 //!
-//! Each path that `paths` matches is a *family*. A *generation* is one run of content at that path, from its first byte
-//! until it is rotated away. It stays the same generation when `app.log` becomes `app.log.1` and then `app.log.1.gz`.
+//! Each path that `paths` matches is a *family*. A *generation* is one run of content at that path,
+//! from its first byte until it is rotated away. It stays the same generation when `app.log`
+//! becomes `app.log.1` and then `app.log.1.gz`.
 //!
 //! - `tailer` is the loop: scan the folders, read each family in turn, wait for a change.
 //! - `listing` finds the files that exist now, and `rotation` matches them to generations.
@@ -13,19 +14,25 @@
 //! A generation is in one `FileState`:
 //!
 //! - `Linked`: a scan found its file. This is the usual state.
-//! - `OpenOnly`: the file was deleted or moved out of sight while we had it open. We read it to its end, then forget it.
-//! - `Lost`: the file was truncated, or removed while it was closed. If a copy turns up, as with copytruncate or gzip, the
-//!   generation moves to that copy and is `Linked` again. Otherwise we record a gap and forget it.
-//! - `DirMissing`: its whole folder is gone. The checkpoint is kept for three days, in case a volume is mounted again.
+//! - `OpenOnly`: the file was deleted or moved out of sight while we had it open. We read it to its
+//!   end, then forget it.
+//! - `Lost`: the file was truncated, or removed while it was closed. If a copy turns up, as with
+//!   copytruncate or gzip, the generation moves to that copy and is `Linked` again. Otherwise we
+//!   record a gap and forget it.
+//! - `DirMissing`: its whole folder is gone. The checkpoint is kept for three days, in case a
+//!   volume is mounted again.
 //!
 //! # Invariants
 //!
-//! 1. A checkpoint is committed to the journal together with the events that were read before it. So a crash neither
-//!    loses nor repeats an event.
-//! 2. A file is recognized by its inode and birth time, and by a fingerprint of what was read. The fingerprint is checked
-//!    on every read, so a truncation is noticed even if the file has since grown again.
-//! 3. A family is read oldest generation first. No new file is begun while a rotation is still unexplained.
-//! 4. Nothing is concluded from one listing, since a rotation may be half done. Two in a row must agree.
+//! 1. A checkpoint is committed to the journal together with the events that were read before it.
+//!    So a crash neither loses nor repeats an event.
+//! 2. A file is recognized by its inode and birth time, and by a fingerprint of what was read. The
+//!    fingerprint is checked on every read, so a truncation is noticed even if the file has since
+//!    grown again.
+//! 3. A family is read oldest generation first. No new file is begun while a rotation is still
+//!    unexplained.
+//! 4. Nothing is concluded from one listing, since a rotation may be half done. Two in a row must
+//!    agree.
 //! 5. Bytes that we knew of and could not read always become a gap.
 
 mod content;
@@ -67,8 +74,10 @@ pub struct Config {
 
 impl Options for Config {
     fn config_errors(&self, _: bool) -> Vec<ConfigError> {
-        let empty =
-            self.paths.is_empty().then(|| ConfigError::new("paths", "`paths` is empty; list at least one file"));
+        let empty = self
+            .paths
+            .is_empty()
+            .then(|| ConfigError::new("paths", "`paths` is empty; list at least one file"));
         empty.into_iter().collect()
     }
 
@@ -80,6 +89,7 @@ impl Options for Config {
 impl Config {
     /// Whether the source would read the file at this absolute path.
     pub fn covers(&self, path: &Path) -> bool {
-        self.paths.iter().any(|glob| glob.matches(path)) && !self.exclude.iter().any(|glob| glob.matches(path))
+        self.paths.iter().any(|glob| glob.matches(path))
+            && !self.exclude.iter().any(|glob| glob.matches(path))
     }
 }

@@ -1,4 +1,5 @@
-//! Makes sense of a listing: which file is which generation, which is only a copy, and what has been lost.
+//! Makes sense of a listing: which file is which generation, which is only a copy, and what has
+//! been lost.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io::{self, ErrorKind};
@@ -20,10 +21,17 @@ const MAX_FAMILIES: usize = 100_000;
 
 /// Updates every family from one listing. Known generations first claim their own files. What is
 /// left is new, or a copy of a known one.
-pub(super) fn reconcile(families: &mut BTreeMap<String, Family>, listing: &mut Listing, session: &mut Session) {
+pub(super) fn reconcile(
+    families: &mut BTreeMap<String, Family>,
+    listing: &mut Listing,
+    session: &mut Session,
+) {
     let mut listed: HashMap<String, Vec<Listed>> = HashMap::new();
     for file in listing.files.values() {
-        listed.entry(file.family.clone()).or_default().push(file.clone());
+        listed
+            .entry(file.family.clone())
+            .or_default()
+            .push(file.clone());
     }
     for name in listed.keys() {
         if families.len() < MAX_FAMILIES {
@@ -32,20 +40,36 @@ pub(super) fn reconcile(families: &mut BTreeMap<String, Family>, listing: &mut L
             session.unreadable(name.as_ref(), "this source already follows 100,000 paths");
         }
     }
-    // A rename can carry a file into another family's listing, so every claim is made before anything is new.
-    for generation in families.values_mut().flat_map(|family| &mut family.generations) {
+    // A rename can carry a file into another family's listing, so every claim is made before
+    // anything is new.
+    for generation in families
+        .values_mut()
+        .flat_map(|family| &mut family.generations)
+    {
         locate(generation, listing, session);
     }
     for (name, family) in families.iter_mut() {
         let before = session.batch.positions.len() + session.batch.entries.len();
         let mut files = listed.remove(name).unwrap_or_default();
-        files.sort_by_cached_key(|file| (file.live, names::age(&file.path.to_string_lossy()), file.path.clone()));
-        let signature: Vec<_> = files.iter().map(|file| (file.path.clone(), file.identity)).collect();
-        family.has_pending_rotation = std::mem::replace(&mut family.listed, signature) != family.listed;
+        files.sort_by_cached_key(|file| {
+            (
+                file.live,
+                names::age(&file.path.to_string_lossy()),
+                file.path.clone(),
+            )
+        });
+        let signature: Vec<_> = files
+            .iter()
+            .map(|file| (file.path.clone(), file.identity))
+            .collect();
+        family.has_pending_rotation =
+            std::mem::replace(&mut family.listed, signature) != family.listed;
         if !family.has_pending_rotation {
-            family.has_pending_rotation = match_rotated(family, &files, &listing.files, session).is_err();
+            family.has_pending_rotation =
+                match_rotated(family, &files, &listing.files, session).is_err();
         }
-        // With a gap or a forgotten file goes the rest of its family, so that a restart sees one consistent state.
+        // With a gap or a forgotten file goes the rest of its family, so that a restart sees one
+        // consistent state.
         if session.batch.positions.len() + session.batch.entries.len() > before {
             session.save(&mut family.generations);
         }
@@ -66,12 +90,14 @@ fn locate(generation: &mut Generation, listing: &mut Listing, session: &mut Sess
     if generation.state == FileState::DirMissing && listed.is_none() {
         return;
     }
-    let place =
-        listed.map(|file| (file.path.clone(), file.stamp)).or_else(|| listing::find(identity, &generation.path));
+    let place = listed
+        .map(|file| (file.path.clone(), file.stamp))
+        .or_else(|| listing::find(identity, &generation.path));
     let Some((path, stamp)) = place else {
         // A folder that we may not list says nothing about what is in it.
         let hidden = listing.problems.iter().any(|(path, _)| {
-            generation.path.starts_with(path) || std::path::Path::new(&generation.checkpoint.family).starts_with(path)
+            generation.path.starts_with(path)
+                || std::path::Path::new(&generation.checkpoint.family).starts_with(path)
         });
         match generation.state {
             FileState::Linked if hidden && generation.content.is_some() => generation.refresh(),
@@ -121,7 +147,10 @@ fn match_rotated(
 ) -> io::Result<()> {
     let live = files.iter().find(|file| file.live);
     family.has_unreadable_sibling = false;
-    for file in files.iter().filter(|file| !file.live && unclaimed.contains_key(&file.identity)) {
+    for file in files
+        .iter()
+        .filter(|file| !file.live && unclaimed.contains_key(&file.identity))
+    {
         match place_sibling(family, file, files, live, session) {
             Err(error) if error.kind() != ErrorKind::NotFound => {
                 session.unreadable(&file.path, &error.to_string());
@@ -131,7 +160,9 @@ fn match_rotated(
         }
     }
     if !family.has_unreadable_sibling {
-        family.generations.retain_mut(|generation| !give_up(generation, session));
+        family
+            .generations
+            .retain_mut(|generation| !give_up(generation, session));
     }
     if let Some(file) = live.filter(|file| unclaimed.contains_key(&file.identity)) {
         add(family, file, session);
@@ -147,8 +178,18 @@ fn place_sibling(
     live: Option<&Listed>,
     session: &mut Session,
 ) -> io::Result<()> {
-    let being_compressed = |plain: &str| files.iter().any(|other| !other.live && other.path.as_os_str() == plain);
-    if file.stamp.size == 0 || file.path.to_string_lossy().strip_suffix(".gz").is_some_and(being_compressed) {
+    let being_compressed = |plain: &str| {
+        files
+            .iter()
+            .any(|other| !other.live && other.path.as_os_str() == plain)
+    };
+    if file.stamp.size == 0
+        || file
+            .path
+            .to_string_lossy()
+            .strip_suffix(".gz")
+            .is_some_and(being_compressed)
+    {
         tracing::debug!(
             component = session.source.name,
             "skipped {}, which is empty or still being compressed",
@@ -168,7 +209,11 @@ fn place_sibling(
         return Ok(());
     }
     // The truncation may have come since the listing, and be the very reason why the copy differs.
-    for generation in family.generations.iter_mut().filter(|g| g.checkpoint.live && g.state == FileState::Linked) {
+    for generation in family
+        .generations
+        .iter_mut()
+        .filter(|g| g.checkpoint.live && g.state == FileState::Linked)
+    {
         verify(generation, session)?;
     }
     for generation in family
@@ -192,11 +237,15 @@ fn place_sibling(
     Ok(())
 }
 
-/// Whether `copy` only repeats the start of the live file, as it does between the two steps of copytruncate.
+/// Whether `copy` only repeats the start of the live file, as it does between the two steps of
+/// copytruncate.
 fn awaits_truncation(copy: &Listed, content: &mut Content, live: &Listed) -> io::Result<bool> {
-    let predates = matches!((copy.identity.born, live.identity.born), (Some(copy), Some(live)) if copy < live);
+    let predates =
+        matches!((copy.identity.born, live.identity.born), (Some(copy), Some(live)) if copy < live);
     let rewritten = live.stamp.size == copy.stamp.size && live.stamp.modified > copy.stamp.modified;
-    Ok(!predates && !rewritten && content.is_start_of(&mut Content::open(&live.path, live.identity)?)?)
+    Ok(!predates
+        && !rewritten
+        && content.is_start_of(&mut Content::open(&live.path, live.identity)?)?)
 }
 
 /// Whether `file` holds the content of `generation`. If it is a copy that ends before our read
@@ -208,8 +257,10 @@ fn is_copy_of(
     session: &mut Session,
 ) -> io::Result<bool> {
     let checkpoint = &generation.checkpoint;
-    // A file that was finished and has since expired must not claim a newer one that happens to start alike.
-    let compressed_since = file.path.extension() == Some("gz".as_ref()) && !checkpoint.path.ends_with(".gz");
+    // A file that was finished and has since expired must not claim a newer one that happens to
+    // start alike.
+    let compressed_since =
+        file.path.extension() == Some("gz".as_ref()) && !checkpoint.path.ends_with(".gz");
     if generation.is_done() && !compressed_since && file.path != generation.path {
         return Ok(false);
     }
@@ -217,8 +268,14 @@ fn is_copy_of(
         return Ok(true);
     }
     // We may have read on between the copy and the truncation, and so be past the copy's end.
-    let copied_at = file.identity.born.unwrap_or(u64::MAX).min(file.stamp.modified);
-    if !matches!(generation.state, FileState::Lost("truncated", _)) || copied_at > checkpoint.read_at {
+    let copied_at = file
+        .identity
+        .born
+        .unwrap_or(u64::MAX)
+        .min(file.stamp.modified);
+    if !matches!(generation.state, FileState::Lost("truncated", _))
+        || copied_at > checkpoint.read_at
+    {
         return Ok(false);
     }
     let fingerprint = content.fingerprint()?;
@@ -233,18 +290,26 @@ fn is_copy_of(
     Ok(true)
 }
 
-/// Records the loss of a generation that no copy has turned up for. Returns whether it can be forgotten.
+/// Records the loss of a generation that no copy has turned up for. Returns whether it can be
+/// forgotten.
 fn give_up(generation: &mut Generation, session: &mut Session) -> bool {
     if generation.state == FileState::DirMissing
-        && Duration::from_nanos(now_nanos().saturating_sub(generation.checkpoint.read_at)) > KEEP_DIR_MISSING
+        && Duration::from_nanos(now_nanos().saturating_sub(generation.checkpoint.read_at))
+            > KEEP_DIR_MISSING
     {
         return !session.retire(generation);
     }
-    let FileState::Lost(reason, since) = generation.state else { return false };
+    let FileState::Lost(reason, since) = generation.state else {
+        return false;
+    };
     if since.elapsed() < COPY_GRACE {
         return false;
     }
-    let offset = if generation.framer.is_some() { generation.length() } else { generation.checkpoint.resume_offset };
+    let offset = if generation.framer.is_some() {
+        generation.length()
+    } else {
+        generation.checkpoint.resume_offset
+    };
     // Of a file that was still being written, we cannot know that we had seen the end.
     if !generation.is_done() || offset < generation.length() {
         let bytes = generation.checkpoint.max_size_seen.max(generation.length()) - offset;
@@ -255,20 +320,31 @@ fn give_up(generation: &mut Generation, session: &mut Session) -> bool {
 
 /// Starts a generation for `file`, and puts it in its place in the reading order.
 fn add(family: &mut Family, file: &Listed, session: &Session) {
-    tracing::debug!(component = session.source.name, "opening {}, which is new", file.path.display());
+    tracing::debug!(
+        component = session.source.name,
+        "opening {}, which is new",
+        file.path.display()
+    );
     let mut generation = Generation::new(file);
     // Held open from now, it can be read even if it is deleted before its turn.
     if open_files() < session.max_open_files {
         let _ = generation.open();
     }
-    let rank = family.generations.iter().map(|generation| generation.checkpoint.rank + 1).max().unwrap_or(0);
-    // A file that we have begun to read is older than any that we had not seen then, unless it is the live one.
+    let rank = family
+        .generations
+        .iter()
+        .map(|generation| generation.checkpoint.rank + 1)
+        .max()
+        .unwrap_or(0);
+    // A file that we have begun to read is older than any that we had not seen then, unless it is
+    // the live one.
     let is_newer = |other: &&Generation| {
-        let is_later =
-            other.length() == 0 && names::age(&other.checkpoint.path) > names::age(&generation.checkpoint.path);
+        let is_later = other.length() == 0
+            && names::age(&other.checkpoint.path) > names::age(&generation.checkpoint.path);
         !file.live && other.state == FileState::Linked && (other.checkpoint.live || is_later)
     };
-    let place = family.generations.len() - family.generations.iter().rev().take_while(is_newer).count();
+    let place =
+        family.generations.len() - family.generations.iter().rev().take_while(is_newer).count();
     let newer = family.generations.split_off(place);
     for (rank, mut generation) in (rank..).zip([generation].into_iter().chain(newer)) {
         generation.checkpoint.rank = rank;

@@ -1,4 +1,5 @@
-//! What all of one source's files share: the read buffer, the batch being filled, and what has been reported.
+//! What all of one source's files share: the read buffer, the batch being filled, and what has been
+//! reported.
 
 use std::collections::HashSet;
 use std::io;
@@ -63,8 +64,15 @@ impl<'a> Session<'a> {
             self.reported.clear();
         }
         if self.reported.insert(path.to_owned()) {
-            let next = if self.source.once { "" } else { "; trying again" };
-            self.source.report(&format!("cannot read {}: {cause}{next}", printable(&path.to_string_lossy())));
+            let next = if self.source.once {
+                ""
+            } else {
+                "; trying again"
+            };
+            self.source.report(&format!(
+                "cannot read {}: {cause}{next}",
+                printable(&path.to_string_lossy())
+            ));
         }
     }
 
@@ -77,12 +85,17 @@ impl<'a> Session<'a> {
     /// Takes the next stretch of `generation` through its framer and the stages.
     pub fn read(&mut self, generation: &mut Generation) -> io::Result<()> {
         // Less than the whole buffer when the journal has little room.
-        let size = self.buffer.len().min(WINDOW + self.source.intake.read_size());
+        let size = self
+            .buffer
+            .len()
+            .min(WINDOW + self.source.intake.read_size());
         if generation.length() == 0 {
             self.found.sampler.begin_file();
         }
         let mut buffer = std::mem::take(&mut self.buffer);
-        let result = generation.read(&mut buffer[..size]).map(|text| self.take_in(text, generation));
+        let result = generation
+            .read(&mut buffer[..size])
+            .map(|text| self.take_in(text, generation));
         self.buffer = buffer;
         result
     }
@@ -90,11 +103,16 @@ impl<'a> Session<'a> {
     fn take_in(&mut self, mut text: &[u8], generation: &mut Generation) {
         while let (Some(framer), false) = (&mut generation.framer, text.is_empty()) {
             let parts = text.len().div_ceil(SLICE);
-            let newline = text.get(SLICE..).and_then(|beyond| memchr::memchr(b'\n', beyond));
-            let (slice, rest) = text.split_at(newline.map_or(text.len(), |newline| SLICE + newline + 1));
+            let newline = text
+                .get(SLICE..)
+                .and_then(|beyond| memchr::memchr(b'\n', beyond));
+            let (slice, rest) =
+                text.split_at(newline.map_or(text.len(), |newline| SLICE + newline + 1));
             framer.feed(slice, &mut self.found);
             self.collect(generation);
-            self.source.intake.stage(&mut self.batch, Origin::Stored, parts);
+            self.source
+                .intake
+                .stage(&mut self.batch, Origin::Stored, parts);
             text = rest;
         }
     }
@@ -103,11 +121,13 @@ impl<'a> Session<'a> {
     fn collect(&mut self, generation: &Generation) {
         let mut provenance = Provenance::at(&generation.checkpoint.path);
         if self.found.has_event() {
-            provenance = Provenance::named("file", &generation.checkpoint.path, &self.source.rules());
+            provenance =
+                Provenance::named("file", &generation.checkpoint.path, &self.source.rules());
             let pod = || pod::of(generation.checkpoint.family.as_ref(), &generation.path);
             provenance.pod_metadata = self.config.pod_metadata.then(pod);
         }
-        self.source.collect(&mut self.found, generation.id, &provenance, &mut self.batch);
+        self.source
+            .collect(&mut self.found, generation.id, &provenance, &mut self.batch);
     }
 
     pub fn with_framer(&mut self, generation: &mut Generation, act: fn(&mut Framer, &mut Output)) {
@@ -129,23 +149,31 @@ impl<'a> Session<'a> {
             generation.length()
         );
         self.with_framer(generation, Framer::finish);
-        let folder_is_gone = generation
-            .path
-            .parent()
-            .is_some_and(|folder| std::fs::read_dir(folder).map_or(true, |mut entries| entries.next().is_none()));
-        let kept = folder_is_gone && !generation.is_unlinked() && generation.state != FileState::DirMissing;
+        let folder_is_gone = generation.path.parent().is_some_and(|folder| {
+            std::fs::read_dir(folder).map_or(true, |mut entries| entries.next().is_none())
+        });
+        let kept = folder_is_gone
+            && !generation.is_unlinked()
+            && generation.state != FileState::DirMissing;
         generation.state = FileState::DirMissing;
         generation.checkpoint.is_dir_missing = true;
         generation.content = None;
-        self.batch
-            .positions
-            .push(Position { key: Id(generation.id).to_string(), value: kept.then(|| generation.save()) });
+        self.batch.positions.push(Position {
+            key: Id(generation.id).to_string(),
+            value: kept.then(|| generation.save()),
+        });
         kept
     }
 
     pub fn save(&mut self, generations: &mut [Generation]) {
-        for generation in generations.iter_mut().filter(|generation| generation.is_dirty) {
-            self.batch.positions.push(Position { key: Id(generation.id).to_string(), value: Some(generation.save()) });
+        for generation in generations
+            .iter_mut()
+            .filter(|generation| generation.is_dirty)
+        {
+            self.batch.positions.push(Position {
+                key: Id(generation.id).to_string(),
+                value: Some(generation.save()),
+            });
         }
     }
 
@@ -159,7 +187,8 @@ impl<'a> Session<'a> {
 
     pub fn submit(&mut self) {
         if !self.batch.is_empty() {
-            self.source.submit(std::mem::take(&mut self.batch), Origin::Stored);
+            self.source
+                .submit(std::mem::take(&mut self.batch), Origin::Stored);
         }
     }
 

@@ -53,7 +53,9 @@ impl<'a> Tailer<'a> {
         self.scan();
         self.say_if_nothing_matches();
         while source.run_state() != RunState::Stop {
-            if source.run_state() == RunState::Drain && !std::mem::replace(&mut self.session.draining, true) {
+            if source.run_state() == RunState::Drain
+                && !std::mem::replace(&mut self.session.draining, true)
+            {
                 self.scan();
             }
             if self.scan_is_due() {
@@ -74,7 +76,9 @@ impl<'a> Tailer<'a> {
             let timeout = match (busy, has_pending_rotation || self.rescan) {
                 (true, _) => Duration::ZERO,
                 (false, true) => Duration::from_millis(1),
-                (false, false) if self.is_idle() => SCAN_WATCHED.saturating_sub(self.scanned_at.elapsed()),
+                (false, false) if self.is_idle() => {
+                    SCAN_WATCHED.saturating_sub(self.scanned_at.elapsed())
+                }
                 (false, false) => TICK,
             };
             self.wait(timeout);
@@ -85,14 +89,26 @@ impl<'a> Tailer<'a> {
     /// Whether every file has been idle so long that no timeout is pending. We can then sleep until
     /// the next scan, which matters because waking is most of what an idle process costs.
     fn is_idle(&self) -> bool {
-        let mut generations = self.families.values().flat_map(|family| &family.generations);
-        self.watch.complete && !self.session.draining && generations.all(|one| one.quiet_for(IDLE_AFTER))
+        let mut generations = self
+            .families
+            .values()
+            .flat_map(|family| &family.generations);
+        self.watch.complete
+            && !self.session.draining
+            && generations.all(|one| one.quiet_for(IDLE_AFTER))
     }
 
     fn scan_is_due(&self) -> bool {
         let since = self.scanned_at.elapsed();
-        let asked = (self.rescan && !self.session.draining) || self.families.values().any(Family::needs_scan);
-        let regular = !self.session.draining && since >= if self.watch.complete { SCAN_WATCHED } else { TICK };
+        let asked = (self.rescan && !self.session.draining)
+            || self.families.values().any(Family::needs_scan);
+        let regular = !self.session.draining
+            && since
+                >= if self.watch.complete {
+                    SCAN_WATCHED
+                } else {
+                    TICK
+                };
         // However many files there are, scanning takes at most a fifth of the time.
         (asked || regular) && since >= self.scan_took * 4
     }
@@ -102,13 +118,18 @@ impl<'a> Tailer<'a> {
         // If the listing has changed, take a second one at once, since two must agree before we
         // act on it.
         for _ in 0..2 {
-            let mut listing = Listing::take(&self.session.config.paths, &self.session.config.exclude);
+            let mut listing =
+                Listing::take(&self.session.config.paths, &self.session.config.exclude);
             for (path, cause) in &listing.problems {
                 self.session.unreadable(path, cause);
             }
             rotation::reconcile(&mut self.families, &mut listing, &mut self.session);
             self.watch.cover(listing.folders);
-            if !self.families.values().any(|family| family.has_pending_rotation) {
+            if !self
+                .families
+                .values()
+                .any(|family| family.has_pending_rotation)
+            {
                 break;
             }
         }
@@ -118,19 +139,47 @@ impl<'a> Tailer<'a> {
     }
 
     fn say_if_nothing_matches(&self) {
-        if self.families.values().all(|family| family.listed.is_empty()) {
-            let globs: Vec<_> = self.session.config.paths.iter().map(|glob| glob.text.as_str()).collect();
-            let next = if self.session.source.once { "check `paths`" } else { "waiting for one" };
-            tracing::warn!(component = self.session.source.name, "no file matches {}; {next}", globs.join(", "));
+        if self
+            .families
+            .values()
+            .all(|family| family.listed.is_empty())
+        {
+            let globs: Vec<_> = self
+                .session
+                .config
+                .paths
+                .iter()
+                .map(|glob| glob.text.as_str())
+                .collect();
+            let next = if self.session.source.once {
+                "check `paths`"
+            } else {
+                "waiting for one"
+            };
+            tracing::warn!(
+                component = self.session.source.name,
+                "no file matches {}; {next}",
+                globs.join(", ")
+            );
         }
     }
 
     /// Gives each family one turn. Returns whether there may be more to read.
     fn read_round(&mut self) -> bool {
         let mut busy = false;
-        for family in self.families.values_mut().filter(|family| family.has_unread()) {
-            // Never wait long for the journal: scans must go on, to get hold of files before they are rotated away.
-            if !self.session.source.intake.has_room(Duration::from_millis(20)) {
+        for family in self
+            .families
+            .values_mut()
+            .filter(|family| family.has_unread())
+        {
+            // Never wait long for the journal: scans must go on, to get hold of files before they
+            // are rotated away.
+            if !self
+                .session
+                .source
+                .intake
+                .has_room(Duration::from_millis(20))
+            {
                 return true;
             }
             busy |= family.read_some(&mut self.session) && family.has_unread();
@@ -147,7 +196,10 @@ impl<'a> Tailer<'a> {
         if !timeout.is_zero() && !rescan {
             std::thread::sleep(GATHER);
         }
-        let generations = self.families.values_mut().flat_map(|family| &mut family.generations);
+        let generations = self
+            .families
+            .values_mut()
+            .flat_map(|family| &mut family.generations);
         for generation in generations.filter(|generation| written.contains(&generation.path)) {
             generation.at_end = None;
         }
@@ -155,11 +207,19 @@ impl<'a> Tailer<'a> {
 
     fn maintain(&mut self, last: bool) {
         self.maintained_at = Instant::now();
-        let generations = self.families.values().flat_map(|family| &family.generations);
-        self.lag.set(i64::try_from(generations.map(Generation::lag).sum::<u64>()).unwrap_or(i64::MAX));
+        let generations = self
+            .families
+            .values()
+            .flat_map(|family| &family.generations);
+        self.lag
+            .set(i64::try_from(generations.map(Generation::lag).sum::<u64>()).unwrap_or(i64::MAX));
         // Every scan retries an unreadable file. If two have passed without an error, the source
         // is healthy again.
-        self.session.source.set_healthy(self.session.unreadable_at.is_none_or(|at| at.elapsed() > 2 * SCAN_WATCHED));
+        self.session.source.set_healthy(
+            self.session
+                .unreadable_at
+                .is_none_or(|at| at.elapsed() > 2 * SCAN_WATCHED),
+        );
         if !last && !self.session.source.intake.has_room(Duration::ZERO) {
             return;
         }
@@ -176,8 +236,13 @@ impl<'a> Tailer<'a> {
     }
 
     fn say_what_waits(&self) {
-        for Generation { checkpoint, .. } in self.families.values().flat_map(|family| &family.generations) {
-            if checkpoint.resume_offset < checkpoint.fingerprint.length && self.session.source.once {
+        for Generation { checkpoint, .. } in self
+            .families
+            .values()
+            .flat_map(|family| &family.generations)
+        {
+            if checkpoint.resume_offset < checkpoint.fingerprint.length && self.session.source.once
+            {
                 let path = crate::term::console::printable(&checkpoint.path);
                 tracing::warn!(
                     "{path} ends in an unfinished line at byte {}, which waits for its end",
@@ -198,7 +263,10 @@ impl<'a> Tailer<'a> {
 fn load(config: &Config, source: &SourceContext) -> BTreeMap<String, Family> {
     let mut generations: Vec<Generation> = Vec::new();
     for (key, value) in source.intake.positions() {
-        if let (Some(id), Ok(checkpoint)) = (Id::parse(&key), serde_json::from_slice::<Checkpoint>(&value)) {
+        if let (Some(id), Ok(checkpoint)) = (
+            Id::parse(&key),
+            serde_json::from_slice::<Checkpoint>(&value),
+        ) {
             generations.push(Generation::load(id.0, checkpoint));
         }
     }
@@ -216,7 +284,11 @@ fn load(config: &Config, source: &SourceContext) -> BTreeMap<String, Family> {
                 generation.path.display(),
                 generation.length()
             );
-            families.entry(generation.checkpoint.family.clone()).or_default().generations.push(generation);
+            families
+                .entry(generation.checkpoint.family.clone())
+                .or_default()
+                .generations
+                .push(generation);
         }
     }
     families

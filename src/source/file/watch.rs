@@ -1,4 +1,5 @@
-//! File notifications, which only make reading prompt: a regular scan finds everything without them.
+//! File notifications, which only make reading prompt: a regular scan finds everything without
+//! them.
 
 use std::collections::{BTreeSet, HashSet};
 use std::path::PathBuf;
@@ -35,7 +36,9 @@ impl Watch {
             let mut changes = lock(&shared.0);
             match event.map(|event| (event.kind, event.paths)) {
                 Ok((EventKind::Access(_), _)) => return,
-                Ok((EventKind::Modify(ModifyKind::Data(_)), paths)) if changes.written.len() < MAX_PATHS => {
+                Ok((EventKind::Modify(ModifyKind::Data(_)), paths))
+                    if changes.written.len() < MAX_PATHS =>
+                {
                     changes.written.extend(paths);
                 }
                 _ => changes.rescan = true,
@@ -43,12 +46,21 @@ impl Watch {
             shared.1.notify_one();
         };
         let config = Config::default().with_event_kinds(EventKindMask::CORE);
-        let watcher = wanted.then(|| RecommendedWatcher::new(handler, config).ok()).flatten();
-        Self { watcher, folders: BTreeSet::new(), changes, complete: false }
+        let watcher = wanted
+            .then(|| RecommendedWatcher::new(handler, config).ok())
+            .flatten();
+        Self {
+            watcher,
+            folders: BTreeSet::new(),
+            changes,
+            complete: false,
+        }
     }
 
     pub fn cover(&mut self, folders: BTreeSet<PathBuf>) {
-        let Some(watcher) = &mut self.watcher else { return };
+        let Some(watcher) = &mut self.watcher else {
+            return;
+        };
         self.folders.retain(|folder| {
             let stays = folders.contains(folder);
             if !stays {
@@ -57,7 +69,9 @@ impl Watch {
             stays
         });
         for folder in &folders {
-            if !self.folders.contains(folder) && watcher.watch(folder, RecursiveMode::NonRecursive).is_ok() {
+            if !self.folders.contains(folder)
+                && watcher.watch(folder, RecursiveMode::NonRecursive).is_ok()
+            {
                 self.folders.insert(folder.clone());
                 // Whatever happened between the listing and now went unannounced.
                 lock(&self.changes.0).rescan = true;
@@ -78,9 +92,16 @@ impl Watch {
     /// What has changed, waiting up to `timeout` for anything to.
     pub fn take(&self, timeout: Duration) -> Changes {
         let nothing = |changes: &mut Changes| changes.written.is_empty() && !changes.rescan;
-        match self.changes.1.wait_timeout_while(lock(&self.changes.0), timeout, nothing) {
+        match self
+            .changes
+            .1
+            .wait_timeout_while(lock(&self.changes.0), timeout, nothing)
+        {
             Ok((mut changes, _)) => std::mem::take(&mut changes),
-            Err(_) => Changes { rescan: true, ..Changes::default() },
+            Err(_) => Changes {
+                rescan: true,
+                ..Changes::default()
+            },
         }
     }
 }

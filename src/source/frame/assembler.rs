@@ -1,7 +1,8 @@
-//! Finds JSON objects in an app's lines: one to a line, several to a line, in an array, or pretty-printed.
+//! Finds JSON objects in an app's lines: one to a line, several to a line, in an array, or
+//! pretty-printed.
 //!
-//! An object must start its line. A line that cannot continue the open object ends it, so a torn one costs only
-//! itself.
+//! An object must start its line. A line that cannot continue the open object ends it, so a torn
+//! one costs only itself.
 
 use super::context::Context;
 use super::line::{Line, after_colour_code, after_prefix, opens_json, scalar_item, unindented};
@@ -29,7 +30,11 @@ pub(super) struct Assembler {
 impl Assembler {
     /// The offset to read again from, to get back to this state. `None` when there is no state.
     pub fn resume_offset(&self) -> Option<u64> {
-        self.line.iter().map(|line| line.start).chain(self.record.iter().map(|record| record.start)).min()
+        self.line
+            .iter()
+            .map(|line| line.start)
+            .chain(self.record.iter().map(|record| record.start))
+            .min()
     }
 
     /// The stream has moved to a new file, in which whatever is open began before the first byte.
@@ -78,29 +83,57 @@ impl Assembler {
 
     fn begin_line<'a>(&mut self, text: &'a [u8], start: u64, cx: &mut Context) -> (Line, &'a [u8]) {
         // Inside an object that began with no prefix, an indented line is that object's.
-        let may_have_prefix = self.record.as_ref().is_none_or(|record| record.had_prefix || unindented(text) == text);
+        let may_have_prefix = self
+            .record
+            .as_ref()
+            .is_none_or(|record| record.had_prefix || unindented(text) == text);
         let stripped = may_have_prefix.then(|| after_prefix(text, cx)).flatten();
         let text = stripped.unwrap_or(text);
         let content = unindented(text);
-        let indent = text.iter().take_while(|byte| byte.is_ascii_whitespace()).count();
-        if self.record.as_mut().is_some_and(|record| !record.continues_with(content.trim_ascii_end(), indent)) {
+        let indent = text
+            .iter()
+            .take_while(|byte| byte.is_ascii_whitespace())
+            .count();
+        if self
+            .record
+            .as_mut()
+            .is_some_and(|record| !record.continues_with(content.trim_ascii_end(), indent))
+        {
             self.split_open_bundle(cx);
             self.finish(cx);
         }
         let is_text = self.record.is_none() && !opens_json(content);
-        (Line { start, indent, is_text, had_prefix: stripped.is_some(), is_in_bundle: false }, content)
+        (
+            Line {
+                start,
+                indent,
+                is_text,
+                had_prefix: stripped.is_some(),
+                is_in_bundle: false,
+            },
+            content,
+        )
     }
 
-    /// Returns false if something other than JSON follows the objects, which makes the whole line text.
+    /// Returns false if something other than JSON follows the objects, which makes the whole line
+    /// text.
     fn scan(&mut self, text: &[u8], line: &mut Line, cx: &mut Context) -> bool {
         let mut closed = Vec::new();
-        cx.out.unparsed += u64::from(text.starts_with(b"[") && !text.trim_ascii_end().ends_with(b"]"));
+        cx.out.unparsed +=
+            u64::from(text.starts_with(b"[") && !text.trim_ascii_end().ends_with(b"]"));
         let stray = self.find_objects(text, line, &mut closed, cx);
         self.conclude(closed, &stray, *line, cx)
     }
 
-    /// Offers the objects of a line, unless `stray` text follows them. Returns whether they were offered.
-    fn conclude(&mut self, closed: Vec<Record>, stray: &[u8], line: Line, cx: &mut Context) -> bool {
+    /// Offers the objects of a line, unless `stray` text follows them. Returns whether they were
+    /// offered.
+    fn conclude(
+        &mut self,
+        closed: Vec<Record>,
+        stray: &[u8],
+        line: Line,
+        cx: &mut Context,
+    ) -> bool {
         if !stray.is_empty() {
             self.refuse(closed, stray, line, cx);
             return false;
@@ -111,11 +144,21 @@ impl Assembler {
         true
     }
 
-    /// Adds the objects that end in `text` to `closed`. Returns what is left once something other than JSON comes.
-    fn find_objects(&mut self, text: &[u8], line: &mut Line, closed: &mut Vec<Record>, cx: &mut Context) -> Vec<u8> {
+    /// Adds the objects that end in `text` to `closed`. Returns what is left once something other
+    /// than JSON comes.
+    fn find_objects(
+        &mut self,
+        text: &[u8],
+        line: &mut Line,
+        closed: &mut Vec<Record>,
+        cx: &mut Context,
+    ) -> Vec<u8> {
         let mut rest = text;
         while let Some((first, tail)) = rest.split_first() {
-            if self.record.is_none() && *first == b']' && (line.is_in_bundle || tail.trim_ascii() == b"}") {
+            if self.record.is_none()
+                && *first == b']'
+                && (line.is_in_bundle || tail.trim_ascii() == b"}")
+            {
                 self.record = Some(Record::trailer(*line));
                 line.is_in_bundle = false;
                 rest = tail;
@@ -130,7 +173,9 @@ impl Assembler {
                 continue;
             }
             if self.record.is_none() && *first != b'{' {
-                let Some(length) = scalar_item(rest).filter(|_| text.starts_with(b"[") || line.is_in_bundle) else {
+                let Some(length) =
+                    scalar_item(rest).filter(|_| text.starts_with(b"[") || line.is_in_bundle)
+                else {
                     return rest.to_vec();
                 };
                 if line.is_in_bundle {
@@ -152,14 +197,19 @@ impl Assembler {
             } else {
                 record.extend(taken, cx);
                 // A line may have millions, so only those that could matter wait for its end.
-                closed.extend(self.record.take_if(|_| end.is_some()).filter(|record| record.may_matter(cx)));
+                closed.extend(
+                    self.record
+                        .take_if(|_| end.is_some())
+                        .filter(|record| record.may_matter(cx)),
+                );
             }
             rest = without_bom(tail);
         }
         Vec::new()
     }
 
-    /// The open object has proved to be a bundle, so `events`, which is its array so far, is read as items.
+    /// The open object has proved to be a bundle, so `events`, which is its array so far, is read
+    /// as items.
     fn reopen_as_bundle(
         &mut self,
         events: &[u8],
@@ -167,9 +217,16 @@ impl Assembler {
         closed: &mut Vec<Record>,
         cx: &mut Context,
     ) -> Vec<u8> {
-        let Some(bundle) = self.record.take() else { return Vec::new() };
+        let Some(bundle) = self.record.take() else {
+            return Vec::new();
+        };
         // Only a reading from the bundle's start would find these events again.
-        let mut first_line = Line { start: bundle.start, indent: bundle.indent, is_in_bundle: true, ..*line };
+        let mut first_line = Line {
+            start: bundle.start,
+            indent: bundle.indent,
+            is_in_bundle: true,
+            ..*line
+        };
         let stray = self.find_objects(events, &mut first_line, closed, cx);
         if let Some(record) = &mut self.record {
             record.pretty = bundle.pretty;
@@ -179,10 +236,13 @@ impl Assembler {
         stray
     }
 
-    /// A bundle with an event to a line and no indentation ends as an object here. Its other lines are read as items.
+    /// A bundle with an event to a line and no indentation ends as an object here. Its other lines
+    /// are read as items.
     fn split_open_bundle(&mut self, cx: &mut Context) {
         let Some(record) = &self.record else { return };
-        let Some(events) = record.events_so_far() else { return };
+        let Some(events) = record.events_so_far() else {
+            return;
+        };
         let mut line = record.first_line();
         let mut closed = Vec::new();
         let stray = self.reopen_as_bundle(&events, &mut line, &mut closed, cx);
@@ -193,7 +253,11 @@ impl Assembler {
         cx.out.unparsed += 1;
         if closed.iter().any(|record| record.looks_kept(cx)) || cx.rules.looks_kept(rest) {
             let start = closed.first().map_or(line.start, |record| record.start);
-            cx.lose(MALFORMED, start, closed.iter().map(|record| record.length).sum::<u64>() + rest.len() as u64);
+            cx.lose(
+                MALFORMED,
+                start,
+                closed.iter().map(|record| record.length).sum::<u64>() + rest.len() as u64,
+            );
             self.withheld = true;
         } else if closed.iter().any(|record| record.has_mark(cx)) {
             cx.miss(NearMiss::unreadable_text(), rest.len());
@@ -203,10 +267,13 @@ impl Assembler {
     }
 
     fn end_line(&mut self, cx: &mut Context) {
-        let Some(record) = &mut self.record else { return };
+        let Some(record) = &mut self.record else {
+            return;
+        };
         record.pretty |= record.lines == 0 && record.bytes.trim_ascii() == b"{";
         record.lines += 1;
-        // A first line that ends in `}` is never continued, which is what lets `simple_line` skip one unread.
+        // A first line that ends in `}` is never continued, which is what lets `simple_line` skip
+        // one unread.
         let ends_whole = record.lines == 1 && record.brackets.last == b'}';
         if ends_whole || (record.brackets.in_string && !record.pretty) {
             return self.abandon(cx);
@@ -218,8 +285,11 @@ impl Assembler {
     }
 
     fn abandon(&mut self, cx: &mut Context) {
-        let Some(start) = self.record.as_ref().map(|record| record.start) else { return };
-        // The whole events of a torn bundle are kept. If it tore between two, nothing else tells of the rest.
+        let Some(start) = self.record.as_ref().map(|record| record.start) else {
+            return;
+        };
+        // The whole events of a torn bundle are kept. If it tore between two, nothing else tells of
+        // the rest.
         self.split_open_bundle(cx);
         if self.record.is_none() {
             cx.out.unparsed += 1;
@@ -239,7 +309,9 @@ impl Assembler {
         }
         self.held.extend_from_slice(raw);
         if self.held.len() > MAX_HELD.max(2 * cx.rules.max_event_size) {
-            tracing::warn!("a JSON line is too long to rule out as an audit event, so it is not passed through");
+            tracing::warn!(
+                "a JSON line is too long to rule out as an audit event, so it is not passed through"
+            );
             self.held = Vec::new();
             self.withheld = true;
         }

@@ -34,7 +34,10 @@ pub(super) fn describe(payload: &[u8]) -> Option<&'static str> {
 
 fn is_binary(payload: &[u8]) -> bool {
     // C programs end a message with a NUL, and RFC 7464 starts one with a record separator.
-    let end = payload.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+    let end = payload
+        .iter()
+        .rposition(|byte| *byte != 0)
+        .map_or(0, |last| last + 1);
     let sample = &payload[..end.min(SAMPLE)];
     let sample = sample.strip_prefix(b"\x1e").unwrap_or(sample);
     let is_control = |byte: u8| byte < b' ' && !b"\t\n\r\x1b".contains(&byte);
@@ -42,7 +45,8 @@ fn is_binary(payload: &[u8]) -> bool {
     if sample.iter().take(HEADER).any(|byte| is_control(*byte)) {
         return true;
     }
-    // Text in a legacy code page has a few invalid bytes too, and the sample may end inside a character.
+    // Text in a legacy code page has a few invalid bytes too, and the sample may end inside a
+    // character.
     for (index, chunk) in sample.utf8_chunks().enumerate() {
         if index == 0 && chunk.valid().is_empty() && sample[0] < 0xc0 {
             return true;
@@ -56,7 +60,14 @@ fn is_binary(payload: &[u8]) -> bool {
 /// These are how `{"`, `[{` and gzip's header begin in base64.
 fn is_base64_of_event(payload: &[u8]) -> bool {
     let payload = payload.trim_ascii();
-    let payload = payload.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(payload);
-    [&b"eyJ"[..], b"W3si", b"H4sI"].iter().any(|start| payload.starts_with(start))
-        && payload.iter().all(|byte| byte.is_ascii_alphanumeric() || b"+/=-_\r\n".contains(byte))
+    let payload = payload
+        .strip_prefix(b"\"")
+        .and_then(|rest| rest.strip_suffix(b"\""))
+        .unwrap_or(payload);
+    [&b"eyJ"[..], b"W3si", b"H4sI"]
+        .iter()
+        .any(|start| payload.starts_with(start))
+        && payload
+            .iter()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"+/=-_\r\n".contains(byte))
 }

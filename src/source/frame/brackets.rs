@@ -30,7 +30,8 @@ impl Brackets {
                 _ if byte.is_ascii_whitespace() => continue,
                 b'"' => self.in_string = true,
                 b'{' | b'[' => {
-                    (self.depth, self.arrays) = (self.depth + 1, self.arrays << 1 | u128::from(byte == b'['))
+                    (self.depth, self.arrays) =
+                        (self.depth + 1, self.arrays << 1 | u128::from(byte == b'['))
                 }
                 b'}' | b']' if self.depth <= 1 => return Some(at),
                 b'}' | b']' => {
@@ -46,7 +47,8 @@ impl Brackets {
 
     /// Whether JSON could go on with `next`.
     pub fn allows(&self, next: u8) -> bool {
-        let wants_value = matches!(self.last, b':' | b'[') || (self.last == b',' && self.arrays & 1 == 1);
+        let wants_value =
+            matches!(self.last, b':' | b'[') || (self.last == b',' && self.arrays & 1 == 1);
         match self.last {
             _ if wants_value => next.is_ascii_digit() || b"\"{[]-tfn".contains(&next),
             b'{' | b',' => b"\"}".contains(&next),

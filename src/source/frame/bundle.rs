@@ -1,4 +1,5 @@
-//! Recognizes the start of a bundle that is too large to parse whole, so that its events can be read one by one.
+//! Recognizes the start of a bundle that is too large to parse whole, so that its events can be
+//! read one by one.
 
 use super::brackets::Brackets;
 use crate::event::{Doc, producer};
@@ -10,7 +11,9 @@ const MAX_HEADER: usize = 1024;
 pub fn first_event(start: &[u8]) -> Option<usize> {
     let events = memchr::memchr(b'[', &start[..start.len().min(MAX_HEADER)])? + 1;
     // A bundle of its first event alone, or of none if even that one is cut off.
-    let first_length = Brackets::default().until_closed(&start[events..]).unwrap_or(0);
+    let first_length = Brackets::default()
+        .until_closed(&start[events..])
+        .unwrap_or(0);
     let shortened = Doc::parse(&[&start[..events + first_length], b"]}"].concat()).ok()?;
     producer::bundled_events(shortened.root()).map(|_| events)
 }

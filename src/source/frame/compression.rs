@@ -27,7 +27,9 @@ impl Compression {
             [0x28, 0xb5, 0x2f, 0xfd, ..] => Some(Self::Zstd),
             // Deflate with any window, no preset dictionary, and the header's own check.
             [method, flags, ..] if method & 0x8f == 8 && flags & 0x20 == 0 => {
-                u16::from_be_bytes([method, flags]).is_multiple_of(31).then_some(Self::Zlib)
+                u16::from_be_bytes([method, flags])
+                    .is_multiple_of(31)
+                    .then_some(Self::Zlib)
             }
             _ => None,
         }
@@ -36,7 +38,9 @@ impl Compression {
     /// As much as could be unpacked, which is at most `max_size`, and why that is not all.
     pub fn unpack(self, packed: &[u8], max_size: usize) -> (Vec<u8>, Option<Fault>) {
         let mut bytes = Vec::new();
-        let read = self.reader(packed).and_then(|reader| reader.take(max_size as u64 + 1).read_to_end(&mut bytes));
+        let read = self
+            .reader(packed)
+            .and_then(|reader| reader.take(max_size as u64 + 1).read_to_end(&mut bytes));
         let fault = match read {
             Ok(length) if length > max_size => Some(Fault::TooLarge),
             Ok(_) => None,
@@ -59,7 +63,8 @@ impl Compression {
     }
 }
 
-/// Reads one stream after another, as the gzip and zstd decoders do. Otherwise what follows the first would be dropped.
+/// Reads one stream after another, as the gzip and zstd decoders do. Otherwise what follows the
+/// first would be dropped.
 struct ZlibStreams<'a>(ZlibDecoder<&'a [u8]>);
 
 impl Read for ZlibStreams<'_> {
@@ -82,7 +87,9 @@ mod tests {
     #[test]
     fn what_follows_a_zlib_stream_is_read_or_is_a_fault() {
         let mut packed = Vec::new();
-        flate2::read::ZlibEncoder::new(&b"a"[..], flate2::Compression::fast()).read_to_end(&mut packed).unwrap();
+        flate2::read::ZlibEncoder::new(&b"a"[..], flate2::Compression::fast())
+            .read_to_end(&mut packed)
+            .unwrap();
         let followed_by = |more: &[u8]| Compression::Zlib.unpack(&[&packed, more].concat(), 100);
         assert_eq!(followed_by(&packed), (b"aa".to_vec(), None));
         assert_eq!(followed_by(b"{}"), (b"a".to_vec(), Some(Fault::Damaged)));

@@ -1,4 +1,5 @@
-//! What the parts of framing share while they work on one line, and the last step that every object takes.
+//! What the parts of framing share while they work on one line, and the last step that every object
+//! takes.
 
 use super::near_miss::{self, NearMiss, Reason};
 use super::output::{Envelope, Item, Output, Place};
@@ -9,7 +10,8 @@ use crate::event::facts::{Facts, OwnTime};
 use crate::event::time::{self, Stated};
 use crate::event::{Doc, Kind, Value, producer};
 
-/// Envelopes and bundles are opened this many deep, as for a bundle in an OTLP record in a shipper's envelope.
+/// Envelopes and bundles are opened this many deep, as for a bundle in an OTLP record in a
+/// shipper's envelope.
 const MAX_DEPTH: u8 = 3;
 
 pub(super) struct Context<'a> {
@@ -24,12 +26,24 @@ pub(super) struct Context<'a> {
 
 impl<'a> Context<'a> {
     pub fn new(rules: &'a Rules, place: &'a mut Place, out: &'a mut Output) -> Self {
-        Self { rules, place, out, envelope: Envelope::default(), inner: None }
+        Self {
+            rules,
+            place,
+            out,
+            envelope: Envelope::default(),
+            inner: None,
+        }
     }
 
     /// For reading what is inside `envelope`.
     pub fn within(&mut self, envelope: Envelope) -> Context<'_> {
-        Context { rules: self.rules, place: self.place, out: self.out, envelope, inner: None }
+        Context {
+            rules: self.rules,
+            place: self.place,
+            out: self.out,
+            envelope,
+            inner: None,
+        }
     }
 
     pub fn passing(&self) -> bool {
@@ -79,7 +93,10 @@ impl<'a> Context<'a> {
             return Some(self.out.items.len() > before);
         }
         let events = producer::bundled_events(root)?;
-        let mut inside = self.within(Envelope { depth: self.envelope.depth + 1, ..self.envelope.clone() });
+        let mut inside = self.within(Envelope {
+            depth: self.envelope.depth + 1,
+            ..self.envelope.clone()
+        });
         for event in events.children() {
             if event.kind() == Kind::Object {
                 inside.offer(Doc::trusted(event.raw().to_owned()));
@@ -99,8 +116,16 @@ impl<'a> Context<'a> {
     #[inline]
     fn source_time(&mut self, root: Value) -> Option<jiff::Timestamp> {
         let around = self.envelope.time.or(self.out.message_time);
-        let has_usual_time = || ["time", "timestamp"].iter().any(|key| root.get(key).is_some_and(time::is_readable));
-        let needs_no_look = if self.rules.is_reading { around.is_none() } else { has_usual_time() };
+        let has_usual_time = || {
+            ["time", "timestamp"]
+                .iter()
+                .any(|key| root.get(key).is_some_and(time::is_readable))
+        };
+        let needs_no_look = if self.rules.is_reading {
+            around.is_none()
+        } else {
+            has_usual_time()
+        };
         if self.rules.timezone.is_none() && needs_no_look {
             return None;
         }
@@ -116,7 +141,11 @@ impl<'a> Context<'a> {
     }
 
     pub fn lose(&mut self, reason: &'static str, offset: u64, bytes: u64) {
-        self.push(Item::Loss { reason, offset, bytes });
+        self.push(Item::Loss {
+            reason,
+            offset,
+            bytes,
+        });
     }
 
     pub fn miss(&mut self, mut miss: NearMiss, bytes: usize) {

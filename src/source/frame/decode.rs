@@ -40,7 +40,10 @@ impl Decoder {
                 return Ok(());
             }
             self.judged = true;
-            self.gzip = self.start.starts_with(GZIP).then(|| Box::new(MultiGzDecoder::new(Vec::new())));
+            self.gzip = self
+                .start
+                .starts_with(GZIP)
+                .then(|| Box::new(MultiGzDecoder::new(Vec::new())));
             let start = std::mem::take(&mut self.start);
             return self.feed(&start, emit);
         }
@@ -59,7 +62,13 @@ impl Decoder {
     /// Fails if compressed input stopped short.
     pub fn finish(&mut self, emit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         if self.text.wide.is_none() {
-            emit(&[std::mem::take(&mut self.start), std::mem::take(&mut self.text.waiting)].concat());
+            emit(
+                &[
+                    std::mem::take(&mut self.start),
+                    std::mem::take(&mut self.text.waiting),
+                ]
+                .concat(),
+            );
         }
         self.gzip.as_mut().map_or(Ok(()), |gzip| gzip.try_finish())
     }
@@ -82,7 +91,9 @@ impl Text {
             self.judged = true;
             self.wide = Wide::detect(&self.waiting);
         }
-        let Some(wide) = self.wide else { return emit(&std::mem::take(&mut self.waiting)) };
+        let Some(wide) = self.wide else {
+            return emit(&std::mem::take(&mut self.waiting));
+        };
         let mut text = Vec::with_capacity(self.waiting.len());
         let used = wide.decode(&self.waiting, &mut text);
         self.waiting.drain(..used);

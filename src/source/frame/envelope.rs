@@ -9,16 +9,31 @@ use super::stream::Stream;
 use crate::event::facts::{Fact, Facts};
 use crate::event::{Doc, Kind, Value, path, producer};
 
-/// Reads the lines at every match of `unwrap` into `inner`. Returns whether anything became an event or a loss, or is
-/// waiting for its rest.
+/// Reads the lines at every match of `unwrap` into `inner`. Returns whether anything became an
+/// event or a loss, or is waiting for its rest.
 pub(super) fn unwrap(envelope: Doc, inner: &mut Stream, cx: &mut Context) -> bool {
-    let matches = path::select(&cx.rules.unwrap, envelope.root()).into_iter().map(|position| envelope.at(position));
+    let matches = path::select(&cx.rules.unwrap, envelope.root())
+        .into_iter()
+        .map(|position| envelope.at(position));
     // `unwrap: records` means the same as `unwrap: records[*]`.
-    let items = |value| if Value::kind(value) == Kind::Array { Value::children(value).collect() } else { vec![value] };
-    let contents: Vec<_> = matches.flat_map(items).filter(|value| is_line_or_object(*value)).collect();
+    let items = |value| {
+        if Value::kind(value) == Kind::Array {
+            Value::children(value).collect()
+        } else {
+            vec![value]
+        }
+    };
+    let contents: Vec<_> = matches
+        .flat_map(items)
+        .filter(|value| is_line_or_object(*value))
+        .collect();
     let mut positions: Vec<_> = contents.into_iter().map(Value::position).collect();
     positions.sort_unstable();
-    let has_wildcard = cx.rules.unwrap.as_ref().is_some_and(path::Path::has_wildcard);
+    let has_wildcard = cx
+        .rules
+        .unwrap
+        .as_ref()
+        .is_some_and(path::Path::has_wildcard);
     let mut small_envelopes = Vec::new();
     if has_wildcard {
         items_around(envelope.root(), &positions, &mut small_envelopes);
@@ -29,21 +44,30 @@ pub(super) fn unwrap(envelope: Doc, inner: &mut Stream, cx: &mut Context) -> boo
     let mut cx = cx.within(describe(envelope.root(), cx, 1));
     let mut is_taken = false;
     for item in small_envelopes {
-        let inside: Vec<_> = within(item, &positions).iter().map(|position| position - item.position()).collect();
+        let inside: Vec<_> = within(item, &positions)
+            .iter()
+            .map(|position| position - item.position())
+            .collect();
         is_taken |= open_or_offer(Doc::trusted(item.raw().to_owned()), &inside, inner, &mut cx);
     }
     is_taken
 }
 
-/// For a path like `events[*].message`: every item of each array that has a match below an item. An item with no match
-/// may be an event that the shipper has parsed.
+/// For a path like `events[*].message`: every item of each array that has a match below an item. An
+/// item with no match may be an event that the shipper has parsed.
 fn items_around<'a>(value: Value<'a>, positions: &[usize], items: &mut Vec<Value<'a>>) {
-    let is_above_match = |child: &Value| within(*child, positions).first().is_some_and(|at| *at != child.position());
+    let is_above_match = |child: &Value| {
+        within(*child, positions)
+            .first()
+            .is_some_and(|at| *at != child.position())
+    };
     for child in value.children().filter(is_above_match) {
         let found_before = items.len();
         items_around(child, positions, items);
         if items.len() == found_before && value.kind() == Kind::Array {
-            let is_left = |item: &Value| item.position() >= child.position() || within(*item, positions).is_empty();
+            let is_left = |item: &Value| {
+                item.position() >= child.position() || within(*item, positions).is_empty()
+            };
             return items.extend(value.children().filter(is_left));
         }
     }
@@ -52,7 +76,8 @@ fn items_around<'a>(value: Value<'a>, positions: &[usize], items: &mut Vec<Value
 /// Those of the ascending `positions` that are `value` or lie in it.
 fn within<'p>(value: Value, positions: &'p [usize]) -> &'p [usize] {
     let Range { start, end } = value.positions();
-    &positions[positions.partition_point(|at| *at < start)..positions.partition_point(|at| *at < end)]
+    &positions
+        [positions.partition_point(|at| *at < start)..positions.partition_point(|at| *at < end)]
 }
 
 fn open_or_offer(envelope: Doc, positions: &[usize], inner: &mut Stream, cx: &mut Context) -> bool {
@@ -66,13 +91,21 @@ fn is_line_or_object(value: Value) -> bool {
     matches!(value.kind(), Kind::String | Kind::Object)
 }
 
-/// Keeps the events in the values at `positions`, or else the envelope if that is the event. An envelope that
-/// `is_record` is a log record in its own right, so `keep: all` takes it when it holds no JSON.
-pub(super) fn open(envelope: Doc, positions: &[usize], is_record: bool, inner: &mut Stream, cx: &mut Context) -> bool {
+/// Keeps the events in the values at `positions`, or else the envelope if that is the event. An
+/// envelope that `is_record` is a log record in its own right, so `keep: all` takes it when it
+/// holds no JSON.
+pub(super) fn open(
+    envelope: Doc,
+    positions: &[usize],
+    is_record: bool,
+    inner: &mut Stream,
+    cx: &mut Context,
+) -> bool {
     let root = envelope.root();
     let matches_keep = cx.rules.keep.matches(root);
     if matches_keep && is_parsed_event(&envelope, positions, is_record, cx) {
-        cx.within(describe(root, cx, u8::from(is_record))).keep(envelope);
+        cx.within(describe(root, cx, u8::from(is_record)))
+            .keep(envelope);
         return true;
     }
     let items_before = cx.out.items.len();
@@ -86,15 +119,17 @@ pub(super) fn open(envelope: Doc, positions: &[usize], is_record: bool, inner: &
     }
     let holds_no_json = cx.out.offered == offered_before;
     if matches_keep && (cx.rules.is_selective() || (is_record && holds_no_json)) {
-        cx.within(describe(root, cx, u8::from(is_record))).keep(envelope);
+        cx.within(describe(root, cx, u8::from(is_record)))
+            .keep(envelope);
         return true;
     }
     near_miss::report_object(&envelope, positions, cx);
     false
 }
 
-/// Whether the shipper has parsed the app's line into the envelope itself. What `unwrap` names is then the event's own
-/// message, which an outsider may have typed. The exception is a shipper that keeps the line beside its parsed fields.
+/// Whether the shipper has parsed the app's line into the envelope itself. What `unwrap` names is
+/// then the event's own message, which an outsider may have typed. The exception is a shipper that
+/// keeps the line beside its parsed fields.
 fn is_parsed_event(envelope: &Doc, positions: &[usize], is_record: bool, cx: &Context) -> bool {
     let who_and_what = |root: Value| {
         let facts = Facts::of(root);
@@ -105,8 +140,11 @@ fn is_parsed_event(envelope: &Doc, positions: &[usize], is_record: bool, cx: &Co
         return false;
     }
     let [position] = positions else { return true };
-    let Ok(content) = Doc::parse(envelope.at(*position).to_text().as_bytes()) else { return true };
-    // An SDK adds attributes such as `user.id` to every record, and only the mark says which part is the event.
+    let Ok(content) = Doc::parse(envelope.at(*position).to_text().as_bytes()) else {
+        return true;
+    };
+    // An SDK adds attributes such as `user.id` to every record, and only the mark says which part
+    // is the event.
     if is_record && producer::is_marked(content.root()) && !producer::is_marked(envelope.root()) {
         return false;
     }
@@ -119,11 +157,20 @@ fn describe(envelope: Value, cx: &Context, levels: u8) -> Envelope {
     let text = |fact| facts.get(fact).map(String::from);
     let pod = || {
         let pod = text(Fact::SourceNode)?;
-        Some(Box::new(Pod { pod, namespace: text(Fact::Tenant), container: text(Fact::Component) }))
+        Some(Box::new(Pod {
+            pod,
+            namespace: text(Fact::Tenant),
+            container: text(Fact::Component),
+        }))
     };
     Envelope {
         time: facts.time().or(cx.envelope.time),
-        pod: cx.rules.adds_origin.then(pod).flatten().or_else(|| cx.envelope.pod.clone()),
+        pod: cx
+            .rules
+            .adds_origin
+            .then(pod)
+            .flatten()
+            .or_else(|| cx.envelope.pod.clone()),
         depth: cx.envelope.depth + levels,
     }
 }

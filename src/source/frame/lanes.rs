@@ -45,9 +45,17 @@ impl Lanes {
 
     /// `more` says that the physical line has not ended: it is too long to wait for.
     #[inline]
-    pub(super) fn feed(&mut self, piece: &Piece, raw: &[u8], candidate: bool, more: bool, cx: &mut Context) {
+    pub(super) fn feed(
+        &mut self,
+        piece: &Piece,
+        raw: &[u8],
+        candidate: bool,
+        more: bool,
+        cx: &mut Context,
+    ) {
         let open = self.0.iter().position(|lane| lane.name == piece.lane);
-        if open.is_none() && !piece.partial && !more && simple_line(&piece.text, raw, candidate, cx) {
+        if open.is_none() && !piece.partial && !more && simple_line(&piece.text, raw, candidate, cx)
+        {
             return;
         }
         let index = open.unwrap_or_else(|| self.add(piece.lane, cx));
@@ -63,7 +71,10 @@ impl Lanes {
         if self.0.len() == MAX_LANES {
             self.0.remove(0).finish(cx);
         }
-        self.0.push(Lane { name: name.to_vec(), ..Lane::default() });
+        self.0.push(Lane {
+            name: name.to_vec(),
+            ..Lane::default()
+        });
         self.0.len() - 1
     }
 
@@ -83,7 +94,10 @@ impl Lanes {
 
 impl Lane {
     fn resume_offset(&self) -> Option<u64> {
-        self.start.into_iter().chain(self.assembler.resume_offset()).min()
+        self.start
+            .into_iter()
+            .chain(self.assembler.resume_offset())
+            .min()
     }
 
     fn feed(&mut self, text: &[u8], raw: &[u8], ends_line: bool, cx: &mut Context) {

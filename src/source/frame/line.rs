@@ -63,13 +63,21 @@ pub(super) fn sample(object: &[u8], cx: &mut Context) {
     }
 }
 
-/// What follows the source's `prefix`. A line that starts as JSON has none, whatever the regex would match in it.
+/// What follows the source's `prefix`. A line that starts as JSON has none, whatever the regex
+/// would match in it.
 #[inline]
 pub(super) fn after_prefix<'a>(line: &'a [u8], cx: &mut Context) -> Option<&'a [u8]> {
-    let prefix = cx.rules.prefix.as_ref().filter(|_| !opens_json(unindented(line)))?;
+    let prefix = cx
+        .rules
+        .prefix
+        .as_ref()
+        .filter(|_| !opens_json(unindented(line)))?;
     let rest = prefix.strip(line)?;
     let zone = cx.rules.timezone.clone().unwrap_or(TimeZone::UTC);
-    cx.envelope.time = prefix.time(line).and_then(|time| time.in_zone(&zone)).or(cx.envelope.time);
+    cx.envelope.time = prefix
+        .time(line)
+        .and_then(|time| time.in_zone(&zone))
+        .or(cx.envelope.time);
     Some(rest)
 }
 
@@ -82,8 +90,13 @@ pub(super) fn unindented(text: &[u8]) -> &[u8] {
 
 /// `{"`, or the `[{"` or `,{"` of an array's items.
 pub(super) fn opens_json(text: &[u8]) -> bool {
-    let text = text.strip_prefix(b"[").or(text.strip_prefix(b",")).unwrap_or(text).trim_ascii_start();
-    text.strip_prefix(b"{").is_some_and(|rest| matches!(rest.trim_ascii_start(), [] | [b'"' | b'}', ..]))
+    let text = text
+        .strip_prefix(b"[")
+        .or(text.strip_prefix(b","))
+        .unwrap_or(text)
+        .trim_ascii_start();
+    text.strip_prefix(b"{")
+        .is_some_and(|rest| matches!(rest.trim_ascii_start(), [] | [b'"' | b'}', ..]))
 }
 
 /// Whether it closes an object that it did not open, unlike a message that quotes some JSON.
@@ -92,10 +105,14 @@ fn is_end_of_object(text: &[u8]) -> bool {
     text.ends_with(b"}") && text.contains(&b'"') && count(b'}') > count(b'{')
 }
 
-/// The length of the number, string, boolean or null that `text` starts with, if it ends as an array's item does.
+/// The length of the number, string, boolean or null that `text` starts with, if it ends as an
+/// array's item does.
 pub(super) fn scalar_item(text: &[u8]) -> Option<usize> {
     const MAX_LENGTH: usize = 1024;
-    let start = text[..text.len().min(MAX_LENGTH)].utf8_chunks().next()?.valid();
+    let start = text[..text.len().min(MAX_LENGTH)]
+        .utf8_chunks()
+        .next()?
+        .valid();
     let length = Doc::embedded(start).ok()?.text().len();
     matches!(text[length..].trim_ascii_start(), [b',' | b']', ..]).then_some(length)
 }
@@ -103,12 +120,18 @@ pub(super) fn scalar_item(text: &[u8]) -> Option<usize> {
 /// Whether a line that starts like this is plain text, however it goes on.
 pub(super) fn is_surely_text(start: &[u8]) -> bool {
     let start = unindented(start);
-    start.iter().any(|byte| byte.is_ascii() && !b"[, \t\r".contains(byte)) && !opens_json(start)
+    start
+        .iter()
+        .any(|byte| byte.is_ascii() && !b"[, \t\r".contains(byte))
+        && !opens_json(start)
 }
 
 /// What follows a terminal's colour code, such as the one that a logger ends a coloured line with.
 pub(super) fn after_colour_code(text: &[u8]) -> Option<&[u8]> {
     let code = text.strip_prefix(b"\x1b[")?;
-    let length = code.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b';').count();
+    let length = code
+        .iter()
+        .take_while(|byte| byte.is_ascii_digit() || **byte == b';')
+        .count();
     code[length..].strip_prefix(b"m")
 }

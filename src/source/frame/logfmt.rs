@@ -1,10 +1,12 @@
 //! Reads `key=value` lines into JSON, as slog, logrus, lograge and structlog write them.
 //!
-//! There is no standard. A value is bare, in double quotes with backslash escapes, or in single quotes. A key with no
-//! value is true. Other stray words belong to the bare value before them, as in lograge's `time=2026-01-02 03:04:05`.
+//! There is no standard. A value is bare, in double quotes with backslash escapes, or in single
+//! quotes. A key with no value is true. Other stray words belong to the bare value before them, as
+//! in lograge's `time=2026-01-02 03:04:05`.
 //!
-//! Loggers disagree on whether a single quote is one. If we read it otherwise than its writer meant, an outsider who
-//! types quotes into two fields can forge a third. So a line's dialect is told by what an outsider cannot choose.
+//! Loggers disagree on whether a single quote is one. If we read it otherwise than its writer
+//! meant, an outsider who types quotes into two fields can forge a third. So a line's dialect is
+//! told by what an outsider cannot choose.
 
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
@@ -35,8 +37,8 @@ struct Pair<'a> {
 
 struct Line<'a> {
     pairs: Vec<Pair<'a>>,
-    /// It has a bare `level` and then `msg`, as slog and logrus begin every line. They quote each value that needs it,
-    /// and never with single quotes.
+    /// It has a bare `level` and then `msg`, as slog and logrus begin every line. They quote each
+    /// value that needs it, and never with single quotes.
     is_from_go: bool,
 }
 
@@ -74,7 +76,8 @@ pub fn find_marked_pairs(line: &[u8]) -> Option<usize> {
     }
     let mut words = line.split_inclusive(|byte| *byte == b' ' || *byte == b'\t');
     let mut start = 0;
-    while line.get(start).is_some_and(u8::is_ascii_whitespace) || !starts_with_pair(&line[start..]) {
+    while line.get(start).is_some_and(u8::is_ascii_whitespace) || !starts_with_pair(&line[start..])
+    {
         start += words.next()?.len();
     }
     // After free text, a bare `audit` is more likely a word than a flag.
@@ -88,7 +91,9 @@ fn key_length(text: &str) -> usize {
     if !text.starts_with(|c: char| c.is_alphabetic() || c == '_' || c == '@') {
         return 0;
     }
-    let length = text.find(|c: char| !c.is_alphanumeric() && !"_-./@".contains(c)).unwrap_or(text.len());
+    let length = text
+        .find(|c: char| !c.is_alphanumeric() && !"_-./@".contains(c))
+        .unwrap_or(text.len());
     if length > MAX_KEY_LENGTH { 0 } else { length }
 }
 
@@ -117,19 +122,29 @@ impl<'a> Line<'a> {
         if !starts_pair(rest.strip_prefix("audit ").unwrap_or(rest)) {
             return Err(Fault::NotPairs);
         }
-        let mut line = Self { pairs: Vec::new(), is_from_go: false };
+        let mut line = Self {
+            pairs: Vec::new(),
+            is_from_go: false,
+        };
         let mut has_bare_level = false;
         while !rest.is_empty() {
             let (pair, after) = next_pair(rest, line.is_from_go)?;
             has_bare_level |= pair.key == "level" && pair.value.is_bare_text();
-            line.is_from_go |= has_bare_level && pair.key == "msg" && !matches!(pair.value, Value::SingleQuoted(_));
+            line.is_from_go |= has_bare_level
+                && pair.key == "msg"
+                && !matches!(pair.value, Value::SingleQuoted(_));
             line.pairs.push(pair);
             rest = after.trim_ascii_start();
         }
-        if line.has_doubtful_quote() { Err(Fault::OpenQuote) } else { Ok(line) }
+        if line.has_doubtful_quote() {
+            Err(Fault::OpenQuote)
+        } else {
+            Ok(line)
+        }
     }
 
-    /// Whether single quotes hide the start of a double-quoted value, in a line that Python's `repr` did not write.
+    /// Whether single quotes hide the start of a double-quoted value, in a line that Python's
+    /// `repr` did not write.
     fn has_doubtful_quote(&self) -> bool {
         let hides_opening = |pair: &Pair| match &pair.value {
             Value::SingleQuoted(text) => text.contains("=\""),
@@ -140,7 +155,11 @@ impl<'a> Line<'a> {
 
     /// lograge quotes nothing but an exception's message, and that with single quotes.
     fn is_from_lograge(&self) -> bool {
-        self.pairs.iter().map(|pair| pair.key).take(2).eq(["method", "path"])
+        self.pairs
+            .iter()
+            .map(|pair| pair.key)
+            .take(2)
+            .eq(["method", "path"])
     }
 
     /// `repr` leaves no text bare, and takes double quotes only for text that has a single one.
@@ -151,8 +170,9 @@ impl<'a> Line<'a> {
         })
     }
 
-    /// For each key, the pair that keeps its name. That is the first, so that unquoted text cannot replace a field.
-    /// In Go's lines it is the last, as in their JSON form, where a call's fields override the logger's defaults.
+    /// For each key, the pair that keeps its name. That is the first, so that unquoted text cannot
+    /// replace a field. In Go's lines it is the last, as in their JSON form, where a call's fields
+    /// override the logger's defaults.
     fn owners_of_keys(&self) -> HashMap<&'a str, usize> {
         let mut owners = HashMap::new();
         for (index, pair) in self.pairs.iter().enumerate() {
@@ -173,15 +193,30 @@ fn next_pair(text: &str, is_from_go: bool) -> Result<(Pair<'_>, &str), Fault> {
         return Ok((Pair { key, value }, after));
     }
     let (word, after) = text.split_at(word_length(text));
-    let stray = Pair { key: "text", value: Value::Bare(word) };
-    Ok((if is_flag(word) { Pair { key: word, value: Value::Flag } } else { stray }, after))
+    let stray = Pair {
+        key: "text",
+        value: Value::Bare(word),
+    };
+    Ok((
+        if is_flag(word) {
+            Pair {
+                key: word,
+                value: Value::Flag,
+            }
+        } else {
+            stray
+        },
+        after,
+    ))
 }
 
 /// The value that `text` starts with, and what follows it.
 fn value(text: &str, is_from_go: bool) -> Result<(Value<'_>, &str), Fault> {
     let (word, after_word) = text.split_at(word_length(text));
     if text.starts_with('"') {
-        return quoted(text, '"').map(|(text, after)| (Value::DoubleQuoted(text), after)).ok_or(Fault::OpenQuote);
+        return quoted(text, '"')
+            .map(|(text, after)| (Value::DoubleQuoted(text), after))
+            .ok_or(Fault::OpenQuote);
     }
     if is_from_go || ["true", "True"].contains(&word) {
         return Ok((Value::Bare(word), after_word));
@@ -203,11 +238,16 @@ fn value(text: &str, is_from_go: bool) -> Result<(Value<'_>, &str), Fault> {
     }
 }
 
-/// One word, or a printed map or list such as lograge's `{"a"=>"b c=d"}`, whose inside is no pair of the line's.
+/// One word, or a printed map or list such as lograge's `{"a"=>"b c=d"}`, whose inside is no pair
+/// of the line's.
 fn bare_length(text: &str) -> usize {
     /// An opening bracket that is never closed costs a search this long.
     const MAX_BRACKETED: usize = 16 << 10;
-    if text.starts_with(['{', '[']) && text.get(1..2).is_some_and(|second| "\"':{[".contains(second)) {
+    if text.starts_with(['{', '['])
+        && text
+            .get(1..2)
+            .is_some_and(|second| "\"':{[".contains(second))
+    {
         let mut depth = 0u32;
         let mut quote = None;
         let mut bytes = text.bytes().enumerate().take(MAX_BRACKETED);
@@ -227,7 +267,8 @@ fn bare_length(text: &str) -> usize {
     word_length(text)
 }
 
-/// `None` if the quote is not closed. A single quote closes only at the end of a word, since lograge escapes nothing.
+/// `None` if the quote is not closed. A single quote closes only at the end of a word, since
+/// lograge escapes nothing.
 fn quoted(text: &str, quote: char) -> Option<(String, &str)> {
     let mut value = String::new();
     let mut rest = &text[1..];
@@ -252,8 +293,13 @@ fn quoted(text: &str, quote: char) -> Option<(String, &str)> {
 /// JSON's escapes, and those that Go and Python add. An unknown one stays as it was written.
 fn escape(text: &str) -> (char, usize) {
     let code = |digits: usize| {
-        let hex = text.get(2..2 + digits).filter(|hex| hex.bytes().all(|byte| byte.is_ascii_hexdigit()))?;
-        Some((char::from_u32(u32::from_str_radix(hex, 16).ok()?)?, 2 + digits))
+        let hex = text
+            .get(2..2 + digits)
+            .filter(|hex| hex.bytes().all(|byte| byte.is_ascii_hexdigit()))?;
+        Some((
+            char::from_u32(u32::from_str_radix(hex, 16).ok()?)?,
+            2 + digits,
+        ))
     };
     let known = match text.as_bytes().get(1) {
         Some(b'x') => code(2),
@@ -270,7 +316,9 @@ impl Value<'_> {
     /// A plain word, unlike a number, a constant or a printed object.
     fn is_bare_text(&self) -> bool {
         let Self::Bare(text) = self else { return false };
-        text.starts_with(char::is_alphabetic) && !text.contains('(') && !["True", "False", "None"].contains(text)
+        text.starts_with(char::is_alphabetic)
+            && !text.contains('(')
+            && !["True", "False", "None"].contains(text)
     }
 
     fn is_true(&self) -> bool {
@@ -306,19 +354,37 @@ mod tests {
                 r#"msg="a \"b\" x=1\x1b\u00e9" n=-1.5 id=007 ok=true e="#,
                 r#"{"msg":"a \"b\" x=1\u001bé","n":-1.5,"id":"007","ok":true,"e":""}"#,
             ),
-            ("audit actor=alice dry_run user.id=7", r#"{"audit":true,"actor":"alice","dry_run":true,"user.id":7}"#),
-            (r"audit=True who='o\'b c' none=None", r#"{"audit":true,"who":"o'b c","none":null}"#),
+            (
+                "audit actor=alice dry_run user.id=7",
+                r#"{"audit":true,"actor":"alice","dry_run":true,"user.id":7}"#,
+            ),
+            (
+                r"audit=True who='o\'b c' none=None",
+                r#"{"audit":true,"who":"o'b c","none":null}"#,
+            ),
             (
                 "time=2026-01-02 03:04:05 +0100 a='it's x=1' b='open",
                 r#"{"time":"2026-01-02 03:04:05 +0100","a":"it's x=1","b":"'open"}"#,
             ),
-            (r#"params={"q"=>"x audit=true }"} a=1"#, r#"{"params":"{\"q\"=>\"x audit=true }\"}","a":1}"#),
-            (r#"actor=alice actor=bob a="b" 12"#, r#"{"actor":"alice","actor_2":"bob","a":"b","text":12}"#),
+            (
+                r#"params={"q"=>"x audit=true }"} a=1"#,
+                r#"{"params":"{\"q\"=>\"x audit=true }\"}","a":1}"#,
+            ),
+            (
+                r#"actor=alice actor=bob a="b" 12"#,
+                r#"{"actor":"alice","actor_2":"bob","a":"b","text":12}"#,
+            ),
         ] {
             assert_eq!(to_json(line.as_bytes()).as_deref(), Ok(json));
         }
-        assert_eq!(to_json(b"login failed for x audit=true"), Err(Fault::NotPairs));
-        assert_eq!(to_json(br#"audit=true password="abc"#), Err(Fault::OpenQuote));
+        assert_eq!(
+            to_json(b"login failed for x audit=true"),
+            Err(Fault::NotPairs)
+        );
+        assert_eq!(
+            to_json(br#"audit=true password="abc"#),
+            Err(Fault::OpenQuote)
+        );
     }
 
     #[test]
@@ -339,7 +405,10 @@ mod tests {
         ] {
             assert_eq!(to_json(line.as_bytes()).as_deref(), Ok(json));
         }
-        assert_eq!(to_json(br#"a=' b="x' audit=true z='" event=search"#), Err(Fault::OpenQuote));
+        assert_eq!(
+            to_json(br#"a=' b="x' audit=true z='" event=search"#),
+            Err(Fault::OpenQuote)
+        );
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! Recognizes the audit mark where it does not count, so that the line can be reported as a near miss.
+//! Recognizes the audit mark where it does not count, so that the line can be reported as a near
+//! miss.
 
 use std::sync::LazyLock;
 
@@ -10,17 +11,20 @@ use crate::event::{Kind, Value};
 
 pub const SHOUTED_MARK_WORD: &str = "UDIT";
 
-/// `audit=true`, `'audit': True`, `audit: true`, `:audit=>true` or `\"audit\":true`, perhaps in colour. After `?`, `&`
-/// or `-` it is part of a URL or a command that the line mentions.
+/// `audit=true`, `'audit': True`, `audit: true`, `:audit=>true` or `\"audit\":true`, perhaps in
+/// colour. After `?`, `&` or `-` it is part of a URL or a command that the line mentions.
 static IN_TEXT: LazyLock<Regex> = LazyLock::new(|| {
     let between = r#"(?:\x1b\[[0-9;]*m|[\\"' \t])*"#;
     let before = r#"(?:^|[\s,;|{(\[.:"'\\]|\x1b\[[0-9;]*m)"#;
-    let pattern = format!(r"(?i-u){before}(?:is_?|_)?audit(?:_?event|_?log)?{between}(?:=>|=|:){between}true\b");
+    let pattern = format!(
+        r"(?i-u){before}(?:is_?|_)?audit(?:_?event|_?log)?{between}(?:=>|=|:){between}true\b"
+    );
     Regex::new(&pattern).expect("the pattern is fixed")
 });
 
 pub fn mentions_audit(text: &[u8]) -> bool {
-    static WORDS: LazyLock<[Finder; 2]> = LazyLock::new(|| [MARK_WORD, SHOUTED_MARK_WORD].map(Finder::new));
+    static WORDS: LazyLock<[Finder; 2]> =
+        LazyLock::new(|| [MARK_WORD, SHOUTED_MARK_WORD].map(Finder::new));
     WORDS.iter().any(|word| word.find(text).is_some())
 }
 
@@ -41,18 +45,34 @@ pub fn is_mark_key(key: &str) -> bool {
     if key == "audit" {
         return true;
     }
-    let name = key.rsplit('.').next().unwrap_or(key).replace(['_', '-', '@'], "").to_ascii_lowercase();
+    let name = key
+        .rsplit('.')
+        .next()
+        .unwrap_or(key)
+        .replace(['_', '-', '@'], "")
+        .to_ascii_lowercase();
     // logfmt gives a number to a key that a line repeats.
     let name = name.trim_end_matches(|c: char| c.is_ascii_digit());
-    matches!(name, "audit" | "isaudit" | "auditevent" | "isauditevent" | "auditlog")
+    matches!(
+        name,
+        "audit" | "isaudit" | "auditevent" | "isauditevent" | "auditlog"
+    )
 }
 
 /// If `value` means true, how a condition would ask for it.
 fn spelling_of_true(value: Value) -> Option<&'static str> {
-    const SPELLINGS: [(&str, &str); 5] =
-        [("true", "true"), ("True", "'True'"), ("TRUE", "'TRUE'"), ("1", "1"), ("yes", "'yes'")];
+    const SPELLINGS: [(&str, &str); 5] = [
+        ("true", "true"),
+        ("True", "'True'"),
+        ("TRUE", "'TRUE'"),
+        ("1", "1"),
+        ("yes", "'yes'"),
+    ];
     let text = (!value.is_container()).then(|| value.to_text())?;
-    SPELLINGS.iter().find(|(written, _)| *written == text).map(|(_, condition)| *condition)
+    SPELLINGS
+        .iter()
+        .find(|(written, _)| *written == text)
+        .map(|(_, condition)| *condition)
 }
 
 /// The same, if `value` is also under a mark's key.
@@ -60,10 +80,18 @@ pub fn true_value_of_mark(value: Value) -> Option<&'static str> {
     spelling_of_true(value).filter(|_| is_mark_key(&value.key()))
 }
 
-/// The name in `{"key":"audit","value":true}`, or in OTLP's form of that, whose value is `{"boolValue":true}`.
+/// The name in `{"key":"audit","value":true}`, or in OTLP's form of that, whose value is
+/// `{"boolValue":true}`.
 pub fn name_in_marked_pair(pair: Value<'_>) -> Option<Value<'_>> {
     let value = pair.get("value")?;
-    let value = if value.kind() == Kind::Object { value.children().next()? } else { value };
+    let value = if value.kind() == Kind::Object {
+        value.children().next()?
+    } else {
+        value
+    };
     spelling_of_true(value)?;
-    ["key", "name"].into_iter().find(|key| pair.says(key, "audit")).and_then(|key| pair.get(key))
+    ["key", "name"]
+        .into_iter()
+        .find(|key| pair.says(key, "audit"))
+        .and_then(|key| pair.get(key))
 }

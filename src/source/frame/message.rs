@@ -1,8 +1,8 @@
 //! Framing for input that comes whole, as a Kafka message or an HTTP body does.
 //!
-//! A payload is taken out of its layers, such as compression or Schema Registry's prefix, until what is left is text or
-//! OTLP. Anything else is reported as undecodable. Each message is a stream of its own, since one topic may carry the
-//! lines of many producers.
+//! A payload is taken out of its layers, such as compression or Schema Registry's prefix, until
+//! what is left is text or OTLP. Anything else is reported as undecodable. Each message is a stream
+//! of its own, since one topic may carry the lines of many producers.
 
 use std::sync::Arc;
 
@@ -29,13 +29,20 @@ pub fn frame(rules: &Arc<Rules>, payload: &[u8], found: &mut Output) {
 pub fn frame_protobuf(rules: &Rules, payload: &[u8], found: &mut Output) {
     if !offer_protobuf(rules, payload, found) && !otlp::protobuf::is_empty_request(payload) {
         found.unparsed += 1;
-        found.note_near_miss(NearMiss::undecodable("protobuf that is not OTLP logs"), 0, payload.len() as u64);
+        found.note_near_miss(
+            NearMiss::undecodable("protobuf that is not OTLP logs"),
+            0,
+            payload.len() as u64,
+        );
     }
 }
 
 fn offer_protobuf(rules: &Rules, payload: &[u8], found: &mut Output) -> bool {
-    let is_otlp =
-        otlp::offer_protobuf(payload, rules.framing.pinned(), &mut Context::new(rules, &mut Place::at(0), found));
+    let is_otlp = otlp::offer_protobuf(
+        payload,
+        rules.framing.pinned(),
+        &mut Context::new(rules, &mut Place::at(0), found),
+    );
     found.lines += u64::from(is_otlp);
     is_otlp
 }
@@ -56,11 +63,16 @@ fn frame_layer(rules: &Arc<Rules>, payload: &[u8], layers_left: usize, found: &m
         let mut decoder = Decoder::default();
         let mut emit = |part: &[u8]| text.extend_from_slice(part);
         // Only gzip can fail.
-        let _ = decoder.feed(payload, &mut emit).and_then(|()| decoder.finish(&mut emit));
+        let _ = decoder
+            .feed(payload, &mut emit)
+            .and_then(|()| decoder.finish(&mut emit));
         return frame_text(rules, &text, found);
     }
-    let Some(what) = binary::describe(payload) else { return frame_text(rules, payload, found) };
-    // It may be text after all, with a stray byte at its start. Whatever else the rest is, it is reported once.
+    let Some(what) = binary::describe(payload) else {
+        return frame_text(rules, payload, found);
+    };
+    // It may be text after all, with a stray byte at its start. Whatever else the rest is, it is
+    // reported once.
     let reported = std::mem::take(&mut found.near_misses);
     frame_text(rules, payload, found);
     found.near_misses = reported;
@@ -69,7 +81,12 @@ fn frame_layer(rules: &Arc<Rules>, payload: &[u8], layers_left: usize, found: &m
 }
 
 /// Takes off one layer. Returns false if there is none.
-fn frame_inside(rules: &Arc<Rules>, payload: &[u8], layers_left: usize, found: &mut Output) -> bool {
+fn frame_inside(
+    rules: &Arc<Rules>,
+    payload: &[u8],
+    layers_left: usize,
+    found: &mut Output,
+) -> bool {
     if let Some(json) = after_schema_id(payload) {
         frame_layer(rules, json, layers_left, found);
         return true;
@@ -78,17 +95,30 @@ fn frame_inside(rules: &Arc<Rules>, payload: &[u8], layers_left: usize, found: &
         frame_layer(rules, json.as_bytes(), layers_left, found);
         return true;
     }
-    let Some(compression) = Compression::detect(payload) else { return false };
+    let Some(compression) = Compression::detect(payload) else {
+        return false;
+    };
     let (unpacked, fault) = compression.unpack(payload, MAX_EVENTS_WORTH * rules.max_event_size);
     let reason = match (fault, compression) {
         (None, _) => None,
         (Some(Fault::TooLarge), _) => Some(TOO_LARGE),
         // Its two header bytes are also the start of some text.
-        (Some(Fault::Damaged), Compression::Zlib) if binary::describe(payload).is_none() => return false,
+        (Some(Fault::Damaged), Compression::Zlib) if binary::describe(payload).is_none() => {
+            return false;
+        }
         (Some(Fault::Damaged), _) => Some("bad_gzip"),
     };
     frame_layer(rules, &unpacked, layers_left, found);
-    let loss = |reason| (0, Item::Loss { reason, offset: unpacked.len() as u64, bytes: payload.len() as u64 });
+    let loss = |reason| {
+        (
+            0,
+            Item::Loss {
+                reason,
+                offset: unpacked.len() as u64,
+                bytes: payload.len() as u64,
+            },
+        )
+    };
     found.items.extend(reason.map(loss));
     true
 }
@@ -104,11 +134,16 @@ fn after_schema_id(payload: &[u8]) -> Option<&[u8]> {
     matches!(rest, [b'{' | b'[' | b'"', second, ..] if *second != 0).then_some(rest)
 }
 
-/// The JSON in `"{\"audit\":true}"`, which comes of giving a JSON serializer text that is JSON already.
+/// The JSON in `"{\"audit\":true}"`, which comes of giving a JSON serializer text that is JSON
+/// already.
 fn in_json_string(payload: &[u8]) -> Option<String> {
-    let string = payload.starts_with(b"\"").then(|| Doc::parse(payload).ok())??;
+    let string = payload
+        .starts_with(b"\"")
+        .then(|| Doc::parse(payload).ok())??;
     let text = string.root().as_str()?;
-    text.trim_start().starts_with(['{', '[', '"']).then(|| text.into_owned())
+    text.trim_start()
+        .starts_with(['{', '[', '"'])
+        .then(|| text.into_owned())
 }
 
 fn frame_json(rules: &Arc<Rules>, payload: &[u8], found: &mut Output) {
@@ -121,7 +156,11 @@ fn frame_json(rules: &Arc<Rules>, payload: &[u8], found: &mut Output) {
     {
         found.lines += 1;
         let place = &mut Place::at(0);
-        return otlp::offer_json(resource_logs, rules.framing.pinned(), &mut Context::new(rules, place, found));
+        return otlp::offer_json(
+            resource_logs,
+            rules.framing.pinned(),
+            &mut Context::new(rules, place, found),
+        );
     }
     frame_text(rules, payload, found);
 }
@@ -130,8 +169,9 @@ fn frame_text(rules: &Arc<Rules>, text: &[u8], found: &mut Output) {
     if !rules.may_hold_event(text) && found.sampler.skip() {
         // Counting is several times dearer than finding that there is nothing to count.
         let inner = text.strip_suffix(b"\n").unwrap_or(text);
-        let breaks =
-            memchr::memchr(b'\n', inner).map_or(0, |first| memchr::memchr_iter(b'\n', &inner[first..]).count());
+        let breaks = memchr::memchr(b'\n', inner).map_or(0, |first| {
+            memchr::memchr_iter(b'\n', &inner[first..]).count()
+        });
         found.lines += breaks as u64 + u64::from(!text.is_empty());
         return;
     }

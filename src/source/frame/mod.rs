@@ -1,5 +1,6 @@
-//! From a stream of bytes to the events worth keeping. This file splits lines; `stream` unwraps them, `lanes` joins
-//! split ones and `assembler` finds the JSON. `context` then holds each object against `keep`, and `near_miss` looks at the rest.
+//! From a stream of bytes to the events worth keeping. This file splits lines; `stream` unwraps
+//! them, `lanes` joins split ones and `assembler` finds the JSON. `context` then holds each object
+//! against `keep`, and `near_miss` looks at the rest.
 
 mod assembler;
 pub mod binary;
@@ -45,12 +46,13 @@ use scan::Scan;
 use stream::Stream;
 pub use wrapper::{Framing, Wrapper};
 
-/// A run of NULs this long is a hole in the file and ends any line. A shorter one in plain text may be a user's
-/// doing, and must not let what follows pose as a line of its own.
+/// A run of NULs this long is a hole in the file and ends any line. A shorter one in plain text may
+/// be a user's doing, and must not let what follows pose as a line of its own.
 const HOLE: usize = 32;
 /// Room for a wrapper around an event of the largest size.
 const WRAPPER_ROOM: usize = 1024;
-/// Docker's line can be opened only whole. It holds up to 16 KiB, and an escape takes up to six bytes.
+/// Docker's line can be opened only whole. It holds up to 16 KiB, and an escape takes up to six
+/// bytes.
 const MAX_DOCKER_PIECE: usize = 6 * (16 << 10);
 
 #[derive(Clone)]
@@ -66,10 +68,18 @@ pub struct Framer {
 }
 
 impl Framer {
-    /// A framer for a stream that is read from `offset` on. `wrapper` is what an earlier reading decided.
+    /// A framer for a stream that is read from `offset` on. `wrapper` is what an earlier reading
+    /// decided.
     pub fn new(rules: Arc<Rules>, offset: u64, wrapper: Option<Wrapper>) -> Self {
         let stream = Stream::new(rules.framing.pinned().or(wrapper));
-        Self { rules, stream, offset, place: Place::at(offset), unfinished: Vec::new(), nuls: 0 }
+        Self {
+            rules,
+            stream,
+            offset,
+            place: Place::at(offset),
+            unfinished: Vec::new(),
+            nuls: 0,
+        }
     }
 
     pub fn set_rules(&mut self, rules: Arc<Rules>) {
@@ -81,9 +91,12 @@ impl Framer {
         self.stream.wrapper
     }
 
-    /// The first byte that is part of something still open. Feeding a new framer from here restores this one.
+    /// The first byte that is part of something still open. Feeding a new framer from here restores
+    /// this one.
     pub fn resume_offset(&self) -> u64 {
-        self.stream.resume_offset().map_or(self.place.line, |lanes| lanes.min(self.place.line))
+        self.stream
+            .resume_offset()
+            .map_or(self.place.line, |lanes| lanes.min(self.place.line))
     }
 
     /// How much of the input is still open, which bounds the memory that this framer holds.
@@ -112,7 +125,9 @@ impl Framer {
         }
         loop {
             let scan = Scan::of(chunk);
-            let Some(nul) = scan.first_nul else { return self.feed_text(chunk, &scan, out) };
+            let Some(nul) = scan.first_nul else {
+                return self.feed_text(chunk, &scan, out);
+            };
             let run = chunk[nul..].iter().take_while(|byte| **byte == 0).count();
             self.feed_text(&chunk[..nul], &scan, out);
             self.feed_nuls(&chunk[nul..nul + run], out);
@@ -124,17 +139,20 @@ impl Framer {
     pub fn finish(&mut self, out: &mut Output) {
         self.end_line_at_nuls(out);
         self.place.flushing = true;
-        self.stream.finish(&mut Context::new(&self.rules, &mut self.place, out));
+        self.stream
+            .finish(&mut Context::new(&self.rules, &mut self.place, out));
         self.place = Place::at(self.offset);
     }
 
-    /// The writer has gone quiet. Delivers what lacks only its newline, and leaves anything else waiting.
+    /// The writer has gone quiet. Delivers what lacks only its newline, and leaves anything else
+    /// waiting.
     pub fn flush_idle(&mut self, out: &mut Output) {
         if self.resume_offset() == self.offset {
             return;
         }
         let text_is_no_event = self.rules.unwrap.is_none() && !self.rules.reads_text();
-        if out.passed.is_some() && text_is_no_event && self.stream.can_pass_early(&self.unfinished) {
+        if out.passed.is_some() && text_is_no_event && self.stream.can_pass_early(&self.unfinished)
+        {
             return self.spill(out);
         }
         // With two lanes open, a restart would read the settled one again on its way to the other.
@@ -159,7 +177,9 @@ impl Framer {
         let base = self.offset;
         let mut start = 0;
         if self.in_line() {
-            let Some(newline) = memchr(b'\n', text) else { return self.extend_line(text, out) };
+            let Some(newline) = memchr(b'\n', text) else {
+                return self.extend_line(text, out);
+            };
             start = newline + 1;
             self.unfinished.extend_from_slice(&text[..start]);
             self.offset += start as u64;
@@ -173,7 +193,11 @@ impl Framer {
         for end in memchr_iter(b'\n', &text[first..]).map(|newline| first + newline + 1) {
             let line = &text[start..end];
             let candidate = hits.take_before(end);
-            if candidate || !skips || !matches!(line, [b'{', .., b'}', b'\n']) || !cx.out.sampler.skip() {
+            if candidate
+                || !skips
+                || !matches!(line, [b'{', .., b'}', b'\n'])
+                || !cx.out.sampler.skip()
+            {
                 if start > 0 {
                     *cx.place = Place::at(base + start as u64);
                 }
@@ -194,7 +218,10 @@ impl Framer {
         self.unfinished.extend_from_slice(text);
         self.offset += text.len() as u64;
         let is_docker = self.wrapper() == Some(Wrapper::Docker);
-        let max_text = self.rules.max_event_size.max(if is_docker { MAX_DOCKER_PIECE } else { 0 });
+        let max_text = self
+            .rules
+            .max_event_size
+            .max(if is_docker { MAX_DOCKER_PIECE } else { 0 });
         if self.stream.in_line() || self.unfinished.len() > max_text + WRAPPER_ROOM {
             self.spill(out);
         }
@@ -203,13 +230,23 @@ impl Framer {
     /// Hands on the start of a line without waiting for its end.
     fn spill(&mut self, out: &mut Output) {
         let part = std::mem::take(&mut self.unfinished);
-        self.stream.line(&part, true, true, &mut Context::new(&self.rules, &mut self.place, out));
+        self.stream.line(
+            &part,
+            true,
+            true,
+            &mut Context::new(&self.rules, &mut self.place, out),
+        );
     }
 
     fn end_line(&mut self, out: &mut Output) {
         if self.in_line() {
             let line = std::mem::take(&mut self.unfinished);
-            self.stream.line(&line, true, false, &mut Context::new(&self.rules, &mut self.place, out));
+            self.stream.line(
+                &line,
+                true,
+                false,
+                &mut Context::new(&self.rules, &mut self.place, out),
+            );
             out.lines += 1;
         }
         self.place = Place::at(self.offset);
@@ -232,7 +269,8 @@ impl Framer {
         if blank || (line.starts_with(b"{") && (self.nuls > 1 || line.ends_with(b"}"))) {
             self.end_line_at_nuls(out);
         } else {
-            self.unfinished.resize(self.unfinished.len() + std::mem::take(&mut self.nuls), 0);
+            self.unfinished
+                .resize(self.unfinished.len() + std::mem::take(&mut self.nuls), 0);
         }
     }
 
@@ -248,7 +286,13 @@ impl Framer {
 fn report_other_format(start: &[u8], out: &mut Output) {
     let is_zstd = Compression::detect(start) == Some(Compression::Zstd);
     if let Some(format) = binary::file_format(start).or(is_zstd.then_some("zstd")) {
-        let advice = format!("skipped input in the {format} format; unpack it first, or `exclude` it if it is a copy");
-        out.note_near_miss(NearMiss::new(near_miss::Reason::Undecodable, advice), 0, start.len() as u64);
+        let advice = format!(
+            "skipped input in the {format} format; unpack it first, or `exclude` it if it is a copy"
+        );
+        out.note_near_miss(
+            NearMiss::new(near_miss::Reason::Undecodable, advice),
+            0,
+            start.len() as u64,
+        );
     }
 }

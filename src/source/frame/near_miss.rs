@@ -1,6 +1,7 @@
 //! Lines that look like audit events and are not kept, and the option that would keep each.
 //!
-//! The advice goes to the log, so it holds nothing from the line but its shape and the names of ordinary keys.
+//! The advice goes to the log, so it holds nothing from the line but its shape and the names of
+//! ordinary keys.
 
 use super::context::Context;
 use super::marks;
@@ -25,8 +26,14 @@ pub enum Reason {
 }
 
 impl Reason {
-    pub const ALL: [Self; 6] =
-        [Self::OtherPath, Self::KeyValue, Self::Text, Self::AfterText, Self::Producer, Self::Undecodable];
+    pub const ALL: [Self; 6] = [
+        Self::OtherPath,
+        Self::KeyValue,
+        Self::Text,
+        Self::AfterText,
+        Self::Producer,
+        Self::Undecodable,
+    ];
 
     pub fn label(self) -> &'static str {
         match self {
@@ -46,20 +53,28 @@ pub struct NearMiss {
     pub reason: Reason,
     /// What was skipped, and what to do about it.
     pub advice: String,
-    /// The top-level key that the mark is under, if any. Shapes are limited for each, so that an outsider who makes
-    /// up keys under `req` cannot drown the warning about another place.
+    /// The top-level key that the mark is under, if any. Shapes are limited for each, so that an
+    /// outsider who makes up keys under `req` cannot drown the warning about another place.
     pub family: String,
 }
 
-const FORGERY: &str = "but only if outsiders cannot choose that text, since they could then forge events";
+const FORGERY: &str =
+    "but only if outsiders cannot choose that text, since they could then forge events";
 
 impl NearMiss {
     pub fn new(reason: Reason, advice: String) -> Self {
-        Self { reason, advice, family: String::new() }
+        Self {
+            reason,
+            advice,
+            family: String::new(),
+        }
     }
 
     pub fn undecodable(what: &str) -> Self {
-        Self::new(Reason::Undecodable, format!("skipped {what}; send events as JSON"))
+        Self::new(
+            Reason::Undecodable,
+            format!("skipped {what}; send events as JSON"),
+        )
     }
 
     pub(super) fn not_a_record() -> Self {
@@ -86,16 +101,21 @@ impl TextShape {
     fn of(text: &[u8], rules: &Rules) -> Option<Self> {
         let has_mark = rules.watches_marks && marks::is_in_text(text);
         if let Some(start) = event_in_text(text, rules) {
-            let wrapper = Wrapper::detect(text, false).filter(|wrapper| wrapper.leaves_json_of(text));
+            let wrapper =
+                Wrapper::detect(text, false).filter(|wrapper| wrapper.leaves_json_of(text));
             return Some(match wrapper {
                 Some(wrapper) => Self::Wrapped(wrapper.option()),
-                None => Self::AfterText { prefix: prefix::suggest(&text[..start]) },
+                None => Self::AfterText {
+                    prefix: prefix::suggest(&text[..start]),
+                },
             });
         }
         let start = logfmt::find_marked_pairs(text).filter(|_| rules.watches_marks);
         match start {
             Some(0) => Some(Self::KeyValue { prefix: None }),
-            Some(start) => Some(Self::KeyValue { prefix: Some(prefix::suggest(&text[..start])) }),
+            Some(start) => Some(Self::KeyValue {
+                prefix: Some(prefix::suggest(&text[..start])),
+            }),
             None => has_mark.then_some(Self::Other),
         }
     }
@@ -106,7 +126,9 @@ impl TextShape {
             Self::Wrapped(framing) => Some(format!("framing: {framing}")),
             Self::AfterText { prefix } => Some(format!("prefix: '{prefix}'")),
             Self::KeyValue { prefix: None } => Some("framing: logfmt".into()),
-            Self::KeyValue { prefix: Some(prefix) } => Some(format!("framing: logfmt, prefix: '{prefix}'")),
+            Self::KeyValue {
+                prefix: Some(prefix),
+            } => Some(format!("framing: logfmt, prefix: '{prefix}'")),
             Self::Other => None,
         }
     }
@@ -122,7 +144,8 @@ fn event_in_text(text: &[u8], rules: &Rules) -> Option<usize> {
         let rest = String::from_utf8_lossy(&text[start..]);
         match Doc::embedded(&rest) {
             Ok(object) if rules.would_keep_from_text(object.root()) => return Some(start),
-            // A byte that was not UTF-8 has grown, so this may skip a little too much, and never too little.
+            // A byte that was not UTF-8 has grown, so this may skip a little too much, and never
+            // too little.
             Ok(object) => from = text.len().min(start + object.text().len()),
             Err(_) => from = start + 1,
         }
@@ -132,7 +155,9 @@ fn event_in_text(text: &[u8], rules: &Rules) -> Option<usize> {
 
 /// Looks at a line of text that is not an event. Returns whether it was a near miss.
 pub(super) fn report_text(text: &[u8], cx: &mut Context) -> bool {
-    let Some(shape) = TextShape::of(text, cx.rules) else { return false };
+    let Some(shape) = TextShape::of(text, cx.rules) else {
+        return false;
+    };
     let options = shape.options().unwrap_or_default();
     let miss = match shape {
         TextShape::Wrapped(_) => NearMiss::new(
@@ -162,7 +187,8 @@ pub(super) fn report_text(text: &[u8], cx: &mut Context) -> bool {
     true
 }
 
-/// Looks at an object that `keep` did not take. The values at `read` were read as lines of their own.
+/// Looks at an object that `keep` did not take. The values at `read` were read as lines of their
+/// own.
 pub(super) fn report_object(doc: &Doc, read: &[usize], cx: &mut Context) {
     let rules = cx.rules;
     if !rules.watches_marks || rules.is_left_out_on_purpose(doc.root()) {
@@ -193,7 +219,9 @@ fn miss_at(value: Value, cx: &mut Context) -> Option<NearMiss> {
     if let Some(name) = marks::name_in_marked_pair(value) {
         return Some(mark_elsewhere(name, "audit", cx));
     }
-    let text = value.as_str().filter(|text| marks::mentions_audit(text.as_bytes()))?;
+    let text = value
+        .as_str()
+        .filter(|text| marks::mentions_audit(text.as_bytes()))?;
     let at = Outline::of(value);
     let unwrap = format!("unwrap: {}", yaml(&at.path));
     let is_event = Doc::parse(text.as_bytes()).is_ok_and(|inner| rules.keep.matches(inner.root()));
@@ -206,14 +234,21 @@ fn miss_at(value: Value, cx: &mut Context) -> Option<NearMiss> {
         Some(options) => format!("to read that text, set `{options}`, {FORGERY}"),
         None => "if that is an event, have the app log the mark as a field".into(),
     };
-    let advice =
-        format!("skipped a line with the audit mark inside the text of `{}`; {fix}. {}", at.path, at.silence());
+    let advice = format!(
+        "skipped a line with the audit mark inside the text of `{}`; {fix}. {}",
+        at.path,
+        at.silence()
+    );
     Some(at.near_miss(advice))
 }
 
 /// `wanted` is what a condition on `value` must ask for.
 fn mark_elsewhere(value: Value, wanted: &'static str, cx: &mut Context) -> NearMiss {
-    let mark = Mark { at: Outline::of(value), wanted, is_default_keep: cx.rules.is_default_keep };
+    let mark = Mark {
+        at: Outline::of(value),
+        wanted,
+        is_default_keep: cx.rules.is_default_keep,
+    };
     match &cx.out.last_advice.0 {
         Some((last, miss)) if *last == mark => miss.clone(),
         _ => {
@@ -232,19 +267,30 @@ struct Mark {
     is_default_keep: bool,
 }
 
-/// One shape tends to come again and again, and wording its advice costs more than parsing its line.
+/// One shape tends to come again and again, and wording its advice costs more than parsing its
+/// line.
 #[derive(Default)]
 pub struct LastAdvice(Option<(Mark, NearMiss)>);
 
 fn advise(mark: &Mark) -> NearMiss {
-    let Mark { at, wanted, is_default_keep } = mark;
+    let Mark {
+        at,
+        wanted,
+        is_default_keep,
+    } = mark;
     let condition = format!("{{{}: {wanted}}}", yaml(&at.path));
     let fix = match at.path.strip_suffix("[*].audit") {
-        Some(array) if *wanted == "true" => format!("set `unwrap: {}`", yaml(&format!("{array}[*]"))),
+        Some(array) if *wanted == "true" => {
+            format!("set `unwrap: {}`", yaml(&format!("{array}[*]")))
+        }
         _ if *is_default_keep => format!("set `keep: {{any: [{{$audit: true}}, {condition}]}}`"),
         _ => format!("add `{condition}` to `keep`, under `any`"),
     };
-    let facts = match at.path.strip_suffix(".audit").filter(|place| !place.contains('*')) {
+    let facts = match at
+        .path
+        .strip_suffix(".audit")
+        .filter(|place| !place.contains('*'))
+    {
         Some(place) => format!(", and name their facts under `facts`, like `actor: {place}.actor`"),
         None => String::new(),
     };
@@ -262,12 +308,19 @@ pub(super) fn report_producer(doc: &Doc, cx: &mut Context) {
         return;
     }
     let root = doc.root();
-    let event = producer::bundled_events(root).and_then(|events| events.children().next()).unwrap_or(root);
+    let event = producer::bundled_events(root)
+        .and_then(|events| events.children().next())
+        .unwrap_or(root);
     // An app that writes the mark has chosen its events already.
-    let producer = Facts::of(event).producer().filter(|row| row.is_audit_log && event.get("audit").is_none());
+    let producer = Facts::of(event)
+        .producer()
+        .filter(|row| row.is_audit_log && event.get("audit").is_none());
     let Some(row) = producer else { return };
     cx.out.sampler.note_hit();
-    let advice = format!("skipped an event from {}, whose events have no audit mark; set `keep: all`", row.name);
+    let advice = format!(
+        "skipped an event from {}, whose events have no audit mark; set `keep: all`",
+        row.name
+    );
     cx.miss(NearMiss::new(Reason::Producer, advice), doc.text().len());
 }
 
@@ -284,15 +337,24 @@ impl Outline {
         let mut path = String::with_capacity(64);
         let mut steps = Vec::new();
         let mut parent = value.root();
-        while let Some(child) = parent.children().find(|child| child.positions().contains(&value.position())) {
+        while let Some(child) = parent
+            .children()
+            .find(|child| child.positions().contains(&value.position()))
+        {
             steps.push((parent.kind() == Kind::Object).then(|| child.key()));
             parent = child;
         }
-        let left_out = if steps.len() > Self::MAX_STEPS { 1..steps.len() - 1 } else { 0..0 };
+        let left_out = if steps.len() > Self::MAX_STEPS {
+            1..steps.len() - 1
+        } else {
+            0..0
+        };
         for (index, key) in steps.iter().enumerate() {
             let dot = if index == 0 { "" } else { "." };
             match key {
-                _ if left_out.contains(&index) => path.push_str(if index == left_out.start { ".**" } else { "" }),
+                _ if left_out.contains(&index) => {
+                    path.push_str(if index == left_out.start { ".**" } else { "" })
+                }
                 None => path.push_str("[*]"),
                 Some(key) if is_ordinary_key(key) => path.extend([dot, key]),
                 Some(_) => path.extend([dot, "*"]),
@@ -302,16 +364,29 @@ impl Outline {
     }
 
     fn near_miss(&self, advice: String) -> NearMiss {
-        let family = self.path.split(['.', '[']).next().unwrap_or_default().to_owned();
-        NearMiss { reason: Reason::OtherPath, advice, family }
+        let family = self
+            .path
+            .split(['.', '['])
+            .next()
+            .unwrap_or_default()
+            .to_owned();
+        NearMiss {
+            reason: Reason::OtherPath,
+            advice,
+            family,
+        }
     }
 
     fn silence(&self) -> String {
-        format!("If they are no events, set `ignore_marks: [{}]`", yaml(&self.path))
+        format!(
+            "If they are no events, set `ignore_marks: [{}]`",
+            yaml(&self.path)
+        )
     }
 }
 
-/// Whether a key reads like a name that a programmer chose, and not like an id, an address or a token.
+/// Whether a key reads like a name that a programmer chose, and not like an id, an address or a
+/// token.
 fn is_ordinary_key(key: &str) -> bool {
     let is_word = |word: &str| {
         let capitals = word.bytes().filter(u8::is_ascii_uppercase).count();
@@ -329,6 +404,12 @@ fn is_ordinary_key(key: &str) -> bool {
 
 /// A path as it must be written inside YAML's braces.
 fn yaml(path: &str) -> String {
-    let is_plain = path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.".contains(&byte));
-    if is_plain { path.to_owned() } else { format!("'{path}'") }
+    let is_plain = path
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"_.".contains(&byte));
+    if is_plain {
+        path.to_owned()
+    } else {
+        format!("'{path}'")
+    }
 }

@@ -6,7 +6,8 @@ use serde::Serialize;
 use super::near_miss::{LastAdvice, NearMiss, Reason};
 use crate::event::{Doc, Fault};
 
-/// Past this many different near misses in one batch, the rest are counted with the first of the same reason.
+/// Past this many different near misses in one batch, the rest are counted with the first of the
+/// same reason.
 const MAX_SIGHTINGS: usize = 64;
 
 pub enum Item {
@@ -24,7 +25,8 @@ pub enum Item {
 pub struct Envelope {
     pub time: Option<Timestamp>,
     pub pod: Option<Box<Pod>>,
-    /// How many JSON objects it was taken out of. A message's headers vouch only for what is not inside one.
+    /// How many JSON objects it was taken out of. A message's headers vouch only for what is not
+    /// inside one.
     pub depth: u8,
 }
 
@@ -39,7 +41,8 @@ pub struct Pod {
 
 #[derive(Default)]
 pub struct Output {
-    /// Each item with a number that no other item of this stream has, and that is the same on every reading.
+    /// Each item with a number that no other item of this stream has, and that is the same on every
+    /// reading.
     pub items: Vec<(u128, Item)>,
     pub near_misses: Vec<Sighting>,
     pub lines: u64,
@@ -72,28 +75,43 @@ impl Output {
     pub fn note_near_miss(&mut self, miss: NearMiss, offset: u64, bytes: u64) {
         let is_full = self.near_misses.len() >= MAX_SIGHTINGS;
         let is_overfull = self.near_misses.len() >= 2 * MAX_SIGHTINGS;
-        let is_related = |other: &NearMiss| other.reason == miss.reason && (is_overfull || other.family == miss.family);
+        let is_related = |other: &NearMiss| {
+            other.reason == miss.reason && (is_overfull || other.family == miss.family)
+        };
         let is_alike = |other: &NearMiss| *other == miss || (is_full && is_related(other));
-        match self.near_misses.iter_mut().find(|sighting| is_alike(&sighting.miss)) {
+        match self
+            .near_misses
+            .iter_mut()
+            .find(|sighting| is_alike(&sighting.miss))
+        {
             Some(sighting) => {
                 sighting.count += 1;
                 sighting.bytes += bytes;
             }
-            None => self.near_misses.push(Sighting { miss, count: 1, bytes, offset }),
+            None => self.near_misses.push(Sighting {
+                miss,
+                count: 1,
+                bytes,
+                offset,
+            }),
         }
     }
 
     pub fn has_near_miss(&self, reason: Reason) -> bool {
-        self.near_misses.iter().any(|sighting| sighting.miss.reason == reason)
+        self.near_misses
+            .iter()
+            .any(|sighting| sighting.miss.reason == reason)
     }
 
     pub fn has_event(&self) -> bool {
-        self.items.iter().any(|(_, item)| matches!(item, Item::Event(..)))
+        self.items
+            .iter()
+            .any(|(_, item)| matches!(item, Item::Event(..)))
     }
 }
 
-/// Picks a few of the lines that the byte search passes over, to see if they are a known producer's audit log. Such a
-/// log has no mark for the search to find.
+/// Picks a few of the lines that the byte search passes over, to see if they are a known producer's
+/// audit log. Such a log has no mark for the search to find.
 pub struct Sampler {
     /// How many more lines are picked in a row.
     run: u32,
@@ -103,7 +121,10 @@ pub struct Sampler {
 
 impl Default for Sampler {
     fn default() -> Self {
-        Self { run: Self::FIRST_RUN, gap: 0 }
+        Self {
+            run: Self::FIRST_RUN,
+            gap: 0,
+        }
     }
 }
 
@@ -160,14 +181,24 @@ pub(super) struct Place {
 
 impl Place {
     pub fn at(line: u64) -> Self {
-        Self { line, ..Self::default() }
+        Self {
+            line,
+            ..Self::default()
+        }
     }
 
     pub fn number(&mut self, item: &Item) -> u128 {
         let is_loss = matches!(item, Item::Loss { .. });
-        let count = if is_loss { &mut self.losses } else { &mut self.events };
+        let count = if is_loss {
+            &mut self.losses
+        } else {
+            &mut self.events
+        };
         *count = count.wrapping_add(1);
-        u128::from(self.line) << 40 | u128::from(self.flushing) << 33 | u128::from(is_loss) << 32 | u128::from(*count)
+        u128::from(self.line) << 40
+            | u128::from(self.flushing) << 33
+            | u128::from(is_loss) << 32
+            | u128::from(*count)
     }
 }
 

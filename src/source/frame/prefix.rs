@@ -19,7 +19,8 @@ impl TryFrom<String> for Prefix {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        // Checked by itself first, so that an error quotes what the user wrote and `a)|(b` cannot slip its anchor.
+        // Checked by itself first, so that an error quotes what the user wrote and `a)|(b` cannot
+        // slip its anchor.
         pattern(&text)?;
         Regex::new(&format!("^(?:{text})"))
             .map(Self)
@@ -35,7 +36,10 @@ impl Prefix {
 
     /// What a group named `time` holds.
     pub fn time(&self, line: &[u8]) -> Option<Stated> {
-        self.0.capture_names().flatten().find(|name| *name == "time")?;
+        self.0
+            .capture_names()
+            .flatten()
+            .find(|name| *name == "time")?;
         time::parse(str::from_utf8(self.0.captures(line)?.name("time")?.as_bytes()).ok()?)
     }
 }
@@ -45,31 +49,56 @@ pub(super) fn find_object(text: &[u8]) -> Option<usize> {
     memchr_iter(b'{', text).find(|at| text[at + 1..].trim_ascii_start().starts_with(b"\""))
 }
 
-/// A regex that matches `prefix` and others of its shape. It keeps only blanks and separators, never the words.
+/// A regex that matches `prefix` and others of its shape. It keeps only blanks and separators,
+/// never the words.
 pub(super) fn suggest(prefix: &[u8]) -> String {
     // The event may have no time of its own.
-    const TIMES: [&str; 4] =
-        [r"\[(?<time>[^\]]+)\]\s+", r"(?<time>\S+ \S+ [+-]\S+)\s+", r"(?<time>\S+ \S+)\s+", r"(?<time>\S+)\s+"];
-    static LEADING_TIMES: LazyLock<Vec<Prefix>> =
-        LazyLock::new(|| TIMES.iter().filter_map(|pattern| (*pattern).to_owned().try_into().ok()).collect());
+    const TIMES: [&str; 4] = [
+        r"\[(?<time>[^\]]+)\]\s+",
+        r"(?<time>\S+ \S+ [+-]\S+)\s+",
+        r"(?<time>\S+ \S+)\s+",
+        r"(?<time>\S+)\s+",
+    ];
+    static LEADING_TIMES: LazyLock<Vec<Prefix>> = LazyLock::new(|| {
+        TIMES
+            .iter()
+            .filter_map(|pattern| (*pattern).to_owned().try_into().ok())
+            .collect()
+    });
     for (pattern, leading) in TIMES.iter().zip(LEADING_TIMES.iter()) {
         if let Some(rest) = leading.time(prefix).and_then(|_| leading.strip(prefix)) {
-            return format!("{pattern}{}", if rest.is_empty() { String::new() } else { shape_of(rest) });
+            return format!(
+                "{pattern}{}",
+                if rest.is_empty() {
+                    String::new()
+                } else {
+                    shape_of(rest)
+                }
+            );
         }
     }
     shape_of(prefix)
 }
 
 fn shape_of(prefix: &[u8]) -> String {
-    const SEPARATORS: [(&[u8], &str); 6] =
-        [(b"|", r"\|"), (b"-", "-"), (b"--", "--"), (b":", ":"), (b">", ">"), (b"=>", "=>")];
+    const SEPARATORS: [(&[u8], &str); 6] = [
+        (b"|", r"\|"),
+        (b"-", "-"),
+        (b"--", "--"),
+        (b":", ":"),
+        (b">", ">"),
+        (b"=>", "=>"),
+    ];
     const MAX_PARTS: usize = 16;
     // zap's console separates its columns with tabs, and its message may have any number of words.
     if prefix.ends_with(b"\t") {
         return format!(r"(?:[^\t]*\t){{{}}}", memchr_iter(b'\t', prefix).count());
     }
     let mut parts: Vec<(String, usize)> = Vec::new();
-    for word in prefix.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()) {
+    for word in prefix
+        .split(u8::is_ascii_whitespace)
+        .filter(|word| !word.is_empty())
+    {
         let separator = SEPARATORS.iter().find(|(written, _)| *written == word);
         let part = format!(r"{}\s+", separator.map_or(r"\S+", |(_, pattern)| pattern));
         match parts.last_mut() {
@@ -80,9 +109,17 @@ fn shape_of(prefix: &[u8]) -> String {
     let braces = memchr_iter(b'{', prefix).count();
     if parts.len() > MAX_PARTS || !prefix.last().is_some_and(u8::is_ascii_whitespace) {
         // The event touches the last word, so only its own brace tells where it starts.
-        return if braces == 0 { r"[^{]*".into() } else { format!(r"(?:[^{{]*\{{){{{braces}}}[^{{]*") };
+        return if braces == 0 {
+            r"[^{]*".into()
+        } else {
+            format!(r"(?:[^{{]*\{{){{{braces}}}[^{{]*")
+        };
     }
-    let indent = if prefix.first().is_some_and(u8::is_ascii_whitespace) { r"\s*" } else { "" };
+    let indent = if prefix.first().is_some_and(u8::is_ascii_whitespace) {
+        r"\s*"
+    } else {
+        ""
+    };
     let repeated = |(part, count): &(String, usize)| match count {
         1 => part.clone(),
         _ => format!("(?:{part}){{{count}}}"),
@@ -98,16 +135,28 @@ mod tests {
     fn a_suggestion_takes_its_prefix_off_and_repeats_none_of_it() {
         for (prefix, wanted) in [
             ("0|api  | ", r"\S+\s+\|\s+"),
-            ("2026-03-02T09:04:05Z\tINFO\tmain.go:21\ta user went\t", r"(?<time>\S+)\s+(?:[^\t]*\t){3}"),
-            ("[2026-03-02 09:04:05] app.INFO: ", r"\[(?<time>[^\]]+)\]\s+\S+\s+"),
-            ("I, [2026-03-02T09:04:05 #7]  INFO -- : [f00] ", r"(?:\S+\s+){4}--\s+:\s+\S+\s+"),
+            (
+                "2026-03-02T09:04:05Z\tINFO\tmain.go:21\ta user went\t",
+                r"(?<time>\S+)\s+(?:[^\t]*\t){3}",
+            ),
+            (
+                "[2026-03-02 09:04:05] app.INFO: ",
+                r"\[(?<time>[^\]]+)\]\s+\S+\s+",
+            ),
+            (
+                "I, [2026-03-02T09:04:05 #7]  INFO -- : [f00] ",
+                r"(?:\S+\s+){4}--\s+:\s+\S+\s+",
+            ),
             ("INFO:audit:", "[^{]*"),
             ("  {app} event=", r"(?:[^{]*\{){1}[^{]*"),
         ] {
             assert_eq!(suggest(prefix.as_bytes()), wanted);
             let line = format!("{prefix}{{\"a\": \"b c\"}}");
             assert_eq!(
-                Prefix::try_from(wanted.to_owned()).unwrap().strip(line.as_bytes()).unwrap(),
+                Prefix::try_from(wanted.to_owned())
+                    .unwrap()
+                    .strip(line.as_bytes())
+                    .unwrap(),
                 br#"{"a": "b c"}"#
             );
         }

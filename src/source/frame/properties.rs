@@ -1,4 +1,5 @@
-//! No line with a true audit mark is passed over in silence, wherever the mark is and whatever is around the line.
+//! No line with a true audit mark is passed over in silence, wherever the mark is and whatever is
+//! around the line.
 
 use std::sync::Arc;
 
@@ -19,19 +20,22 @@ fn marked_json() -> impl Strategy<Value = Value> {
     let keys = select(&["audit", "Audit", "AUDIT", "is_audit", "labels.audit"][..]);
     let values = select(vec![json!(true), json!("true")]);
     let padding = select(&[0, 0, 0, 3 * MAX_EVENT_SIZE][..]);
-    let leaf = (keys, values, padding).prop_map(|(key, value, pad)| json!({key: value, "a": "x".repeat(pad), "n": 1}));
+    let leaf = (keys, values, padding)
+        .prop_map(|(key, value, pad)| json!({key: value, "a": "x".repeat(pad), "n": 1}));
     let places = prop::collection::vec((0..9u8, "[a-zA-Z0-9_ .é]{0,9}"), 0..4);
     (leaf, places).prop_map(|(leaf, places)| {
-        places.into_iter().fold(leaf, |inner, (place, key)| match place {
-            0 => json!({"level": "INFO", "timestamp": STAMP, "fields": inner}),
-            1 => json!({"level": "info", "message": inner}),
-            2 => json!({key: [1, inner]}),
-            3 => json!([inner]),
-            4 => json!({key: inner.to_string()}),
-            5 => json!({key: format!("saw {inner} today")}),
-            6 => json!({"Records": [{"eventName": "A", "awsRegion": "r", key: inner}]}),
-            _ => json!({key: inner, "z!": null}),
-        })
+        places
+            .into_iter()
+            .fold(leaf, |inner, (place, key)| match place {
+                0 => json!({"level": "INFO", "timestamp": STAMP, "fields": inner}),
+                1 => json!({"level": "info", "message": inner}),
+                2 => json!({key: [1, inner]}),
+                3 => json!([inner]),
+                4 => json!({key: inner.to_string()}),
+                5 => json!({key: format!("saw {inner} today")}),
+                6 => json!({"Records": [{"eventName": "A", "awsRegion": "r", key: inner}]}),
+                _ => json!({key: inner, "z!": null}),
+            })
     })
 }
 
@@ -55,7 +59,11 @@ fn marked_line() -> impl Strategy<Value = String> {
     });
     let before = prop_oneof![3 => Just(String::new()), 1 => "[ -~\t]{0,20}[ \t:|]"];
     let after = prop_oneof![3 => Just(String::new()), 1 => "[ \t][ -~]{0,20}"];
-    let among_text = (before, prop_oneof![1 => text.prop_map(String::from), 4 => json], after);
+    let among_text = (
+        before,
+        prop_oneof![1 => text.prop_map(String::from), 4 => json],
+        after,
+    );
     // A key with no value is a mark only in logfmt. In a sentence it is just a word.
     let bare_key = Just("audit actor=al".to_owned());
     prop_oneof![30 => among_text.prop_map(|(before, marked, after)| before + &marked + &after), 1 => bare_key]
@@ -76,7 +84,11 @@ fn wrap(line: &str, wrapper: u8, cut: usize) -> String {
 }
 
 fn rules(options: u8) -> Rules {
-    let framing = if options == 0 { Framing::Logfmt } else { Framing::Auto };
+    let framing = if options == 0 {
+        Framing::Logfmt
+    } else {
+        Framing::Auto
+    };
     let mut rules = Rules::new(Condition::Marked, framing, MAX_EVENT_SIZE);
     rules.is_default_keep = true;
     rules.prefix = (options == 1).then(|| r"\S+ ".to_owned().try_into().unwrap());
@@ -96,7 +108,8 @@ proptest! {
         after_other_lines in any::<bool>(),
         chunk in select(&[7, 100, 1000, usize::MAX][..]),
     ) {
-        // With `unwrap`, Docker's lines are envelopes of their own, so a mark that is cut in two is never joined.
+        // With `unwrap`, Docker's lines are envelopes of their own, so a mark that is cut in two is
+        // never joined.
         prop_assume!(options != 2 || wrapper != 2);
         let other = if after_other_lines { wrap("{\"msg\":\"started\"}", wrapper, 0) } else { String::new() };
         let input = other + &line.lines().map(|line| wrap(line, wrapper, cut)).collect::<String>();

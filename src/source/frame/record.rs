@@ -1,4 +1,5 @@
-//! A JSON object that has begun, and what becomes of it when it ends: an event, a gap, a near miss or nothing.
+//! A JSON object that has begun, and what becomes of it when it ends: an event, a gap, a near miss
+//! or nothing.
 
 use super::brackets::Brackets;
 use super::context::Context;
@@ -8,7 +9,8 @@ use super::output::{MALFORMED, TOO_LARGE, reason};
 use super::{bundle, marks};
 use crate::event::Doc;
 
-/// What is kept of an oversized object between searches, so that a key on the boundary is still found.
+/// What is kept of an oversized object between searches, so that a key on the boundary is still
+/// found.
 const OVERLAP: usize = 256;
 
 /// An object that has begun.
@@ -34,18 +36,35 @@ pub(super) struct Record {
 
 impl Record {
     pub fn new(line: Line) -> Self {
-        let Line { start, indent, had_prefix, is_in_bundle, .. } = line;
-        Self { start, indent, had_prefix, is_in_bundle, ..Self::default() }
+        let Line {
+            start,
+            indent,
+            had_prefix,
+            is_in_bundle,
+            ..
+        } = line;
+        Self {
+            start,
+            indent,
+            had_prefix,
+            is_in_bundle,
+            ..Self::default()
+        }
     }
 
     /// Follows the rest of the object around a bundle's array, up to its closing brace.
     pub fn trailer(line: Line) -> Self {
         let mut brackets = Brackets::default();
         brackets.until_closed(b"{0");
-        Self { is_trailer: true, brackets, ..Self::new(line) }
+        Self {
+            is_trailer: true,
+            brackets,
+            ..Self::new(line)
+        }
     }
 
-    /// If `more` takes this object past the size of an event and it is a bundle: all from its first event on.
+    /// If `more` takes this object past the size of an event and it is a bundle: all from its first
+    /// event on.
     pub fn events_if_outgrown_by(&self, more: &[u8], line: &Line, cx: &Context) -> Option<Vec<u8>> {
         let outgrows = self.length + more.len() as u64 > cx.rules.max_event_size as u64;
         if !outgrows || self.fault.is_some() || self.is_trailer || line.is_in_bundle {
@@ -65,12 +84,25 @@ impl Record {
     }
 
     pub fn first_line(&self) -> Line {
-        let Self { start, indent, had_prefix, is_in_bundle, .. } = *self;
-        Line { start, indent, had_prefix, is_in_bundle, is_text: false }
+        let Self {
+            start,
+            indent,
+            had_prefix,
+            is_in_bundle,
+            ..
+        } = *self;
+        Line {
+            start,
+            indent,
+            had_prefix,
+            is_in_bundle,
+            is_text: false,
+        }
     }
 
     pub fn may_matter(&self, cx: &mut Context) -> bool {
-        let may_matter = cx.rules.may_hold_event(&self.bytes) || self.looks_kept(cx) || self.had_mark;
+        let may_matter =
+            cx.rules.may_hold_event(&self.bytes) || self.looks_kept(cx) || self.had_mark;
         if !may_matter && self.fault.is_none() {
             sample(&self.bytes, cx);
         }
@@ -78,13 +110,16 @@ impl Record {
     }
 
     pub fn continues_with(&mut self, line: &[u8], indent: usize) -> bool {
-        let Some(&first) = line.first() else { return true };
+        let Some(&first) = line.first() else {
+            return true;
+        };
         let fits = self.brackets.allows(first);
         let nested = indent > self.indent;
         if first == b'{' && (!nested || (self.lines == 1 && !fits)) {
             return fits && line == b"{" && self.pretty;
         }
-        // The rest of a broken object goes with it: those lines may hold its secrets, or pose as events.
+        // The rest of a broken object goes with it: those lines may hold its secrets, or pose as
+        // events.
         if !fits && self.pretty && (nested || first == b'}') {
             self.fault.get_or_insert(MALFORMED);
             return true;
@@ -99,7 +134,9 @@ impl Record {
             self.fault = Some(TOO_LARGE);
             self.looks_kept = self.looks_kept(cx);
             self.had_mark = self.has_mark(cx);
-            self.bytes = self.bytes.split_off(self.bytes.len().saturating_sub(OVERLAP));
+            self.bytes = self
+                .bytes
+                .split_off(self.bytes.len().saturating_sub(OVERLAP));
         }
     }
 
@@ -119,7 +156,10 @@ impl Record {
         if self.is_trailer && self.fault.is_none() && !self.has_mark(cx) {
             return false;
         }
-        match self.fault.map_or_else(|| Doc::parse(&self.bytes).map_err(reason), Err) {
+        match self
+            .fault
+            .map_or_else(|| Doc::parse(&self.bytes).map_err(reason), Err)
+        {
             Ok(doc) => {
                 let depth = cx.envelope.depth;
                 cx.envelope.depth += u8::from(self.is_in_bundle);

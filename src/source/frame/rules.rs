@@ -30,9 +30,11 @@ pub struct Rules {
     pub trusted: Option<bool>,
     /// The user wrote no `keep`, and so gets the mark.
     pub is_default_keep: bool,
-    /// Everything that is sent to this source is meant as an event, so text that is not JSON is undecodable.
+    /// Everything that is sent to this source is meant as an event, so text that is not JSON is
+    /// undecodable.
     pub expects_only_json: bool,
-    /// `keep` goes by the audit mark, or takes everything, so a mark that it does not see is a near miss.
+    /// `keep` goes by the audit mark, or takes everything, so a mark that it does not see is a near
+    /// miss.
     pub(super) watches_marks: bool,
     /// The marks that `keep` asks for by name.
     named_marks: Vec<Field>,
@@ -56,7 +58,10 @@ impl Rules {
         let named_marks: Vec<Field> = fields.into_iter().filter(is_mark).cloned().collect();
         let mut words = keep.required_words();
         // A near miss may spell the mark in another case than `keep` does.
-        if let Some(words) = words.as_mut().filter(|words| words.iter().any(|word| marks::is_mark_word(word))) {
+        if let Some(words) = words
+            .as_mut()
+            .filter(|words| words.iter().any(|word| marks::is_mark_word(word)))
+        {
             words.retain(|word| !marks::is_mark_word(word));
             words.extend([MARK_WORD, SHOUTED_MARK_WORD].map(String::from));
         }
@@ -81,13 +86,20 @@ impl Rules {
         }
     }
 
-    /// For reading a trail back: every object, of any size that a source allows, which may hold one of `words`.
+    /// For reading a trail back: every object, of any size that a source allows, which may hold one
+    /// of `words`.
     pub fn reading(words: Option<Vec<String>>) -> Self {
         let all = Self::new(Condition::All(vec![]), Framing::Auto, 257 << 20);
-        Self { is_reading: true, watches_marks: false, words: finders(words), ..all }
+        Self {
+            is_reading: true,
+            watches_marks: false,
+            words: finders(words),
+            ..all
+        }
     }
 
-    /// Whether `keep` asks for something to be there, unlike `all` or `not`, which an envelope may match by chance.
+    /// Whether `keep` asks for something to be there, unlike `all` or `not`, which an envelope may
+    /// match by chance.
     pub(super) fn is_selective(&self) -> bool {
         self.is_selective
     }
@@ -97,17 +109,19 @@ impl Rules {
         self.prefix.is_some() || self.framing == Framing::Logfmt
     }
 
-    /// Whether an object in the middle of text is an event that was missed. Much text quotes some JSON, so where
-    /// `keep` would take nearly anything, the object must also say who did what.
+    /// Whether an object in the middle of text is an event that was missed. Much text quotes some
+    /// JSON, so where `keep` would take nearly anything, the object must also say who did what.
     pub(super) fn would_keep_from_text(&self, object: Value) -> bool {
         let says_who_did_what = || {
             let facts = Facts::of(object);
-            producer::is_marked(object) || (facts.get(Fact::Actor).is_some() && facts.get(Fact::Action).is_some())
+            producer::is_marked(object)
+                || (facts.get(Fact::Actor).is_some() && facts.get(Fact::Action).is_some())
         };
         self.keep.matches(object) && (self.is_selective || says_who_did_what())
     }
 
-    /// Whether the object has a mark that `keep` asks for, so that it must be another part of `keep` that leaves it out.
+    /// Whether the object has a mark that `keep` asks for, so that it must be another part of
+    /// `keep` that leaves it out.
     pub(super) fn is_left_out_on_purpose(&self, object: Value) -> bool {
         let has_other_parts = !self.is_default_keep;
         has_other_parts
@@ -119,15 +133,22 @@ impl Rules {
 
     /// Searches a whole buffer for places where a kept event could be.
     pub(super) fn search(&self, buffer: &[u8], scan: &Scan) -> Hits {
-        let Some(words) = &self.words else { return Hits(None) };
+        let Some(words) = &self.words else {
+            return Hits(None);
+        };
         let is_scanned = |word: &Finder| word.needle() == SHOUTED_MARK_WORD.as_bytes();
-        let mut places = if words.iter().any(is_scanned) { scan.shouted_marks.clone() } else { Vec::new() };
+        let mut places = if words.iter().any(is_scanned) {
+            scan.shouted_marks.clone()
+        } else {
+            Vec::new()
+        };
         for word in words.iter().filter(|word| !is_scanned(word)) {
             let mut from = 0;
             while let Some(found) = word.find(&buffer[from..]) {
                 places.push(from + found);
                 // One hit makes a line a candidate.
-                from = memchr::memchr(b'\n', &buffer[from + found..]).map_or(buffer.len(), |end| from + found + end);
+                from = memchr::memchr(b'\n', &buffer[from + found..])
+                    .map_or(buffer.len(), |end| from + found + end);
             }
         }
         if scan.has_backslash {
@@ -140,7 +161,8 @@ impl Rules {
     /// The same search, for a buffer that is taken or skipped whole.
     pub fn may_hold_event(&self, buffer: &[u8]) -> bool {
         self.words.as_ref().is_none_or(|words| {
-            words.iter().any(|word| word.find(buffer).is_some()) || self.disguises(buffer).next().is_some()
+            words.iter().any(|word| word.find(buffer).is_some())
+                || self.disguises(buffer).next().is_some()
         })
     }
 
@@ -148,12 +170,19 @@ impl Rules {
     fn disguises<'a>(&'a self, buffer: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
         // One byte is quicker to find than four, and most logs have few backslashes.
         let first = memchr::memchr(b'\\', buffer).unwrap_or(buffer.len());
-        self.escape.find_iter(&buffer[first..]).map(move |at| first + at).filter(|at| {
-            hex4(&buffer[at + 2..]).is_some_and(|code| {
-                code == u32::from(b'\\')
-                    || self.words.iter().flatten().any(|word| word.needle().contains(&(code as u8)))
+        self.escape
+            .find_iter(&buffer[first..])
+            .map(move |at| first + at)
+            .filter(|at| {
+                hex4(&buffer[at + 2..]).is_some_and(|code| {
+                    code == u32::from(b'\\')
+                        || self
+                            .words
+                            .iter()
+                            .flatten()
+                            .any(|word| word.needle().contains(&(code as u8)))
+                })
             })
-        })
     }
 
     /// Whether text that cannot be parsed may have been an event to keep.
@@ -173,7 +202,9 @@ fn finders(words: Option<Vec<String>>) -> Option<Vec<Finder<'static>>> {
     words.sort();
     words.dedup();
     let finders = words.iter().map(|word| Finder::new(word).into_owned());
-    (1..=MAX_WORDS).contains(&words.len()).then(|| finders.collect())
+    (1..=MAX_WORDS)
+        .contains(&words.len())
+        .then(|| finders.collect())
 }
 
 /// The places that a search found, last first.
@@ -183,7 +214,9 @@ impl Hits {
     /// Whether there is a hit before `end` that an earlier call has not seen.
     #[inline]
     pub fn take_before(&mut self, end: usize) -> bool {
-        let Some(places) = &mut self.0 else { return true };
+        let Some(places) = &mut self.0 else {
+            return true;
+        };
         let before = places.len();
         while places.pop_if(|place| *place < end).is_some() {}
         places.len() != before

@@ -1,6 +1,8 @@
-//! One pass over a buffer for three things that most logs have few of: NULs, backslashes, and the mark in capitals.
+//! One pass over a buffer for three things that most logs have few of: NULs, backslashes, and the
+//! mark in capitals.
 //!
-//! Most of a log is only ever searched, so each further pass over it costs a few percent of all our CPU time.
+//! Most of a log is only ever searched, so each further pass over it costs a few percent of all our
+//! CPU time.
 
 use memchr::{memchr2, memchr3};
 
@@ -22,11 +24,20 @@ impl Scan {
         let mut from = 0;
         loop {
             let rest = &buffer[from..];
-            let found = if scan.has_backslash { memchr2(0, word[0], rest) } else { memchr3(0, word[0], b'\\', rest) };
+            let found = if scan.has_backslash {
+                memchr2(0, word[0], rest)
+            } else {
+                memchr3(0, word[0], b'\\', rest)
+            };
             let Some(found) = found else { return scan };
             let at = from + found;
             match buffer[at] {
-                0 => return Self { first_nul: Some(at), ..scan },
+                0 => {
+                    return Self {
+                        first_nul: Some(at),
+                        ..scan
+                    };
+                }
                 b'\\' => scan.has_backslash = true,
                 _ if buffer[at..].starts_with(word) => scan.shouted_marks.push(at),
                 _ => {}
@@ -43,7 +54,11 @@ mod tests {
     #[test]
     fn finds_all_three_up_to_the_first_nul() {
         assert_eq!(Scan::of(b"PUT audit UDI"), Scan::default());
-        let found = Scan { first_nul: Some(12), has_backslash: true, shouted_marks: vec![1, 8] };
+        let found = Scan {
+            first_nul: Some(12),
+            has_backslash: true,
+            shouted_marks: vec![1, 8],
+        };
         assert_eq!(Scan::of(b"AUDIT\\\\AUDIT\0AUDIT"), found);
     }
 }

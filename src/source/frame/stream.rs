@@ -21,7 +21,8 @@ pub(super) struct Stream {
     envelopes: Lanes,
     /// With `unwrap`, what the envelopes themselves are wrapped in.
     outer_wrapper: Option<Wrapper>,
-    /// The lane of an envelope's line that comes in parts, and whether its wrapper says that it goes on.
+    /// The lane of an envelope's line that comes in parts, and whether its wrapper says that it
+    /// goes on.
     long_envelope_line: Option<(Vec<u8>, bool)>,
     undecided_lines: u32,
     /// Where the rest of a line goes, once its start has been dealt with.
@@ -30,13 +31,23 @@ pub(super) struct Stream {
 
 #[derive(Clone)]
 enum LongLine {
-    Lane { name: Vec<u8>, partial: bool },
-    Unreadable { bytes: u64, looks_kept: bool, text: text::LongLine },
+    Lane {
+        name: Vec<u8>,
+        partial: bool,
+    },
+    Unreadable {
+        bytes: u64,
+        looks_kept: bool,
+        text: text::LongLine,
+    },
 }
 
 impl Stream {
     pub fn new(wrapper: Option<Wrapper>) -> Self {
-        Self { wrapper, ..Self::default() }
+        Self {
+            wrapper,
+            ..Self::default()
+        }
     }
 
     pub fn in_line(&self) -> bool {
@@ -45,7 +56,11 @@ impl Stream {
 
     /// Where the first line or object that is still open begins.
     pub fn resume_offset(&self) -> Option<u64> {
-        self.lanes.resume_offset().into_iter().chain(self.envelopes.resume_offset()).min()
+        self.lanes
+            .resume_offset()
+            .into_iter()
+            .chain(self.envelopes.resume_offset())
+            .min()
     }
 
     /// Whether a line that is one JSON object, and no candidate, needs nothing more than counting.
@@ -67,7 +82,11 @@ impl Stream {
     /// Takes a line with its ending, or, if `more`, a part of one.
     #[inline]
     pub fn line(&mut self, raw: &[u8], candidate: bool, more: bool, cx: &mut Context) {
-        let text = if more { raw } else { raw.strip_suffix(b"\n").unwrap_or(raw) };
+        let text = if more {
+            raw
+        } else {
+            raw.strip_suffix(b"\n").unwrap_or(raw)
+        };
         cx.envelope = Envelope::default();
         if let Some(long_line) = self.long_line.take() {
             self.continue_line(long_line, text, raw, more, cx);
@@ -78,10 +97,24 @@ impl Stream {
         }
     }
 
-    fn envelope_line(&mut self, text: &[u8], raw: &[u8], candidate: bool, more: bool, cx: &mut Context) {
+    fn envelope_line(
+        &mut self,
+        text: &[u8],
+        raw: &[u8],
+        candidate: bool,
+        more: bool,
+        cx: &mut Context,
+    ) {
         // Docker's wrapper is an envelope like any other, and may be the one that `unwrap` names.
-        let detected =
-            || Wrapper::detect(text, false).map(|it| if it == Wrapper::Docker { Wrapper::Plain } else { it });
+        let detected = || {
+            Wrapper::detect(text, false).map(|it| {
+                if it == Wrapper::Docker {
+                    Wrapper::Plain
+                } else {
+                    it
+                }
+            })
+        };
         self.outer_wrapper = self.outer_wrapper.or_else(detected);
         let outer = self.outer_wrapper.unwrap_or(Wrapper::Plain);
         if outer != Wrapper::Plain {
@@ -89,7 +122,11 @@ impl Stream {
         }
         let earlier = self.long_envelope_line.take();
         let piece = match &earlier {
-            Some((lane, partial)) => Piece { lane, partial: *partial, ..Piece::plain(text) },
+            Some((lane, partial)) => Piece {
+                lane,
+                partial: *partial,
+                ..Piece::plain(text)
+            },
             None => outer.open(text).unwrap_or(Piece::plain(text)),
         };
         if !piece.stamp.is_empty() {
@@ -97,7 +134,9 @@ impl Stream {
         }
         // The pieces of a line that a runtime split need not hold any word of `keep`.
         let candidate = candidate || self.wrapper != Some(Wrapper::Plain);
-        self.with_envelopes(cx, |envelopes, cx| envelopes.feed(&piece, raw, candidate, more, cx));
+        self.with_envelopes(cx, |envelopes, cx| {
+            envelopes.feed(&piece, raw, candidate, more, cx)
+        });
         self.long_envelope_line = more.then(|| (piece.lane.to_vec(), piece.partial));
     }
 
@@ -110,15 +149,30 @@ impl Stream {
     /// Lets `act` find envelopes, each of which comes back to [`Self::enveloped_text`].
     fn with_envelopes(&mut self, cx: &mut Context, act: impl FnOnce(&mut Lanes, &mut Context)) {
         let mut envelopes = std::mem::take(&mut self.envelopes);
-        let around = Envelope { time: cx.envelope.time, ..Envelope::default() };
-        act(&mut envelopes, &mut Context { inner: Some(self), ..cx.within(around) });
+        let around = Envelope {
+            time: cx.envelope.time,
+            ..Envelope::default()
+        };
+        act(
+            &mut envelopes,
+            &mut Context {
+                inner: Some(self),
+                ..cx.within(around)
+            },
+        );
         self.envelopes = envelopes;
     }
 
     /// Takes the lines that one envelope holds.
     pub fn enveloped_text(&mut self, text: &str, envelope: &Envelope, cx: &mut Context) {
         for line in text.lines() {
-            self.wrapped(without_bom(line.as_bytes()), b"", true, false, &mut cx.within(envelope.clone()));
+            self.wrapped(
+                without_bom(line.as_bytes()),
+                b"",
+                true,
+                false,
+                &mut cx.within(envelope.clone()),
+            );
         }
         if self.wrapper == Some(Wrapper::Plain) {
             self.lanes.finish(&mut cx.within(envelope.clone()));
@@ -129,15 +183,26 @@ impl Stream {
     fn wrapped(&mut self, text: &[u8], raw: &[u8], candidate: bool, more: bool, cx: &mut Context) {
         let wrapper = self.wrapper.unwrap_or_else(|| self.decide(text));
         // A CR before the newline would otherwise land in the middle of a joined line.
-        let text = if wrapper == Wrapper::Cri && !more { text.strip_suffix(b"\r").unwrap_or(text) } else { text };
+        let text = if wrapper == Wrapper::Cri && !more {
+            text.strip_suffix(b"\r").unwrap_or(text)
+        } else {
+            text
+        };
         let piece = match wrapper {
             Wrapper::Plain => Some(Piece::plain(text)),
-            // These two are guessed from a line's looks, and a `prefix` that fits the whole line is no guess.
-            Wrapper::Kubectl { .. } | Wrapper::Compose { .. } if has_own_prefix(text, cx) => Some(Piece::plain(text)),
+            // These two are guessed from a line's looks, and a `prefix` that fits the whole line is
+            // no guess.
+            Wrapper::Kubectl { .. } | Wrapper::Compose { .. } if has_own_prefix(text, cx) => {
+                Some(Piece::plain(text))
+            }
             _ => wrapper.open(text),
         };
         let Some(piece) = piece else {
-            let unreadable = LongLine::Unreadable { bytes: 0, looks_kept: false, text: Default::default() };
+            let unreadable = LongLine::Unreadable {
+                bytes: 0,
+                looks_kept: false,
+                text: Default::default(),
+            };
             return self.continue_line(unreadable, text, raw, more, cx);
         };
         if !piece.stamp.is_empty() && (candidate || !self.lanes.is_empty()) {
@@ -148,7 +213,10 @@ impl Stream {
         }
         self.lanes.feed(&piece, raw, candidate, more, cx);
         if more {
-            self.long_line = Some(LongLine::Lane { name: piece.lane.to_vec(), partial: piece.partial });
+            self.long_line = Some(LongLine::Lane {
+                name: piece.lane.to_vec(),
+                partial: piece.partial,
+            });
         }
     }
 
@@ -159,19 +227,40 @@ impl Stream {
         self.wrapper.unwrap_or(Wrapper::Plain)
     }
 
-    fn continue_line(&mut self, mut line: LongLine, text: &[u8], raw: &[u8], more: bool, cx: &mut Context) {
+    fn continue_line(
+        &mut self,
+        mut line: LongLine,
+        text: &[u8],
+        raw: &[u8],
+        more: bool,
+        cx: &mut Context,
+    ) {
         match &mut line {
             LongLine::Lane { name, partial } => {
-                let piece = Piece { lane: name, text: Cow::Borrowed(text), partial: *partial, stamp: Cow::default() };
+                let piece = Piece {
+                    lane: name,
+                    text: Cow::Borrowed(text),
+                    partial: *partial,
+                    stamp: Cow::default(),
+                };
                 self.lanes.feed(&piece, raw, true, more, cx);
             }
-            LongLine::Unreadable { bytes, looks_kept, text: long_text } => {
+            LongLine::Unreadable {
+                bytes,
+                looks_kept,
+                text: long_text,
+            } => {
                 let whole = *bytes == 0 && !more;
-                *looks_kept |= (!whole || text.contains(&b'"')) && cx.rules.looks_kept_when_unescaped(text);
+                *looks_kept |=
+                    (!whole || text.contains(&b'"')) && cx.rules.looks_kept_when_unescaped(text);
                 *bytes += text.len() as u64;
                 cx.out.unparsed += 1;
                 if *looks_kept && !more {
-                    cx.lose(if whole { MALFORMED } else { TOO_LARGE }, cx.place.line, *bytes);
+                    cx.lose(
+                        if whole { MALFORMED } else { TOO_LARGE },
+                        cx.place.line,
+                        *bytes,
+                    );
                 } else if whole {
                     near_miss::report_text(text, cx);
                     cx.pass(raw);
@@ -188,6 +277,12 @@ impl Stream {
 }
 
 fn has_own_prefix(line: &[u8], cx: &Context) -> bool {
-    let rest = cx.rules.prefix.as_ref().and_then(|prefix| prefix.strip(line));
-    rest.is_some_and(|rest| opens_json(rest.trim_ascii_start()) || super::logfmt::starts_with_pair(rest))
+    let rest = cx
+        .rules
+        .prefix
+        .as_ref()
+        .and_then(|prefix| prefix.strip(line));
+    rest.is_some_and(|rest| {
+        opens_json(rest.trim_ascii_start()) || super::logfmt::starts_with_pair(rest)
+    })
 }

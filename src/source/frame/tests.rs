@@ -21,8 +21,13 @@ fn shown(out: &Output) -> Vec<String> {
 
 fn frame<'a>(chunks: impl IntoIterator<Item = &'a [u8]>) -> Output {
     let mut framer = Framer::new(rules(Condition::Marked), 0, None);
-    let mut out = Output { passed: Some(vec![]), ..Output::default() };
-    chunks.into_iter().for_each(|chunk| framer.feed(chunk, &mut out));
+    let mut out = Output {
+        passed: Some(vec![]),
+        ..Output::default()
+    };
+    chunks
+        .into_iter()
+        .for_each(|chunk| framer.feed(chunk, &mut out));
     framer.finish(&mut out);
     out
 }
@@ -33,26 +38,70 @@ fn samples() -> Vec<(String, Vec<String>, String)> {
     let nuls = "\0".repeat(5000);
     let many = vec!["@"; 300];
     let table = [
-        ("a\n@\r\n\n{\"audit\":false}\n@".into(), "@ @".into(), "a\n\n{\"audit\":false}\n".into()),
-        ("@@ @\n[@,null,\"{\",@]\n".into(), "@ @ @ @ @".into(), String::new()),
-        (format!("[{}]\n", many.join(",")), many.join(" "), String::new()),
+        (
+            "a\n@\r\n\n{\"audit\":false}\n@".into(),
+            "@ @".into(),
+            "a\n\n{\"audit\":false}\n".into(),
+        ),
+        (
+            "@@ @\n[@,null,\"{\",@]\n".into(),
+            "@ @ @ @ @".into(),
+            String::new(),
+        ),
+        (
+            format!("[{}]\n", many.join(",")),
+            many.join(" "),
+            String::new(),
+        ),
         (
             "{\n  \"audit\": true,\n  \"n\": \"é\"\n}\n{\n  \"a\": [\n    @\n  ]\n}\n".into(),
             "@".into(),
             "{\n  \"a\": [\n    @\n  ]\n}\n".into(),
         ),
-        ("{\"audit\":true,\"a\":\n@\n{\"audit\":true,\"a\":\"x\nok\n".into(), "torn @ torn".into(), "ok\n".into()),
-        ("{\n  \"audit\": true,\n  \"a\": \"x\n  \"b\": 1,\n  @\n}\n@\n".into(), "torn @".into(), String::new()),
-        ("{\n@\n{ a: 1 }\n".into(), "@".into(), "{\n{ a: 1 }\n".into()),
-        ("user @\nuser \0@\n@ failed\n".into(), "malformed".into(), "user @\nuser \0@\n".into()),
-        (format!("{{\"a\":\"{long}\",\"audit\":true}}\n@\n"), "too_large @".into(), String::new()),
-        (format!("{{\"a\":\"{long}\"}}\n{long}\n@\n"), "@".into(), format!("{{\"a\":\"{long}\"}}\n{long}\n")),
         (
-            format!("{{\"audit\":true,\"a\":{}{}}}\n", "[".repeat(200), "]".repeat(200)),
+            "{\"audit\":true,\"a\":\n@\n{\"audit\":true,\"a\":\"x\nok\n".into(),
+            "torn @ torn".into(),
+            "ok\n".into(),
+        ),
+        (
+            "{\n  \"audit\": true,\n  \"a\": \"x\n  \"b\": 1,\n  @\n}\n@\n".into(),
+            "torn @".into(),
+            String::new(),
+        ),
+        (
+            "{\n@\n{ a: 1 }\n".into(),
+            "@".into(),
+            "{\n{ a: 1 }\n".into(),
+        ),
+        (
+            "user @\nuser \0@\n@ failed\n".into(),
+            "malformed".into(),
+            "user @\nuser \0@\n".into(),
+        ),
+        (
+            format!("{{\"a\":\"{long}\",\"audit\":true}}\n@\n"),
+            "too_large @".into(),
+            String::new(),
+        ),
+        (
+            format!("{{\"a\":\"{long}\"}}\n{long}\n@\n"),
+            "@".into(),
+            format!("{{\"a\":\"{long}\"}}\n{long}\n"),
+        ),
+        (
+            format!(
+                "{{\"audit\":true,\"a\":{}{}}}\n",
+                "[".repeat(200),
+                "]".repeat(200)
+            ),
             "too_deep".into(),
             String::new(),
         ),
-        (format!("{nuls}@\n{{\"audit\":tr{nuls}@\n"), "@ torn @".into(), format!("{nuls}{nuls}")),
+        (
+            format!("{nuls}@\n{{\"audit\":tr{nuls}@\n"),
+            "@ torn @".into(),
+            format!("{nuls}{nuls}"),
+        ),
         (
             format!("start\n{STAMP} stdout F @\nweb-1 | @\n"),
             String::new(),
@@ -74,7 +123,11 @@ fn samples() -> Vec<(String, Vec<String>, String)> {
     ];
     let fill = |text: &str| text.replace('@', EVENT);
     let sample = |(input, items, passed): (String, String, String)| {
-        (fill(&input), items.split_whitespace().map(fill).collect(), fill(&passed))
+        (
+            fill(&input),
+            items.split_whitespace().map(fill).collect(),
+            fill(&passed),
+        )
     };
     table.into_iter().map(sample).collect()
 }
@@ -82,14 +135,23 @@ fn samples() -> Vec<(String, Vec<String>, String)> {
 #[test]
 fn any_split_into_chunks_gives_the_same_items_numbers_and_pass_through() {
     for (input, items, passed) in samples() {
-        let numbers = |out: &Output| out.items.iter().map(|(number, _)| *number).collect::<Vec<_>>();
+        let numbers = |out: &Output| {
+            out.items
+                .iter()
+                .map(|(number, _)| *number)
+                .collect::<Vec<_>>()
+        };
         let whole = numbers(&frame([input.as_bytes()]));
         assert_eq!(whole.iter().collect::<HashSet<_>>().len(), whole.len());
         for size in [1, 2, 3, 7, 64, 1000, usize::MAX] {
             let out = frame(input.as_bytes().chunks(size));
             assert_eq!(shown(&out), items, "{size}: {input:.200}");
             assert_eq!(numbers(&out), whole, "{size}: {input:.200}");
-            assert_eq!(String::from_utf8_lossy(&out.passed.unwrap()), passed, "{size}: {input:.200}");
+            assert_eq!(
+                String::from_utf8_lossy(&out.passed.unwrap()),
+                passed,
+                "{size}: {input:.200}"
+            );
         }
     }
 }
@@ -103,11 +165,19 @@ fn a_restart_at_any_byte_loses_and_repeats_nothing() {
             let mut out = Output::default();
             first.feed(&bytes[..cut], &mut out);
             first.flush_idle(&mut out);
-            let mut second = Framer::new(rules(Condition::Marked), first.resume_offset(), first.wrapper());
-            second.feed(&bytes[first.resume_offset() as usize..cut], &mut Output::default());
+            let mut second = Framer::new(
+                rules(Condition::Marked),
+                first.resume_offset(),
+                first.wrapper(),
+            );
+            second.feed(
+                &bytes[first.resume_offset() as usize..cut],
+                &mut Output::default(),
+            );
             second.feed(&bytes[cut..], &mut out);
             second.finish(&mut out);
-            // Whole JSON is delivered when the writer pauses, even if text then follows it on the line.
+            // Whole JSON is delivered when the writer pauses, even if text then follows it on the
+            // line.
             if !input.contains("failed") {
                 assert_eq!(shown(&out), items, "{cut}: {input:.200}");
             }
@@ -139,12 +209,33 @@ fn the_byte_search_never_skips_what_a_parse_would_keep() {
             word.chars().map(spell).collect::<String>()
         };
         let keys = [r#""audit""#, r#""kind""#, r#""a.kind""#, r#""z""#];
-        let values = ["true", r#""true""#, "1", "1.0", r#""audit""#, r#""x/y""#, r#"{"kind":"audit"}"#];
+        let values = [
+            "true",
+            r#""true""#,
+            "1",
+            "1.0",
+            r#""audit""#,
+            r#""x/y""#,
+            r#"{"kind":"audit"}"#,
+        ];
         let lines: Vec<_> = (0..2000)
-            .map(|_| format!("{{{}:{},{} : {}}}", text(&keys), text(&values), text(&keys), text(&values)))
+            .map(|_| {
+                format!(
+                    "{{{}:{},{} : {}}}",
+                    text(&keys),
+                    text(&values),
+                    text(&keys),
+                    text(&values)
+                )
+            })
             .collect();
-        let docs = lines.iter().map(|line| Doc::parse(line.as_bytes()).unwrap());
-        let wanted: Vec<_> = docs.filter(|doc| keep.matches(doc.root())).map(|doc| doc.text().to_owned()).collect();
+        let docs = lines
+            .iter()
+            .map(|line| Doc::parse(line.as_bytes()).unwrap());
+        let wanted: Vec<_> = docs
+            .filter(|doc| keep.matches(doc.root()))
+            .map(|doc| doc.text().to_owned())
+            .collect();
         let mut out = Output::default();
         Framer::new(rules(keep), 0, None).feed((lines.join("\n") + "\n").as_bytes(), &mut out);
         assert!(!wanted.is_empty());

@@ -1,4 +1,5 @@
-//! Lines that are not JSON. With `framing: logfmt` they may be events, and otherwise they may be near misses.
+//! Lines that are not JSON. With `framing: logfmt` they may be events, and otherwise they may be
+//! near misses.
 
 use super::context::Context;
 use super::near_miss::{self, NearMiss, Reason};
@@ -7,10 +8,12 @@ use super::wrapper::Framing;
 use super::{logfmt, marks};
 use crate::event::Doc;
 
-/// How much of a long line is kept between its parts, so that a mark on the boundary is still found.
+/// How much of a long line is kept between its parts, so that a mark on the boundary is still
+/// found.
 const OVERLAP: usize = 64;
 
-/// Takes a whole line. `content` is the line without its `prefix`. Returns whether it became an event or a loss.
+/// Takes a whole line. `content` is the line without its `prefix`. Returns whether it became an
+/// event or a loss.
 pub(super) fn whole_line(line: &[u8], content: &[u8], cx: &mut Context) -> bool {
     if cx.rules.framing == Framing::Logfmt {
         match logfmt::to_json(content) {
@@ -28,16 +31,28 @@ pub(super) fn whole_line(line: &[u8], content: &[u8], cx: &mut Context) -> bool 
         return false;
     }
     let is_reported = near_miss::report_text(line, cx);
-    let is_part_of_array = || line.iter().all(|byte| b"[]{},\x1a".contains(byte) || byte.is_ascii_whitespace());
+    let is_part_of_array = || {
+        line.iter()
+            .all(|byte| b"[]{},\x1a".contains(byte) || byte.is_ascii_whitespace())
+    };
     if !cx.rules.expects_only_json || is_reported || is_part_of_array() {
         return false;
     }
-    let not_json = NearMiss::undecodable("a line that is not JSON, where `keep` takes everything for an event");
+    let not_json = NearMiss::undecodable(
+        "a line that is not JSON, where `keep` takes everything for an event",
+    );
     if cx.envelope.depth == 0 {
         cx.miss(not_json, line.len());
     } else if cx.rules.unwrap.is_some() {
-        // A shipper also forwards an app's banners and stack traces, which are no reason to doubt the trail.
-        cx.miss(NearMiss { reason: Reason::Text, ..not_json }, line.len());
+        // A shipper also forwards an app's banners and stack traces, which are no reason to doubt
+        // the trail.
+        cx.miss(
+            NearMiss {
+                reason: Reason::Text,
+                ..not_json
+            },
+            line.len(),
+        );
     }
     false
 }
@@ -56,7 +71,11 @@ fn offer(json: String, content: &[u8], cx: &mut Context) -> bool {
 
 /// For `key=value` text that cannot be read. It errs towards yes.
 fn may_be_event(text: &[u8], cx: &Context) -> bool {
-    if cx.rules.is_default_keep { marks::mentions_audit(text) } else { cx.rules.may_hold_event(text) }
+    if cx.rules.is_default_keep {
+        marks::mentions_audit(text)
+    } else {
+        cx.rules.may_hold_event(text)
+    }
 }
 
 /// A line of text that comes in parts, because it is very long or because its writer has paused.

@@ -51,7 +51,12 @@ pub(super) struct Piece<'a> {
 impl<'a> Piece<'a> {
     #[inline]
     pub fn plain(text: &'a [u8]) -> Self {
-        Self { lane: b"", text: Cow::Borrowed(text), partial: false, stamp: Cow::Borrowed(b"") }
+        Self {
+            lane: b"",
+            text: Cow::Borrowed(text),
+            partial: false,
+            stamp: Cow::Borrowed(b""),
+        }
     }
 
     pub fn time(&self) -> Option<jiff::Timestamp> {
@@ -61,7 +66,11 @@ impl<'a> Piece<'a> {
     /// kubectl's lanes are named `POD/CONTAINER`.
     pub fn pod(&self) -> Option<Pod> {
         let (pod, container) = str::from_utf8(self.lane).ok()?.split_once('/')?;
-        Some(Pod { pod: pod.to_owned(), container: Some(container.to_owned()), namespace: None })
+        Some(Pod {
+            pod: pod.to_owned(),
+            container: Some(container.to_owned()),
+            namespace: None,
+        })
     }
 }
 
@@ -87,9 +96,13 @@ impl Wrapper {
         } else if docker(line).is_some() {
             Some(Self::Docker)
         } else if let Some((_, rest)) = kubectl_prefix(line) {
-            Some(Self::Kubectl { stamps: stamps(rest) })
+            Some(Self::Kubectl {
+                stamps: stamps(rest),
+            })
         } else if let Some((_, rest)) = compose_prefix(line) {
-            Some(Self::Compose { stamps: stamps(rest) })
+            Some(Self::Compose {
+                stamps: stamps(rest),
+            })
         } else if stamps(line) {
             Some(Self::Kubectl { stamps: true })
         } else if is_preamble(line) || (is_first && is_cut_line(line)) {
@@ -109,14 +122,26 @@ impl Wrapper {
             Self::Kubectl { stamps } => (kubectl_prefix(line).unwrap_or((b"", line)), stamps),
             Self::Compose { stamps } => (compose_prefix(line).unwrap_or((b"", line)), stamps),
         };
-        let message = if stamps { after_stamp(text).unwrap_or(text) } else { text };
+        let message = if stamps {
+            after_stamp(text).unwrap_or(text)
+        } else {
+            text
+        };
         let stamp = Cow::Borrowed(&text[..text.len() - message.len()]);
-        Some(Piece { lane, text: Cow::Borrowed(message), partial: false, stamp })
+        Some(Piece {
+            lane,
+            text: Cow::Borrowed(message),
+            partial: false,
+            stamp,
+        })
     }
 
     /// Whether this is a wrapper, and a JSON object is all that `line` has inside it.
     pub(super) fn leaves_json_of(self, line: &[u8]) -> bool {
-        self != Self::Plain && self.open(line).is_some_and(|piece| piece.text.starts_with(b"{"))
+        self != Self::Plain
+            && self
+                .open(line)
+                .is_some_and(|piece| piece.text.starts_with(b"{"))
     }
 
     /// The value of `framing` that pins it.
@@ -134,16 +159,21 @@ impl Wrapper {
 /// Tells a tool's timestamp from the one that a plain-text app puts on its own lines.
 fn is_tool_stamp(line: &[u8], message: &[u8]) -> bool {
     line.len() - message.len() > "2026-01-02T03:04:05.123456+00:00 ".len()
-        || line.get(20..29).is_some_and(|nanos| nanos.iter().all(u8::is_ascii_digit))
+        || line
+            .get(20..29)
+            .is_some_and(|nanos| nanos.iter().all(u8::is_ascii_digit))
         || message.starts_with(b"{")
 }
 
 /// What kubectl and Compose say before the logs start.
 fn is_preamble(line: &[u8]) -> bool {
-    const STARTS: &str =
-        "Attaching to |Defaulted container |Defaulting container |[+] |WARN[|Container |Network |Volume |✔ ";
+    const STARTS: &str = "Attaching to |Defaulted container |Defaulting container |[+] |WARN[|Container |Network |Volume |✔ ";
     let line = line.trim_ascii();
-    line.is_empty() || line.ends_with(b"... done") || STARTS.split('|').any(|start| line.starts_with(start.as_bytes()))
+    line.is_empty()
+        || line.ends_with(b"... done")
+        || STARTS
+            .split('|')
+            .any(|start| line.starts_with(start.as_bytes()))
 }
 
 /// The end of a JSON line whose start was cut off, as by `tail -c` or a truncation.
@@ -156,9 +186,17 @@ fn is_cut_line(line: &[u8]) -> bool {
 fn after_stamp(line: &[u8]) -> Option<&[u8]> {
     const SHAPE: &[u8] = b"0000-00-00T00:00:00";
     let (head, rest) = line.split_at_checked(SHAPE.len())?;
-    let fits =
-        head.iter().zip(SHAPE).all(|(byte, shape)| if *shape == b'0' { byte.is_ascii_digit() } else { byte == shape });
-    let zone = rest.iter().take_while(|byte| matches!(byte, b'0'..=b'9' | b'.' | b'Z' | b'+' | b'-' | b':')).count();
+    let fits = head.iter().zip(SHAPE).all(|(byte, shape)| {
+        if *shape == b'0' {
+            byte.is_ascii_digit()
+        } else {
+            byte == shape
+        }
+    });
+    let zone = rest
+        .iter()
+        .take_while(|byte| matches!(byte, b'0'..=b'9' | b'.' | b'Z' | b'+' | b'-' | b':'))
+        .count();
     rest[zone..].strip_prefix(b" ").filter(|_| fits && zone > 0)
 }
 
@@ -166,35 +204,63 @@ fn cri(line: &[u8]) -> Option<Piece<'_>> {
     let after = after_stamp(line)?;
     let stamp = Cow::Borrowed(&line[..line.len() - after.len()]);
     let (lane, rest) = after.split_at_checked(6)?;
-    let rest = rest.strip_prefix(b" ").filter(|_| lane == b"stdout" || lane == b"stderr")?;
-    let (tags, text) =
-        rest.iter().position(|byte| *byte == b' ').map_or((rest, &b""[..]), |at| (&rest[..at], &rest[at + 1..]));
+    let rest = rest
+        .strip_prefix(b" ")
+        .filter(|_| lane == b"stdout" || lane == b"stderr")?;
+    let (tags, text) = rest
+        .iter()
+        .position(|byte| *byte == b' ')
+        .map_or((rest, &b""[..]), |at| (&rest[..at], &rest[at + 1..]));
     match tags {
-        [tag @ (b'P' | b'F')] | [tag @ (b'P' | b'F'), b':', ..] => {
-            Some(Piece { lane, text: Cow::Borrowed(text), partial: *tag == b'P', stamp })
-        }
+        [tag @ (b'P' | b'F')] | [tag @ (b'P' | b'F'), b':', ..] => Some(Piece {
+            lane,
+            text: Cow::Borrowed(text),
+            partial: *tag == b'P',
+            stamp,
+        }),
         _ => None,
     }
 }
 
 fn docker(line: &[u8]) -> Option<Piece<'_>> {
-    let first_key = line.strip_prefix(b"{")?.trim_ascii_start().strip_prefix(b"\"")?;
-    let is_likely = ["log\"", "stream\"", "time\"", "attrs\""].iter().any(|key| first_key.starts_with(key.as_bytes()));
+    let first_key = line
+        .strip_prefix(b"{")?
+        .trim_ascii_start()
+        .strip_prefix(b"\"")?;
+    let is_likely = ["log\"", "stream\"", "time\"", "attrs\""]
+        .iter()
+        .any(|key| first_key.starts_with(key.as_bytes()));
     let doc = is_likely.then(|| Doc::parse(line).ok())??;
     let root = doc.root();
     // An app's own event may have a `log` field too, but then it has others beside it.
-    if !root.children().all(|member| matches!(&*member.key(), "log" | "stream" | "time" | "attrs")) {
+    if !root
+        .children()
+        .all(|member| matches!(&*member.key(), "log" | "stream" | "time" | "attrs"))
+    {
         return None;
     }
-    let lane = ["stdout", "stderr"].into_iter().find(|name| root.says("stream", name))?;
+    let lane = ["stdout", "stderr"]
+        .into_iter()
+        .find(|name| root.says("stream", name))?;
     let mut text = root.get("log")?.as_str()?.into_owned().into_bytes();
     let partial = text.pop_if(|byte| *byte == b'\n').is_none();
-    let stamp = root.get("time").map(|time| time.to_text().as_bytes().to_vec()).unwrap_or_default();
-    Some(Piece { lane: lane.as_bytes(), text: Cow::Owned(text), partial, stamp: Cow::Owned(stamp) })
+    let stamp = root
+        .get("time")
+        .map(|time| time.to_text().as_bytes().to_vec())
+        .unwrap_or_default();
+    Some(Piece {
+        lane: lane.as_bytes(),
+        text: Cow::Owned(text),
+        partial,
+        stamp: Cow::Owned(stamp),
+    })
 }
 
 fn name_length(text: &[u8], also: &[u8]) -> usize {
-    text.iter().take(512).take_while(|byte| byte.is_ascii_alphanumeric() || also.contains(byte)).count()
+    text.iter()
+        .take(512)
+        .take_while(|byte| byte.is_ascii_alphanumeric() || also.contains(byte))
+        .count()
 }
 
 /// `[pod/NAME/CONTAINER] `
@@ -206,19 +272,31 @@ fn kubectl_prefix(line: &[u8]) -> Option<(&[u8], &[u8])> {
 
 /// `NAME  | `, perhaps in colour.
 fn compose_prefix(line: &[u8]) -> Option<(&[u8], &[u8])> {
-    const LEVELS: [&str; 9] = ["trace", "debug", "info", "notice", "warn", "warning", "error", "fatal", "critical"];
+    const LEVELS: [&str; 9] = [
+        "trace", "debug", "info", "notice", "warn", "warning", "error", "fatal", "critical",
+    ];
     let line = after_colour(line);
     let (name, rest) = line.split_at(name_length(line, b"-._"));
-    let rest = rest.strip_prefix(b" ")?.trim_ascii_start().strip_prefix(b"|")?;
-    // `INFO | message` is an app's own format, and its message may start with anything that a user typed.
-    let is_level = LEVELS.iter().any(|level| name.eq_ignore_ascii_case(level.as_bytes()));
+    let rest = rest
+        .strip_prefix(b" ")?
+        .trim_ascii_start()
+        .strip_prefix(b"|")?;
+    // `INFO | message` is an app's own format, and its message may start with anything that a user
+    // typed.
+    let is_level = LEVELS
+        .iter()
+        .any(|level| name.eq_ignore_ascii_case(level.as_bytes()));
     let rest = after_colour(after_colour(rest).strip_prefix(b" ")?);
     (!is_level && name.iter().any(u8::is_ascii_lowercase)).then_some((name, rest))
 }
 
 fn after_colour(text: &[u8]) -> &[u8] {
     let coloured = text.strip_prefix(b"\x1b[").and_then(|rest| {
-        rest[rest.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b';').count()..].strip_prefix(b"m")
+        rest[rest
+            .iter()
+            .take_while(|byte| byte.is_ascii_digit() || **byte == b';')
+            .count()..]
+            .strip_prefix(b"m")
     });
     coloured.unwrap_or(text)
 }

@@ -25,21 +25,27 @@ impl Guard {
             verifier: (!config.secret.is_empty())
                 .then(|| Verifier::new(config.signature, &config.secret))
                 .transpose()?,
-            window: config.replay_window.map_or(300, |window| window.0.as_secs()),
+            window: config
+                .replay_window
+                .map_or(300, |window| window.0.as_secs()),
         })
     }
 
     /// A token or a signature will do, whichever is configured.
     pub fn admit(&self, headers: &HeaderMap) -> Result<Admission, &'static str> {
         let header = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
-        if header("authorization").and_then(bearer).is_some_and(|token| self.tokens.has(token))
+        if header("authorization")
+            .and_then(bearer)
+            .is_some_and(|token| self.tokens.has(token))
             || (self.tokens.is_empty() && self.verifier.is_none())
         {
             return Ok(Admission::Granted);
         }
         match Claim::read(header).filter(|_| self.verifier.is_some()) {
             None => Err("the token or signature is missing or wrong"),
-            Some(claim) if claim.time.abs_diff(jiff::Timestamp::now().as_second()) > self.window => {
+            Some(claim)
+                if claim.time.abs_diff(jiff::Timestamp::now().as_second()) > self.window =>
+            {
                 Err("the signature's time is outside the replay window")
             }
             Some(claim) => Ok(Admission::IfSigned(claim)),
@@ -60,7 +66,9 @@ impl Guard {
     pub fn begin(&self, admission: &Admission) -> BodyCheck {
         match (admission, &self.verifier) {
             (Admission::Granted, _) => BodyCheck::Passes,
-            (Admission::IfSigned(claim), Some(verifier)) => BodyCheck::Signature(verifier.begin(claim)),
+            (Admission::IfSigned(claim), Some(verifier)) => {
+                BodyCheck::Signature(verifier.begin(claim))
+            }
             (Admission::IfSigned(_), None) => BodyCheck::Fails,
         }
     }

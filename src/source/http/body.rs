@@ -23,14 +23,25 @@ pub struct Body<'a> {
 }
 
 impl<'a> Body<'a> {
-    /// Reads until the body ends or is over `max_size`. `memory` has one permit for each byte that bodies may hold.
-    pub async fn read(incoming: Incoming, max_size: usize, memory: &'a Semaphore) -> Result<Self, Refusal> {
-        let mut body = Self { start: Vec::new(), rest: Some(incoming), _memory: None };
+    /// Reads until the body ends or is over `max_size`. `memory` has one permit for each byte that
+    /// bodies may hold.
+    pub async fn read(
+        incoming: Incoming,
+        max_size: usize,
+        memory: &'a Semaphore,
+    ) -> Result<Self, Refusal> {
+        let mut body = Self {
+            start: Vec::new(),
+            rest: Some(incoming),
+            _memory: None,
+        };
         while body.start.len() <= max_size
             && let Some(part) = body.next_part().await?
         {
             let needed = part.len().min(max_size - body.start.len());
-            let permit = memory.try_acquire_many(needed as u32).map_err(|_| Refusal::Busy)?;
+            let permit = memory
+                .try_acquire_many(needed as u32)
+                .map_err(|_| Refusal::Busy)?;
             match &mut body._memory {
                 Some(held) => held.merge(permit),
                 None => body._memory = Some(permit),
@@ -46,7 +57,9 @@ impl<'a> Body<'a> {
 
     /// What follows `start`.
     pub async fn next_part(&mut self) -> Result<Option<Bytes>, Refusal> {
-        let Some(rest) = &mut self.rest else { return Ok(None) };
+        let Some(rest) = &mut self.rest else {
+            return Ok(None);
+        };
         match timeout(BODY_TIMEOUT, rest.frame()).await {
             Ok(Some(Ok(frame))) => Ok(Some(frame.into_data().unwrap_or_default())),
             Ok(Some(Err(_))) => Err(Refusal::BrokeOff),
@@ -60,7 +73,9 @@ impl<'a> Body<'a> {
 
     /// By the `Content-Encoding`, or else by its first bytes.
     pub fn compression(&self, headers: &HeaderMap) -> Result<Option<Compression>, Refusal> {
-        let declared = headers.get("content-encoding").map(|value| value.as_bytes().to_ascii_lowercase());
+        let declared = headers
+            .get("content-encoding")
+            .map(|value| value.as_bytes().to_ascii_lowercase());
         match declared.as_deref() {
             // Text can start as zlib does, so that is left to framing, which tries both.
             None | Some(b"identity" | b"") => {

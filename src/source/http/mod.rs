@@ -50,16 +50,22 @@ impl Config {
     }
 
     fn bind(&self) -> Result<TcpListener, String> {
-        let bound =
-            TcpListener::bind(self.listen.0).and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
-        bound.map_err(|error| format!("cannot listen on {}: {error}; choose another `listen`", self.listen.0))
+        let bound = TcpListener::bind(self.listen.0)
+            .and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
+        bound.map_err(|error| {
+            format!(
+                "cannot listen on {}: {error}; choose another `listen`",
+                self.listen.0
+            )
+        })
     }
 }
 
 impl Options for Config {
     fn config_errors(&self, _: bool) -> Vec<ConfigError> {
-        let is_guarded =
-            !self.token.is_empty() || !self.secret.is_empty() || self.tls.as_ref().is_some_and(|tls| tls.ca.is_some());
+        let is_guarded = !self.token.is_empty()
+            || !self.secret.is_empty()
+            || self.tls.as_ref().is_some_and(|tls| tls.ca.is_some());
         let faults = [
             (
                 !is_guarded && !self.allow_unauthenticated && !self.listen.0.ip().is_loopback(),
@@ -67,21 +73,40 @@ impl Options for Config {
                 "anyone who can reach this address could write to the trail; add a `token` or `secret`, or set `allow_unauthenticated: true`",
             ),
             (
-                self.token.iter().any(|token| token.expose().trim().is_empty()),
+                self.token
+                    .iter()
+                    .any(|token| token.expose().trim().is_empty()),
                 "token",
                 "`token` is empty; give it a value",
             ),
-            (self.signature.is_some() && self.secret.is_empty(), "signature", "`signature` needs a `secret`"),
+            (
+                self.signature.is_some() && self.secret.is_empty(),
+                "signature",
+                "`signature` needs a `secret`",
+            ),
             (
                 !(KIB..=256 * MIB).contains(&(self.max_body_size() as u64)),
                 "max_body_size",
                 "`max_body_size` must be from 1KiB to 256MiB",
             ),
         ];
-        let faults =
-            faults.into_iter().filter(|(found, ..)| *found).map(|(_, key, message)| ConfigError::new(key, message));
-        let tls = self.tls.as_ref().and_then(|tls| tls.server().err()).map(|cause| ConfigError::new("tls", cause));
-        faults.chain(tls).chain(auth::Guard::new(self).err().map(|cause| ConfigError::new("secret", cause))).collect()
+        let faults = faults
+            .into_iter()
+            .filter(|(found, ..)| *found)
+            .map(|(_, key, message)| ConfigError::new(key, message));
+        let tls = self
+            .tls
+            .as_ref()
+            .and_then(|tls| tls.server().err())
+            .map(|cause| ConfigError::new("tls", cause));
+        faults
+            .chain(tls)
+            .chain(
+                auth::Guard::new(self)
+                    .err()
+                    .map(|cause| ConfigError::new("secret", cause)),
+            )
+            .collect()
     }
 
     fn files(&self) -> Vec<PathBuf> {

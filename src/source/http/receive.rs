@@ -1,6 +1,7 @@
 //! One request, from its headers to the journal.
 //!
-//! A request that is authenticated and that we refuse for good leaves a gap, since its sender will not try again.
+//! A request that is authenticated and that we refuse for good leaves a gap, since its sender will
+//! not try again.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -31,7 +32,8 @@ const ROOM_TIMEOUT: Duration = Duration::from_secs(1);
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many bodies of the largest size may be in memory at once.
 const MAX_BODIES: usize = 4;
-/// To check the signature of a body that is too large, it is unpacked to this many times `max_body_size`.
+/// To check the signature of a body that is too large, it is unpacked to this many times
+/// `max_body_size`.
 const MAX_BODIES_WORTH: usize = 4;
 /// What gaps and warnings call a request.
 const PLACE: &str = "request";
@@ -72,16 +74,30 @@ impl Receiver {
     }
 
     /// Succeeds only once the events are in the journal.
-    pub async fn receive(&self, request: Request<Incoming>, peer: SocketAddr) -> Result<Receipt, Refusal> {
+    pub async fn receive(
+        &self,
+        request: Request<Incoming>,
+        peer: SocketAddr,
+    ) -> Result<Receipt, Refusal> {
         let (head, incoming) = request.into_parts();
         // Only these can be meant to bring events. The others are probes and browsers.
         if ![Method::POST, Method::PUT, Method::PATCH].contains(&head.method) {
             return Err(Refusal::NotPost);
         }
-        let admission = self.guard.admit(&head.headers).map_err(Refusal::Unauthorized)?;
-        let call = Call { receiver: self, head, peer, admission };
+        let admission = self
+            .guard
+            .admit(&head.headers)
+            .map_err(Refusal::Unauthorized)?;
+        let call = Call {
+            receiver: self,
+            head,
+            peer,
+            admission,
+        };
         let body = Body::read(incoming, self.max_body_size, &self.memory);
-        let body = timeout(BODY_TIMEOUT, body).await.map_err(|_| Refusal::Slow)??;
+        let body = timeout(BODY_TIMEOUT, body)
+            .await
+            .map_err(|_| Refusal::Slow)??;
         call.take(body).await?;
         Ok(call.receipt())
     }
@@ -100,27 +116,43 @@ impl Receiver {
 
 impl Call<'_> {
     fn header(&self, name: &str) -> Option<&str> {
-        self.head.headers.get(name).and_then(|value| value.to_str().ok())
+        self.head
+            .headers
+            .get(name)
+            .and_then(|value| value.to_str().ok())
     }
 
     fn is_protobuf(&self) -> bool {
-        self.header("content-type")
-            .is_some_and(|kind| kind.starts_with(PROTOBUF) || kind.starts_with("application/protobuf"))
+        self.header("content-type").is_some_and(|kind| {
+            kind.starts_with(PROTOBUF) || kind.starts_with("application/protobuf")
+        })
     }
 
     /// An OTLP exporter wants an empty `ExportLogsServiceResponse`, in the encoding that it used.
     fn receipt(&self) -> Receipt {
         if self.is_protobuf() {
-            Receipt { content_type: PROTOBUF, body: "" }
+            Receipt {
+                content_type: PROTOBUF,
+                body: "",
+            }
         } else if self.head.uri.path().ends_with("/v1/logs") {
-            Receipt { content_type: "application/json", body: "{}" }
+            Receipt {
+                content_type: "application/json",
+                body: "{}",
+            }
         } else {
-            Receipt { content_type: "text/plain", body: "ok\n" }
+            Receipt {
+                content_type: "text/plain",
+                body: "ok\n",
+            }
         }
     }
 
     async fn take(&self, body: Body<'_>) -> Result<(), Refusal> {
-        if ["/v1/traces", "/v1/metrics"].iter().any(|signal| self.head.uri.path().ends_with(signal)) {
+        if ["/v1/traces", "/v1/metrics"]
+            .iter()
+            .any(|signal| self.head.uri.path().ends_with(signal))
+        {
             return Err(Refusal::NotLogs);
         }
         self.receiver.wait_for_room(ROOM_TIMEOUT).await?;
@@ -132,8 +164,10 @@ impl Call<'_> {
         if !body.is_whole() {
             return self.take_large(body, compression).await;
         }
-        // From here to the journal's queue nothing waits, so only one unpacked body exists at a time.
-        let unpacked = compression.map(|compression| compression.unpack(&body.start, self.receiver.max_body_size));
+        // From here to the journal's queue nothing waits, so only one unpacked body exists at a
+        // time.
+        let unpacked = compression
+            .map(|compression| compression.unpack(&body.start, self.receiver.max_body_size));
         let unpacked = match unpacked {
             None => None,
             Some((bytes, None)) => Some(bytes),
@@ -145,7 +179,11 @@ impl Call<'_> {
                 };
             }
         };
-        if !unpacked.iter().chain([&body.start]).any(|bytes| self.receiver.guard.accepts(&self.admission, bytes)) {
+        if !unpacked
+            .iter()
+            .chain([&body.start])
+            .any(|bytes| self.receiver.guard.accepts(&self.admission, bytes))
+        {
             return Err(BAD_SIGNATURE);
         }
         let (mut found, verdict) = self.frame(unpacked.as_ref().unwrap_or(&body.start));
@@ -166,16 +204,29 @@ impl Call<'_> {
             message::frame(&rules, body, &mut found);
         }
         let has_gap = !found.items.is_empty() || found.has_near_miss(Reason::Undecodable);
-        let is_unreadable = !found.has_event() && (has_gap || (found.unparsed > 0 && Doc::parse(body).is_err()));
+        let is_unreadable =
+            !found.has_event() && (has_gap || (found.unparsed > 0 && Doc::parse(body).is_err()));
         if is_unreadable && !has_gap {
             found.note_near_miss(undecodable(Refusal::Unreadable), 0, body.len() as u64);
         }
-        (found, if is_unreadable { Err(Refusal::Unreadable) } else { Ok(()) })
+        (
+            found,
+            if is_unreadable {
+                Err(Refusal::Unreadable)
+            } else {
+                Ok(())
+            },
+        )
     }
 
-    /// A body over `max_body_size` is taken only if it is a bundle, whose events can be read one by one. A signature
-    /// holds only once the last byte has come, so a body that has nothing else to vouch for it is not.
-    async fn take_large(&self, mut body: Body<'_>, compression: Option<Compression>) -> Result<(), Refusal> {
+    /// A body over `max_body_size` is taken only if it is a bundle, whose events can be read one by
+    /// one. A signature holds only once the last byte has come, so a body that has nothing else to
+    /// vouch for it is not.
+    async fn take_large(
+        &self,
+        mut body: Body<'_>,
+        compression: Option<Compression>,
+    ) -> Result<(), Refusal> {
         const ENOUGH_TO_TELL: usize = 256 << 10;
         let is_bundle = match compression {
             None => bundle::first_event(&body.start).is_some(),
@@ -213,12 +264,16 @@ impl Call<'_> {
     ) -> Result<(), Refusal> {
         let guard = &self.receiver.guard;
         // Our own webhook signs the body before it compresses it.
-        let is_signed_unpacked = compression.filter(|_| guard.needs_body(&self.admission)).is_some_and(|compression| {
-            guard.accepts(
-                &self.admission,
-                &compression.unpack(&body.start, MAX_BODIES_WORTH * self.receiver.max_body_size).0,
-            )
-        });
+        let is_signed_unpacked = compression
+            .filter(|_| guard.needs_body(&self.admission))
+            .is_some_and(|compression| {
+                guard.accepts(
+                    &self.admission,
+                    &compression
+                        .unpack(&body.start, MAX_BODIES_WORTH * self.receiver.max_body_size)
+                        .0,
+                )
+            });
         let mut check = guard.begin(&self.admission);
         check.update(&body.start);
         let mut bytes = body.start.len() as u64;
@@ -229,8 +284,11 @@ impl Call<'_> {
             }
         };
         let _ = timeout(BODY_TIMEOUT, drain).await;
-        // Another auditflow splits a batch that is too large, and parks what is refused, so nothing is lost.
-        if (is_signed_unpacked || check.passes()) && !relay::is_from_auditflow(|name| self.header(name)) {
+        // Another auditflow splits a batch that is too large, and parks what is refused, so nothing
+        // is lost.
+        if (is_signed_unpacked || check.passes())
+            && !relay::is_from_auditflow(|name| self.header(name))
+        {
             self.commit(self.loss(refusal, bytes)).await?;
         }
         Err(refusal)
@@ -239,7 +297,10 @@ impl Call<'_> {
     fn loss(&self, refusal: Refusal, bytes: u64) -> Batch {
         if refusal == Refusal::TooLarge {
             let mut batch = Batch::default();
-            batch.push_gap(self.receiver.source.gap(TOO_LARGE, PLACE, 0, bytes), Id::random());
+            batch.push_gap(
+                self.receiver.source.gap(TOO_LARGE, PLACE, 0, bytes),
+                Id::random(),
+            );
             return batch;
         }
         let mut found = Output::default();
@@ -261,18 +322,26 @@ impl Call<'_> {
     async fn commit(&self, mut batch: Batch) -> Result<(), Refusal> {
         let (sender, durable) = oneshot::channel();
         batch.on_durable = Some(Box::new(move |_| _ = sender.send(())));
-        // Like a file, the sender can give it to us again, so a batch that was cut short counts for nothing.
+        // Like a file, the sender can give it to us again, so a batch that was cut short counts for
+        // nothing.
         self.receiver.source.submit(batch, Origin::Stored);
-        timeout(COMMIT_TIMEOUT, durable).await.map_err(|_| Refusal::Busy)?.map_err(|_| Refusal::Busy)
+        timeout(COMMIT_TIMEOUT, durable)
+            .await
+            .map_err(|_| Refusal::Busy)?
+            .map_err(|_| Refusal::Busy)
     }
 }
 
 fn undecodable(refusal: Refusal) -> NearMiss {
-    let advice = format!("refused a request for good, so whatever events it held are lost; {}", refusal.message());
+    let advice = format!(
+        "refused a request for good, so whatever events it held are lost; {}",
+        refusal.message()
+    );
     NearMiss::new(Reason::Undecodable, advice)
 }
 
-/// Puts a bundle's events in the journal as they come. If it then fails, the sender repeats those too.
+/// Puts a bundle's events in the journal as they come. If it then fails, the sender repeats those
+/// too.
 struct BundleStream<'a> {
     call: &'a Call<'a>,
     decoder: Decoder,
@@ -284,31 +353,50 @@ struct BundleStream<'a> {
 impl<'a> BundleStream<'a> {
     fn new(call: &'a Call<'a>) -> Self {
         let framer = Framer::new(call.receiver.source.rules(), 0, None);
-        Self { call, decoder: Decoder::default(), framer, found: Output::default(), base: random() }
+        Self {
+            call,
+            decoder: Decoder::default(),
+            framer,
+            found: Output::default(),
+            base: random(),
+        }
     }
 
     async fn feed(&mut self, bytes: &[u8]) -> Result<(), Refusal> {
         /// Little enough that gzip cannot make it much.
         const STEP: usize = 8 << 10;
         for step in bytes.chunks(STEP) {
-            let fed = self.decoder.feed(step, &mut |text| self.framer.feed(text, &mut self.found));
+            let fed = self
+                .decoder
+                .feed(step, &mut |text| self.framer.feed(text, &mut self.found));
             fed.map_err(|_| Refusal::Damaged)?;
             if !self.found.items.is_empty() {
                 self.call.receiver.wait_for_room(BODY_TIMEOUT).await?;
-                self.call.receiver.source.submit(self.call.collect(&mut self.found, self.base), Origin::Stored);
+                self.call.receiver.source.submit(
+                    self.call.collect(&mut self.found, self.base),
+                    Origin::Stored,
+                );
             }
         }
         Ok(())
     }
 
     async fn finish(mut self) -> Result<(), Refusal> {
-        let finished = self.decoder.finish(&mut |text| self.framer.feed(text, &mut self.found));
+        let finished = self
+            .decoder
+            .finish(&mut |text| self.framer.feed(text, &mut self.found));
         self.framer.finish(&mut self.found);
         if finished.is_err() {
-            self.found.note_near_miss(undecodable(Refusal::Damaged), self.framer.resume_offset(), 0);
+            self.found.note_near_miss(
+                undecodable(Refusal::Damaged),
+                self.framer.resume_offset(),
+                0,
+            );
         }
         self.call.receiver.wait_for_room(BODY_TIMEOUT).await?;
-        self.call.commit(self.call.collect(&mut self.found, self.base)).await?;
+        self.call
+            .commit(self.call.collect(&mut self.found, self.base))
+            .await?;
         finished.map_err(|_| Refusal::Damaged)
     }
 }

@@ -27,7 +27,11 @@ use crate::source::context::{RunState, SourceContext};
 use crate::source::listening::{MAX_CONNECTIONS, SLOW_CLIENT, TICK};
 
 pub async fn serve(config: &Config, source: &Arc<SourceContext>) -> Result<(), String> {
-    let tls = config.tls.as_ref().map(|tls| tls.server().map(|tls| TlsAcceptor::from(Arc::new(tls)))).transpose()?;
+    let tls = config
+        .tls
+        .as_ref()
+        .map(|tls| tls.server().map(|tls| TlsAcceptor::from(Arc::new(tls))))
+        .transpose()?;
     let receiver = Arc::new(Receiver::new(config, source.clone())?);
     let listener = TcpListener::from_std(config.bind()?).map_err(|error| error.to_string())?;
     let address = listener.local_addr().map_err(|error| error.to_string())?;
@@ -55,7 +59,9 @@ pub async fn serve(config: &Config, source: &Arc<SourceContext>) -> Result<(), S
         let closing = closing.subscribe();
         let _ = stream.set_nodelay(true);
         connections.push(spawn(async move {
-            let Some(tls) = tls else { return converse(stream, peer, receiver, closing).await };
+            let Some(tls) = tls else {
+                return converse(stream, peer, receiver, closing).await;
+            };
             if let Ok(Ok(stream)) = timeout(SLOW_CLIENT, tls.accept(stream)).await {
                 converse(stream, peer, receiver, closing).await;
             }
@@ -64,7 +70,11 @@ pub async fn serve(config: &Config, source: &Arc<SourceContext>) -> Result<(), S
     drop(listener);
     closing.send_replace(true);
     // Requests that are under way get their answers. The rest were promised nothing.
-    let _ = timeout(Duration::from_secs(2), futures_util::future::join_all(connections)).await;
+    let _ = timeout(
+        Duration::from_secs(2),
+        futures_util::future::join_all(connections),
+    )
+    .await;
     Ok(())
 }
 
@@ -81,7 +91,10 @@ async fn converse(
         })
     });
     let mut server = http1::Builder::new();
-    server.timer(TokioTimer::new()).header_read_timeout(SLOW_CLIENT).max_buf_size(64 << 10);
+    server
+        .timer(TokioTimer::new())
+        .header_read_timeout(SLOW_CLIENT)
+        .max_buf_size(64 << 10);
     let mut connection = pin!(server.serve_connection(TokioIo::new(stream), service));
     tokio::select! {
         _ = connection.as_mut() => return,
@@ -92,16 +105,24 @@ async fn converse(
 
 fn accepted(Receipt { content_type, body }: Receipt) -> Response<Full<Bytes>> {
     let mut response = Response::new(Full::from(body));
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
 }
 
 fn refused(refusal: Refusal, source: &SourceContext) -> Response<Full<Bytes>> {
-    source.warn(&format!("refused a request with {}: {}", refusal.status().as_u16(), refusal.message()));
+    source.warn(&format!(
+        "refused a request with {}: {}",
+        refusal.status().as_u16(),
+        refusal.message()
+    ));
     let mut response = Response::new(Full::from(format!("{}\n", refusal.message())));
     *response.status_mut() = refusal.status();
     if refusal == Refusal::Busy {
-        response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        response
+            .headers_mut()
+            .insert(RETRY_AFTER, HeaderValue::from_static("1"));
     }
     response
 }

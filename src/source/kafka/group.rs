@@ -19,7 +19,8 @@ use crate::util::lock;
 
 pub const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 const QUERY_TRIES: usize = 4;
-/// How long the group is kept waiting for our sinks, before a partition is given up with events unacknowledged.
+/// How long the group is kept waiting for our sinks, before a partition is given up with events
+/// unacknowledged.
 pub const HANDOVER: Duration = Duration::from_secs(2);
 
 pub type Member = BaseConsumer<Group>;
@@ -56,7 +57,8 @@ impl Group {
     }
 
     pub fn recovered(&self) {
-        self.source.set_healthy(!self.topic_is_missing.load(Ordering::Relaxed));
+        self.source
+            .set_healthy(!self.topic_is_missing.load(Ordering::Relaxed));
     }
 
     /// Never waits for the journal.
@@ -71,7 +73,8 @@ impl Group {
         let take_committable = lock(&self.ledger).take_committable();
         for ((topic, number), offset) in take_committable {
             let mut list = TopicPartitionList::new();
-            // It fails if the partition has just been taken from us, and then the offset is not ours to commit.
+            // It fails if the partition has just been taken from us, and then the offset is not
+            // ours to commit.
             let _ = list
                 .add_partition_offset(&topic, number, Offset::Offset(offset))
                 .and_then(|()| member.store_offsets(&list));
@@ -95,14 +98,19 @@ impl Group {
 
     fn ask<T>(&self, what: &str, query: impl Fn() -> KafkaResult<T>) -> Option<T> {
         let tries = (0..QUERY_TRIES).take_while(|_| self.source.run_state() == RunState::Follow);
-        tries
-            .map(|_| query())
-            .find_map(|answer| answer.map_err(|error| self.source.warn(&format!("cannot learn {what}: {error}"))).ok())
+        tries.map(|_| query()).find_map(|answer| {
+            answer
+                .map_err(|error| self.source.warn(&format!("cannot learn {what}: {error}")))
+                .ok()
+        })
     }
 
-    /// Records a gap if the partition no longer has `expected`. Offsets also jump over transactions and compaction.
+    /// Records a gap if the partition no longer has `expected`. Offsets also jump over transactions
+    /// and compaction.
     pub fn check_expiry(&self, member: &Member, topic: &str, number: i32, expected: i64) {
-        let first = self.ask("a partition's first offset", || member.fetch_watermarks(topic, number, QUERY_TIMEOUT));
+        let first = self.ask("a partition's first offset", || {
+            member.fetch_watermarks(topic, number, QUERY_TIMEOUT)
+        });
         if let Some((first, _)) = first.filter(|(first, _)| *first > expected) {
             lock(&self.ledger).expired(topic, number, expected, first);
         }
@@ -110,10 +118,17 @@ impl Group {
 
     fn admit(&self, member: &Member, list: &TopicPartitionList) {
         if lock(&self.ledger).cluster.is_empty() {
-            lock(&self.ledger).cluster = member.client().fetch_cluster_id(QUERY_TIMEOUT).unwrap_or_default();
+            lock(&self.ledger).cluster = member
+                .client()
+                .fetch_cluster_id(QUERY_TIMEOUT)
+                .unwrap_or_default();
         }
         let committed = (list.count() > 0)
-            .then(|| self.ask("the group's offsets", || member.committed_offsets(list.clone(), QUERY_TIMEOUT)))
+            .then(|| {
+                self.ask("the group's offsets", || {
+                    member.committed_offsets(list.clone(), QUERY_TIMEOUT)
+                })
+            })
             .flatten();
         let saved = self.source.intake.positions();
         for key in keys(list) {
@@ -122,7 +137,10 @@ impl Group {
                 .and_then(|list| list.find_partition(&key.0, key.1)?.offset().to_raw())
                 .filter(|offset| *offset >= 0);
             // A partition that did not exist at the start has nothing for `--once`.
-            let end = self.source.once.then(|| lock(&self.ends).get(&key).copied().unwrap_or_default());
+            let end = self
+                .source
+                .once
+                .then(|| lock(&self.ends).get(&key).copied().unwrap_or_default());
             let unseen = lock(&self.ledger).assign(&key, offset, end, &saved);
             tracing::debug!(
                 component = self.source.name,
@@ -139,10 +157,15 @@ impl Group {
     }
 
     fn release(&self, member: &Member, list: &TopicPartitionList) {
-        tracing::debug!(component = self.source.name, "giving up {} partitions in a rebalance", list.count());
+        tracing::debug!(
+            component = self.source.name,
+            "giving up {} partitions in a rebalance",
+            list.count()
+        );
         let began = Instant::now();
         if member.assignment_lost() {
-            self.source.warn("the broker took our partitions away; joining the group again");
+            self.source
+                .warn("the broker took our partitions away; joining the group again");
         } else {
             self.wait_committable(member, || {
                 began.elapsed() >= HANDOVER || self.source.run_state() != RunState::Follow
@@ -157,7 +180,10 @@ impl Group {
 }
 
 pub fn keys(list: &TopicPartitionList) -> Vec<Key> {
-    list.elements().iter().map(|element| (element.topic().to_owned(), element.partition())).collect()
+    list.elements()
+        .iter()
+        .map(|element| (element.topic().to_owned(), element.partition()))
+        .collect()
 }
 
 impl ClientContext for Group {
@@ -170,11 +196,14 @@ impl ClientContext for Group {
                 self.topic_is_missing.store(true, Ordering::Relaxed);
                 "; create the topic, or correct `topics`"
             }
-            Some(RDKafkaErrorCode::Authentication | RDKafkaErrorCode::SaslAuthenticationFailed) => "; check `sasl`",
+            Some(RDKafkaErrorCode::Authentication | RDKafkaErrorCode::SaslAuthenticationFailed) => {
+                "; check `sasl`"
+            }
             Some(RDKafkaErrorCode::SSL) => "; check `tls`",
             _ => "",
         };
-        // Without its timing, a repeated failure is the same line, which the log shows only now and then.
+        // Without its timing, a repeated failure is the same line, which the log shows only now and
+        // then.
         let reason = reason.split(" (after ").next().unwrap_or(reason);
         self.trouble(&format!("Kafka: {reason}{advice}"));
     }
@@ -183,14 +212,35 @@ impl ClientContext for Group {
         let mut ledger = lock(&self.ledger);
         let behind = |(topic, number, partition): (&str, i32, &mut super::ledger::Partition)| {
             let seen = statistics.topics.get(topic)?.partitions.get(&number)?;
-            let at = partition.next.unwrap_or(seen.lo_offset).max(seen.app_offset);
-            Some((if seen.ls_offset >= 0 { seen.ls_offset } else { seen.hi_offset } - at.max(0)).max(0))
+            let at = partition
+                .next
+                .unwrap_or(seen.lo_offset)
+                .max(seen.app_offset);
+            Some(
+                (if seen.ls_offset >= 0 {
+                    seen.ls_offset
+                } else {
+                    seen.hi_offset
+                } - at.max(0))
+                .max(0),
+            )
         };
         let lag: i64 = ledger.each().filter_map(behind).sum();
-        metrics::SOURCE_LAG_MESSAGES.with_label_values(&[&self.source.name]).set(lag);
-        metrics::SOURCE_LAG.with_label_values(&[&self.source.name]).set((lag as f64 * ledger.average_size) as i64);
-        let is_in_group = statistics.cgrp.is_some_and(|group| group.state == "up" && group.join_state == "steady");
-        if is_in_group && statistics.brokers.values().any(|broker| broker.state == "UP") {
+        metrics::SOURCE_LAG_MESSAGES
+            .with_label_values(&[&self.source.name])
+            .set(lag);
+        metrics::SOURCE_LAG
+            .with_label_values(&[&self.source.name])
+            .set((lag as f64 * ledger.average_size) as i64);
+        let is_in_group = statistics
+            .cgrp
+            .is_some_and(|group| group.state == "up" && group.join_state == "steady");
+        if is_in_group
+            && statistics
+                .brokers
+                .values()
+                .any(|broker| broker.state == "UP")
+        {
             self.recovered();
         }
     }
@@ -208,7 +258,11 @@ impl ConsumerContext for Group {
     fn commit_callback(&self, result: KafkaResult<()>, offsets: &TopicPartitionList) {
         match result {
             Ok(()) => {
-                for element in offsets.elements().iter().filter(|element| element.error().is_ok()) {
+                for element in offsets
+                    .elements()
+                    .iter()
+                    .filter(|element| element.error().is_ok())
+                {
                     lock(&self.ledger).committed(
                         element.topic(),
                         element.partition(),
@@ -217,7 +271,9 @@ impl ConsumerContext for Group {
                 }
             }
             Err(error) if error.rdkafka_error_code() == Some(RDKafkaErrorCode::NoOffset) => {}
-            Err(error) => self.source.warn(&format!("cannot commit offsets, and will try again: {error}")),
+            Err(error) => self.source.warn(&format!(
+                "cannot commit offsets, and will try again: {error}"
+            )),
         }
     }
 }

@@ -36,7 +36,10 @@ const FIXED: &[Fixed] = &[
     // librdkafka commits only what we have stored.
     (&["enable.auto.commit", "auto.commit.enable"], &["true"]),
     (&["enable.auto.offset.store"], &["false"]),
-    (&["auto.offset.reset"], &["earliest", "smallest", "beginning"]),
+    (
+        &["auto.offset.reset"],
+        &["earliest", "smallest", "beginning"],
+    ),
     (&["isolation.level"], &["read_committed"]),
     (&["enable.partition.eof"], &["true"]),
 ];
@@ -78,8 +81,14 @@ impl TryFrom<String> for Topic {
 
     fn try_from(text: String) -> Result<Self, String> {
         match text.starts_with('^') {
-            true => Ok(Self { pattern: Some(pattern(&text)?), text }),
-            false if is_topic_name(&text) => Ok(Self { pattern: None, text }),
+            true => Ok(Self {
+                pattern: Some(pattern(&text)?),
+                text,
+            }),
+            false if is_topic_name(&text) => Ok(Self {
+                pattern: None,
+                text,
+            }),
             false => Err(format!(
                 "`{text}` is not a topic's name; a pattern is a regex that starts with `^`, like `^audit-.*`"
             )),
@@ -89,7 +98,9 @@ impl TryFrom<String> for Topic {
 
 impl Topic {
     fn matches(&self, name: &str) -> bool {
-        self.pattern.as_ref().map_or(self.text == name, |pattern| pattern.is_match(name))
+        self.pattern
+            .as_ref()
+            .map_or(self.text == name, |pattern| pattern.is_match(name))
     }
 }
 
@@ -104,16 +115,26 @@ impl Config {
 impl Options for Config {
     fn config_errors(&self, has_disk: bool) -> Vec<ConfigError> {
         let faults = [
-            (self.topics.is_empty(), "topics", "`topics` is empty; list at least one"),
-            (self.group.is_empty(), "group", "`group` is empty; name the consumer group"),
+            (
+                self.topics.is_empty(),
+                "topics",
+                "`topics` is empty; list at least one",
+            ),
+            (
+                self.group.is_empty(),
+                "group",
+                "`group` is empty; name the consumer group",
+            ),
             (
                 self.commit == Commit::Journaled && !has_disk,
                 "commit",
                 "`commit: journaled` loses events with a journal in memory; remove one of the two",
             ),
         ];
-        let faults =
-            faults.into_iter().filter(|(found, ..)| *found).map(|(_, key, message)| ConfigError::new(key, message));
+        let faults = faults
+            .into_iter()
+            .filter(|(found, ..)| *found)
+            .map(|(_, key, message)| ConfigError::new(key, message));
         faults.chain(self.client().err()).collect()
     }
 

@@ -19,7 +19,10 @@ pub fn of(message: &BorrowedMessage) -> Map<String, Value> {
     let mut headers = Map::new();
     for header in message.headers().iter().flat_map(|headers| headers.iter()) {
         if headers.len() < MAX_HEADERS && header.key.len() <= MAX_VALUE_LENGTH {
-            headers.insert(header.key.to_owned(), header.value.map_or(Value::Null, text));
+            headers.insert(
+                header.key.to_owned(),
+                header.value.map_or(Value::Null, text),
+            );
         }
     }
     if !headers.is_empty() {
@@ -28,7 +31,12 @@ pub fn of(message: &BorrowedMessage) -> Map<String, Value> {
     origin
 }
 
-/// A long value is left out whole, since a cut could hide a secret from the rule that would find it.
+/// A long value is left out whole, since a cut could hide a secret from the rule that would find
+/// it.
 fn text(bytes: &[u8]) -> Value {
-    if bytes.len() > MAX_VALUE_LENGTH { format!("({} bytes)", bytes.len()).into() } else { repair_utf8(bytes).into() }
+    if bytes.len() > MAX_VALUE_LENGTH {
+        format!("({} bytes)", bytes.len()).into()
+    } else {
+        repair_utf8(bytes).into()
+    }
 }

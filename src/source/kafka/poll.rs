@@ -1,4 +1,5 @@
-//! The loop that polls Kafka. It never stops polling, since a member that does is thrown out of its group.
+//! The loop that polls Kafka. It never stops polling, since a member that does is thrown out of its
+//! group.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -27,11 +28,15 @@ const LEAVING: Duration = Duration::from_secs(3);
 const SECOND_ROUND: Duration = Duration::from_secs(4);
 
 pub fn run(config: &Config, source: &Arc<SourceContext>) {
-    metrics::SOURCE_LAG_MESSAGES.with_label_values(&[&source.name]).set(0);
+    metrics::SOURCE_LAG_MESSAGES
+        .with_label_values(&[&source.name])
+        .set(0);
     source.set_healthy(false);
     let mut backoff = Backoff::default();
     while source.run_state() == RunState::Follow {
-        let Err(cause) = consume(config, source) else { return };
+        let Err(cause) = consume(config, source) else {
+            return;
+        };
         source.set_healthy(false);
         source.report(&cause);
         let began = Instant::now();
@@ -68,7 +73,8 @@ fn consume(config: &Config, source: &Arc<SourceContext>) -> Result<(), String> {
     result
 }
 
-/// Commits and leaves the group. With the brokers out of reach that takes long, and goes on without us.
+/// Commits and leaves the group. With the brokers out of reach that takes long, and goes on without
+/// us.
 fn leave(member: Member) {
     let began = Instant::now();
     if member.close_queue().is_ok() {
@@ -97,8 +103,15 @@ impl Poller<'_> {
         if source.once {
             self.find_ends()?;
         }
-        let topics: Vec<&str> = self.config.topics.iter().map(|topic| topic.text.as_str()).collect();
-        self.member.subscribe(&topics).map_err(|error| format!("cannot subscribe: {error}"))?;
+        let topics: Vec<&str> = self
+            .config
+            .topics
+            .iter()
+            .map(|topic| topic.text.as_str())
+            .collect();
+        self.member
+            .subscribe(&topics)
+            .map_err(|error| format!("cannot subscribe: {error}"))?;
         while source.run_state() == RunState::Follow && !(source.once && self.is_at_end()?) {
             self.poll_some(source.intake.read_size())?;
             self.flush_if_due();
@@ -113,18 +126,27 @@ impl Poller<'_> {
     fn poll_some(&mut self, batch_size: usize) -> Result<(), String> {
         let began = Instant::now();
         let busy = lock(&self.group.ledger).has_events();
-        let mut timeout = if busy && !self.paused { GATHER_EVENTS / 3 } else { IDLE };
+        let mut timeout = if busy && !self.paused {
+            GATHER_EVENTS / 3
+        } else {
+            IDLE
+        };
         for count in 1.. {
             match self.member.poll(timeout) {
                 None => break,
                 Some(Ok(message)) => {
                     let is_full = self.take(&message, batch_size);
-                    if is_full || self.paused || (count % 256 == 0 && began.elapsed() >= GATHER_EVENTS) {
+                    if is_full
+                        || self.paused
+                        || (count % 256 == 0 && began.elapsed() >= GATHER_EVENTS)
+                    {
                         break;
                     }
                 }
                 Some(Err(KafkaError::PartitionEOF(number))) => self.reached_end(number),
-                Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => return Err(format!("Kafka: {error}")),
+                Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => {
+                    return Err(format!("Kafka: {error}"));
+                }
                 // `Group::error` has reported it, with its reason.
                 Some(Err(_)) => break,
             }
@@ -146,7 +168,8 @@ impl Poller<'_> {
         {
             partition.checked_at = Some(Instant::now());
             drop(ledger);
-            self.group.check_expiry(self.member, topic, number, expected);
+            self.group
+                .check_expiry(self.member, topic, number, expected);
             ledger = lock(&self.group.ledger);
         }
         ledger.take(message, topic);
@@ -156,28 +179,43 @@ impl Poller<'_> {
     fn flush_if_due(&mut self) {
         let intake = &self.group.source.intake;
         let ledger = lock(&self.group.ledger);
-        let gather = if ledger.has_events() { GATHER_EVENTS } else { GATHER_OFFSETS };
-        let is_due =
-            ledger.unflushed > 0 && (self.flushed_at.elapsed() >= gather || ledger.event_bytes >= intake.read_size());
+        let gather = if ledger.has_events() {
+            GATHER_EVENTS
+        } else {
+            GATHER_OFFSETS
+        };
+        let is_due = ledger.unflushed > 0
+            && (self.flushed_at.elapsed() >= gather || ledger.event_bytes >= intake.read_size());
         drop(ledger);
         if !is_due && !self.paused {
             return;
         }
-        let has_room = intake.has_room(if self.paused { Duration::ZERO } else { BEFORE_PAUSE });
+        let has_room = intake.has_room(if self.paused {
+            Duration::ZERO
+        } else {
+            BEFORE_PAUSE
+        });
         if has_room {
             lock(&self.group.ledger).flush();
             self.flushed_at = Instant::now();
         }
-        // Pausing is repeated, since a rebalance may have brought partitions that are not paused yet.
+        // Pausing is repeated, since a rebalance may have brought partitions that are not paused
+        // yet.
         if let (true, Ok(assignment)) = (self.paused || !has_room, self.member.assignment()) {
-            let changed = if has_room { self.member.resume(&assignment) } else { self.member.pause(&assignment) };
+            let changed = if has_room {
+                self.member.resume(&assignment)
+            } else {
+                self.member.pause(&assignment)
+            };
             self.paused = !has_room || changed.is_err();
             self.active_at = Instant::now();
         }
     }
 
     fn look_for_missing_topics(&mut self) {
-        if !self.group.topic_is_missing.load(Ordering::Relaxed) || self.looked_at.elapsed() < Duration::from_secs(2) {
+        if !self.group.topic_is_missing.load(Ordering::Relaxed)
+            || self.looked_at.elapsed() < Duration::from_secs(2)
+        {
             return;
         }
         self.looked_at = Instant::now();
@@ -189,25 +227,54 @@ impl Poller<'_> {
 
     /// Every partition of the topics that we ask for. Fails if one of `topics` matches nothing.
     fn partitions(&self) -> Result<Vec<(String, i32)>, Option<String>> {
-        let metadata = self.member.fetch_metadata(None, Duration::from_secs(1)).map_err(|_| None)?;
-        let topics: Vec<_> = metadata.topics().iter().filter(|topic| topic.error().is_none()).collect();
-        if let Some(missing) =
-            self.config.topics.iter().find(|wanted| !topics.iter().any(|topic| wanted.matches(topic.name())))
+        let metadata = self
+            .member
+            .fetch_metadata(None, Duration::from_secs(1))
+            .map_err(|_| None)?;
+        let topics: Vec<_> = metadata
+            .topics()
+            .iter()
+            .filter(|topic| topic.error().is_none())
+            .collect();
+        if let Some(missing) = self
+            .config
+            .topics
+            .iter()
+            .find(|wanted| !topics.iter().any(|topic| wanted.matches(topic.name())))
         {
-            return Err(Some(format!("no topic matches `{}`; create the topic, or correct `topics`", missing.text)));
+            return Err(Some(format!(
+                "no topic matches `{}`; create the topic, or correct `topics`",
+                missing.text
+            )));
         }
-        let wanted = topics.iter().filter(|topic| self.config.topics.iter().any(|wanted| wanted.matches(topic.name())));
+        let wanted = topics.iter().filter(|topic| {
+            self.config
+                .topics
+                .iter()
+                .any(|wanted| wanted.matches(topic.name()))
+        });
         Ok(wanted
-            .flat_map(|topic| topic.partitions().iter().map(|partition| (topic.name().to_owned(), partition.id())))
+            .flat_map(|topic| {
+                topic
+                    .partitions()
+                    .iter()
+                    .map(|partition| (topic.name().to_owned(), partition.id()))
+            })
             .collect())
     }
 
     fn find_ends(&self) -> Result<(), String> {
         let with_end = |key: (String, i32)| {
-            self.member.fetch_watermarks(&key.0, key.1, QUERY_TIMEOUT).map(|span| (key, span)).map_err(|_| None)
+            self.member
+                .fetch_watermarks(&key.0, key.1, QUERY_TIMEOUT)
+                .map(|span| (key, span))
+                .map_err(|_| None)
         };
         while self.group.source.run_state() == RunState::Follow {
-            match self.partitions().and_then(|keys| keys.into_iter().map(with_end).collect()) {
+            match self
+                .partitions()
+                .and_then(|keys| keys.into_iter().map(with_end).collect())
+            {
                 Ok(ends) => {
                     *lock(&self.group.ends) = ends;
                     break;
@@ -224,10 +291,13 @@ impl Poller<'_> {
     }
 
     fn check_timeout(&self) -> Result<(), String> {
-        let active_at = lock(&self.group.assigned_at).map_or(self.active_at, |at| at.max(self.active_at));
+        let active_at =
+            lock(&self.group.assigned_at).map_or(self.active_at, |at| at.max(self.active_at));
         let timeout = self.group.source.timeout;
         if active_at.elapsed() > timeout {
-            Err(format!("nothing could be read from Kafka for {timeout:?}; check `brokers`, `tls` and `sasl`"))
+            Err(format!(
+                "nothing could be read from Kafka for {timeout:?}; check `brokers`, `tls` and `sasl`"
+            ))
         } else {
             Ok(())
         }
@@ -236,25 +306,37 @@ impl Poller<'_> {
     /// librdkafka names only the partition's number, so this is sure only if one topic has it.
     fn reached_end(&self, number: i32) {
         let mut ledger = lock(&self.group.ledger);
-        let mut candidates: Vec<_> = ledger.each().filter(|(_, other, _)| *other == number).collect();
+        let mut candidates: Vec<_> = ledger
+            .each()
+            .filter(|(_, other, _)| *other == number)
+            .collect();
         if let [(.., partition)] = &mut candidates[..] {
             partition.at_end = true;
         }
     }
 
     fn is_at_end(&self) -> Result<bool, String> {
-        let Some(assigned_at) = *lock(&self.group.assigned_at) else { return self.check_timeout().map(|()| false) };
-        // With several topics, `reached_end` cannot tell. The position also moves past transaction markers.
+        let Some(assigned_at) = *lock(&self.group.assigned_at) else {
+            return self.check_timeout().map(|()| false);
+        };
+        // With several topics, `reached_end` cannot tell. The position also moves past transaction
+        // markers.
         let positions = self.member.position().unwrap_or_default();
         let mut ledger = lock(&self.group.ledger);
         let mut count = 0;
         let mut all = true;
         let has_several_topics = ledger.partitions.len() > 1;
         for (topic, number, partition) in ledger.each() {
-            let position = positions.find_partition(topic, number).and_then(|at| at.offset().to_raw());
+            let position = positions
+                .find_partition(topic, number)
+                .and_then(|at| at.offset().to_raw());
             all &= partition.at_end
                 || (has_several_topics
-                    && position.max(partition.next).max(partition.first).max(Some(0)) >= partition.end);
+                    && position
+                        .max(partition.next)
+                        .max(partition.first)
+                        .max(Some(0))
+                        >= partition.end);
             count += 1;
         }
         drop(ledger);
@@ -264,10 +346,14 @@ impl Poller<'_> {
         Ok(all && (count >= lock(&self.group.ends).len() || assigned_at.elapsed() >= SECOND_ROUND))
     }
 
-    /// Reads no more, but stays in the group until the sinks have caught up, so that all that we read is committed.
+    /// Reads no more, but stays in the group until the sinks have caught up, so that all that we
+    /// read is committed.
     fn wind_down(&self) {
         let source = &self.group.source;
-        let _ = self.member.assignment().and_then(|assignment| self.member.pause(&assignment));
+        let _ = self
+            .member
+            .assignment()
+            .and_then(|assignment| self.member.pause(&assignment));
         self.group.flush_if_room();
         source.write_last_gaps();
         let mut stopped_at = None;

@@ -30,7 +30,9 @@ impl TryFrom<String> for Address {
             Some(("tcp", address)) => Ok(Self::Tcp(Listen::try_from(address.to_owned())?.0)),
             Some(("tls", address)) => Ok(Self::Tls(Listen::try_from(address.to_owned())?.0)),
             Some(("unix", path)) if !path.is_empty() => Ok(Self::Unix(path.into())),
-            Some(("udp", _)) => Err("UDP loses events with no sign of it, so it is not taken; use `tcp://`".into()),
+            Some(("udp", _)) => {
+                Err("UDP loses events with no sign of it, so it is not taken; use `tcp://`".into())
+            }
             _ => Err(format!(
                 "`{text}` is not a socket; write `tcp://127.0.0.1:9090`, `tls://…` or `unix:///run/audit.sock`"
             )),
@@ -57,10 +59,15 @@ impl Drop for SocketFile {
     }
 }
 
-/// Listens at `path`, in place of any socket that a killed process left there. Only `mode` may connect.
+/// Listens at `path`, in place of any socket that a killed process left there. Only `mode` may
+/// connect.
 pub fn bind_unix(path: &Path, mode: u32) -> io::Result<(UnixListener, SocketFile)> {
-    let is_socket = fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket());
-    if is_socket && UnixStream::connect(path).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused) {
+    let is_socket =
+        fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket());
+    if is_socket
+        && UnixStream::connect(path)
+            .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
+    {
         fs::remove_file(path)?;
     }
     // Nobody can connect before `listen`, so the mode holds from the first moment.

@@ -1,5 +1,5 @@
-//! Reads one connection's lines. All connections run on the source's thread, so while the journal has no room, none is
-//! read and every sender waits.
+//! Reads one connection's lines. All connections run on the source's thread, so while the journal
+//! has no room, none is read and every sender waits.
 
 use std::cell::{Cell, RefCell};
 use std::io::ErrorKind;
@@ -50,22 +50,38 @@ pub struct Slot {
 
 impl Connections {
     pub fn new(source: Arc<SourceContext>) -> Self {
-        Self { source, open: RefCell::default() }
+        Self {
+            source,
+            open: RefCell::default(),
+        }
     }
 
     pub fn open(self: &Rc<Self>, peer: String) -> Slot {
         if self.open.borrow().len() >= MAX_OPEN {
-            // A producer keeps one connection for days, so the one that has been silent longest gives way, not the oldest.
+            // A producer keeps one connection for days, so the one that has been silent longest
+            // gives way, not the oldest.
             self.evict_least(|state| state.last_data.get());
         }
-        let state =
-            Rc::new(State { peer, last_data: Cell::new(None), open_bytes: Cell::new(0), evicted: Notify::new() });
+        let state = Rc::new(State {
+            peer,
+            last_data: Cell::new(None),
+            open_bytes: Cell::new(0),
+            evicted: Notify::new(),
+        });
         self.open.borrow_mut().push(state.clone());
-        Slot { connections: self.clone(), state }
+        Slot {
+            connections: self.clone(),
+            state,
+        }
     }
 
     fn keep_within_memory(&self, max_event_size: usize) {
-        let held: usize = self.open.borrow().iter().map(|state| state.open_bytes.get()).sum();
+        let held: usize = self
+            .open
+            .borrow()
+            .iter()
+            .map(|state| state.open_bytes.get())
+            .sum();
         if held > MAX_EVENTS_WORTH * max_event_size.max(1 << 20) {
             self.evict_least(|state| std::cmp::Reverse(state.open_bytes.get()));
         }
@@ -91,7 +107,10 @@ impl Slot {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        self.connections.open.borrow_mut().retain(|state| !Rc::ptr_eq(state, &self.state));
+        self.connections
+            .open
+            .borrow_mut()
+            .retain(|state| !Rc::ptr_eq(state, &self.state));
     }
 }
 
@@ -106,8 +125,12 @@ pub enum End {
 
 pub async fn read(mut stream: impl AsyncRead + Unpin, slot: Slot) -> End {
     let source = slot.source();
-    let mut reader =
-        Reader { slot: &slot, framer: Framer::new(source.rules(), 0, None), found: Output::default(), base: random() };
+    let mut reader = Reader {
+        slot: &slot,
+        framer: Framer::new(source.rules(), 0, None),
+        found: Output::default(),
+        base: random(),
+    };
     let mut buffer = vec![0; READ_SIZE];
     let mut is_flushed = true;
     let mut quiet_since = Instant::now();
@@ -140,14 +163,22 @@ pub async fn read(mut stream: impl AsyncRead + Unpin, slot: Slot) -> End {
             Ok(Err(error)) if error.kind() == ErrorKind::UnexpectedEof => break End::SenderClosed,
             // A probe resets too, having sent nothing.
             Ok(Err(error)) if error.kind() == ErrorKind::ConnectionReset => {
-                break slot.state.last_data.get().map_or(End::SenderClosed, |_| End::CutOff);
+                break slot
+                    .state
+                    .last_data
+                    .get()
+                    .map_or(End::SenderClosed, |_| End::CutOff);
             }
             Ok(Err(error)) => {
                 source.warn(&format!("cannot read a connection: {error}"));
                 break End::CutOff;
             }
             Err(_) if close_by.is_some() => break End::Idle,
-            Err(_) if source.run_state() == RunState::Drain && quiet_since.elapsed() >= LAST_WORDS => break End::Idle,
+            Err(_)
+                if source.run_state() == RunState::Drain && quiet_since.elapsed() >= LAST_WORDS =>
+            {
+                break End::Idle;
+            }
             Err(_) if !is_flushed => {
                 reader.framer.flush_idle(&mut reader.found);
                 reader.submit(Batch::default());
@@ -174,7 +205,9 @@ impl Reader<'_> {
         self.submit(Batch::default());
         self.slot.state.last_data.set(Some(Instant::now()));
         self.slot.state.open_bytes.set(self.framer.open_bytes());
-        self.slot.connections.keep_within_memory(self.slot.source().rules().max_event_size);
+        self.slot
+            .connections
+            .keep_within_memory(self.slot.source().rules().max_event_size);
     }
 
     fn finish(mut self, is_cut_off: bool) {
@@ -182,7 +215,12 @@ impl Reader<'_> {
         let mut batch = Batch::default();
         if is_cut_off {
             batch.push_gap(
-                self.slot.source().gap(CUT_OFF, &self.slot.state.peer, self.framer.resume_offset(), 0),
+                self.slot.source().gap(
+                    CUT_OFF,
+                    &self.slot.state.peer,
+                    self.framer.resume_offset(),
+                    0,
+                ),
                 Id::random(),
             );
         }
@@ -194,7 +232,8 @@ impl Reader<'_> {
         let provenance = Provenance::named("peer", &self.slot.state.peer, &source.rules());
         source.collect(&mut self.found, self.base, &provenance, &mut batch);
         if !batch.is_empty() {
-            // Like an app on a pipe, Vault stops serving while its audit device does not take a line.
+            // Like an app on a pipe, Vault stops serving while its audit device does not take a
+            // line.
             source.submit(batch, Origin::Pipe);
         }
     }

@@ -1,4 +1,5 @@
-//! The `socket` source: lines over TCP, TLS or a Unix socket, as Vault's socket audit device sends them.
+//! The `socket` source: lines over TCP, TLS or a Unix socket, as Vault's socket audit device sends
+//! them.
 
 mod address;
 mod connection;
@@ -51,20 +52,29 @@ impl Options for Config {
     fn config_errors(&self, _: bool) -> Vec<ConfigError> {
         let mut problems = Vec::new();
         match (&self.listen, &self.tls) {
-            (Address::Tls(_), None) => {
-                problems.push(ConfigError::new("listen", "`tls://` needs `tls: {cert: …, key: …}`"))
-            }
-            (Address::Tls(_), Some(tls)) => {
-                problems.extend(tls.server().err().map(|cause| ConfigError::new("tls", cause)))
-            }
-            (_, Some(_)) => {
-                problems.push(ConfigError::new("tls", "`tls` is used only if `listen` starts with `tls://`"))
-            }
+            (Address::Tls(_), None) => problems.push(ConfigError::new(
+                "listen",
+                "`tls://` needs `tls: {cert: …, key: …}`",
+            )),
+            (Address::Tls(_), Some(tls)) => problems.extend(
+                tls.server()
+                    .err()
+                    .map(|cause| ConfigError::new("tls", cause)),
+            ),
+            (_, Some(_)) => problems.push(ConfigError::new(
+                "tls",
+                "`tls` is used only if `listen` starts with `tls://`",
+            )),
             (_, None) => {}
         }
-        let (Address::Tcp(address) | Address::Tls(address)) = &self.listen else { return problems };
+        let (Address::Tcp(address) | Address::Tls(address)) = &self.listen else {
+            return problems;
+        };
         if self.access.is_some() {
-            problems.push(ConfigError::new("access", "`access` is used only if `listen` starts with `unix://`"));
+            problems.push(ConfigError::new(
+                "access",
+                "`access` is used only if `listen` starts with `unix://`",
+            ));
         }
         let is_guarded = self.tls.as_ref().is_some_and(|tls| tls.ca.is_some());
         if !is_guarded && !self.allow_unauthenticated && !address.ip().is_loopback() {

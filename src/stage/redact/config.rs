@@ -62,11 +62,17 @@ pub struct Config {
 impl Config {
     pub fn config_errors(&self) -> Vec<ConfigError> {
         let problem = match (self.replace, &self.key) {
-            (Replace::Tag, None) => ("replace", "`replace: tag` needs a secret `key`, like `key: \"${TAG_KEY}\"`"),
-            (Replace::Tag, Some(key)) if key.expose().len() < 16 => {
-                ("key", "`key` is short enough to guess; use at least 16 characters")
+            (Replace::Tag, None) => (
+                "replace",
+                "`replace: tag` needs a secret `key`, like `key: \"${TAG_KEY}\"`",
+            ),
+            (Replace::Tag, Some(key)) if key.expose().len() < 16 => (
+                "key",
+                "`key` is short enough to guess; use at least 16 characters",
+            ),
+            (Replace::Mask | Replace::Remove, Some(_)) => {
+                ("key", "`key` is used only with `replace: tag`")
             }
-            (Replace::Mask | Replace::Remove, Some(_)) => ("key", "`key` is used only with `replace: tag`"),
             _ => return vec![],
         };
         vec![ConfigError::new(problem.0, problem.1)]

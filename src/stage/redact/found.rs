@@ -33,8 +33,12 @@ impl Found {
             Part::Inside => value.span(),
             Part::Key { .. } => value.key_span().unwrap_or(value.span()),
         };
-        self.hits =
-            vec![Hit { span: quoted.start + 1..quoted.end - 1, rule: UNINSPECTABLE, tag: None, quote: String::new() }];
+        self.hits = vec![Hit {
+            span: quoted.start + 1..quoted.end - 1,
+            rule: UNINSPECTABLE,
+            tag: None,
+            quote: String::new(),
+        }];
     }
 }
 

@@ -1,4 +1,5 @@
-//! What a key's name says about its value. The last word decides: `api_token` is a token, `token_name` is a name.
+//! What a key's name says about its value. The last word decides: `api_token` is a token,
+//! `token_name` is a name.
 
 use super::shape;
 use super::words::among;
@@ -58,19 +59,20 @@ pub(super) struct Key {
 impl Key {
     /// Whether a string, number or object under it is searched just as if it had no key.
     pub fn is_ordinary(self) -> bool {
-        let has_no_bearing = matches!(self.role, Role::None | Role::Name | Role::Names | Role::Parameter);
+        let has_no_bearing = matches!(
+            self.role,
+            Role::None | Role::Name | Role::Names | Role::Parameter
+        );
         self.class == Class::Plain && self.is_clean && has_no_bearing
     }
 }
 
-const PASSWORDS: &str =
-    "password passwords passwd passphrase passcode passwort kennwort contraseña senha motdepasse pswd psswd passwrd";
+const PASSWORDS: &str = "password passwords passwd passphrase passcode passwort kennwort contraseña senha motdepasse pswd psswd passwrd";
 const SECRETS: &str = "secret token apikey authorization authorisation cookie cookies credential credentials creds \
     mnemonic htpasswd dockerconfigjson dockercfg samlresponse samlassertion";
 const SHORT_SECRETS: &str = "otp totp hotp psk";
 const PINS: &str = "cvv cvc cvn cardnumber ccnumber";
-const WEAK: &str =
-    "key keys session sessionid sessid sid auth authn oauth jwt bearer cred csrf xsrf pat assertion verifier seed";
+const WEAK: &str = "key keys session sessionid sessid sid auth authn oauth jwt bearer cred csrf xsrf pat assertion verifier seed";
 /// Before `key`, these make it secret.
 const SECRET_KEYS: &str = "api secret private priv signing sign encryption encrypt decryption crypto master access \
     license licence account client shared hmac auth session ssh app application subscription admin root service \
@@ -82,8 +84,7 @@ const OPEN_TOKENS: &str = "next page pagination continuation continue cursor syn
     forward backward change lock cancellation starting";
 const SECRET_CODES: &str = "auth authorization verification recovery backup mfa otp totp fa access reset device pin \
     security secret login factor time";
-const PASSWORD_OWNERS: &str =
-    "db user admin root smtp mail ftp key store ssh sql mysql pg redis ldap bind proxy new old auth";
+const PASSWORD_OWNERS: &str = "db user admin root smtp mail ftp key store ssh sql mysql pg redis ldap bind proxy new old auth";
 const NOT_PASSWORDS: &str = "first second last render boarding multi single compiler proxy by";
 /// After a secret's name, these still mean the secret.
 const NEUTRAL: &str = "value values val plain plaintext cleartext clear raw b base enc encrypted encoded hex new old \
@@ -98,7 +99,8 @@ const DESCRIBING: &str = "id ids uid uuid guid identifier accessor name names la
     enabled required optional valid format algorithm alg prefix suffix hint last fingerprint thumbprint description \
     strength attempts path paths file filename dir domain region stdin env field resource permissions items engine \
     display four eight key default access principal group tenant level evidence assignment definition allowed granted site same max http only secure";
-const LOCATIONS: &str = "url uri endpoint host address link store manager helper process reset change mount";
+const LOCATIONS: &str =
+    "url uri endpoint host address link store manager helper process reset change mount";
 const QUESTIONS: &str = "has is use uses require requires no num max min total allow enable skip show need needs ask \
     missing invalid automount";
 const IDS: &str = "id ids uid uuid time timestamp ts at date ns nanos micros ms epoch order trace span seq sequence \
@@ -111,22 +113,35 @@ const NAME_LISTS: &str = "fields columns keys names scopes permissions resources
     properties tags verbs methods amr factors sanitized redacted";
 
 fn ends_with_any(list: &str, word: &str) -> bool {
-    list.split_ascii_whitespace().any(|known| word.ends_with(known))
+    list.split_ascii_whitespace()
+        .any(|known| word.ends_with(known))
 }
 
 /// The lower-case words of a name in any spelling. Digits and hidden characters count for nothing.
 pub(super) fn words(name: &str) -> Vec<String> {
     const MAX_LENGTH: usize = 256;
-    let narrow = |c: char| if ('！'..='～').contains(&c) { char::from((c as u32 - 0xfee0) as u8) } else { c };
-    let mut letters: Vec<char> =
-        name.chars().rev().filter(|c| !is_invisible(*c) && !c.is_control()).take(MAX_LENGTH).map(narrow).collect();
+    let narrow = |c: char| {
+        if ('！'..='～').contains(&c) {
+            char::from((c as u32 - 0xfee0) as u8)
+        } else {
+            c
+        }
+    };
+    let mut letters: Vec<char> = name
+        .chars()
+        .rev()
+        .filter(|c| !is_invisible(*c) && !c.is_control())
+        .take(MAX_LENGTH)
+        .map(narrow)
+        .collect();
     letters.reverse();
     let mut words = vec![String::new()];
     for (at, c) in letters.iter().enumerate() {
         let is = |at: usize, test: fn(char) -> bool| letters.get(at).copied().is_some_and(test);
         let before = at.wrapping_sub(1);
         let hump = c.is_uppercase()
-            && (is(before, char::is_lowercase) || (is(at + 1, char::is_lowercase) && is(at + 2, char::is_lowercase)));
+            && (is(before, char::is_lowercase)
+                || (is(at + 1, char::is_lowercase) && is(at + 2, char::is_lowercase)));
         if hump || !c.is_alphabetic() {
             words.push(String::new());
         }
@@ -149,14 +164,21 @@ pub(super) fn classify(words: &[String]) -> Key {
         role: role(&joined, last),
         describes: class == Class::Plain && describes(&words),
         is_id: !about_cards
-            && words.iter().rev().take(1 + usize::from(among("number no num", last))).any(|word| among(IDS, word)),
+            && words
+                .iter()
+                .rev()
+                .take(1 + usize::from(among("number no num", last)))
+                .any(|word| among(IDS, word)),
         is_clean: false,
     }
 }
 
 fn describes(words: &[&str]) -> bool {
     let known = |word: &&str| among(DESCRIBING, word) || head(&[word]) != Class::Plain;
-    words.last().is_some_and(|last| among("id ids uid arn at", last)) || (!words.is_empty() && words.iter().all(known))
+    words
+        .last()
+        .is_some_and(|last| among("id ids uid arn at", last))
+        || (!words.is_empty() && words.iter().all(known))
 }
 
 fn role(joined: &str, last: &str) -> Role {
@@ -177,9 +199,15 @@ fn class(all: &[&str]) -> Class {
     let of_password = all.iter().any(|word| ends_with_any(PASSWORDS, word));
     let says_more = |word: &&str| !(among(NEUTRAL, word) || (of_password && among(HASHES, word)));
     let words = &all[..all.iter().rposition(says_more).map_or(0, |last| last + 1)];
-    let Some((last, before)) = words.split_last() else { return Class::Plain };
+    let Some((last, before)) = words.split_last() else {
+        return Class::Plain;
+    };
     // `pAssWord` and `pass_word` split in the wrong places.
-    let class = if ends_with_any(PASSWORDS, &words.concat()) { Class::Password } else { head(words) };
+    let class = if ends_with_any(PASSWORDS, &words.concat()) {
+        Class::Password
+    } else {
+        head(words)
+    };
     if class != Class::Plain {
         return match before.first() {
             Some(&"checksum") => Class::Plain,
@@ -187,7 +215,10 @@ fn class(all: &[&str]) -> Class {
             _ => class,
         };
     }
-    if [DESCRIBING, LOCATIONS, HASHES].iter().any(|list| among(list, last)) {
+    if [DESCRIBING, LOCATIONS, HASHES]
+        .iter()
+        .any(|list| among(list, last))
+    {
         return Class::Plain;
     }
     let earlier = (1..words.len()).map(|end| match head(&words[..end]) {
@@ -206,16 +237,24 @@ fn head(words: &[&str]) -> Class {
         [] => return Class::Plain,
     };
     let glued = |ending: &str, owners: &str| {
-        last.strip_suffix(ending).is_some_and(|owner| !owner.is_empty() && ends_with_any(owners, owner))
+        last.strip_suffix(ending)
+            .is_some_and(|owner| !owner.is_empty() && ends_with_any(owners, owner))
     };
     match last {
         _ if ends_with_any(PASSWORDS, last) || among(PINS, last) => Class::Password,
         "pass" if among(NOT_PASSWORDS, before) => Class::Suspect,
         "pass" | "pw" | "pin" => Class::Abbreviation,
-        _ if last.ends_with("pwd") || glued("pass", PASSWORD_OWNERS) || glued("pw", PASSWORD_OWNERS) => {
+        _ if last.ends_with("pwd")
+            || glued("pass", PASSWORD_OWNERS)
+            || glued("pw", PASSWORD_OWNERS) =>
+        {
             Class::Abbreviation
         }
-        "token" if among(OPEN_TOKENS, before) || words.ends_with(&["client", "request", "token"]) => Class::Plain,
+        "token"
+            if among(OPEN_TOKENS, before) || words.ends_with(&["client", "request", "token"]) =>
+        {
+            Class::Plain
+        }
         "secret" | "secrets" if among("pull existing", before) => Class::Weak,
         "key" | "keys" if among(OPEN_KEYS, before) => Class::Plain,
         "key" if among(SECRET_KEYS, before) => Class::Secret,
@@ -231,7 +270,12 @@ fn head(words: &[&str]) -> Class {
         "auth" if among("basic proxy", before) => Class::Suspect,
         "secrets" | "tokens" | "apikeys" => Class::Plural,
         _ if glued("token", OPEN_TOKENS) => Class::Plain,
-        _ if ends_with_any(SECRETS, last) || among(SHORT_SECRETS, last) || glued("key", SECRET_KEYS) => Class::Secret,
+        _ if ends_with_any(SECRETS, last)
+            || among(SHORT_SECRETS, last)
+            || glued("key", SECRET_KEYS) =>
+        {
+            Class::Secret
+        }
         _ if among(WEAK, last) || ends_with_any("sessionid sessid", last) => Class::Weak,
         _ => Class::Plain,
     }
@@ -245,8 +289,12 @@ impl Class {
             Self::Plain => false,
             Self::Weak => shape::is_credential(value),
             Self::Suspect | Self::Plural => shape::may_be_secret(value),
-            Self::Secret => !(small_count() || shape::is_status(value) || shape::is_reference(value)),
-            Self::Abbreviation => !(small_count() || shape::is_status(value) || shape::is_path(value)),
+            Self::Secret => {
+                !(small_count() || shape::is_status(value) || shape::is_reference(value))
+            }
+            Self::Abbreviation => {
+                !(small_count() || shape::is_status(value) || shape::is_path(value))
+            }
             Self::Password | Self::Chosen => true,
         }
     }

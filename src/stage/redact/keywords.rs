@@ -1,9 +1,11 @@
-//! Finds which of a few hundred keywords are in a short string, in any case. On strings this short an automaton
-//! spends its time waiting for its own previous state; here each position is one independent look-up.
+//! Finds which of a few hundred keywords are in a short string, in any case. On strings this short
+//! an automaton spends its time waiting for its own previous state; here each position is one
+//! independent look-up.
 
 const GRAMS: usize = 1 << 15;
 
-/// Five bits for each byte: one code for each letter in either case, one for all digits, and five for the rest.
+/// Five bits for each byte: one code for each letter in either case, one for all digits, and five
+/// for the rest.
 const CODES: [u8; 256] = {
     let mut codes = [0; 256];
     let mut byte = 0;
@@ -40,8 +42,8 @@ pub(super) struct Keywords {
 }
 
 impl Keywords {
-    /// Each keyword comes with its owner's number. One of two bytes is found only where a third follows. One with no
-    /// owner counts only for [`Self::may_start_with`].
+    /// Each keyword comes with its owner's number. One of two bytes is found only where a third
+    /// follows. One with no owner counts only for [`Self::may_start_with`].
     pub fn new(keywords: impl Iterator<Item = (String, Option<usize>)>) -> Self {
         let mut starts = Box::new([0; GRAMS]);
         let mut words = Vec::new();
@@ -53,7 +55,11 @@ impl Keywords {
             words.extend(grams.map(|gram| (gram, word.clone(), owner)));
         }
         words.sort();
-        words.iter().enumerate().rev().for_each(|(index, (gram, ..))| starts[*gram] = index as u16 + 1);
+        words
+            .iter()
+            .enumerate()
+            .rev()
+            .for_each(|(index, (gram, ..))| starts[*gram] = index as u16 + 1);
         Self { starts, words }
     }
 
@@ -78,7 +84,10 @@ impl Keywords {
     fn confirm(&self, rest: &[u8], gram: usize, owners: &mut Vec<usize>) {
         let candidates = self.words[usize::from(self.starts[gram]) - 1..].iter();
         for (_, word, owner) in candidates.take_while(|(start, ..)| *start == gram) {
-            if rest.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes())) {
+            if rest
+                .get(..word.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes()))
+            {
                 owners.extend(owner.filter(|owner| !owners.contains(owner)));
             }
         }

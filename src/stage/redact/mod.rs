@@ -2,13 +2,16 @@
 //!
 //! Each event goes through three steps:
 //!
-//! 1. `prefilter` rules out ordinary keys and values cheaply. It may fail to rule one out, and must never rule out a secret.
-//! 2. `scan` searches the rest. `keys` says what a name suggests about its value, `shape` whether a value looks like a secret,
-//!    and `rules` has the regexes for known formats. The result is a list of byte ranges in the event's own text.
+//! 1. `prefilter` rules out ordinary keys and values cheaply. It may fail to rule one out, and must
+//!    never rule out a secret.
+//! 2. `scan` searches the rest. `keys` says what a name suggests about its value, `shape` whether a
+//!    value looks like a secret, and `rules` has the regexes for known formats. The result is a
+//!    list of byte ranges in the event's own text.
 //! 3. This file replaces those ranges, and copies every other byte as it is.
 //!
-//! A mask can change how the text around it reads, so the search is repeated until it finds nothing more. The work for one event
-//! is limited, and a string that cannot be searched within that limit is masked whole.
+//! A mask can change how the text around it reads, so the search is repeated until it finds nothing
+//! more. The work for one event is limited, and a string that cannot be searched within that limit
+//! is masked whole.
 
 mod config;
 mod found;
@@ -56,7 +59,10 @@ pub struct Redact {
 
 impl Redact {
     pub fn new(name: &str, config: &Config) -> Self {
-        let key = config.key.as_ref().map(|key| hmac::Key::new(hmac::HMAC_SHA256, key.expose().as_bytes()));
+        let key = config
+            .key
+            .as_ref()
+            .map(|key| hmac::Key::new(hmac::HMAC_SHA256, key.expose().as_bytes()));
         let mut redact = Self {
             name: name.to_owned(),
             config: config.clone(),
@@ -68,21 +74,34 @@ impl Redact {
     }
 
     fn counter(&mut self, rule: &'static str) -> &IntCounter {
-        self.counters.entry(rule).or_insert_with(|| metrics::REDACTIONS.with_label_values(&[self.name.as_str(), rule]))
+        self.counters
+            .entry(rule)
+            .or_insert_with(|| metrics::REDACTIONS.with_label_values(&[self.name.as_str(), rule]))
     }
 
     fn edits(&mut self, doc: &Doc, found: &[Found]) -> Edits {
         let mut edits = Edits::default();
         let mut names: HashMap<usize, KeyNames> = HashMap::new();
-        for Found { position, part, hits } in found {
+        for Found {
+            position,
+            part,
+            hits,
+        } in found
+        {
             hits.iter().for_each(|hit| self.counter(hit.rule).inc());
             let value = doc.at(*position);
             match part {
-                Part::Whole if self.config.replace == Replace::Remove && *position != 0 => edits.remove(value),
-                Part::Whole | Part::Inside => edits.set_json(value, self.replaced(doc.text(), value.span(), hits)),
+                Part::Whole if self.config.replace == Replace::Remove && *position != 0 => {
+                    edits.remove(value)
+                }
+                Part::Whole | Part::Inside => {
+                    edits.set_json(value, self.replaced(doc.text(), value.span(), hits))
+                }
                 Part::Key { object } => {
                     let key = self.replaced(doc.text(), value.key_span().unwrap_or_default(), hits);
-                    let names = names.entry(*object).or_insert_with(|| KeyNames::of(doc.at(*object)));
+                    let names = names
+                        .entry(*object)
+                        .or_insert_with(|| KeyNames::of(doc.at(*object)));
                     edits.rename(value, &names.unique(unescape(&key[1..key.len() - 1])));
                 }
             }
@@ -111,7 +130,10 @@ impl Redact {
         let mut positions: Vec<_> = found.iter().map(|found| found.position).collect();
         positions.sort_unstable();
         positions.dedup();
-        let keys: Vec<_> = found.iter().filter(|found| matches!(found.part, Part::Key { .. })).collect();
+        let keys: Vec<_> = found
+            .iter()
+            .filter(|found| matches!(found.part, Part::Key { .. }))
+            .collect();
         let mut edits = Edits::default();
         for Found { position, .. } in keys {
             // The position keeps such keys apart, or two of them would collapse into one.
@@ -123,10 +145,14 @@ impl Redact {
 
 impl Stage for Redact {
     fn process(&mut self, mut event: Event, emit: Emit) {
-        // A mask can change how the text around it reads, so we go on until nothing more is found. Not so when removing:
-        // the next word would then stand in the secret's place.
+        // A mask can change how the text around it reads, so we go on until nothing more is found.
+        // Not so when removing: the next word would then stand in the secret's place.
         let mut paths = Vec::new();
-        for pass in 1..=if self.config.replace == Replace::Remove { 1 } else { MAX_PASSES } {
+        for pass in 1..=if self.config.replace == Replace::Remove {
+            1
+        } else {
+            MAX_PASSES
+        } {
             let mut found = self.finder.in_event(&event.doc);
             if found.is_empty() {
                 break;
@@ -137,8 +163,9 @@ impl Stage for Redact {
             if self.config.mark {
                 paths.extend(self.paths(&event.doc, &found));
             }
-            let stands_alone =
-                |found: &Found| found.part == Part::Whole && event.doc.at(found.position).key_span().is_some();
+            let stands_alone = |found: &Found| {
+                found.part == Part::Whole && event.doc.at(found.position).key_span().is_some()
+            };
             let is_final = found.iter().all(stands_alone);
             event.apply(self.edits(&event.doc, &found));
             if is_final {

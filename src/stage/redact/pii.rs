@@ -1,4 +1,5 @@
-//! Personal data, which is redacted only on request, since an audit trail usually needs to say who and from where.
+//! Personal data, which is redacted only on request, since an audit trail usually needs to say who
+//! and from where.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::Range;
@@ -21,13 +22,19 @@ pub(super) enum Kind {
 /// One row for each [`Kind`], in its order.
 const TABLE: [(&str, &str); 5] = [
     ("email", r"[\w.%+'-]*\w@[\w-]+(?:\.[\w-]+)*\.\p{L}{2,}"),
-    ("ip", r"(?-u)(?:\b[0-9A-Fa-f]{1,4}|:)(?::[0-9A-Fa-f]{0,4}){1,7}(?:(?:\.\d{1,3}){3})?|\b\d{1,3}(?:\.\d{1,3}){3}\b"),
+    (
+        "ip",
+        r"(?-u)(?:\b[0-9A-Fa-f]{1,4}|:)(?::[0-9A-Fa-f]{0,4}){1,7}(?:(?:\.\d{1,3}){3})?|\b\d{1,3}(?:\.\d{1,3}){3}\b",
+    ),
     (
         "phone",
         r"(?-u)\+[1-9]\d{0,2}(?: ?\(\d{1,4}\))?(?:[ .-]?\d){6,12}\b|(?:\(\d{3}\) ?|\b\d{3}[ .-])\d{3}[ .-]\d{4}\b",
     ),
     ("ssn", r"(?-u)\b[0-8]\d\d[- ]\d\d[- ]\d{4}\b"),
-    ("iban", r"(?-u)\b[A-Z]{2}\d\d(?: ?[A-Z0-9]{4}){2,7}(?: ?[A-Z0-9]{1,3})?\b"),
+    (
+        "iban",
+        r"(?-u)\b[A-Z]{2}\d\d(?: ?[A-Z0-9]{4}){2,7}(?: ?[A-Z0-9]{1,3})?\b",
+    ),
 ];
 
 static PATTERNS: LazyLock<[Regex; 5]> =
@@ -44,7 +51,9 @@ impl Kind {
         let name = name.strip_suffix("number").unwrap_or(&name);
         match self {
             Self::Phone => name.ends_with("phone") || name == "msisdn",
-            Self::Ssn => words.last().is_some_and(|last| last == "ssn") || name.ends_with("socialsecurity"),
+            Self::Ssn => {
+                words.last().is_some_and(|last| last == "ssn") || name.ends_with("socialsecurity")
+            }
             Self::Iban => name.ends_with("iban"),
             Self::Email | Self::Ip => false,
         }
@@ -52,7 +61,11 @@ impl Kind {
 
     pub fn find(self, text: &str) -> Vec<Range<usize>> {
         let found = PATTERNS[self as usize].find_iter(text);
-        found.filter_map(|found| Some(found.start()..found.start() + self.confirm(text, found.range())?)).collect()
+        found
+            .filter_map(|found| {
+                Some(found.start()..found.start() + self.confirm(text, found.range())?)
+            })
+            .collect()
     }
 
     /// How much of the match really is of this kind.
@@ -61,20 +74,33 @@ impl Kind {
         let found = &text[span.clone()];
         let after = &text[span.end..];
         let continues = |separator: char| {
-            after.strip_prefix(separator).is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
+            after
+                .strip_prefix(separator)
+                .is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
         };
-        let in_word = before.ends_with(char::is_alphanumeric) || after.starts_with(char::is_alphanumeric);
+        let in_word =
+            before.ends_with(char::is_alphanumeric) || after.starts_with(char::is_alphanumeric);
         let is_version = || {
-            before.strip_suffix('/').is_some_and(|name| name.ends_with(char::is_alphabetic)) || before.ends_with('.')
+            before
+                .strip_suffix('/')
+                .is_some_and(|name| name.ends_with(char::is_alphabetic))
+                || before.ends_with('.')
         };
         let real = match self {
             Self::Email => true,
-            Self::Ip if found.contains(':') => !in_word && found.len() > 2 && found.parse::<Ipv6Addr>().is_ok(),
+            Self::Ip if found.contains(':') => {
+                !in_word && found.len() > 2 && found.parse::<Ipv6Addr>().is_ok()
+            }
             Self::Ip => found.parse::<Ipv4Addr>().is_ok() && !continues('.') && !is_version(),
-            Self::Phone | Self::Ssn => !in_word && !before.ends_with(['-', '.']) && !continues('-') && !continues('.'),
+            Self::Phone | Self::Ssn => {
+                !in_word && !before.ends_with(['-', '.']) && !continues('-') && !continues('.')
+            }
             // The pattern may have taken a following word for a last group.
             Self::Iban => {
-                return [Some(found.len()), found.rfind(' ')].into_iter().flatten().find(|end| is_iban(&found[..*end]));
+                return [Some(found.len()), found.rfind(' ')]
+                    .into_iter()
+                    .flatten()
+                    .find(|end| is_iban(&found[..*end]));
             }
         };
         real.then_some(found.len())
@@ -84,5 +110,8 @@ impl Kind {
 fn is_iban(text: &str) -> bool {
     let digits: Vec<u32> = text.chars().filter_map(|c| c.to_digit(36)).collect();
     let rotated = digits.iter().skip(4).chain(digits.iter().take(4));
-    digits.len() >= 15 && rotated.fold(0, |rest, digit| (rest * if *digit > 9 { 100 } else { 10 } + digit) % 97) == 1
+    digits.len() >= 15
+        && rotated.fold(0, |rest, digit| {
+            (rest * if *digit > 9 { 100 } else { 10 } + digit) % 97
+        }) == 1
 }

@@ -1,5 +1,6 @@
-//! Quick answers for the usual case: an ordinary key, and a value with nothing in it for any rule to look at.
-//! Everything here may say "no" when it is unsure. A property test holds each "yes" against the full search.
+//! Quick answers for the usual case: an ordinary key, and a value with nothing in it for any rule
+//! to look at. Everything here may say "no" when it is unsure. A property test holds each "yes"
+//! against the full search.
 
 use std::hash::BuildHasher;
 
@@ -8,12 +9,16 @@ use super::limits::MIN_CARD_LENGTH;
 use super::rules::KEYWORDS;
 use super::shape;
 
-/// The bytes that can begin an assignment, markup, JSON or an encoding. `@` matters only after a `:`.
+/// The bytes that can begin an assignment, markup, JSON or an encoding. `@` matters only after a
+/// `:`.
 const TRIGGERS: [bool; 256] = {
     let mut telling = [false; 256];
     let mut byte = 0;
     while byte < 256 {
-        telling[byte] = matches!(byte as u8, b'=' | b':' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | ..b' ' | 0x7f..);
+        telling[byte] = matches!(
+            byte as u8,
+            b'=' | b':' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | ..b' ' | 0x7f..
+        );
         byte += 1;
     }
     telling
@@ -42,7 +47,9 @@ impl Prefilter {
     /// Whether a search of `text` is sure to find nothing.
     #[inline(always)]
     pub fn passes(&mut self, text: &[u8]) -> bool {
-        (self.has_only_built_in_rules && shape::is_uuid(text)) || self.harmless.has(text) || self.passes_unseen(text)
+        (self.has_only_built_in_rules && shape::is_uuid(text))
+            || self.harmless.has(text)
+            || self.passes_unseen(text)
     }
 
     /// Whether the text has no trigger byte, command flag or keyword, and no run of digits that
@@ -67,7 +74,8 @@ impl Prefilter {
 
 fn has_room_for_card(text: &[u8]) -> bool {
     let is_in_card = |byte: &u8| matches!(byte, b'0'..=b'9' | b' ' | b'-');
-    text.windows(MIN_CARD_LENGTH).any(|bytes| matches!(bytes[0], b'2'..=b'6') && bytes.iter().all(is_in_card))
+    text.windows(MIN_CARD_LENGTH)
+        .any(|bytes| matches!(bytes[0], b'2'..=b'6') && bytes.iter().all(is_in_card))
 }
 
 const SLOT_BITS: u32 = 11;
@@ -97,10 +105,16 @@ impl SeenCache {
 
     #[inline(always)]
     pub fn has(&self, text: &[u8]) -> bool {
-        let marked = |hash: u64| Some(place(hash)).filter(|(slot, mark)| self.marks[*slot] == *mark);
+        let marked =
+            |hash: u64| Some(place(hash)).filter(|(slot, mark)| self.marks[*slot] == *mark);
         match pack(text) {
-            Some((hash, packed)) => marked(hash).is_some_and(|(slot, _)| self.short[slot] == packed),
-            None => self.long_hash(text).and_then(marked).is_some_and(|(slot, _)| self.long[slot] == text),
+            Some((hash, packed)) => {
+                marked(hash).is_some_and(|(slot, _)| self.short[slot] == packed)
+            }
+            None => self
+                .long_hash(text)
+                .and_then(marked)
+                .is_some_and(|(slot, _)| self.long[slot] == text),
         }
     }
 
@@ -108,7 +122,11 @@ impl SeenCache {
     #[inline]
     pub fn add(&mut self, text: &[u8]) {
         let short = pack(text);
-        let Some((slot, mark)) = short.map(|(hash, _)| hash).or_else(|| self.long_hash(text)).map(place) else {
+        let Some((slot, mark)) = short
+            .map(|(hash, _)| hash)
+            .or_else(|| self.long_hash(text))
+            .map(place)
+        else {
             return;
         };
         if std::mem::replace(&mut self.marks[slot], mark) == mark {
@@ -128,10 +146,14 @@ impl SeenCache {
 /// A slot and a mark, from the bits that a multiplication mixes best.
 #[inline(always)]
 fn place(hash: u64) -> (usize, u8) {
-    ((hash >> (64 - SLOT_BITS)) as usize, (hash >> (56 - SLOT_BITS)) as u8)
+    (
+        (hash >> (64 - SLOT_BITS)) as usize,
+        (hash >> (56 - SLOT_BITS)) as u8,
+    )
 }
 
-/// A string's first and last bytes, which overlap or meet, and its length. Equal strings and no others pack the same.
+/// A string's first and last bytes, which overlap or meet, and its length. Equal strings and no
+/// others pack the same.
 type Packed = (u64, u64, usize);
 
 /// With its hash. `None` for more than 16 bytes.
@@ -139,9 +161,18 @@ type Packed = (u64, u64, usize);
 fn pack(text: &[u8]) -> Option<(u64, Packed)> {
     let (head, tail) = match text.len() {
         17.. => return None,
-        8.. => (u64::from_le_bytes(*text.first_chunk()?), u64::from_le_bytes(*text.last_chunk()?)),
-        4.. => (u32::from_le_bytes(*text.first_chunk()?).into(), u32::from_le_bytes(*text.last_chunk()?).into()),
-        1.. => (u64::from(text[0]) << 8 | u64::from(text[text.len() / 2]), text[text.len() - 1].into()),
+        8.. => (
+            u64::from_le_bytes(*text.first_chunk()?),
+            u64::from_le_bytes(*text.last_chunk()?),
+        ),
+        4.. => (
+            u32::from_le_bytes(*text.first_chunk()?).into(),
+            u32::from_le_bytes(*text.last_chunk()?).into(),
+        ),
+        1.. => (
+            u64::from(text[0]) << 8 | u64::from(text[text.len() / 2]),
+            text[text.len() - 1].into(),
+        ),
         0 => (0, 0),
     };
     let hash = (head ^ tail.rotate_left(29)).wrapping_mul(0x9e37_79b9_7f4a_7c15);

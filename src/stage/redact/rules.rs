@@ -46,18 +46,24 @@ pub(super) struct Rule {
 }
 
 pub(super) static RULES: LazyLock<Vec<Rule>> = LazyLock::new(|| {
-    let lines: Vec<_> =
-        include_str!("rules.txt").lines().filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
+    let lines: Vec<_> = include_str!("rules.txt")
+        .lines()
+        .filter(|line| !line.is_empty() && !line.starts_with('#'))
+        .collect();
     lines.chunks_exact(3).map(Rule::parse).collect()
 });
 
 pub(super) static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
-    let each = RULES
-        .iter()
-        .enumerate()
-        .flat_map(|(index, rule)| rule.keywords.split_whitespace().map(move |word| (word, index)));
+    let each = RULES.iter().enumerate().flat_map(|(index, rule)| {
+        rule.keywords
+            .split_whitespace()
+            .map(move |word| (word, index))
+    });
     // No rule owns the start of a flag, but the prefilter must not pass one.
-    Keywords::new(each.map(|(word, index)| (word.replace('␣', " "), Some(index))).chain([(" -".into(), None)]))
+    Keywords::new(
+        each.map(|(word, index)| (word.replace('␣', " "), Some(index)))
+            .chain([(" -".into(), None)]),
+    )
 });
 
 /// The rules whose keywords are in `text`.
@@ -65,7 +71,11 @@ pub(super) fn suggested_by(text: &str) -> Vec<&'static Rule> {
     if text.len() < MIN_MATCH_LENGTH {
         vec![]
     } else {
-        KEYWORDS.owners(text.as_bytes()).into_iter().map(|index| &RULES[index]).collect()
+        KEYWORDS
+            .owners(text.as_bytes())
+            .into_iter()
+            .map(|index| &RULES[index])
+            .collect()
     }
 }
 
@@ -99,15 +109,30 @@ impl Rule {
     /// For each match, its first group that took part, or else all of it.
     pub fn find<'a>(&'a self, text: &'a str) -> impl Iterator<Item = Range<usize>> + 'a {
         let regex = self.regex.get_or_init(|| {
-            let pattern =
-                self.pattern.replace("<WORD>", WORD).replace("<ARGUMENTS>", ARGUMENTS).replace("<STRING>", STRING);
-            RegexBuilder::new(&pattern).unicode(false).build().expect("tested")
+            let pattern = self
+                .pattern
+                .replace("<WORD>", WORD)
+                .replace("<ARGUMENTS>", ARGUMENTS)
+                .replace("<STRING>", STRING);
+            RegexBuilder::new(&pattern)
+                .unicode(false)
+                .build()
+                .expect("tested")
         });
-        let matches = regex.is_match(text.as_bytes()).then(|| regex.captures_iter(text.as_bytes()));
-        matches
-            .into_iter()
-            .flatten()
-            .filter_map(|found| Some(found.iter().skip(1).flatten().next().or(found.get(0))?.range()))
+        let matches = regex
+            .is_match(text.as_bytes())
+            .then(|| regex.captures_iter(text.as_bytes()));
+        matches.into_iter().flatten().filter_map(|found| {
+            Some(
+                found
+                    .iter()
+                    .skip(1)
+                    .flatten()
+                    .next()
+                    .or(found.get(0))?
+                    .range(),
+            )
+        })
     }
 }
 

@@ -19,7 +19,8 @@ pub(super) fn is_status(value: &str) -> bool {
 /// Already hidden, by us or by the producer.
 pub(super) fn is_mask(value: &str) -> bool {
     // Keys that a mask has made equal are numbered.
-    let is_number = |number: &str| number.len() <= 7 && number.bytes().all(|byte| byte.is_ascii_digit());
+    let is_number =
+        |number: &str| number.len() <= 7 && number.bytes().all(|byte| byte.is_ascii_digit());
     if value.strip_prefix("[REDACTED]_").is_some_and(is_number) {
         return true;
     }
@@ -35,9 +36,16 @@ pub(super) fn is_mask(value: &str) -> bool {
 
 /// `$NAME`, `${NAME}` or an SQL placeholder: where a secret would go, not the secret.
 pub(super) fn is_placeholder(value: &str) -> bool {
-    let name = value.strip_prefix('$').map(|name| name.trim_matches(['{', '}', '(', ')']));
-    let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
-    value == "?" || value == "%s" || name.is_some_and(|name| is_name(name) || name.parse::<u8>().is_ok())
+    let name = value
+        .strip_prefix('$')
+        .map(|name| name.trim_matches(['{', '}', '(', ')']));
+    let is_name = |name: &str| {
+        name.bytes()
+            .all(|byte| byte.is_ascii_uppercase() || byte == b'_')
+    };
+    value == "?"
+        || value == "%s"
+        || name.is_some_and(|name| is_name(name) || name.parse::<u8>().is_ok())
 }
 
 /// It only says which credential is meant, or where it is kept.
@@ -49,9 +57,15 @@ pub(super) fn is_reference(value: &str) -> bool {
 
 /// Alone, or as the start of a SigV4 credential scope.
 fn is_aws_key_id(value: &str) -> bool {
-    let Some((id, scope)) = value.split_at_checked(20) else { return false };
-    ["AKIA", "ASIA", "AROA", "AIDA"].iter().any(|prefix| id.starts_with(prefix))
-        && id.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit())
+    let Some((id, scope)) = value.split_at_checked(20) else {
+        return false;
+    };
+    ["AKIA", "ASIA", "AROA", "AIDA"]
+        .iter()
+        .any(|prefix| id.starts_with(prefix))
+        && id
+            .bytes()
+            .all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit())
         && (scope.is_empty() || scope.ends_with("aws4_request"))
 }
 
@@ -62,50 +76,73 @@ pub(super) fn is_path(value: &str) -> bool {
 /// `Content-Type`, as opposed to a value that such a header might have.
 pub(super) fn is_header_name(value: &str) -> bool {
     let is_word = |word: &str| {
-        word.starts_with(char::is_uppercase) && word.bytes().all(|byte| byte.is_ascii_alphabetic()) && word.len() < 14
+        word.starts_with(char::is_uppercase)
+            && word.bytes().all(|byte| byte.is_ascii_alphabetic())
+            && word.len() < 14
     };
-    value.split('-').all(is_word) && (value.contains('-') || among("Accept Origin Cookie Authorization", value))
+    value.split('-').all(is_word)
+        && (value.contains('-') || among("Accept Origin Cookie Authorization", value))
 }
 
 #[inline]
 pub(super) fn is_uuid(value: &[u8]) -> bool {
     const DASHES: u64 = 1 << 8 | 1 << 13 | 1 << 18 | 1 << 23;
-    let Ok(value) = <&[u8; 36]>::try_from(value) else { return false };
+    let Ok(value) = <&[u8; 36]>::try_from(value) else {
+        return false;
+    };
     [0, 16, 20].into_iter().all(|start| {
         let block = i8x16::from_array(std::array::from_fn(|at| value[start + at].cast_signed()));
         let splat = |byte: u8| i8x16::splat(byte.cast_signed());
-        let within =
-            |block: i8x16, first: u8, last: u8| block.simd_gt(splat(first - 1)) & block.simd_lt(splat(last + 1));
-        let digits = (within(block, b'0', b'9') | within(block | splat(0x20), b'a', b'f')).to_bitmask() as u16;
+        let within = |block: i8x16, first: u8, last: u8| {
+            block.simd_gt(splat(first - 1)) & block.simd_lt(splat(last + 1))
+        };
+        let digits = (within(block, b'0', b'9') | within(block | splat(0x20), b'a', b'f'))
+            .to_bitmask() as u16;
         let dashes = (DASHES >> start) as u16;
         digits == !dashes && block.simd_eq(splat(b'-')).to_bitmask() as u16 == dashes
     })
 }
 
 fn is_email(value: &str) -> bool {
-    let is_domain =
-        |domain: &str| domain.contains('.') && domain.bytes().all(|b| b.is_ascii_alphanumeric() || b".-".contains(&b));
-    value.split_once('@').is_some_and(|(_, domain)| is_domain(domain))
+    let is_domain = |domain: &str| {
+        domain.contains('.')
+            && domain
+                .bytes()
+                .all(|b| b.is_ascii_alphanumeric() || b".-".contains(&b))
+    };
+    value
+        .split_once('@')
+        .is_some_and(|(_, domain)| is_domain(domain))
 }
 
 pub(super) fn decode_base64(value: &str) -> Option<Vec<u8>> {
     let value = value.trim_end_matches('=');
-    STANDARD_NO_PAD.decode(value).or_else(|_| URL_SAFE_NO_PAD.decode(value)).ok()
+    STANDARD_NO_PAD
+        .decode(value)
+        .or_else(|_| URL_SAFE_NO_PAD.decode(value))
+        .ok()
 }
 
 /// `user:password` in base64, as Basic authentication and Docker's `auth` have it.
 fn is_basic_auth(value: &str) -> bool {
     (8..512).contains(&value.len())
-        && decode_base64(value).is_some_and(|text| text.contains(&b':') && text.iter().all(u8::is_ascii_graphic))
+        && decode_base64(value)
+            .is_some_and(|text| text.contains(&b':') && text.iter().all(u8::is_ascii_graphic))
 }
 
-/// A long run that a machine made up, as opposed to words, a path, a date or an id of a well-known form.
+/// A long run that a machine made up, as opposed to words, a path, a date or an id of a well-known
+/// form.
 pub(super) fn is_credential(value: &str) -> bool {
-    let value = ["Bearer ", "Basic ", "Token "].iter().find_map(|scheme| value.strip_prefix(scheme)).unwrap_or(value);
+    let value = ["Bearer ", "Basic ", "Token "]
+        .iter()
+        .find_map(|scheme| value.strip_prefix(scheme))
+        .unwrap_or(value);
     if value.len() < 16 {
         return is_basic_auth(value);
     }
-    if !value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/=_-.~:%|".contains(&byte))
+    if !value
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"+/=_-.~:%|".contains(&byte))
         || is_uuid(value.as_bytes())
         || is_reference(value)
         || is_location(value)
@@ -113,24 +150,39 @@ pub(super) fn is_credential(value: &str) -> bool {
         return false;
     }
     let runs = || value.split(|c: char| !c.is_ascii_alphanumeric());
-    let mixed_case =
-        value.contains(|c: char| c.is_ascii_uppercase()) && value.contains(|c: char| c.is_ascii_lowercase());
+    let mixed_case = value.contains(|c: char| c.is_ascii_uppercase())
+        && value.contains(|c: char| c.is_ascii_lowercase());
     runs().any(|run| run.len() >= 12 && is_random(run))
-        || (mixed_case && runs().filter(|run| run.len() >= 5 && is_random(run)).map(str::len).sum::<usize>() >= 14)
+        || (mixed_case
+            && runs()
+                .filter(|run| run.len() >= 5 && is_random(run))
+                .map(str::len)
+                .sum::<usize>()
+                >= 14)
         || is_basic_auth(value)
 }
 
 /// A file's name, a URL, or a path or cache key that starts with a word.
 fn is_location(value: &str) -> bool {
-    let is_word =
-        |word: &str| word.len() >= 3 && word.bytes().all(|byte| byte.is_ascii_lowercase() || b"-_.".contains(&byte));
-    let is_extension =
-        |ending: &str| (2..=7).contains(&ending.len()) && ending.bytes().all(|b| b.is_ascii_lowercase() || b == b'4');
-    value.rsplit_once('.').is_some_and(|(_, ending)| is_extension(ending))
+    let is_word = |word: &str| {
+        word.len() >= 3
+            && word
+                .bytes()
+                .all(|byte| byte.is_ascii_lowercase() || b"-_.".contains(&byte))
+    };
+    let is_extension = |ending: &str| {
+        (2..=7).contains(&ending.len())
+            && ending.bytes().all(|b| b.is_ascii_lowercase() || b == b'4')
+    };
+    value
+        .rsplit_once('.')
+        .is_some_and(|(_, ending)| is_extension(ending))
         || value
             .trim_start_matches('/')
             .split_once(['/', ':'])
-            .is_some_and(|(first, _)| is_word(first) && (first.len() > 3 || !value.contains(char::is_uppercase)))
+            .is_some_and(|(first, _)| {
+                is_word(first) && (first.len() > 3 || !value.contains(char::is_uppercase))
+            })
 }
 
 /// Whether much of a run of letters and digits fails to read as words.
@@ -148,20 +200,29 @@ fn is_random(run: &str) -> bool {
         piece.len() >= 3
             && (piece.len() <= 12 || piece[1].is_ascii_lowercase())
             && piece.iter().filter(|byte| is_vowel(byte)).count() * 6 >= piece.len()
-            && piece.split(is_vowel).all(|consonants| consonants.len() <= 4)
+            && piece
+                .split(is_vowel)
+                .all(|consonants| consonants.len() <= 4)
     };
     let digits = pieces().filter(|piece| piece[0].is_ascii_digit());
-    let (numbers, in_numbers) = digits.fold((0, 0), |(count, length), piece| (count + 1, length + piece.len()));
+    let (numbers, in_numbers) = digits.fold((0, 0), |(count, length), piece| {
+        (count + 1, length + piece.len())
+    });
     let in_words: usize = pieces().filter(is_word).map(<[u8]>::len).sum();
     let letters = run.len() - in_numbers;
-    let inner_digits = run.trim_end_matches(|c: char| c.is_ascii_digit()).contains(|c: char| c.is_ascii_digit());
+    let inner_digits = run
+        .trim_end_matches(|c: char| c.is_ascii_digit())
+        .contains(|c: char| c.is_ascii_digit());
     // `20260102T030405Z` has too few letters; words with one number at the end have too many words.
     // In camel case, few letters are capitals; in random text, about half.
     let capitals = run.bytes().filter(u8::is_ascii_uppercase).count();
     let jumbled = capitals * 10 >= letters * 3 && capitals < letters;
     let odd_letters = letters - in_words;
     letters >= 3
-        && (numbers >= 3 || jumbled || odd_letters * 4 >= letters || (inner_digits && (odd_letters > 1 || numbers > 1)))
+        && (numbers >= 3
+            || jumbled
+            || odd_letters * 4 >= letters
+            || (inner_digits && (odd_letters > 1 || numbers > 1)))
 }
 
 /// Could be a password that a person chose, as opposed to a word, a name, a number or a date.
@@ -170,14 +231,21 @@ pub(super) fn may_be_secret(value: &str) -> bool {
         return true;
     }
     let count = |test: fn(&u8) -> bool| value.bytes().filter(test).count();
-    let mixes =
-        |run: &str| run.contains(|c: char| c.is_ascii_digit()) && run.contains(|c: char| c.is_ascii_alphabetic());
+    let mixes = |run: &str| {
+        run.contains(|c: char| c.is_ascii_digit())
+            && run.contains(|c: char| c.is_ascii_alphabetic())
+    };
     let separators = count(|byte| b"-_/.:".contains(byte));
     value.len() >= 6
         && count(u8::is_ascii_alphabetic) >= 3
         && !value.contains(char::is_whitespace)
-        && !(is_email(value) || is_reference(value) || is_placeholder(value) || value.contains("://"))
+        && !(is_email(value)
+            || is_reference(value)
+            || is_placeholder(value)
+            || value.contains("://"))
         && !among(TERMS, &value.to_ascii_lowercase())
-        && (value.trim_end_matches('!').contains(['!', '@', '#', '$', '%', '^', '&', '*'])
+        && (value
+            .trim_end_matches('!')
+            .contains(['!', '@', '#', '$', '%', '^', '&', '*'])
             || (separators <= 1 && value.split(['-', '_', '/', '.', ':']).any(mixes)))
 }

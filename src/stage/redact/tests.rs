@@ -10,7 +10,11 @@ use crate::event::Id;
 fn redact(options: serde_json::Value, event: &str) -> String {
     let mut stage = Redact::new("test", &serde_json::from_value(options).unwrap());
     let mut out = String::new();
-    let event = Event::new(Doc::parse(event.as_bytes()).unwrap(), Id(0), jiff::Timestamp::UNIX_EPOCH);
+    let event = Event::new(
+        Doc::parse(event.as_bytes()).unwrap(),
+        Id(0),
+        jiff::Timestamp::UNIX_EPOCH,
+    );
     stage.process(event, &mut |_, event| out = event.doc.text().to_owned());
     out
 }
@@ -29,8 +33,12 @@ fn fill(template: &str, rng: &mut fastrand::Rng) -> String {
             .map(|_| char::from(*rng.choice(alphabet.as_bytes()).unwrap()))
             .collect::<String>()
     };
-    static HOLE: std::sync::LazyLock<Regex> = std::sync::LazyLock::new(|| Regex::new(r"\{([ahuld])(\d+)\}").unwrap());
-    HOLE.replace_all(template, fill_one).replace("{n}", "\n").replace("{r}", "\r").replace("{}", "")
+    static HOLE: std::sync::LazyLock<Regex> =
+        std::sync::LazyLock::new(|| Regex::new(r"\{([ahuld])(\d+)\}").unwrap());
+    HOLE.replace_all(template, fill_one)
+        .replace("{n}", "\n")
+        .replace("{r}", "\r")
+        .replace("{}", "")
 }
 
 /// A complaint, if the event does not come out as its marks say, or changes again on a second pass.
@@ -38,7 +46,10 @@ fn fault(options: &serde_json::Value, marked: &str) -> Option<String> {
     let given = marked.replace(['«', '»'], "");
     let wanted: String = marked
         .split('«')
-        .map(|part| part.split_once('»').map_or(part.into(), |(_, rest)| format!("[REDACTED]{rest}")))
+        .map(|part| {
+            part.split_once('»')
+                .map_or(part.into(), |(_, rest)| format!("[REDACTED]{rest}"))
+        })
         .collect();
     let once = redact(options.clone(), &given);
     let twice = redact(options.clone(), &once);
@@ -52,19 +63,29 @@ fn in_message(text: &str) -> String {
 
 fn check_file(cases: &str, to_event: fn(&str) -> String) {
     let mut rng = fastrand::Rng::with_seed(3);
-    let cases = cases.lines().filter(|line| !line.is_empty() && !line.starts_with("# "));
-    let faults: Vec<_> = cases.filter_map(|case| fault(&json!({}), &to_event(&fill(case, &mut rng)))).collect();
+    let cases = cases
+        .lines()
+        .filter(|line| !line.is_empty() && !line.starts_with("# "));
+    let faults: Vec<_> = cases
+        .filter_map(|case| fault(&json!({}), &to_event(&fill(case, &mut rng))))
+        .collect();
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
 
 #[test]
 fn secrets_in_text() {
-    check_file(include_str!("../../../tests/cases/redact-text.txt"), in_message);
+    check_file(
+        include_str!("../../../tests/cases/redact-text.txt"),
+        in_message,
+    );
 }
 
 #[test]
 fn secrets_by_key_and_structure() {
-    check_file(include_str!("../../../tests/cases/redact-events.txt"), str::to_owned);
+    check_file(
+        include_str!("../../../tests/cases/redact-events.txt"),
+        str::to_owned,
+    );
 }
 
 #[test]
@@ -75,9 +96,20 @@ fn each_rule_finds_its_own_example() {
         for _ in 0..5 {
             let marked = format!("saw {}\ntoday", fill(rule.example, &mut rng));
             let text = marked.replace(['«', '»'], "");
-            assert!(rules::suggested_by(&text).iter().any(|found| found.name == rule.name), "{}", rule.name);
+            assert!(
+                rules::suggested_by(&text)
+                    .iter()
+                    .any(|found| found.name == rule.name),
+                "{}",
+                rule.name
+            );
             assert!(rule.find(&text).next().is_some(), "{}", rule.name);
-            assert_eq!(fault(&json!({}), &in_message(&marked)), None, "{}", rule.name);
+            assert_eq!(
+                fault(&json!({}), &in_message(&marked)),
+                None,
+                "{}",
+                rule.name
+            );
         }
     }
 }
@@ -85,8 +117,17 @@ fn each_rule_finds_its_own_example() {
 #[test]
 fn random_values_under_weak_keys_go() {
     let mut rng = fastrand::Rng::with_seed(5);
-    for shape in ["{a20}", "{a32}", "{h32}", "{l24}", "{u26}", "{a20}+{a10}/{a11}="] {
-        let missed = (0..2000).filter(|_| !shape::is_credential(&fill(shape, &mut rng))).count();
+    for shape in [
+        "{a20}",
+        "{a32}",
+        "{h32}",
+        "{l24}",
+        "{u26}",
+        "{a20}+{a10}/{a11}=",
+    ] {
+        let missed = (0..2000)
+            .filter(|_| !shape::is_credential(&fill(shape, &mut rng)))
+            .count();
         assert!(missed <= 4, "{shape}: {missed} of 2000");
     }
 }
@@ -94,8 +135,9 @@ fn random_values_under_weak_keys_go() {
 #[test]
 fn a_planted_secret_survives_no_nesting_of_encodings() {
     let mut rng = fastrand::Rng::with_seed(6);
-    let percent =
-        |text: &str| percent_encoding::utf8_percent_encode(text, percent_encoding::NON_ALPHANUMERIC).to_string();
+    let percent = |text: &str| {
+        percent_encoding::utf8_percent_encode(text, percent_encoding::NON_ALPHANUMERIC).to_string()
+    };
     for _ in 0..600 {
         let secret = fill("zq7{a17}", &mut rng);
         let forms = [
@@ -112,12 +154,18 @@ fn a_planted_secret_survives_no_nesting_of_encodings() {
                 0 => json!({ "body": text }).to_string(),
                 1 => format!("/go?next={}&page=2", percent(&text)),
                 2 => format!("got {} from upstream", json!([text])),
-                3 => json!({ "body": text }).to_string().trim_end_matches(['"', '}']).to_owned(),
+                3 => json!({ "body": text })
+                    .to_string()
+                    .trim_end_matches(['"', '}'])
+                    .to_owned(),
                 _ => format!("line one\n{text}\nline three"),
             };
         }
         let out = redact(json!({}), &in_message(&text));
-        assert!(!out.contains(&secret[3..]) && out.contains("[REDACTED]"), "{text}\n{out}");
+        assert!(
+            !out.contains(&secret[3..]) && out.contains("[REDACTED]"),
+            "{text}\n{out}"
+        );
     }
 }
 
@@ -127,13 +175,24 @@ fn any_text_comes_out_as_valid_json_without_a_panic() {
         4242|Bearer |Authorization|x|9|\\u00|&quot;|insert into t (password) values (|<![CDATA[|form-data; name=\"|tcp(|$|\t| is ";
     let pieces: Vec<_> = pieces.split('|').collect();
     let mut rng = fastrand::Rng::with_seed(7);
-    let options =
-        serde_json::from_value(json!({"pii": ["email", "ip", "phone", "ssn", "iban"], "mark": true})).unwrap();
+    let options = serde_json::from_value(
+        json!({"pii": ["email", "ip", "phone", "ssn", "iban"], "mark": true}),
+    )
+    .unwrap();
     let mut stage = Redact::new("test", &options);
     for _ in 0..40_000 {
-        let mut text = || (0..rng.usize(1..14)).map(|_| *rng.choice(&pieces).unwrap()).collect::<String>();
-        let event = json!({ "a": text(), text(): [text(), "-x", text(), text()], "z": 1 }).to_string();
-        let event = Event::new(Doc::parse(event.as_bytes()).unwrap(), Id(0), jiff::Timestamp::UNIX_EPOCH);
+        let mut text = || {
+            (0..rng.usize(1..14))
+                .map(|_| *rng.choice(&pieces).unwrap())
+                .collect::<String>()
+        };
+        let event =
+            json!({ "a": text(), text(): [text(), "-x", text(), text()], "z": 1 }).to_string();
+        let event = Event::new(
+            Doc::parse(event.as_bytes()).unwrap(),
+            Id(0),
+            jiff::Timestamp::UNIX_EPOCH,
+        );
         stage.process(event, &mut |_, event| {
             assert_eq!(
                 serde_json::from_str::<serde_json::Value>(event.doc.text()).unwrap()["z"],
@@ -147,8 +206,14 @@ fn any_text_comes_out_as_valid_json_without_a_panic() {
 
 #[test]
 fn numbers_become_strings_at_any_depth_of_quoting() {
-    let out = redact(json!({}), r#"{"pin":4815,"cards":[4242424242424242],"body":"{\"password\":48151623}"}"#);
-    assert_eq!(out, r#"{"pin":"[REDACTED]","cards":["[REDACTED]"],"body":"{\"password\":\"[REDACTED]\"}"}"#);
+    let out = redact(
+        json!({}),
+        r#"{"pin":4815,"cards":[4242424242424242],"body":"{\"password\":48151623}"}"#,
+    );
+    assert_eq!(
+        out,
+        r#"{"pin":"[REDACTED]","cards":["[REDACTED]"],"body":"{\"password\":\"[REDACTED]\"}"}"#
+    );
 }
 
 #[test]
@@ -161,7 +226,13 @@ fn fields_patterns_and_exceptions() {
 #[test]
 fn personal_data_goes_only_on_request() {
     let event = r#"{"m":"«al@example.com» «192.0.2.7» «2001:db8::1» «+44 20 7946 0958» «(202) 555-0143» «078-05-1120» «GB82 WEST 1234 5698 7654 32»","phone":"«5550143»","ok":"Chrome/131.0.0.0 12:30:45 2026-01-02 std::io 1.2.3.4.5"}"#;
-    assert_eq!(fault(&json!({"pii": ["email", "ip", "phone", "ssn", "iban"]}), event), None);
+    assert_eq!(
+        fault(
+            &json!({"pii": ["email", "ip", "phone", "ssn", "iban"]}),
+            event
+        ),
+        None
+    );
     assert_eq!(fault(&json!({}), &event.replace(['«', '»'], "")), None);
 }
 
@@ -169,14 +240,31 @@ fn personal_data_goes_only_on_request() {
 fn remove_tag_and_mark() {
     let event = r#"{"a":{"password":"hunter2"},"m":"x token=hunter2","n":1,"secret":"other"}"#;
     let removed = r#"{"a":{},"m":"x token=","n":1,"_redacted":["a.password","m","secret"]}"#;
-    assert_eq!(redact(json!({"replace": "remove", "mark": true}), event), removed);
+    assert_eq!(
+        redact(json!({"replace": "remove", "mark": true}), event),
+        removed
+    );
     let tagged = |key: &str| redact(json!({"replace": "tag", "key": key}), event);
-    let tags = |text: &str| text.split("[REDACTED:").skip(1).map(|rest| rest[..16].to_owned()).collect::<Vec<_>>();
+    let tags = |text: &str| {
+        text.split("[REDACTED:")
+            .skip(1)
+            .map(|rest| rest[..16].to_owned())
+            .collect::<Vec<_>>()
+    };
     let one = tags(&tagged("one"));
     let other = tags(&tagged("another"));
     assert!(one[0] == one[1] && one[1] != one[2] && one[0] != other[0]);
-    assert_eq!(redact(json!({"replace": "tag", "key": "one"}), &tagged("one")), tagged("one"));
-    assert!(!redact(json!({"mark": true}), r#"{"token=hunter2":{"password":"x"}}"#).contains("hunter2"));
+    assert_eq!(
+        redact(json!({"replace": "tag", "key": "one"}), &tagged("one")),
+        tagged("one")
+    );
+    assert!(
+        !redact(
+            json!({"mark": true}),
+            r#"{"token=hunter2":{"password":"x"}}"#
+        )
+        .contains("hunter2")
+    );
 }
 
 #[test]

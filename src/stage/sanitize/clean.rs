@@ -13,8 +13,18 @@ pub(super) fn actor(text: &str, convox: bool) -> (String, bool) {
         strip(text, true, |c, _, _| c.is_control() || is_invisible(c))
     };
     let mut actor = stripped.unwrap_or_else(|| text.to_owned());
-    let cut = actor.char_indices().nth(MAX_ACTOR_LENGTH).map(|(at, _)| actor.truncate(at));
-    (if actor.trim().is_empty() { BLANK_ACTOR.into() } else { actor }, cut.is_some())
+    let cut = actor
+        .char_indices()
+        .nth(MAX_ACTOR_LENGTH)
+        .map(|(at, _)| actor.truncate(at));
+    (
+        if actor.trim().is_empty() {
+            BLANK_ACTOR.into()
+        } else {
+            actor
+        },
+        cut.is_some(),
+    )
 }
 
 fn convox_drops(c: char) -> bool {
@@ -27,11 +37,12 @@ pub(super) fn text(text: &str) -> Option<String> {
     strip(text, true, is_dishonest)
 }
 
-/// Keys are names, so they lose invisible characters too, except where a script or an emoji needs one.
+/// Keys are names, so they lose invisible characters too, except where a script or an emoji needs
+/// one.
 pub(super) fn key(key: &str) -> Option<String> {
     strip(key, true, |c, before, after| {
-        let shapes_script =
-            matches!(c, '\u{200c}' | '\u{200d}' | '\u{fe0f}') && before.ends_with(|c: char| !c.is_ascii());
+        let shapes_script = matches!(c, '\u{200c}' | '\u{200d}' | '\u{fe0f}')
+            && before.ends_with(|c: char| !c.is_ascii());
         is_dishonest(c, before, after) || (is_invisible(c) && !shapes_script)
     })
 }
@@ -42,9 +53,15 @@ fn is_dishonest(c: char, before: &str, after: &str) -> bool {
         // Alone, it lets what follows overwrite the line on a terminal.
         '\r' => !after.starts_with('\n'),
         '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => true,
-        // Tags spell hidden ASCII. Their one honest use is the few that follow a flag, as in Scotland's.
+        // Tags spell hidden ASCII. Their one honest use is the few that follow a flag, as in
+        // Scotland's.
         '\u{e0000}'..='\u{e007f}' => {
-            before.chars().rev().take(7).find(|c| !('\u{e0000}'..='\u{e007f}').contains(c)) != Some('\u{1f3f4}')
+            before
+                .chars()
+                .rev()
+                .take(7)
+                .find(|c| !('\u{e0000}'..='\u{e007f}').contains(c))
+                != Some('\u{1f3f4}')
         }
         _ => c.is_control(),
     }
@@ -56,9 +73,16 @@ fn strip(text: &str, sequences: bool, drops: impl Fn(char, &str, &str) -> bool) 
     let mut at = 0;
     while let Some(c) = text[at..].chars().next() {
         let next = at + c.len_utf8();
-        if !matches!(c, ' '..='~') && drops(c, kept.as_deref().unwrap_or(&text[..at]), &text[next..]) {
+        if !matches!(c, ' '..='~')
+            && drops(c, kept.as_deref().unwrap_or(&text[..at]), &text[next..])
+        {
             kept.get_or_insert_with(|| text[..at].to_owned());
-            at = next + if sequences { sequence_length(c, &text[next..]) } else { 0 };
+            at = next
+                + if sequences {
+                    sequence_length(c, &text[next..])
+                } else {
+                    0
+                };
         } else {
             kept.iter_mut().for_each(|kept| kept.push(c));
             at = next;
@@ -67,12 +91,14 @@ fn strip(text: &str, sequences: bool, drops: impl Fn(char, &str, &str) -> bool) 
     kept
 }
 
-/// How much of `rest` belongs to the terminal sequence that `opener` begins. A sequence that is not finished takes
-/// nothing with it, so that a stray ESC cannot make evidence vanish.
+/// How much of `rest` belongs to the terminal sequence that `opener` begins. A sequence that is not
+/// finished takes nothing with it, so that a stray ESC cannot make evidence vanish.
 fn sequence_length(opener: char, rest: &str) -> usize {
     let length = match (opener, rest.as_bytes()) {
         ('\x1b', [b'[', ..]) => control_sequence(&rest[1..]).map(|length| length + 1),
-        ('\x1b', [b']' | b'P' | b'X' | b'^' | b'_', ..]) => control_string(&rest[1..]).map(|length| length + 1),
+        ('\x1b', [b']' | b'P' | b'X' | b'^' | b'_', ..]) => {
+            control_string(&rest[1..]).map(|length| length + 1)
+        }
         ('\x1b', [b'(' | b')', b'A' | b'B' | b'0'..=b'2', ..]) => Some(2),
         ('\u{9b}', [b'0'..=b'?', ..]) => control_sequence(rest),
         ('\u{90}' | '\u{9d}'..='\u{9f}', _) => control_string(rest),
@@ -82,11 +108,17 @@ fn sequence_length(opener: char, rest: &str) -> usize {
 }
 
 fn control_sequence(rest: &str) -> Option<usize> {
-    let parameters = rest.bytes().take_while(|byte| (b'0'..=b'?').contains(byte)).count();
+    let parameters = rest
+        .bytes()
+        .take_while(|byte| (b'0'..=b'?').contains(byte))
+        .count();
     matches!(rest.as_bytes().get(parameters), Some(b'@'..=b'~')).then_some(parameters + 1)
 }
 
 fn control_string(rest: &str) -> Option<usize> {
     let end = rest.find(char::is_control)?;
-    ["\x07", "\x1b\\", "\u{9c}"].iter().find(|stop| rest[end..].starts_with(**stop)).map(|stop| end + stop.len())
+    ["\x07", "\x1b\\", "\u{9c}"]
+        .iter()
+        .find(|stop| rest[end..].starts_with(**stop))
+        .map(|stop| end + stop.len())
 }

@@ -36,7 +36,11 @@ pub struct Config {
 
 impl Default for Config {
     fn default() -> Self {
-        Self { actors: None, preset: None, mark: true }
+        Self {
+            actors: None,
+            preset: None,
+            mark: true,
+        }
     }
 }
 
@@ -63,7 +67,11 @@ impl Sanitize {
         if let Some(paths) = &self.actors {
             return path::select(paths, doc.root());
         }
-        let mut positions: Vec<_> = Facts::of(doc.root()).people().into_iter().map(Value::position).collect();
+        let mut positions: Vec<_> = Facts::of(doc.root())
+            .people()
+            .into_iter()
+            .map(Value::position)
+            .collect();
         positions.sort_unstable();
         positions
     }
@@ -77,7 +85,10 @@ impl Sanitize {
             let (as_actor, was_cut) = clean::actor(&text, self.convox);
             // Finding the actors costs more than cleaning both ways, and mostly both give the same.
             if as_actor != cleaned.as_deref().unwrap_or(&text)
-                && actors.get_or_insert_with(|| self.actor_positions(doc)).binary_search(&value.position()).is_ok()
+                && actors
+                    .get_or_insert_with(|| self.actor_positions(doc))
+                    .binary_search(&value.position())
+                    .is_ok()
             {
                 self.truncations.inc_by(was_cut.into());
                 cleaned = Some(as_actor).filter(|actor| *actor != text);
@@ -94,14 +105,19 @@ impl Sanitize {
 impl Stage for Sanitize {
     fn process(&mut self, mut event: Event, emit: Emit) {
         if has_anything_to_clean(&event.doc) {
-            // Keys go first, since a cleaned key may turn out to name an actor. No edit here moves a position.
+            // Keys go first, since a cleaned key may turn out to name an actor. No edit here moves
+            // a position.
             let mut changed = Vec::new();
             event.apply(clean_keys(&event.doc, &mut changed));
             event.apply(self.clean_values(&event.doc, &mut changed));
             changed.sort_unstable();
             changed.dedup();
             if self.mark && !changed.is_empty() {
-                event.doc = Arc::new(event.doc.marked("_sanitized", &path::describe(&event.doc, &changed)));
+                event.doc = Arc::new(
+                    event
+                        .doc
+                        .marked("_sanitized", &path::describe(&event.doc, &changed)),
+                );
             }
         }
         emit(0, event);
@@ -110,12 +126,19 @@ impl Stage for Sanitize {
 
 fn has_anything_to_clean(doc: &Doc) -> bool {
     static BLANK_START: LazyLock<Finder> = LazyLock::new(|| Finder::new("\" "));
-    // In plain text only an actor can change, and only a blank or overlong one. Lengths are cheaper to read than text.
-    let has_usual_length = |value: Value| (3..=clean::MAX_ACTOR_LENGTH).contains(&value.span().len());
+    // In plain text only an actor can change, and only a blank or overlong one. Lengths are cheaper
+    // to read than text.
+    let has_usual_length =
+        |value: Value| (3..=clean::MAX_ACTOR_LENGTH).contains(&value.span().len());
     let is_usual = doc.is_plain()
-        && doc.values().all(|value| has_usual_length(value) | (value.kind() != Kind::String))
+        && doc
+            .values()
+            .all(|value| has_usual_length(value) | (value.kind() != Kind::String))
         && BLANK_START.find(doc.text().as_bytes()).is_none();
-    !is_usual && doc.values().any(|value| !value.key_is_plain() || may_change(value))
+    !is_usual
+        && doc
+            .values()
+            .any(|value| !value.key_is_plain() || may_change(value))
 }
 
 /// A string needs a look only if it has a hidden character, or could be a blank or overlong actor.
@@ -129,7 +152,8 @@ fn may_change(value: Value) -> bool {
 #[inline(never)]
 fn is_blank_or_hides(value: Value) -> bool {
     let text = value.to_text();
-    text.trim().is_empty() || text.contains(|c: char| c.is_control() || (!c.is_ascii() && is_invisible(c)))
+    text.trim().is_empty()
+        || text.contains(|c: char| c.is_control() || (!c.is_ascii() && is_invisible(c)))
 }
 
 fn clean_keys(doc: &Doc, changed: &mut Vec<usize>) -> Edits {
@@ -138,7 +162,12 @@ fn clean_keys(doc: &Doc, changed: &mut Vec<usize>) -> Edits {
         let mut names = None;
         for member in object.children().filter(|member| !member.key_is_plain()) {
             if let Some(key) = clean::key(&member.key()) {
-                edits.rename(member, &names.get_or_insert_with(|| KeyNames::of(object)).unique(key));
+                edits.rename(
+                    member,
+                    &names
+                        .get_or_insert_with(|| KeyNames::of(object))
+                        .unique(key),
+                );
                 changed.push(member.position());
             }
         }
@@ -154,10 +183,18 @@ pub(super) struct KeyNames {
 
 impl KeyNames {
     pub(super) fn of(object: Value) -> Self {
-        let mut taken: HashSet<_> = object.children().map(|member| member.key().into_owned()).collect();
+        let mut taken: HashSet<_> = object
+            .children()
+            .map(|member| member.key().into_owned())
+            .collect();
         // Or `_sanit\u200bized` would turn into one of our own marks.
         if object.position() == 0 {
-            taken.extend(voice::MARKS.into_iter().chain([voice::SEAL]).map(String::from));
+            taken.extend(
+                voice::MARKS
+                    .into_iter()
+                    .chain([voice::SEAL])
+                    .map(String::from),
+            );
         }
         Self { taken, suffix: 1 }
     }

@@ -51,11 +51,19 @@ impl Evidence {
     pub fn gather(mut trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Self> {
         // A gap has none of the lost events' fields, so it is seldom in their channel.
         let named = trail.add_other_channels()?;
-        let mut evidence = Self { named, losses: Losses::after_purges(trail.purged), ..Self::default() };
+        let mut evidence = Self {
+            named,
+            losses: Losses::after_purges(trail.purged),
+            ..Self::default()
+        };
         trail.merge(&Query::default(), meter, |series, item| {
             match item {
                 Item::Unreadable if series >= evidence.named => {}
-                Item::Unreadable => evidence.losses.note_loss(series, (Reason::Unreadable, None), None),
+                Item::Unreadable => {
+                    evidence
+                        .losses
+                        .note_loss(series, (Reason::Unreadable, None), None)
+                }
                 Item::Event(record) => evidence.note(series, &record, action, range),
             }
             evidence.check_bounds().map(|()| true)
@@ -67,14 +75,24 @@ impl Evidence {
     fn note(&mut self, series: usize, record: &Record, action: &str, range: Range) {
         let facts = record.facts();
         let name = facts.get(Fact::Action).unwrap_or_default();
-        let received = record.seal("received").and_then(|time| time::parse_utc(&time.to_text()));
-        if facts.own_action().is_some_and(|action| action == GAP_ACTION) {
+        let received = record
+            .seal("received")
+            .and_then(|time| time::parse_utc(&time.to_text()));
+        if facts
+            .own_action()
+            .is_some_and(|action| action == GAP_ACTION)
+        {
             let original = facts.original();
-            let details = original.as_ref().unwrap_or(&record.doc).root().get("details");
+            let details = original
+                .as_ref()
+                .unwrap_or(&record.doc)
+                .root()
+                .get("details");
             if details.is_some_and(is_only_text) {
                 self.text_gaps += 1;
             } else {
-                self.losses.note_loss(series, gap(details, record.time), received);
+                self.losses
+                    .note_loss(series, gap(details, record.time), received);
             }
             return;
         }
@@ -84,27 +102,49 @@ impl Evidence {
         let is_wanted = name == action;
         let is_undated = is_wanted && facts.time().is_none();
         if is_undated {
-            self.losses.note_loss(series, (Reason::Undated, record.time.map(|time| (time, time))), received);
+            self.losses.note_loss(
+                series,
+                (Reason::Undated, record.time.map(|time| (time, time))),
+                received,
+            );
         }
         // Our own events do not show that a publisher was alive.
-        let Some(time) = record.time.filter(|_| is_wanted || facts.own_action().is_none()) else { return };
+        let Some(time) = record
+            .time
+            .filter(|_| is_wanted || facts.own_action().is_none())
+        else {
+            return;
+        };
         if !is_undated {
             self.losses.note_event(series, time, received);
         }
         self.note_life(&facts, time, is_wanted);
-        self.occurrences.extend((is_wanted && range.meets(time, time)).then_some(time));
+        self.occurrences
+            .extend((is_wanted && range.meets(time, time)).then_some(time));
     }
 
     fn note_life(&mut self, facts: &Facts, time: Timestamp, is_report: bool) {
         let name = facts.get(Fact::Component).unwrap_or_default();
-        let version = facts.get(Fact::Version).filter(|_| !name.is_empty()).unwrap_or_default();
+        let version = facts
+            .get(Fact::Version)
+            .filter(|_| !name.is_empty())
+            .unwrap_or_default();
         let Component { lives, last } = self.components.entry(name.into()).or_default();
         let widen = |span: &mut Span, time: Timestamp| *span = (span.0.min(time), span.1.max(time));
-        let (earlier, before) = last.replace((version.to_string(), time)).unwrap_or((version.to_string(), time));
-        lives.get_mut(&earlier).into_iter().for_each(|life| widen(&mut life.reach, time));
+        let (earlier, before) = last
+            .replace((version.to_string(), time))
+            .unwrap_or((version.to_string(), time));
+        lives
+            .get_mut(&earlier)
+            .into_iter()
+            .for_each(|life| widen(&mut life.reach, time));
         let life = lives.entry(version.into()).or_insert_with(|| {
             self.versions += 1;
-            Life { span: (time, time), reach: (before, before), first_report: None }
+            Life {
+                span: (time, time),
+                reach: (before, before),
+                first_report: None,
+            }
         });
         widen(&mut life.span, time);
         widen(&mut life.reach, time);
@@ -115,15 +155,36 @@ impl Evidence {
 
     fn check_bounds(&self) -> io::Result<()> {
         if self.losses.len() > MAX_VOIDS || self.versions > MAX_VERSIONS {
-            return Err(io::Error::other("the trail has too many gaps or versions to weigh at once; name fewer files"));
+            return Err(io::Error::other(
+                "the trail has too many gaps or versions to weigh at once; name fewer files",
+            ));
         }
-        if self.occurrences.len() > MAX_OCCURRENCES { Err(too_many("such events", MAX_OCCURRENCES)) } else { Ok(()) }
+        if self.occurrences.len() > MAX_OCCURRENCES {
+            Err(too_many("such events", MAX_OCCURRENCES))
+        } else {
+            Ok(())
+        }
     }
 }
 
 fn gap(details: Option<Value>, noticed: Option<Timestamp>) -> Loss {
     let detail = |key| details?.get(key).map(|value| value.to_text());
-    let time = |key| detail(key).and_then(|text| time::parse_utc(&text)).or(noticed);
-    let reason = Reason::Gap(detail("reason").unwrap_or("no reason given".into()).chars().take(64).collect());
-    (reason, time("from").zip(time("to")).map(|(from, to)| (from.min(to), from.max(to))))
+    let time = |key| {
+        detail(key)
+            .and_then(|text| time::parse_utc(&text))
+            .or(noticed)
+    };
+    let reason = Reason::Gap(
+        detail("reason")
+            .unwrap_or("no reason given".into())
+            .chars()
+            .take(64)
+            .collect(),
+    );
+    (
+        reason,
+        time("from")
+            .zip(time("to"))
+            .map(|(from, to)| (from.min(to), from.max(to))),
+    )
 }

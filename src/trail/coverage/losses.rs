@@ -17,7 +17,8 @@ pub type Loss = (Reason, Option<Span>);
 #[derive(Default)]
 pub struct Losses {
     voids: Vec<Void>,
-    /// The times of what was purged, out to the earliest event of all; and the first event after them.
+    /// The times of what was purged, out to the earliest event of all; and the first event after
+    /// them.
     purged: Option<(Span, Option<Timestamp>)>,
     /// In its own series a loss may have no neighbours, and in the merge it may be far from them.
     merged: Neighbours,
@@ -49,40 +50,73 @@ impl Neighbours {
         // Gap times are detection times. Unless they overlap the neighbouring events, that whole
         // interval is marked as unknown.
         let is_placed = |(reason, span): &Loss| {
-            span.is_some_and(|span| (span.0 < span.1 || *reason == Reason::Undated) && span.0 <= to && span.1 >= from)
+            span.is_some_and(|span| {
+                (span.0 < span.1 || *reason == Reason::Undated) && span.0 <= to && span.1 >= from
+            })
         };
-        voids.extend(self.since.drain(..).filter(|loss| !is_placed(loss)).map(|(reason, _)| Void { from, to, reason }));
+        voids.extend(
+            self.since
+                .drain(..)
+                .filter(|loss| !is_placed(loss))
+                .map(|(reason, _)| Void { from, to, reason }),
+        );
     }
 }
 
 impl Losses {
-    /// What was purged may have held gaps, and one of those can speak of any time up to the next event.
+    /// What was purged may have held gaps, and one of those can speak of any time up to the next
+    /// event.
     pub fn after_purges(purged: Option<Span>) -> Self {
-        Self { purged: purged.map(|span| (span, None)), ..Self::default() }
+        Self {
+            purged: purged.map(|span| (span, None)),
+            ..Self::default()
+        }
     }
 
     pub fn note_loss(&mut self, series: usize, loss: Loss, received: Option<Timestamp>) {
         let own = self.own.entry(series).or_default();
-        self.alone
-            .extend(received.filter(|_| own.before.is_none()).map(|received| (received.as_second(), loss.0.clone())));
+        self.alone.extend(
+            received
+                .filter(|_| own.before.is_none())
+                .map(|received| (received.as_second(), loss.0.clone())),
+        );
         own.note_loss(&loss);
         self.merged.note_loss(&loss);
-        self.voids.extend(loss.1.map(|(from, to)| Void { from, to, reason: loss.0 }));
+        self.voids.extend(loss.1.map(|(from, to)| Void {
+            from,
+            to,
+            reason: loss.0,
+        }));
     }
 
     pub fn note_event(&mut self, series: usize, time: Timestamp, received: Option<Timestamp>) {
-        self.own.entry(series).or_default().note_event(time, self.merged.before, &mut self.voids);
+        self.own
+            .entry(series)
+            .or_default()
+            .note_event(time, self.merged.before, &mut self.voids);
         self.merged.note_event(time, None, &mut self.voids);
         if let Some(((from, to), next)) = &mut self.purged {
             *from = time.min(*from);
-            *next = next.iter().copied().chain((time > *to).then_some(time)).min();
+            *next = next
+                .iter()
+                .copied()
+                .chain((time > *to).then_some(time))
+                .min();
         }
-        if let Some(second) =
-            received.map(Timestamp::as_second).filter(|second| (second - time.as_second()).abs() > LATE)
+        if let Some(second) = received
+            .map(Timestamp::as_second)
+            .filter(|second| (second - time.as_second()).abs() > LATE)
         {
             // Past the bound, later seconds share the last entry, which only makes a void wider.
-            let last = self.late.range(..=second).next_back().filter(|_| self.late.len() >= MAX_VOIDS);
-            let span = self.late.entry(last.map_or(second, |(second, _)| *second)).or_insert((time, time));
+            let last = self
+                .late
+                .range(..=second)
+                .next_back()
+                .filter(|_| self.late.len() >= MAX_VOIDS);
+            let span = self
+                .late
+                .entry(last.map_or(second, |(second, _)| *second))
+                .or_insert((time, time));
             *span = (span.0.min(time), span.1.max(time));
         }
     }
@@ -93,13 +127,26 @@ impl Losses {
 
     pub fn finish(mut self) -> Vec<Void> {
         if let Some(((from, to), next)) = self.purged {
-            self.voids.push(Void { from, to: next.unwrap_or(to), reason: Reason::Purged });
+            self.voids.push(Void {
+                from,
+                to: next.unwrap_or(to),
+                reason: Reason::Purged,
+            });
         }
         for (second, reason) in self.alone {
-            let shared = self.late.range(..second).next_back().filter(|_| self.late.len() >= MAX_VOIDS);
-            let near = self.late.range(second - 1..=second + 1).chain(shared).map(|(_, span)| *span);
+            let shared = self
+                .late
+                .range(..second)
+                .next_back()
+                .filter(|_| self.late.len() >= MAX_VOIDS);
+            let near = self
+                .late
+                .range(second - 1..=second + 1)
+                .chain(shared)
+                .map(|(_, span)| *span);
             let hull = near.reduce(|one, other| (one.0.min(other.0), one.1.max(other.1)));
-            self.voids.extend(hull.map(|(from, to)| Void { from, to, reason }));
+            self.voids
+                .extend(hull.map(|(from, to)| Void { from, to, reason }));
         }
         self.voids
     }

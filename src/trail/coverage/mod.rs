@@ -28,27 +28,50 @@ pub enum Reason {
     Unreadable,
     Undated,
     Purged,
-    SideBySide { component: String, versions: [String; 2] },
-    NotKnownToReport { component: String, version: String },
+    SideBySide {
+        component: String,
+        versions: [String; 2],
+    },
+    NotKnownToReport {
+        component: String,
+        version: String,
+    },
 }
 
 impl Reason {
     /// A word for machines, and a sentence for people.
     pub fn explain(&self) -> (&'static str, String) {
         match self {
-            Self::Gap(reason) => ("gap", format!("a gap event says that events were lost ({reason})")),
+            Self::Gap(reason) => (
+                "gap",
+                format!("a gap event says that events were lost ({reason})"),
+            ),
             Self::Unreadable => ("unreadable", "a line here cannot be read".into()),
-            Self::Undated => ("undated", "the action happened about here, in an event with no time".into()),
-            Self::Purged => ("purged", "retention has removed events, or gaps, of these times".into()),
-            Self::SideBySide { component, versions: [one, other] } => {
-                ("side_by_side", format!("versions {one} and {other} of {component} ran side by side"))
-            }
-            Self::NotKnownToReport { component, version } if version.is_empty() => {
-                ("not_reported", format!("{component} ran with no version, and was never seen to report the action so"))
-            }
-            Self::NotKnownToReport { component, version } => {
-                ("not_reported", format!("version {version} of {component} was never seen to report the action"))
-            }
+            Self::Undated => (
+                "undated",
+                "the action happened about here, in an event with no time".into(),
+            ),
+            Self::Purged => (
+                "purged",
+                "retention has removed events, or gaps, of these times".into(),
+            ),
+            Self::SideBySide {
+                component,
+                versions: [one, other],
+            } => (
+                "side_by_side",
+                format!("versions {one} and {other} of {component} ran side by side"),
+            ),
+            Self::NotKnownToReport { component, version } if version.is_empty() => (
+                "not_reported",
+                format!(
+                    "{component} ran with no version, and was never seen to report the action so"
+                ),
+            ),
+            Self::NotKnownToReport { component, version } => (
+                "not_reported",
+                format!("version {version} of {component} was never seen to report the action"),
+            ),
         }
     }
 }
@@ -63,32 +86,69 @@ pub struct Coverage {
 }
 
 pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Coverage> {
-    let Evidence { occurrences, components, losses, text_gaps, .. } = Evidence::gather(trail, action, range, meter)?;
+    let Evidence {
+        occurrences,
+        components,
+        losses,
+        text_gaps,
+        ..
+    } = Evidence::gather(trail, action, range, meter)?;
     let mut watched = Vec::new();
     let mut voids = losses.finish();
     for (name, component) in &components {
-        if component.lives.values().any(|life| life.first_report.is_some()) {
+        if component
+            .lives
+            .values()
+            .any(|life| life.first_report.is_some())
+        {
             weigh(name, &component.lives, &mut watched, &mut voids);
         }
     }
     let is_reported = !watched.is_empty();
     let since = range.since.unwrap_or(Timestamp::MIN);
     let until = range.until.unwrap_or(Timestamp::MAX);
-    let watched = joined(watched.into_iter().map(|(from, to)| (from.max(since), to.min(until))).collect());
+    let watched = joined(
+        watched
+            .into_iter()
+            .map(|(from, to)| (from.max(since), to.min(until)))
+            .collect(),
+    );
     // What lies before anything could be proved needs no explaining.
     let start = watched.first().map_or(Timestamp::MAX, |first| first.0);
     voids.retain(|void| void.to > start && void.from < until && void.from < void.to);
     voids.sort();
     voids.dedup();
-    let holes = voids.iter().map(|void| (void.from, void.to)).chain(occurrences.iter().map(|time| (*time, *time)));
-    Ok(Coverage { windows: without(&watched, holes.collect()), voids, is_reported, text_gaps })
+    let holes = voids
+        .iter()
+        .map(|void| (void.from, void.to))
+        .chain(occurrences.iter().map(|time| (*time, *time)));
+    Ok(Coverage {
+        windows: without(&watched, holes.collect()),
+        voids,
+        is_reported,
+        text_gaps,
+    })
 }
 
-/// Adds the stretches in which this component would have reported the action, and those in which it might not have.
-fn weigh(component: &str, lives: &BTreeMap<String, Life>, watched: &mut Vec<Span>, voids: &mut Vec<Void>) {
-    let mut versions: Vec<_> = lives.iter().filter(|(version, _)| !version.is_empty()).collect();
+/// Adds the stretches in which this component would have reported the action, and those in which it
+/// might not have.
+fn weigh(
+    component: &str,
+    lives: &BTreeMap<String, Life>,
+    watched: &mut Vec<Span>,
+    voids: &mut Vec<Void>,
+) {
+    let mut versions: Vec<_> = lives
+        .iter()
+        .filter(|(version, _)| !version.is_empty())
+        .collect();
     versions.sort_by_key(|(_, life)| life.span);
-    if let Some(Life { span, first_report: Some(first), .. }) = lives.get("") {
+    if let Some(Life {
+        span,
+        first_report: Some(first),
+        ..
+    }) = lives.get("")
+    {
         watched.push((*first, span.1));
     }
     // Of the versions so far, the one that was heard from last.
@@ -96,11 +156,24 @@ fn weigh(component: &str, lives: &BTreeMap<String, Life>, watched: &mut Vec<Span
     for (version, life) in versions {
         let (mut from, to) = life.span;
         if let Some((other, earlier)) = latest {
-            let reason = Reason::SideBySide { component: component.into(), versions: [other.clone(), version.clone()] };
-            // One event in the midst of another version's shows that both were running, but not for how long.
-            let overlap = if from == to { life.reach } else { (from, to.min(earlier.span.1)) };
-            voids.extend((earlier.span.1 > from).then_some(Void { from: overlap.0, to: overlap.1, reason }));
-            // Either may have been running between the two, so that stretch is as good as the worse of them.
+            let reason = Reason::SideBySide {
+                component: component.into(),
+                versions: [other.clone(), version.clone()],
+            };
+            // One event in the midst of another version's shows that both were running, but not for
+            // how long.
+            let overlap = if from == to {
+                life.reach
+            } else {
+                (from, to.min(earlier.span.1))
+            };
+            voids.extend((earlier.span.1 > from).then_some(Void {
+                from: overlap.0,
+                to: overlap.1,
+                reason,
+            }));
+            // Either may have been running between the two, so that stretch is as good as the worse
+            // of them.
             if earlier.first_report.is_some() {
                 from = from.min(earlier.span.1);
                 voids.extend(unversioned(component, lives, (from, life.span.0)));
@@ -109,17 +182,30 @@ fn weigh(component: &str, lives: &BTreeMap<String, Life>, watched: &mut Vec<Span
         if life.first_report.is_some() {
             watched.push((from, to));
         } else {
-            let reason = Reason::NotKnownToReport { component: component.into(), version: version.clone() };
-            voids.push(Void { from: life.reach.0, to: life.reach.1, reason });
+            let reason = Reason::NotKnownToReport {
+                component: component.into(),
+                version: version.clone(),
+            };
+            voids.push(Void {
+                from: life.reach.0,
+                to: life.reach.1,
+                reason,
+            });
         }
-        latest = latest.filter(|(_, earlier)| earlier.span.1 > to).or(Some((version, life)));
+        latest = latest
+            .filter(|(_, earlier)| earlier.span.1 > to)
+            .or(Some((version, life)));
     }
 }
 
-/// Within a version's times, events that name none may be its own. Between two versions they may be a third's.
+/// Within a version's times, events that name none may be its own. Between two versions they may be
+/// a third's.
 fn unversioned(component: &str, lives: &BTreeMap<String, Life>, (from, to): Span) -> Option<Void> {
     let life = lives.get("").filter(|life| life.first_report.is_none())?;
-    let reason = Reason::NotKnownToReport { component: component.into(), version: String::new() };
+    let reason = Reason::NotKnownToReport {
+        component: component.into(),
+        version: String::new(),
+    };
     (life.span.0 < to && life.span.1 > from).then_some(Void { from, to, reason })
 }
 
@@ -127,7 +213,11 @@ fn unversioned(component: &str, lives: &BTreeMap<String, Life>, (from, to): Span
 fn joined(mut spans: Vec<Span>) -> Vec<Span> {
     spans.retain(|(from, to)| from < to);
     spans.sort_unstable();
-    spans.dedup_by(|next, kept| (next.0 <= kept.1).then(|| kept.1 = kept.1.max(next.1)).is_some());
+    spans.dedup_by(|next, kept| {
+        (next.0 <= kept.1)
+            .then(|| kept.1 = kept.1.max(next.1))
+            .is_some()
+    });
     spans
 }
 

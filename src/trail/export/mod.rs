@@ -20,7 +20,13 @@ pub enum Format {
 }
 
 /// Returns how many events it wrote.
-pub fn export(trail: &Trail, query: &Query, meter: &Meter, format: Format, out: impl Write + Send) -> io::Result<u64> {
+pub fn export(
+    trail: &Trail,
+    query: &Query,
+    meter: &Meter,
+    format: Format,
+    out: impl Write + Send,
+) -> io::Result<u64> {
     let mut out = io::BufWriter::with_capacity(64 << 10, out);
     let mut count = 0;
     let mut each = |write: &mut dyn FnMut(&Record) -> io::Result<()>| {
@@ -43,7 +49,11 @@ pub fn export(trail: &Trail, query: &Query, meter: &Meter, format: Format, out: 
             writer.finish()?;
         }
         #[cfg(not(feature = "parquet"))]
-        Format::Parquet => return Err(io::Error::other("this auditflow was built without the `parquet` feature")),
+        Format::Parquet => {
+            return Err(io::Error::other(
+                "this auditflow was built without the `parquet` feature",
+            ));
+        }
     }
     out.flush().map(|()| count)
 }
@@ -53,17 +63,30 @@ const SEAL: [&str; 3] = ["seq", "id", "received"];
 fn csv_row(record: &Record) -> String {
     let facts = record.columns();
     let seal = SEAL.map(|key| record.seal(key).map(Value::to_text));
-    let cells = [Field::Time.of(record)].into_iter().chain(facts).chain([Field::Channel.of(record)]).chain(seal);
-    let cells: Vec<_> = cells.chain([Some(record.doc.text().into())]).map(csv_cell).collect();
+    let cells = [Field::Time.of(record)]
+        .into_iter()
+        .chain(facts)
+        .chain([Field::Channel.of(record)])
+        .chain(seal);
+    let cells: Vec<_> = cells
+        .chain([Some(record.doc.text().into())])
+        .map(csv_cell)
+        .collect();
     cells.join(",") + "\r\n"
 }
 
-/// A spreadsheet runs a cell that starts like a formula, even in quotes or after blanks. An apostrophe makes it text.
+/// A spreadsheet runs a cell that starts like a formula, even in quotes or after blanks. An
+/// apostrophe makes it text.
 fn csv_cell(text: Option<Cow<str>>) -> String {
-    let Some(text) = text else { return String::new() };
-    let visible = text.trim_start_matches(|c: char| c.is_whitespace() || c.is_control() || is_invisible(c));
-    let is_formula =
-        visible.starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) || text.starts_with(['\t', '\r', '\n']);
-    let text = text.replace(|c: char| c < ' ' && !"\t\r\n".contains(c), "\u{fffd}").replace('"', "\"\"");
+    let Some(text) = text else {
+        return String::new();
+    };
+    let visible =
+        text.trim_start_matches(|c: char| c.is_whitespace() || c.is_control() || is_invisible(c));
+    let is_formula = visible.starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+        || text.starts_with(['\t', '\r', '\n']);
+    let text = text
+        .replace(|c: char| c < ' ' && !"\t\r\n".contains(c), "\u{fffd}")
+        .replace('"', "\"\"");
     format!("\"{}{text}\"", if is_formula { "'" } else { "" })
 }

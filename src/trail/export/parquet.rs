@@ -44,64 +44,113 @@ fn schema() -> String {
     let time = |name: &str| format!("optional int64 {name} (TIMESTAMP(MICROS, true));");
     let text = |name: &str| format!("optional binary {name} (STRING);");
     let facts = Field::FACTS.map(|(name, _)| text(name)).concat();
-    let seal = [text("channel"), "optional int64 seq;".into(), text("id"), time("received")].concat();
-    format!("message event {{ {}{facts}{seal} optional binary event (JSON); }}", time("time"))
+    let seal = [
+        text("channel"),
+        "optional int64 seq;".into(),
+        text("id"),
+        time("received"),
+    ]
+    .concat();
+    format!(
+        "message event {{ {}{facts}{seal} optional binary event (JSON); }}",
+        time("time")
+    )
 }
 
 fn cells(record: &Record) -> impl Iterator<Item = Cell<'_>> {
     let sealed = |key| record.seal(key).map(|value| value.to_text());
     let facts = record.columns().map(Cell::Text);
-    [Cell::Number(record.time.map(|time| time.as_microsecond()))].into_iter().chain(facts).chain([
-        Cell::Text(Field::Channel.of(record)),
-        Cell::Number(sealed("seq").and_then(|seq| seq.parse().ok())),
-        Cell::Text(sealed("id")),
-        Cell::Number(sealed("received").and_then(|time| parse_utc(&time)).map(|time| time.as_microsecond())),
-        Cell::Text(Some(record.doc.text().into())),
-    ])
+    [Cell::Number(record.time.map(|time| time.as_microsecond()))]
+        .into_iter()
+        .chain(facts)
+        .chain([
+            Cell::Text(Field::Channel.of(record)),
+            Cell::Number(sealed("seq").and_then(|seq| seq.parse().ok())),
+            Cell::Text(sealed("id")),
+            Cell::Number(
+                sealed("received")
+                    .and_then(|time| parse_utc(&time))
+                    .map(|time| time.as_microsecond()),
+            ),
+            Cell::Text(Some(record.doc.text().into())),
+        ])
 }
 
 /// A closed pipe must still look like one.
 fn plain(error: ParquetError) -> io::Error {
     match error {
-        ParquetError::External(cause) => cause.downcast().map_or_else(io::Error::other, |error| *error),
+        ParquetError::External(cause) => cause
+            .downcast()
+            .map_or_else(io::Error::other, |error| *error),
         error => io::Error::other(error),
     }
 }
 
 impl<W: Write + Send> Writer<W> {
     pub fn new(out: W) -> io::Result<Self> {
-        let properties = WriterProperties::builder().set_compression(Compression::ZSTD(Default::default())).build();
+        let properties = WriterProperties::builder()
+            .set_compression(Compression::ZSTD(Default::default()))
+            .build();
         let schema = parse_message_type(&schema()).map_err(plain)?;
-        let file = SerializedFileWriter::new(out, schema.into(), properties.into()).map_err(plain)?;
-        Ok(Self { file, columns: vec![], rows: 0, bytes: 0 })
+        let file =
+            SerializedFileWriter::new(out, schema.into(), properties.into()).map_err(plain)?;
+        Ok(Self {
+            file,
+            columns: vec![],
+            rows: 0,
+            bytes: 0,
+        })
     }
 
     pub fn add(&mut self, record: &Record) -> io::Result<()> {
         for (index, cell) in cells(record).enumerate() {
             if index == self.columns.len() {
-                let values = if let Cell::Number(_) = cell { Values::Numbers(vec![]) } else { Values::Texts(vec![]) };
-                self.columns.push(Column { values, present: vec![] });
+                let values = if let Cell::Number(_) = cell {
+                    Values::Numbers(vec![])
+                } else {
+                    Values::Texts(vec![])
+                };
+                self.columns.push(Column {
+                    values,
+                    present: vec![],
+                });
             }
             let Column { values, present } = &mut self.columns[index];
             present.push(matches!(cell, Cell::Number(Some(_)) | Cell::Text(Some(_))).into());
             match (values, cell) {
                 (Values::Numbers(values), Cell::Number(Some(number))) => values.push(number),
-                (Values::Texts(values), Cell::Text(Some(text))) => values.push(text.into_owned().into_bytes().into()),
+                (Values::Texts(values), Cell::Text(Some(text))) => {
+                    values.push(text.into_owned().into_bytes().into())
+                }
                 _ => {}
             }
         }
         self.rows += 1;
         self.bytes = self.bytes + record.doc.text().len();
-        if self.rows >= GROUP_ROWS || self.bytes >= GROUP_BYTES { self.write_group().map_err(plain) } else { Ok(()) }
+        if self.rows >= GROUP_ROWS || self.bytes >= GROUP_BYTES {
+            self.write_group().map_err(plain)
+        } else {
+            Ok(())
+        }
     }
 
     fn write_group(&mut self) -> Result<(), ParquetError> {
         let mut group = self.file.next_row_group()?;
         for Column { values, present } in self.columns.drain(..) {
-            let Some(mut column) = group.next_column()? else { break };
+            let Some(mut column) = group.next_column()? else {
+                break;
+            };
             match values {
-                Values::Numbers(values) => column.typed::<Int64Type>().write_batch(&values, Some(&present), None)?,
-                Values::Texts(values) => column.typed::<ByteArrayType>().write_batch(&values, Some(&present), None)?,
+                Values::Numbers(values) => {
+                    column
+                        .typed::<Int64Type>()
+                        .write_batch(&values, Some(&present), None)?
+                }
+                Values::Texts(values) => {
+                    column
+                        .typed::<ByteArrayType>()
+                        .write_batch(&values, Some(&present), None)?
+                }
             };
             column.close()?;
         }

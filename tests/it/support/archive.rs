@@ -6,7 +6,12 @@ use super::{Ended, FILE_SOURCE, Scratch, Value, files_under, parse};
 pub fn segment_text(path: &PathBuf) -> String {
     let bytes = fs::read(path).unwrap_or_default();
     let is_compressed = path.extension().unwrap() == "zst";
-    String::from_utf8(if is_compressed { zstd::decode_all(&bytes[..]).unwrap() } else { bytes }).unwrap()
+    String::from_utf8(if is_compressed {
+        zstd::decode_all(&bytes[..]).unwrap()
+    } else {
+        bytes
+    })
+    .unwrap()
 }
 
 impl Scratch {
@@ -20,7 +25,9 @@ impl Scratch {
     }
 
     pub fn archive_with(&self, options: &str) {
-        let sink = format!("trail: {{type: archive, inputs: [scrub], dir: trail, signing_key: key, {options}}}");
+        let sink = format!(
+            "trail: {{type: archive, inputs: [scrub], dir: trail, signing_key: key, {options}}}"
+        );
         self.pipeline(FILE_SOURCE, &[&sink], "");
     }
 
@@ -30,7 +37,10 @@ impl Scratch {
     }
 
     pub fn verify(&self, more: &[&str]) -> Ended {
-        self.run(&[&["verify", "trail", "--key", "key.pub"], more].concat(), "")
+        self.run(
+            &[&["verify", "trail", "--key", "key.pub"], more].concat(),
+            "",
+        )
     }
 
     #[track_caller]
@@ -40,12 +50,21 @@ impl Scratch {
 
     pub fn segments(&self, channel: &str) -> Vec<PathBuf> {
         let mut files = files_under(&self.path(&format!("trail/{channel}")));
-        files.retain(|file| file.extension().is_some_and(|ending| ending == "zst" || ending == "ndjson"));
+        files.retain(|file| {
+            file.extension()
+                .is_some_and(|ending| ending == "zst" || ending == "ndjson")
+        });
         files
     }
 
     pub fn records(&self, channel: &str) -> Vec<Value> {
-        parse(&self.segments(channel).iter().map(segment_text).collect::<String>())
+        parse(
+            &self
+                .segments(channel)
+                .iter()
+                .map(segment_text)
+                .collect::<String>(),
+        )
     }
 
     pub fn anchors(&self) -> Vec<PathBuf> {
@@ -56,7 +75,10 @@ impl Scratch {
     pub fn copy_folder(&self, from: PathBuf, to: &str) {
         let _ = fs::remove_dir_all(self.path(to));
         for file in files_under(&from) {
-            self.write(&format!("{to}/{}", file.strip_prefix(&from).unwrap().display()), fs::read(&file).unwrap());
+            self.write(
+                &format!("{to}/{}", file.strip_prefix(&from).unwrap().display()),
+                fs::read(&file).unwrap(),
+            );
         }
     }
 }

@@ -34,15 +34,22 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// Audit lines with these numbers.
 pub fn events(numbers: Range<u64>) -> String {
-    numbers.map(|n| format!("{{\"audit\":true,\"n\":{n}}}\n")).collect()
+    numbers
+        .map(|n| format!("{{\"audit\":true,\"n\":{n}}}\n"))
+        .collect()
 }
 
 pub fn parse(text: &str) -> Vec<Value> {
-    text.lines().map(|line| serde_json::from_str(line).unwrap_or_else(|_| panic!("not JSON: {line:.200}"))).collect()
+    text.lines()
+        .map(|line| serde_json::from_str(line).unwrap_or_else(|_| panic!("not JSON: {line:.200}")))
+        .collect()
 }
 
 pub fn numbers(events: &[Value]) -> Vec<u64> {
-    events.iter().filter_map(|event| event["n"].as_u64()).collect()
+    events
+        .iter()
+        .filter_map(|event| event["n"].as_u64())
+        .collect()
 }
 
 pub fn range(numbers: Range<u64>) -> Vec<u64> {
@@ -51,16 +58,27 @@ pub fn range(numbers: Range<u64>) -> Vec<u64> {
 
 /// The `details` of the gap events.
 pub fn gaps(events: &[Value]) -> Vec<Value> {
-    events.iter().filter(|event| event["action"] == "auditflow.gap").map(|event| event["details"].clone()).collect()
+    events
+        .iter()
+        .filter(|event| event["action"] == "auditflow.gap")
+        .map(|event| event["details"].clone())
+        .collect()
 }
 
 /// A credential that exists only while the test runs.
 pub fn fake_secret() -> String {
-    "zq7".chars().chain(std::iter::repeat_with(fastrand::alphanumeric).take(21)).collect()
+    "zq7"
+        .chars()
+        .chain(std::iter::repeat_with(fastrand::alphanumeric).take(21))
+        .collect()
 }
 
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
 }
 
 pub fn gzip(bytes: &[u8]) -> Vec<u8> {
@@ -77,18 +95,39 @@ pub fn zlib(bytes: &[u8]) -> Vec<u8> {
 
 pub fn gunzip(bytes: &[u8]) -> String {
     let mut text = String::new();
-    flate2::read::MultiGzDecoder::new(bytes).read_to_string(&mut text).unwrap();
+    flate2::read::MultiGzDecoder::new(bytes)
+        .read_to_string(&mut text)
+        .unwrap();
     text
 }
 
 pub fn utf16(text: &str, big_endian: bool) -> Vec<u8> {
-    text.encode_utf16().flat_map(|unit| if big_endian { unit.to_be_bytes() } else { unit.to_le_bytes() }).collect()
+    text.encode_utf16()
+        .flat_map(|unit| {
+            if big_endian {
+                unit.to_be_bytes()
+            } else {
+                unit.to_le_bytes()
+            }
+        })
+        .collect()
 }
 
 pub fn files_under(folder: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    let mut files: Vec<_> =
-        entries.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect();
+    let entries = fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path());
+    let mut files: Vec<_> = entries
+        .flat_map(|path| {
+            if path.is_dir() {
+                files_under(&path)
+            } else {
+                vec![path]
+            }
+        })
+        .collect();
     files.retain(|path| path.is_file());
     files.sort();
     files
@@ -111,13 +150,17 @@ impl Scratch {
         scratch
     }
 
-    /// Writes `p.yaml`: the source `app`, the stages `clean` and `scrub`, these sinks, and `more` at the top level.
+    /// Writes `p.yaml`: the source `app`, the stages `clean` and `scrub`, these sinks, and `more`
+    /// at the top level.
     pub fn pipeline(&self, source: &str, sinks: &[&str], more: &str) {
         let stages = "stages:\n  clean: {type: sanitize, inputs: [app]}\n  scrub: {type: redact, inputs: [clean]}";
         let head = "version: 1\ndata_dir: data\nadmin: {listen: \"127.0.0.1:0\"}";
         self.write(
             "p.new",
-            format!("{head}\n{more}\nsources:\n  app: {source}\n{stages}\nsinks:\n  {}\n", sinks.join("\n  ")),
+            format!(
+                "{head}\n{more}\nsources:\n  app: {source}\n{stages}\nsinks:\n  {}\n",
+                sinks.join("\n  ")
+            ),
         );
         self.rename("p.new", "p.yaml");
     }
@@ -136,7 +179,11 @@ impl Scratch {
     }
 
     pub fn open(&self, name: &str) -> fs::File {
-        fs::OpenOptions::new().append(true).create(true).open(self.path(name)).unwrap()
+        fs::OpenOptions::new()
+            .append(true)
+            .create(true)
+            .open(self.path(name))
+            .unwrap()
     }
 
     pub fn rename(&self, from: &str, to: &str) {
@@ -149,7 +196,10 @@ impl Scratch {
 
     /// Replaces `name` with `name.gz`, as the kubelet does.
     pub fn compress(&self, name: &str) {
-        self.write(&format!("{name}.tmp"), gzip(&fs::read(self.path(name)).unwrap()));
+        self.write(
+            &format!("{name}.tmp"),
+            gzip(&fs::read(self.path(name)).unwrap()),
+        );
         self.rename(&format!("{name}.tmp"), &format!("{name}.gz"));
         self.remove(name);
     }
@@ -170,18 +220,27 @@ impl Scratch {
 
     #[track_caller]
     pub fn wait_for_output(&self, count: usize) {
-        wait_until(&format!("{count} events are out"), || self.read("out.ndjson").matches('\n').count() >= count);
+        wait_until(&format!("{count} events are out"), || {
+            self.read("out.ndjson").matches('\n').count() >= count
+        });
     }
 
     /// The output is exactly these numbers, with no gap.
     #[track_caller]
     pub fn assert_output(&self, wanted: impl IntoIterator<Item = u64>) {
         let output = self.output();
-        assert_eq!((numbers(&output), gaps(&output)), (wanted.into_iter().collect(), vec![]));
+        assert_eq!(
+            (numbers(&output), gaps(&output)),
+            (wanted.into_iter().collect(), vec![])
+        );
     }
 
     pub fn data_size(&self) -> u64 {
-        files_under(&self.path("data")).iter().filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
+        files_under(&self.path("data"))
+            .iter()
+            .filter_map(|file| file.metadata().ok())
+            .map(|file| file.len())
+            .sum()
     }
 
     /// Writes `ca.pem`, and `NAME.pem` and `NAME.key` for 127.0.0.1 under it, for each name.
@@ -195,16 +254,29 @@ impl Scratch {
         let mut authority = rcgen::CertificateParams::default();
         authority.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
         authority.distinguished_name = rcgen::DistinguishedName::new();
-        for (part, text) in [CountryName, OrganizationName, CommonName].into_iter().zip(issuer) {
-            authority.distinguished_name.push(part, rcgen::DnValue::PrintableString((*text).try_into().unwrap()));
+        for (part, text) in [CountryName, OrganizationName, CommonName]
+            .into_iter()
+            .zip(issuer)
+        {
+            authority.distinguished_name.push(
+                part,
+                rcgen::DnValue::PrintableString((*text).try_into().unwrap()),
+            );
         }
         let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).unwrap();
         let authority = rcgen::CertifiedIssuer::self_signed(authority, key).unwrap();
         self.write("ca.pem", authority.pem());
         for name in names {
             let key = rcgen::KeyPair::generate().unwrap();
-            let params = rcgen::CertificateParams::new(["127.0.0.1".into(), "localhost".into(), "siem.test".into()]);
-            self.write(&format!("{name}.pem"), params.unwrap().signed_by(&key, &authority).unwrap().pem());
+            let params = rcgen::CertificateParams::new([
+                "127.0.0.1".into(),
+                "localhost".into(),
+                "siem.test".into(),
+            ]);
+            self.write(
+                &format!("{name}.pem"),
+                params.unwrap().signed_by(&key, &authority).unwrap().pem(),
+            );
             self.write(&format!("{name}.key"), key.serialize_pem());
         }
     }

@@ -13,7 +13,11 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_auditflow");
 pub fn http(address: &str, request: &str, headers: &str) -> String {
     let mut stream = TcpStream::connect(address).unwrap();
     let mut reply = Vec::new();
-    stream.write_all(format!("{request} HTTP/1.1\r\n{headers}\r\nConnection: close\r\n\r\n").as_bytes()).unwrap();
+    stream
+        .write_all(
+            format!("{request} HTTP/1.1\r\n{headers}\r\nConnection: close\r\n\r\n").as_bytes(),
+        )
+        .unwrap();
     let _ = stream.read_to_end(&mut reply);
     String::from_utf8_lossy(&reply).into_owned()
 }
@@ -35,12 +39,17 @@ pub struct Ended {
 impl Scratch {
     pub fn command(&self, program: &str, arguments: &[&str]) -> Command {
         let mut command = Command::new(program);
-        command.args(arguments).current_dir(self.path("")).stdin(Stdio::piped());
+        command
+            .args(arguments)
+            .current_dir(self.path(""))
+            .stdin(Stdio::piped());
         // Nothing may leave loopback, whatever this machine's settings are.
         for name in ["http_proxy", "https_proxy", "all_proxy"] {
             command.env_remove(name).env_remove(name.to_uppercase());
         }
-        for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("AWS_")) {
+        for (name, _) in
+            std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("AWS_"))
+        {
             command.env_remove(name);
         }
         command
@@ -53,11 +62,20 @@ impl Scratch {
     pub fn spawn(&self, command: &mut Command) -> Process {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let number = COUNT.fetch_add(1, Ordering::Relaxed);
-        let [stdout, stderr] = ["out", "err"].map(|stream| self.path(&format!(".streams/{number}.{stream}")));
+        let [stdout, stderr] =
+            ["out", "err"].map(|stream| self.path(&format!(".streams/{number}.{stream}")));
         fs::create_dir_all(self.path(".streams")).unwrap();
-        command.stdout(fs::File::create(&stdout).unwrap()).stderr(fs::File::create(&stderr).unwrap());
-        let child = command.spawn().unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
-        Process { child, stdout, stderr }
+        command
+            .stdout(fs::File::create(&stdout).unwrap())
+            .stderr(fs::File::create(&stderr).unwrap());
+        let child = command
+            .spawn()
+            .unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
+        Process {
+            child,
+            stdout,
+            stderr,
+        }
     }
 
     pub fn start_with(&self, arguments: &[&str]) -> Process {
@@ -87,7 +105,12 @@ impl Scratch {
     pub fn run(&self, arguments: &[&str], input: impl AsRef<[u8]>) -> Ended {
         let mut process = self.start_with(arguments);
         // It may refuse to start, and never read.
-        let _ = process.child.stdin.as_mut().unwrap().write_all(input.as_ref());
+        let _ = process
+            .child
+            .stdin
+            .as_mut()
+            .unwrap()
+            .write_all(input.as_ref());
         process.finish()
     }
 
@@ -97,17 +120,30 @@ impl Scratch {
     }
 
     pub fn parked(&self) -> Vec<Value> {
-        parse(&self.run(&["parked", "list", "p.yaml", "--json"], "").expect(0).stdout)
+        parse(
+            &self
+                .run(&["parked", "list", "p.yaml", "--json"], "")
+                .expect(0)
+                .stdout,
+        )
     }
 
     pub fn parked_numbers(&self) -> Vec<u64> {
-        self.parked().iter().map(|letter| letter["event"]["n"].as_u64().unwrap()).collect()
+        self.parked()
+            .iter()
+            .map(|letter| letter["event"]["n"].as_u64().unwrap())
+            .collect()
     }
 }
 
 impl Process {
     pub fn feed(&mut self, input: impl AsRef<[u8]>) {
-        self.child.stdin.as_mut().unwrap().write_all(input.as_ref()).unwrap();
+        self.child
+            .stdin
+            .as_mut()
+            .unwrap()
+            .write_all(input.as_ref())
+            .unwrap();
     }
 
     pub fn stdout(&self) -> String {
@@ -120,11 +156,14 @@ impl Process {
 
     #[track_caller]
     pub fn wait_for_log(&self, text: &str) {
-        wait_until(&format!("the log says `{text}`"), || self.stderr().contains(text));
+        wait_until(&format!("the log says `{text}`"), || {
+            self.stderr().contains(text)
+        });
     }
 
     pub fn signal(&self, signal: Signal) {
-        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal).unwrap();
+        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal)
+            .unwrap();
     }
 
     /// Closes its input and waits for it to exit.
@@ -134,8 +173,14 @@ impl Process {
     }
 
     pub fn wait(mut self) -> Ended {
-        wait_until("the process exits", || self.child.try_wait().unwrap().is_some());
-        Ended { status: self.child.wait().unwrap().code().unwrap_or(-1), stdout: self.stdout(), stderr: self.stderr() }
+        wait_until("the process exits", || {
+            self.child.try_wait().unwrap().is_some()
+        });
+        Ended {
+            status: self.child.wait().unwrap().code().unwrap_or(-1),
+            stdout: self.stdout(),
+            stderr: self.stderr(),
+        }
     }
 
     pub fn terminate(self) -> Ended {
@@ -146,27 +191,46 @@ impl Process {
     /// The address that the log gives after `before`.
     pub fn address(&self, before: &str) -> String {
         self.wait_for_log(before);
-        self.stderr().rsplit(before).next().unwrap().split(['/', '\n', ' ']).next().unwrap().to_owned()
+        self.stderr()
+            .rsplit(before)
+            .next()
+            .unwrap()
+            .split(['/', '\n', ' '])
+            .next()
+            .unwrap()
+            .to_owned()
     }
 
     /// The whole reply of the admin port.
     pub fn get(&self, path: &str) -> String {
-        http(&self.address("metrics on http://"), &format!("GET {path}"), "Host: test")
+        http(
+            &self.address("metrics on http://"),
+            &format!("GET {path}"),
+            "Host: test",
+        )
     }
 
     pub fn metrics(&self) -> String {
-        self.get("/metrics").split_once("\r\n\r\n").unwrap().1.to_owned()
+        self.get("/metrics")
+            .split_once("\r\n\r\n")
+            .unwrap()
+            .1
+            .to_owned()
     }
 
     /// `series` is without `auditflow_`, and has `'` for `"`.
     pub fn metric(&self, series: &str) -> Option<f64> {
         let name = format!("auditflow_{} ", series.replace('\'', "\""));
-        self.metrics().lines().find_map(|line| line.strip_prefix(&name)?.parse().ok())
+        self.metrics()
+            .lines()
+            .find_map(|line| line.strip_prefix(&name)?.parse().ok())
     }
 
     #[track_caller]
     pub fn wait_for_metric(&self, series: &str, value: u64) {
-        wait_until(&format!("{series} is {value}"), || self.metric(series) == Some(value as f64));
+        wait_until(&format!("{series} is {value}"), || {
+            self.metric(series) == Some(value as f64)
+        });
     }
 }
 
@@ -175,7 +239,11 @@ impl Drop for Process {
         let _ = self.child.kill();
         let _ = self.child.wait();
         if std::thread::panicking() {
-            eprintln!("--- stderr of {}:\n{:.4000}", self.child.id(), self.stderr());
+            eprintln!(
+                "--- stderr of {}:\n{:.4000}",
+                self.child.id(),
+                self.stderr()
+            );
         }
     }
 }
@@ -189,7 +257,11 @@ impl Ended {
 
     #[track_caller]
     pub fn says(self, text: &str) -> Self {
-        assert!(self.stderr.contains(text), "`{text}` is not in:\n{}", self.stderr);
+        assert!(
+            self.stderr.contains(text),
+            "`{text}` is not in:\n{}",
+            self.stderr
+        );
         self
     }
 }

@@ -27,12 +27,21 @@ impl Relay {
             state: Arc::new(Mutex::new((Mode::Dead, String::new(), vec![]))),
         };
         let shared = relay.clone();
-        std::thread::spawn(move || listener.incoming().flatten().for_each(|client| shared.take(client)));
+        std::thread::spawn(move || {
+            listener
+                .incoming()
+                .flatten()
+                .for_each(|client| shared.take(client))
+        });
         relay
     }
 
     pub fn lead_to(&self, server: &str) {
-        *self.state.lock().unwrap() = (Mode::Open, server.trim_start_matches("http://").to_owned(), vec![]);
+        *self.state.lock().unwrap() = (
+            Mode::Open,
+            server.trim_start_matches("http://").to_owned(),
+            vec![],
+        );
     }
 
     /// Resets the connections that were being held.
@@ -45,13 +54,18 @@ impl Relay {
     fn take(&self, client: TcpStream) {
         let mut state = self.state.lock().unwrap();
         if state.0 != Mode::Open {
-            socket2::SockRef::from(&client).set_linger(Some(std::time::Duration::ZERO)).unwrap();
+            socket2::SockRef::from(&client)
+                .set_linger(Some(std::time::Duration::ZERO))
+                .unwrap();
             return if state.0 == Mode::Stalled {
                 state.2.push(client)
             };
         }
         let server = TcpStream::connect(&state.1).unwrap();
-        for (mut from, mut to) in [(client.try_clone().unwrap(), server.try_clone().unwrap()), (server, client)] {
+        for (mut from, mut to) in [
+            (client.try_clone().unwrap(), server.try_clone().unwrap()),
+            (server, client),
+        ] {
             std::thread::spawn(move || {
                 let _ = std::io::copy(&mut from, &mut to);
                 let _ = to.shutdown(Shutdown::Write);

@@ -1,7 +1,8 @@
 //! OpenTelemetry logs, in OTLP's protobuf and JSON encodings.
 //!
-//! Each record becomes one plain JSON object, with its attributes and its resource as maps. That object is an
-//! envelope: if its body is an app's own JSON, the body is the event. Otherwise the record is.
+//! Each record becomes one plain JSON object, with its attributes and its resource as maps. That
+//! object is an envelope: if its body is an app's own JSON, the body is the event. Otherwise the
+//! record is.
 
 pub(super) mod json;
 pub(super) mod protobuf;
@@ -18,8 +19,8 @@ use super::{envelope, line, near_miss};
 use crate::event::text::quote;
 use crate::event::{Doc, Kind, Value};
 
-/// Each record repeats its resource, so a small request could make far more than it holds. One request may make this
-/// many times `max_event_size`.
+/// Each record repeats its resource, so a small request could make far more than it holds. One
+/// request may make this many times `max_event_size`.
 const MAX_EVENTS_WORTH: usize = 16;
 
 /// A log record. `body` and the maps are JSON already.
@@ -44,7 +45,12 @@ pub(super) struct Map(String);
 
 impl Map {
     pub fn push(&mut self, key: &str, json: &str) {
-        self.0.extend([if self.0.is_empty() { "" } else { "," }, &quote(key), ":", json]);
+        self.0.extend([
+            if self.0.is_empty() { "" } else { "," },
+            &quote(key),
+            ":",
+            json,
+        ]);
     }
 
     fn push_text(&mut self, key: &str, text: &str) {
@@ -58,18 +64,32 @@ impl Map {
     }
 }
 
-/// A sender may give text as bytes. As base64 it would hide its mark from `keep` and its secrets from `redact`.
+/// A sender may give text as bytes. As base64 it would hide its mark from `keep` and its secrets
+/// from `redact`.
 fn bytes_to_json(bytes: &[u8]) -> String {
-    let is_text = |text: &&str| !text.contains(|c: char| c.is_control() && !"\t\n\r\x1b".contains(c));
-    str::from_utf8(bytes).ok().filter(is_text).map_or_else(|| quote(&STANDARD.encode(bytes)), quote)
+    let is_text =
+        |text: &&str| !text.contains(|c: char| c.is_control() && !"\t\n\r\x1b".contains(c));
+    str::from_utf8(bytes)
+        .ok()
+        .filter(is_text)
+        .map_or_else(|| quote(&STANDARD.encode(bytes)), quote)
 }
 
 impl Record<'_> {
     fn to_json(&self) -> String {
-        let nanos = if self.time_nanos == 0 { self.observed_nanos } else { self.time_nanos };
-        let time = Timestamp::from_nanosecond(nanos.into()).ok().filter(|_| nanos != 0);
+        let nanos = if self.time_nanos == 0 {
+            self.observed_nanos
+        } else {
+            self.time_nanos
+        };
+        let time = Timestamp::from_nanosecond(nanos.into())
+            .ok()
+            .filter(|_| nanos != 0);
         let mut record = Map::default();
-        record.push_text("timestamp", &time.map(|time| time.to_string()).unwrap_or_default());
+        record.push_text(
+            "timestamp",
+            &time.map(|time| time.to_string()).unwrap_or_default(),
+        );
         record.push_text("severity_text", &self.severity_text);
         record.push("severity_number", &self.severity_number.to_string());
         record.push_text("event_name", &self.event_name);
@@ -97,7 +117,12 @@ struct Intake<'c, 'a> {
 impl<'c, 'a> Intake<'c, 'a> {
     fn new(wrapper: Option<Wrapper>, cx: &'c mut Context<'a>) -> Self {
         let room = MAX_EVENTS_WORTH.saturating_mul(cx.rules.max_event_size.max(1 << 20));
-        Self { cx, bodies: Stream::new(wrapper.or(Some(Wrapper::Plain))), room, dropped_bytes: 0 }
+        Self {
+            cx,
+            bodies: Stream::new(wrapper.or(Some(Wrapper::Plain))),
+            room,
+            dropped_bytes: 0,
+        }
     }
 
     fn take(&mut self, record: &Record) {
@@ -108,7 +133,11 @@ impl<'c, 'a> Intake<'c, 'a> {
         let json = record.to_json();
         self.room = self.room.saturating_sub(json.len());
         let is_too_large = json.len() > self.cx.rules.max_event_size;
-        match if is_too_large { Err(TOO_LARGE) } else { Doc::parse(json.as_bytes()).map_err(reason) } {
+        match if is_too_large {
+            Err(TOO_LARGE)
+        } else {
+            Doc::parse(json.as_bytes()).map_err(reason)
+        } {
             Ok(doc) => self.offer(doc),
             Err(reason) if self.cx.rules.looks_kept_when_unescaped(json.as_bytes()) => {
                 self.cx.lose(reason, self.cx.place.line, json.len() as u64);
@@ -121,7 +150,8 @@ impl<'c, 'a> Intake<'c, 'a> {
         let rules = self.cx.rules;
         let body = record.root().get("body");
         let reads_text = rules.reads_text() || self.bodies.wrapper != Some(Wrapper::Plain);
-        // Any other body is a message, and a line of JSON further down in it may be an outsider's typing.
+        // Any other body is a message, and a line of JSON further down in it may be an outsider's
+        // typing.
         let holds_lines = |body: &Value| match body.as_str() {
             Some(text) => reads_text || line::opens_json(text.trim_start().as_bytes()),
             None => body.kind() == Kind::Object,
@@ -130,16 +160,22 @@ impl<'c, 'a> Intake<'c, 'a> {
             envelope::open(record, &[position], true, &mut self.bodies, self.cx);
         } else if rules.keep.matches(record.root()) {
             envelope::open(record, &[], true, &mut self.bodies, self.cx);
-        } else if !body.is_some_and(|body| near_miss::report_text(body.to_text().as_bytes(), self.cx)) {
+        } else if !body
+            .is_some_and(|body| near_miss::report_text(body.to_text().as_bytes(), self.cx))
+        {
             near_miss::report_object(&record, &[], self.cx);
         }
     }
 
     fn finish(mut self) {
         let depth = self.cx.envelope.depth + 1;
-        self.bodies.finish(&mut self.cx.within(Envelope { depth, ..Envelope::default() }));
+        self.bodies.finish(&mut self.cx.within(Envelope {
+            depth,
+            ..Envelope::default()
+        }));
         if self.dropped_bytes > 0 {
-            self.cx.lose(TOO_LARGE, self.cx.place.line, self.dropped_bytes);
+            self.cx
+                .lose(TOO_LARGE, self.cx.place.line, self.dropped_bytes);
         }
     }
 }

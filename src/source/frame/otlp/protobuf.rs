@@ -1,8 +1,9 @@
-//! OTLP's protobuf encoding, by the field numbers in OpenTelemetry's `logs.proto` and `common.proto`.
+//! OTLP's protobuf encoding, by the field numbers in OpenTelemetry's `logs.proto` and
+//! `common.proto`.
 //!
-//! It walks the bytes one record at a time. Generated code would build every record first, and a request of empty
-//! records takes a hundred times its size that way. Each function gives `None` for bytes that are not this message,
-//! which is also how a Kafka message is told from other protobuf.
+//! It walks the bytes one record at a time. Generated code would build every record first, and a
+//! request of empty records takes a hundred times its size that way. Each function gives `None` for
+//! bytes that are not this message, which is also how a Kafka message is told from other protobuf.
 
 use super::{Map, Record, bytes_to_json};
 use crate::event::text::{quote, repair_utf8};
@@ -32,7 +33,10 @@ fn varint(bytes: &mut &[u8]) -> Option<u64> {
 }
 
 /// Calls `visit` with each field's number and value.
-fn each_field<'a>(mut message: &'a [u8], mut visit: impl FnMut(u64, Wire<'a>) -> Option<()>) -> Option<()> {
+fn each_field<'a>(
+    mut message: &'a [u8],
+    mut visit: impl FnMut(u64, Wire<'a>) -> Option<()>,
+) -> Option<()> {
     while !message.is_empty() {
         let tag = varint(&mut message)?;
         let value = match tag & 7 {
@@ -51,7 +55,11 @@ fn each_field<'a>(mut message: &'a [u8], mut visit: impl FnMut(u64, Wire<'a>) ->
 }
 
 /// Calls `visit` with each value of a field that holds a message or text.
-fn each_bytes<'a>(message: &'a [u8], wanted: u64, mut visit: impl FnMut(&'a [u8]) -> Option<()>) -> Option<()> {
+fn each_bytes<'a>(
+    message: &'a [u8],
+    wanted: u64,
+    mut visit: impl FnMut(&'a [u8]) -> Option<()>,
+) -> Option<()> {
     each_field(message, |number, value| match value {
         _ if number != wanted => Some(()),
         Wire::Bytes(bytes) => visit(bytes),
@@ -73,13 +81,19 @@ fn last_bytes(message: &[u8], wanted: u64) -> Option<&[u8]> {
 pub fn each_record(request: &[u8], visit: &mut dyn FnMut(&Record)) -> Option<()> {
     let mut has_record = false;
     each_field(request, |number, value| {
-        let (1, Wire::Bytes(resource_logs)) = (number, value) else { return None };
+        let (1, Wire::Bytes(resource_logs)) = (number, value) else {
+            return None;
+        };
         let resource = map(last_bytes(resource_logs, 1)?, 1, 0)?.finish();
         each_bytes(resource_logs, 2, |scope_logs| {
             let scope = repair_utf8(last_bytes(last_bytes(scope_logs, 1)?, 1)?);
             each_bytes(scope_logs, 2, |log_record| {
                 has_record = true;
-                visit(&Record { resource: &resource, scope: &scope, ..record(log_record)? });
+                visit(&Record {
+                    resource: &resource,
+                    scope: &scope,
+                    ..record(log_record)?
+                });
                 Some(())
             })
         })
@@ -116,7 +130,10 @@ fn map(message: &[u8], field: u64, depth: usize) -> Option<Map> {
 }
 
 fn push_pair(map: &mut Map, pair: &[u8], depth: usize) -> Option<()> {
-    map.push(&repair_utf8(last_bytes(pair, 1)?), &any_value(last_bytes(pair, 2)?, depth)?);
+    map.push(
+        &repair_utf8(last_bytes(pair, 1)?),
+        &any_value(last_bytes(pair, 2)?, depth)?,
+    );
     Some(())
 }
 
@@ -143,19 +160,24 @@ fn any_value(message: &[u8], depth: usize) -> Option<String> {
 
 /// JSON has no number for NaN and the infinities, so they become text.
 fn double(real: f64) -> String {
-    serde_json::Number::from_f64(real).map_or_else(|| quote(&real.to_string()), |number| number.to_string())
+    serde_json::Number::from_f64(real)
+        .map_or_else(|| quote(&real.to_string()), |number| number.to_string())
 }
 
 fn array(message: &[u8], depth: usize) -> Option<String> {
     let mut items = String::new();
     each_bytes(message, 1, |item| {
-        items.extend([if items.is_empty() { "" } else { "," }, &any_value(item, depth)?]);
+        items.extend([
+            if items.is_empty() { "" } else { "," },
+            &any_value(item, depth)?,
+        ]);
         Some(())
     })?;
     Some(format!("[{items}]"))
 }
 
-/// Whether this is a request whose resources and scopes hold no record, as an exporter may send when it flushes.
+/// Whether this is a request whose resources and scopes hold no record, as an exporter may send
+/// when it flushes.
 pub fn is_empty_request(request: &[u8]) -> bool {
     let has_no_record = |scope_logs| each_bytes(scope_logs, 2, |_| None);
     let visit = |number, value| match (number, value) {

@@ -17,7 +17,8 @@ use crate::stage::redact::{pii, shape};
 
 const MAX_CACHED_KEYS: usize = 4096;
 const MAX_CACHED_KEY_LENGTH: usize = 128;
-/// How many bytes we look at for each byte of an event, at most, before giving a string up as uninspectable.
+/// How many bytes we look at for each byte of an event, at most, before giving a string up as
+/// uninspectable.
 const EFFORT: usize = 64;
 
 pub struct Finder {
@@ -40,12 +41,21 @@ pub struct Finder {
 impl Finder {
     pub fn new(config: &Config, tag_key: Option<hmac::Key>) -> Self {
         Self {
-            patterns: config.patterns.iter().map(|pattern| pattern.0.clone()).collect(),
+            patterns: config
+                .patterns
+                .iter()
+                .map(|pattern| pattern.0.clone())
+                .collect(),
             pii: config.pii.clone(),
             blunt: config.preset == Some(Preset::RackGateway),
             depth: 0,
             effort: 0,
-            names: config.fields.iter().filter_map(Path::bare_key).map(|key| keys::words(key).concat()).collect(),
+            names: config
+                .fields
+                .iter()
+                .filter_map(Path::bare_key)
+                .map(|key| keys::words(key).concat())
+                .collect(),
             fields: config.fields.clone(),
             except: config.except.clone(),
             tag_key,
@@ -58,7 +68,13 @@ impl Finder {
         self.effort = EFFORT * (doc.text().len() + 1024);
         let fields = path::select(&self.fields, doc.root());
         let except = path::select(&self.except, doc.root());
-        self.in_doc(doc, Scope { fields: &fields, except: &except })
+        self.in_doc(
+            doc,
+            Scope {
+                fields: &fields,
+                except: &except,
+            },
+        )
     }
 
     pub fn spend(&mut self, bytes: usize) {
@@ -68,7 +84,10 @@ impl Finder {
     /// What a key's name says. Remembered, since events repeat their keys.
     #[inline]
     pub fn key(&mut self, name: &str) -> Key {
-        self.keys.get(name).copied().unwrap_or_else(|| self.learn(name))
+        self.keys
+            .get(name)
+            .copied()
+            .unwrap_or_else(|| self.learn(name))
     }
 
     fn learn(&mut self, name: &str) -> Key {
@@ -93,9 +112,20 @@ impl Finder {
     /// A hit on `text[span]`, unless there is nothing there to hide.
     pub fn hit(&self, text: &str, span: Range<usize>, rule: &'static str) -> Option<Hit> {
         let span = text.floor_char_boundary(span.start)..text.ceil_char_boundary(span.end);
-        let secret = text.get(span.clone()).filter(|secret| !secret.is_empty() && !shape::is_mask(secret))?;
-        let tag =
-            self.tag_key.as_ref().and_then(|key| hmac::sign(key, secret.as_bytes()).as_ref().first_chunk().copied());
-        Some(Hit { span, rule, tag, quote: String::new() })
+        let secret = text
+            .get(span.clone())
+            .filter(|secret| !secret.is_empty() && !shape::is_mask(secret))?;
+        let tag = self.tag_key.as_ref().and_then(|key| {
+            hmac::sign(key, secret.as_bytes())
+                .as_ref()
+                .first_chunk()
+                .copied()
+        });
+        Some(Hit {
+            span,
+            rule,
+            tag,
+            quote: String::new(),
+        })
     }
 }

@@ -9,7 +9,9 @@ use crate::stage::redact::scope::Scope;
 use crate::stage::redact::shape;
 
 pub const BY_KEY: &str = "key";
-const BLUNT_WORDS: [&str; 9] = ["secret", "token", "password", "key", "auth", "cookie", "session", "bearer", "jwt"];
+const BLUNT_WORDS: [&str; 9] = [
+    "secret", "token", "password", "key", "auth", "cookie", "session", "bearer", "jwt",
+];
 
 /// What a value's place says about it.
 #[derive(Clone, Copy)]
@@ -50,7 +52,11 @@ struct Siblings {
 
 impl Finder {
     pub fn in_doc(&mut self, doc: &Doc, scope: Scope) -> Vec<Found> {
-        let mut walk = Walk { finder: self, scope, found: Vec::new() };
+        let mut walk = Walk {
+            finder: self,
+            scope,
+            found: Vec::new(),
+        };
         let claim = Claim {
             class: Class::Plain,
             rule: BY_KEY,
@@ -74,11 +80,19 @@ impl Walk<'_> {
         if self.is_exempt(value) {
             return;
         }
-        if claim.class == Class::Chosen || self.scope.fields.binary_search(&value.position()).is_ok() {
-            let next_exempt = self.scope.except.get(self.scope.except.partition_point(|at| *at < value.position()));
+        if claim.class == Class::Chosen
+            || self.scope.fields.binary_search(&value.position()).is_ok()
+        {
+            let next_exempt = self.scope.except.get(
+                self.scope
+                    .except
+                    .partition_point(|at| *at < value.position()),
+            );
             claim.raise(Class::Chosen, "field");
             claim.total = true;
-            if value.position() != 0 && !next_exempt.is_some_and(|at| value.positions().contains(at)) {
+            if value.position() != 0
+                && !next_exempt.is_some_and(|at| value.positions().contains(at))
+            {
                 return if value.kind() != Kind::Null {
                     self.whole(value, claim.rule)
                 };
@@ -101,7 +115,13 @@ impl Walk<'_> {
             return self.whole(value, "rack-gateway");
         }
         let is_item = value.key_span().is_none() && !claim.is_script;
-        let mut hits = self.finder.in_text(&text, Setting { is_id: claim.key.is_id, is_item });
+        let mut hits = self.finder.in_text(
+            &text,
+            Setting {
+                is_id: claim.key.is_id,
+                is_item,
+            },
+        );
         if hits.is_empty() && known.is_empty() {
             return;
         }
@@ -109,23 +129,42 @@ impl Walk<'_> {
         merge(&mut hits);
         match hits.first() {
             None => {}
-            Some(hit) if hit.span.len() == text.len() || value.kind() == Kind::Number => self.whole(value, hit.rule),
+            Some(hit) if hit.span.len() == text.len() || value.kind() == Kind::Number => {
+                self.whole(value, hit.rule)
+            }
             Some(_) => {
                 to_raw(&mut hits, value.raw(), value.span().start);
-                self.found.push(Found { position: value.position(), part: Part::Inside, hits });
+                self.found.push(Found {
+                    position: value.position(),
+                    part: Part::Inside,
+                    hits,
+                });
             }
         }
     }
 
     fn whole(&mut self, value: Value, rule: &'static str) {
         let text = value.to_text();
-        let Some(hit) = self.finder.hit(&text, 0..text.len(), rule) else { return };
+        let Some(hit) = self.finder.hit(&text, 0..text.len(), rule) else {
+            return;
+        };
         let span = value.span();
         let hit = match value.kind() {
-            Kind::String => Hit { span: span.start + 1..span.end - 1, ..hit },
-            _ => Hit { span, quote: "\"".into(), ..hit },
+            Kind::String => Hit {
+                span: span.start + 1..span.end - 1,
+                ..hit
+            },
+            _ => Hit {
+                span,
+                quote: "\"".into(),
+                ..hit
+            },
         };
-        self.found.push(Found { position: value.position(), part: Part::Whole, hits: vec![hit] });
+        self.found.push(Found {
+            position: value.position(),
+            part: Part::Whole,
+            hits: vec![hit],
+        });
     }
 
     fn object(&mut self, object: Value, outer: Claim) {
@@ -146,8 +185,17 @@ impl Walk<'_> {
         if key.is_ordinary() {
             self.finder.prefilter.ordinary_keys.add(member.key_bytes());
         }
-        let rule = if key.class == Class::Chosen { "field" } else { BY_KEY };
-        let mut claim = Claim { class: key.class, rule, key, ..outer };
+        let rule = if key.class == Class::Chosen {
+            "field"
+        } else {
+            BY_KEY
+        };
+        let mut claim = Claim {
+            class: key.class,
+            rule,
+            key,
+            ..outer
+        };
         if outer.class >= Class::Plural {
             inherit(&mut claim, outer, member);
         }
@@ -163,13 +211,16 @@ impl Walk<'_> {
         self.value(member, claim, &[]);
     }
 
-    /// Deals with a member that nothing outside it has a claim on, if its key and the prefilter allow.
+    /// Deals with a member that nothing outside it has a claim on, if its key and the prefilter
+    /// allow.
     #[inline(always)]
     fn passes_screen(&mut self, member: Value, outer: Claim) -> bool {
         let prefilter = &mut self.finder.prefilter;
         prefilter.ordinary_keys.has(member.key_bytes())
             && match member.kind() {
-                Kind::String | Kind::Number => member.unescaped_bytes().is_some_and(|text| prefilter.passes(text)),
+                Kind::String | Kind::Number => member
+                    .unescaped_bytes()
+                    .is_some_and(|text| prefilter.passes(text)),
                 Kind::Bool | Kind::Null => true,
                 Kind::Array => false,
                 Kind::Object => {
@@ -183,11 +234,21 @@ impl Walk<'_> {
         let name = member.key();
         let mut hits = self.finder.in_text(&name, Setting::default());
         if hits.is_empty() && !key.is_clean {
-            self.finder.remember(&name, Key { is_clean: true, ..key });
+            self.finder.remember(
+                &name,
+                Key {
+                    is_clean: true,
+                    ..key
+                },
+            );
         }
         // `tokens: {"<token>": "alice"}`
         if outer >= Class::Plural && outer != Class::Chosen && shape::is_credential(&name) {
-            hits = self.finder.hit(&name, 0..name.len(), BY_KEY).into_iter().collect();
+            hits = self
+                .finder
+                .hit(&name, 0..name.len(), BY_KEY)
+                .into_iter()
+                .collect();
         }
         if let (false, Some(span)) = (hits.is_empty(), member.key_span()) {
             to_raw(
@@ -197,12 +258,23 @@ impl Walk<'_> {
             );
             // An event may have a hundred thousand of these.
             hits.shrink_to_fit();
-            self.found.push(Found { position: member.position(), part: Part::Key { object: object.position() }, hits });
+            self.found.push(Found {
+                position: member.position(),
+                part: Part::Key {
+                    object: object.position(),
+                },
+                hits,
+            });
         }
     }
 
     fn by_role(&mut self, claim: &mut Claim, object: Value, siblings: &mut Siblings) {
-        let mut is_secret = || claim.in_secret || *siblings.secret.get_or_insert_with(|| is_kubernetes_secret(object));
+        let mut is_secret = || {
+            claim.in_secret
+                || *siblings
+                    .secret
+                    .get_or_insert_with(|| is_kubernetes_secret(object))
+        };
         match claim.key.role {
             Role::Body => claim.in_secret = is_secret(),
             Role::Data if is_secret() => {
@@ -210,11 +282,17 @@ impl Walk<'_> {
                 claim.total = true;
             }
             Role::Value => {
-                let class = *siblings.pair.get_or_insert_with(|| self.pair_class(object, claim.in_secret));
+                let class = *siblings
+                    .pair
+                    .get_or_insert_with(|| self.pair_class(object, claim.in_secret));
                 claim.raise(class, "pair");
                 claim.total |= class >= Class::Password;
             }
-            Role::SecretId if *siblings.role_id.get_or_insert_with(|| object.get("role_id").is_some()) => {
+            Role::SecretId
+                if *siblings
+                    .role_id
+                    .get_or_insert_with(|| object.get("role_id").is_some()) =>
+            {
                 claim.raise(Class::Secret, BY_KEY);
             }
             _ => {}
@@ -228,9 +306,15 @@ impl Walk<'_> {
             let text = member.to_text();
             match (key.as_str(), &*text) {
                 ("type", "SecureString" | "password" | "secret") => Class::Password,
-                ("sensitive" | "secret" | "secure" | "masked" | "issecret" | "is_secret", "true") => Class::Password,
+                (
+                    "sensitive" | "secret" | "secure" | "masked" | "issecret" | "is_secret",
+                    "true",
+                ) => Class::Password,
                 // A JSON patch to a Secret.
-                ("path", path) if in_secret && (path.starts_with("/data") || path.starts_with("/stringData")) => {
+                ("path", path)
+                    if in_secret
+                        && (path.starts_with("/data") || path.starts_with("/stringData")) =>
+                {
                     Class::Password
                 }
                 _ if member.kind() == Kind::String && self.finder.key(&key).role == Role::Name => {
@@ -239,7 +323,12 @@ impl Walk<'_> {
                 _ => Class::Plain,
             }
         };
-        object.children().filter(|member| !member.is_container()).map(says).max().unwrap_or_default()
+        object
+            .children()
+            .filter(|member| !member.is_container())
+            .map(says)
+            .max()
+            .unwrap_or_default()
     }
 
     fn array(&mut self, array: Value, outer: Claim) {
@@ -252,8 +341,9 @@ impl Walk<'_> {
                 claim.raise(named, "pair");
             }
             claim.is_script = std::mem::replace(&mut after_dash_c, item.raw() == "\"-c\"");
-            let known: Vec<_> =
-                std::iter::from_fn(|| arguments.next_if(|(at, _)| *at == index)).map(|(_, hit)| hit).collect();
+            let known: Vec<_> = std::iter::from_fn(|| arguments.next_if(|(at, _)| *at == index))
+                .map(|(_, hit)| hit)
+                .collect();
             self.value(item, claim, &known);
             named = match item.as_str().filter(|_| outer.key.role != Role::Names) {
                 Some(name) if name.len() <= 64 && !name.contains([' ', '=', ':', '/']) => {
@@ -264,8 +354,8 @@ impl Walk<'_> {
         }
     }
 
-    /// What an item says about the next one. A list of field names looks just like a name and its value, so only a
-    /// header's name is taken at its word.
+    /// What an item says about the next one. A list of field names looks just like a name and its
+    /// value, so only a header's name is taken at its word.
     fn class_after(&mut self, name: &str, index: usize) -> Class {
         let class = self.finder.key(name).class;
         let is_header = || {
@@ -275,7 +365,11 @@ impl Walk<'_> {
                 || name.ends_with("cookie")
                 || name.ends_with("api-key")
         };
-        if class >= Class::Secret && index.is_multiple_of(2) && is_header() { class } else { class.min(Class::Suspect) }
+        if class >= Class::Secret && index.is_multiple_of(2) && is_header() {
+            class
+        } else {
+            class.min(Class::Suspect)
+        }
     }
 
     /// Reads an array as a command line. Each hit comes with the index of its item.
@@ -286,12 +380,20 @@ impl Walk<'_> {
         let mut line = String::new();
         let mut spans = Vec::new();
         for item in array.children() {
-            let word = if item.is_container() { "".into() } else { item.to_text() };
+            let word = if item.is_container() {
+                "".into()
+            } else {
+                item.to_text()
+            };
             spans.push(line.len()..line.len() + word.len());
             // An argument is one word, whatever is in it.
-            line.extend(
-                word.chars().map(|c| if c.is_ascii_whitespace() || "\"'&;|".contains(c) { '\u{1}' } else { c }),
-            );
+            line.extend(word.chars().map(|c| {
+                if c.is_ascii_whitespace() || "\"'&;|".contains(c) {
+                    '\u{1}'
+                } else {
+                    c
+                }
+            }));
             line.push_str(if word.is_empty() { "- " } else { " " });
         }
         let mut located = Vec::new();
@@ -300,7 +402,10 @@ impl Walk<'_> {
             if let Some(span) = spans.get(index).filter(|span| span.start <= hit.span.start) {
                 located.push((
                     index,
-                    Hit { span: hit.span.start - span.start..hit.span.end.min(span.end) - span.start, ..hit },
+                    Hit {
+                        span: hit.span.start - span.start..hit.span.end.min(span.end) - span.start,
+                        ..hit
+                    },
                 ));
             }
         }
@@ -316,7 +421,9 @@ fn inherit(claim: &mut Claim, outer: Claim, member: Value) {
         _ if is_count => Class::Plain,
         // `items: [{key: tls.crt}]` names a key. Anywhere else it is one.
         _ if member.has_key("key") => Class::Suspect,
-        Key { describes: true, .. } => Class::Plain,
+        Key {
+            describes: true, ..
+        } => Class::Plain,
         _ => outer.class.max(Class::Secret),
     };
     claim.raise(class, outer.rule);
@@ -325,7 +432,9 @@ fn inherit(claim: &mut Claim, outer: Claim, member: Value) {
 fn is_kubernetes_secret(object: Value) -> bool {
     object.says("kind", "Secret")
         || object.says("kind", "SecretList")
-        || object.get("objectRef").is_some_and(|target| target.says("resource", "secrets"))
+        || object
+            .get("objectRef")
+            .is_some_and(|target| target.says("resource", "secrets"))
 }
 
 fn is_blunt(text: &str) -> bool {

@@ -1,4 +1,5 @@
-//! `name=value`, `name: value` and `--name value`, as shells, queries, headers, YAML, INI and cut-off JSON write them.
+//! `name=value`, `name: value` and `--name value`, as shells, queries, headers, YAML, INI and
+//! cut-off JSON write them.
 
 use std::ops::Range;
 
@@ -12,7 +13,8 @@ use crate::stage::redact::words::among;
 /// How far a pair's value may stand from its name.
 const PAIR_REACH: usize = 64;
 /// After `--password`, these show that the flag is being talked about.
-const MENTIONS: &str = "flag option argument parameter or and is was to must cannot required requires instead";
+const MENTIONS: &str =
+    "flag option argument parameter or and is was to must cannot required requires instead";
 
 /// What earlier text has said about what follows.
 #[derive(Default)]
@@ -29,26 +31,51 @@ impl Scan<'_> {
     /// The start and the meaning of the name that ends at `end`.
     pub(super) fn name_ending_at(&mut self, end: usize) -> Option<(usize, Key)> {
         let start_of = |end: usize| {
-            end - self.bytes[..end].iter().rev().take(MAX_NAME_LENGTH).take_while(|b| is_name_byte(**b)).count()
+            end - self.bytes[..end]
+                .iter()
+                .rev()
+                .take(MAX_NAME_LENGTH)
+                .take_while(|b| is_name_byte(**b))
+                .count()
         };
         let start = start_of(end);
         // Looking up every `12` of a timestamp would only churn the cache.
-        if !self.bytes[start..end].iter().rev().take(4).any(u8::is_ascii_alphabetic)
-            || self.bytes[start].is_ascii_digit() && end - start < 16 && self.bytes[end - 1].is_ascii_digit()
+        if !self.bytes[start..end]
+            .iter()
+            .rev()
+            .take(4)
+            .any(u8::is_ascii_alphabetic)
+            || self.bytes[start].is_ascii_digit()
+                && end - start < 16
+                && self.bytes[end - 1].is_ascii_digit()
         {
             return None;
         }
         if self.byte(start.wrapping_sub(1)) == b' '
             && matches!(&self.text[start..end], "provided" | "given" | "received")
         {
-            let subject = self.text.get(start_of(start_of(start - 1).saturating_sub(1))..start - 1)?;
-            return Some((start, Key { class: self.finder.key(subject).class.min(Class::Suspect), ..Key::default() }));
+            let subject = self
+                .text
+                .get(start_of(start_of(start - 1).saturating_sub(1))..start - 1)?;
+            return Some((
+                start,
+                Key {
+                    class: self.finder.key(subject).class.min(Class::Suspect),
+                    ..Key::default()
+                },
+            ));
         }
         let key = self.finder.key(&self.text[start..end]);
         // `API key: …`
         if key.class == Class::Weak && self.byte(start.wrapping_sub(1)) == b' ' {
             let both = self.finder.key(&self.text[start_of(start - 1)..end]);
-            return Some((start, Key { class: both.class, ..key }));
+            return Some((
+                start,
+                Key {
+                    class: both.class,
+                    ..key
+                },
+            ));
         }
         Some((start, key))
     }
@@ -56,7 +83,12 @@ impl Scan<'_> {
     /// Looks at the `=` or `:` at `sign`. Returns where to go on, if it found a secret.
     pub(super) fn assignment(&mut self, sign: usize) -> Option<usize> {
         let back = |end: usize, most: usize, over: &[u8]| {
-            end - self.bytes[..end].iter().rev().take(most).take_while(|b| over.contains(b)).count()
+            end - self.bytes[..end]
+                .iter()
+                .rev()
+                .take(most)
+                .take_while(|b| over.contains(b))
+                .count()
         };
         let quote_end = back(sign, 32, b" \t");
         let name_end = back(quote_end, 2, b"\"'`]");
@@ -65,7 +97,9 @@ impl Scan<'_> {
             return None;
         }
         let is_colon = self.bytes[sign] == b':' && self.byte(sign + 1) != b'=';
-        let after_sign = until(self.bytes, sign + 1, |at, byte| at > sign + 2 || is_colon || !b"=>".contains(&byte));
+        let after_sign = until(self.bytes, sign + 1, |at, byte| {
+            at > sign + 2 || is_colon || !b"=>".contains(&byte)
+        });
         let before = self.byte(start.wrapping_sub(1));
         // A path, an ARN, `a::b` or `--from-file=password=path`.
         let quoted_value = is_quote(self.byte(after_blanks(self.bytes, after_sign)));
@@ -76,8 +110,18 @@ impl Scan<'_> {
             return None;
         }
         let class = self.class_here(key, start, after_sign);
-        let head = Head { start, class, is_colon, name_is_quoted: name_end < quote_end, spaced: quote_end < sign };
-        if class == Class::Plain { None } else { self.value(&head, after_sign) }
+        let head = Head {
+            start,
+            class,
+            is_colon,
+            name_is_quoted: name_end < quote_end,
+            spaced: quote_end < sign,
+        };
+        if class == Class::Plain {
+            None
+        } else {
+            self.value(&head, after_sign)
+        }
     }
 
     /// A name's class, given the pair or the block that it stands in.
@@ -87,32 +131,58 @@ impl Scan<'_> {
         match key.role {
             Role::Name => self.note_pair_name(after_sign),
             Role::Value => class = class.max(self.take_pair(start)),
-            Role::Parameter if b"?&".contains(&self.byte(start.wrapping_sub(1))) => class = class.max(Class::Weak),
+            Role::Parameter if b"?&".contains(&self.byte(start.wrapping_sub(1))) => {
+                class = class.max(Class::Weak)
+            }
             Role::Data if self.is_kubernetes_secret() && start >= inside_until => {
                 self.enter_block(start, after_sign, true)
             }
             _ => {}
         }
-        if start < inside_until && (total || !key.describes) { Class::Chosen } else { class }
+        if start < inside_until && (total || !key.describes) {
+            Class::Chosen
+        } else {
+            class
+        }
     }
 
     /// The class that a name just before `at` gave to the value there.
     pub(super) fn take_pair(&mut self, at: usize) -> Class {
         let (class, name_end) = std::mem::take(&mut self.context.pair);
-        if at <= name_end + PAIR_REACH { class } else { Class::Plain }
+        if at <= name_end + PAIR_REACH {
+            class
+        } else {
+            Class::Plain
+        }
     }
 
     pub(super) fn note_pair_name(&mut self, after_sign: usize) {
-        let start = until(self.bytes, after_sign, |at, byte| at > after_sign + 8 || !(byte == b' ' || is_quote(byte)));
-        let end =
-            until(self.bytes, start, |at, byte| at > start + MAX_NAME_LENGTH || !(is_name_byte(byte) || byte == b'/'));
-        self.context.pair = (self.text.get(start..end).map_or(Class::Plain, |name| self.finder.key(name).class), end);
+        let start = until(self.bytes, after_sign, |at, byte| {
+            at > after_sign + 8 || !(byte == b' ' || is_quote(byte))
+        });
+        let end = until(self.bytes, start, |at, byte| {
+            at > start + MAX_NAME_LENGTH || !(is_name_byte(byte) || byte == b'/')
+        });
+        self.context.pair = (
+            self.text
+                .get(start..end)
+                .map_or(Class::Plain, |name| self.finder.key(name).class),
+            end,
+        );
     }
 
     fn is_kubernetes_secret(&mut self) -> bool {
-        let spellings =
-            ["kind: Secret", "\"kind\":\"Secret", "\"kind\": \"Secret", "kind: \"Secret", "'kind': 'Secret"];
-        *self.context.is_kubernetes_secret.get_or_insert_with(|| spellings.iter().any(|kind| self.text.contains(kind)))
+        let spellings = [
+            "kind: Secret",
+            "\"kind\":\"Secret",
+            "\"kind\": \"Secret",
+            "kind: \"Secret",
+            "'kind': 'Secret",
+        ];
+        *self
+            .context
+            .is_kubernetes_secret
+            .get_or_insert_with(|| spellings.iter().any(|kind| self.text.contains(kind)))
     }
 
     /// Marks the braces or the indented lines after a name as being inside a secret.
@@ -130,13 +200,27 @@ impl Scan<'_> {
     }
 
     pub(super) fn column(&self, at: usize) -> usize {
-        self.bytes[..at].iter().rev().take(256).take_while(|byte| **byte != b'\n').count()
+        self.bytes[..at]
+            .iter()
+            .rev()
+            .take(256)
+            .take_while(|byte| **byte != b'\n')
+            .count()
     }
 
-    pub(super) fn secret_at(&mut self, span: Range<usize>, class: Class, rule: &'static str) -> Option<usize> {
+    pub(super) fn secret_at(
+        &mut self,
+        span: Range<usize>,
+        class: Class,
+        rule: &'static str,
+    ) -> Option<usize> {
         self.finder.spend(span.len());
         let value = self.text.get(span.clone())?;
-        let is_keyword = value.len() < 10 && among("true false null none nil undefined", &value.to_ascii_lowercase());
+        let is_keyword = value.len() < 10
+            && among(
+                "true false null none nil undefined",
+                &value.to_ascii_lowercase(),
+            );
         let is_punctuation = value.len() < 3 && !value.contains(char::is_alphanumeric);
         if is_keyword || is_punctuation || shape::is_placeholder(value) || !class.hides(value) {
             return None;
@@ -149,22 +233,38 @@ impl Scan<'_> {
     pub(super) fn flag(&mut self, start: usize) -> Option<usize> {
         // Kubernetes writes an exec's arguments into its URL like this.
         const NEXT_ARGUMENT: &[u8] = b"&command=";
-        let end = until(self.bytes, start, |at, byte| at > start + MAX_NAME_LENGTH || !is_name_byte(byte));
+        let end = until(self.bytes, start, |at, byte| {
+            at > start + MAX_NAME_LENGTH || !is_name_byte(byte)
+        });
         let in_url = self.bytes[end..].starts_with(NEXT_ARGUMENT);
-        let value = if in_url { end + NEXT_ARGUMENT.len() } else { after_blanks(self.bytes, end) };
-        if self.byte(start) != b'-' || end - start < 4 || value == end || value == self.bytes.len() {
+        let value = if in_url {
+            end + NEXT_ARGUMENT.len()
+        } else {
+            after_blanks(self.bytes, end)
+        };
+        if self.byte(start) != b'-' || end - start < 4 || value == end || value == self.bytes.len()
+        {
             return None;
         }
         let key = self.finder.key(&self.text[start..end]);
         let class = self.class_here(
-            Key { role: if key.role == Role::Data { Role::None } else { key.role }, ..key },
+            Key {
+                role: if key.role == Role::Data {
+                    Role::None
+                } else {
+                    key.role
+                },
+                ..key
+            },
             start,
             end,
         );
         let span = match self.byte(value) {
             _ if class == Class::Plain => return None,
             quote if is_quote(quote) => extent::quoted(self.bytes, value),
-            b'\\' | b'|' | b'<' | b'>' | b'&' if !self.byte(value + 1).is_ascii_alphanumeric() => return None,
+            b'\\' | b'|' | b'<' | b'>' | b'&' if !self.byte(value + 1).is_ascii_alphanumeric() => {
+                return None;
+            }
             _ => value..extent::word_end(self.bytes, value, if in_url { b'&' } else { 0 }),
         };
         let word = self.text.get(span.clone())?;
@@ -172,6 +272,14 @@ impl Scan<'_> {
             return None;
         }
         // The next word may be another flag, but a random token can start with a dash too.
-        self.secret_at(span, if self.byte(value) == b'-' { Class::Weak } else { class }, "flag")
+        self.secret_at(
+            span,
+            if self.byte(value) == b'-' {
+                Class::Weak
+            } else {
+                class
+            },
+            "flag",
+        )
     }
 }

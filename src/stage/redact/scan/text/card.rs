@@ -1,4 +1,5 @@
-//! Payment card numbers. One number in ten passes the Luhn check, so the brand's prefix and length must fit too.
+//! Payment card numbers. One number in ten passes the Luhn check, so the brand's prefix and length
+//! must fit too.
 
 use super::Scan;
 use crate::stage::redact::limits::MIN_CARD_LENGTH;
@@ -6,16 +7,26 @@ use crate::stage::redact::limits::MIN_CARD_LENGTH;
 impl Scan<'_> {
     pub(super) fn cards(&mut self) {
         let mut at = 0;
-        // A card number covers one of any 13 bytes in a row, so most text is passed over in strides.
+        // A card number covers one of any 13 bytes in a row, so most text is passed over in
+        // strides.
         while let Some(&probe) = self.bytes.get(at + MIN_CARD_LENGTH - 1) {
             if !probe.is_ascii_digit() && probe != b' ' && probe != b'-' {
                 at += MIN_CARD_LENGTH;
                 continue;
             }
             let in_number = |byte: &&u8| byte.is_ascii_digit() || b" -".contains(byte);
-            let start =
-                at + MIN_CARD_LENGTH - self.bytes[at..at + MIN_CARD_LENGTH].iter().rev().take_while(in_number).count();
-            let end = at + MIN_CARD_LENGTH + self.bytes[at + MIN_CARD_LENGTH..].iter().take_while(in_number).count();
+            let start = at + MIN_CARD_LENGTH
+                - self.bytes[at..at + MIN_CARD_LENGTH]
+                    .iter()
+                    .rev()
+                    .take_while(in_number)
+                    .count();
+            let end = at
+                + MIN_CARD_LENGTH
+                + self.bytes[at + MIN_CARD_LENGTH..]
+                    .iter()
+                    .take_while(in_number)
+                    .count();
             for first in start..(end + 1).saturating_sub(MIN_CARD_LENGTH) {
                 if let Some(end) = self.card_at(first) {
                     self.hit(first..end, "card");
@@ -27,8 +38,9 @@ impl Scan<'_> {
 
     fn card_at(&mut self, start: usize) -> Option<usize> {
         let before = |back: usize| self.byte(start.wrapping_sub(back));
-        let joined =
-            |sign: u8, other: u8| sign.is_ascii_alphanumeric() || (b".-_".contains(&sign) && other.is_ascii_digit());
+        let joined = |sign: u8, other: u8| {
+            sign.is_ascii_alphanumeric() || (b".-_".contains(&sign) && other.is_ascii_digit())
+        };
         if !(b'2'..=b'6').contains(&self.byte(start))
             || joined(before(1), before(2))
             || before(1) == b'_'
@@ -37,49 +49,83 @@ impl Scan<'_> {
             return None;
         }
         let digits_from = |at: usize| {
-            self.bytes.get(at..).unwrap_or_default().iter().take(20).take_while(|b| b.is_ascii_digit()).count()
+            self.bytes
+                .get(at..)
+                .unwrap_or_default()
+                .iter()
+                .take(20)
+                .take_while(|b| b.is_ascii_digit())
+                .count()
         };
         let run = digits_from(start);
         let layouts: &[&[usize]] = if run == 4 {
-            &[&[4, 4, 4, 4, 3], &[4, 4, 4, 4], &[4, 6, 5], &[4, 6, 4], &[4, 4, 4, 3]]
+            &[
+                &[4, 4, 4, 4, 3],
+                &[4, 4, 4, 4],
+                &[4, 6, 5],
+                &[4, 6, 4],
+                &[4, 4, 4, 3],
+            ]
         } else {
             &[&[run]]
         };
         let end = layouts.iter().find_map(|groups| {
             let mut end = start;
             for (index, group) in groups.iter().enumerate() {
-                let separated =
-                    index == 0 || (self.byte(end) == self.byte(start + 4) && b" -".contains(&self.byte(end)));
+                let separated = index == 0
+                    || (self.byte(end) == self.byte(start + 4) && b" -".contains(&self.byte(end)));
                 end += usize::from(index > 0);
                 end += (separated && digits_from(end) == *group).then_some(*group)?;
             }
-            let digits: Vec<u8> =
-                self.bytes[start..end].iter().filter(|b| b.is_ascii_digit()).map(|b| b - b'0').collect();
-            (!joined(self.byte(end), self.byte(end + 1)) && is_card(&digits, groups.len() > 1)).then_some(end)
+            let digits: Vec<u8> = self.bytes[start..end]
+                .iter()
+                .filter(|b| b.is_ascii_digit())
+                .map(|b| b - b'0')
+                .collect();
+            (!joined(self.byte(end), self.byte(end + 1)) && is_card(&digits, groups.len() > 1))
+                .then_some(end)
         })?;
         (run == 4 || !self.is_id_at(start)).then_some(end)
     }
 
     /// Whether a key, in the document or in the text, calls this number an id.
     fn is_id_at(&mut self, start: usize) -> bool {
-        let name_end =
-            start - self.bytes[..start].iter().rev().take(4).take_while(|byte| b"=: \"'#/".contains(byte)).count();
-        self.setting.is_id || self.name_ending_at(name_end).is_some_and(|(_, key)| key.is_id)
+        let name_end = start
+            - self.bytes[..start]
+                .iter()
+                .rev()
+                .take(4)
+                .take_while(|byte| b"=: \"'#/".contains(byte))
+                .count();
+        self.setting.is_id
+            || self
+                .name_ending_at(name_end)
+                .is_some_and(|(_, key)| key.is_id)
     }
 }
 
 fn is_card(digits: &[u8], grouped: bool) -> bool {
-    let prefix = digits.iter().take(4).fold(0, |prefix, digit| prefix * 10 + u32::from(*digit));
+    let prefix = digits
+        .iter()
+        .take(4)
+        .fold(0, |prefix, digit| prefix * 10 + u32::from(*digit));
     let brand_fits = match digits.len() {
         13 => matches!(prefix, 4000..=4999),
         14 => matches!(prefix, 3000..=3059 | 3600..=3699 | 3800..=3999),
         15 => matches!(prefix, 3400..=3499 | 3700..=3799),
-        16 => matches!(prefix, 2200..=2720 | 3528..=3589 | 4000..=5899 | 6011 | 6200..=6599 | 6759..=6763),
+        16 => {
+            matches!(prefix, 2200..=2720 | 3528..=3589 | 4000..=5899 | 6011 | 6200..=6599 | 6759..=6763)
+        }
         // Unbroken, these are far more often 64-bit ids.
         19 => grouped && prefix >= 4000,
         _ => false,
     };
-    let luhn =
-        |(place, digit): (usize, &u8)| u32::from(if place % 2 == 1 { digit * 2 % 10 + digit / 5 } else { *digit });
+    let luhn = |(place, digit): (usize, &u8)| {
+        u32::from(if place % 2 == 1 {
+            digit * 2 % 10 + digit / 5
+        } else {
+            *digit
+        })
+    };
     brand_fits && digits.iter().rev().enumerate().map(luhn).sum::<u32>() % 10 == 0
 }

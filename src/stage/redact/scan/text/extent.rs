@@ -12,7 +12,9 @@ pub(super) fn is_quote(byte: u8) -> bool {
 
 /// The first place from `start` at which `stop` holds, or the end.
 pub(super) fn until(bytes: &[u8], start: usize, stop: impl Fn(usize, u8) -> bool) -> usize {
-    (start..bytes.len()).find(|at| stop(*at, bytes[*at])).unwrap_or(bytes.len())
+    (start..bytes.len())
+        .find(|at| stop(*at, bytes[*at]))
+        .unwrap_or(bytes.len())
 }
 
 pub(super) fn after_blanks(bytes: &[u8], start: usize) -> usize {
@@ -23,7 +25,8 @@ pub(super) fn line_end(bytes: &[u8], start: usize) -> usize {
     until(bytes, start, |_, byte| byte == b'\n' || byte == b'\r')
 }
 
-/// What is inside the quotes that open at `open`. If they never close, the text was cut, and all the rest counts.
+/// What is inside the quotes that open at `open`. If they never close, the text was cut, and all
+/// the rest counts.
 pub(super) fn quoted(bytes: &[u8], open: usize) -> Range<usize> {
     let quote = bytes[open];
     let mut at = open + 1;
@@ -70,20 +73,33 @@ pub(super) fn block_end(bytes: &[u8], start: usize, indent: usize) -> usize {
 /// Whether `name=` starts at `start`.
 pub(super) fn starts_assignment(bytes: &[u8], start: usize, spaces: bool) -> bool {
     let rest = bytes.get(start..).unwrap_or_default().iter().take(64);
-    let length = rest.take_while(|b| is_name_byte(**b) || b"[]%".contains(b) || (spaces && **b == b' ')).count();
+    let length = rest
+        .take_while(|b| is_name_byte(**b) || b"[]%".contains(b) || (spaces && **b == b' '))
+        .count();
     length > 0 && bytes.get(start + length) == Some(&b'=')
 }
 
-/// The end of an unquoted value. `&`, `;` and `,` may be part of a password, so they end it only before a new name.
+/// The end of an unquoted value. `&`, `;` and `,` may be part of a password, so they end it only
+/// before a new name.
 pub(super) fn word_end(bytes: &[u8], start: usize, enclosing: u8) -> usize {
     until(bytes, start, |at, byte| match byte {
         b' ' | b'\t' => !is_quote(enclosing) && bytes[at - 1] != b'\\',
         b'\n' | b'\r' => true,
-        b'&' => enclosing == b'&' || starts_assignment(bytes, at + 1, false) || bytes[at..].starts_with(b"&amp;"),
-        b';' | b',' => {
-            starts_assignment(bytes, at + 1, byte == b';') || matches!(bytes.get(at + 1), None | Some(b' ' | b'\n'))
+        b'&' => {
+            enclosing == b'&'
+                || starts_assignment(bytes, at + 1, false)
+                || bytes[at..].starts_with(b"&amp;")
         }
-        b'"' | b'\'' => byte == enclosing || bytes.get(at + 1).is_none_or(|next| b" ,;)]}>\r\n".contains(next)),
+        b';' | b',' => {
+            starts_assignment(bytes, at + 1, byte == b';')
+                || matches!(bytes.get(at + 1), None | Some(b' ' | b'\n'))
+        }
+        b'"' | b'\'' => {
+            byte == enclosing
+                || bytes
+                    .get(at + 1)
+                    .is_none_or(|next| b" ,;)]}>\r\n".contains(next))
+        }
         b'<' => bytes.get(at + 1) == Some(&b'/'),
         _ => false,
     })

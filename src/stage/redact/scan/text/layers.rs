@@ -1,10 +1,18 @@
-//! Undoes one layer of percent-encoding, backslash escapes, entities and hidden characters, and maps finds back.
+//! Undoes one layer of percent-encoding, backslash escapes, entities and hidden characters, and
+//! maps finds back.
 
 use crate::event::text::{escape_into, is_invisible, unescape_one};
 use crate::stage::redact::found::Hit;
 
-const ENTITIES: [(&str, char); 7] =
-    [("&quot;", '"'), ("&#34;", '"'), ("&#39;", '\''), ("&apos;", '\''), ("&amp;", '&'), ("&lt;", '<'), ("&gt;", '>')];
+const ENTITIES: [(&str, char); 7] = [
+    ("&quot;", '"'),
+    ("&#34;", '"'),
+    ("&#39;", '\''),
+    ("&apos;", '\''),
+    ("&amp;", '&'),
+    ("&lt;", '<'),
+    ("&gt;", '>'),
+];
 
 pub(super) struct Decoded {
     /// `None` for a character that only gets in the way.
@@ -16,7 +24,11 @@ pub(super) struct Decoded {
 
 pub(super) fn decode_one(text: &str, at: usize) -> Option<Decoded> {
     let rest = text.get(at..)?;
-    let telling = |character, length| Decoded { character, length, telling: true };
+    let telling = |character, length| Decoded {
+        character,
+        length,
+        telling: true,
+    };
     match rest.as_bytes() {
         [b'%', high @ b'0'..=b'7', low, ..] => {
             let code = char::from(*high).to_digit(16)? << 4 | char::from(*low).to_digit(16)?;
@@ -25,13 +37,22 @@ pub(super) fn decode_one(text: &str, at: usize) -> Option<Decoded> {
         [b'\\', b'\'', ..] => Some(telling(Some('\''), 2)),
         [b'\\', kind, ..] => {
             let (character, length) = unescape_one(rest.as_bytes())?;
-            Some(Decoded { character: Some(character), length, telling: b"\"u/".contains(kind) })
+            Some(Decoded {
+                character: Some(character),
+                length,
+                telling: b"\"u/".contains(kind),
+            })
         }
-        [b'&', ..] => {
-            ENTITIES.iter().find(|(name, _)| rest.starts_with(name)).map(|(name, c)| telling(Some(*c), name.len()))
-        }
+        [b'&', ..] => ENTITIES
+            .iter()
+            .find(|(name, _)| rest.starts_with(name))
+            .map(|(name, c)| telling(Some(*c), name.len())),
         [b' '..=b'~' | b'\t' | b'\n' | b'\r', ..] => None,
-        _ => rest.chars().next().filter(|c| c.is_control() || is_invisible(*c)).map(|c| telling(None, c.len_utf8())),
+        _ => rest
+            .chars()
+            .next()
+            .filter(|c| c.is_control() || is_invisible(*c))
+            .map(|c| telling(None, c.len_utf8())),
     }
 }
 
@@ -40,8 +61,9 @@ fn steps(text: &str) -> impl Iterator<Item = (Option<char>, usize)> {
     let mut at = 0;
     std::iter::from_fn(move || {
         let plain = text[at..].chars().next()?;
-        let step =
-            decode_one(text, at).map_or((Some(plain), plain.len_utf8()), |found| (found.character, found.length));
+        let step = decode_one(text, at).map_or((Some(plain), plain.len_utf8()), |found| {
+            (found.character, found.length)
+        });
         at += step.1;
         Some(step)
     })
@@ -58,12 +80,15 @@ pub(super) fn to_encoded(hits: &mut [Hit], text: &str) {
     hits.iter_mut().for_each(|hit| hit.quote.clear());
 }
 
-/// Moves hits in a JSON string's value to where they are in its document. `raw` has its quotes and begins at `start`.
+/// Moves hits in a JSON string's value to where they are in its document. `raw` has its quotes and
+/// begins at `start`.
 pub fn to_raw(hits: &mut [Hit], raw: &str, start: usize) {
     let mut rest = &raw[1..raw.len() - 1];
     let steps = std::iter::from_fn(|| {
         let plain = rest.chars().next()?;
-        let escaped = (plain == '\\').then(|| unescape_one(rest.as_bytes())).flatten();
+        let escaped = (plain == '\\')
+            .then(|| unescape_one(rest.as_bytes()))
+            .flatten();
         let (character, length) = escaped.unwrap_or((plain, plain.len_utf8()));
         rest = &rest[length..];
         Some((Some(character), length))
@@ -75,9 +100,16 @@ pub fn to_raw(hits: &mut [Hit], raw: &str, start: usize) {
     }
 }
 
-fn remap(hits: &mut [Hit], mut steps: impl Iterator<Item = (Option<char>, usize)>, mut written: usize) {
+fn remap(
+    hits: &mut [Hit],
+    mut steps: impl Iterator<Item = (Option<char>, usize)>,
+    mut written: usize,
+) {
     let mut decoded = 0;
-    for edge in hits.iter_mut().flat_map(|hit| [&mut hit.span.start, &mut hit.span.end]) {
+    for edge in hits
+        .iter_mut()
+        .flat_map(|hit| [&mut hit.span.start, &mut hit.span.end])
+    {
         while decoded < *edge
             && let Some((character, length)) = steps.next()
         {

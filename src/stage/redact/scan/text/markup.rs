@@ -11,9 +11,16 @@ const MAX_TAG_LENGTH: usize = 512;
 impl Scan<'_> {
     /// Looks at the `<` at `open`. Its attributes are left to the rules for assignments.
     pub(super) fn element(&mut self, open: usize) -> Option<usize> {
-        let name_end = until(self.bytes, open + 1, |at, byte| at > open + 96 || !(is_name_byte(byte) || byte == b':'));
-        let name = self.text.get(open + 1..name_end).filter(|name| !name.is_empty())?;
-        let close = until(self.bytes, name_end, |at, byte| at > open + MAX_TAG_LENGTH || byte == b'>' || byte == b'<');
+        let name_end = until(self.bytes, open + 1, |at, byte| {
+            at > open + 96 || !(is_name_byte(byte) || byte == b':')
+        });
+        let name = self
+            .text
+            .get(open + 1..name_end)
+            .filter(|name| !name.is_empty())?;
+        let close = until(self.bytes, name_end, |at, byte| {
+            at > open + MAX_TAG_LENGTH || byte == b'>' || byte == b'<'
+        });
         if self.byte(close) != b'>' || self.byte(close - 1) == b'/' {
             return None;
         }
@@ -28,7 +35,8 @@ impl Scan<'_> {
             _ => key.class,
         }
         .max(self.named_by_attribute(name_end..close));
-        // `usage: login <password> [flags]` has no closing tag, and neither has XML that was cut off.
+        // `usage: login <password> [flags]` has no closing tag, and neither has XML that was cut
+        // off.
         if is_whole || !self.bytes[content.clone()].contains(&b' ') && content.start == close + 1 {
             self.secret_at(content, class, "xml");
         }
@@ -40,19 +48,25 @@ impl Scan<'_> {
         const CDATA: &str = "<![CDATA[";
         let start = until(self.bytes, start, |_, byte| !byte.is_ascii_whitespace());
         if self.bytes[start..].starts_with(CDATA.as_bytes()) {
-            let end = self.text[start..].find("]]>").map_or(self.text.len(), |length| start + length);
+            let end = self.text[start..]
+                .find("]]>")
+                .map_or(self.text.len(), |length| start + length);
             self.finder.spend(end - start);
             return ((start + CDATA.len()).min(end)..end, true);
         }
         let end = until(self.bytes, start, |_, byte| byte == b'<');
-        (start..start + self.bytes[start..end].trim_ascii_end().len(), self.byte(end + 1) == b'/')
+        (
+            start..start + self.bytes[start..end].trim_ascii_end().len(),
+            self.byte(end + 1) == b'/',
+        )
     }
 
     /// `<entry key="db.password">`
     fn named_by_attribute(&mut self, attributes: Range<usize>) -> Class {
         let text = self.text;
-        let named =
-            [" name=", " key=", " Name="].iter().find_map(|attribute| text[attributes.clone()].split_once(attribute));
+        let named = [" name=", " key=", " Name="]
+            .iter()
+            .find_map(|attribute| text[attributes.clone()].split_once(attribute));
         named
             .and_then(|(_, rest)| rest.split(['"', '\'']).nth(1))
             .map_or(Class::Plain, |name| self.finder.key(name).class)
@@ -60,28 +74,53 @@ impl Scan<'_> {
 
     /// `span` is a form field's quoted name; its value follows the next blank line.
     pub(super) fn form_field(&mut self, name: Range<usize>, rule: &'static str) {
-        let class = self.text.get(name.clone()).map_or(Class::Plain, |name| self.finder.key(name).class);
-        let is_break = |at: usize| self.bytes[at..].starts_with(b"\n\r\n") || self.bytes[at..].starts_with(b"\n\n");
-        let blank = until(self.bytes, name.end, |at, _| at > name.end + MAX_TAG_LENGTH || is_break(at));
+        let class = self
+            .text
+            .get(name.clone())
+            .map_or(Class::Plain, |name| self.finder.key(name).class);
+        let is_break = |at: usize| {
+            self.bytes[at..].starts_with(b"\n\r\n") || self.bytes[at..].starts_with(b"\n\n")
+        };
+        let blank = until(self.bytes, name.end, |at, _| {
+            at > name.end + MAX_TAG_LENGTH || is_break(at)
+        });
         let start = until(self.bytes, blank, |_, byte| !byte.is_ascii_whitespace());
         if class != Class::Plain && !self.bytes[start..].starts_with(b"--") {
-            let end = until(self.bytes, start, |at, _| self.bytes[at..].starts_with(b"\n--"));
-            self.secret_at(start..start + self.bytes[start..end].trim_ascii_end().len(), class, rule);
+            let end = until(self.bytes, start, |at, _| {
+                self.bytes[at..].starts_with(b"\n--")
+            });
+            self.secret_at(
+                start..start + self.bytes[start..end].trim_ascii_end().len(),
+                class,
+                rule,
+            );
         }
     }
 
     /// `columns` is the list in `INSERT INTO t (…) VALUES`.
     pub(super) fn sql_insert(&mut self, columns: Range<usize>, rule: &'static str) {
-        let names = self.text.get(columns.clone()).unwrap_or_default().split(',');
-        let classes: Vec<Class> = names.map(|name| self.finder.key(name.trim()).class).collect();
+        let names = self
+            .text
+            .get(columns.clone())
+            .unwrap_or_default()
+            .split(',');
+        let classes: Vec<Class> = names
+            .map(|name| self.finder.key(name.trim()).class)
+            .collect();
         let mut at = until(self.bytes, columns.end, |_, byte| byte == b'(');
         while self.byte(at) == b'(' && self.finder.effort > 0 {
             for class in &classes {
                 let value = self.sql_value(at + 1);
                 self.finder.spend(value.len() + 1);
                 at = value.end;
-                let quote = until(&self.bytes[..value.end], value.start, |_, byte| byte == b'\'' || byte == b'"');
-                let secret = if quote < value.end { extent::quoted(self.bytes, quote) } else { value };
+                let quote = until(&self.bytes[..value.end], value.start, |_, byte| {
+                    byte == b'\'' || byte == b'"'
+                });
+                let secret = if quote < value.end {
+                    extent::quoted(self.bytes, quote)
+                } else {
+                    value
+                };
                 if quote < at || self.byte(secret.start).is_ascii_digit() {
                     self.secret_at(secret, *class, rule);
                 }
@@ -89,7 +128,9 @@ impl Scan<'_> {
                     break;
                 }
             }
-            at = until(self.bytes, at + 1, |_, byte| byte != b',' && !byte.is_ascii_whitespace());
+            at = until(self.bytes, at + 1, |_, byte| {
+                byte != b',' && !byte.is_ascii_whitespace()
+            });
         }
     }
 

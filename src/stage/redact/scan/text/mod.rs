@@ -1,5 +1,5 @@
-//! Finds secrets inside a string. One pass stops at the punctuation that introduces a value; the rule table and any
-//! encoding get a pass of their own.
+//! Finds secrets inside a string. One pass stops at the punctuation that introduces a value; the
+//! rule table and any encoding get a pass of their own.
 
 mod assignment;
 mod card;
@@ -93,7 +93,10 @@ impl Finder {
     /// Only flags and the rule table, for arguments that were searched one by one already.
     pub fn in_command_line(&mut self, line: &str) -> Vec<Hit> {
         let mut scan = Scan::new(self, line, Setting::default());
-        for at in [0].into_iter().chain(line.match_indices(" -").map(|(space, _)| space + 1)) {
+        for at in [0]
+            .into_iter()
+            .chain(line.match_indices(" -").map(|(space, _)| space + 1))
+        {
             scan.flag(at);
         }
         scan.rules();
@@ -112,7 +115,16 @@ impl Finder {
 impl<'a> Scan<'a> {
     fn new(finder: &'a mut Finder, text: &'a str, setting: Setting) -> Self {
         let context = assignment::Context::default();
-        Self { finder, text, bytes: text.as_bytes(), setting, hits: vec![], encoded: false, not_json_until: 0, context }
+        Self {
+            finder,
+            text,
+            bytes: text.as_bytes(),
+            setting,
+            hits: vec![],
+            encoded: false,
+            not_json_until: 0,
+            context,
+        }
     }
 
     fn finish(mut self) -> Vec<Hit> {
@@ -130,22 +142,32 @@ impl<'a> Scan<'a> {
     }
 
     fn punctuation(&mut self) {
-        let mut at = if self.byte(0) == b'-' { self.flag(0).unwrap_or(0) } else { 0 };
-        while let Some(distance) = self.bytes[at..].iter().position(|byte| STOPS[usize::from(*byte)]) {
+        let mut at = if self.byte(0) == b'-' {
+            self.flag(0).unwrap_or(0)
+        } else {
+            0
+        };
+        while let Some(distance) = self.bytes[at..]
+            .iter()
+            .position(|byte| STOPS[usize::from(*byte)])
+        {
             at += distance;
             let resume = match self.bytes[at] {
                 b' ' | b'\t' | b'\n' if self.byte(at + 1) != b'-' => None,
                 _ if self.finder.effort == 0 => return self.hit(0..self.text.len(), UNINSPECTABLE),
                 b' ' | b'\t' | b'\n' => self.flag(at + 1),
                 b':' if self.bytes[at..].starts_with(b"://") => self.url_password(at),
-                b'=' if self.byte(at + 1) == b'-' => self.assignment(at).or_else(|| self.flag(at + 1)),
+                b'=' if self.byte(at + 1) == b'-' => {
+                    self.assignment(at).or_else(|| self.flag(at + 1))
+                }
                 b'=' | b':' => self.assignment(at),
                 b'@' => self.bare_dsn(at),
                 b'<' => self.element(at),
                 b'{' | b'[' => self.embedded_json(at),
                 b'\r' => None,
                 _ => {
-                    self.encoded = self.encoded || layers::decode_one(self.text, at).is_some_and(|found| found.telling);
+                    self.encoded = self.encoded
+                        || layers::decode_one(self.text, at).is_some_and(|found| found.telling);
                     None
                 }
             };
@@ -161,9 +183,15 @@ impl<'a> Scan<'a> {
         }
         match Doc::embedded(&self.text[at..]) {
             Ok(doc) => {
-                let found = self.finder.deeper(doc.text().len(), |finder| finder.in_doc(&doc, Scope::default()));
-                let moved = |hit: Hit| Hit { span: hit.span.start + at..hit.span.end + at, ..hit };
-                self.hits.extend(found.into_iter().flat_map(|found| found.hits).map(moved));
+                let found = self.finder.deeper(doc.text().len(), |finder| {
+                    finder.in_doc(&doc, Scope::default())
+                });
+                let moved = |hit: Hit| Hit {
+                    span: hit.span.start + at..hit.span.end + at,
+                    ..hit
+                };
+                self.hits
+                    .extend(found.into_iter().flat_map(|found| found.hits).map(moved));
                 Some(at + doc.text().len())
             }
             Err(Fault::TooDeep(_)) => {
@@ -171,7 +199,8 @@ impl<'a> Scan<'a> {
                 Some(self.text.len())
             }
             Err(Fault::Malformed(length)) => {
-                // Parts of cut-off JSON may be whole, so they get their turn while that stays cheap.
+                // Parts of cut-off JSON may be whole, so they get their turn while that stays
+                // cheap.
                 self.finder.spend(length);
                 if length > 4096 {
                     self.not_json_until = at + length;
@@ -213,8 +242,12 @@ impl<'a> Scan<'a> {
     /// The class of the name that stands before the value at `start`.
     fn class_before(&mut self, start: usize) -> Class {
         let before = self.text[..start].trim_end_matches([' ', '\t', '"', '\'', ',']);
-        let before = [" is", " was", " to"].iter().find_map(|verb| before.strip_suffix(verb)).unwrap_or(before);
-        self.name_ending_at(before.len()).map_or(Class::Plain, |(_, key)| key.class)
+        let before = [" is", " was", " to"]
+            .iter()
+            .find_map(|verb| before.strip_suffix(verb))
+            .unwrap_or(before);
+        self.name_ending_at(before.len())
+            .map_or(Class::Plain, |(_, key)| key.class)
     }
 
     /// `password hunter2`: with no sign between them, the value must look the part.
@@ -229,10 +262,19 @@ impl<'a> Scan<'a> {
     }
 
     fn hides_in_base64(&mut self, encoded: &str) -> bool {
-        let whole = &encoded[..if encoded.ends_with('=') { encoded.len() } else { encoded.len() / 4 * 4 }];
-        let Some(bytes) = shape::decode_base64(encoded).or_else(|| shape::decode_base64(whole)) else { return false };
+        let whole = &encoded[..if encoded.ends_with('=') {
+            encoded.len()
+        } else {
+            encoded.len() / 4 * 4
+        }];
+        let Some(bytes) = shape::decode_base64(encoded).or_else(|| shape::decode_base64(whole))
+        else {
+            return false;
+        };
         let text = String::from_utf8_lossy(&bytes);
-        self.finder.deeper(text.len(), |finder| !finder.in_text(&text, Setting::default()).is_empty())
+        self.finder.deeper(text.len(), |finder| {
+            !finder.in_text(&text, Setting::default()).is_empty()
+        })
     }
 
     /// The user's patterns, and personal data.
@@ -241,11 +283,14 @@ impl<'a> Scan<'a> {
             let spans = pattern
                 .captures_iter(self.text)
                 .filter_map(|found| Some(found.name("secret").or(found.get(0))?.range()));
-            self.hits.extend(spans.filter_map(|span| self.finder.hit(self.text, span, "pattern")));
+            self.hits
+                .extend(spans.filter_map(|span| self.finder.hit(self.text, span, "pattern")));
         }
         for kind in &self.finder.pii {
             self.hits.extend(
-                kind.find(self.text).into_iter().filter_map(|span| self.finder.hit(self.text, span, kind.rule())),
+                kind.find(self.text)
+                    .into_iter()
+                    .filter_map(|span| self.finder.hit(self.text, span, kind.rule())),
             );
         }
     }
@@ -256,7 +301,9 @@ impl<'a> Scan<'a> {
         }
         let decoded = layers::decode(self.text);
         let setting = self.setting;
-        let mut hits = self.finder.deeper(decoded.len(), |finder| finder.in_text(&decoded, setting));
+        let mut hits = self
+            .finder
+            .deeper(decoded.len(), |finder| finder.in_text(&decoded, setting));
         layers::to_encoded(&mut hits, self.text);
         self.hits.extend(hits);
     }

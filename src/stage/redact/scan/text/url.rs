@@ -8,11 +8,14 @@ const RULE: &str = "url-password";
 const MAX_AUTHORITY_LENGTH: usize = 4096;
 
 impl Scan<'_> {
-    /// Looks at the `://` at `colon`. People paste passwords unescaped, so `@`, `/` and `#` may all be in one.
+    /// Looks at the `://` at `colon`. People paste passwords unescaped, so `@`, `/` and `#` may all
+    /// be in one.
     pub(super) fn url_password(&mut self, colon: usize) -> Option<usize> {
         let start = colon + 3;
         let limit = until(self.bytes, start, |at, byte| {
-            at > start + MAX_AUTHORITY_LENGTH || byte.is_ascii_whitespace() || b"\"<>".contains(&byte)
+            at > start + MAX_AUTHORITY_LENGTH
+                || byte.is_ascii_whitespace()
+                || b"\"<>".contains(&byte)
         });
         self.finder.spend(limit - start);
         let url = &self.bytes[..limit];
@@ -21,12 +24,15 @@ impl Scan<'_> {
             return None;
         }
         let at_sign = host_sign(url, first_at);
-        let user_end = until(url, start, |at, byte| at == at_sign || b":/?#[".contains(&byte));
+        let user_end = until(url, start, |at, byte| {
+            at == at_sign || b":/?#[".contains(&byte)
+        });
         if user_end == at_sign {
             return self.secret_at(start..at_sign, Class::Weak, RULE);
         }
         let port_end = until(url, user_end + 1, |_, byte| !byte.is_ascii_digit());
-        let is_port = (user_end + 2..=user_end + 6).contains(&port_end) && b"/?#,;".contains(&self.byte(port_end));
+        let is_port = (user_end + 2..=user_end + 6).contains(&port_end)
+            && b"/?#,;".contains(&self.byte(port_end));
         if url[user_end] != b':' || is_port {
             return None;
         }
@@ -41,14 +47,22 @@ impl Scan<'_> {
         if !rest.starts_with(b"tcp(") && !rest.starts_with(b"unix(") {
             return None;
         }
-        let start =
-            at_sign - self.bytes[..at_sign].iter().rev().take(512).take_while(|b| !b.is_ascii_whitespace()).count();
-        let colon = until(&self.bytes[..at_sign], start, |at, byte| byte == b':' && self.byte(at + 1) != b'/');
+        let start = at_sign
+            - self.bytes[..at_sign]
+                .iter()
+                .rev()
+                .take(512)
+                .take_while(|b| !b.is_ascii_whitespace())
+                .count();
+        let colon = until(&self.bytes[..at_sign], start, |at, byte| {
+            byte == b':' && self.byte(at + 1) != b'/'
+        });
         self.secret_at((colon + 1).min(at_sign)..at_sign, Class::Password, RULE)
     }
 }
 
-/// Which `@` comes before the host. A later one is in the path or query only if a likely host stands before it.
+/// Which `@` comes before the host. A later one is in the path or query only if a likely host
+/// stands before it.
 fn host_sign(url: &[u8], first: usize) -> usize {
     let mut sign = first;
     loop {

@@ -1,4 +1,5 @@
-//! What follows a secret's name in text: how far the value goes, and whether it is a value at all or only a remark.
+//! What follows a secret's name in text: how far the value goes, and whether it is a value at all
+//! or only a remark.
 
 use std::ops::Range;
 
@@ -9,7 +10,8 @@ use crate::stage::redact::limits::MAX_NAME_LENGTH;
 use crate::stage::redact::shape;
 use crate::stage::redact::words::among;
 
-const SCHEMES: &str = "bearer basic token digest negotiate ntlm apikey api-key key splunk ssws bot oauth dpop";
+const SCHEMES: &str =
+    "bearer basic token digest negotiate ntlm apikey api-key key splunk ssws bot oauth dpop";
 /// After `password:`, these begin a remark.
 const REMARKS: &str = "is was must not no too cannot can does should has the a an incorrect wrong bad changed change \
     reset read write update updated create delete set error permission field authentication mismatch please eof password";
@@ -52,10 +54,12 @@ fn is_remark(name: &str, first: &str, rest: &str, own_line: bool) -> bool {
     // In `failed to get token: oauth2: …` the colons chain causes.
     let is_cause = first.ends_with(':');
     let is_sudoers = first.starts_with('/') && name.starts_with("nopasswd");
-    let is_program = ["passwd:", "pass: "].iter().any(|program| name.starts_with(program));
+    let is_program = ["passwd:", "pass: "]
+        .iter()
+        .any(|program| name.starts_with(program));
     // Alone after `password:` at the start of a line, even these words are someone's password.
-    let is_phrase =
-        among(REMARKS, &first.to_ascii_lowercase()) && !(own_line && rest.is_empty() && name.ends_with(' '));
+    let is_phrase = among(REMARKS, &first.to_ascii_lowercase())
+        && !(own_line && rest.is_empty() && name.ends_with(' '));
     is_cause
         || is_sudoers
         || is_phrase
@@ -66,11 +70,16 @@ fn is_remark(name: &str, first: &str, rest: &str, own_line: bool) -> bool {
 impl<'a> Scan<'a> {
     /// Whether only indentation, a list's dash or curl's `>` stands before `at` on its line.
     fn starts_line(&self, at: usize) -> bool {
-        self.bytes[at - self.column(at)..at].iter().all(|byte| b" \t-<>".contains(byte))
+        self.bytes[at - self.column(at)..at]
+            .iter()
+            .all(|byte| b" \t-<>".contains(byte))
     }
 
     fn is_multiline(&mut self) -> bool {
-        *self.context.is_multiline.get_or_insert_with(|| self.text.contains('\n'))
+        *self
+            .context
+            .is_multiline
+            .get_or_insert_with(|| self.text.contains('\n'))
     }
 
     /// Looks at what follows `head`. Returns where to go on, if it was a secret.
@@ -107,40 +116,62 @@ impl<'a> Scan<'a> {
             }
             b'|' | b'>'
                 if head.is_colon
-                    && until(self.bytes, start + 1, |_, b| !b"-+ ".contains(&b)) == line_end(self.bytes, start) =>
+                    && until(self.bytes, start + 1, |_, b| !b"-+ ".contains(&b))
+                        == line_end(self.bytes, start) =>
             {
                 let end = extent::block_end(self.bytes, start, self.column(head.start));
                 (
-                    until(self.bytes, line_end(self.bytes, start), |_, byte| !byte.is_ascii_whitespace()).min(end)..end,
+                    until(self.bytes, line_end(self.bytes, start), |_, byte| {
+                        !byte.is_ascii_whitespace()
+                    })
+                    .min(end)..end,
                     head.class,
                 )
             }
-            b'[' | b'{' if !self.bytes[start..].starts_with(b"[REDACTED") && self.is_bracketed(start) => {
+            b'[' | b'{'
+                if !self.bytes[start..].starts_with(b"[REDACTED") && self.is_bracketed(start) =>
+            {
                 (start + 1..extent::closing(self.bytes, start), head.class)
             }
             b'$' if self.byte(start + 1) == b'(' => return None,
-            _ => self
-                .call_argument(start)
-                .map_or_else(|| self.unquoted(head, start, encloses), |argument| (argument, head.class)),
+            _ => self.call_argument(start).map_or_else(
+                || self.unquoted(head, start, encloses),
+                |argument| (argument, head.class),
+            ),
         };
-        self.secret_at(span, class, if head.is_colon { "header" } else { "assignment" })
+        self.secret_at(
+            span,
+            class,
+            if head.is_colon {
+                "header"
+            } else {
+                "assignment"
+            },
+        )
     }
 
     fn opens_block(&self, head: &Head, start: usize) -> bool {
-        let next =
-            self.byte(until(self.bytes, start, |at, byte| at > start + MAX_NAME_LENGTH || b":=}\"'\n".contains(&byte)));
-        self.byte(start) != b'{' || is_quote(next) || next == b'\n' || (head.is_colon && next != b'}')
+        let next = self.byte(until(self.bytes, start, |at, byte| {
+            at > start + MAX_NAME_LENGTH || b":=}\"'\n".contains(&byte)
+        }));
+        self.byte(start) != b'{'
+            || is_quote(next)
+            || next == b'\n'
+            || (head.is_colon && next != b'}')
     }
 
     /// In `md5('a b')`, the secret is the text.
     fn call_argument(&self, start: usize) -> Option<Range<usize>> {
-        let open = until(self.bytes, start, |at, byte| at > start + 32 || !is_name_byte(byte));
+        let open = until(self.bytes, start, |at, byte| {
+            at > start + 32 || !is_name_byte(byte)
+        });
         let quote = open + 1 + usize::from(self.byte(open + 1) == b' ');
         (open > start && self.byte(open) == b'(' && is_quote(self.byte(quote)))
             .then(|| extent::quoted(self.bytes, quote))
     }
 
-    /// Whether the brackets at `open` hold the whole value, rather than being the start of a password.
+    /// Whether the brackets at `open` hold the whole value, rather than being the start of a
+    /// password.
     fn is_bracketed(&mut self, open: usize) -> bool {
         let close = extent::closing(self.bytes, open);
         self.finder.spend(close - open);
@@ -161,8 +192,11 @@ impl<'a> Scan<'a> {
             quote if is_quote(quote) && !head.name_is_quoted => quote,
             _ => 0,
         };
-        let (start, has_scheme) =
-            if head.class >= Class::Abbreviation { (start, false) } else { self.after_scheme(start) };
+        let (start, has_scheme) = if head.class >= Class::Abbreviation {
+            (start, false)
+        } else {
+            self.after_scheme(start)
+        };
         let word = self.word(head, start, encloses, enclosing);
         let own_line = self.starts_line(head.start);
         if head.name_is_quoted || (!own_line && head.class < Class::Secret) {
@@ -170,7 +204,8 @@ impl<'a> Scan<'a> {
         }
         let rest = self.rest_of_line(word.end, enclosing);
         let bare = Bare {
-            is_header: head.class >= Class::Secret && (name.contains("authorization") || name.contains("cookie")),
+            is_header: head.class >= Class::Secret
+                && (name.contains("authorization") || name.contains("cookie")),
             is_remark: is_remark(&name, &self.text[word.clone()], rest, own_line),
             word,
             rest,
@@ -182,23 +217,37 @@ impl<'a> Scan<'a> {
             Reach::Word(class) => (bare.word, class),
             Reach::Semicolon => (start..self.connection_string_end(bare.word), head.class),
             Reach::Line => {
-                let end = until(self.bytes, bare.word.end, |_, byte| ends_line(byte, enclosing));
-                (start..start + self.text[start..end].trim_end().len(), head.class)
+                let end = until(self.bytes, bare.word.end, |_, byte| {
+                    ends_line(byte, enclosing)
+                });
+                (
+                    start..start + self.text[start..end].trim_end().len(),
+                    head.class,
+                )
             }
         }
     }
 
     fn word(&self, head: &Head, start: usize, encloses: u8, enclosing: u8) -> Range<usize> {
-        let end = self.without_closers(head.start, start, extent::word_end(self.bytes, start, enclosing));
+        let end = self.without_closers(
+            head.start,
+            start,
+            extent::word_end(self.bytes, start, enclosing),
+        );
         // `/app;jsessionid=…?a=1`
         let ends_parameter = |byte| byte == b'?' && encloses == b';' && head.class == Class::Weak;
-        let ends_json = |byte| head.name_is_quoted && b",}]".contains(&byte) && self.byte(start) != b'[';
-        start..until(&self.bytes[..end], start, |_, byte| ends_parameter(byte) || ends_json(byte))
+        let ends_json =
+            |byte| head.name_is_quoted && b",}]".contains(&byte) && self.byte(start) != b'[';
+        start..until(&self.bytes[..end], start, |_, byte| {
+            ends_parameter(byte) || ends_json(byte)
+        })
     }
 
     /// As much of what follows on the line as it takes to judge it.
     fn rest_of_line(&self, from: usize, enclosing: u8) -> &'a str {
-        let end = until(self.bytes, from, |at, byte| at > from + 256 || ends_line(byte, enclosing));
+        let end = until(self.bytes, from, |at, byte| {
+            at > from + 256 || ends_line(byte, enclosing)
+        });
         &self.text[from..self.text.floor_char_boundary(end)]
     }
 
@@ -206,7 +255,9 @@ impl<'a> Scan<'a> {
         let first = &self.text[bare.word.clone()];
         let rest = bare.rest;
         // A cookie or a Digest header has several parts, and any may be the secret.
-        if bare.is_header && (first.starts_with("AWS4") || (head.is_colon && first.trim_end_matches('=').contains('=')))
+        if bare.is_header
+            && (first.starts_with("AWS4")
+                || (head.is_colon && first.trim_end_matches('=').contains('=')))
         {
             return Reach::Line;
         }
@@ -214,12 +265,13 @@ impl<'a> Scan<'a> {
             let is_prose = bare.is_remark || among("token auth authentication", first);
             return Reach::Word(if is_prose { Class::Plain } else { head.class });
         }
-        let more_follows =
-            rest.contains(['=', '#', ';', '&']) || [" -", " ./", ": "].iter().any(|sign| rest.contains(sign));
-        let in_file =
-            bare.own_line && (self.is_multiline() || head.spaced || (head.start == 0 && self.setting.is_item));
+        let more_follows = rest.contains(['=', '#', ';', '&'])
+            || [" -", " ./", ": "].iter().any(|sign| rest.contains(sign));
+        let in_file = bare.own_line
+            && (self.is_multiline() || head.spaced || (head.start == 0 && self.setting.is_item));
         let is_password = head.class >= Class::Abbreviation;
-        let stands_alone = bare.own_line && rest.is_empty() && self.byte(bare.word.start - 1) == b' ';
+        let stands_alone =
+            bare.own_line && rest.is_empty() && self.byte(bare.word.start - 1) == b' ';
         match head.is_colon {
             true if bare.is_remark && head.class != Class::Chosen => Reach::Word(Class::Plain),
             _ if in_file && !more_follows && head.class >= Class::Secret => Reach::Line,
@@ -227,7 +279,9 @@ impl<'a> Scan<'a> {
             false => Reach::Word(head.class),
             true if bare.own_line && is_password && !more_follows => Reach::Line,
             true if bare.is_header && shape::may_be_secret(rest.trim()) => Reach::Line,
-            true if is_password || is_quote(bare.encloses) || stands_alone => Reach::Word(head.class),
+            true if is_password || is_quote(bare.encloses) || stands_alone => {
+                Reach::Word(head.class)
+            }
             // In prose, a colon more often introduces an explanation than a value.
             true => Reach::Word(head.class.min(Class::Suspect)),
         }
@@ -235,13 +289,21 @@ impl<'a> Scan<'a> {
 
     /// In `a=b;Password=c d;e=f`, only the semicolon ends the value.
     fn connection_string_end(&self, word: Range<usize>) -> usize {
-        let end = until(self.bytes, word.end, |at, byte| at > word.end + 128 || b";=\n".contains(&byte));
-        if self.byte(end) == b';' { end } else { word.end }
+        let end = until(self.bytes, word.end, |at, byte| {
+            at > word.end + 128 || b";=\n".contains(&byte)
+        });
+        if self.byte(end) == b';' {
+            end
+        } else {
+            word.end
+        }
     }
 
     /// `Bearer ` says how a secret is used, and stays.
     fn after_scheme(&self, start: usize) -> (usize, bool) {
-        let end = until(self.bytes, start, |at, byte| at > start + 16 || !is_name_byte(byte));
+        let end = until(self.bytes, start, |at, byte| {
+            at > start + 16 || !is_name_byte(byte)
+        });
         let value = after_blanks(self.bytes, end);
         let known = value > end
             && self.byte(value).is_ascii_graphic()
@@ -253,12 +315,16 @@ impl<'a> Scan<'a> {
     fn without_closers(&self, name: usize, start: usize, mut end: usize) -> usize {
         let before = &self.bytes[name.saturating_sub(256)..name];
         while end > start + 1 {
-            let Some(pair) = [b"()", b"[]", b"{}", b"<>"].into_iter().find(|pair| pair[1] == self.bytes[end - 1])
+            let Some(pair) = [b"()", b"[]", b"{}", b"<>"]
+                .into_iter()
+                .find(|pair| pair[1] == self.bytes[end - 1])
             else {
                 break;
             };
             if !before.contains(&pair[0])
-                || shape::is_mask(&self.text[start..end]) && !self.text[start..end].ends_with("]]") && pair == b"[]"
+                || shape::is_mask(&self.text[start..end])
+                    && !self.text[start..end].ends_with("]]")
+                    && pair == b"[]"
             {
                 break;
             }
