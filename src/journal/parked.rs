@@ -201,7 +201,7 @@ impl Journal {
             };
             let damaged = read_file(&*self.storage, file, &mut |Letter { event, .. }| {
                 gap.from = gap.from.min(event.received);
-                gap.bytes = gap.bytes + event.text.len() as u64;
+                gap.bytes += event.text.len() as u64;
                 gap.events = gap.events.map(|events| events + 1);
                 if let Fate::Replay(tag) = fate {
                     commit.push_stored(&event, &[tag]);

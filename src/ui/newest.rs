@@ -39,7 +39,7 @@ impl Newest {
         while (self.kept.len() > MAX_EVENTS || (self.bytes > MAX_BYTES && self.kept.len() > 1))
             && let Some((place, oldest)) = self.kept.pop_first()
         {
-            self.bytes = self.bytes - oldest.doc.text().len();
+            self.bytes -= oldest.doc.text().len();
             self.floor = Some(place);
         }
     }

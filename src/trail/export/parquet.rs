@@ -126,7 +126,7 @@ impl<W: Write + Send> Writer<W> {
             }
         }
         self.rows += 1;
-        self.bytes = self.bytes + record.doc.text().len();
+        self.bytes += record.doc.text().len();
         if self.rows >= GROUP_ROWS || self.bytes >= GROUP_BYTES {
             self.write_group().map_err(plain)
         } else {
