@@ -27,7 +27,7 @@ pub enum WhenFull {
     Drop,
     /// Drop while the sink is down and an app is waiting on our pipe.
     #[serde(skip)]
-    SpareTheApp,
+    DropIfDownAndPipeWaiting,
     /// Drop while the sink is down.
     #[serde(skip)]
     DropIfDown,
@@ -172,8 +172,8 @@ impl State {
         let may_drop = |slot: &Slot| match slot.when_full {
             WhenFull::Block => false,
             WhenFull::Drop => true,
-            WhenFull::SpareTheApp if !app_waits => false,
-            WhenFull::SpareTheApp | WhenFull::DropIfDown => slot
+            WhenFull::DropIfDownAndPipeWaiting if !app_waits => false,
+            WhenFull::DropIfDownAndPipeWaiting | WhenFull::DropIfDown => slot
                 .down_since
                 .is_some_and(|since| since.elapsed() >= DOWN_AFTER),
         };

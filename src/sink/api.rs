@@ -73,9 +73,9 @@ pub enum Phase {
     /// The sink has had every event so far.
     Idle,
     /// The same, and the process is on its way out.
-    Ending,
+    IdleDuringShutdown,
     /// The same, and no more will come.
-    Last,
+    Finished,
     /// A reload is about to drop the sink.
     Replaced,
 }
@@ -105,7 +105,7 @@ pub trait Sink: Send {
 
     /// Whether it has reported events as delivered that the receiver has not acknowledged. Syslog
     /// over TCP has no acks, so a write can succeed and still be lost.
-    fn has_unacked(&self) -> bool {
+    fn has_unconfirmed(&self) -> bool {
         false
     }
 
@@ -116,7 +116,7 @@ pub trait Sink: Send {
     }
 
     /// Returns the unacknowledged events, to be sent again after a reload.
-    fn take_unacked(&self) -> Vec<Entry> {
+    fn take_unconfirmed(&self) -> Vec<Entry> {
         vec![]
     }
 }

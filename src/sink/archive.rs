@@ -84,12 +84,12 @@ impl Sink for Archive {
                 writer.note_caught_up()?;
             }
             let within = match phase {
-                Phase::Ending => Some(WHILE_ENDING),
+                Phase::IdleDuringShutdown => Some(WHILE_ENDING),
                 Phase::Replaced => Some(Duration::ZERO),
                 _ => None,
             };
             let next = writer.maintain(journal, within)?;
-            if phase == Phase::Last {
+            if phase == Phase::Finished {
                 writer.sign(journal)?;
                 writer.finish_copies(journal)?;
             }

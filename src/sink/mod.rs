@@ -107,7 +107,7 @@ trait Options {
 
     /// What a full journal does to it, unless the user says.
     fn when_full(&self) -> WhenFull {
-        WhenFull::SpareTheApp
+        WhenFull::DropIfDownAndPipeWaiting
     }
 
     /// Whether people read it as it comes, as they do chat and mail.

@@ -30,7 +30,7 @@ impl Setup {
     pub fn removed() -> Self {
         Self {
             sink: None,
-            when_full: WhenFull::SpareTheApp,
+            when_full: WhenFull::DropIfDownAndPipeWaiting,
             concurrency: 1,
             format: Format::Json,
             secrets: Scrubber::default(),

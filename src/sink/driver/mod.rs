@@ -112,8 +112,8 @@ impl Driver {
     fn maintain(&mut self, last: bool) -> Result<Option<Duration>, String> {
         let phase = match () {
             () if !self.window.is_empty() => Phase::Busy,
-            () if last => Phase::Last,
-            () if self.shared.shutting_down.load(Ordering::Relaxed) => Phase::Ending,
+            () if last => Phase::Finished,
+            () if self.shared.shutting_down.load(Ordering::Relaxed) => Phase::IdleDuringShutdown,
             () => Phase::Idle,
         };
         let due = self
@@ -157,19 +157,19 @@ impl Driver {
         if let (Ok(()), Some(old)) = (self.advance(), &self.setup.sink) {
             let _ = old.maintain(&self.reader, Phase::Replaced);
         }
-        let mut unacked = vec![];
+        let mut unconfirmed = vec![];
         if let Some(old) = &self.setup.sink
             && !matches!(
                 tokio::time::timeout(RELOAD_GRACE, old.confirm(true)).await,
                 Ok(Ok(()))
             )
         {
-            unacked = old.take_unacked();
+            unconfirmed = old.take_unconfirmed();
         }
         self.window
             .iter_mut()
             .for_each(|item| item.failures = poison::FailureCounts::default());
-        unacked
+        unconfirmed
             .into_iter()
             .rev()
             .for_each(|entry| self.window.push_front(entry.into()));
@@ -223,7 +223,11 @@ impl Driver {
     /// Confirms what the sink has sent but cannot yet be sure of, then waits for more work. `due`
     /// is when the sink next wants maintenance. Returns true if the driver should exit.
     async fn idle(&mut self, last: bool, due: Option<Duration>) -> bool {
-        let has_unconfirmed = self.setup.sink.as_ref().filter(|sink| sink.has_unacked());
+        let has_unconfirmed = self
+            .setup
+            .sink
+            .as_ref()
+            .filter(|sink| sink.has_unconfirmed());
         if let Some(sink) = has_unconfirmed {
             let confirmed = sink.confirm(last).await;
             self.shared
@@ -242,7 +246,7 @@ impl Driver {
                 .setup
                 .sink
                 .as_ref()
-                .is_some_and(|sink| sink.has_unacked());
+                .is_some_and(|sink| sink.has_unconfirmed());
             tokio::select! {
                 () = self.reader.wait() => {}
                 () = self.shared.changed.notified() => {}

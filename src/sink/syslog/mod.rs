@@ -25,9 +25,9 @@ use connection::{Address, Connection, Dialer, Health};
 /// Facility 13 (log audit), severity 6 (informational).
 const PRIORITY: u8 = 13 * 8 + 6;
 /// An event that was written this long ago, on a connection that is still sound, has arrived.
-const UNACKED_FOR: Duration = Duration::from_secs(5);
+const UNCONFIRMED_FOR: Duration = Duration::from_secs(5);
 /// More than the socket buffers at both ends usually hold.
-const MAX_UNACKED_BYTES: usize = 12 << 20;
+const MAX_UNCONFIRMED_BYTES: usize = 12 << 20;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -70,7 +70,7 @@ impl Options for Config {
             framing: self.framing,
             host: if node.is_empty() { "-".into() } else { node },
             connection: Cell::new(None),
-            unacked: RefCell::default(),
+            unconfirmed: RefCell::default(),
         }))
     }
 
@@ -85,7 +85,7 @@ struct Syslog {
     host: String,
     /// Taken out while in use, so that a write that is abandoned halfway takes its connection with it.
     connection: Cell<Option<Connection>>,
-    unacked: RefCell<VecDeque<(Instant, Entry)>>,
+    unconfirmed: RefCell<VecDeque<(Instant, Entry)>>,
 }
 
 impl Syslog {
@@ -112,19 +112,20 @@ impl Syslog {
     async fn checked(&self) -> Option<Connection> {
         let mut connection = self.connection.take()?;
         let health = connection.health().await;
-        let mut unacked = self.unacked.borrow_mut();
+        let mut unconfirmed = self.unconfirmed.borrow_mut();
         match health {
             Health::Open => {
-                let mut bytes: usize = unacked.iter().map(|(_, entry)| entry.text.len()).sum();
-                while unacked
-                    .front()
-                    .is_some_and(|(at, _)| at.elapsed() > UNACKED_FOR || bytes > MAX_UNACKED_BYTES)
-                {
-                    bytes -= unacked.pop_front().map_or(0, |(_, entry)| entry.text.len());
+                let mut bytes: usize = unconfirmed.iter().map(|(_, entry)| entry.text.len()).sum();
+                while unconfirmed.front().is_some_and(|(at, _)| {
+                    at.elapsed() > UNCONFIRMED_FOR || bytes > MAX_UNCONFIRMED_BYTES
+                }) {
+                    bytes -= unconfirmed
+                        .pop_front()
+                        .map_or(0, |(_, entry)| entry.text.len());
                 }
                 return Some(connection);
             }
-            Health::Closed => unacked.clear(),
+            Health::Closed => unconfirmed.clear(),
             Health::Broken => {}
         }
         None
@@ -133,7 +134,7 @@ impl Syslog {
     async fn reconnect(&self) -> Result<Connection, String> {
         let mut connection = self.dialer.connect().await?;
         let again: Vec<Entry> = self
-            .unacked
+            .unconfirmed
             .borrow()
             .iter()
             .map(|(_, entry)| entry.clone())
@@ -141,7 +142,7 @@ impl Syslog {
         for entries in again.chunks(self.limits().events) {
             connection.write(&self.encode(entries)).await?;
         }
-        self.unacked
+        self.unconfirmed
             .borrow_mut()
             .iter_mut()
             .for_each(|(at, _)| *at = Instant::now());
@@ -156,9 +157,9 @@ impl Syslog {
         connection.write(&self.encode(batch)).await?;
         match connection.health().await {
             Health::Broken => return Err("the receiver reset the connection".into()),
-            Health::Closed => self.unacked.borrow_mut().clear(),
+            Health::Closed => self.unconfirmed.borrow_mut().clear(),
             Health::Open => {
-                self.unacked
+                self.unconfirmed
                     .borrow_mut()
                     .extend(batch.iter().map(|entry| (Instant::now(), entry.clone())));
                 self.connection.set(Some(connection));
@@ -180,20 +181,20 @@ impl Sink for Syslog {
         Box::pin(async { self.write(batch).await.into() })
     }
 
-    fn has_unacked(&self) -> bool {
-        !self.unacked.borrow().is_empty()
+    fn has_unconfirmed(&self) -> bool {
+        !self.unconfirmed.borrow().is_empty()
     }
 
     fn confirm(&self, last: bool) -> LocalBoxFuture<'_, Result<(), String>> {
         Box::pin(async move {
             let connection = match self.checked().await {
                 Some(connection) => connection,
-                None if self.has_unacked() => self.reconnect().await?,
+                None if self.has_unconfirmed() => self.reconnect().await?,
                 None => return Ok(()),
             };
             if last {
                 connection.close().await?;
-                self.unacked.borrow_mut().clear();
+                self.unconfirmed.borrow_mut().clear();
             } else {
                 self.connection.set(Some(connection));
             }
@@ -201,8 +202,8 @@ impl Sink for Syslog {
         })
     }
 
-    fn take_unacked(&self) -> Vec<Entry> {
-        self.unacked
+    fn take_unconfirmed(&self) -> Vec<Entry> {
+        self.unconfirmed
             .take()
             .into_iter()
             .map(|(_, entry)| entry)

@@ -229,7 +229,7 @@ impl Family {
             if over {
                 check_gzip(generation, session);
             }
-            !over || session.retire(generation)
+            !over || session.finish_or_keep(generation)
         });
     }
 }

@@ -297,7 +297,7 @@ fn give_up(generation: &mut Generation, session: &mut Session) -> bool {
         && Duration::from_nanos(now_nanos().saturating_sub(generation.checkpoint.read_at))
             > KEEP_DIR_MISSING
     {
-        return !session.retire(generation);
+        return !session.finish_or_keep(generation);
     }
     let FileState::Lost(reason, since) = generation.state else {
         return false;
@@ -315,7 +315,7 @@ fn give_up(generation: &mut Generation, session: &mut Session) -> bool {
         let bytes = generation.checkpoint.max_size_seen.max(generation.length()) - offset;
         generation.push_gap(reason, offset, bytes, session.source, &mut session.batch);
     }
-    !session.retire(generation)
+    !session.finish_or_keep(generation)
 }
 
 /// Starts a generation for `file`, and puts it in its place in the reading order.

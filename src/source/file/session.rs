@@ -141,7 +141,7 @@ impl<'a> Session<'a> {
 
     /// Finishes a generation that can no longer be read, and deletes its checkpoint. If its whole
     /// folder is missing, the checkpoint is kept instead, and this returns true.
-    pub fn retire(&mut self, generation: &mut Generation) -> bool {
+    pub fn finish_or_keep(&mut self, generation: &mut Generation) -> bool {
         tracing::debug!(
             component = self.source.name,
             "{} is gone, after {} bytes were read",

@@ -25,7 +25,7 @@ pub struct Finder {
     pub patterns: Vec<Regex>,
     pub pii: Vec<pii::Kind>,
     /// Rack Gateway's rule is on: a key that only contains a secret's name is redacted too.
-    pub blunt: bool,
+    pub matches_substrings: bool,
     /// How many encodings deep we are.
     pub depth: usize,
     /// What is left of this event's allowance of work.
@@ -47,7 +47,7 @@ impl Finder {
                 .map(|pattern| pattern.0.clone())
                 .collect(),
             pii: config.pii.clone(),
-            blunt: config.preset == Some(Preset::RackGateway),
+            matches_substrings: config.preset == Some(Preset::RackGateway),
             depth: 0,
             effort: 0,
             names: config

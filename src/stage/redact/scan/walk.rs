@@ -20,7 +20,7 @@ struct Claim {
     rule: &'static str,
     key: Key,
     /// Nothing below is spared for its name.
-    total: bool,
+    includes_metadata: bool,
     /// We are in a Kubernetes Secret that may not say so itself.
     in_secret: bool,
     /// It is the argument of `sh -c`.
@@ -61,7 +61,7 @@ impl Finder {
             class: Class::Plain,
             rule: BY_KEY,
             key: Key::default(),
-            total: false,
+            includes_metadata: false,
             in_secret: false,
             is_script: false,
         };
@@ -89,7 +89,7 @@ impl Walk<'_> {
                     .partition_point(|at| *at < value.position()),
             );
             claim.raise(Class::Chosen, "field");
-            claim.total = true;
+            claim.includes_metadata = true;
             if value.position() != 0
                 && !next_exempt.is_some_and(|at| value.positions().contains(at))
             {
@@ -111,7 +111,7 @@ impl Walk<'_> {
         if claim.class.hides(&text) {
             return self.whole(value, claim.rule);
         }
-        if self.finder.blunt && is_blunt(&text) {
+        if self.finder.matches_substrings && is_blunt(&text) {
             return self.whole(value, "rack-gateway");
         }
         let is_item = value.key_span().is_none() && !claim.is_script;
@@ -170,9 +170,10 @@ impl Walk<'_> {
     fn object(&mut self, object: Value, outer: Claim) {
         let mut siblings = Siblings::default();
         let has_scope = !self.scope.fields.is_empty() || !self.scope.except.is_empty();
-        let is_unclaimed = outer.class == Class::Plain && !has_scope && !self.finder.blunt;
+        let is_unclaimed =
+            outer.class == Class::Plain && !has_scope && !self.finder.matches_substrings;
         for member in object.children() {
-            if !(is_unclaimed && self.passes_screen(member, outer)) {
+            if !(is_unclaimed && self.try_fast_path(member, outer)) {
                 self.member(member, object, outer, &mut siblings);
             }
         }
@@ -202,7 +203,7 @@ impl Walk<'_> {
         if key.role != Role::None {
             self.by_role(&mut claim, object, siblings);
         }
-        if self.finder.blunt && is_blunt(&name) {
+        if self.finder.matches_substrings && is_blunt(&name) {
             claim.raise(Class::Chosen, "rack-gateway");
         }
         if (!key.is_clean || outer.class >= Class::Weak) && !self.is_exempt(member) {
@@ -214,7 +215,7 @@ impl Walk<'_> {
     /// Deals with a member that nothing outside it has a claim on, if its key and the prefilter
     /// allow.
     #[inline(always)]
-    fn passes_screen(&mut self, member: Value, outer: Claim) -> bool {
+    fn try_fast_path(&mut self, member: Value, outer: Claim) -> bool {
         let prefilter = &mut self.finder.prefilter;
         prefilter.ordinary_keys.has(member.key_bytes())
             && match member.kind() {
@@ -279,14 +280,14 @@ impl Walk<'_> {
             Role::Body => claim.in_secret = is_secret(),
             Role::Data if is_secret() => {
                 claim.raise(Class::Password, "kubernetes-secret");
-                claim.total = true;
+                claim.includes_metadata = true;
             }
             Role::Value => {
                 let class = *siblings
                     .pair
                     .get_or_insert_with(|| self.pair_class(object, claim.in_secret));
                 claim.raise(class, "pair");
-                claim.total |= class >= Class::Password;
+                claim.includes_metadata |= class >= Class::Password;
             }
             Role::SecretId
                 if *siblings
@@ -417,7 +418,7 @@ impl Walk<'_> {
 fn inherit(claim: &mut Claim, outer: Claim, member: Value) {
     let is_count = outer.class == Class::Plural && member.kind() == Kind::Number;
     let class = match claim.key {
-        _ if outer.total => outer.class,
+        _ if outer.includes_metadata => outer.class,
         _ if is_count => Class::Plain,
         // `items: [{key: tls.crt}]` names a key. Anywhere else it is one.
         _ if member.has_key("key") => Class::Suspect,

@@ -126,7 +126,7 @@ impl Scan<'_> {
 
     /// A name's class, given the pair or the block that it stands in.
     fn class_here(&mut self, key: Key, start: usize, after_sign: usize) -> Class {
-        let (inside_until, total) = self.context.inside;
+        let (inside_until, includes_metadata) = self.context.inside;
         let mut class = key.class;
         match key.role {
             Role::Name => self.note_pair_name(after_sign),
@@ -139,7 +139,7 @@ impl Scan<'_> {
             }
             _ => {}
         }
-        if start < inside_until && (total || !key.describes) {
+        if start < inside_until && (includes_metadata || !key.describes) {
             Class::Chosen
         } else {
             class
@@ -186,7 +186,7 @@ impl Scan<'_> {
     }
 
     /// Marks the braces or the indented lines after a name as being inside a secret.
-    pub(super) fn enter_block(&mut self, name: usize, after_sign: usize, total: bool) {
+    pub(super) fn enter_block(&mut self, name: usize, after_sign: usize, includes_metadata: bool) {
         let open = after_blanks(self.bytes, after_sign);
         let end = if self.byte(open) == b'{' {
             extent::closing(self.bytes, open)
@@ -195,7 +195,7 @@ impl Scan<'_> {
         };
         self.finder.spend(end - open);
         if end > self.context.inside.0 {
-            self.context.inside = (end, total);
+            self.context.inside = (end, includes_metadata);
         }
     }
 
