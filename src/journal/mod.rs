@@ -24,8 +24,8 @@
 //!    input again. Events from a pipe cannot be read again, so each of those counts by itself.
 //! 2. Each segment begins with a snapshot of all checkpoints, so deleting older segments loses
 //!    none.
-//! 3. A cursor moves only after its sink has acked. A crash can therefore repeat an event, and
-//!    cannot skip one.
+//! 3. Apart from the drops in 5, a cursor moves only after its sink has acked. A crash can
+//!    therefore repeat an event, and cannot skip one.
 //! 4. Cursors are synced before a segment is deleted.
 //! 5. Events leave without an ack in only two ways, and both give the sink a gap: a full journal
 //!    drops the backlog of a sink whose `when_full` allows it, or the disk damages a record.
@@ -89,7 +89,8 @@ pub struct Commit {
     positions_at: usize,
     /// It replays or discards dead letters. That frees space, so it never waits for room.
     unparks: bool,
-    /// Called with an address that the batch lies before.
+    /// Called after the sync with the journal's end address, which is at or past the end of this
+    /// batch.
     pub on_durable: Option<Box<dyn FnOnce(u64) + Send>>,
 }
 

@@ -118,8 +118,8 @@ impl Journal {
         }
         let mut open = lock(&self.parked);
         let state = lock(&self.state);
-        // When the slowest sink's whole backlog moves, the segments behind it go, so little is
-        // added.
+        // A removed sink that holds the oldest segments may park past `max_size`, because parking
+        // lets those segments be deleted.
         let frees_as_much = whole_backlog
             && state.slots.iter().any(|slot| {
                 slot.name == sink

@@ -1,5 +1,5 @@
-//! The newest commits, kept in memory so that a sink which keeps up reads nothing back and copies
-//! nothing.
+//! The newest commits, kept in memory so that a sink which keeps up reads nothing back from the
+//! disk.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,7 +11,7 @@ const MAX_COMMITS: usize = 1024;
 
 #[derive(Clone)]
 pub struct Cached {
-    /// Addresses that hold no events but these. They take in the records that lie between commits.
+    /// This commit's addresses, widened to include the `SYNCED` and `SNAPSHOT` records next to it.
     pub covers: Range<u64>,
     /// The address of `records`.
     pub start: u64,

@@ -40,7 +40,8 @@ pub fn recover(storage: &dyn Storage, state: &mut State) -> io::Result<u64> {
         let file = storage.open(&segment_name(last.start), false)?;
         let (keep, lossy) = committed_length(&file, last.end - last.start)?;
         if lossy {
-            // Addresses with nothing at them are how a reader learns of a loss.
+            // Writing resumes past the bytes that were cut. Readers turn that hole in the addresses
+            // into a `journal_damage` gap.
             resume = resume.max(last.end.max(last.start + keep + record::MIN_EVENT_SIZE));
             set_aside(storage, &file, last.start, keep..last.end - last.start);
         }
@@ -75,8 +76,8 @@ pub fn recover(storage: &dyn Storage, state: &mut State) -> io::Result<u64> {
 /// How much of the last segment counts, and whether the rest held events that nothing can bring
 /// back.
 ///
-/// Damage before a `SYNCED` record is decay, and is left for readers to report. After the last one
-/// it is a write that never finished, so nothing behind it was promised to anyone.
+/// Damage before the last `SYNCED` record is corruption of synced data, which readers report. Later
+/// damage is a torn write, so the file is cut back to the last committed record before it.
 fn committed_length(file: &Arc<dyn File>, size: u64) -> io::Result<(u64, bool)> {
     let mut scanner = Scanner::new(file.clone(), 0);
     let mut keep = 0;

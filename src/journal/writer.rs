@@ -212,8 +212,7 @@ impl Writer {
     fn roll(&mut self) -> io::Result<Arc<dyn File>> {
         let storage = &self.journal.storage;
         if let Some(old) = &self.file {
-            // Whatever a failed write left behind must not outlive the segment's turn as the last
-            // one.
+            // Cut off any failed write now, because recovery truncates only the newest segment.
             old.truncate(self.end - self.base)?;
             old.sync()?;
         }
@@ -322,8 +321,8 @@ impl Writer {
             state if state.can_reclaim() => (state.acked(), state.slots.len()),
             _ => return Ok(()),
         };
-        // A cursor that came back from before the oldest segment would report a loss that never
-        // was.
+        // Sync the cursors first. Otherwise one could point into a deleted segment after a crash,
+        // and cause a false gap.
         (0..slots).try_for_each(|slot| self.journal.save_cursor(slot, true))?;
         loop {
             let state = lock(&self.journal.state);

@@ -72,9 +72,9 @@ pub enum Phase {
     Busy,
     /// The sink has had every event so far.
     Idle,
-    /// The same, and the process is on its way out.
+    /// The sink has had every event so far, and the process is shutting down. More may still come.
     IdleDuringShutdown,
-    /// The same, and no more will come.
+    /// The sink has had every event, and no more will come.
     Finished,
     /// A reload is about to drop the sink.
     Replaced,
@@ -115,7 +115,7 @@ pub trait Sink: Send {
         Box::pin(async { Ok(()) })
     }
 
-    /// Returns the unacknowledged events, to be sent again after a reload.
+    /// Returns the unconfirmed events, to be sent again after a reload.
     fn take_unconfirmed(&self) -> Vec<Entry> {
         vec![]
     }

@@ -1,5 +1,6 @@
 //! The delivery driver: the one place that batches, retries, splits, parks and counts. Each sink
-//! has its own driver on its own thread, so that no sink can hold up another.
+//! has its own driver on its own thread, so a slow sink delays the others only once its backlog has
+//! filled the journal.
 //!
 //! The driver keeps a *window*: the entries that it has read from the journal, from the sink's
 //! cursor on. Each turn of its loop moves the cursor past the acked entries at the front, refills
@@ -15,8 +16,11 @@
 //!
 //! # Invariants
 //!
-//! 1. An entry is acked only when it has been delivered, or parked as a dead letter.
-//! 2. The cursor never passes an entry that is not acked. So delivery is at least once.
+//! 1. An entry is acked only when the sink reports it as delivered, or it is parked as a dead
+//!    letter.
+//! 2. The driver never moves the cursor past an entry that is not acked. So delivery is at least
+//!    once, as far as the sink can know that its receiver has the event; see
+//!    `Sink::has_unconfirmed`.
 //! 3. An outage parks nothing.
 //! 4. A reload replaces the sink, and keeps the window and the cursor.
 
@@ -364,8 +368,8 @@ impl Driver {
                         .or(no_room.map(|failure| (vec![index], Verdict::Retry(failure))));
                 }
                 verdict => match &mut first_failure {
-                    // Events that failed alike may have failed together, because of only one of
-                    // them.
+                    // Group events with the same kind of verdict. One of them may have caused all
+                    // the failures, so the group may need splitting.
                     Some((alike, first)) if discriminant(first) == discriminant(&verdict) => {
                         alike.push(index)
                     }

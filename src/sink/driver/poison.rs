@@ -2,8 +2,10 @@
 //!
 //! A 400 or a 500 can mean either. So once a failing batch has been halved down to one event, we
 //! send later events as *probes*. If a probe is delivered and the suspect then fails again, the
-//! suspect is parked. If the probes fail too, the sink is down. That way a receiver that refuses
-//! everything cannot empty the trail into the dead letters.
+//! suspect is parked; a server error must come three more times. If the probes fail too, the sink
+//! is down. That way a receiver that refuses everything cannot empty a backlog into the dead
+//! letters. An event with no later one to probe with is parked after three bad requests, and one
+//! that is too large or has failed permanently is parked at once.
 
 use std::sync::atomic::Ordering;
 
@@ -106,7 +108,7 @@ impl Driver {
         let failures = &mut self.window[suspect].failures;
         failures.bad_requests += u32::from(refused);
         if failures.bad_requests == 1 && refused && !probes.is_empty() {
-            // One more try first, or a passing fault would put the next event ahead of this one.
+            // Retry once before probing, so that a transient error does not reorder events.
             return;
         }
         if failures.bad_requests >= MAX_LONE_BAD_REQUESTS && probes.is_empty() {

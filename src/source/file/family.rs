@@ -26,7 +26,7 @@ const EXTRA_GZIP_DESCRIPTORS: usize = 8;
 pub(super) struct Family {
     /// Oldest first.
     pub generations: Vec<Generation>,
-    /// Its files at the last scan. Nothing is concluded from a listing until two agree.
+    /// Its files at the last scan. New files are matched only once two listings agree.
     pub listed: Vec<(PathBuf, Identity)>,
     /// A rotation has not been made sense of yet, and reading on could put events out of order.
     pub has_pending_rotation: bool,

@@ -1,6 +1,6 @@
-//! Leaves the page cache as we found it. A large backlog that has to come from the disk would
-//! otherwise fill it, at our container's expense, and on a virtual machine fresh pages cost several
-//! times more than reading into them does.
+//! Evicts a large, uncached backlog from the page cache as we read it. It would otherwise fill the
+//! cache, at our container's expense, and on a virtual machine fresh pages cost several times more
+//! than reading into them does.
 
 use std::fs::File;
 use std::io::IoSliceMut;
@@ -9,8 +9,8 @@ use std::num::NonZeroU64;
 use rustix::fs::{Advice, fadvise};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
-/// Further than the kernel reads ahead, so what is cached there is not our doing. A live log's end
-/// is never this far off.
+/// How far ahead to test the page cache. This is beyond the kernel's read-ahead, so our own reads
+/// do not affect the test. Near the end of a file the test finds nothing, and nothing is evicted.
 const AHEAD: u64 = 32 << 20;
 const STEP: u64 = 2 << 20;
 

@@ -52,7 +52,7 @@ pub(super) struct Checkpoint {
     pub read_at: u64,
 }
 
-/// Whether a generation can still be read, and how. The top of this module describes each state.
+/// Whether a generation can still be read, and how. `source/file/mod.rs` describes each state.
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub(super) enum FileState {
     /// A scan found the file.

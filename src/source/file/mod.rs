@@ -19,8 +19,8 @@
 //! - `Lost`: the file was truncated, or removed while it was closed. If a copy turns up, as with
 //!   copytruncate or gzip, the generation moves to that copy and is `Linked` again. Otherwise we
 //!   record a gap and forget it.
-//! - `DirMissing`: its whole folder is gone. The checkpoint is kept for three days, in case a
-//!   volume is mounted again.
+//! - `DirMissing`: its folder is gone, empty or unreadable. The checkpoint is kept until three days
+//!   after the last read, in case a volume is mounted again.
 //!
 //! # Invariants
 //!
@@ -30,10 +30,11 @@
 //!    fingerprint is checked on every read, so a truncation is noticed even if the file has since
 //!    grown again.
 //! 3. A family is read oldest generation first. No new file is begun while a rotation is still
-//!    unexplained.
-//! 4. Nothing is concluded from one listing, since a rotation may be half done. Two in a row must
-//!    agree.
-//! 5. Bytes that we knew of and could not read always become a gap.
+//!    unexplained, unless the explanation may lie in a file that we cannot open.
+//! 4. No generation is begun or given up on the strength of one listing, since a rotation may be
+//!    half done. Two in a row must agree.
+//! 5. Bytes of a generation that we knew of and could not read always become a gap. A rotated file
+//!    that we could never open has no generation, and is reported as an error.
 
 mod content;
 mod family;

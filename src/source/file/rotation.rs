@@ -68,8 +68,8 @@ pub(super) fn reconcile(
             family.has_pending_rotation =
                 match_rotated(family, &files, &listing.files, session).is_err();
         }
-        // With a gap or a forgotten file goes the rest of its family, so that a restart sees one
-        // consistent state.
+        // If this added a gap or changed a checkpoint, store the family's other changed checkpoints
+        // in the same commit, so that a restart sees one consistent state.
         if session.batch.positions.len() + session.batch.entries.len() > before {
             session.save(&mut family.generations);
         }
@@ -208,7 +208,8 @@ fn place_sibling(
         );
         return Ok(());
     }
-    // The truncation may have come since the listing, and be the very reason why the copy differs.
+    // Check the live file again. If it was truncated after the listing, its generation must be
+    // marked as lost now, so that it can match this copy.
     for generation in family
         .generations
         .iter_mut()
@@ -336,8 +337,8 @@ fn add(family: &mut Family, file: &Listed, session: &Session) {
         .map(|generation| generation.checkpoint.rank + 1)
         .max()
         .unwrap_or(0);
-    // A file that we have begun to read is older than any that we had not seen then, unless it is
-    // the live one.
+    // A live file goes last. A rotated file goes ahead of the live one, and ahead of unread files
+    // with newer names.
     let is_newer = |other: &&Generation| {
         let is_later = other.length() == 0
             && names::age(&other.checkpoint.path) > names::age(&generation.checkpoint.path);

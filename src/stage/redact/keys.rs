@@ -1,5 +1,5 @@
-//! What a key's name says about its value. The last word decides: `api_token` is a token,
-//! `token_name` is a name.
+//! What a key's name says about its value. The last word that is not neutral counts most:
+//! `api_token` is a token, `token_name` is a name.
 
 use super::shape;
 use super::words::among;

@@ -42,8 +42,8 @@ pub(super) struct Keywords {
 }
 
 impl Keywords {
-    /// Each keyword comes with its owner's number. One of two bytes is found only where a third
-    /// follows. One with no owner counts only for [`Self::may_start_with`].
+    /// Each keyword comes with its owner, which is a rule's index. A two-byte keyword matches only
+    /// if another byte follows it. One with no owner counts only for [`Self::may_start_with`].
     pub fn new(keywords: impl Iterator<Item = (String, Option<usize>)>) -> Self {
         let mut starts = Box::new([0; GRAMS]);
         let mut words = Vec::new();

@@ -10,8 +10,9 @@
 //! 3. This file replaces those ranges, and copies every other byte as it is.
 //!
 //! A mask can change how the text around it reads, so the search is repeated until it finds nothing
-//! more. The work for one event is limited, and a string that cannot be searched within that limit
-//! is masked whole.
+//! more. A string that still changes in the fourth pass is masked whole. With `replace: remove`
+//! there is only one pass. The work for one event is limited, and a string that cannot be searched
+//! within that limit is masked whole.
 
 mod config;
 mod found;

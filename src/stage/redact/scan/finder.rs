@@ -24,7 +24,8 @@ const EFFORT: usize = 64;
 pub struct Finder {
     pub patterns: Vec<Regex>,
     pub pii: Vec<pii::Kind>,
-    /// Rack Gateway's rule is on: a key that only contains a secret's name is redacted too.
+    /// Rack Gateway's rule is on: a value is also redacted if it or its key contains one of
+    /// `BLUNT_WORDS`, in any case.
     pub matches_substrings: bool,
     /// How many encodings deep we are.
     pub depth: usize,

@@ -19,7 +19,7 @@ struct Claim {
     class: Class,
     rule: &'static str,
     key: Key,
-    /// Nothing below is spared for its name.
+    /// Descendants inherit this class even under descriptive keys such as `name` or `id`.
     includes_metadata: bool,
     /// We are in a Kubernetes Secret that may not say so itself.
     in_secret: bool,
@@ -75,7 +75,7 @@ impl Walk<'_> {
         !self.scope.except.is_empty() && self.scope.except.binary_search(&value.position()).is_ok()
     }
 
-    /// `known` are hits that a string's neighbours have shown.
+    /// `known` holds the hits that were found in this item by reading its array as a command line.
     fn value(&mut self, value: Value, mut claim: Claim, known: &[Hit]) {
         if self.is_exempt(value) {
             return;
@@ -212,8 +212,8 @@ impl Walk<'_> {
         self.value(member, claim, &[]);
     }
 
-    /// Deals with a member that nothing outside it has a claim on, if its key and the prefilter
-    /// allow.
+    /// For a key that is cached as ordinary, skips a harmless scalar or searches a nested object.
+    /// Returns false if the member needs the full check.
     #[inline(always)]
     fn try_fast_path(&mut self, member: Value, outer: Claim) -> bool {
         let prefilter = &mut self.finder.prefilter;
@@ -420,7 +420,8 @@ fn inherit(claim: &mut Claim, outer: Claim, member: Value) {
     let class = match claim.key {
         _ if outer.includes_metadata => outer.class,
         _ if is_count => Class::Plain,
-        // `items: [{key: tls.crt}]` names a key. Anywhere else it is one.
+        // Inside a secret object, `key` may hold a name such as `tls.crt` or a real secret, so it
+        // is judged by its value.
         _ if member.has_key("key") => Class::Suspect,
         Key {
             describes: true, ..

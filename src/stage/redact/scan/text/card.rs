@@ -7,8 +7,7 @@ use crate::stage::redact::limits::MIN_CARD_LENGTH;
 impl Scan<'_> {
     pub(super) fn cards(&mut self) {
         let mut at = 0;
-        // A card number covers one of any 13 bytes in a row, so most text is passed over in
-        // strides.
+        // A card number is at least 13 bytes long, so testing every 13th byte cannot miss one.
         while let Some(&probe) = self.bytes.get(at + MIN_CARD_LENGTH - 1) {
             if !probe.is_ascii_digit() && probe != b' ' && probe != b'-' {
                 at += MIN_CARD_LENGTH;
