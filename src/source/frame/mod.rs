@@ -17,6 +17,7 @@ mod marks;
 pub mod message;
 pub mod near_miss;
 mod otlp;
+mod outline;
 mod output;
 mod prefix;
 #[cfg(test)]

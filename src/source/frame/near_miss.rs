@@ -5,11 +5,12 @@
 
 use super::context::Context;
 use super::marks;
+use super::outline::{Outline, yaml};
 use super::rules::Rules;
 use super::wrapper::Wrapper;
 use super::{logfmt, prefix};
 use crate::event::facts::Facts;
-use crate::event::{Doc, Kind, Value, path, producer};
+use crate::event::{Doc, Value, path, producer};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
 pub enum Reason {
@@ -235,11 +236,10 @@ fn miss_at(value: Value, cx: &mut Context) -> Option<NearMiss> {
         None => "if that is an event, have the app log the mark as a field".into(),
     };
     let advice = format!(
-        "skipped a line with the audit mark inside the text of `{}`; {fix}. {}",
-        at.path,
-        at.silence()
+        "skipped a line with the audit mark inside the text of `{}`; {fix}",
+        at.path
     );
-    Some(at.near_miss(advice))
+    Some(miss_at_other_path(&at, &advice))
 }
 
 /// `wanted` is what a condition on `value` must ask for.
@@ -295,11 +295,10 @@ fn advise(mark: &Mark) -> NearMiss {
         None => String::new(),
     };
     let advice = format!(
-        "skipped a line with the audit mark at `{}`; to keep such lines, {fix}{facts}. {}",
-        at.path,
-        at.silence()
+        "skipped a line with the audit mark at `{}`; to keep such lines, {fix}{facts}",
+        at.path
     );
-    at.near_miss(advice)
+    miss_at_other_path(at, &advice)
 }
 
 /// Looks at a line that has no mark.
@@ -324,92 +323,14 @@ pub(super) fn report_producer(doc: &Doc, cx: &mut Context) {
     cx.miss(NearMiss::new(Reason::Producer, advice), doc.text().len());
 }
 
-/// A path that matches a value, with a wildcard for each index and for each key that may be data.
-#[derive(PartialEq)]
-struct Outline {
-    path: String,
-}
-
-impl Outline {
-    const MAX_STEPS: usize = 12;
-
-    fn of(value: Value) -> Self {
-        let mut path = String::with_capacity(64);
-        let mut steps = Vec::new();
-        let mut parent = value.root();
-        while let Some(child) = parent
-            .children()
-            .find(|child| child.positions().contains(&value.position()))
-        {
-            steps.push((parent.kind() == Kind::Object).then(|| child.key()));
-            parent = child;
-        }
-        let left_out = if steps.len() > Self::MAX_STEPS {
-            1..steps.len() - 1
-        } else {
-            0..0
-        };
-        for (index, key) in steps.iter().enumerate() {
-            let dot = if index == 0 { "" } else { "." };
-            match key {
-                _ if left_out.contains(&index) => {
-                    path.push_str(if index == left_out.start { ".**" } else { "" })
-                }
-                None => path.push_str("[*]"),
-                Some(key) if is_ordinary_key(key) => path.extend([dot, key]),
-                Some(_) => path.extend([dot, "*"]),
-            }
-        }
-        Self { path }
-    }
-
-    fn near_miss(&self, advice: String) -> NearMiss {
-        let family = self
-            .path
-            .split(['.', '['])
-            .next()
-            .unwrap_or_default()
-            .to_owned();
-        NearMiss {
-            reason: Reason::OtherPath,
-            advice,
-            family,
-        }
-    }
-
-    fn silence(&self) -> String {
-        format!(
-            "If they are no events, set `ignore_marks: [{}]`",
-            yaml(&self.path)
-        )
-    }
-}
-
-/// Whether a key reads like a name that a programmer chose, and not like an id, an address or a
-/// token.
-fn is_ordinary_key(key: &str) -> bool {
-    let is_word = |word: &str| {
-        let capitals = word.bytes().filter(u8::is_ascii_uppercase).count();
-        word.len() <= 20
-            && (capitals <= 3 || capitals == word.len())
-            && word.bytes().all(|byte| byte.is_ascii_alphabetic())
-    };
-    let name = key.trim_start_matches('@');
-    (1..=32).contains(&name.len())
-        && !name.contains("..")
-        && !name.starts_with('.')
-        && !name.ends_with('.')
-        && name.split(['_', '-', '.']).all(is_word)
-}
-
-/// A path as it must be written inside YAML's braces.
-fn yaml(path: &str) -> String {
-    let is_plain = path
-        .bytes()
-        .all(|byte| byte.is_ascii_alphanumeric() || b"_.".contains(&byte));
-    if is_plain {
-        path.to_owned()
-    } else {
-        format!("'{path}'")
+/// A near miss for a mark at `at`. `advice` says how to keep such lines.
+fn miss_at_other_path(at: &Outline, advice: &str) -> NearMiss {
+    NearMiss {
+        reason: Reason::OtherPath,
+        advice: format!(
+            "{advice}. If they are no events, set `ignore_marks: [{}]`",
+            yaml(&at.path)
+        ),
+        family: at.top_level_key().to_owned(),
     }
 }

@@ -19,7 +19,6 @@ use crate::source::listening::{MAX_CONNECTIONS, TICK};
 use crate::source::provenance::Provenance;
 use crate::util::random;
 
-pub const MAX_OPEN: usize = MAX_CONNECTIONS;
 const READ_SIZE: usize = 16 << 10;
 /// All unfinished lines together may hold this many times `max_event_size`.
 const MAX_EVENTS_WORTH: usize = 8;
@@ -57,7 +56,7 @@ impl Connections {
     }
 
     pub fn open(self: &Rc<Self>, peer: String) -> Slot {
-        if self.open.borrow().len() >= MAX_OPEN {
+        if self.open.borrow().len() >= MAX_CONNECTIONS {
             // A producer keeps one connection for days, so the one that has been silent longest
             // gives way, not the oldest.
             self.evict_least(|state| state.last_data.get());

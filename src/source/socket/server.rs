@@ -16,7 +16,7 @@ use super::address::{Address, SocketFile, bind_unix};
 use super::connection::{self, Connections, End, Slot};
 use crate::net::tls::Tls;
 use crate::source::context::{RunState, SourceContext};
-use crate::source::listening::{SLOW_CLIENT, TICK};
+use crate::source::listening::{MAX_CONNECTIONS, SLOW_CLIENT, TICK};
 
 pub enum Bound {
     Tcp(std::net::TcpListener),
@@ -109,9 +109,7 @@ async fn accept_until_stopped(listener: Listener, source: &Arc<SourceContext>) {
         )
         .await
         {
-            Ok(Ok(task)) if !is_stopping || tasks.len() < 2 * connection::MAX_OPEN => {
-                tasks.push(task)
-            }
+            Ok(Ok(task)) if !is_stopping || tasks.len() < 2 * MAX_CONNECTIONS => tasks.push(task),
             _ if is_stopping => break,
             // Most likely we are out of descriptors for the moment.
             Ok(_) => sleep(TICK).await,
