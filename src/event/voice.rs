@@ -5,6 +5,7 @@
 //! in the trail as evidence, with its action prefixed, its marks renamed, and `_demoted` listing
 //! what was changed.
 
+use std::collections::HashSet;
 use std::sync::LazyLock;
 
 use memchr::memmem::Finder;
@@ -116,21 +117,23 @@ fn prefix_actions(doc: &Doc, edits: &mut Edits) -> Vec<usize> {
 /// Each top-level key that `is_mark` gains an underscore, and so does each key that it could then
 /// clash with. Returns the positions of the marks.
 pub fn rename_marks(doc: &Doc, is_mark: impl Fn(&str) -> bool, edits: &mut Edits) -> Vec<usize> {
-    let marks: Vec<Value> = doc
-        .root()
-        .children()
-        .filter(|member| is_mark(&member.key()))
-        .collect();
+    let mut positions = Vec::new();
+    // A set, because an event may have any number of flat keys such as `_origin.a`.
+    let mut stems = HashSet::new();
     for member in doc.root().children() {
         let key = member.key();
-        if marks
-            .iter()
-            .any(|mark| mark.key().trim_end_matches('_') == key.trim_end_matches('_'))
-        {
+        if is_mark(&key) {
+            positions.push(member.position());
+            stems.insert(key.trim_end_matches('_').to_owned());
+        }
+    }
+    for member in doc.root().children() {
+        let key = member.key();
+        if stems.contains(key.trim_end_matches('_')) {
             edits.rename(member, &format!("{key}_"));
         }
     }
-    marks.into_iter().map(Value::position).collect()
+    positions
 }
 
 #[cfg(test)]

@@ -197,10 +197,11 @@ pub(super) fn report_object(doc: &Doc, read: &[usize], cx: &mut Context) {
     }
     let mut ignored = path::select(&rules.ignored_marks, doc.root());
     ignored.extend(read);
+    ignored.sort_unstable();
     let mut position = 1;
     while position < doc.root().positions().end {
         let value = doc.at(position);
-        if ignored.contains(&position) {
+        if ignored.binary_search(&position).is_ok() {
             position = value.positions().end;
             continue;
         }
@@ -226,10 +227,13 @@ fn miss_at(value: Value, cx: &mut Context) -> Option<NearMiss> {
     let at = Outline::of(value);
     let unwrap = format!("unwrap: {}", yaml(&at.path));
     let is_event = Doc::parse(text.as_bytes()).is_ok_and(|inner| rules.keep.matches(inner.root()));
-    let options = match TextShape::of(text.as_bytes(), rules).filter(|_| !is_event) {
-        None if !is_event => return None,
-        None | Some(TextShape::Wrapped(_)) => Some(unwrap),
-        Some(shape) => shape.options().map(|more| format!("{unwrap}, {more}")),
+    let options = if is_event {
+        Some(unwrap)
+    } else {
+        match TextShape::of(text.as_bytes(), rules)? {
+            TextShape::Wrapped(_) => Some(unwrap),
+            shape => shape.options().map(|more| format!("{unwrap}, {more}")),
+        }
     };
     let fix = match options {
         Some(options) => format!("to read that text, set `{options}`, {FORGERY}"),
