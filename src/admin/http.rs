@@ -10,12 +10,15 @@ use tokio::net::TcpListener;
 
 use crate::journal::Journal;
 use crate::metrics;
+use crate::net::server::Server;
 
 pub async fn serve(listener: TcpListener, journal: Arc<Journal>) {
-    let answer = move |request: hyper::Request<_>| {
+    let answer = move |request: hyper::Request<_>, _peer| {
         std::future::ready(respond(request.method(), request.uri().path(), &journal))
     };
-    crate::net::server::serve(listener, answer).await;
+    Server::new(listener)
+        .serve(answer, std::future::pending())
+        .await;
 }
 
 fn respond(method: &Method, path: &str, journal: &Journal) -> Response<Full<Bytes>> {

@@ -89,8 +89,10 @@ pub async fn serve(address: SocketAddr, viewer: Viewer) -> io::Result<()> {
         "the viewer is on http://{}/",
         listener.local_addr()?
     ));
+    let server = crate::net::server::Server::new(listener);
+    let answer = move |request, _peer| respond(viewer.clone(), request);
     tokio::select! {
-        () = crate::net::server::serve(listener, move |request| respond(viewer.clone(), request)) => {}
+        () = server.serve(answer, std::future::pending()) => {}
         _ = tokio::signal::ctrl_c() => {}
         _ = terminate.recv() => {}
     }
