@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
 use crate::event::condition::Condition;
@@ -13,17 +14,11 @@ use crate::event::{Doc, Event, Id};
 use crate::source::{Framed, Framer, Framing, Output, Rules};
 use crate::stage::{Kind, Stage, StateStore};
 
-/// serde_json refuses numbers beyond a float, and depths that we allow. JSON itself does not.
+/// `IgnoredAny` checks the grammar alone. A `Value` would also refuse numbers beyond a float, and
+/// depths that we allow.
 pub(super) fn assert_is_json(text: &str) {
-    let fault = serde_json::from_str::<Value>(text)
-        .err()
-        .map(|error| error.to_string());
-    let is_its_limit =
-        |fault: &String| fault.contains("out of range") || fault.contains("recursion limit");
-    assert!(
-        fault.as_ref().is_none_or(is_its_limit) && !text.contains(['\n', '\r']),
-        "{text}"
-    );
+    assert!(serde_json::from_str::<IgnoredAny>(text).is_ok(), "{text}");
+    assert!(!text.contains(['\n', '\r']), "{text}");
 }
 
 /// Neither the size of the chunks, which the first byte gives, nor the byte search changes what is
@@ -103,7 +98,7 @@ pub fn paths(input: &[u8]) {
 }
 
 thread_local! {
-    /// The last has a pattern that matches nothing, which turns off the quick screen.
+    /// The last has a pattern that matches nothing, which turns off the prefilter.
     static STAGES: RefCell<[Box<dyn Stage>; 3]> = RefCell::new(
         [json!({"sanitize": {}}), json!({"redact": {}}), json!({"redact": {"patterns": ["[a&&b]"]}})]
             .map(|stage| serde_json::from_value::<Kind>(stage).unwrap().build("check", &[true], &mut StateStore::default())),
@@ -137,7 +132,7 @@ pub fn redaction(input: &[u8]) {
     assert_eq!(through(0, &clean), clean, "sanitizing twice");
     let redacted = through(1, &event);
     assert_eq!(through(1, &redacted), redacted, "redacting twice");
-    assert_eq!(through(2, &event), redacted, "without the screen");
+    assert_eq!(through(2, &event), redacted, "without the prefilter");
 
     // Whatever stands before and after it, a secret under its own name goes.
     let secret = ["zq7", "Kx9mPw", "42vTn8Lr"].concat();

@@ -14,7 +14,8 @@ use crate::archive::verify::verify;
 use crate::event::Id;
 use crate::journal::storage::{Memory, Storage};
 use crate::journal::{Entry, Journal, parked, record};
-use crate::net::signature::{Claim, Verifier};
+use crate::net::signature::{Claim, Scheme, Signer, Verifier};
+use crate::options::secret::Secret;
 use crate::term::meter::Meter;
 use crate::trail::export::{Format, export};
 use crate::trail::query::{Query, Range};
@@ -163,20 +164,33 @@ pub fn archive(input: &[u8]) {
     std::fs::remove_dir_all(&*FOLDER).unwrap();
 }
 
-/// The input is a request's headers, and no signature in them was made with our key.
+/// As a request's headers, the input never passes, since no signature in it was made with our key.
+/// As a body, it passes once we have signed it, and not after a byte is added.
 pub fn signatures(input: &[u8]) {
-    static VERIFIER: LazyLock<Verifier> = LazyLock::new(|| {
-        Verifier::new(
-            None,
-            &[serde_json::from_value(Id::random().to_string().into()).unwrap()],
-        )
-        .unwrap()
-    });
-    let input = String::from_utf8_lossy(input);
-    let header = |name: &str| {
-        input
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    static SECRETS: LazyLock<[Secret; 1]> =
+        LazyLock::new(|| [serde_json::from_value(Id::random().to_string().into()).unwrap()]);
+    let verifier = Verifier::new(None, &*SECRETS).unwrap();
+    let passes = |headers: &str, body: &[u8]| {
+        let header = |name: &str| {
+            let mut lines = headers.lines();
+            lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+        };
+        let Some(claim) = Claim::read(header) else {
+            return false;
+        };
+        let mut check = verifier.begin(&claim);
+        check.update(body);
+        check.passes()
     };
-    assert!(!Claim::read(header).is_some_and(|claim| VERIFIER.begin(&claim).passes()));
+    assert!(!passes(&String::from_utf8_lossy(input), b""));
+
+    for scheme in [Scheme::Standard, Scheme::Convox] {
+        let signer = Signer::new(scheme, &*SECRETS).unwrap();
+        let mut headers = String::from("webhook-id: a\n");
+        for (name, value) in signer.headers("a", 1_767_225_600, input) {
+            headers += &format!("{name}: {value}\n");
+        }
+        assert!(passes(&headers, input));
+        assert!(!passes(&headers, &[input, b" "].concat()));
+    }
 }
