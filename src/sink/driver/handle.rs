@@ -1,6 +1,5 @@
 //! The runtime's end of a driver.
 
-use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
@@ -13,7 +12,6 @@ use crate::journal::{Reader, WhenFull};
 use crate::options::secret::Scrubber;
 use crate::sink::api::Sink;
 use crate::sink::format::Format;
-use crate::util::backoff::Backoff;
 use crate::util::{lock, spawn};
 
 /// What a reload replaces. The backlog stays.
@@ -90,16 +88,7 @@ impl Handle {
             ..Shared::default()
         });
         let runtime = crate::util::runtime().map_err(|e| e.to_string())?;
-        let driver = Driver {
-            reader,
-            shared: shared.clone(),
-            setup,
-            window: VecDeque::new(),
-            batch_events: usize::MAX,
-            probe_factor: 1,
-            backoff: Backoff::default(),
-            is_down: false,
-        };
+        let driver = Driver::new(reader, setup, shared.clone());
         let thread = spawn("sink", move || {
             runtime.block_on(driver.run());
             // A name look-up may still be running, and is not worth waiting for.

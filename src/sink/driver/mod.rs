@@ -26,6 +26,8 @@
 
 mod handle;
 mod poison;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::mem::discriminant;
@@ -95,6 +97,19 @@ struct Driver {
 }
 
 impl Driver {
+    fn new(reader: Reader, setup: Setup, shared: Arc<Shared>) -> Self {
+        Self {
+            reader,
+            shared,
+            setup,
+            window: VecDeque::new(),
+            batch_events: usize::MAX,
+            probe_factor: 1,
+            backoff: Backoff::default(),
+            is_down: false,
+        }
+    }
+
     async fn run(mut self) {
         self.publish_state();
         loop {

@@ -46,6 +46,8 @@ mod pod;
 mod rotation;
 mod session;
 mod tailer;
+#[cfg(test)]
+mod tests;
 mod watch;
 
 use std::path::Path;
