@@ -3,21 +3,21 @@
 use std::io::{self, BufRead, Read};
 use std::sync::mpsc::{Receiver, sync_channel};
 
-const BLOCK: usize = 128 << 10;
+const BLOCK_SIZE: usize = 128 << 10;
 const BLOCKS_AHEAD: usize = 4;
 
-pub struct Ahead {
+pub struct ReadAhead {
     blocks: Receiver<io::Result<Vec<u8>>>,
     current: io::Cursor<Vec<u8>>,
 }
 
-impl Ahead {
+impl ReadAhead {
     /// The thread ends with the input, or soon after this is dropped.
     pub fn new(mut input: impl Read + Send + 'static) -> io::Result<Self> {
         let (sender, blocks) = sync_channel(BLOCKS_AHEAD);
         let read = move || {
             loop {
-                let mut block = vec![0; BLOCK];
+                let mut block = vec![0; BLOCK_SIZE];
                 let length = match input.read(&mut block) {
                     Ok(0) => return,
                     Ok(length) => length,
@@ -37,7 +37,7 @@ impl Ahead {
     }
 }
 
-impl BufRead for Ahead {
+impl BufRead for ReadAhead {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.current.fill_buf()?.is_empty() {
             self.current = io::Cursor::new(self.blocks.recv().unwrap_or(Ok(vec![]))?);
@@ -50,7 +50,7 @@ impl BufRead for Ahead {
     }
 }
 
-impl Read for Ahead {
+impl Read for ReadAhead {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.fill_buf()?;
         self.current.read(buffer)

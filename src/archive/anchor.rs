@@ -9,9 +9,9 @@ use std::time::SystemTime;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::broken;
+use super::corruption_error;
 use super::hex::{Hash, Hex};
-use super::keys::{PublicKey, Signature, SigningKey, is_signed};
+use super::keys::{PublicKey, Signature, SigningKey, is_valid_signature};
 use super::layout::{self, Kind};
 use super::seal::Head;
 use crate::util::files::about;
@@ -128,8 +128,8 @@ impl Anchor {
             digest: Hash::of(file),
             ..serde_json::from_slice(file).map_err(damaged)?
         };
-        if !split(file)
-            .is_some_and(|(signed, signature)| is_signed(&anchor.key, signed, &signature))
+        if !split_signature(file)
+            .is_some_and(|(signed, signature)| is_valid_signature(&anchor.key, signed, &signature))
         {
             return Err(
                 "its signature does not fit its content, so it was changed or forged".into(),
@@ -150,7 +150,7 @@ impl Anchor {
             .take(MAX_SIZE)
             .read_to_end(&mut file)
             .map_err(about(path))?;
-        Self::parse(&file).map_err(|why| broken(path.display(), why))
+        Self::parse(&file).map_err(|why| corruption_error(path.display(), why))
     }
 
     /// The anchor with this number in the archive at `dir`, if there is one.
@@ -165,7 +165,7 @@ impl Anchor {
     }
 
     /// Why it cannot be the anchor after `before`.
-    fn misfit(&self, before: Option<&Self>) -> Option<String> {
+    fn link_error(&self, before: Option<&Self>) -> Option<String> {
         let (number, digest) = before.map_or((0, Hash::default()), |before| {
             (before.number, before.digest)
         });
@@ -187,7 +187,7 @@ impl Anchor {
     }
 }
 
-fn split(file: &[u8]) -> Option<(&[u8], Signature)> {
+fn split_signature(file: &[u8]) -> Option<(&[u8], Signature)> {
     let (rest, digits) = file
         .strip_suffix(AFTER_SIGNATURE)?
         .split_last_chunk::<128>()?;
@@ -201,7 +201,7 @@ fn split(file: &[u8]) -> Option<(&[u8], Signature)> {
 /// say.
 pub fn last_close(dir: &Path, channel: &str) -> io::Result<Head> {
     let closes = layout::anchors(dir)?
-        .listed
+        .items
         .into_iter()
         .rev()
         .filter(|(_, kind)| *kind == Kind::Close);
@@ -223,7 +223,7 @@ pub fn walk(
     let after = start.as_ref().map(|start| (start.number, start.kind));
     let mut newest = start;
     for (number, kind) in layout::anchors(dir)?
-        .listed
+        .items
         .into_iter()
         .filter(|name| Some(*name) > after)
     {
@@ -231,10 +231,10 @@ pub fn walk(
         let anchor = Anchor::read(&path)?;
         let renamed = (anchor.number, anchor.kind) != (number, kind);
         if let Some(why) = anchor
-            .misfit(newest.as_ref())
+            .link_error(newest.as_ref())
             .or(renamed.then(|| "it was renamed".into()))
         {
-            return Err(broken(path.display(), why));
+            return Err(corruption_error(path.display(), why));
         }
         visit(&anchor);
         newest = Some(anchor);

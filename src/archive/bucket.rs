@@ -19,7 +19,7 @@ use reqwest::{Body, Url};
 use serde::Deserialize;
 
 use super::anchor::{self, Anchor};
-use super::broken;
+use super::corruption_error;
 use super::hex::Hash;
 use super::layout::{self, ANCHORS};
 use crate::net::aws::{self, Signer};
@@ -34,12 +34,12 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
 const MAX_REPLY_SIZE: usize = 4 * anchor::MAX_SIZE as usize;
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// An upload gets a second more for each this many bytes.
-const SLOWEST_UPLOAD: u64 = 100_000;
+const MIN_UPLOAD_BYTES_PER_SECOND: u64 = 100_000;
 const READS_IN_FLIGHT: usize = 16;
 
 /// A prefix in a bucket, and how to reach it.
 #[derive(Clone)]
-pub struct Place {
+pub struct Location {
     bucket: String,
     /// Empty, or ending in `/`.
     prefix: String,
@@ -49,7 +49,7 @@ pub struct Place {
     tls: Tls,
 }
 
-impl Place {
+impl Location {
     pub fn new(
         bucket: &str,
         prefix: &str,
@@ -119,7 +119,7 @@ impl Place {
             .build()
             .map_err(|error| explain(&error))?;
         Ok(Bucket {
-            place: self.clone(),
+            location: self.clone(),
             http,
             signer: aws::signer("s3", &self.region)?,
         })
@@ -133,8 +133,8 @@ impl Place {
         chain: &str,
         visit: &mut dyn FnMut(&str, Anchor) -> io::Result<()>,
     ) -> io::Result<Vec<String>> {
-        let unreachable = |cause: String| io::Error::other(format!("cannot read {self}: {cause}"));
-        let bucket = self.client().map_err(unreachable)?;
+        let read_error = |cause: String| io::Error::other(format!("cannot read {self}: {cause}"));
+        let bucket = self.client().map_err(read_error)?;
         let own = format!("{chain}/{ANCHORS}/");
         // The URL may go on into the chain's own folder.
         let prefix = [own.as_str(), &own[..=chain.len()]]
@@ -149,23 +149,23 @@ impl Place {
                 ..Page::default()
             };
             while page.is_truncated {
-                page = bucket.list(&anchors, &page).await.map_err(unreachable)?;
+                page = bucket.list(&anchors, &page).await.map_err(read_error)?;
                 let mut files = stream::iter(&page.version)
                     .map(|one| bucket.get(one))
                     .buffered(READS_IN_FLIGHT);
                 while let Some(file) = files.next().await {
-                    let (key, bytes) = file.map_err(unreachable)?;
-                    let place = format!("s3://{}/{key}", self.bucket);
+                    let (key, bytes) = file.map_err(read_error)?;
+                    let location = format!("s3://{}/{key}", self.bucket);
                     visit(
-                        &place,
-                        Anchor::parse(&bytes).map_err(|why| broken(&place, why))?,
+                        &location,
+                        Anchor::parse(&bytes).map_err(|why| corruption_error(&location, why))?,
                     )?;
                 }
             }
             let folders = bucket
                 .list(prefix, &Page::default())
                 .await
-                .map_err(unreachable)?
+                .map_err(read_error)?
                 .common_prefixes;
             let names = folders
                 .iter()
@@ -178,7 +178,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "s3://{}/{}", self.bucket, self.prefix)
     }
@@ -208,7 +208,7 @@ struct Folder {
 }
 
 pub struct Bucket {
-    place: Place,
+    location: Location,
     http: reqwest::Client,
     signer: Signer,
 }
@@ -229,7 +229,7 @@ impl Bucket {
         lock: &[(&str, String)],
     ) -> Result<bool, String> {
         let upload = Upload::of(file).map_err(|error| error.to_string())?;
-        let key = format!("{}{name}", self.place.prefix);
+        let key = format!("{}{name}", self.location.prefix);
         let checksum = STANDARD.encode(upload.hash.0);
         let own = [
             ("if-none-match", "*".into()),
@@ -241,7 +241,7 @@ impl Bucket {
             .call(Method::PUT, &key, &[], &[lock, &own].concat(), Some(upload))
             .await?;
         if reply.status() != 412 {
-            return success(reply).map(|_| true);
+            return body_or_error(reply).map(|_| true);
         }
         // Usually it is our own, from before a crash. Credentials that may only write cannot tell.
         let found = self
@@ -266,7 +266,7 @@ impl Bucket {
         ];
         let mut query = vec![("versions", ""), ("prefix", prefix), ("delimiter", "/")];
         query.extend(markers.into_iter().filter(|(_, marker)| !marker.is_empty()));
-        let xml = success(self.call(Method::GET, "", &query, &[], None).await?)?;
+        let xml = body_or_error(self.call(Method::GET, "", &query, &[], None).await?)?;
         quick_xml::de::from_reader(&*xml)
             .map_err(|error| format!("the reply is not a listing ({error})"))
     }
@@ -281,7 +281,7 @@ impl Bucket {
                 None,
             )
             .await?;
-        Ok((&object.key, success(reply)?))
+        Ok((&object.key, body_or_error(reply)?))
     }
 
     async fn call(
@@ -298,7 +298,12 @@ impl Bucket {
             .iter()
             .map(|(name, value)| format!("{name}={}", encode(value)))
             .collect();
-        let url = format!("{}{}?{}", self.place.base, path.join("/"), query.join("&"));
+        let url = format!(
+            "{}{}?{}",
+            self.location.base,
+            path.join("/"),
+            query.join("&")
+        );
         let Upload { body, length, hash } = upload.unwrap_or(Upload {
             body: "".into(),
             length: 0,
@@ -311,12 +316,13 @@ impl Bucket {
             request.header(*name, value)
         });
         let head = aws::sign(&self.signer, request, &hash.0).await?;
-        let hidden = |error: reqwest::Error| explain(&error.without_url());
-        let mut request =
-            reqwest::Request::try_from(hyper::Request::from_parts(head, body)).map_err(hidden)?;
-        *request.timeout_mut() = Some(TIMEOUT + Duration::from_secs(length / SLOWEST_UPLOAD));
+        let describe_error = |error: reqwest::Error| explain(&error.without_url());
+        let mut request = reqwest::Request::try_from(hyper::Request::from_parts(head, body))
+            .map_err(describe_error)?;
+        *request.timeout_mut() =
+            Some(TIMEOUT + Duration::from_secs(length / MIN_UPLOAD_BYTES_PER_SECOND));
         let (head, body) =
-            Response::from(self.http.execute(request).await.map_err(hidden)?).into_parts();
+            Response::from(self.http.execute(request).await.map_err(describe_error)?).into_parts();
         let body = Limited::new(body, MAX_REPLY_SIZE)
             .collect()
             .await
@@ -355,7 +361,7 @@ fn chunks(file: File) -> impl Iterator<Item = io::Result<Bytes>> {
 }
 
 /// Only an error's code is shown, since its message may quote our credentials.
-fn success(reply: Response<Bytes>) -> Result<Bytes, String> {
+fn body_or_error(reply: Response<Bytes>) -> Result<Bytes, String> {
     if reply.status().is_success() {
         return Ok(reply.into_body());
     }

@@ -45,7 +45,7 @@ impl SigningKey {
     }
 }
 
-pub fn is_signed(key: &PublicKey, message: &[u8], signature: &Signature) -> bool {
+pub fn is_valid_signature(key: &PublicKey, message: &[u8], signature: &Signature) -> bool {
     UnparsedPublicKey::new(&ED25519, key.0)
         .verify(message, &signature.0)
         .is_ok()

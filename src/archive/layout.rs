@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::broken;
-use crate::archive::ahead::Ahead;
+use super::corruption_error;
+use crate::archive::ahead::ReadAhead;
 use crate::util::files::{about, push_name, with_ending};
 
 pub const ANCHORS: &str = "anchors";
 pub const DEFAULT_CHANNEL: &str = "default";
-const BUFFER: usize = 128 << 10;
+const BUFFER_SIZE: usize = 128 << 10;
 
 /// What an anchor was written for. It is in the file's name, so that a reader can pick out the few
 /// that it needs.
@@ -100,33 +100,33 @@ pub fn lines(
     is_compressed: bool,
 ) -> io::Result<Box<dyn BufRead + Send>> {
     Ok(if is_compressed {
-        Box::new(Ahead::new(zstd::Decoder::new(file)?)?)
+        Box::new(ReadAhead::new(zstd::Decoder::new(file)?)?)
     } else {
-        Box::new(BufReader::with_capacity(BUFFER, file))
+        Box::new(BufReader::with_capacity(BUFFER_SIZE, file))
     })
 }
 
 /// Opening a pipe that was put in a file's place would wait for ever.
 pub fn open_file(path: &Path) -> io::Result<File> {
     if !path.metadata().map_err(about(path))?.is_file() {
-        return Err(broken(path.display(), "this is not a plain file"));
+        return Err(corruption_error(path.display(), "this is not a plain file"));
     }
     File::open(path).map_err(about(path))
 }
 
 /// What a folder holds, in order.
 pub struct Listing<T> {
-    pub listed: Vec<T>,
+    pub items: Vec<T>,
     /// The first few files with names that the format does not have, other than our own unfinished
     /// ones.
-    pub strays: Vec<PathBuf>,
+    pub unknown_files: Vec<PathBuf>,
 }
 
 fn list<T: Ord>(folder: &Path, parse: impl Fn(&str, &Path) -> Option<T>) -> io::Result<Listing<T>> {
-    const MAX_STRAYS: usize = 1000;
+    const MAX_UNKNOWN_FILES: usize = 1000;
     let mut listing = Listing {
-        listed: vec![],
-        strays: vec![],
+        items: vec![],
+        unknown_files: vec![],
     };
     let entries = match fs::read_dir(folder) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(listing),
@@ -136,13 +136,13 @@ fn list<T: Ord>(folder: &Path, parse: impl Fn(&str, &Path) -> Option<T>) -> io::
         let path = entry.map_err(about(folder))?.path();
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         match parse(&name, &path) {
-            Some(item) => listing.listed.push(item),
-            None if name.ends_with(".tmp") || listing.strays.len() == MAX_STRAYS => {}
-            None => listing.strays.push(path),
+            Some(item) => listing.items.push(item),
+            None if name.ends_with(".tmp") || listing.unknown_files.len() == MAX_UNKNOWN_FILES => {}
+            None => listing.unknown_files.push(path),
         }
     }
-    listing.listed.sort();
-    listing.strays.sort();
+    listing.items.sort();
+    listing.unknown_files.sort();
     Ok(listing)
 }
 
@@ -160,7 +160,7 @@ pub fn parse_anchor_name(name: &str) -> Option<(u64, Kind)> {
 
 /// Whether `folder` has segments, and an archive's anchors beside it.
 pub fn is_channel(folder: &Path) -> io::Result<bool> {
-    Ok(folder.join("..").join(ANCHORS).is_dir() && !segments(folder)?.listed.is_empty())
+    Ok(folder.join("..").join(ANCHORS).is_dir() && !segments(folder)?.items.is_empty())
 }
 
 pub fn channels(dir: &Path) -> io::Result<Listing<String>> {
@@ -168,7 +168,7 @@ pub fn channels(dir: &Path) -> io::Result<Listing<String>> {
         (is_channel_name(name) && path.is_dir()).then(|| name.to_owned())
     })?;
     listing
-        .strays
+        .unknown_files
         .retain(|path| !path.ends_with(ANCHORS) && !path.ends_with("lost+found"));
     Ok(listing)
 }

@@ -36,6 +36,6 @@ fn sealed_time(root: Value, key: &str) -> Option<Timestamp> {
 }
 
 /// The error for something in an archive that is not as it was written.
-fn broken(place: impl std::fmt::Display, what: impl std::fmt::Display) -> std::io::Error {
+fn corruption_error(place: impl std::fmt::Display, what: impl std::fmt::Display) -> std::io::Error {
     std::io::Error::new(std::io::ErrorKind::InvalidData, format!("{place}: {what}"))
 }

@@ -34,7 +34,7 @@ pub enum Found {
     Unfinished,
     Unsealed,
     /// A record with this number, which is not the next.
-    Stray(u64),
+    OutOfSequence(u64),
     Altered,
 }
 
@@ -48,7 +48,7 @@ impl Head {
         source_time: Option<Timestamp>,
         out: &mut Vec<u8>,
     ) {
-        let renamed = without_own_seal(event);
+        let renamed = rename_existing_seal(event);
         let event = renamed.as_ref().map_or(event, |doc| doc.text().as_bytes());
         let start = out.len();
         let open = event.strip_suffix(b"}").unwrap_or(b"{");
@@ -80,7 +80,7 @@ impl Head {
     /// memory.
     pub fn follow(&mut self, input: &mut dyn BufRead) -> io::Result<Found> {
         let mut context = self.context();
-        let mut held = Vec::new();
+        let mut tail = Vec::new();
         let mut length = 0;
         loop {
             let buffer = input.fill_buf()?;
@@ -98,13 +98,13 @@ impl Head {
             length += taken as u64;
             if !is_whole {
                 context.update(
-                    held.drain(..held.len().saturating_sub(MAX_SEAL_LENGTH))
+                    tail.drain(..tail.len().saturating_sub(MAX_SEAL_LENGTH))
                         .as_slice(),
                 );
-                held.extend_from_slice(part);
+                tail.extend_from_slice(part);
             }
             if end.is_some() {
-                let found = self.check(context, if is_whole { part } else { &held }, length);
+                let found = self.check(context, if is_whole { part } else { &tail }, length);
                 input.consume(taken);
                 return Ok(found);
             }
@@ -114,11 +114,11 @@ impl Head {
 
     /// `context` has had all of the line but `ending`.
     fn check(&mut self, mut context: Context, ending: &[u8], length: u64) -> Found {
-        let Some((hashed, seq, digits)) = split(ending) else {
+        let Some((hashed, seq, digits)) = split_seal(ending) else {
             return Found::Unsealed;
         };
         if Some(seq) != self.seq.checked_add(1) {
-            return Found::Stray(seq);
+            return Found::OutOfSequence(seq);
         }
         context.update(hashed);
         let hash = Hash::finish(context);
@@ -137,7 +137,7 @@ impl Head {
 }
 
 /// The part of a line that is hashed, its number, and the digits of its hash.
-fn split(line: &[u8]) -> Option<(&[u8], u64, &[u8; 64])> {
+fn split_seal(line: &[u8]) -> Option<(&[u8], u64, &[u8; 64])> {
     let (rest, digits) = line.strip_suffix(AFTER_HASH)?.split_last_chunk()?;
     let hashed = rest.strip_suffix(BEFORE_HASH)?;
     let seal = &hashed[memchr::memrchr(b'{', hashed)?.checked_sub(KEY.len() + 3)?..];
@@ -150,7 +150,7 @@ fn split(line: &[u8]) -> Option<(&[u8], u64, &[u8; 64])> {
 
 /// If the event has a `_seal`, that gains an underscore, and so does each key that it could then
 /// clash with.
-fn without_own_seal(event: &[u8]) -> Option<Doc> {
+fn rename_existing_seal(event: &[u8]) -> Option<Doc> {
     memmem::find(event, KEY.as_bytes()).or_else(|| memmem::find(event, br"\u00"))?;
     let doc = Doc::trusted(String::from_utf8_lossy(event).into_owned());
     doc.root().get(KEY)?;

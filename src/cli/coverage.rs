@@ -2,7 +2,7 @@ use std::io;
 
 use serde_json::json;
 
-use super::reading::{Input, conclude};
+use super::reading::{Input, exit_status};
 use super::table::{Lines, padded};
 use crate::event::text::visible;
 use crate::runtime::Failure;
@@ -48,7 +48,7 @@ pub fn run(
             count(found.text_gaps, "gap")
         ));
     }
-    conclude(print(&found, json))
+    exit_status(print(&found, json))
 }
 
 fn print(Coverage { windows, voids, .. }: &Coverage, json: bool) -> io::Result<()> {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 
-use super::reading::{Filters, Input, conclude};
+use super::reading::{Filters, Input, exit_status};
 use crate::archive::anchor::Anchor;
 use crate::runtime::Failure;
 use crate::term::console::Stream;
@@ -44,21 +44,21 @@ pub fn run(
     let query = filters.query(range);
     let meter = Meter::on_terminal();
     let output = output.filter(|path| path != "-");
-    let by_ending = || {
+    let by_extension = || {
         Format::from_str(output.as_ref()?.extension()?.to_str()?, true)
             .ok()
             .filter(|_| !json)
     };
-    let format = format.or_else(by_ending).unwrap_or(Format::Ndjson);
+    let format = format.or_else(by_extension).unwrap_or(Format::Ndjson);
     let Some(path) = output else {
         if format == Format::Parquet && io::stdout().is_terminal() {
             return Err(Failure::usage(
                 "Parquet is not for a terminal; add `--output FILE`",
             ));
         }
-        return conclude(export(&trail, &query, &meter, format, io::stdout()).map(drop));
+        return exit_status(export(&trail, &query, &meter, format, io::stdout()).map(drop));
     };
-    if trail.holds(&path) || is_in_archive(&path) {
+    if trail.contains(&path) || is_in_archive(&path) {
         return Err(Failure::usage(format!(
             "{} is among what is being read, or in an archive; write elsewhere",
             path.display()
@@ -66,7 +66,7 @@ pub fn run(
     }
     if path
         .extension()
-        .is_some_and(|ending| ending == "gz" || ending == "zst")
+        .is_some_and(|extension| extension == "gz" || extension == "zst")
     {
         return Err(Failure::usage(
             "an export is not compressed; leave out `--output`, and pipe it to `gzip` or `zstd`",
@@ -91,7 +91,7 @@ pub fn run(
             path.display()
         ));
     }
-    conclude(written.map_err(about(&path)))
+    exit_status(written.map_err(about(&path)))
 }
 
 fn is_in_archive(file: &Path) -> bool {

@@ -49,7 +49,10 @@ enum Action {
 
 pub fn run(args: Args) -> Result<u8, Failure> {
     match args.action {
-        Action::List { pipeline, json } => list(&on_disk(super::live::settings(&pipeline)?)?, json),
+        Action::List { pipeline, json } => list(
+            &require_disk_journal(super::live::settings(&pipeline)?)?,
+            json,
+        ),
         Action::Replay { pipeline, to } => change(&outline(&pipeline)?, Change::Replay { to }),
         Action::Drop { pipeline } => change(&outline(&pipeline)?, Change::Drop),
     }
@@ -59,12 +62,12 @@ pub fn run(args: Args) -> Result<u8, Failure> {
 fn outline(pipeline: &Path) -> Result<Outline, Failure> {
     let outline = super::live::outline(pipeline)?;
     Ok(Outline {
-        settings: on_disk(outline.settings)?,
+        settings: require_disk_journal(outline.settings)?,
         ..outline
     })
 }
 
-fn on_disk(settings: Settings) -> Result<Settings, Failure> {
+fn require_disk_journal(settings: Settings) -> Result<Settings, Failure> {
     if settings.journal.storage == Storage::Memory {
         return Err(Failure::usage(
             "this pipeline's journal is in memory, so its dead letters cannot be reached; remove `storage: memory`",
@@ -131,7 +134,7 @@ fn change(outline: &Outline, request: Change) -> Result<(), Failure> {
         return Ok(());
     }
     let answer = match Folder::claim(data_dir) {
-        Ok(folder) => offline(folder, outline, request),
+        Ok(folder) => apply_offline(folder, outline, request),
         Err(OpenError::InUse(_)) => {
             control::ask(data_dir, &Request::Change(request)).map(|(answer, _)| answer)
         }
@@ -147,7 +150,11 @@ fn change(outline: &Outline, request: Change) -> Result<(), Failure> {
     Ok(())
 }
 
-fn offline(folder: Folder, outline: &Outline, request: Change) -> io::Result<dead_letters::Answer> {
+fn apply_offline(
+    folder: Folder,
+    outline: &Outline,
+    request: Change,
+) -> io::Result<dead_letters::Answer> {
     let journal = Journal::open(
         Arc::new(folder),
         true,

@@ -13,7 +13,7 @@ use crate::event::time::Zone;
 use crate::runtime::Failure;
 use crate::term::console::printable;
 use crate::trail::Trail;
-use crate::trail::query::{Glob, Query, Range, Text, moment};
+use crate::trail::query::{Glob, Query, Range, Text, parse_time};
 
 #[derive(clap::Args)]
 pub struct Input {
@@ -21,10 +21,10 @@ pub struct Input {
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// From this time on: `2026-01-02`, `2026-01-02T03:04:05Z`, or `7d` for that long ago
-    #[arg(long, value_name = "TIME", value_parser = moment)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     since: Option<Timestamp>,
     /// Before this time. A date alone is its midnight in UTC
-    #[arg(long, value_name = "TIME", value_parser = moment)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     until: Option<Timestamp>,
     #[command(flatten)]
     facts: FactArgs,
@@ -144,7 +144,7 @@ impl Filters {
 }
 
 /// Whoever closes our output, as `head` does, has had enough.
-pub fn conclude(result: io::Result<()>) -> Result<u8, Failure> {
+pub fn exit_status(result: io::Result<()>) -> Result<u8, Failure> {
     match result {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
             Err(Failure::failed(printable(&error.to_string())))

@@ -1,6 +1,6 @@
 use std::io;
 
-use super::reading::{Filters, Input, conclude};
+use super::reading::{Filters, Input, exit_status};
 use super::table::{Lines, Table};
 use crate::event::text::quote;
 use crate::runtime::Failure;
@@ -52,7 +52,7 @@ pub fn run(
     if matches!(rows, Ok(0)) {
         Stream::Err.say("no event matches");
     }
-    conclude(rows.map(drop))
+    exit_status(rows.map(drop))
 }
 
 fn list(trail: &Trail, query: &Query, limit: u64, json: bool) -> io::Result<u64> {

@@ -6,16 +6,16 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::live::{ask, settings};
-use super::reading::conclude;
+use super::reading::exit_status;
 use super::table::widths;
 use crate::admin::control::Request;
 use crate::admin::state::{Row, Status};
 use crate::runtime::Failure;
 use crate::term::console::{Stream, printable};
 
-const BETWEEN_LOOKS: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// Rates reach back this many looks, since audit events are often seconds apart.
-const REMEMBERED: usize = 10;
+const RATE_SAMPLES: usize = 10;
 /// A backlog this old is called stuck, as in the alert rules.
 const STUCK_SECONDS: f64 = 300.0;
 
@@ -40,15 +40,15 @@ pub fn run(
     }: &Args,
 ) -> Result<u8, Failure> {
     let settings = settings(pipeline)?;
-    let look = || ask::<Status>(&settings, &Request::Status).map(|(status, _)| status);
+    let poll = || ask::<Status>(&settings, &Request::Status).map(|(status, _)| status);
     let is_terminal =
         io::stdout().is_terminal() && std::env::var("TERM").is_ok_and(|term| term != "dumb");
     let paint =
         Paint(is_terminal && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()));
-    let mut earlier = VecDeque::from([look()?]);
+    let mut earlier = VecDeque::from([poll()?]);
     loop {
-        std::thread::sleep(BETWEEN_LOOKS);
-        let status = look().map(|status| with_rates(status, &earlier[0]));
+        std::thread::sleep(POLL_INTERVAL);
+        let status = poll().map(|status| with_rates(status, &earlier[0]));
         let text = match &status {
             Ok(status) if *json => serde_json::json!(status).to_string(),
             Ok(status) => draw(status, paint),
@@ -63,7 +63,7 @@ pub fn run(
         };
         let written = Stream::Out.lines(format!("{clear}{text}\n").as_bytes());
         if !watch || written.is_err() {
-            return conclude(written);
+            return exit_status(written);
         }
         if let Ok(status) = status {
             // Counts start anew with the process.
@@ -71,7 +71,7 @@ pub fn run(
                 before.pid == status.pid && before.uptime_seconds < status.uptime_seconds
             });
             earlier.push_back(status);
-            earlier.drain(..earlier.len().saturating_sub(REMEMBERED));
+            earlier.drain(..earlier.len().saturating_sub(RATE_SAMPLES));
         }
     }
 }
@@ -203,12 +203,12 @@ fn in_graph_order(components: &[Row]) -> Vec<(String, &Row)> {
             |row: &&Row| row.inputs.first().and_then(|input| input.split('.').next()) == parent;
         components.iter().filter(is_child).rev().collect::<Vec<_>>()
     };
-    let mut waiting: Vec<_> = under(None)
+    let mut stack: Vec<_> = under(None)
         .into_iter()
         .map(|row| (String::new(), row))
         .collect();
     let mut ordered = Vec::new();
-    while let Some((branch, row)) = waiting.pop().filter(|_| ordered.len() < components.len()) {
+    while let Some((branch, row)) = stack.pop().filter(|_| ordered.len() < components.len()) {
         let stem = branch.replace("├─", "│ ").replace("└─", "  ");
         let fork = |(from_last, child)| {
             (
@@ -216,7 +216,7 @@ fn in_graph_order(components: &[Row]) -> Vec<(String, &Row)> {
                 child,
             )
         };
-        waiting.extend(under(Some(&row.name)).into_iter().enumerate().map(fork));
+        stack.extend(under(Some(&row.name)).into_iter().enumerate().map(fork));
         ordered.push((branch, row));
     }
     ordered
@@ -237,7 +237,7 @@ fn state(row: &Row) -> (&'static str, u8) {
 fn cells(branch: &str, row: &Row) -> Vec<String> {
     let count = |key: &str| row.counts.get(key).copied();
     let backlog = count("pending")
-        .map(grouped)
+        .map(with_commas)
         .or(count("lag_bytes").map(size))
         .unwrap_or_default();
     let oldest = row
@@ -249,12 +249,15 @@ fn cells(branch: &str, row: &Row) -> Vec<String> {
         .counts
         .iter()
         .filter(|(key, count)| **count > 0 && !["pending", "lag_bytes"].contains(&key.as_str()));
-    let is_plain_from_the_tree =
+    let tree_shows_inputs =
         matches!(&row.inputs[..], [] | [_] if !row.inputs.concat().contains('.'));
-    let inputs = (!is_plain_from_the_tree).then(|| format!("from {}", row.inputs.join(" + ")));
+    let inputs = (!tree_shows_inputs).then(|| format!("from {}", row.inputs.join(" + ")));
     let notes: Vec<_> = inputs
         .into_iter()
-        .chain(others.map(|(key, count)| format!("{}: {}", key.replace('_', " "), grouped(*count))))
+        .chain(
+            others
+                .map(|(key, count)| format!("{}: {}", key.replace('_', " "), with_commas(*count))),
+        )
         .collect();
     let name = format!("{branch}{}", row.name);
     let rate = rate(row.events_per_second);
@@ -262,7 +265,7 @@ fn cells(branch: &str, row: &Row) -> Vec<String> {
         name,
         row.kind.clone(),
         state(row).0.into(),
-        grouped(row.events),
+        with_commas(row.events),
         rate,
         backlog,
         oldest,
@@ -275,16 +278,16 @@ fn rate(per_second: f64) -> String {
     if per_second < 10.0 {
         format!("{per_second}/s")
     } else {
-        format!("{}/s", grouped(per_second.round() as u64))
+        format!("{}/s", with_commas(per_second.round() as u64))
     }
 }
 
 /// `1,234,567`.
-fn grouped(number: u64) -> String {
+fn with_commas(number: u64) -> String {
     if number < 1000 {
         number.to_string()
     } else {
-        format!("{},{:03}", grouped(number / 1000), number % 1000)
+        format!("{},{:03}", with_commas(number / 1000), number % 1000)
     }
 }
 

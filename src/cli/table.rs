@@ -7,19 +7,19 @@ use crate::term::console::Stream;
 
 /// Columns are sized to this many rows. A wider cell after them only shifts its own row.
 const SIZING_ROWS: usize = 500;
-const WIDEST: usize = 60;
+const MAX_CELL_WIDTH: usize = 60;
 
 /// Standard output, in blocks unless someone is watching.
 pub struct Lines {
-    waiting: Vec<u8>,
-    block: usize,
+    buffer: Vec<u8>,
+    flush_threshold: usize,
 }
 
 impl Lines {
     pub fn new() -> Self {
         Self {
-            waiting: Vec::new(),
-            block: if io::stdout().is_terminal() {
+            buffer: Vec::new(),
+            flush_threshold: if io::stdout().is_terminal() {
                 0
             } else {
                 64 << 10
@@ -28,9 +28,9 @@ impl Lines {
     }
 
     pub fn push(&mut self, line: &str) -> io::Result<()> {
-        self.waiting.extend_from_slice(line.as_bytes());
-        self.waiting.push(b'\n');
-        if self.waiting.len() > self.block {
+        self.buffer.extend_from_slice(line.as_bytes());
+        self.buffer.push(b'\n');
+        if self.buffer.len() > self.flush_threshold {
             self.flush()
         } else {
             Ok(())
@@ -39,7 +39,7 @@ impl Lines {
 
     /// One line of JSON. On a terminal, characters that could steer it are written as escapes.
     pub fn push_json(&mut self, json: &str) -> io::Result<()> {
-        if self.block == 0 {
+        if self.flush_threshold == 0 {
             self.push(&visible(&json.replace('\t', " ")))
         } else {
             self.push(json)
@@ -47,15 +47,15 @@ impl Lines {
     }
 
     pub fn flush(&mut self) -> io::Result<()> {
-        let written = Stream::Out.lines(&self.waiting);
-        self.waiting.clear();
+        let written = Stream::Out.lines(&self.buffer);
+        self.buffer.clear();
         written
     }
 }
 
 pub struct Table {
     /// The header and the first rows, until the widths are known.
-    held: Vec<Vec<String>>,
+    pending_rows: Vec<Vec<String>>,
     widths: Option<Vec<usize>>,
     out: Lines,
 }
@@ -67,7 +67,7 @@ impl Table {
             .map(|name| name.as_ref().to_uppercase())
             .collect();
         Self {
-            held: vec![header],
+            pending_rows: vec![header],
             widths: None,
             out: Lines::new(),
         }
@@ -77,30 +77,32 @@ impl Table {
         &mut self,
         cells: impl IntoIterator<Item = Option<impl AsRef<str>>>,
     ) -> io::Result<()> {
-        self.held.push(
+        self.pending_rows.push(
             cells
                 .into_iter()
                 .map(|text| text.map_or("-".into(), |text| cell(text.as_ref())))
                 .collect(),
         );
-        if self.widths.is_some() || self.held.len() > SIZING_ROWS {
-            self.write_held()
+        if self.widths.is_some() || self.pending_rows.len() > SIZING_ROWS {
+            self.write_pending_rows()
         } else {
             Ok(())
         }
     }
 
-    fn write_held(&mut self) -> io::Result<()> {
-        let widths = self.widths.get_or_insert_with(|| widths(&self.held));
-        self.held
+    fn write_pending_rows(&mut self) -> io::Result<()> {
+        let widths = self
+            .widths
+            .get_or_insert_with(|| widths(&self.pending_rows));
+        self.pending_rows
             .drain(..)
             .try_for_each(|row| self.out.push(&padded(&row, widths)))
     }
 
     /// A table with no rows is not printed.
     pub fn finish(mut self) -> io::Result<()> {
-        if self.held.len() > 1 {
-            self.write_held()?;
+        if self.pending_rows.len() > 1 {
+            self.write_pending_rows()?;
         }
         self.out.flush()
     }
@@ -127,7 +129,7 @@ pub fn padded(row: &[String], widths: &[usize]) -> String {
 
 /// Outside text, made safe for a terminal and short enough for a row.
 pub fn cell(text: &str) -> String {
-    match text.char_indices().nth(WIDEST) {
+    match text.char_indices().nth(MAX_CELL_WIDTH) {
         Some((end, _)) => visible(&text[..end]) + "…",
         None => visible(text),
     }

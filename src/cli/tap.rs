@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::live::{ask, settings};
-use super::reading::conclude;
+use super::reading::exit_status;
 use super::table::Lines;
 use crate::admin::control::{ENDED, MISSED, Request};
 use crate::runtime::Failure;
@@ -31,7 +31,7 @@ pub fn run(
 ) -> Result<u8, Failure> {
     let ((), events) = ask(&settings(pipeline)?, &Request::Tap(component.clone()))?;
     Stream::Err.say(format!("tapping `{component}`"));
-    conclude(print(events, limit.unwrap_or(u64::MAX)))
+    exit_status(print(events, limit.unwrap_or(u64::MAX)))
 }
 
 fn print(mut events: impl BufRead, mut left: u64) -> io::Result<()> {

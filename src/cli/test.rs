@@ -33,17 +33,17 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
         .collect();
     let mut failed = 0;
     for test in &loaded.tests {
-        let faults =
-            run_test(&loaded.plan, &test.given).and_then(|seen| faults(test, &seen, &sinks));
-        let faults =
-            faults.map_err(|cause| Failure::usage(format!("test `{}`: {cause}", test.name)))?;
-        failed += usize::from(!faults.is_empty());
+        let failures =
+            run_test(&loaded.plan, &test.given).and_then(|seen| failures(test, &seen, &sinks));
+        let failures =
+            failures.map_err(|cause| Failure::usage(format!("test `{}`: {cause}", test.name)))?;
+        failed += usize::from(!failures.is_empty());
         Stream::Out.say(printable(&format!(
             "{} {}",
-            if faults.is_empty() { "ok  " } else { "FAIL" },
+            if failures.is_empty() { "ok  " } else { "FAIL" },
             test.name
         )));
-        faults
+        failures
             .iter()
             .for_each(|line| Stream::Out.say(printable(&format!("     {line}"))));
     }
@@ -54,12 +54,12 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
     Ok((failed > 0).into())
 }
 
-fn faults(
+fn failures(
     test: &Test,
     seen: &BTreeMap<String, Vec<Event>>,
     sinks: &[&str],
 ) -> Result<Vec<String>, String> {
-    let at = |name: &str| {
+    let events_at = |name: &str| {
         seen.get(name)
             .ok_or_else(|| format!("there is no `{name}`; {}", suggest(name, seen.keys())))
     };
@@ -67,14 +67,14 @@ fn faults(
     if test.expect.is_empty() && test.reject.is_empty() && test.absent.is_empty() {
         return Err("it checks nothing; add `expect`, `reject` or `absent`".into());
     }
-    for (name, wanted) in &test.expect {
-        let found = at(name)?;
-        for index in 0..wanted.len().max(found.len()) {
-            let wanted = wanted.get(index);
+    for (name, expected) in &test.expect {
+        let found = events_at(name)?;
+        for index in 0..expected.len().max(found.len()) {
+            let expected = expected.get(index);
             let found = found.get(index).map(|event| &event.doc);
-            if !wanted
+            if !expected
                 .zip(found)
-                .is_some_and(|(wanted, found)| holds(found.root(), wanted))
+                .is_some_and(|(expected, found)| is_match(found.root(), expected))
             {
                 lines.push(format!(
                     "at {name}, event {} (- expected, + found):",
@@ -82,17 +82,17 @@ fn faults(
                 ));
                 lines.push(format!(
                     "- {}",
-                    wanted.map_or("nothing".into(), Json::to_string)
+                    expected.map_or("nothing".into(), Json::to_string)
                 ));
                 lines.push(format!("+ {}", found.map_or("nothing", |doc| doc.text())));
             }
         }
     }
-    for (name, unwanted) in &test.reject {
-        let found = at(name)?.iter().filter(|event| {
-            unwanted
+    for (name, rejected) in &test.reject {
+        let found = events_at(name)?.iter().filter(|event| {
+            rejected
                 .iter()
-                .any(|unwanted| holds(event.doc.root(), unwanted))
+                .any(|rejected| is_match(event.doc.root(), rejected))
         });
         lines.extend(found.flat_map(|event| {
             [
@@ -105,7 +105,9 @@ fn faults(
         .iter()
         .flat_map(|sink| test.absent.iter().map(move |text| (sink, text)))
     {
-        let found = at(sink)?.iter().filter(|event| mentions(&event.doc, text));
+        let found = events_at(sink)?
+            .iter()
+            .filter(|event| mentions(&event.doc, text));
         lines.extend(found.flat_map(|event| {
             [
                 format!("`{text}` reached {sink}:"),
@@ -125,13 +127,13 @@ fn mentions(doc: &Doc, text: &str) -> bool {
 
 /// A map needs only its own fields to be there, and its keys may be paths. Null also matches a
 /// missing field.
-fn holds(found: Value, wanted: &Json) -> bool {
-    match wanted {
+fn is_match(found: Value, expected: &Json) -> bool {
+    match expected {
         Json::Object(members) => {
             found.kind() == Kind::Object
                 && members
                     .iter()
-                    .all(|(key, wanted)| member_holds(found, key, wanted))
+                    .all(|(key, expected)| is_member_match(found, key, expected))
         }
         Json::Array(items) => {
             found.kind() == Kind::Array
@@ -139,24 +141,24 @@ fn holds(found: Value, wanted: &Json) -> bool {
                 && found
                     .children()
                     .zip(items)
-                    .all(|(found, wanted)| holds(found, wanted))
+                    .all(|(found, expected)| is_match(found, expected))
         }
-        _ => serde_json::from_str::<Json>(found.raw()).is_ok_and(|found| found == *wanted),
+        _ => serde_json::from_str::<Json>(found.raw()).is_ok_and(|found| found == *expected),
     }
 }
 
-fn member_holds(object: Value, key: &str, wanted: &Json) -> bool {
+fn is_member_match(object: Value, key: &str, expected: &Json) -> bool {
     let member = match Field::parse(key) {
         Ok(Field::Path(path)) => object.get(key).or_else(|| path.get(object)),
         Ok(fact) => {
-            let wanted = (!wanted.is_null()).then(|| {
-                wanted
+            let expected = (!expected.is_null()).then(|| {
+                expected
                     .as_str()
-                    .map_or_else(|| wanted.to_string(), String::from)
+                    .map_or_else(|| expected.to_string(), String::from)
             });
-            return fact.text(object).as_deref() == wanted.as_deref();
+            return fact.text(object).as_deref() == expected.as_deref();
         }
         Err(_) => object.get(key),
     };
-    member.map_or(wanted.is_null(), |found| holds(found, wanted))
+    member.map_or(expected.is_null(), |found| is_match(found, expected))
 }

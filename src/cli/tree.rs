@@ -1,4 +1,4 @@
-use super::reading::{Input, conclude};
+use super::reading::{Input, exit_status};
 use super::table::{Lines, cell};
 use crate::event;
 use crate::event::text::quote;
@@ -9,7 +9,7 @@ use crate::trail::tree::{Execution, Fields, tree};
 
 /// Deeper executions show their depth as a number, so that the output grows no faster than the
 /// tree.
-const DEEPEST_INDENT: usize = 24;
+const MAX_INDENT: usize = 24;
 
 /// Show the whole tree of executions around one
 #[derive(clap::Args)]
@@ -37,12 +37,13 @@ pub struct FieldArgs {
 }
 
 impl FieldArgs {
-    pub fn or_usual(self) -> Fields {
-        let usual = Fields::default();
-        let or = |given: Vec<event::Field>, usual| if given.is_empty() { usual } else { given };
+    pub fn or_default(self) -> Fields {
+        let defaults = Fields::default();
+        let or =
+            |given: Vec<event::Field>, defaults| if given.is_empty() { defaults } else { given };
         Fields {
-            id: or(self.id_field, usual.id),
-            parent: or(self.parent_field, usual.parent),
+            id: or(self.id_field, defaults.id),
+            parent: or(self.parent_field, defaults.parent),
         }
     }
 }
@@ -56,7 +57,7 @@ pub fn run(
     }: Args,
 ) -> Result<u8, Failure> {
     let (trail, range) = input.open()?;
-    let fields = fields.or_usual();
+    let fields = fields.or_default();
     let executions = tree(&trail, range, &fields, &execution_id, &Meter::on_terminal())
         .map_err(Failure::failed)?;
     if executions.is_empty() {
@@ -74,7 +75,7 @@ pub fn run(
         true => out.push_json(&as_json(execution)),
         false => out.push(&as_text(execution, execution.id == execution_id)),
     });
-    conclude(written.and(out.flush()))
+    exit_status(written.and(out.flush()))
 }
 
 fn as_json(execution: &Execution) -> String {
@@ -105,9 +106,9 @@ fn as_text(execution: &Execution, is_asked_for: bool) -> String {
         depth,
         events,
     } = execution;
-    let indent = "  ".repeat(*depth.min(&DEEPEST_INDENT));
+    let indent = "  ".repeat(*depth.min(&MAX_INDENT));
     let notes = [
-        (*depth > DEEPEST_INDENT).then(|| format!("depth {depth}")),
+        (*depth > MAX_INDENT).then(|| format!("depth {depth}")),
         events
             .is_empty()
             .then(|| "missing: it has no events here".into()),

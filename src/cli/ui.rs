@@ -49,7 +49,7 @@ pub fn run(
         paths,
         keys,
         outside,
-        fields: fields.or_usual(),
+        fields: fields.or_default(),
         guard,
     };
     let served = crate::util::runtime().and_then(|runtime| {

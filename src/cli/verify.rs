@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use crate::archive::keys::{self, PublicKey};
-use crate::archive::verify::{Channel, Outside, Proof, verify};
+use crate::archive::verify::{Channel, ExternalAnchors, Proof, verify};
 use crate::event::rfc3339;
 use crate::runtime::Failure;
 use crate::term::console::{Stream, printable};
@@ -33,11 +33,11 @@ pub struct Trust {
 }
 
 impl Trust {
-    pub fn read(&self) -> Result<(Vec<PublicKey>, Option<Outside>), Failure> {
+    pub fn read(&self) -> Result<(Vec<PublicKey>, Option<ExternalAnchors>), Failure> {
         let outside = self
             .anchors
             .as_deref()
-            .map(Outside::parse)
+            .map(ExternalAnchors::parse)
             .transpose()
             .map_err(Failure::usage)?;
         Ok((

@@ -13,7 +13,7 @@ use super::{Item, Record, Trail};
 use crate::term::meter::Meter;
 
 /// Past this many, a series is closed after a first look, and opened again when its turn comes.
-const MAX_HELD_OPEN: usize = 32;
+const MAX_OPEN_SERIES: usize = 32;
 
 impl Trail {
     /// Visits what matches, with the index of its series, until `visit` returns false.
@@ -27,43 +27,43 @@ impl Trail {
         let open = |index: usize| Stream::new(&self.series[index], query, &rules, meter);
         let may_close = self.can_be_read_again();
         let mut queue = BinaryHeap::new();
-        let mut held = Vec::new();
+        let mut streams = Vec::new();
         for index in 0..self.series.len() {
             let mut stream = open(index);
             let first = stream.next()?;
             queue.extend(
                 first
                     .as_ref()
-                    .map(|first| Reverse((first.order(Timestamp::MIN), index))),
+                    .map(|first| Reverse((first.sort_time(Timestamp::MIN), index))),
             );
-            held.push(
+            streams.push(
                 first
-                    .filter(|_| queue.len() <= MAX_HELD_OPEN || !may_close)
+                    .filter(|_| queue.len() <= MAX_OPEN_SERIES || !may_close)
                     .map(|first| (stream, Some(first))),
             );
         }
         while let Some(Reverse((mut time, index))) = queue.pop() {
-            let (stream, waiting) = held[index].get_or_insert_with(|| (open(index), None));
-            while let Some(item) = waiting
+            let (stream, peeked) = streams[index].get_or_insert_with(|| (open(index), None));
+            while let Some(item) = peeked
                 .take()
                 .map_or_else(|| stream.next(), |item| Ok(Some(item)))?
             {
-                time = item.order(time);
+                time = item.sort_time(time);
                 if queue
                     .peek()
                     .is_some_and(|Reverse(other)| *other < (time, index))
                 {
-                    *waiting = Some(item);
+                    *peeked = Some(item);
                     break;
                 }
                 if !visit(index, item)? {
                     return Ok(());
                 }
             }
-            if waiting.is_some() {
+            if peeked.is_some() {
                 queue.push(Reverse((time, index)));
             } else {
-                held[index] = None;
+                streams[index] = None;
             }
         }
         Ok(())
@@ -105,7 +105,7 @@ impl Trail {
 
 impl Item {
     /// What has no time stays right behind what came `before` it.
-    fn order(&self, before: Timestamp) -> Timestamp {
+    fn sort_time(&self, before: Timestamp) -> Timestamp {
         if let Self::Event(Record {
             time: Some(time), ..
         }) = self

@@ -21,8 +21,8 @@ pub enum Item {
 }
 
 /// The error for an answer that would not fit in memory.
-fn too_many(what: &str, most: usize) -> std::io::Error {
+fn too_many(what: &str, max: usize) -> std::io::Error {
     std::io::Error::other(format!(
-        "there are more than {most} {what}; narrow the question with `--since` or `--until`"
+        "there are more than {max} {what}; narrow the question with `--since` or `--until`"
     ))
 }

@@ -12,7 +12,7 @@ use crate::archive::anchor::{Anchor, TIME_RULES};
 use crate::archive::layout::{self, ANCHORS, Kind, Segment};
 use crate::util::files::{about, folder_of};
 
-const DEEPEST: usize = 64;
+const MAX_DEPTH: usize = 64;
 const MAX_SERIES: usize = 100_000;
 
 /// The earliest and the latest time, both included.
@@ -50,10 +50,10 @@ pub struct Part {
 }
 
 impl Series {
-    fn end(&self) -> Self {
-        const ENOUGH: u64 = 256 << 10;
+    fn tail(&self) -> Self {
+        const TAIL_BYTES: u64 = 256 << 10;
         /// What is compressed can be read only from its start.
-        const MAX_WHOLE: u64 = 16 << 20;
+        const MAX_COMPRESSED_BYTES: u64 = 16 << 20;
         let mut parts = Vec::new();
         let mut bytes = 0;
         for part in self.parts.iter().rev() {
@@ -63,14 +63,14 @@ impl Series {
                 .and_then(|mut file| file.read_exact(&mut start))
                 .is_ok()
                 && start.iter().all(|byte| (b'\n'..=b'~').contains(byte));
-            if bytes >= ENOUGH || (!is_plain && length > MAX_WHOLE) {
+            if bytes >= TAIL_BYTES || (!is_plain && length > MAX_COMPRESSED_BYTES) {
                 break;
             }
             parts.insert(
                 0,
                 Part {
                     skip: if is_plain {
-                        length.saturating_sub(4 * ENOUGH)
+                        length.saturating_sub(4 * TAIL_BYTES)
                     } else {
                         0
                     },
@@ -100,7 +100,7 @@ impl Trail {
         }) {
             if !path.metadata().map_err(about(path))?.is_dir() {
                 trail.add_file(path);
-            } else if !trail.add_folder(path, DEEPEST)? {
+            } else if !trail.add_folder(path, MAX_DEPTH)? {
                 let advice = "it holds no archive and no `.ndjson`, `.jsonl`, `.json` or `.log` file; name the files";
                 return Err(about(path)(io::Error::new(io::ErrorKind::NotFound, advice)));
             }
@@ -109,16 +109,16 @@ impl Trail {
     }
 
     /// The little of it that is likely to hold the newest events, and that can be read in a moment.
-    pub fn ends(&self) -> Self {
-        const MAX_COUNT: usize = 8;
+    pub fn tails(&self) -> Self {
+        const MAX_TAILS: usize = 8;
         let written = |series: &&Series| series.parts.last()?.path.metadata().ok()?.modified().ok();
         let mut newest: Vec<_> = self.series.iter().collect();
         newest.sort_by_cached_key(|series| std::cmp::Reverse(written(series)));
         Self {
             series: newest
                 .into_iter()
-                .take(MAX_COUNT)
-                .map(Series::end)
+                .take(MAX_TAILS)
+                .map(Series::tail)
                 .collect(),
             ..Self::default()
         }
@@ -132,18 +132,18 @@ impl Trail {
             .all(|part| part.segment.is_some() || part.path.is_file())
     }
 
-    fn is_new(&mut self, path: &Path) -> bool {
+    fn mark_seen(&mut self, path: &Path) -> bool {
         self.seen
             .insert(path.canonicalize().unwrap_or_else(|_| path.to_owned()))
     }
 
-    pub fn holds(&self, path: &Path) -> bool {
+    pub fn contains(&self, path: &Path) -> bool {
         path.canonicalize()
             .is_ok_and(|path| self.seen.contains(&path))
     }
 
     fn add_file(&mut self, path: &Path) {
-        if self.is_new(path) {
+        if self.mark_seen(path) {
             let part = Part {
                 path: path.to_owned(),
                 segment: None,
@@ -163,33 +163,33 @@ impl Trail {
     pub(super) fn add_other_channels(&mut self) -> io::Result<usize> {
         let named = self.series.len();
         for dir in std::mem::take(&mut self.partial) {
-            self.add_channels(&dir, layout::channels(&dir)?.listed)?;
+            self.add_channels(&dir, layout::channels(&dir)?.items)?;
         }
         Ok(named)
     }
 
     /// Returns whether there was anything to read.
     fn add_folder(&mut self, folder: &Path, depth: usize) -> io::Result<bool> {
-        let whole = folder.canonicalize().map_err(about(folder))?;
+        let canonical = folder.canonicalize().map_err(about(folder))?;
         // A link may lead back to a folder that we are in.
-        if !self.seen.insert(whole.clone()) {
+        if !self.seen.insert(canonical.clone()) {
             return Ok(true);
         }
-        if layout::is_channel(&whole)? {
-            let name = whole
+        if layout::is_channel(&canonical)? {
+            let name = canonical
                 .file_name()
                 .unwrap_or_default()
                 .to_string_lossy()
                 .into_owned();
             self.unverifiable += 1;
-            self.partial.insert(folder_of(&whole).to_owned());
+            self.partial.insert(folder_of(&canonical).to_owned());
             return self
-                .add_channels(folder_of(&whole), vec![name])
+                .add_channels(folder_of(&canonical), vec![name])
                 .map(|()| true);
         }
         let has_anchors = folder.join(ANCHORS).is_dir();
         let channels = if has_anchors {
-            layout::channels(folder)?.listed
+            layout::channels(folder)?.items
         } else {
             vec![]
         };
@@ -248,7 +248,7 @@ impl Trail {
     fn add_channels(&mut self, dir: &Path, names: Vec<String>) -> io::Result<()> {
         let mut spans = BTreeMap::new();
         for (number, kind) in layout::anchors(dir)?
-            .listed
+            .items
             .into_iter()
             .filter(|(_, kind)| *kind != Kind::Head)
         {
@@ -270,9 +270,9 @@ impl Trail {
             }
         }
         for name in names {
-            let mut segments = layout::segments(&dir.join(&name))?.listed;
+            let mut segments = layout::segments(&dir.join(&name))?.items;
             segments.dedup_by_key(|segment| segment.first);
-            segments.retain(|segment| self.is_new(&segment.path));
+            segments.retain(|segment| self.mark_seen(&segment.path));
             let part = |segment: Segment| Part {
                 path: segment.path.clone(),
                 span: spans.get(&(name.clone(), segment.first)).copied(),

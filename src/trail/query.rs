@@ -37,13 +37,13 @@ pub struct Range {
 
 impl Range {
     /// Whether any time from `from` to `to` is in it.
-    pub fn meets(self, from: Timestamp, to: Timestamp) -> bool {
+    pub fn overlaps(self, from: Timestamp, to: Timestamp) -> bool {
         self.since.is_none_or(|since| to >= since) && self.until.is_none_or(|until| from < until)
     }
 }
 
 /// A time as events write it, a date, or how long ago.
-pub fn moment(text: &str) -> Result<Timestamp, String> {
+pub fn parse_time(text: &str) -> Result<Timestamp, String> {
     let text = text.trim();
     let ago = || {
         Timestamp::now()
@@ -150,7 +150,7 @@ impl Query {
         let is_comparable = Overrides::current().is_none_or(|overrides| !overrides.affects_time());
         part.span
             .filter(|_| is_comparable)
-            .is_none_or(|(from, to)| self.range.meets(from, to))
+            .is_none_or(|(from, to)| self.range.overlaps(from, to))
     }
 
     pub(super) fn select(&self, mut doc: Doc, channel: &Option<Arc<str>>) -> Option<Record> {
@@ -168,7 +168,7 @@ impl Query {
         let facts = Facts::of(doc.root());
         let time = self.matches(&facts).then(|| event_time(&facts))?;
         let is_open = self.range.since.is_none() && self.range.until.is_none();
-        time.map_or(is_open, |time| self.range.meets(time, time))
+        time.map_or(is_open, |time| self.range.overlaps(time, time))
             .then(|| Record {
                 doc,
                 time,

@@ -19,11 +19,11 @@ pub struct Stream<'a> {
     query: &'a Query,
     rules: Arc<Rules>,
     meter: &'a Meter,
-    open: Option<Open<'a>>,
+    open: Option<OpenPart<'a>>,
     found: std::vec::IntoIter<(u128, Framed)>,
 }
 
-struct Open<'a> {
+struct OpenPart<'a> {
     part: &'a Part,
     input: Box<dyn BufRead + Send>,
     decoder: Decoder,
@@ -60,7 +60,7 @@ impl<'a> Stream<'a> {
             let mut open = match self.open.take() {
                 Some(open) => open,
                 None => match self.parts.find(|part| self.query.may_be_in(part)) {
-                    Some(part) => Open::new(part, &self.rules, self.meter)?,
+                    Some(part) => OpenPart::new(part, &self.rules, self.meter)?,
                     None => return Ok(None),
                 },
             };
@@ -73,7 +73,7 @@ impl<'a> Stream<'a> {
     }
 }
 
-impl<'a> Open<'a> {
+impl<'a> OpenPart<'a> {
     fn new(part: &'a Part, rules: &Arc<Rules>, meter: &Meter) -> io::Result<Self> {
         let (mut file, is_compressed) = match &part.segment {
             Some(segment) => segment.open()?,
@@ -121,14 +121,14 @@ impl<'a> Open<'a> {
     /// Returns false at the end of the file.
     fn read(&mut self, out: &mut Output) -> io::Result<bool> {
         /// Little enough that its events stay in the CPU's cache.
-        const STEP: usize = 32 << 10;
-        let step = if self.decoder.is_gzip() {
-            STEP / 8
+        const CHUNK_SIZE: usize = 32 << 10;
+        let chunk_size = if self.decoder.is_gzip() {
+            CHUNK_SIZE / 8
         } else {
-            STEP
+            CHUNK_SIZE
         };
         let buffer = self.input.fill_buf()?;
-        let chunk = &buffer[..buffer.len().min(step)];
+        let chunk = &buffer[..buffer.len().min(chunk_size)];
         let length = chunk.len();
         let mut feed = |text: &[u8]| self.framer.feed(text, out);
         if length == 0 {

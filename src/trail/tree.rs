@@ -33,11 +33,11 @@ impl Default for Fields {
 
 impl Fields {
     pub fn id_of<'a>(&self, record: &'a Record) -> Option<Cow<'a, str>> {
-        first(&self.id, record)
+        first_value(&self.id, record)
     }
 }
 
-fn first<'a>(fields: &[Field], record: &'a Record) -> Option<Cow<'a, str>> {
+fn first_value<'a>(fields: &[Field], record: &'a Record) -> Option<Cow<'a, str>> {
     fields.iter().find_map(|field| match field {
         Field::Path(path) => path.text(record.doc.root()),
         fact => fact.text(record.doc.root()),
@@ -89,7 +89,9 @@ pub fn tree(
     let key = |id: &str| hashers.each_ref().map(|hasher| hasher.hash_one(id));
     let mut parents = HashMap::new();
     trail.events(&query, meter, |record| {
-        if let (Some(id), Some(parent)) = (fields.id_of(&record), first(&fields.parent, &record)) {
+        if let (Some(id), Some(parent)) =
+            (fields.id_of(&record), first_value(&fields.parent, &record))
+        {
             parents.entry(key(&id)).or_insert(key(&parent));
         }
         if parents.len() > MAX_LINKS {
@@ -102,7 +104,7 @@ pub fn tree(
     let members = members(root, &parents);
 
     let mut found = Vec::<Execution>::new();
-    let mut places = HashMap::new();
+    let mut indexes = HashMap::new();
     let mut bytes = 0;
     trail.merge(&query, meter, |_, item| {
         let Item::Event(record) = item else {
@@ -115,10 +117,10 @@ pub fn tree(
             return Ok(true);
         };
         // Of several parents, the first named counts.
-        let parent = first(&fields.parent, &record)
+        let parent = first_value(&fields.parent, &record)
             .filter(|parent| parents.get(&key(&id)) == Some(&key(parent)));
-        let mut place = |id: &str| {
-            *places.entry(key(id)).or_insert_with(|| {
+        let mut index_of = |id: &str| {
+            *indexes.entry(key(id)).or_insert_with(|| {
                 found.push(Execution {
                     id: id.to_owned(),
                     parent: None,
@@ -128,9 +130,9 @@ pub fn tree(
                 found.len() - 1
             })
         };
-        let own = place(&id);
+        let own = index_of(&id);
         if let Some(parent) = parent {
-            place(&parent);
+            index_of(&parent);
             found[own].parent = Some(parent.into_owned());
         }
         bytes += record.doc.text().len();
@@ -141,8 +143,8 @@ pub fn tree(
             Ok(true)
         }
     })?;
-    let parent_of = |execution: &Execution| places.get(&key(execution.parent.as_ref()?)).copied();
-    Ok(places
+    let parent_of = |execution: &Execution| indexes.get(&key(execution.parent.as_ref()?)).copied();
+    Ok(indexes
         .get(&root)
         .map(|root| depth_first(found, *root, parent_of))
         .unwrap_or_default())
@@ -151,8 +153,8 @@ pub fn tree(
 type Key = [u64; 2];
 
 fn root_of(mut key: Key, parents: &HashMap<Key, Key>) -> Key {
-    let mut passed = HashSet::new();
-    while let Some(parent) = parents.get(&key).filter(|_| passed.insert(key)) {
+    let mut visited = HashSet::new();
+    while let Some(parent) = parents.get(&key).filter(|_| visited.insert(key)) {
         key = *parent;
     }
     key
@@ -165,12 +167,12 @@ fn members(root: Key, parents: &HashMap<Key, Key>) -> HashSet<Key> {
         .collect();
     links.sort_unstable();
     let mut members = HashSet::from([root]);
-    let mut waiting = vec![root];
-    while let Some(key) = waiting.pop() {
+    let mut stack = vec![root];
+    while let Some(key) = stack.pop() {
         let children = links[links.partition_point(|link| link.0 < key)..]
             .iter()
             .take_while(|link| link.0 == key);
-        waiting.extend(
+        stack.extend(
             children
                 .map(|link| link.1)
                 .filter(|child| members.insert(*child)),
@@ -203,14 +205,14 @@ fn depth_first(
         .for_each(|siblings| siblings.sort_by_cached_key(began));
     let mut found: Vec<_> = found.into_iter().map(Some).collect();
     let mut ordered = Vec::new();
-    let mut waiting = vec![(root, 0)];
-    while let Some((index, depth)) = waiting.pop() {
+    let mut stack = vec![(root, 0)];
+    while let Some((index, depth)) = stack.pop() {
         ordered.extend(
             found[index]
                 .take()
                 .map(|execution| Execution { depth, ..execution }),
         );
-        waiting.extend(
+        stack.extend(
             children[index]
                 .iter()
                 .rev()

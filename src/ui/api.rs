@@ -8,11 +8,11 @@ use serde_json::{Value, json};
 
 use super::Viewer;
 use super::histogram::Histogram;
-use super::newest::{Newest, Place};
+use super::newest::{Newest, Position};
 use crate::event::facts::Fact;
 use crate::term::meter::Meter;
 use crate::trail::export::Format;
-use crate::trail::query::{Glob, Query, Range, Text, moment};
+use crate::trail::query::{Glob, Query, Range, Text, parse_time};
 use crate::trail::{Field, Item, Record, Trail};
 
 /// Of a tree, this many executions are shown, and this many events of each.
@@ -54,8 +54,8 @@ impl Parameters {
 
     pub fn query(&self) -> io::Result<Query> {
         let range = Range {
-            since: self.read("since", moment)?,
-            until: self.read("until", moment)?,
+            since: self.read("since", parse_time)?,
+            until: self.read("until", parse_time)?,
         };
         if range
             .since
@@ -106,15 +106,16 @@ pub fn events(
     meter: &Meter,
 ) -> io::Result<Value> {
     let before = parameters.read("before", |text| {
-        serde_json::from_str::<Place>(text).map_err(|_| "no such page".into())
+        serde_json::from_str::<Position>(text).map_err(|_| "no such page".into())
     })?;
     let query = parameters.query()?;
-    let ends = parameters.get("glance").map(|_| trail.ends());
+    let tails = parameters.get("glance").map(|_| trail.tails());
     let mut newest = Newest::new(before);
     let mut histogram = Histogram::default();
     let mut counts = vec![0; trail.series.len()];
     let mut unreadable = 0;
-    ends.as_ref()
+    tails
+        .as_ref()
         .unwrap_or(trail)
         .merge(&query, meter, |series, item| {
             match item {
@@ -139,7 +140,7 @@ pub fn events(
     let (records, older) = newest.finish();
     Ok(json!({
         "events": records.iter().map(|record| row(viewer, record)).collect::<Vec<_>>(),
-        "older": older.map(|place| json!(place).to_string()),
+        "older": older.map(|position| json!(position).to_string()),
         "total": counts.iter().sum::<u64>(),
         "unreadable": unreadable,
         "histogram": histogram.to_json(),

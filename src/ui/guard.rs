@@ -43,7 +43,7 @@ impl Guard {
 
     /// Another site can point a name of its own at loopback, and then read what we serve to that
     /// name. Behind a token that gains it nothing, and a proxy may use any name.
-    pub fn is_our_name(&self, headers: &HeaderMap) -> bool {
+    pub fn is_allowed_host(&self, headers: &HeaderMap) -> bool {
         let host = headers
             .get(HOST)
             .and_then(|host| Authority::try_from(host.as_bytes()).ok());
@@ -54,13 +54,13 @@ impl Guard {
     }
 
     /// Another site's page cannot read an answer, but it could time a search.
-    pub fn is_from_our_page(headers: &HeaderMap) -> bool {
+    pub fn is_same_origin(headers: &HeaderMap) -> bool {
         headers
             .get("sec-fetch-site")
             .is_none_or(|site| site == "same-origin" || site == "none")
     }
 
-    pub fn admits(&self, headers: &HeaderMap) -> bool {
+    pub fn is_authorized(&self, headers: &HeaderMap) -> bool {
         let values = |name| {
             headers
                 .get_all(name)

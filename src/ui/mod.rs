@@ -21,7 +21,7 @@ use serde_json::json;
 use tokio::sync::{Semaphore, mpsc};
 
 use crate::archive::keys::PublicKey;
-use crate::archive::verify::Outside;
+use crate::archive::verify::ExternalAnchors;
 use crate::term::console::Stream;
 use crate::term::meter::Meter;
 use crate::trail::Trail;
@@ -57,7 +57,7 @@ const SCRIPT: &str = "text/javascript; charset=utf-8";
 /// even by mistake.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'self'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
-const EVERY_REPLY: [(&str, &str); 5] = [
+const SECURITY_HEADERS: [(&str, &str); 5] = [
     ("content-security-policy", POLICY),
     ("x-content-type-options", "nosniff"),
     ("referrer-policy", "no-referrer"),
@@ -67,15 +67,15 @@ const EVERY_REPLY: [(&str, &str); 5] = [
 
 /// Readings that run at once. Exports have their own share, since a stalled download keeps its
 /// place.
-static READINGS: Semaphore = Semaphore::const_new(4);
-static EXPORTS: Semaphore = Semaphore::const_new(4);
+static QUERY_PERMITS: Semaphore = Semaphore::const_new(4);
+static EXPORT_PERMITS: Semaphore = Semaphore::const_new(4);
 
 type Response = hyper::Response<UnsyncBoxBody<Bytes, io::Error>>;
 
 pub struct Viewer {
     pub paths: Vec<PathBuf>,
     pub keys: Vec<PublicKey>,
-    pub outside: Option<Outside>,
+    pub outside: Option<ExternalAnchors>,
     pub fields: Fields,
     pub guard: Guard,
 }
@@ -103,10 +103,10 @@ async fn respond(viewer: Arc<Viewer>, request: Request<Incoming>) -> Response {
     let mut response = route(viewer, request)
         .await
         .unwrap_or_else(|error| match error.kind() {
-            io::ErrorKind::InvalidInput => refusal(StatusCode::BAD_REQUEST, &error.to_string()),
-            _ => refusal(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+            io::ErrorKind::InvalidInput => error_reply(StatusCode::BAD_REQUEST, &error.to_string()),
+            _ => error_reply(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
         });
-    for (name, value) in EVERY_REPLY {
+    for (name, value) in SECURITY_HEADERS {
         response.headers_mut().insert(
             HeaderName::from_static(name),
             HeaderValue::from_static(value),
@@ -118,36 +118,36 @@ async fn respond(viewer: Arc<Viewer>, request: Request<Incoming>) -> Response {
 async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Response> {
     let headers = request.headers();
     let path = request.uri().path();
-    let is_admitted = viewer.guard.admits(request.headers());
-    if !viewer.guard.is_our_name(headers) {
-        return Ok(refusal(
+    let is_authorized = viewer.guard.is_authorized(request.headers());
+    if !viewer.guard.is_allowed_host(headers) {
+        return Ok(error_reply(
             StatusCode::FORBIDDEN,
             "open the viewer as localhost or 127.0.0.1",
         ));
     }
     if request.method() != Method::GET && request.method() != Method::HEAD {
-        return Ok(refusal(
+        return Ok(error_reply(
             StatusCode::METHOD_NOT_ALLOWED,
             "the viewer is read-only",
         ));
     }
     if let Some((_, kind, content)) = ASSETS.iter().find(|(name, ..)| *name == path) {
         // The page holds no data, and is what asks for the token.
-        let status = if is_admitted || path != "/" {
+        let status = if is_authorized || path != "/" {
             StatusCode::OK
         } else {
             StatusCode::UNAUTHORIZED
         };
         return Ok(reply(status, kind, *content));
     }
-    if !is_admitted {
-        return Ok(refusal(
+    if !is_authorized {
+        return Ok(error_reply(
             StatusCode::UNAUTHORIZED,
             "the token is missing or wrong",
         ));
     }
-    if !Guard::is_from_our_page(headers) {
-        return Ok(refusal(
+    if !Guard::is_same_origin(headers) {
+        return Ok(error_reply(
             StatusCode::FORBIDDEN,
             "only the viewer's own page may ask this",
         ));
@@ -165,13 +165,13 @@ async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Re
                 viewer.guard.cookie(),
             );
         }
-        _ => return Ok(refusal(StatusCode::NOT_FOUND, "there is no such page")),
+        _ => return Ok(error_reply(StatusCode::NOT_FOUND, "there is no such page")),
     };
-    let turn = READINGS.acquire().await.map_err(io::Error::other)?;
-    let reading = CancelOnDrop(Meter::default());
-    let meter = reading.0.clone();
+    let permit = QUERY_PERMITS.acquire().await.map_err(io::Error::other)?;
+    let cancel_guard = CancelOnDrop(Meter::default());
+    let meter = cancel_guard.0.clone();
     let answered = tokio::task::spawn_blocking(move || {
-        let _turn = turn;
+        let _permit = permit;
         answer(&viewer, &Trail::open(&viewer.paths)?, &parameters, &meter)
     });
     Ok(reply(StatusCode::OK, JSON, answered.await??.to_string()))
@@ -188,25 +188,25 @@ impl Drop for CancelOnDrop {
 
 async fn download(viewer: Arc<Viewer>, parameters: Parameters) -> io::Result<Response> {
     let query = parameters.query()?;
-    let (format, ending) = parameters.format()?;
-    let Ok(turn) = EXPORTS.try_acquire() else {
-        return Ok(refusal(
+    let (format, extension) = parameters.format()?;
+    let Ok(permit) = EXPORT_PERMITS.try_acquire() else {
+        return Ok(error_reply(
             StatusCode::SERVICE_UNAVAILABLE,
             "too many exports are under way; try again when one ends",
         ));
     };
     let (sender, mut parts) = mpsc::channel(4);
-    let reading = CancelOnDrop(Meter::default());
-    let meter = reading.0.clone();
+    let cancel_guard = CancelOnDrop(Meter::default());
+    let meter = cancel_guard.0.clone();
     tokio::task::spawn_blocking(move || {
-        let _turn = turn;
+        let _permit = permit;
         let exported = Trail::open(&viewer.paths)
-            .and_then(|trail| export(&trail, &query, &meter, format, Pipe(&sender)));
+            .and_then(|trail| export(&trail, &query, &meter, format, BodyWriter(&sender)));
         // An error breaks the download off, so that a part cannot pass for the whole.
         exported.err().map(|error| sender.blocking_send(Err(error)))
     });
     let body = futures_util::stream::poll_fn(move |context| {
-        let _ = &reading;
+        let _ = &cancel_guard;
         parts.poll_recv(context)
     });
     let kind = if format == Format::Csv {
@@ -222,13 +222,13 @@ async fn download(viewer: Arc<Viewer>, parameters: Parameters) -> io::Result<Res
     with_header(
         response,
         CONTENT_DISPOSITION,
-        format!("attachment; filename=\"audit-events.{ending}\""),
+        format!("attachment; filename=\"audit-events.{extension}\""),
     )
 }
 
-struct Pipe<'a>(&'a mpsc::Sender<io::Result<Frame<Bytes>>>);
+struct BodyWriter<'a>(&'a mpsc::Sender<io::Result<Frame<Bytes>>>);
 
-impl io::Write for Pipe<'_> {
+impl io::Write for BodyWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let sent = self
             .0
@@ -257,7 +257,7 @@ fn reply(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Resp
     response
 }
 
-fn refusal(status: StatusCode, why: &str) -> Response {
+fn error_reply(status: StatusCode, why: &str) -> Response {
     reply(status, JSON, json!({"error": why}).to_string())
 }
 

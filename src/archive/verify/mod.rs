@@ -11,12 +11,12 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use super::anchor::{self, Anchor, ChainId};
-use super::broken;
+use super::corruption_error;
 use super::keys::PublicKey;
 use super::layout::{self, Kind};
 use super::seal::Head;
 use crate::term::meter::Meter;
-pub use outside::Outside;
+pub use outside::ExternalAnchors;
 pub use records::Channel;
 use records::Claims;
 
@@ -41,21 +41,21 @@ pub struct Proof {
 pub fn verify(
     dir: &Path,
     keys: &[PublicKey],
-    outside: Option<&Outside>,
+    outside: Option<&ExternalAnchors>,
     meter: &Meter,
 ) -> io::Result<Proof> {
     if layout::is_channel(dir)? {
-        return Err(broken(
+        return Err(corruption_error(
             dir.display(),
             "this is one channel; name the folder above it, which holds `anchors`",
         ));
     }
     // First, since a running sink copies an anchor only after writing it here.
-    let witnessed = outside.map(|outside| outside.compare(dir));
+    let comparison = outside.map(|outside| outside.compare(dir));
     let purges = || {
         Ok::<_, io::Error>(
             layout::anchors(dir)?
-                .listed
+                .items
                 .iter()
                 .filter(|one| one.1 == Kind::Purge)
                 .count(),
@@ -63,45 +63,45 @@ pub fn verify(
     };
     let mut proof = loop {
         let before = purges()?;
-        match verify_alone(dir, keys, meter) {
+        match verify_local(dir, keys, meter) {
             // A running sink took a segment from under us.
             Err(_) if purges()? > before => {}
             proof => break proof?,
         }
     };
-    if let Some(witnessed) = witnessed.transpose()? {
-        proof.outside_anchors = Some(witnessed.anchors);
-        proof.other_chains = witnessed.other_chains;
+    if let Some(comparison) = comparison.transpose()? {
+        proof.outside_anchors = Some(comparison.anchors);
+        proof.other_chains = comparison.other_chains;
     }
     Ok(proof)
 }
 
-fn verify_alone(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Proof> {
+fn verify_local(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Proof> {
     let mut proof = Proof {
         authentic: !keys.is_empty(),
         ..Proof::default()
     };
     let mut claims = read_anchors(dir, keys, &mut proof)?;
     let channels = layout::channels(dir)?;
-    ignore(
+    check_unknown_files(
         layout::anchors(dir)?
-            .strays
+            .unknown_files
             .into_iter()
-            .chain(channels.strays),
+            .chain(channels.unknown_files),
         &mut proof,
     )?;
-    for name in channels.listed {
+    for name in channels.items {
         claims.entry(name).or_default();
     }
     let mut listed = Vec::new();
     for (name, claims) in claims {
         let segments = layout::segments(&dir.join(&name))?;
         segments
-            .listed
+            .items
             .iter()
             .for_each(|segment| meter.expect(&segment.path));
-        ignore(segments.strays, &mut proof)?;
-        listed.push((name, claims, segments.listed));
+        check_unknown_files(segments.unknown_files, &mut proof)?;
+        listed.push((name, claims, segments.items));
     }
     for (name, claims, segments) in listed {
         let channel = records::check(&dir.join(&name), &segments, &claims, meter)?;
@@ -110,13 +110,13 @@ fn verify_alone(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Pro
             .extend((channel.records > 0 || channel.purged > 0).then_some((name, channel)));
     }
     if proof.anchors == 0 && proof.channels.is_empty() {
-        return Err(broken(
+        return Err(corruption_error(
             dir.display(),
             "there is no archive here; name the `dir` of an `archive` sink",
         ));
     }
     if proof.anchors == 0 && proof.authentic {
-        return Err(broken(
+        return Err(corruption_error(
             dir.join(layout::ANCHORS).display(),
             "there are no anchors, so the key proves nothing",
         ));
@@ -125,18 +125,21 @@ fn verify_alone(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Pro
 }
 
 /// A file that someone's `jq` would take for part of the archive is an insertion.
-fn ignore(strays: impl IntoIterator<Item = PathBuf>, proof: &mut Proof) -> io::Result<()> {
-    for stray in strays {
-        let name = stray.to_string_lossy();
-        let is_hidden = stray
+fn check_unknown_files(
+    unknown_files: impl IntoIterator<Item = PathBuf>,
+    proof: &mut Proof,
+) -> io::Result<()> {
+    for path in unknown_files {
+        let name = path.to_string_lossy();
+        let is_hidden = path
             .file_name()
             .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         if [".json", ".ndjson", ".zst"]
             .iter()
             .any(|ending| name.ends_with(ending))
-            || (stray.is_dir() && !is_hidden)
+            || (path.is_dir() && !is_hidden)
         {
-            return Err(broken(
+            return Err(corruption_error(
                 name,
                 "no archive has anything of this name, so it was added or renamed",
             ));
@@ -155,19 +158,19 @@ fn read_anchors(
     let mut claims: BTreeMap<String, Claims> = BTreeMap::new();
     // Each anchor holds the hash of the one before, so a trusted one vouches for all that came
     // earlier.
-    let mut unvouched: Option<Anchor> = None;
+    let mut first_untrusted: Option<Anchor> = None;
     let newest = anchor::walk(dir, None, |anchor| {
         if keys.is_empty() || keys.contains(&anchor.key) {
-            unvouched = None;
+            first_untrusted = None;
         } else {
             proof.anchors_by_earlier_keys += 1;
-            unvouched.get_or_insert_with(|| anchor.clone());
+            first_untrusted.get_or_insert_with(|| anchor.clone());
         }
         for (name, head) in anchor.heads().filter(|(_, head)| head.seq > 0) {
             claims
                 .entry(name.to_owned())
                 .or_default()
-                .sign(head, anchor.number);
+                .add_signed_head(head, anchor.number);
         }
         if let Some(segment) = anchor.segment {
             let claims = claims.entry(anchor.channel.clone()).or_default();
@@ -182,12 +185,12 @@ fn read_anchors(
     })?;
     if let Some(Anchor {
         number, kind, key, ..
-    }) = unvouched
+    }) = first_untrusted
     {
         let why = format!(
             "it is signed by key {key}, which was not given: the key is wrong, or the anchor is forged"
         );
-        return Err(broken(
+        return Err(corruption_error(
             layout::anchor_path(dir, number, kind).display(),
             why,
         ));

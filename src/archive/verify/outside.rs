@@ -5,29 +5,29 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::archive::anchor::{Anchor, ChainId};
-use crate::archive::broken;
+use crate::archive::corruption_error;
 use crate::archive::layout::ANCHORS;
 use crate::util::files::about;
 
-pub enum Outside {
+pub enum ExternalAnchors {
     Folder(PathBuf),
     #[cfg(feature = "aws")]
-    Bucket(crate::archive::bucket::Place),
+    Bucket(crate::archive::bucket::Location),
 }
 
 #[derive(Default)]
-pub struct Witnessed {
+pub struct Comparison {
     pub anchors: u64,
     pub other_chains: Vec<String>,
 }
 
-impl Outside {
+impl ExternalAnchors {
     /// A folder, or `s3://BUCKET/PREFIX`.
-    pub fn parse(place: &Path) -> Result<Self, String> {
-        match place.to_str().and_then(|url| url.strip_prefix("s3://")) {
-            None => Ok(Self::Folder(place.to_owned())),
+    pub fn parse(location: &Path) -> Result<Self, String> {
+        match location.to_str().and_then(|url| url.strip_prefix("s3://")) {
+            None => Ok(Self::Folder(location.to_owned())),
             #[cfg(feature = "aws")]
-            Some(rest) => crate::archive::bucket::Place::from_url(rest).map(Self::Bucket),
+            Some(rest) => crate::archive::bucket::Location::from_url(rest).map(Self::Bucket),
             #[cfg(not(feature = "aws"))]
             Some(_) => Err(
                 "this auditflow was built without the `aws` feature; copy the anchors to a folder"
@@ -36,15 +36,16 @@ impl Outside {
         }
     }
 
-    pub(super) fn compare(&self, dir: &Path) -> io::Result<Witnessed> {
+    pub(super) fn compare(&self, dir: &Path) -> io::Result<Comparison> {
         let chain = Anchor::find(dir, 1)?.map(|first| first.chain);
-        let mut witnessed = Witnessed::default();
-        let mut compare = |place: &str, anchor: Anchor| {
-            witnessed.anchors += 1;
-            misfit(dir, chain, &anchor)?.map_or(Ok(()), |why| Err(broken(place, why)))
+        let mut comparison = Comparison::default();
+        let mut compare = |location: &str, anchor: Anchor| {
+            comparison.anchors += 1;
+            mismatch(dir, chain, &anchor)?
+                .map_or(Ok(()), |why| Err(corruption_error(location, why)))
         };
         let chain = chain.map(|chain| chain.to_string()).unwrap_or_default();
-        let place = match self {
+        let location = match self {
             Self::Folder(folder) => {
                 for path in anchors_in(folder, &chain, dir)? {
                     compare(&path.to_string_lossy(), Anchor::read(&path)?)?;
@@ -52,21 +53,21 @@ impl Outside {
                 folder.display().to_string()
             }
             #[cfg(feature = "aws")]
-            Self::Bucket(place) => {
-                witnessed.other_chains = place.read_anchors(&chain, &mut compare)?;
-                place.to_string()
+            Self::Bucket(location) => {
+                comparison.other_chains = location.read_anchors(&chain, &mut compare)?;
+                location.to_string()
             }
         };
-        match (witnessed.anchors, witnessed.other_chains.first()) {
-            (0, Some(other)) => Err(broken(
-                place,
+        match (comparison.anchors, comparison.other_chains.first()) {
+            (0, Some(other)) => Err(corruption_error(
+                location,
                 format!("it has anchors of chain {other}, and none of {chain}"),
             )),
-            (0, None) => Err(broken(
-                place,
+            (0, None) => Err(corruption_error(
+                location,
                 format!("there are no anchors of chain {chain} here"),
             )),
-            _ => Ok(witnessed),
+            _ => Ok(comparison),
         }
     }
 }
@@ -82,7 +83,7 @@ fn anchors_in(folder: &Path, chain: &str, dir: &Path) -> io::Result<Vec<PathBuf>
             .canonicalize()
             .is_ok_and(|own| own == folder)
     }) {
-        return Err(broken(
+        return Err(corruption_error(
             folder.display(),
             "these are the archive's own anchors; name copies that are kept elsewhere",
         ));
@@ -99,7 +100,7 @@ fn anchors_in(folder: &Path, chain: &str, dir: &Path) -> io::Result<Vec<PathBuf>
     Ok(paths)
 }
 
-fn misfit(dir: &Path, chain: Option<ChainId>, outside: &Anchor) -> io::Result<Option<String>> {
+fn mismatch(dir: &Path, chain: Option<ChainId>, outside: &Anchor) -> io::Result<Option<String>> {
     let Anchor {
         number,
         time,

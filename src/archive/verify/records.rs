@@ -6,7 +6,7 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use crate::archive::broken;
+use crate::archive::corruption_error;
 use crate::archive::layout::{self, Segment};
 use crate::archive::seal::{Found, Head};
 use crate::term::meter::Meter;
@@ -22,7 +22,7 @@ pub struct Claims {
 }
 
 impl Claims {
-    pub fn sign(&mut self, head: Head, anchor: u64) {
+    pub fn add_signed_head(&mut self, head: Head, anchor: u64) {
         if self.signed.last().is_none_or(|(last, _)| *last != head) {
             self.signed.push((head, anchor));
         }
@@ -41,7 +41,7 @@ pub struct Channel {
 }
 
 #[derive(Clone)]
-struct Walk<'a> {
+struct ChainWalk<'a> {
     head: Head,
     /// The claims that lie ahead.
     signed: &'a [(Head, u64)],
@@ -67,7 +67,7 @@ pub fn check(
     let signed = &claims.signed[claims
         .signed
         .partition_point(|(head, _)| head.seq <= start.seq)..];
-    let mut walk = Walk {
+    let mut walk = ChainWalk {
         head: start,
         signed,
         proved: start.seq,
@@ -86,16 +86,16 @@ pub fn check(
             .get(&copies[0].first)
             .filter(|last| **last < walk.head.seq);
         if let Some(last) = moved {
-            return Err(broken(
+            return Err(corruption_error(
                 copies[0].path.display(),
                 format!("it was closed at record {last}, and now has more"),
             ));
         }
-        if let [_, twin] = copies {
+        if let [_, compressed] = copies {
             let mut again = before;
-            again.read(twin, false, meter)?;
+            again.read(compressed, false, meter)?;
             if again.head != walk.head {
-                return Err(broken(
+                return Err(corruption_error(
                     copies[0].path.display(),
                     "it differs from its compressed copy",
                 ));
@@ -106,14 +106,14 @@ pub fn check(
         let place = segments.last().map_or(folder, |last| &last.path);
         let missing = format!(
             "{} missing from the end, though anchor {anchor} signed",
-            are(walk.head.seq, head.seq)
+            records_are(walk.head.seq, head.seq)
         );
-        return Err(broken(
+        return Err(corruption_error(
             place.display(),
             format!("{missing} up to record {}", head.seq),
         ));
     }
-    let Walk {
+    let ChainWalk {
         head,
         proved,
         unfinished_line,
@@ -128,7 +128,7 @@ pub fn check(
 }
 
 /// "record 5 is", "records 5 to 9 are".
-fn are(after: u64, last: u64) -> String {
+fn records_are(after: u64, last: u64) -> String {
     let first = after.saturating_add(1);
     if first == last {
         format!("record {last} is")
@@ -137,18 +137,18 @@ fn are(after: u64, last: u64) -> String {
     }
 }
 
-impl Walk<'_> {
+impl ChainWalk<'_> {
     fn read(&mut self, segment: &Segment, is_last: bool, meter: &Meter) -> io::Result<()> {
         let path = segment.path.display();
         if segment.first <= self.head.seq {
-            return Err(broken(
+            return Err(corruption_error(
                 path,
                 format!("it starts at record {}, which came earlier", segment.first),
             ));
         }
         if segment.first - 1 > self.head.seq {
-            let missing = are(self.head.seq, segment.first - 1);
-            return Err(broken(
+            let missing = records_are(self.head.seq, segment.first - 1);
+            return Err(corruption_error(
                 path,
                 format!("{missing} missing before it, and no signed purge accounts for that"),
             ));
@@ -158,7 +158,7 @@ impl Walk<'_> {
         loop {
             let next = self.head.seq.saturating_add(1);
             let why = match self.head.follow(&mut lines) {
-                Ok(Found::Next(_)) => match self.meet_claims() {
+                Ok(Found::Next(_)) => match self.check_signed_heads() {
                     Ok(()) => continue,
                     Err(why) => why,
                 },
@@ -171,7 +171,7 @@ impl Walk<'_> {
                 Ok(Found::Unsealed) => {
                     format!("record {next} should come here, but this line has no whole seal")
                 }
-                Ok(Found::Stray(seq)) => {
+                Ok(Found::OutOfSequence(seq)) => {
                     format!(
                         "record {next} should come here, not {seq}, so records were removed, added or moved"
                     )
@@ -181,19 +181,19 @@ impl Walk<'_> {
                 }
                 Err(error) => format!("record {next} cannot be read: {error}"),
             };
-            return Err(broken(
+            return Err(corruption_error(
                 format_args!("{path}:{}", next - segment.first + 1),
                 why,
             ));
         }
     }
 
-    fn meet_claims(&mut self) -> Result<(), String> {
+    fn check_signed_heads(&mut self) -> Result<(), String> {
         while let Some(((claim, anchor), rest)) = self.signed.split_first()
             && claim.seq <= self.head.seq
         {
             if *claim != self.head {
-                let records = are(self.proved.min(self.head.seq - 1), self.head.seq);
+                let records = records_are(self.proved.min(self.head.seq - 1), self.head.seq);
                 return Err(format!(
                     "{records} not what anchor {anchor} signed: hashes were recomputed after a change"
                 ));

@@ -15,7 +15,7 @@ use super::config::Rotate;
 use crate::archive::anchor::{Extent, TIME_RULES};
 use crate::archive::layout::{self, Segment};
 use crate::archive::seal::{Found, Head};
-use crate::archive::{broken, event_time, restore_source_time};
+use crate::archive::{corruption_error, event_time, restore_source_time};
 use crate::event::facts::Facts;
 use crate::event::{Doc, Id};
 use crate::util::files::{Access, about, fsync_parent_dir};
@@ -32,8 +32,8 @@ pub struct Channel {
     /// The segment that the next record goes in, which may not exist yet.
     first: u64,
     length: u64,
-    pub excess: u64,
-    begun: SystemTime,
+    pub unacked_bytes: u64,
+    started_at: SystemTime,
     sealed: Vec<u8>,
 }
 
@@ -42,11 +42,11 @@ impl Channel {
     /// journal's.
     pub fn open(folder: PathBuf, signed: Head, head: Head, access: Access) -> io::Result<Self> {
         let open = layout::segments(&folder)?
-            .listed
+            .items
             .pop()
             .filter(|last| !last.is_compressed);
         let first = open.as_ref().map_or(signed.seq + 1, |open| open.first);
-        let begun = SystemTime::now();
+        let started_at = SystemTime::now();
         let sealed = vec![];
         let mut channel = Self {
             folder,
@@ -55,21 +55,21 @@ impl Channel {
             signed,
             first,
             length: 0,
-            excess: 0,
-            begun,
+            unacked_bytes: 0,
+            started_at,
             sealed,
         };
         match open {
             Some(open) if first > 0 && first - 1 <= signed.seq => channel.check(&open.path)?,
             Some(open) => {
-                return Err(broken(
+                return Err(corruption_error(
                     open.path.display(),
                     "this segment is not one that we began",
                 ));
             }
             None if head == signed => {}
             None => {
-                return Err(broken(
+                return Err(corruption_error(
                     channel.path().display(),
                     "the segment with the unsigned records is gone",
                 ));
@@ -83,7 +83,7 @@ impl Channel {
         let metadata = file.metadata()?;
         let mut lines = layout::lines(file, false)?;
         let changed = |what: String| {
-            broken(
+            corruption_error(
                 path.display(),
                 format!("{what}, so it was changed while we were stopped"),
             )
@@ -116,8 +116,8 @@ impl Channel {
                 found.seq
             )));
         }
-        self.begun = metadata.modified()?;
-        self.excess = metadata.len().saturating_sub(self.length);
+        self.started_at = metadata.modified()?;
+        self.unacked_bytes = metadata.len().saturating_sub(self.length);
         Ok(())
     }
 
@@ -139,12 +139,13 @@ impl Channel {
     /// A segment is not closed while it has an excess, so until then it takes more.
     pub fn is_full(&self, rotate: &Rotate) -> bool {
         let pending = self.sealed.len() as u64;
-        self.length + pending >= rotate.size.0 && pending >= self.excess
+        self.length + pending >= rotate.size.0 && pending >= self.unacked_bytes
     }
 
     /// When the period that the segment was begun in ends.
     pub fn ends_at(&self, rotate: &Rotate) -> Option<SystemTime> {
-        (self.length > 0 && self.excess == 0).then(|| rotate.every.next_after(self.begun))
+        (self.length > 0 && self.unacked_bytes == 0)
+            .then(|| rotate.every.next_after(self.started_at))
     }
 
     /// Writes and syncs what was sealed.
@@ -162,7 +163,7 @@ impl Channel {
         let is_new = self.length == 0;
         if is_new {
             self.access.create_folder(&self.folder)?;
-            self.begun = SystemTime::now();
+            self.started_at = SystemTime::now();
         }
         let file = self
             .access
@@ -171,13 +172,13 @@ impl Channel {
             .write(true)
             .create(is_new)
             .open(path)?;
-        if file.metadata()?.len() != self.length + self.excess {
+        if file.metadata()?.len() != self.length + self.unacked_bytes {
             return Err(io::Error::other("something else has changed its length"));
         }
-        let mut there = vec![0; self.excess.min(sealed.len() as u64) as usize];
-        file.read_exact_at(&mut there, self.length)?;
-        if sealed.starts_with(&there) {
-            self.excess -= there.len() as u64;
+        let mut on_disk = vec![0; self.unacked_bytes.min(sealed.len() as u64) as usize];
+        file.read_exact_at(&mut on_disk, self.length)?;
+        if sealed.starts_with(&on_disk) {
+            self.unacked_bytes -= on_disk.len() as u64;
         } else {
             self.copy_aside(&file)?;
         }
@@ -192,8 +193,8 @@ impl Channel {
     }
 
     /// For when no event is due that could account for the excess.
-    pub fn set_excess_aside(&mut self) -> io::Result<()> {
-        if self.excess == 0 {
+    pub fn move_unacked_aside(&mut self) -> io::Result<()> {
+        if self.unacked_bytes == 0 {
             return Ok(());
         }
         let path = self.path();
@@ -210,8 +211,8 @@ impl Channel {
     }
 
     fn finish_write(&self, file: &File) -> io::Result<()> {
-        if file.metadata()?.len() > self.length + self.excess {
-            file.set_len(self.length + self.excess)?;
+        if file.metadata()?.len() > self.length + self.unacked_bytes {
+            file.set_len(self.length + self.unacked_bytes)?;
         }
         file.sync_data()
     }
@@ -219,9 +220,9 @@ impl Channel {
     fn copy_aside(&mut self, mut file: &File) -> io::Result<()> {
         let name = format!("{}.aside", Timestamp::now().strftime("%Y%m%d-%H%M%S%.6f"));
         file.seek(SeekFrom::Start(self.length))?;
-        let copy = |aside: &mut File| io::copy(&mut file.take(self.excess), aside).map(drop);
+        let copy = |aside: &mut File| io::copy(&mut file.take(self.unacked_bytes), aside).map(drop);
         self.access.write_whole(&self.folder.join(&name), copy)?;
-        let bytes = std::mem::take(&mut self.excess);
+        let bytes = std::mem::take(&mut self.unacked_bytes);
         tracing::warn!(
             "an archive had {bytes} unsigned bytes that the journal cannot vouch for; they are now in {name}"
         );

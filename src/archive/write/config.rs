@@ -29,10 +29,10 @@ pub struct Config {
     /// Each value is a chain in a folder of its own, like `"{{ tenant }}"`; `default` by default.
     pub(super) channel: Option<Template>,
     /// Events for any more go to the channel `overflow`; 32 by default.
-    #[serde(default = "usual_channels")]
+    #[serde(default = "default_max_channels")]
     pub(super) max_channels: usize,
     /// How often the chains are signed; 5m by default.
-    #[serde(default = "usual_interval")]
+    #[serde(default = "default_anchor_interval")]
     pub(super) anchor_interval: Period,
     /// When a segment is closed and compressed.
     #[serde(default)]
@@ -46,11 +46,11 @@ pub struct Config {
     group_readable: bool,
 }
 
-fn usual_channels() -> usize {
+fn default_max_channels() -> usize {
     32
 }
 
-fn usual_interval() -> Period {
+fn default_anchor_interval() -> Period {
     Period::seconds(300)
 }
 
@@ -116,20 +116,21 @@ impl Config {
                 format!("`max_channels` must be from 1 to {MAX_CHANNELS}"),
             ));
         }
-        let problem = |key| move |message| ConfigError::new(key, message);
+        let config_error = |key| move |message| ConfigError::new(key, message);
         self.retention
             .iter()
             .try_for_each(Retention::check)
-            .map_err(problem("retention"))?;
+            .map_err(config_error("retention"))?;
         Ok(Settings {
             target: self
                 .s3
                 .as_ref()
                 .map(copier::Config::target)
                 .transpose()
-                .map_err(problem("s3"))?,
-            key: SigningKey::read(&self.signing_key).map_err(problem("signing_key"))?,
-            earlier_keys: keys::read_public(&self.earlier_keys).map_err(problem("earlier_keys"))?,
+                .map_err(config_error("s3"))?,
+            key: SigningKey::read(&self.signing_key).map_err(config_error("signing_key"))?,
+            earlier_keys: keys::read_public(&self.earlier_keys)
+                .map_err(config_error("earlier_keys"))?,
             access: Access {
                 group: self.group_readable,
             },

@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::archive::anchor::Anchor;
-use crate::archive::bucket::{Bucket, Place};
+use crate::archive::bucket::{Bucket, Location};
 use crate::archive::layout::{self, Kind, Segment};
 use crate::metrics;
 use crate::net::aws;
@@ -21,7 +21,7 @@ use crate::util::backoff::Backoff;
 use crate::util::{lock, spawn};
 
 /// At exit, how long we wait for a copy that makes no progress.
-const LAST_WAIT: Duration = Duration::from_secs(5);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[schemars(rename = "S3")]
@@ -60,7 +60,7 @@ enum Mode {
 #[derive(Clone)]
 pub struct Target {
     config: Config,
-    place: Place,
+    location: Location,
 }
 
 impl Config {
@@ -83,7 +83,7 @@ impl Config {
                 .ok_or(cause)
         };
         let region = aws::region(self.region.as_deref()).or_else(usual)?;
-        let place = Place::new(
+        let location = Location::new(
             &self.bucket,
             &self.prefix,
             region,
@@ -92,7 +92,7 @@ impl Config {
         )?;
         Ok(Target {
             config: self.clone(),
-            place,
+            location,
         })
     }
 
@@ -135,15 +135,15 @@ struct Progress {
 }
 
 impl Copier {
-    /// `mark` is what [`Self::mark`] gave in an earlier run.
+    /// `mark` is what [`Self::checkpoint`] gave in an earlier run.
     pub fn start(
         target: &Target,
         dir: &Path,
         component: &str,
-        mark: Option<(String, u64)>,
+        checkpoint: Option<(String, u64)>,
         newest: u64,
     ) -> io::Result<Self> {
-        let copied = mark
+        let copied = checkpoint
             .filter(|(identity, _)| *identity == target.identity())
             .map_or(0, |(_, copied)| copied);
         let shared = Arc::new(Shared {
@@ -158,18 +158,18 @@ impl Copier {
         });
         metrics::COPY_FAILURES.with_label_values(&[component]);
         let copier = Self(shared.clone());
-        let bucket = target.place.client().map_err(io::Error::other)?;
-        copier.offer(newest);
+        let bucket = target.location.client().map_err(io::Error::other)?;
+        copier.set_newest_anchor(newest);
         let runtime = crate::util::runtime()?;
         spawn("copier", move || shared.run(&bucket, &runtime)).map_err(io::Error::other)?;
         Ok(copier)
     }
 
-    pub fn offer(&self, newest: u64) {
-        self.0.change(|progress| progress.newest = newest);
+    pub fn set_newest_anchor(&self, newest: u64) {
+        self.0.update(|progress| progress.newest = newest);
     }
 
-    pub fn mark(&self) -> (String, u64) {
+    pub fn checkpoint(&self) -> (String, u64) {
         (self.0.target.identity(), lock(&self.0.progress).copied)
     }
 
@@ -180,11 +180,13 @@ impl Copier {
 
     /// Waits until all is copied, or an attempt fails or stalls.
     pub fn finish(&self) {
-        let began = self.0.change(|progress| progress.is_shutting_down = true);
+        let began = self.0.update(|progress| progress.is_shutting_down = true);
         let mut now = began;
         while now.copied < now.newest {
             let before = now;
-            now = self.0.wait(LAST_WAIT, |progress| *progress != before);
+            now = self
+                .0
+                .wait(SHUTDOWN_TIMEOUT, |progress| *progress != before);
             if now == before || now.failures > began.failures {
                 let waiting = crate::util::count(now.newest - now.copied, "anchor");
                 return tracing::warn!(
@@ -198,7 +200,7 @@ impl Copier {
 
 impl Drop for Copier {
     fn drop(&mut self) {
-        self.0.change(|progress| progress.is_stopped = true);
+        self.0.update(|progress| progress.is_stopped = true);
     }
 }
 
@@ -206,7 +208,7 @@ impl Target {
     fn identity(&self) -> String {
         format!(
             "{}{}",
-            self.place.identity(),
+            self.location.identity(),
             if self.config.segments {
                 " with segments"
             } else {
@@ -217,9 +219,9 @@ impl Target {
 }
 
 impl Shared {
-    fn change(&self, change: impl FnOnce(&mut Progress)) -> Progress {
+    fn update(&self, update: impl FnOnce(&mut Progress)) -> Progress {
         let mut progress = lock(&self.progress);
-        change(&mut progress);
+        update(&mut progress);
         if !progress.is_stopped {
             let pending = progress.newest.saturating_sub(progress.copied);
             metrics::COPY_PENDING
@@ -247,22 +249,22 @@ impl Shared {
                 return;
             }
             if let Err(cause) = runtime.block_on(self.copy(bucket, now.copied + 1)) {
-                self.fail(&format!(
+                self.report_failure(&format!(
                     "cannot copy to {}, and will keep trying: {cause}",
-                    self.target.place
+                    self.target.location
                 ));
-                self.change(|progress| progress.failures += 1);
+                self.update(|progress| progress.failures += 1);
                 self.wait(backoff.next(), |later| {
                     later.is_stopped || later.is_shutting_down != now.is_shutting_down
                 });
             } else {
                 backoff.reset();
-                self.change(|progress| progress.copied += 1);
+                self.update(|progress| progress.copied += 1);
             }
         }
     }
 
-    fn fail(&self, message: &str) {
+    fn report_failure(&self, message: &str) {
         metrics::COPY_FAILURES
             .with_label_values(&[&self.component])
             .inc();
@@ -279,7 +281,7 @@ impl Shared {
                 return Err(error.to_string());
             }
             _ => {
-                self.fail(&format!("anchor {number} is gone or damaged, so it is not copied; run `auditflow verify`"));
+                self.report_failure(&format!("anchor {number} is gone or damaged, so it is not copied; run `auditflow verify`"));
                 return Ok(());
             }
         };
@@ -304,9 +306,9 @@ impl Shared {
                 .await?
             {
                 let advice = "run `auditflow verify --anchors`";
-                self.fail(&format!(
+                self.report_failure(&format!(
                     "{} holds something else for anchor {number}; {advice}",
-                    self.target.place
+                    self.target.location
                 ));
             }
         }

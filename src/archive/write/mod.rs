@@ -46,19 +46,19 @@ use channel::Channel;
 pub use config::{Config, Settings};
 use copier::Copier;
 use resume::CheckpointState;
-use retention::Ledger;
-use signing::{begin_chain, finish_what_it_announces, write_anchor};
+use retention::RetentionQueue;
+use signing::{apply_anchor, begin_chain, write_anchor};
 
 const OVERFLOW: &str = "overflow";
 /// How soon to look again when a purge waits for a segment's copy.
-const COPY_WAIT: Duration = Duration::from_secs(1);
+const COPY_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Writer {
     settings: Arc<Settings>,
     name: String,
     channels: BTreeMap<String, Channel>,
     newest: Anchor,
-    ledger: Option<Ledger>,
+    retention_queue: Option<RetentionQueue>,
     copier: Option<Copier>,
     _lock: File,
 }
@@ -75,31 +75,31 @@ impl Writer {
 
     fn resume(settings: Arc<Settings>, journal: &Reader) -> io::Result<Self> {
         let dir = &settings.config.dir;
-        let lock = resume::claim(&settings)?;
+        let lock = resume::lock_dir(&settings)?;
         let checkpoint_state: Option<CheckpointState> = journal
             .checkpoint_state()
             .and_then(|checkpoint_state| serde_json::from_str(&checkpoint_state).ok());
         let keys = [&settings.earlier_keys[..], &[settings.key.public()]].concat();
         let newest = resume::newest_anchor(dir, checkpoint_state.as_ref(), &keys)?
             .map_or_else(|| begin_chain(&settings), Ok)?;
-        finish_what_it_announces(&newest, &settings)?;
-        let (checkpoint_state, of_another) = checkpoint_state.map_or((None, None), |m| {
+        apply_anchor(&newest, &settings)?;
+        let (checkpoint_state, replaced_state) = checkpoint_state.map_or((None, None), |m| {
             if m.chain == newest.chain {
                 (Some(m), None)
             } else {
                 (None, Some(m))
             }
         });
-        let (channels, is_vouched_for) =
+        let (channels, is_checkpoint_current) =
             resume::open_channels(&settings, &newest, checkpoint_state.as_ref())?;
         let retention = settings
             .config
             .retention
             .as_ref()
             .filter(|retention| !retention.hold);
-        let ledger = retention.and_then(|retention| {
-            let ledger = Ledger::read(retention, dir, Some(&newest));
-            ledger
+        let retention_queue = retention.and_then(|retention| {
+            let retention_queue = RetentionQueue::read(retention, dir, Some(&newest));
+            retention_queue
                 .inspect_err(|error| {
                     tracing::error!(component = journal.name(), "nothing is purged: {error}")
                 })
@@ -114,16 +114,16 @@ impl Writer {
             name,
             channels,
             newest,
-            ledger,
+            retention_queue,
             copier,
             _lock: lock,
         };
-        writer.record_losses(of_another, is_vouched_for)?;
+        writer.record_losses(replaced_state, is_checkpoint_current)?;
         journal.save_checkpoint_state(writer.checkpoint_state())?;
         if writer.unsigned() > 0 || writer.newest.key != writer.settings.key.public() {
             writer.sign(journal)?;
         }
-        writer.report();
+        writer.update_metrics();
         Ok(writer)
     }
 
@@ -132,7 +132,7 @@ impl Writer {
     fn record_losses(
         &mut self,
         earlier: Option<CheckpointState>,
-        is_vouched_for: bool,
+        is_checkpoint_current: bool,
     ) -> io::Result<()> {
         let record = |channel: &mut Channel, gap: Gap| {
             metrics::note_gap(&gap);
@@ -141,13 +141,13 @@ impl Writer {
         for channel in self
             .channels
             .values_mut()
-            .filter(|channel| channel.excess > 0 && !is_vouched_for)
+            .filter(|channel| channel.unacked_bytes > 0 && !is_checkpoint_current)
         {
             record(
                 channel,
                 Gap {
                     from: self.newest.time,
-                    ..Gap::new(&self.name, "archive_tail", channel.excess)
+                    ..Gap::new(&self.name, "archive_tail", channel.unacked_bytes)
                 },
             );
         }
@@ -201,7 +201,7 @@ impl Writer {
             digest,
             ..
         } = self.newest;
-        let copied = self.copier.as_ref().map(Copier::mark);
+        let copied = self.copier.as_ref().map(Copier::checkpoint);
         serde_json::to_string(&CheckpointState {
             chain,
             anchor: number,
@@ -251,7 +251,7 @@ impl Writer {
             count += 1;
         }
         self.channels.values_mut().try_for_each(Channel::flush)?;
-        self.report();
+        self.update_metrics();
         Ok(count)
     }
 
@@ -259,7 +259,7 @@ impl Writer {
     pub fn note_caught_up(&mut self) -> io::Result<()> {
         self.channels
             .values_mut()
-            .try_for_each(Channel::set_excess_aside)
+            .try_for_each(Channel::move_unacked_aside)
     }
 
     /// Closes, purges and signs what is due, and returns how long until more is. With `within`, a
@@ -316,7 +316,9 @@ impl Writer {
 
     /// Returns when the next purge is due.
     fn purge(&mut self, now: SystemTime, journal: &Reader) -> io::Result<Option<SystemTime>> {
-        while let Some((name, closed)) = self.ledger.as_ref().and_then(Ledger::next) {
+        while let Some((name, closed)) =
+            self.retention_queue.as_ref().and_then(RetentionQueue::next)
+        {
             if closed.expires > now {
                 return Ok(Some(closed.expires));
             }
@@ -325,7 +327,7 @@ impl Writer {
                 .as_ref()
                 .is_some_and(|copier| copier.needs_segment_of(closed.anchor))
             {
-                return Ok(Some(now + COPY_WAIT));
+                return Ok(Some(now + COPY_POLL_INTERVAL));
             }
             self.anchor(Kind::Purge, Some((name.to_owned(), closed.extent)), journal)?;
             metrics::PURGED
@@ -359,14 +361,14 @@ impl Writer {
             .values_mut()
             .for_each(|channel| channel.signed = channel.head);
         journal.save_checkpoint_state(self.checkpoint_state())?;
-        finish_what_it_announces(&self.newest, &self.settings)?;
-        self.ledger
+        apply_anchor(&self.newest, &self.settings)?;
+        self.retention_queue
             .iter_mut()
-            .for_each(|ledger| ledger.note(&self.newest));
+            .for_each(|retention_queue| retention_queue.record_anchor(&self.newest));
         self.copier
             .iter()
-            .for_each(|copier| copier.offer(self.newest.number));
-        self.report();
+            .for_each(|copier| copier.set_newest_anchor(self.newest.number));
+        self.update_metrics();
         Ok(())
     }
 
@@ -376,7 +378,7 @@ impl Writer {
         journal.save_checkpoint_state(self.checkpoint_state())
     }
 
-    fn report(&self) {
+    fn update_metrics(&self) {
         let name = [&self.name];
         metrics::UNSIGNED
             .with_label_values(&name)

@@ -26,9 +26,9 @@ impl Config {
         match *self {}
     }
 
-    pub fn offer(&self, _: u64) {}
+    pub fn set_newest_anchor(&self, _: u64) {}
 
-    pub fn mark(&self) -> (String, u64) {
+    pub fn checkpoint(&self) -> (String, u64) {
         match *self {}
     }
 

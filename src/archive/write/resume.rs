@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Settings;
 use super::channel::Channel;
 use crate::archive::anchor::{self, Anchor, ChainId};
-use crate::archive::broken;
+use crate::archive::corruption_error;
 use crate::archive::hex::Hash;
 use crate::archive::keys::PublicKey;
 use crate::archive::layout;
@@ -36,10 +36,13 @@ pub fn newest_anchor(
     checkpoint_state: Option<&CheckpointState>,
     keys: &[PublicKey],
 ) -> io::Result<Option<Anchor>> {
-    let Some((number, kind)) = layout::anchors(dir)?.listed.pop() else {
-        for channel in layout::channels(dir)?.listed {
-            if !layout::segments(&dir.join(channel))?.listed.is_empty() {
-                return Err(broken(dir.display(), "it has records but no anchors"));
+    let Some((number, kind)) = layout::anchors(dir)?.items.pop() else {
+        for channel in layout::channels(dir)?.items {
+            if !layout::segments(&dir.join(channel))?.items.is_empty() {
+                return Err(corruption_error(
+                    dir.display(),
+                    "it has records but no anchors",
+                ));
             }
         }
         return Ok(None);
@@ -52,7 +55,7 @@ pub fn newest_anchor(
         let known = Anchor::find(dir, checkpoint_state.anchor)?
             .filter(|known| known.digest == checkpoint_state.digest);
         let known = known.ok_or_else(|| {
-            broken(
+            corruption_error(
                 dir.display(),
                 format!("anchor {} is gone or replaced", checkpoint_state.anchor),
             )
@@ -65,7 +68,7 @@ pub fn newest_anchor(
         checkpoint_state.is_some_and(|checkpoint_state| checkpoint_state.digest == newest.digest);
     if !is_known && !keys.contains(&newest.key) {
         let advice = "if it was an earlier `signing_key`, add its `.pub` file to `earlier_keys`";
-        return Err(broken(
+        return Err(corruption_error(
             path.display(),
             format!(
                 "it is signed by key {}, which is not ours; {advice}",
@@ -76,7 +79,7 @@ pub fn newest_anchor(
     Ok(Some(newest))
 }
 
-pub fn claim(settings: &Settings) -> io::Result<File> {
+pub fn lock_dir(settings: &Settings) -> io::Result<File> {
     let dir = &settings.config.dir;
     let anchors = dir.join(layout::ANCHORS);
     settings
@@ -110,7 +113,7 @@ pub fn open_channels(
     checkpoint_state: Option<&CheckpointState>,
 ) -> io::Result<(BTreeMap<String, Channel>, bool)> {
     let signed: BTreeMap<&str, Head> = newest.heads().collect();
-    let remembered = |name: &str| {
+    let checkpointed_head = |name: &str| {
         checkpoint_state
             .and_then(|checkpoint_state| checkpoint_state.heads.get(name).copied())
             .unwrap_or_default()
@@ -118,8 +121,8 @@ pub fn open_channels(
     let is_current = checkpoint_state.is_some()
         && signed
             .iter()
-            .all(|(name, head)| remembered(name).seq >= head.seq);
-    let mut names = layout::channels(&settings.config.dir)?.listed;
+            .all(|(name, head)| checkpointed_head(name).seq >= head.seq);
+    let mut names = layout::channels(&settings.config.dir)?.items;
     names.extend(
         signed.keys().map(|name| name.to_string()).chain(
             checkpoint_state
@@ -131,7 +134,7 @@ pub fn open_channels(
     for name in names.into_iter().collect::<std::collections::BTreeSet<_>>() {
         let signed = signed.get(name.as_str()).copied().unwrap_or_default();
         let head = if is_current {
-            remembered(&name)
+            checkpointed_head(&name)
         } else {
             signed
         };

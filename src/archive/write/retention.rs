@@ -45,29 +45,29 @@ impl Retention {
 }
 
 /// The closed segments that are still there, by channel and oldest first.
-pub struct Ledger {
+pub struct RetentionQueue {
     retention: Retention,
-    closed: BTreeMap<String, VecDeque<Closed>>,
+    closed: BTreeMap<String, VecDeque<ClosedSegment>>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Closed {
+pub struct ClosedSegment {
     pub anchor: u64,
     pub extent: Extent,
     pub expires: SystemTime,
 }
 
-impl Ledger {
+impl RetentionQueue {
     /// Ages come from signed anchors that lead to `newest`, never from a file's or an event's own
     /// time.
     pub fn read(retention: &Retention, dir: &Path, newest: Option<&Anchor>) -> io::Result<Self> {
-        let mut ledger = Self {
+        let mut retention_queue = Self {
             retention: retention.clone(),
             closed: BTreeMap::new(),
         };
         let mut purged = Vec::new();
         let found = anchor::walk(dir, None, |anchor| {
-            ledger.note(anchor);
+            retention_queue.record_anchor(anchor);
             purged.extend(
                 anchor
                     .segment
@@ -83,10 +83,10 @@ impl Ledger {
         purged
             .iter()
             .try_for_each(|(folder, first)| remove(folder, *first))?;
-        Ok(ledger)
+        Ok(retention_queue)
     }
 
-    pub fn note(&mut self, anchor: &Anchor) {
+    pub fn record_anchor(&mut self, anchor: &Anchor) {
         let Some(extent) = anchor.segment else { return };
         let closed = self.closed.entry(anchor.channel.clone()).or_default();
         if anchor.kind == Kind::Purge {
@@ -97,7 +97,7 @@ impl Ledger {
                 .channels
                 .get(&anchor.channel)
                 .unwrap_or(&self.retention.period);
-            closed.push_back(Closed {
+            closed.push_back(ClosedSegment {
                 anchor: anchor.number,
                 extent,
                 expires: anchor.signed_at() + period.0,
@@ -106,7 +106,7 @@ impl Ledger {
     }
 
     /// The segment that expires next.
-    pub fn next(&self) -> Option<(&str, Closed)> {
+    pub fn next(&self) -> Option<(&str, ClosedSegment)> {
         let oldest = self
             .closed
             .iter()

@@ -59,7 +59,7 @@ pub fn write_anchor(
     Ok(anchor)
 }
 
-pub fn finish_what_it_announces(anchor: &Anchor, settings: &Settings) -> io::Result<()> {
+pub fn apply_anchor(anchor: &Anchor, settings: &Settings) -> io::Result<()> {
     let folder = settings.config.dir.join(&anchor.channel);
     let is_held = settings
         .config

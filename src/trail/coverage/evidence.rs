@@ -19,17 +19,17 @@ const MAX_OCCURRENCES: usize = 10_000_000;
 const MAX_VERSIONS: usize = 100_000;
 
 /// When one version of a component was heard from.
-pub struct Life {
+pub struct VersionActivity {
     pub span: Span,
     /// The same, out to the component's events on either side: it may have run for all of that.
-    pub reach: Span,
+    pub outer_span: Span,
     pub first_report: Option<Timestamp>,
 }
 
 #[derive(Default)]
 pub struct Component {
     /// By version, which is empty where events do not say.
-    pub lives: BTreeMap<String, Life>,
+    pub by_version: BTreeMap<String, VersionActivity>,
     /// Its last event's version and time.
     last: Option<(String, Timestamp)>,
 }
@@ -44,21 +44,21 @@ pub struct Evidence {
     pub text_gaps: u64,
     versions: usize,
     /// How many series were asked about. Of the rest, only gaps count.
-    named: usize,
+    named_series: usize,
 }
 
 impl Evidence {
     pub fn gather(mut trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Self> {
         // A gap has none of the lost events' fields, so it is seldom in their channel.
-        let named = trail.add_other_channels()?;
+        let named_series = trail.add_other_channels()?;
         let mut evidence = Self {
-            named,
+            named_series,
             losses: Losses::after_purges(trail.purged),
             ..Self::default()
         };
         trail.merge(&Query::default(), meter, |series, item| {
             match item {
-                Item::Unreadable if series >= evidence.named => {}
+                Item::Unreadable if series >= evidence.named_series => {}
                 Item::Unreadable => {
                     evidence
                         .losses
@@ -92,11 +92,11 @@ impl Evidence {
                 self.text_gaps += 1;
             } else {
                 self.losses
-                    .note_loss(series, gap(details, record.time), received);
+                    .note_loss(series, parse_gap(details, record.time), received);
             }
             return;
         }
-        if series >= self.named {
+        if series >= self.named_series {
             return;
         }
         let is_wanted = name == action;
@@ -118,38 +118,39 @@ impl Evidence {
         if !is_undated {
             self.losses.note_event(series, time, received);
         }
-        self.note_life(&facts, time, is_wanted);
+        self.note_activity(&facts, time, is_wanted);
         self.occurrences
-            .extend((is_wanted && range.meets(time, time)).then_some(time));
+            .extend((is_wanted && range.overlaps(time, time)).then_some(time));
     }
 
-    fn note_life(&mut self, facts: &Facts, time: Timestamp, is_report: bool) {
+    fn note_activity(&mut self, facts: &Facts, time: Timestamp, is_report: bool) {
         let name = facts.get(Fact::Component).unwrap_or_default();
         let version = facts
             .get(Fact::Version)
             .filter(|_| !name.is_empty())
             .unwrap_or_default();
-        let Component { lives, last } = self.components.entry(name.into()).or_default();
+        let Component { by_version, last } = self.components.entry(name.into()).or_default();
         let widen = |span: &mut Span, time: Timestamp| *span = (span.0.min(time), span.1.max(time));
         let (earlier, before) = last
             .replace((version.to_string(), time))
             .unwrap_or((version.to_string(), time));
-        lives
+        by_version
             .get_mut(&earlier)
             .into_iter()
-            .for_each(|life| widen(&mut life.reach, time));
-        let life = lives.entry(version.into()).or_insert_with(|| {
+            .for_each(|activity| widen(&mut activity.outer_span, time));
+        let activity = by_version.entry(version.into()).or_insert_with(|| {
             self.versions += 1;
-            Life {
+            VersionActivity {
                 span: (time, time),
-                reach: (before, before),
+                outer_span: (before, before),
                 first_report: None,
             }
         });
-        widen(&mut life.span, time);
-        widen(&mut life.reach, time);
+        widen(&mut activity.span, time);
+        widen(&mut activity.outer_span, time);
         if is_report {
-            life.first_report = Some(life.first_report.map_or(time, |first| first.min(time)));
+            activity.first_report =
+                Some(activity.first_report.map_or(time, |first| first.min(time)));
         }
     }
 
@@ -167,7 +168,7 @@ impl Evidence {
     }
 }
 
-fn gap(details: Option<Value>, noticed: Option<Timestamp>) -> Loss {
+fn parse_gap(details: Option<Value>, noticed: Option<Timestamp>) -> Loss {
     let detail = |key| details?.get(key).map(|value| value.to_text());
     let time = |key| {
         detail(key)

@@ -9,7 +9,7 @@ use crate::trail::parts::Span;
 
 pub const MAX_VOIDS: usize = 1_000_000;
 /// An event that was received this many seconds from its own time was read from an old log.
-const LATE: i64 = 60;
+const LATE_AFTER_SECONDS: i64 = 60;
 
 /// Why something may be missing, and the times that it claims.
 pub type Loss = (Reason, Option<Span>);
@@ -22,23 +22,23 @@ pub struct Losses {
     purged: Option<(Span, Option<Timestamp>)>,
     /// In its own series a loss may have no neighbours, and in the merge it may be far from them.
     merged: Neighbours,
-    own: HashMap<usize, Neighbours>,
+    by_series: HashMap<usize, Neighbours>,
     /// The times of late events, by the second in which they were received.
     late: BTreeMap<i64, Span>,
     /// Gaps that are first in their channel, by the same. Their neighbours went to other channels.
-    alone: Vec<(i64, Reason)>,
+    leading_gaps: Vec<(i64, Reason)>,
 }
 
 #[derive(Default)]
 struct Neighbours {
     before: Option<Timestamp>,
-    since: Vec<Loss>,
+    pending_losses: Vec<Loss>,
 }
 
 impl Neighbours {
     fn note_loss(&mut self, loss: &Loss) {
-        if self.since.last() != Some(loss) && self.since.len() < MAX_VOIDS {
-            self.since.push(loss.clone());
+        if self.pending_losses.last() != Some(loss) && self.pending_losses.len() < MAX_VOIDS {
+            self.pending_losses.push(loss.clone());
         }
     }
 
@@ -49,15 +49,15 @@ impl Neighbours {
         let to = before.max(time);
         // Gap times are detection times. Unless they overlap the neighbouring events, that whole
         // interval is marked as unknown.
-        let is_placed = |(reason, span): &Loss| {
+        let overlaps_neighbours = |(reason, span): &Loss| {
             span.is_some_and(|span| {
                 (span.0 < span.1 || *reason == Reason::Undated) && span.0 <= to && span.1 >= from
             })
         };
         voids.extend(
-            self.since
+            self.pending_losses
                 .drain(..)
-                .filter(|loss| !is_placed(loss))
+                .filter(|loss| !overlaps_neighbours(loss))
                 .map(|(reason, _)| Void { from, to, reason }),
         );
     }
@@ -74,13 +74,13 @@ impl Losses {
     }
 
     pub fn note_loss(&mut self, series: usize, loss: Loss, received: Option<Timestamp>) {
-        let own = self.own.entry(series).or_default();
-        self.alone.extend(
+        let by_series = self.by_series.entry(series).or_default();
+        self.leading_gaps.extend(
             received
-                .filter(|_| own.before.is_none())
+                .filter(|_| by_series.before.is_none())
                 .map(|received| (received.as_second(), loss.0.clone())),
         );
-        own.note_loss(&loss);
+        by_series.note_loss(&loss);
         self.merged.note_loss(&loss);
         self.voids.extend(loss.1.map(|(from, to)| Void {
             from,
@@ -90,10 +90,11 @@ impl Losses {
     }
 
     pub fn note_event(&mut self, series: usize, time: Timestamp, received: Option<Timestamp>) {
-        self.own
-            .entry(series)
-            .or_default()
-            .note_event(time, self.merged.before, &mut self.voids);
+        self.by_series.entry(series).or_default().note_event(
+            time,
+            self.merged.before,
+            &mut self.voids,
+        );
         self.merged.note_event(time, None, &mut self.voids);
         if let Some(((from, to), next)) = &mut self.purged {
             *from = time.min(*from);
@@ -105,7 +106,7 @@ impl Losses {
         }
         if let Some(second) = received
             .map(Timestamp::as_second)
-            .filter(|second| (second - time.as_second()).abs() > LATE)
+            .filter(|second| (second - time.as_second()).abs() > LATE_AFTER_SECONDS)
         {
             // Past the bound, later seconds share the last entry, which only makes a void wider.
             let last = self
@@ -122,7 +123,7 @@ impl Losses {
     }
 
     pub fn len(&self) -> usize {
-        self.voids.len() + self.alone.len()
+        self.voids.len() + self.leading_gaps.len()
     }
 
     pub fn finish(mut self) -> Vec<Void> {
@@ -133,7 +134,7 @@ impl Losses {
                 reason: Reason::Purged,
             });
         }
-        for (second, reason) in self.alone {
+        for (second, reason) in self.leading_gaps {
             let shared = self
                 .late
                 .range(..second)

@@ -12,7 +12,7 @@ use super::Trail;
 use super::parts::Span;
 use super::query::Range;
 use crate::term::meter::Meter;
-use evidence::{Evidence, Life};
+use evidence::{Evidence, VersionActivity};
 
 /// A stretch whose silence proves nothing.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -93,28 +93,28 @@ pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::
         text_gaps,
         ..
     } = Evidence::gather(trail, action, range, meter)?;
-    let mut watched = Vec::new();
+    let mut covered = Vec::new();
     let mut voids = losses.finish();
     for (name, component) in &components {
         if component
-            .lives
+            .by_version
             .values()
-            .any(|life| life.first_report.is_some())
+            .any(|activity| activity.first_report.is_some())
         {
-            weigh(name, &component.lives, &mut watched, &mut voids);
+            assess_component(name, &component.by_version, &mut covered, &mut voids);
         }
     }
-    let is_reported = !watched.is_empty();
+    let is_reported = !covered.is_empty();
     let since = range.since.unwrap_or(Timestamp::MIN);
     let until = range.until.unwrap_or(Timestamp::MAX);
-    let watched = joined(
-        watched
+    let covered = merge_spans(
+        covered
             .into_iter()
             .map(|(from, to)| (from.max(since), to.min(until)))
             .collect(),
     );
     // What lies before anything could be proved needs no explaining.
-    let start = watched.first().map_or(Timestamp::MAX, |first| first.0);
+    let start = covered.first().map_or(Timestamp::MAX, |first| first.0);
     voids.retain(|void| void.to > start && void.from < until && void.from < void.to);
     voids.sort();
     voids.dedup();
@@ -123,7 +123,7 @@ pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::
         .map(|void| (void.from, void.to))
         .chain(occurrences.iter().map(|time| (*time, *time)));
     Ok(Coverage {
-        windows: without(&watched, holes.collect()),
+        windows: subtract_spans(&covered, holes.collect()),
         voids,
         is_reported,
         text_gaps,
@@ -132,29 +132,29 @@ pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::
 
 /// Adds the stretches in which this component would have reported the action, and those in which it
 /// might not have.
-fn weigh(
+fn assess_component(
     component: &str,
-    lives: &BTreeMap<String, Life>,
-    watched: &mut Vec<Span>,
+    by_version: &BTreeMap<String, VersionActivity>,
+    covered: &mut Vec<Span>,
     voids: &mut Vec<Void>,
 ) {
-    let mut versions: Vec<_> = lives
+    let mut versions: Vec<_> = by_version
         .iter()
         .filter(|(version, _)| !version.is_empty())
         .collect();
-    versions.sort_by_key(|(_, life)| life.span);
-    if let Some(Life {
+    versions.sort_by_key(|(_, activity)| activity.span);
+    if let Some(VersionActivity {
         span,
         first_report: Some(first),
         ..
-    }) = lives.get("")
+    }) = by_version.get("")
     {
-        watched.push((*first, span.1));
+        covered.push((*first, span.1));
     }
     // Of the versions so far, the one that was heard from last.
-    let mut latest: Option<(&String, &Life)> = None;
-    for (version, life) in versions {
-        let (mut from, to) = life.span;
+    let mut latest: Option<(&String, &VersionActivity)> = None;
+    for (version, activity) in versions {
+        let (mut from, to) = activity.span;
         if let Some((other, earlier)) = latest {
             let reason = Reason::SideBySide {
                 component: component.into(),
@@ -163,7 +163,7 @@ fn weigh(
             // One event in the midst of another version's shows that both were running, but not for
             // how long.
             let overlap = if from == to {
-                life.reach
+                activity.outer_span
             } else {
                 (from, to.min(earlier.span.1))
             };
@@ -176,41 +176,51 @@ fn weigh(
             // of them.
             if earlier.first_report.is_some() {
                 from = from.min(earlier.span.1);
-                voids.extend(unversioned(component, lives, (from, life.span.0)));
+                voids.extend(unversioned_void(
+                    component,
+                    by_version,
+                    (from, activity.span.0),
+                ));
             }
         }
-        if life.first_report.is_some() {
-            watched.push((from, to));
+        if activity.first_report.is_some() {
+            covered.push((from, to));
         } else {
             let reason = Reason::NotKnownToReport {
                 component: component.into(),
                 version: version.clone(),
             };
             voids.push(Void {
-                from: life.reach.0,
-                to: life.reach.1,
+                from: activity.outer_span.0,
+                to: activity.outer_span.1,
                 reason,
             });
         }
         latest = latest
             .filter(|(_, earlier)| earlier.span.1 > to)
-            .or(Some((version, life)));
+            .or(Some((version, activity)));
     }
 }
 
 /// Within a version's times, events that name none may be its own. Between two versions they may be
 /// a third's.
-fn unversioned(component: &str, lives: &BTreeMap<String, Life>, (from, to): Span) -> Option<Void> {
-    let life = lives.get("").filter(|life| life.first_report.is_none())?;
+fn unversioned_void(
+    component: &str,
+    by_version: &BTreeMap<String, VersionActivity>,
+    (from, to): Span,
+) -> Option<Void> {
+    let activity = by_version
+        .get("")
+        .filter(|activity| activity.first_report.is_none())?;
     let reason = Reason::NotKnownToReport {
         component: component.into(),
         version: String::new(),
     };
-    (life.span.0 < to && life.span.1 > from).then_some(Void { from, to, reason })
+    (activity.span.0 < to && activity.span.1 > from).then_some(Void { from, to, reason })
 }
 
 /// In order, with those that touch made one.
-fn joined(mut spans: Vec<Span>) -> Vec<Span> {
+fn merge_spans(mut spans: Vec<Span>) -> Vec<Span> {
     spans.retain(|(from, to)| from < to);
     spans.sort_unstable();
     spans.dedup_by(|next, kept| {
@@ -222,7 +232,7 @@ fn joined(mut spans: Vec<Span>) -> Vec<Span> {
 }
 
 /// A hole of no length splits a span in two.
-fn without(spans: &[Span], mut holes: Vec<Span>) -> Vec<Span> {
+fn subtract_spans(spans: &[Span], mut holes: Vec<Span>) -> Vec<Span> {
     holes.sort_unstable();
     let mut holes = holes.into_iter().peekable();
     let mut left = Vec::new();

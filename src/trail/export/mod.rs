@@ -39,7 +39,11 @@ pub fn export(
         Format::Ndjson => each(&mut |record| writeln!(out, "{}", record.doc.text()))?,
         Format::Csv => {
             let facts = Field::FACTS.map(|(name, _)| name).join(",");
-            write!(out, "time,{facts},channel,{},event\r\n", SEAL.join(","))?;
+            write!(
+                out,
+                "time,{facts},channel,{},event\r\n",
+                SEAL_COLUMNS.join(",")
+            )?;
             each(&mut |record| out.write_all(csv_row(record).as_bytes()))?;
         }
         #[cfg(feature = "parquet")]
@@ -58,11 +62,11 @@ pub fn export(
     out.flush().map(|()| count)
 }
 
-const SEAL: [&str; 3] = ["seq", "id", "received"];
+const SEAL_COLUMNS: [&str; 3] = ["seq", "id", "received"];
 
 fn csv_row(record: &Record) -> String {
     let facts = record.columns();
-    let seal = SEAL.map(|key| record.seal(key).map(Value::to_text));
+    let seal = SEAL_COLUMNS.map(|key| record.seal(key).map(Value::to_text));
     let cells = [Field::Time.of(record)]
         .into_iter()
         .chain(facts)

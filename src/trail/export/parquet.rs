@@ -13,8 +13,8 @@ use crate::event::time::parse_utc;
 use crate::trail::{Field, Record};
 
 /// A row group is held in memory until it has this much text, or this many rows.
-const GROUP_BYTES: usize = 16 << 20;
-const GROUP_ROWS: usize = 50_000;
+const MAX_GROUP_BYTES: usize = 16 << 20;
+const MAX_GROUP_ROWS: usize = 50_000;
 
 enum Values {
     Numbers(Vec<i64>),
@@ -77,7 +77,7 @@ fn cells(record: &Record) -> impl Iterator<Item = Cell<'_>> {
 }
 
 /// A closed pipe must still look like one.
-fn plain(error: ParquetError) -> io::Error {
+fn to_io_error(error: ParquetError) -> io::Error {
     match error {
         ParquetError::External(cause) => cause
             .downcast()
@@ -91,9 +91,9 @@ impl<W: Write + Send> Writer<W> {
         let properties = WriterProperties::builder()
             .set_compression(Compression::ZSTD(Default::default()))
             .build();
-        let schema = parse_message_type(&schema()).map_err(plain)?;
-        let file =
-            SerializedFileWriter::new(out, schema.into(), properties.into()).map_err(plain)?;
+        let schema = parse_message_type(&schema()).map_err(to_io_error)?;
+        let file = SerializedFileWriter::new(out, schema.into(), properties.into())
+            .map_err(to_io_error)?;
         Ok(Self {
             file,
             columns: vec![],
@@ -127,8 +127,8 @@ impl<W: Write + Send> Writer<W> {
         }
         self.rows += 1;
         self.bytes += record.doc.text().len();
-        if self.rows >= GROUP_ROWS || self.bytes >= GROUP_BYTES {
-            self.write_group().map_err(plain)
+        if self.rows >= MAX_GROUP_ROWS || self.bytes >= MAX_GROUP_BYTES {
+            self.write_group().map_err(to_io_error)
         } else {
             Ok(())
         }
@@ -161,8 +161,8 @@ impl<W: Write + Send> Writer<W> {
 
     pub fn finish(mut self) -> io::Result<()> {
         if self.rows > 0 {
-            self.write_group().map_err(plain)?;
+            self.write_group().map_err(to_io_error)?;
         }
-        self.file.close().map(drop).map_err(plain)
+        self.file.close().map(drop).map_err(to_io_error)
     }
 }
