@@ -1,4 +1,4 @@
-//! Reads on a thread of its own, so that decompressing and using the bytes take a core each.
+//! Reads ahead on a separate thread, so that decompression and its consumer run in parallel.
 
 use std::io::{self, BufRead, Read};
 use std::sync::mpsc::{Receiver, sync_channel};

@@ -1,5 +1,5 @@
-//! Anchors: signed statements of where every channel stood. All of an archive's anchors form one
-//! chain.
+//! An anchor is a signed file that records the head of every channel. Each anchor holds the hash of
+//! the previous one, so all of an archive's anchors form one chain.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read};
@@ -33,7 +33,8 @@ pub struct Anchor {
     pub channel: String,
     pub seq: u64,
     pub hash: Hash,
-    /// Every other channel, so that none can be removed along with anchors of its own.
+    /// The heads of all other channels. Listing them in every anchor means that nobody can hide a
+    /// channel by deleting its folder and the anchors that are about it.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub others: BTreeMap<String, Head>,
     /// The segment of `channel` that was closed or purged.
@@ -43,17 +44,17 @@ pub struct Anchor {
     pub time: Timestamp,
     pub previous: Hash,
     pub key: PublicKey,
-    /// Of the whole file.
+    /// The hash of the anchor's whole file, including the signature.
     #[serde(skip)]
     pub digest: Hash,
 }
 
-/// What a segment holds.
+/// The range of record numbers and event times in a segment.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Extent {
     pub first: u64,
     pub last: u64,
-    /// Of record `last`.
+    /// The hash of record `last`.
     pub hash: Hash,
     /// The earliest and the latest of its events' own times.
     pub from: Timestamp,
@@ -95,7 +96,7 @@ impl Anchor {
         )])
     }
 
-    /// The content of its file.
+    /// Signs the anchor, sets its `digest`, and returns the bytes to write to its file.
     pub fn sign(&mut self, key: &SigningKey) -> io::Result<Vec<u8>> {
         let mut signed = serde_json::to_vec(self)?;
         signed.pop();
@@ -110,8 +111,8 @@ impl Anchor {
         Ok(file)
     }
 
-    /// Checks the signature against the key that the anchor names, which says nothing of whose key
-    /// that is.
+    /// Parses an anchor file and checks its signature against the key named in the file. The caller
+    /// must still decide whether to trust that key.
     pub fn parse(file: &[u8]) -> Result<Self, String> {
         #[derive(Deserialize)]
         struct Versioned {
@@ -164,7 +165,7 @@ impl Anchor {
             .transpose()
     }
 
-    /// Why it cannot be the anchor after `before`.
+    /// Returns the reason why this anchor cannot directly follow `before`, or `None` if it can.
     fn link_error(&self, before: Option<&Self>) -> Option<String> {
         let (number, digest) = before.map_or((0, Hash::default()), |before| {
             (before.number, before.digest)
@@ -187,6 +188,7 @@ impl Anchor {
     }
 }
 
+/// Splits an anchor file into the signed bytes and the signature.
 fn split_signature(file: &[u8]) -> Option<(&[u8], Signature)> {
     let (rest, digits) = file
         .strip_suffix(AFTER_SIGNATURE)?
@@ -197,8 +199,8 @@ fn split_signature(file: &[u8]) -> Option<(&[u8], Signature)> {
     ))
 }
 
-/// Where the channel stood when its last segment was closed, as far as the anchors that can be read
-/// say.
+/// Returns the channel's head at the time its last segment was closed. Anchors that cannot be read
+/// are skipped.
 pub fn last_close(dir: &Path, channel: &str) -> io::Result<Head> {
     let closes = layout::anchors(dir)?
         .items

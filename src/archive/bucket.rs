@@ -1,5 +1,4 @@
-//! The little of S3 that an archive needs: locked objects that are never overwritten, and reading
-//! anchors back.
+//! A minimal S3 client. It uploads locked objects without overwriting any, and reads anchors back.
 
 use std::fmt;
 use std::fs::File;
@@ -33,7 +32,7 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'~');
 const MAX_REPLY_SIZE: usize = 4 * anchor::MAX_SIZE as usize;
 const TIMEOUT: Duration = Duration::from_secs(30);
-/// An upload gets a second more for each this many bytes.
+/// An upload's timeout grows by one second for every this many bytes.
 const MIN_UPLOAD_BYTES_PER_SECOND: u64 = 100_000;
 const READS_IN_FLIGHT: usize = 16;
 
@@ -93,7 +92,8 @@ impl Location {
         })
     }
 
-    /// From `BUCKET/PREFIX` and AWS's usual variables.
+    /// Parses `BUCKET/PREFIX`. The region, endpoint and CA bundle come from AWS's environment
+    /// variables.
     pub fn from_url(rest: &str) -> Result<Self, String> {
         let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
         let region = aws::region(None).unwrap_or_else(|_| "us-east-1".into());
@@ -104,7 +104,7 @@ impl Location {
         Self::new(bucket, prefix, region, None, tls)
     }
 
-    /// Changes when the objects would go elsewhere.
+    /// Returns the URL of the bucket and prefix, by which a change of destination is detected.
     pub fn identity(&self) -> String {
         format!("{}{}", self.base, self.prefix)
     }
@@ -125,9 +125,9 @@ impl Location {
         })
     }
 
-    /// Visits every version of every anchor of `chain`, since a lock does not stop a newer version
-    /// or a delete marker from hiding the one that it guards. Returns the other chains under the
-    /// prefix.
+    /// Visits every version of every anchor of `chain`. Old versions matter because Object Lock
+    /// does not stop a newer version or a delete marker from hiding the locked one. Returns the ids
+    /// of the other chains under the prefix.
     pub fn read_anchors(
         &self,
         chain: &str,
@@ -136,7 +136,7 @@ impl Location {
         let read_error = |cause: String| io::Error::other(format!("cannot read {self}: {cause}"));
         let bucket = self.client().map_err(read_error)?;
         let own = format!("{chain}/{ANCHORS}/");
-        // The URL may go on into the chain's own folder.
+        // The user's URL may already end in `CHAIN/` or `CHAIN/anchors/`. If so, strip that.
         let prefix = [own.as_str(), &own[..=chain.len()]]
             .iter()
             .find_map(|more| self.prefix.strip_suffix(more));
@@ -220,8 +220,8 @@ struct Upload {
 }
 
 impl Bucket {
-    /// Stores the file under the prefix as `name`. Returns false if something else has that name,
-    /// which stays.
+    /// Uploads the file under the prefix as `name`, and never overwrites an object. Returns false
+    /// if an object of that name exists and has a different checksum.
     pub async fn put_new(
         &self,
         name: &str,
@@ -243,7 +243,8 @@ impl Bucket {
         if reply.status() != 412 {
             return body_or_error(reply).map(|_| true);
         }
-        // Usually it is our own, from before a crash. Credentials that may only write cannot tell.
+        // The object exists, usually because we uploaded it before a crash. Write-only credentials
+        // cannot read its checksum, and then we assume that it matches.
         let found = self
             .call(
                 Method::HEAD,
@@ -360,7 +361,8 @@ fn chunks(file: File) -> impl Iterator<Item = io::Result<Bytes>> {
     })
 }
 
-/// Only an error's code is shown, since its message may quote our credentials.
+/// Returns the body of a successful reply. For a failure only S3's error code is shown, since its
+/// message may quote our credentials.
 fn body_or_error(reply: Response<Bytes>) -> Result<Bytes, String> {
     if reply.status().is_success() {
         return Ok(reply.into_body());

@@ -33,7 +33,8 @@ impl Hash {
 }
 
 impl<const N: usize> Hex<N> {
-    /// `bytes` come from ring, and have the right length.
+    /// Copies a digest, key or signature from `ring`. `bytes` must be `N` long, or the result is
+    /// all zeros.
     pub fn copy(bytes: &[u8]) -> Self {
         bytes.try_into().map(Self).unwrap_or_default()
     }

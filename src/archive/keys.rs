@@ -51,7 +51,7 @@ pub fn is_valid_signature(key: &PublicKey, message: &[u8], signature: &Signature
         .is_ok()
 }
 
-/// Every key in these files.
+/// Reads every Ed25519 public key in these PEM files. Each file must hold at least one.
 pub fn read_public(paths: &[impl AsRef<Path>]) -> Result<Vec<PublicKey>, String> {
     let mut keys = Vec::new();
     for path in paths.iter().map(AsRef::as_ref) {
@@ -75,7 +75,8 @@ pub fn read_public(paths: &[impl AsRef<Path>]) -> Result<Vec<PublicKey>, String>
     Ok(keys)
 }
 
-/// A key that went through a mail or a ticket may come back indented, or in another encoding.
+/// Reads a PEM file, converts it to UTF-8 and trims each line. A key that was pasted into a mail or
+/// a ticket may come back indented, or in another encoding.
 fn read_pem(path: &Path) -> Result<Vec<u8>, String> {
     let text = to_utf8(crate::net::tls::read(path)?);
     let lines: Vec<&[u8]> = text

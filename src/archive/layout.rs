@@ -1,4 +1,4 @@
-//! The names of an archive's files, and what is there.
+//! Names and lists the files of an archive.
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
@@ -39,7 +39,7 @@ pub fn anchor_path(dir: &Path, number: u64, kind: Kind) -> PathBuf {
     dir.join(ANCHORS).join(anchor_name(number, kind))
 }
 
-/// The channel for any text.
+/// Turns any text into a valid channel name.
 pub fn channel_name(text: &str) -> String {
     let mut name = String::new();
     push_name(
@@ -82,8 +82,8 @@ impl Segment {
         }
     }
 
-    /// The file, and whether it is compressed: a running sink may have done that since it was
-    /// listed.
+    /// Opens the segment, and returns whether the opened file is compressed. A running sink may
+    /// have compressed the segment since it was listed.
     pub fn open(&self) -> io::Result<(File, bool)> {
         match open_file(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound && !self.is_compressed => Ok((
@@ -106,7 +106,8 @@ pub fn lines(
     })
 }
 
-/// Opening a pipe that was put in a file's place would wait for ever.
+/// Opens a regular file and rejects anything else, because opening a named pipe would block for
+/// ever.
 pub fn open_file(path: &Path) -> io::Result<File> {
     if !path.metadata().map_err(about(path))?.is_file() {
         return Err(corruption_error(path.display(), "this is not a plain file"));
@@ -114,11 +115,11 @@ pub fn open_file(path: &Path) -> io::Result<File> {
     File::open(path).map_err(about(path))
 }
 
-/// What a folder holds, in order.
+/// The sorted contents of a folder.
 pub struct Listing<T> {
     pub items: Vec<T>,
-    /// The first few files with names that the format does not have, other than our own unfinished
-    /// ones.
+    /// Up to 1,000 entries whose names are not part of the archive format. `.tmp` files, which are
+    /// our own unfinished writes, are left out.
     pub unknown_files: Vec<PathBuf>,
 }
 
@@ -173,7 +174,8 @@ pub fn channels(dir: &Path) -> io::Result<Listing<String>> {
     Ok(listing)
 }
 
-/// While a segment is being compressed it is there twice, the plain one first.
+/// Lists a channel's segments in order. A segment that is being compressed appears twice, with the
+/// plain file first.
 pub fn segments(folder: &Path) -> io::Result<Listing<Segment>> {
     list(folder, |name, path| {
         let first = name.split_once('.')?.0.parse().ok()?;

@@ -19,7 +19,7 @@ use jiff::Timestamp;
 use crate::event::facts::Facts;
 use crate::event::{Doc, Value, time};
 
-/// Gives a record that was read back the source time that its seal holds.
+/// Sets the `source_time` of a record that was read back to the time in its seal, if there is one.
 pub fn restore_source_time(record: &mut Doc) {
     record.source_time = sealed_time(record.root(), "time").or(record.source_time);
 }

@@ -17,14 +17,14 @@ const AFTER_HASH: &[u8] = b"\"}}\n";
 /// Every seal is shorter than this.
 const MAX_SEAL_LENGTH: usize = 256;
 
-/// Where a chain stands: its last record's number and hash. Both are zero before the first.
+/// The number and hash of a chain's last record. Both are zero for an empty chain.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Debug, Serialize, Deserialize)]
 pub struct Head {
     pub seq: u64,
     pub hash: Hash,
 }
 
-/// What reading one more record found.
+/// The result of reading and checking one line of a segment.
 #[derive(PartialEq, Eq, Debug)]
 pub enum Found {
     /// The next record, of this many bytes.
@@ -32,14 +32,17 @@ pub enum Found {
     End,
     /// The input ends in the middle of a line.
     Unfinished,
+    /// The line does not end in a well-formed seal.
     Unsealed,
     /// A record with this number, which is not the next.
     OutOfSequence(u64),
+    /// The record's content does not match its hash.
     Altered,
 }
 
 impl Head {
-    /// Appends the line for `event`, a JSON object, and moves on to it.
+    /// Appends `event`, a JSON object, to `out` as a sealed line, and advances the head to that
+    /// record.
     pub fn seal(
         &mut self,
         event: &[u8],
@@ -76,8 +79,8 @@ impl Head {
             .for_each(|part| out.extend_from_slice(part));
     }
 
-    /// Reads a line, and moves on to it if it is the next record. A line of any length takes little
-    /// memory.
+    /// Reads one line, and advances the head if the line is the valid next record. The line is
+    /// hashed as it is read, so memory use does not depend on its length.
     pub fn follow(&mut self, input: &mut dyn BufRead) -> io::Result<Found> {
         let mut context = self.context();
         let mut tail = Vec::new();
@@ -112,7 +115,8 @@ impl Head {
         }
     }
 
-    /// `context` has had all of the line but `ending`.
+    /// Checks a line's seal, and advances the head if it is valid. `context` has already hashed the
+    /// part of the line before `ending`.
     fn check(&mut self, mut context: Context, ending: &[u8], length: u64) -> Found {
         let Some((hashed, seq, digits)) = split_seal(ending) else {
             return Found::Unsealed;
@@ -136,7 +140,7 @@ impl Head {
     }
 }
 
-/// The part of a line that is hashed, its number, and the digits of its hash.
+/// Splits a line into the hashed bytes, the record's number, and the hex digits of its hash.
 fn split_seal(line: &[u8]) -> Option<(&[u8], u64, &[u8; 64])> {
     let (rest, digits) = line.strip_suffix(AFTER_HASH)?.split_last_chunk()?;
     let hashed = rest.strip_suffix(BEFORE_HASH)?;
@@ -148,8 +152,8 @@ fn split_seal(line: &[u8]) -> Option<(&[u8], u64, &[u8; 64])> {
     Some((hashed, str::from_utf8(number).ok()?.parse().ok()?, digits))
 }
 
-/// If the event has a `_seal`, that gains an underscore, and so does each key that it could then
-/// clash with.
+/// If the event already has a `_seal` key, returns a copy in which that key is `_seal_`. Keys such
+/// as `_seal_` gain an underscore too, so that none collide.
 fn rename_existing_seal(event: &[u8]) -> Option<Doc> {
     memmem::find(event, KEY.as_bytes()).or_else(|| memmem::find(event, br"\u00"))?;
     let doc = Doc::trusted(String::from_utf8_lossy(event).into_owned());

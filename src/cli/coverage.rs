@@ -76,7 +76,8 @@ fn print(Coverage { windows, voids, .. }: &Coverage, json: bool) -> io::Result<(
         let why = reason.map(|reason| reason.explain());
         match (json, why) {
             (true, None) => out.push_json(&json!({"from": from, "to": to}).to_string())?,
-            // Its times are nested, so that no script takes it for a window.
+            // A void's times are nested under `void`, so that a script cannot mistake it for a
+            // window.
             (true, Some((reason, why))) => out.push_json(
                 &json!({"void": {"from": from, "to": to}, "reason": reason, "why": why})
                     .to_string(),

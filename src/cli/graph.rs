@@ -41,7 +41,7 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
         .map(String::as_str)
         .collect();
     let mut lines = Vec::new();
-    // Numbers, since a name such as `end` means something to Mermaid.
+    // Mermaid nodes get numeric ids, because a name such as `end` is a keyword there.
     let id = |name: &str| names.iter().position(|known| *known == name).unwrap_or(0);
     match args.format {
         Format::Text => {
@@ -150,7 +150,8 @@ fn edges(plan: &Plan) -> Vec<Edge<'_>> {
         .collect()
 }
 
-/// What follows a stage is shown once, however many paths lead to it.
+/// Appends the lines for a component and everything downstream of it. A component that is reached
+/// by several paths is expanded only the first time.
 fn tree<'a>(
     loaded: &PipelineTest,
     edges: &'a [Edge],

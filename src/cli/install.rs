@@ -37,7 +37,8 @@ fn copy(path: &Path) -> io::Result<()> {
     let unknown = |_| File::open(std::env::args_os().next().unwrap_or_default());
     let mut own = File::open("/proc/self/exe").or_else(unknown)?;
     fs::create_dir_all(folder_of(path))?;
-    // A new file takes the old one's place, since that may be running. The app may run as any user.
+    // Replace the file instead of writing into it, because the old binary may be running. Everyone
+    // may execute it, because the app may run as any user.
     Access::default().write_whole(path, |file| {
         io::copy(&mut own, file)?;
         file.set_permissions(Permissions::from_mode(0o755))

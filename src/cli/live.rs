@@ -1,4 +1,4 @@
-//! What the commands that look into a running process share.
+//! Helpers for the commands that talk to a running process.
 
 use std::io::{BufRead, ErrorKind};
 use std::path::Path;
@@ -15,8 +15,8 @@ pub fn outline(pipeline: &Path) -> Result<Outline, Failure> {
     config::outline(pipeline).map_err(|report| Failure::usage(report.lines().join("\n")))
 }
 
-/// Enough to find the process by. It runs on after refusing a reload, so the file need not be
-/// valid, and `data_dir` itself may stand for it.
+/// Returns the settings needed to reach the running process. `pipeline` is its pipeline file or its
+/// `data_dir`. The file may be invalid, because a process keeps running after a failed reload.
 pub fn settings(pipeline: &Path) -> Result<Settings, Failure> {
     let with = |data_dir| Settings {
         data_dir,

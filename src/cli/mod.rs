@@ -122,8 +122,8 @@ fn completions(shell: clap_complete::Shell) -> u8 {
     0
 }
 
-/// A process with one thread gone would look healthy and deliver nothing. The message is left out,
-/// since it may quote an event.
+/// Exits the process when any thread panics, because it would otherwise look healthy and deliver
+/// nothing. The panic message is not printed, since it may quote an event.
 fn exit_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
         let place = panic

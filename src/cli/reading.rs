@@ -1,4 +1,4 @@
-//! The arguments and the endings that the commands which read a trail share.
+//! Arguments and exit handling for the commands that read a trail.
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
@@ -143,7 +143,8 @@ impl Filters {
     }
 }
 
-/// Whoever closes our output, as `head` does, has had enough.
+/// Turns a command's result into its exit status. A closed pipe, as after `| head`, counts as
+/// success.
 pub fn exit_status(result: io::Result<()>) -> Result<u8, Failure> {
     match result {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {

@@ -72,7 +72,7 @@ fn list(trail: &Trail, query: &Query, limit: u64, json: bool) -> io::Result<u64>
         rows += 1;
         Ok(rows < limit)
     });
-    // What was found before an error is still worth having.
+    // Print the rows found so far, even if reading failed.
     read.and(table.finish()).and(lines.flush()).map(|()| rows)
 }
 

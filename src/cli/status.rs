@@ -14,7 +14,7 @@ use crate::runtime::Failure;
 use crate::term::console::{Stream, printable};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
-/// Rates reach back this many looks, since audit events are often seconds apart.
+/// Rates are averaged over this many polls, since audit events are often seconds apart.
 const RATE_SAMPLES: usize = 10;
 /// A backlog this old is called stuck, as in the alert rules.
 const STUCK_SECONDS: f64 = 300.0;
@@ -52,7 +52,7 @@ pub fn run(
         let text = match &status {
             Ok(status) if *json => serde_json::json!(status).to_string(),
             Ok(status) => draw(status, paint),
-            // A restart is one of the things that people watch for.
+            // Keep watching while the process is down, since the user may be waiting for a restart.
             Err(failure) if *watch && !*json => paint.with(RED, &failure.message),
             Err(_) => return status.map(|_| 0),
         };
@@ -66,7 +66,7 @@ pub fn run(
             return exit_status(written);
         }
         if let Ok(status) = status {
-            // Counts start anew with the process.
+            // Counters reset when the process restarts, so drop the samples from before a restart.
             earlier.retain(|before| {
                 before.pid == status.pid && before.uptime_seconds < status.uptime_seconds
             });
@@ -196,7 +196,8 @@ fn table(components: &[Row], paint: Paint) -> Vec<String> {
     rows.iter().enumerate().map(line).collect()
 }
 
-/// Each component under its first input, with the lines that lead to it.
+/// Orders the components as a tree, each under its first input, and pairs each with the branch
+/// characters to print before its name.
 fn in_graph_order(components: &[Row]) -> Vec<(String, &Row)> {
     let under = |parent: Option<&str>| {
         let is_child =
@@ -282,7 +283,7 @@ fn rate(per_second: f64) -> String {
     }
 }
 
-/// `1,234,567`.
+/// Formats a number like `1,234,567`.
 fn with_commas(number: u64) -> String {
     if number < 1000 {
         number.to_string()

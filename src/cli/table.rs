@@ -1,4 +1,4 @@
-//! Output that streams: lines, or a table for people.
+//! Streaming output, as plain lines or as an aligned table.
 
 use std::io::{self, IsTerminal};
 
@@ -9,7 +9,7 @@ use crate::term::console::Stream;
 const SIZING_ROWS: usize = 500;
 const MAX_CELL_WIDTH: usize = 60;
 
-/// Standard output, in blocks unless someone is watching.
+/// Buffered standard output. On a terminal, each line is flushed at once.
 pub struct Lines {
     buffer: Vec<u8>,
     flush_threshold: usize,
@@ -37,7 +37,7 @@ impl Lines {
         }
     }
 
-    /// One line of JSON. On a terminal, characters that could steer it are written as escapes.
+    /// Writes one line of JSON. On a terminal, control and invisible characters are escaped.
     pub fn push_json(&mut self, json: &str) -> io::Result<()> {
         if self.flush_threshold == 0 {
             self.push(&visible(&json.replace('\t', " ")))
@@ -127,7 +127,7 @@ pub fn padded(row: &[String], widths: &[usize]) -> String {
     cells.join("  ").trim_end().to_owned()
 }
 
-/// Outside text, made safe for a terminal and short enough for a row.
+/// Escapes untrusted text for a terminal, and truncates it to fit in a cell.
 pub fn cell(text: &str) -> String {
     match text.char_indices().nth(MAX_CELL_WIDTH) {
         Some((end, _)) => visible(&text[..end]) + "…",

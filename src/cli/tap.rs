@@ -60,7 +60,8 @@ fn print(mut events: impl BufRead, mut left: u64) -> io::Result<()> {
     Ok(())
 }
 
-/// With no events to write, nothing else would show that `head` has gone.
+/// Whether the reader of stdout, such as `head`, has exited. While there are no events, no failed
+/// write would tell us.
 fn is_output_closed() -> bool {
     poll(
         &mut [PollFd::new(&io::stdout(), PollFlags::empty())],

@@ -125,8 +125,8 @@ fn mentions(doc: &Doc, text: &str) -> bool {
         })
 }
 
-/// A map needs only its own fields to be there, and its keys may be paths. Null also matches a
-/// missing field.
+/// Whether `found` matches the expected value. An expected object lists only the fields to check,
+/// and its keys may be paths. An expected null also matches a missing field.
 fn is_match(found: Value, expected: &Json) -> bool {
     match expected {
         Json::Object(members) => {

@@ -1,4 +1,4 @@
-//! How many events have each value of some fields.
+//! Counts events, grouped by the values of some fields.
 
 use std::collections::HashMap;
 use std::io;
@@ -57,7 +57,8 @@ impl Counts {
         Ok(())
     }
 
-    /// In order of time if the first field is one, and otherwise the largest first.
+    /// Returns the groups in time order if the first field is a period, and otherwise largest count
+    /// first.
     pub fn finish(self) -> Vec<(Group, u64)> {
         let mut groups: Vec<_> = self.groups.into_iter().collect();
         groups.sort_unstable();

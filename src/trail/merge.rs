@@ -12,7 +12,8 @@ use super::stream::Stream;
 use super::{Item, Record, Trail};
 use crate::term::meter::Meter;
 
-/// Past this many, a series is closed after a first look, and opened again when its turn comes.
+/// Series beyond this many are closed after their first item is read, and reopened when the merge
+/// reaches them. This limits the number of open files.
 const MAX_OPEN_SERIES: usize = 32;
 
 impl Trail {
@@ -69,8 +70,8 @@ impl Trail {
         Ok(())
     }
 
-    /// Visits the events that match, by time, until `visit` returns false. Says so if some lines
-    /// could not be read.
+    /// Visits the matching events in time order, until `visit` returns false. Logs a warning if
+    /// some lines could not be read.
     pub fn events(
         &self,
         query: &Query,
@@ -104,7 +105,8 @@ impl Trail {
 }
 
 impl Item {
-    /// What has no time stays right behind what came `before` it.
+    /// Returns the time to merge by. An item with no time takes `before`, the time of the previous
+    /// item in its series, so that the two stay together.
     fn sort_time(&self, before: Timestamp) -> Timestamp {
         if let Self::Event(Record {
             time: Some(time), ..

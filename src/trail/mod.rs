@@ -13,10 +13,10 @@ pub mod tree;
 pub use parts::Trail;
 pub use record::{Field, Record};
 
-/// What a reading comes upon.
+/// One item read from a trail.
 pub enum Item {
     Event(Record),
-    /// Something that may have been an event.
+    /// A torn or malformed line, which may have been an event.
     Unreadable,
 }
 

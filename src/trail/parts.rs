@@ -21,15 +21,15 @@ pub type Span = (Timestamp, Timestamp);
 #[derive(Default)]
 pub struct Trail {
     pub series: Vec<Series>,
-    /// The archives that were named whole.
+    /// The archives that are read in full, as opposed to single channels of them.
     pub archives: Vec<PathBuf>,
-    /// How many files and lone channels there are beside them.
+    /// The number of plain files and single channels, which cannot be verified.
     pub unverifiable: usize,
     /// The times of all the events that retention has removed.
     pub purged: Option<Span>,
     /// The archives of which only channels were named.
     partial: BTreeSet<PathBuf>,
-    /// A file that is named twice must not count twice.
+    /// The canonical paths added so far, so that a file named twice is read once.
     seen: HashSet<PathBuf>,
 }
 
@@ -43,16 +43,17 @@ pub struct Series {
 pub struct Part {
     pub path: PathBuf,
     pub segment: Option<Segment>,
-    /// Known for closed segments.
+    /// The range of event times in the file. It is known only for closed segments.
     pub span: Option<Span>,
     /// Reading starts with the first line after this many bytes.
     pub skip: u64,
 }
 
 impl Series {
+    /// Returns only the end of the series, for a quick preview.
     fn tail(&self) -> Self {
         const TAIL_BYTES: u64 = 256 << 10;
-        /// What is compressed can be read only from its start.
+        /// A compressed file must be read from its start, so larger ones are left out.
         const MAX_COMPRESSED_BYTES: u64 = 16 << 20;
         let mut parts = Vec::new();
         let mut bytes = 0;
@@ -108,7 +109,8 @@ impl Trail {
         Ok(trail)
     }
 
-    /// The little of it that is likely to hold the newest events, and that can be read in a moment.
+    /// Returns the ends of the most recently modified series. They are quick to read, and likely to
+    /// hold the newest events.
     pub fn tails(&self) -> Self {
         const MAX_TAILS: usize = 8;
         let written = |series: &&Series| series.parts.last()?.path.metadata().ok()?.modified().ok();
@@ -132,6 +134,7 @@ impl Trail {
             .all(|part| part.segment.is_some() || part.path.is_file())
     }
 
+    /// Records the path, and returns true if it had not been seen before.
     fn mark_seen(&mut self, path: &Path) -> bool {
         self.seen
             .insert(path.canonicalize().unwrap_or_else(|_| path.to_owned()))
@@ -158,8 +161,8 @@ impl Trail {
         }
     }
 
-    /// Adds the channels that were not named, of archives that have one which was. Returns the
-    /// index of the first.
+    /// For each archive of which only some channels were named, adds the remaining channels.
+    /// Returns the number of series that there were before.
     pub(super) fn add_other_channels(&mut self) -> io::Result<usize> {
         let named = self.series.len();
         for dir in std::mem::take(&mut self.partial) {
@@ -193,7 +196,8 @@ impl Trail {
         } else {
             vec![]
         };
-        // One that cannot be listed counts, so that reading it gives the reason.
+        // A folder that cannot be listed is treated as a channel, so that reading it reports the
+        // error.
         if !channels
             .iter()
             .any(|name| layout::is_channel(&folder.join(name)).unwrap_or(true))
@@ -235,7 +239,7 @@ impl Trail {
             } else if path.is_dir() && !name.starts_with('.') && name != "lost+found" {
                 found |= self.add_folder(&path, depth)?;
             } else if layout::parse_anchor_name(&name).is_some() {
-                // JSON, but no event.
+                // An anchor is JSON but not an event, so it is not read.
                 found = true;
             } else if path.is_file() && is_log(&name) {
                 self.add_file(&path);
@@ -252,7 +256,7 @@ impl Trail {
             .into_iter()
             .filter(|(_, kind)| *kind != Kind::Head)
         {
-            // A damaged anchor only means that its segment is read whatever the times asked for.
+            // Skip a damaged anchor. Its segment then has no known times, so every query reads it.
             let Ok(Anchor {
                 channel,
                 segment: Some(extent),
@@ -288,7 +292,8 @@ impl Trail {
     }
 }
 
-/// With any ending after the telling one, as rotation and compression add.
+/// Whether the name has a log extension. Suffixes from rotation or compression may follow it, as in
+/// `app.log.1.gz`.
 fn is_log(name: &str) -> bool {
     let mut endings = name.split(['.', '-']).skip(1);
     !name.starts_with('.')

@@ -1,4 +1,4 @@
-//! Which events a reader is after.
+//! The filters that select events from a trail.
 
 use std::sync::Arc;
 
@@ -14,7 +14,8 @@ use crate::event::{Doc, Value, time};
 use crate::options::units::Period;
 use crate::source::Rules;
 
-/// An event must pass every part, and of a list, any one.
+/// An event must pass every filter. For `texts` and `conditions` it must match every entry, and for
+/// the other lists any one entry. An empty list matches all events.
 #[derive(Clone, Default)]
 pub struct Query {
     pub actors: Vec<Glob>,
@@ -23,7 +24,7 @@ pub struct Query {
     pub tenants: Vec<Glob>,
     pub request_ids: Vec<Glob>,
     pub range: Range,
-    /// Each of these must be there.
+    /// Each of these must occur in the event.
     pub texts: Vec<Text>,
     pub conditions: Vec<Condition>,
 }
@@ -31,7 +32,7 @@ pub struct Query {
 #[derive(Clone, Copy, Default)]
 pub struct Range {
     pub since: Option<Timestamp>,
-    /// Not included.
+    /// The exclusive end of the range.
     pub until: Option<Timestamp>,
 }
 
@@ -42,7 +43,7 @@ impl Range {
     }
 }
 
-/// A time as events write it, a date, or how long ago.
+/// Parses a timestamp, a date, or a duration such as `7d`, which means that long ago.
 pub fn parse_time(text: &str) -> Result<Timestamp, String> {
     let text = text.trim();
     let ago = || {
@@ -78,7 +79,7 @@ impl Glob {
         })
     }
 
-    /// With no wildcards.
+    /// Matches `text` literally, even if it contains `*` or `?`.
     pub fn exact(text: &str) -> Self {
         Self {
             text: text.to_owned(),
@@ -124,7 +125,7 @@ impl Text {
 }
 
 impl Query {
-    /// The byte search that passes over most lines unparsed.
+    /// Builds the byte search that skips most non-matching lines without parsing them.
     pub(super) fn rules(&self) -> Rules {
         let lists = [
             &self.actors,
@@ -192,7 +193,8 @@ impl Query {
             && (self.outcomes.is_empty() || self.has_outcome(facts))
     }
 
-    /// A word stands for all that mean the same, but a status only for itself: 404 is not 500.
+    /// A word such as `failure` also matches its synonyms. A numeric status matches only itself, so
+    /// 404 does not match 500.
     fn has_outcome(&self, facts: &Facts) -> bool {
         let Some(outcome) = facts.get(Fact::Outcome) else {
             return false;

@@ -38,7 +38,7 @@ impl Record {
 #[derive(Clone, Debug)]
 pub enum Field {
     Time,
-    /// The start of the time in UTC, this many characters of it.
+    /// The first this many characters of the UTC timestamp, which give its month, day or hour.
     Period(usize),
     Fact(Fact),
     Mark,
@@ -58,7 +58,7 @@ impl Field {
         ("request_id", Self::Fact(Fact::RequestId)),
     ];
 
-    /// A fact's name, `month`, `day`, `hour`, `channel`, or else a path.
+    /// Parses a fact's name, `month`, `day`, `hour` or `channel`. Anything else is a path.
     pub fn parse(name: &str) -> Result<Self, String> {
         let fact = Self::FACTS
             .into_iter()
@@ -78,7 +78,8 @@ impl Field {
         })
     }
 
-    /// Each different value, for a path with wildcards. Never empty.
+    /// Returns the field's distinct values. Only a path with wildcards can have several. A missing
+    /// field gives one `None`, so the result is never empty.
     pub fn all_of(&self, record: &Record) -> Vec<Option<String>> {
         let mut values = Vec::new();
         match self {

@@ -1,5 +1,5 @@
-//! Reads one series of files, with the framing that sources use: any log that can be tailed can be
-//! questioned.
+//! Reads one series of files. It uses the same framing as the sources, so any log that can be
+//! tailed can also be searched.
 
 use std::fs::File;
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
@@ -96,7 +96,7 @@ impl<'a> OpenPart<'a> {
                 "this is {format}; {advice}"
             ))));
         }
-        // The second is a skippable frame, which `pzstd` starts with.
+        // The second magic number is that of a skippable frame, which `pzstd` writes first.
         let is_zstd = matches!(
             start[..],
             [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18]
@@ -120,7 +120,7 @@ impl<'a> OpenPart<'a> {
 
     /// Returns false at the end of the file.
     fn read(&mut self, out: &mut Output) -> io::Result<bool> {
-        /// Little enough that its events stay in the CPU's cache.
+        /// Chunks are small, so that their events stay in the CPU's cache.
         const CHUNK_SIZE: usize = 32 << 10;
         let chunk_size = if self.decoder.is_gzip() {
             CHUNK_SIZE / 8
@@ -133,8 +133,8 @@ impl<'a> OpenPart<'a> {
         let mut feed = |text: &[u8]| self.framer.feed(text, out);
         if length == 0 {
             self.decoder.finish(&mut feed)?;
-            // A segment's unfinished line is no record: it is being written, or `verify` has not
-            // looked at it.
+            // An unfinished last line in a segment is not a record, so it is dropped. It may still
+            // be being written, and `verify` does not check it.
             if self.part.segment.is_none() {
                 self.framer.finish(out);
             }

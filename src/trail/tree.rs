@@ -1,4 +1,5 @@
-//! The tree of executions around one. Nothing here recurses, so any depth will do.
+//! Builds the tree of executions that contains a given one. Nothing here recurses, so a deep tree
+//! cannot overflow the stack.
 
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
@@ -48,7 +49,7 @@ pub struct Execution {
     pub id: String,
     pub parent: Option<String>,
     pub depth: usize,
-    /// None, if it is known only as another's parent.
+    /// Empty if the execution is known only as the parent of another.
     pub events: Vec<Record>,
 }
 
@@ -84,7 +85,7 @@ pub fn tree(
         conditions: vec![has_id],
         ..Query::default()
     };
-    // The first reading keeps only hashes, since it has to hold every link in the trail.
+    // The first pass holds every parent link in the trail, so it stores hashes instead of ids.
     let hashers = [RandomState::new(), RandomState::new()];
     let key = |id: &str| hashers.each_ref().map(|hasher| hasher.hash_one(id));
     let mut parents = HashMap::new();
@@ -116,7 +117,7 @@ pub fn tree(
         else {
             return Ok(true);
         };
-        // Of several parents, the first named counts.
+        // If an execution's events name different parents, the first one wins.
         let parent = first_value(&fields.parent, &record)
             .filter(|parent| parents.get(&key(&id)) == Some(&key(parent)));
         let mut index_of = |id: &str| {

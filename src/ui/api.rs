@@ -1,4 +1,4 @@
-//! What the page asks, answered by the code behind `search`, `tree` and `verify`.
+//! The viewer's JSON API. It uses the same code as `search`, `tree` and `verify`.
 
 use std::io;
 
@@ -15,7 +15,7 @@ use crate::trail::export::Format;
 use crate::trail::query::{Glob, Query, Range, Text, parse_time};
 use crate::trail::{Field, Item, Record, Trail};
 
-/// Of a tree, this many executions are shown, and this many events of each.
+/// A tree shows at most this many executions, and `MAX_EVENTS_EACH` events for each.
 const MAX_EXECUTIONS: usize = 500;
 const MAX_EVENTS_EACH: usize = 20;
 
@@ -77,7 +77,7 @@ impl Parameters {
         })
     }
 
-    /// With its file name's ending.
+    /// Returns the export format and its file extension.
     pub fn format(&self) -> io::Result<(Format, &str)> {
         let name = self.get("format").unwrap_or("ndjson");
         Ok((
@@ -88,7 +88,8 @@ impl Parameters {
     }
 }
 
-/// The event goes as text, since a browser would round its numbers.
+/// Builds a table row. The event is sent as a string, because a browser would round large numbers
+/// when parsing it.
 fn row(viewer: &Viewer, record: &Record) -> Value {
     let mut row = json!({"event": record.doc.text(), "execution": viewer.fields.id_of(record)});
     for (name, field) in Field::FACTS.iter().chain(&[("time", Field::Time)]) {

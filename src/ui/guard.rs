@@ -1,4 +1,4 @@
-//! Who may look.
+//! Access control for the viewer.
 
 use std::net::SocketAddr;
 
@@ -13,10 +13,11 @@ use crate::util::{hex, random};
 const MIN_TOKEN_LENGTH: usize = 16;
 
 pub struct Guard {
-    /// The token, and the session's value.
+    /// The accepted secrets: the configured token and the session cookie's value. `None` if no
+    /// token is required.
     tokens: Option<Tokens>,
-    /// A browser keeps this in place of the token. Cookies are shared between ports, so its name is
-    /// random too.
+    /// The name and value of the session cookie, which a browser stores instead of the token.
+    /// Cookies are shared between ports, so the name is random too.
     session: (String, String),
 }
 
@@ -41,8 +42,9 @@ impl Guard {
         })
     }
 
-    /// Another site can point a name of its own at loopback, and then read what we serve to that
-    /// name. Behind a token that gains it nothing, and a proxy may use any name.
+    /// Guards against DNS rebinding, in which another site points its own name at loopback to read
+    /// our replies. With a token any `Host` is allowed: the token stops that attack, and a proxy
+    /// may use any name.
     pub fn is_allowed_host(&self, headers: &HeaderMap) -> bool {
         let host = headers
             .get(HOST)
@@ -53,7 +55,8 @@ impl Guard {
         self.tokens.is_some() || host.is_some_and(is_local)
     }
 
-    /// Another site's page cannot read an answer, but it could time a search.
+    /// Whether the request is not from another site. Such a site cannot read our replies, but it
+    /// could learn something by timing a search.
     pub fn is_same_origin(headers: &HeaderMap) -> bool {
         headers
             .get("sec-fetch-site")

@@ -1,4 +1,5 @@
-//! Events over time, by outcome. The bars widen as the span grows, so one reading is enough.
+//! Counts events over time, by outcome. The bars widen as the time range grows, so one pass is
+//! enough.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +7,8 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 const MAX_BARS: i64 = 120;
-/// In seconds. Each is a multiple of the last, so bars merge exactly. After these they double.
+/// The bar widths in seconds. Each is a multiple of the previous one, so bars merge exactly. Beyond
+/// the last, the width doubles.
 const WIDTHS: [i64; 12] = [
     1, 5, 10, 30, 60, 300, 900, 1800, 3600, 10_800, 21_600, 86_400,
 ];
@@ -14,7 +16,8 @@ const OUTCOMES: [&str; 3] = ["success", "failure", "denied"];
 
 pub struct Histogram {
     width: i64,
-    /// By their start. The last count is of any other outcome.
+    /// The counts for each bar, by its start in Unix seconds: one for each of `OUTCOMES`, and a
+    /// last one for any other outcome.
     bars: BTreeMap<i64, [u64; 4]>,
 }
 

@@ -1,5 +1,5 @@
-//! The viewer: a page with its assets inside the binary, and the answers that it asks for. It
-//! writes nothing.
+//! The read-only web viewer. It serves a page whose assets are embedded in the binary, and the API
+//! that the page calls.
 
 mod api;
 mod guard;
@@ -65,8 +65,8 @@ const SECURITY_HEADERS: [(&str, &str); 5] = [
     ("cache-control", "no-store"),
 ];
 
-/// Readings that run at once. Exports have their own share, since a stalled download keeps its
-/// place.
+/// Limits how many queries run at once. Exports have a separate limit, because a stalled download
+/// keeps its permit.
 static QUERY_PERMITS: Semaphore = Semaphore::const_new(4);
 static EXPORT_PERMITS: Semaphore = Semaphore::const_new(4);
 
@@ -132,7 +132,8 @@ async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Re
         ));
     }
     if let Some((_, kind, content)) = ASSETS.iter().find(|(name, ..)| *name == path) {
-        // The page holds no data, and is what asks for the token.
+        // Assets are served without a token, because they hold no data and the page shows the
+        // prompt for the token.
         let status = if is_authorized || path != "/" {
             StatusCode::OK
         } else {
@@ -177,7 +178,7 @@ async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Re
     Ok(reply(StatusCode::OK, JSON, answered.await??.to_string()))
 }
 
-/// Stops a reading once the browser has stopped waiting for it.
+/// Cancels a query when the browser disconnects and its request is dropped.
 struct CancelOnDrop(Meter);
 
 impl Drop for CancelOnDrop {
@@ -202,7 +203,7 @@ async fn download(viewer: Arc<Viewer>, parameters: Parameters) -> io::Result<Res
         let _permit = permit;
         let exported = Trail::open(&viewer.paths)
             .and_then(|trail| export(&trail, &query, &meter, format, BodyWriter(&sender)));
-        // An error breaks the download off, so that a part cannot pass for the whole.
+        // Sending the error aborts the download, so that a partial file does not look complete.
         exported.err().map(|error| sender.blocking_send(Err(error)))
     });
     let body = futures_util::stream::poll_fn(move |context| {

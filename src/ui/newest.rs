@@ -1,4 +1,4 @@
-//! Keeps the newest of any number of events.
+//! Keeps one page of the newest events from a stream of any length, in bounded memory.
 
 use std::collections::BTreeMap;
 
@@ -9,14 +9,16 @@ use crate::trail::Record;
 const MAX_EVENTS: usize = 500;
 const MAX_BYTES: usize = 8 << 20;
 
-/// An event's time, its series, and its number there. Events that are added later do not change it.
+/// The key for paging: an event's time, its series, and its number among the matches in that
+/// series. Appending events does not change it.
 pub type Position = (Timestamp, usize, u64);
 
 pub struct Newest {
     before: Option<Position>,
     kept: BTreeMap<Position, Record>,
     bytes: usize,
-    /// The newest that was let go. Keeping anything older would leave a hole.
+    /// The position of the newest evicted event. Keeping an older event would leave a hole in the
+    /// page.
     newest_evicted: Option<Position>,
 }
 
@@ -46,7 +48,8 @@ impl Newest {
         }
     }
 
-    /// Newest first; and, if there are older ones, the place that they are before.
+    /// Returns the events, newest first. If there are older ones, also returns the `before`
+    /// position for the next page.
     pub fn finish(self) -> (Vec<Record>, Option<Position>) {
         let older = self.newest_evicted.and(self.kept.keys().next().copied());
         (self.kept.into_values().rev().collect(), older)

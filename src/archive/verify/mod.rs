@@ -1,4 +1,4 @@
-//! Proves an archive, or names the first place where it is not as it was written.
+//! Verifies an archive, and reports the first place where it differs from what was written.
 
 mod outside;
 mod records;
@@ -28,16 +28,18 @@ pub struct Proof {
     pub channels: BTreeMap<String, Channel>,
     pub anchors: u64,
     pub newest_anchor: Option<Timestamp>,
-    /// Anchors by keys that were not given, for which a later one by a given key vouches.
+    /// The number of anchors signed by keys that were not given. They are accepted because a later
+    /// anchor in the chain is signed by a given key.
     pub anchors_by_earlier_keys: u64,
     pub outside_anchors: Option<u64>,
-    /// Chains beside this one in the outside store.
+    /// The ids of other chains in the bucket that holds the external anchors.
     pub other_chains: Vec<String>,
     /// Files that are no part of the chain.
     pub ignored: Vec<String>,
 }
 
-/// With no `keys`, it checks consistency only.
+/// Verifies the archive in `dir`. With no `keys`, it checks only that the archive is consistent,
+/// not who signed it.
 pub fn verify(
     dir: &Path,
     keys: &[PublicKey],
@@ -50,7 +52,8 @@ pub fn verify(
             "this is one channel; name the folder above it, which holds `anchors`",
         ));
     }
-    // First, since a running sink copies an anchor only after writing it here.
+    // Compare the external anchors first. A running sink copies an anchor only after writing it
+    // locally, so the local check that follows covers every anchor that was compared.
     let comparison = outside.map(|outside| outside.compare(dir));
     let purges = || {
         Ok::<_, io::Error>(
@@ -64,7 +67,7 @@ pub fn verify(
     let mut proof = loop {
         let before = purges()?;
         match verify_local(dir, keys, meter) {
-            // A running sink took a segment from under us.
+            // A running sink purged a segment during the check, so retry.
             Err(_) if purges()? > before => {}
             proof => break proof?,
         }
@@ -124,7 +127,8 @@ fn verify_local(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Pro
     Ok(proof)
 }
 
-/// A file that someone's `jq` would take for part of the archive is an insertion.
+/// Fails on unknown entries that another tool, such as `jq`, could mistake for part of the archive.
+/// Other unknown files are listed in the proof as ignored.
 fn check_unknown_files(
     unknown_files: impl IntoIterator<Item = PathBuf>,
     proof: &mut Proof,
@@ -149,7 +153,7 @@ fn check_unknown_files(
     Ok(())
 }
 
-/// What the anchors say of each channel.
+/// Checks the chain of anchors, and collects what they state about each channel.
 fn read_anchors(
     dir: &Path,
     keys: &[PublicKey],

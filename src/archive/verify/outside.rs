@@ -22,7 +22,7 @@ pub struct Comparison {
 }
 
 impl ExternalAnchors {
-    /// A folder, or `s3://BUCKET/PREFIX`.
+    /// Parses a folder's path, or `s3://BUCKET/PREFIX`.
     pub fn parse(location: &Path) -> Result<Self, String> {
         match location.to_str().and_then(|url| url.strip_prefix("s3://")) {
             None => Ok(Self::Folder(location.to_owned())),
@@ -72,7 +72,8 @@ impl ExternalAnchors {
     }
 }
 
-/// `folder` may hold the anchors, or be a copy of an archive or of a bucket.
+/// Lists the external anchor files. `folder` may hold them directly, or be a copy of an archive or
+/// of a bucket.
 fn anchors_in(folder: &Path, chain: &str, dir: &Path) -> io::Result<Vec<PathBuf>> {
     let nested = [folder.join(chain).join(ANCHORS), folder.join(ANCHORS)]
         .into_iter()
@@ -100,6 +101,7 @@ fn anchors_in(folder: &Path, chain: &str, dir: &Path) -> io::Result<Vec<PathBuf>
     Ok(paths)
 }
 
+/// Returns how the archive in `dir` disagrees with an external anchor, or `None` if it agrees.
 fn mismatch(dir: &Path, chain: Option<ChainId>, outside: &Anchor) -> io::Result<Option<String>> {
     let Anchor {
         number,

@@ -11,13 +11,14 @@ use crate::archive::layout::{self, Segment};
 use crate::archive::seal::{Found, Head};
 use crate::term::meter::Meter;
 
+/// What the anchors state about one channel.
 #[derive(Default)]
 pub struct Claims {
-    /// Each head that was signed, with the first anchor to do so.
+    /// Each signed head, with the number of the first anchor that signed it.
     signed: Vec<(Head, u64)>,
     /// The last record of each segment that was purged.
     pub purges: Vec<Head>,
-    /// The last record of each closed segment, by its first.
+    /// Maps the number of each closed segment's first record to that of its last.
     pub closed: BTreeMap<u64, u64>,
 }
 
@@ -31,10 +32,10 @@ impl Claims {
 
 #[derive(Serialize)]
 pub struct Channel {
-    /// How many are there, after the `purged` ones.
+    /// The number of records that are present, not counting the `purged` ones.
     pub records: u64,
     pub purged: u64,
-    /// How many at the end no anchor speaks for yet.
+    /// The number of records at the end that no anchor covers yet.
     pub unsigned: u64,
     /// A line is being written, or was when the sink was killed.
     pub unfinished_line: bool,
@@ -43,9 +44,9 @@ pub struct Channel {
 #[derive(Clone)]
 struct ChainWalk<'a> {
     head: Head,
-    /// The claims that lie ahead.
+    /// The signed heads that the walk has not reached yet, each with its anchor's number.
     signed: &'a [(Head, u64)],
-    /// The last record that is proved.
+    /// The number of the last record that matched a signed head.
     proved: u64,
     unfinished_line: bool,
 }
@@ -56,7 +57,8 @@ pub fn check(
     claims: &Claims,
     meter: &Meter,
 ) -> io::Result<Channel> {
-    // A purged segment may still be there, or have been put back.
+    // Start from the last purge before the first segment on disk. Later purges do not count,
+    // because a purged segment may not have been deleted yet, or may have been restored.
     let is_before = |purge: &&Head| segments.first().is_none_or(|first| purge.seq < first.first);
     let start = claims
         .purges
@@ -127,7 +129,8 @@ pub fn check(
     })
 }
 
-/// "record 5 is", "records 5 to 9 are".
+/// Begins a sentence about the records after `after`, up to `last`: "record 5 is" or "records 5 to
+/// 9 are".
 fn records_are(after: u64, last: u64) -> String {
     let first = after.saturating_add(1);
     if first == last {

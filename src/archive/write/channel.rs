@@ -1,7 +1,8 @@
 //! One channel's open segment.
 //!
-//! After a crash it may hold more than the journal knows of. That excess stays only if it is what
-//! we would write again.
+//! After a crash the file may end in *unacked bytes*, which were written but not checkpointed in
+//! the journal. They stay only if the redelivered events produce the same bytes. Otherwise they are
+//! moved to an `.aside` file.
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
@@ -26,20 +27,22 @@ const LAST_TIME: Timestamp = Timestamp::constant(253_400_000_000, 0);
 pub struct Channel {
     folder: PathBuf,
     access: Access,
-    /// It counts what is sealed and not yet flushed.
+    /// The last sealed record, even if it has not been flushed yet.
     pub head: Head,
+    /// The channel's head in the newest anchor.
     pub signed: Head,
-    /// The segment that the next record goes in, which may not exist yet.
+    /// The number of the first record in the open segment. Its file may not exist yet.
     first: u64,
     length: u64,
+    /// How many bytes the file holds beyond `length`, left over from before a crash.
     pub unacked_bytes: u64,
     started_at: SystemTime,
     sealed: Vec<u8>,
 }
 
 impl Channel {
-    /// Checks that the records from `signed`, the newest anchor's head, lead to `head`, the
-    /// journal's.
+    /// Opens the channel, and checks that the records on disk form a valid chain from `signed` (the
+    /// head in the newest anchor) to `head` (the head in the journal's checkpoint).
     pub fn open(folder: PathBuf, signed: Head, head: Head, access: Access) -> io::Result<Self> {
         let open = layout::segments(&folder)?
             .items
@@ -136,13 +139,15 @@ impl Channel {
             .seal(event, id, received, source_time, &mut self.sealed);
     }
 
-    /// A segment is not closed while it has an excess, so until then it takes more.
+    /// Whether the segment has reached its size limit. It does not count as full until new records
+    /// cover all of its unacked bytes, because it cannot be closed before then.
     pub fn is_full(&self, rotate: &Rotate) -> bool {
         let pending = self.sealed.len() as u64;
         self.length + pending >= rotate.size.0 && pending >= self.unacked_bytes
     }
 
-    /// When the period that the segment was begun in ends.
+    /// Returns when the segment is due for rotation by time, or `None` if it is empty or has
+    /// unacked bytes.
     pub fn ends_at(&self, rotate: &Rotate) -> Option<SystemTime> {
         (self.length > 0 && self.unacked_bytes == 0)
             .then(|| rotate.every.next_after(self.started_at))
@@ -192,7 +197,8 @@ impl Channel {
         }
     }
 
-    /// For when no event is due that could account for the excess.
+    /// Moves the unacked bytes to an `.aside` file. Call this when the journal has no more events
+    /// that could reproduce them.
     pub fn move_unacked_aside(&mut self) -> io::Result<()> {
         if self.unacked_bytes == 0 {
             return Ok(());
@@ -229,11 +235,11 @@ impl Channel {
         Ok(())
     }
 
-    /// Ends the segment, and says what it holds. The next record begins another. `start` is the
-    /// head before it.
+    /// Closes the segment and returns its extent. The next record starts a new segment. `start` is
+    /// the head just before the segment's first record.
     pub fn close(&mut self, start: Head) -> io::Result<Extent> {
-        // Readers skip a segment by these times, so they come only from records that lead to our
-        // own head.
+        // Readers skip segments by these times, so we trust the file's times only if its records
+        // hash to the head that we hold in memory. Otherwise we sign the widest range.
         let (from, to) = self.times(start)?.unwrap_or_else(|| {
             tracing::error!(
                 "{} was changed by someone else; run `auditflow verify`",
@@ -280,7 +286,7 @@ impl Channel {
 
 /// Replaces a closed segment with its compressed form, unless that has been done.
 pub fn compress(folder: &Path, first: u64, access: Access) -> io::Result<()> {
-    // A reader needs a window's worth of memory for each channel.
+    // A reader allocates one zstd window for each channel, so keep it small: 512 KiB.
     const WINDOW_LOG: u32 = 19;
     let plain = Segment::plain(folder, first).path;
     let compressed = Segment::compressed(folder, first).path;

@@ -14,7 +14,7 @@ use crate::options::ConfigError;
 use crate::options::units::{MIB, Period, Size};
 use crate::util::files::Access;
 
-/// Every anchor lists them all.
+/// The upper limit for `max_channels`. Every anchor lists every channel, so this bounds its size.
 const MAX_CHANNELS: usize = 256;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -72,7 +72,7 @@ impl Default for Rotate {
     }
 }
 
-/// The options, checked, and with the files that they name read.
+/// The validated options, with the keys loaded from their files.
 pub struct Settings {
     pub(super) config: Config,
     pub(super) key: SigningKey,

@@ -126,7 +126,7 @@ struct Shared {
 
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Progress {
-    /// Numbers of anchors.
+    /// The number of the last anchor that was copied.
     copied: u64,
     newest: u64,
     failures: u64,
@@ -135,7 +135,8 @@ struct Progress {
 }
 
 impl Copier {
-    /// `mark` is what [`Self::checkpoint`] gave in an earlier run.
+    /// Starts the copying thread. `checkpoint` is what [`Self::checkpoint`] returned in an earlier
+    /// run. If the destination has changed since, copying restarts from the first anchor.
     pub fn start(
         target: &Target,
         dir: &Path,
@@ -272,8 +273,8 @@ impl Shared {
         tracing::warn!(component = self.component, "{message}");
     }
 
-    /// What cannot ever be copied is reported and passed over, so that it does not keep later
-    /// anchors from the bucket.
+    /// Copies one anchor, preceded by the segment that it closed if segments are copied. An anchor
+    /// that can never be copied is reported and skipped, so that it does not block later ones.
     async fn copy(&self, bucket: &Bucket, number: u64) -> Result<(), String> {
         let anchor = match Anchor::find(&self.dir, number) {
             Ok(Some(anchor)) => anchor,

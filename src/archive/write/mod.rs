@@ -50,7 +50,7 @@ use retention::RetentionQueue;
 use signing::{apply_anchor, begin_chain, write_anchor};
 
 const OVERFLOW: &str = "overflow";
-/// How soon to look again when a purge waits for a segment's copy.
+/// How often to check again while a purge waits for its segment to be copied to S3.
 const COPY_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Writer {
@@ -127,8 +127,8 @@ impl Writer {
         Ok(writer)
     }
 
-    /// Records what the chain cannot account for: an earlier archive, or records that no journal
-    /// vouches for.
+    /// Writes gap events for data that the chain cannot account for: unacked bytes when the
+    /// journal's checkpoint is missing or stale, and an earlier archive that this one replaced.
     fn record_losses(
         &mut self,
         earlier: Option<CheckpointState>,
@@ -255,16 +255,17 @@ impl Writer {
         Ok(count)
     }
 
-    /// The journal has no more events for us, so nothing can account for an excess.
+    /// Call this when the journal has no more events for the sink. No redelivery can then reproduce
+    /// any unacked bytes, so they are moved aside.
     pub fn note_caught_up(&mut self) -> io::Result<()> {
         self.channels
             .values_mut()
             .try_for_each(Channel::move_unacked_aside)
     }
 
-    /// Closes, purges and signs what is due, and returns how long until more is. With `within`, a
-    /// record waits no longer than that for its anchor. The journal's cursor must stand right after
-    /// what we have written.
+    /// Closes and purges the segments that are due, signs an anchor if one is due, and returns the
+    /// time until the next call is needed. `within` limits how long a record may stay unsigned. The
+    /// journal's cursor must be right after the last event that we wrote.
     pub fn maintain(&mut self, journal: &Reader, within: Option<Duration>) -> io::Result<Duration> {
         let settings = self.settings.clone();
         let now = SystemTime::now();
@@ -314,7 +315,7 @@ impl Writer {
         Ok(next.duration_since(now).unwrap_or_default().min(interval))
     }
 
-    /// Returns when the next purge is due.
+    /// Purges expired segments, and returns when to try next.
     fn purge(&mut self, now: SystemTime, journal: &Reader) -> io::Result<Option<SystemTime>> {
         while let Some((name, closed)) =
             self.retention_queue.as_ref().and_then(RetentionQueue::next)
@@ -347,8 +348,8 @@ impl Writer {
         segment: Option<(String, Extent)>,
         journal: &Reader,
     ) -> io::Result<()> {
-        // Were the cursor lost in a power cut, events that are signed already would be written a
-        // second time.
+        // Save the cursor before signing. If it were lost in a power cut, events that are already
+        // signed would be written a second time.
         journal.save_checkpoint_state(self.checkpoint_state())?;
         self.newest = write_anchor(
             &self.settings,
@@ -372,7 +373,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Gives the copies a last chance, without letting an outage hold up our exit.
+    /// At shutdown, waits for pending S3 copies unless they fail or stall, and saves their
+    /// progress.
     pub fn finish_copies(&self, journal: &Reader) -> io::Result<()> {
         self.copier.iter().for_each(Copier::finish);
         journal.save_checkpoint_state(self.checkpoint_state())

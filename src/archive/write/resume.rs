@@ -1,4 +1,4 @@
-//! Decides, at start, how much of what is in the folder we can stand behind.
+//! Checks an existing archive at startup, and decides how much of it can be trusted.
 
 use std::collections::BTreeMap;
 use std::fs::{File, TryLockError};
@@ -17,7 +17,8 @@ use crate::archive::layout;
 use crate::archive::seal::Head;
 use crate::util::files::{about, fsync_parent_dir};
 
-/// What is stored with the sink's cursor, out of reach of whoever can write only to the archive.
+/// The state that is stored in the journal with the sink's cursor. Someone who can write only to
+/// the archive cannot change it.
 #[derive(Serialize, Deserialize)]
 pub struct CheckpointState {
     pub chain: ChainId,
@@ -25,12 +26,12 @@ pub struct CheckpointState {
     pub anchor: u64,
     pub digest: Hash,
     pub heads: BTreeMap<String, Head>,
-    /// Where copies go, and the last anchor that is there.
+    /// The destination of S3 copies, and the number of the last anchor that was copied there.
     pub copied: Option<(String, u64)>,
 }
 
-/// The newest anchor, once we are sure that it is ours. `None` for a folder with no archive in it
-/// yet.
+/// Returns the newest anchor after checking that we wrote it, or `None` if the folder holds no
+/// archive yet.
 pub fn newest_anchor(
     dir: &Path,
     checkpoint_state: Option<&CheckpointState>,
@@ -62,8 +63,8 @@ pub fn newest_anchor(
         })?;
         anchor::walk(dir, Some(known), |_| {})?;
     }
-    // A retired key counts only for the very anchor that we remember, in case it was retired for
-    // being stolen.
+    // A key that is no longer configured is accepted only for the exact anchor in our checkpoint,
+    // because the key may have been retired after it was stolen.
     let is_known =
         checkpoint_state.is_some_and(|checkpoint_state| checkpoint_state.digest == newest.digest);
     if !is_known && !keys.contains(&newest.key) {
@@ -79,6 +80,7 @@ pub fn newest_anchor(
     Ok(Some(newest))
 }
 
+/// Creates the archive's folders, and takes a lock that keeps other sinks out until it is dropped.
 pub fn lock_dir(settings: &Settings) -> io::Result<File> {
     let dir = &settings.config.dir;
     let anchors = dir.join(layout::ANCHORS);
@@ -105,8 +107,8 @@ pub fn lock_dir(settings: &Settings) -> io::Result<File> {
     }
 }
 
-/// Also returns whether the checkpoint state is as new as the anchor, and so knows of every record
-/// that was acknowledged.
+/// Opens every channel. Also returns whether the checkpoint is at least as new as the anchor, in
+/// which case it covers every acked record.
 pub fn open_channels(
     settings: &Settings,
     newest: &Anchor,

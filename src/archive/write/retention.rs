@@ -58,8 +58,8 @@ pub struct ClosedSegment {
 }
 
 impl RetentionQueue {
-    /// Ages come from signed anchors that lead to `newest`, never from a file's or an event's own
-    /// time.
+    /// Builds the queue from the chain of anchors, which must end at `newest`. A segment's age
+    /// comes from the signed anchor that closed it, never from a file's or an event's own time.
     pub fn read(retention: &Retention, dir: &Path, newest: Option<&Anchor>) -> io::Result<Self> {
         let mut retention_queue = Self {
             retention: retention.clone(),
@@ -78,8 +78,9 @@ impl RetentionQueue {
         if found.map(|found| found.digest) != newest.map(|newest| newest.digest) {
             return Err(io::Error::other("the anchors changed while they were read"));
         }
-        // A hold may have come between a purge's anchor and its removal. Purging on past that
-        // segment would leave a hole.
+        // Finish any purge that was signed but not carried out, as happens when `hold` is set
+        // between the two steps. Purging later segments while that one remains would leave a hole
+        // in the chain.
         purged
             .iter()
             .try_for_each(|(folder, first)| remove(folder, *first))?;

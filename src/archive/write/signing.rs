@@ -12,7 +12,8 @@ use crate::archive::layout::{self, DEFAULT_CHANNEL, Kind};
 use crate::archive::seal::Head;
 use crate::util::files::about;
 
-/// The first anchor comes before any record, so records without anchors are never our doing.
+/// Writes a new archive's first anchor. This happens before any record is written, so an archive
+/// with records but no anchors has been tampered with.
 pub fn begin_chain(settings: &Settings) -> io::Result<Anchor> {
     write_anchor(settings, None, Kind::Head, BTreeMap::new(), None)
 }
@@ -59,6 +60,7 @@ pub fn write_anchor(
     Ok(anchor)
 }
 
+/// Compresses or deletes the segment that the anchor closes or purges. It is safe to repeat.
 pub fn apply_anchor(anchor: &Anchor, settings: &Settings) -> io::Result<()> {
     let folder = settings.config.dir.join(&anchor.channel);
     let is_held = settings

@@ -1,4 +1,5 @@
-//! What one reading of the trail says about an action, its publishers, and what may be missing.
+//! Reads the trail once, and collects when an action occurred, which versions of each component
+//! were running, and where events may be missing.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -18,17 +19,19 @@ use crate::trail::{Item, Record, Trail, too_many};
 const MAX_OCCURRENCES: usize = 10_000_000;
 const MAX_VERSIONS: usize = 100_000;
 
-/// When one version of a component was heard from.
+/// The times at which one version of a component produced events.
 pub struct VersionActivity {
     pub span: Span,
-    /// The same, out to the component's events on either side: it may have run for all of that.
+    /// `span`, extended to the component's previous and next events from other versions. This
+    /// version may have been running for all of that time.
     pub outer_span: Span,
+    /// The time of this version's earliest event with the action in question.
     pub first_report: Option<Timestamp>,
 }
 
 #[derive(Default)]
 pub struct Component {
-    /// By version, which is empty where events do not say.
+    /// The activity of each version. Events with no version are under the empty string.
     pub by_version: BTreeMap<String, VersionActivity>,
     /// Its last event's version and time.
     last: Option<(String, Timestamp)>,
@@ -37,19 +40,22 @@ pub struct Component {
 #[derive(Default)]
 pub struct Evidence {
     pub occurrences: Vec<Timestamp>,
-    /// By name, which is empty where events do not say.
+    /// The components by name. Events with no component are under the empty string.
     pub components: BTreeMap<String, Component>,
     pub losses: Losses,
-    /// Gaps that are only about audit objects after other text, which void nothing.
+    /// The number of gaps that only report audit objects found after other text on a line. Anyone
+    /// can type such text, so these gaps void no window.
     pub text_gaps: u64,
     versions: usize,
-    /// How many series were asked about. Of the rest, only gaps count.
+    /// How many series the user named. Later series are the archive's other channels, which are
+    /// read only for their gap events.
     named_series: usize,
 }
 
 impl Evidence {
     pub fn gather(mut trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Self> {
-        // A gap has none of the lost events' fields, so it is seldom in their channel.
+        // A gap event lacks the fields that chose the lost events' channel, so it is usually in a
+        // different one. Read the other channels too.
         let named_series = trail.add_other_channels()?;
         let mut evidence = Self {
             named_series,

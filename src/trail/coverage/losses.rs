@@ -11,24 +11,28 @@ pub const MAX_VOIDS: usize = 1_000_000;
 /// An event that was received this many seconds from its own time was read from an old log.
 const LATE_AFTER_SECONDS: i64 = 60;
 
-/// Why something may be missing, and the times that it claims.
+/// Why events may be missing, and the time range that was reported for the loss, if any.
 pub type Loss = (Reason, Option<Span>);
 
 #[derive(Default)]
 pub struct Losses {
     voids: Vec<Void>,
-    /// The times of what was purged, out to the earliest event of all; and the first event after
-    /// them.
+    /// The time range of purged events, extended back to the earliest event seen, and the time of
+    /// the first event after that range.
     purged: Option<(Span, Option<Timestamp>)>,
-    /// In its own series a loss may have no neighbours, and in the merge it may be far from them.
+    /// Each loss is placed between its neighbouring events twice: in the merged stream and in its
+    /// own series. Neither is enough alone, since its series may have no other events, and merging
+    /// by time may move it away from where it was written.
     merged: Neighbours,
     by_series: HashMap<usize, Neighbours>,
     /// The times of late events, by the second in which they were received.
     late: BTreeMap<i64, Span>,
-    /// Gaps that are first in their channel, by the same. Their neighbours went to other channels.
+    /// Losses that come before any event in their series, with the second in which they were
+    /// received. The events around them went to other channels, so they are matched against `late`.
     leading_gaps: Vec<(i64, Reason)>,
 }
 
+/// The time of the last event in a stream, and the losses seen since then.
 #[derive(Default)]
 struct Neighbours {
     before: Option<Timestamp>,
@@ -42,7 +46,8 @@ impl Neighbours {
         }
     }
 
-    /// `elsewhere` is the last event of any series, which stands in when this one has had none.
+    /// Resolves the pending losses, now that the event after them is known. `elsewhere` is the time
+    /// of the last event in any series, which is used if this series has had none.
     fn note_event(&mut self, time: Timestamp, elsewhere: Option<Timestamp>, voids: &mut Vec<Void>) {
         let before = self.before.replace(time).or(elsewhere).unwrap_or(time);
         let from = before.min(time);
@@ -64,8 +69,8 @@ impl Neighbours {
 }
 
 impl Losses {
-    /// What was purged may have held gaps, and one of those can speak of any time up to the next
-    /// event.
+    /// Starts with the time range that retention purged. Purged segments may have held gap events,
+    /// so everything up to the first event after that range is void.
     pub fn after_purges(purged: Option<Span>) -> Self {
         Self {
             purged: purged.map(|span| (span, None)),
@@ -108,7 +113,8 @@ impl Losses {
             .map(Timestamp::as_second)
             .filter(|second| (second - time.as_second()).abs() > LATE_AFTER_SECONDS)
         {
-            // Past the bound, later seconds share the last entry, which only makes a void wider.
+            // Once the map is full, widen the nearest earlier entry instead of adding one. This can
+            // only make a void wider.
             let last = self
                 .late
                 .range(..=second)

@@ -14,7 +14,7 @@ use super::query::Range;
 use crate::term::meter::Meter;
 use evidence::{Evidence, VersionActivity};
 
-/// A stretch whose silence proves nothing.
+/// A time range in which the absence of an event does not prove that the action did not happen.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Void {
     pub from: Timestamp,
@@ -39,7 +39,7 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// A word for machines, and a sentence for people.
+    /// Returns the reason's code for JSON output, and a sentence that describes it.
     pub fn explain(&self) -> (&'static str, String) {
         match self {
             Self::Gap(reason) => (
@@ -113,7 +113,7 @@ pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::
             .map(|(from, to)| (from.max(since), to.min(until)))
             .collect(),
     );
-    // What lies before anything could be proved needs no explaining.
+    // Drop voids that are empty, that end before coverage starts, or that start after the range.
     let start = covered.first().map_or(Timestamp::MAX, |first| first.0);
     voids.retain(|void| void.to > start && void.from < until && void.from < void.to);
     voids.sort();
@@ -130,8 +130,8 @@ pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::
     })
 }
 
-/// Adds the stretches in which this component would have reported the action, and those in which it
-/// might not have.
+/// Adds to `covered` the time ranges in which this component would have reported the action, and to
+/// `voids` those in which it might not have.
 fn assess_component(
     component: &str,
     by_version: &BTreeMap<String, VersionActivity>,
@@ -151,7 +151,7 @@ fn assess_component(
     {
         covered.push((*first, span.1));
     }
-    // Of the versions so far, the one that was heard from last.
+    // Of the versions handled so far, the one whose last event is the latest.
     let mut latest: Option<(&String, &VersionActivity)> = None;
     for (version, activity) in versions {
         let (mut from, to) = activity.span;
@@ -172,8 +172,8 @@ fn assess_component(
                 to: overlap.1,
                 reason,
             }));
-            // Either may have been running between the two, so that stretch is as good as the worse
-            // of them.
+            // Either version may have been running in the time between them, so that time is
+            // covered only if both report the action.
             if earlier.first_report.is_some() {
                 from = from.min(earlier.span.1);
                 voids.extend(unversioned_void(
@@ -202,8 +202,8 @@ fn assess_component(
     }
 }
 
-/// Within a version's times, events that name none may be its own. Between two versions they may be
-/// a third's.
+/// Returns a void for the time between two versions if events with no version overlap it and never
+/// report the action. Those events may come from a third version.
 fn unversioned_void(
     component: &str,
     by_version: &BTreeMap<String, VersionActivity>,
@@ -219,7 +219,7 @@ fn unversioned_void(
     (activity.span.0 < to && activity.span.1 > from).then_some(Void { from, to, reason })
 }
 
-/// In order, with those that touch made one.
+/// Sorts the spans, drops empty ones, and merges those that touch or overlap.
 fn merge_spans(mut spans: Vec<Span>) -> Vec<Span> {
     spans.retain(|(from, to)| from < to);
     spans.sort_unstable();
@@ -231,7 +231,7 @@ fn merge_spans(mut spans: Vec<Span>) -> Vec<Span> {
     spans
 }
 
-/// A hole of no length splits a span in two.
+/// Removes `holes` from the sorted `spans`. A hole of zero length splits a span in two.
 fn subtract_spans(spans: &[Span], mut holes: Vec<Span>) -> Vec<Span> {
     holes.sort_unstable();
     let mut holes = holes.into_iter().peekable();

@@ -39,7 +39,7 @@ pub struct Writer<W: Write + Send> {
     bytes: usize,
 }
 
-/// In the order of [`cells`].
+/// Returns the schema. Its columns must be in the same order as [`cells`].
 fn schema() -> String {
     let time = |name: &str| format!("optional int64 {name} (TIMESTAMP(MICROS, true));");
     let text = |name: &str| format!("optional binary {name} (STRING);");
@@ -76,7 +76,7 @@ fn cells(record: &Record) -> impl Iterator<Item = Cell<'_>> {
         ])
 }
 
-/// A closed pipe must still look like one.
+/// Unwraps an underlying I/O error, so that callers can still recognise `BrokenPipe`.
 fn to_io_error(error: ParquetError) -> io::Error {
     match error {
         ParquetError::External(cause) => cause
