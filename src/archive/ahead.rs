@@ -21,7 +21,10 @@ impl ReadAhead {
                 let length = match input.read(&mut block) {
                     Ok(0) => return,
                     Ok(length) => length,
-                    Err(error) => return drop(sender.send(Err(error))),
+                    Err(error) => {
+                        let _ = sender.send(Err(error));
+                        return;
+                    }
                 };
                 block.truncate(length);
                 if sender.send(Ok(block)).is_err() {

@@ -129,9 +129,9 @@ impl Anchor {
             digest: Hash::of(file),
             ..serde_json::from_slice(file).map_err(damaged)?
         };
-        if !split_signature(file)
-            .is_some_and(|(signed, signature)| is_valid_signature(&anchor.key, signed, &signature))
-        {
+        let is_valid = split_signature(file)
+            .is_some_and(|(signed, signature)| is_valid_signature(&anchor.key, signed, &signature));
+        if !is_valid {
             return Err(
                 "its signature does not fit its content, so it was changed or forged".into(),
             );
@@ -202,17 +202,18 @@ fn split_signature(file: &[u8]) -> Option<(&[u8], Signature)> {
 /// Returns the channel's head at the time its last segment was closed. Anchors that cannot be read
 /// are skipped.
 pub fn last_close(dir: &Path, channel: &str) -> io::Result<Head> {
-    let closes = layout::anchors(dir)?
-        .items
-        .into_iter()
-        .rev()
-        .filter(|(_, kind)| *kind == Kind::Close);
-    let mut closes = closes
-        .filter_map(|(number, kind)| Anchor::read(&layout::anchor_path(dir, number, kind)).ok());
-    let last = closes.find(|anchor| anchor.channel == channel);
-    Ok(last
-        .map(|Anchor { seq, hash, .. }| Head { seq, hash })
-        .unwrap_or_default())
+    for (number, kind) in layout::anchors(dir)?.items.into_iter().rev() {
+        if kind == Kind::Close
+            && let Ok(anchor) = Anchor::read(&layout::anchor_path(dir, number, kind))
+            && anchor.channel == channel
+        {
+            return Ok(Head {
+                seq: anchor.seq,
+                hash: anchor.hash,
+            });
+        }
+    }
+    Ok(Head::default())
 }
 
 /// Reads the anchors after `start`, or all of them, checking that each follows the last. Returns
@@ -231,12 +232,11 @@ pub fn walk(
     {
         let path = layout::anchor_path(dir, number, kind);
         let anchor = Anchor::read(&path)?;
-        let renamed = (anchor.number, anchor.kind) != (number, kind);
-        if let Some(why) = anchor
-            .link_error(newest.as_ref())
-            .or(renamed.then(|| "it was renamed".into()))
-        {
+        if let Some(why) = anchor.link_error(newest.as_ref()) {
             return Err(corruption_error(path.display(), why));
+        }
+        if (anchor.number, anchor.kind) != (number, kind) {
+            return Err(corruption_error(path.display(), "it was renamed"));
         }
         visit(&anchor);
         newest = Some(anchor);

@@ -310,12 +310,12 @@ impl Bucket {
             length: 0,
             hash: Hash::of(b""),
         });
-        let request = hyper::Request::builder()
+        let mut request = hyper::Request::builder()
             .method(method)
             .uri(url.trim_end_matches('?'));
-        let request = headers.iter().fold(request, |request, (name, value)| {
-            request.header(*name, value)
-        });
+        for (name, value) in headers {
+            request = request.header(*name, value);
+        }
         let head = aws::sign(&self.signer, request, &hash.0).await?;
         let describe_error = |error: reqwest::Error| explain(&error.without_url());
         let mut request = reqwest::Request::try_from(hyper::Request::from_parts(head, body))
@@ -353,11 +353,11 @@ impl Upload {
 fn chunks(file: File) -> impl Iterator<Item = io::Result<Bytes>> {
     std::iter::from_fn(move || {
         let mut chunk = Vec::new();
-        (&file)
-            .take(256 << 10)
-            .read_to_end(&mut chunk)
-            .map(|read| (read > 0).then(|| chunk.into()))
-            .transpose()
+        match (&file).take(256 << 10).read_to_end(&mut chunk) {
+            Ok(0) => None,
+            Ok(_) => Some(Ok(chunk.into())),
+            Err(error) => Some(Err(error)),
+        }
     })
 }
 

@@ -95,14 +95,13 @@ pub fn generate(path: &Path) -> io::Result<PublicKey> {
     let public =
         SigningKey(Ed25519KeyPair::from_seed_unchecked(&seed).map_err(|_| no_random())?).public();
     write_pem(path, "PRIVATE", &[PRIVATE_PREFIX, &seed].concat(), 0o600)?;
-    write_pem(
-        &with_ending(path, ".pub"),
-        "PUBLIC",
-        &[PUBLIC_PREFIX, &public.0].concat(),
-        0o644,
-    )
-    .inspect_err(|_| drop(std::fs::remove_file(path)))?;
-    fsync_parent_dir(path).map(|()| public)
+    let public_der = [PUBLIC_PREFIX, &public.0].concat();
+    if let Err(error) = write_pem(&with_ending(path, ".pub"), "PUBLIC", &public_der, 0o644) {
+        let _ = std::fs::remove_file(path);
+        return Err(error);
+    }
+    fsync_parent_dir(path)?;
+    Ok(public)
 }
 
 fn write_pem(path: &Path, half: &str, der: &[u8], mode: u32) -> io::Result<()> {

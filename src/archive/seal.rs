@@ -74,9 +74,9 @@ impl Head {
         let mut context = self.context();
         context.update(&out[start..]);
         self.hash = Hash::finish(context);
-        [BEFORE_HASH, &self.hash.digits(), AFTER_HASH]
-            .iter()
-            .for_each(|part| out.extend_from_slice(part));
+        out.extend_from_slice(BEFORE_HASH);
+        out.extend_from_slice(&self.hash.digits());
+        out.extend_from_slice(AFTER_HASH);
     }
 
     /// Reads one line, and advances the head if the line is the valid next record. The line is
@@ -100,10 +100,10 @@ impl Head {
             let is_whole = length == 0 && end.is_some();
             length += taken as u64;
             if !is_whole {
-                context.update(
-                    tail.drain(..tail.len().saturating_sub(MAX_SEAL_LENGTH))
-                        .as_slice(),
-                );
+                // Hash all but the last bytes, which may turn out to be the seal.
+                let hashable = tail.len().saturating_sub(MAX_SEAL_LENGTH);
+                context.update(&tail[..hashable]);
+                tail.drain(..hashable);
                 tail.extend_from_slice(part);
             }
             if end.is_some() {

@@ -44,12 +44,12 @@ pub fn run(
     let query = filters.query(range);
     let meter = Meter::on_terminal();
     let output = output.filter(|path| path != "-");
-    let by_extension = || {
-        Format::from_str(output.as_ref()?.extension()?.to_str()?, true)
-            .ok()
-            .filter(|_| !json)
+    let by_extension = || Format::from_str(output.as_ref()?.extension()?.to_str()?, true).ok();
+    let format = match format {
+        Some(format) => format,
+        None if json => Format::Ndjson,
+        None => by_extension().unwrap_or(Format::Ndjson),
     };
-    let format = format.or_else(by_extension).unwrap_or(Format::Ndjson);
     let Some(path) = output else {
         if format == Format::Parquet && io::stdout().is_terminal() {
             return Err(Failure::usage(
@@ -73,8 +73,10 @@ pub fn run(
         ));
     }
     let mut events = 0;
-    let mut write =
-        |file: &mut File| export(&trail, &query, &meter, format, file).map(|count| events = count);
+    let mut write = |file: &mut File| -> io::Result<()> {
+        events = export(&trail, &query, &meter, format, file)?;
+        Ok(())
+    };
     // A device or a pipe is written to, never replaced.
     let is_special = path
         .symlink_metadata()

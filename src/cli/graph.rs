@@ -46,7 +46,7 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
     match args.format {
         Format::Text => {
             let mut shown = HashSet::new();
-            plan.sources.iter().for_each(|source| {
+            for source in &plan.sources {
                 tree(
                     &loaded,
                     &edges,
@@ -54,8 +54,8 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
                     0,
                     &mut shown,
                     &mut lines,
-                )
-            });
+                );
+            }
         }
         Format::Mermaid => {
             lines.push("flowchart LR".into());
@@ -96,10 +96,9 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
             lines.push("}".into());
         }
     }
-    lines
-        .iter()
-        .flat_map(|text| text.lines())
-        .for_each(|line| Stream::Out.say(printable(line)));
+    for line in lines.iter().flat_map(|text| text.lines()) {
+        Stream::Out.say(printable(line));
+    }
     Ok(0)
 }
 
@@ -115,39 +114,31 @@ fn label(loaded: &PipelineTest, name: &str) -> String {
 }
 
 fn edges(plan: &Plan) -> Vec<Edge<'_>> {
-    let readers_of = |readers: &Readers| {
+    let mut outputs: Vec<(&str, String, &Readers)> = Vec::new();
+    for source in &plan.sources {
+        outputs.push((&source.name, String::new(), &source.readers));
+    }
+    for stage in &plan.stages {
+        for (output, readers) in stage.kind.outputs().into_iter().zip(&stage.outputs) {
+            outputs.push((&stage.name, output, readers));
+        }
+    }
+    let mut edges = Vec::new();
+    for (from, output, readers) in outputs {
         let sinks = members(&plan.sinks, readers.sinks).map(|sink| sink.name.as_str());
-        sinks
-            .chain(
-                readers
-                    .stages
-                    .iter()
-                    .map(|stage| plan.stages[*stage].name.as_str()),
-            )
-            .collect::<Vec<_>>()
-    };
-    let sources = plan
-        .sources
-        .iter()
-        .map(|source| (&source.name, String::new(), &source.readers));
-    let stages = plan.stages.iter().flat_map(|stage| {
-        stage
-            .kind
-            .outputs()
-            .into_iter()
-            .zip(&stage.outputs)
-            .map(|(output, readers)| (&stage.name, output, readers))
-    });
-    sources
-        .chain(stages)
-        .flat_map(|(from, output, readers)| {
-            readers_of(readers).into_iter().map(move |to| Edge {
+        let stages = readers
+            .stages
+            .iter()
+            .map(|stage| plan.stages[*stage].name.as_str());
+        for to in sinks.chain(stages) {
+            edges.push(Edge {
                 from,
                 output: output.clone(),
                 to,
-            })
-        })
-        .collect()
+            });
+        }
+    }
+    edges
 }
 
 /// Appends the lines for a component and everything downstream of it. A component that is reached
@@ -177,7 +168,10 @@ fn tree<'a>(
         "  ".repeat(depth),
         label(loaded, name)
     ));
-    next.filter(|_| is_first).for_each(|edge| {
+    if !is_first {
+        return;
+    }
+    for edge in next {
         tree(
             loaded,
             edges,
@@ -185,6 +179,6 @@ fn tree<'a>(
             depth + 1,
             shown,
             lines,
-        )
-    });
+        );
+    }
 }

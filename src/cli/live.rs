@@ -25,14 +25,20 @@ pub fn settings(pipeline: &Path) -> Result<Settings, Failure> {
     if pipeline.is_dir() {
         return Ok(with(pipeline.to_owned()));
     }
-    outline(pipeline)
-        .map(|outline| outline.settings)
-        .or_else(|failure| {
-            let salvaged = config::salvage_data_dir(pipeline).map(with);
-            salvaged
-                .filter(|settings| ask::<Status>(settings, &Request::Status).is_ok())
-                .ok_or(failure)
-        })
+    let failure = match outline(pipeline) {
+        Ok(outline) => return Ok(outline.settings),
+        Err(failure) => failure,
+    };
+    let Some(data_dir) = config::salvage_data_dir(pipeline) else {
+        return Err(failure);
+    };
+    let salvaged = with(data_dir);
+    let is_running = ask::<Status>(&salvaged, &Request::Status).is_ok();
+    if is_running {
+        Ok(salvaged)
+    } else {
+        Err(failure)
+    }
 }
 
 pub fn ask<T: DeserializeOwned>(

@@ -89,13 +89,10 @@ fn list(settings: &Settings, json: bool) -> Result<(), Failure> {
             settings.data_dir.display()
         ));
     }
-    listed.or_else(|error| {
-        if error.kind() == ErrorKind::BrokenPipe {
-            Ok(())
-        } else {
-            Err(Failure::failed(error))
-        }
-    })
+    match listed {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Failure::failed(error)),
+        _ => Ok(()),
+    }
 }
 
 fn line(

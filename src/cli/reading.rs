@@ -62,10 +62,8 @@ impl FactArgs {
 
 impl Input {
     pub fn open(&self) -> Result<(Trail, Range), Failure> {
-        if self
-            .since
-            .zip(self.until)
-            .is_some_and(|(since, until)| since >= until)
+        if let (Some(since), Some(until)) = (self.since, self.until)
+            && since >= until
         {
             return Err(Failure::usage(
                 "`--since` must be before `--until`; a date alone is that day's midnight in UTC",
@@ -116,29 +114,15 @@ pub struct Filters {
 
 impl Filters {
     pub fn query(self, range: Range) -> Query {
-        let Self {
-            actor,
-            action,
-            outcome,
-            tenant,
-            request_id,
-            text,
-            conditions,
-        } = self;
-        let actors = actor;
-        let actions = action;
-        let outcomes = outcome;
-        let tenants = tenant;
-        let request_ids = request_id;
         Query {
-            actors,
-            actions,
-            outcomes,
-            tenants,
-            request_ids,
+            actors: self.actor,
+            actions: self.action,
+            outcomes: self.outcome,
+            tenants: self.tenant,
+            request_ids: self.request_id,
             range,
-            texts: text,
-            conditions,
+            texts: self.text,
+            conditions: self.conditions,
         }
     }
 }

@@ -73,7 +73,10 @@ fn list(trail: &Trail, query: &Query, limit: u64, json: bool) -> io::Result<u64>
         Ok(rows < limit)
     });
     // Print the rows found so far, even if reading failed.
-    read.and(table.finish()).and(lines.flush()).map(|()| rows)
+    let finished = table.finish();
+    let flushed = lines.flush();
+    read.and(finished).and(flushed)?;
+    Ok(rows)
 }
 
 fn count(
@@ -106,5 +109,8 @@ fn count(
             table.push(group.into_iter().chain([Some(count.to_string())]))?;
         }
     }
-    table.finish().and(lines.flush()).map(|()| rows)
+    let finished = table.finish();
+    let flushed = lines.flush();
+    finished.and(flushed)?;
+    Ok(rows)
 }

@@ -78,7 +78,10 @@ pub fn run(
 
 fn with_rates(mut status: Status, earlier: &Status) -> Status {
     let seconds = status.uptime_seconds - earlier.uptime_seconds;
-    for row in status.components.iter_mut().filter(|_| seconds > 0.0) {
+    if seconds <= 0.0 {
+        return status;
+    }
+    for row in &mut status.components {
         let before = earlier
             .components
             .iter()
@@ -130,28 +133,24 @@ fn draw(status: &Status, paint: Paint) -> String {
         age(*uptime_seconds)
     )];
     lines.extend(table(components, paint));
-    let errors = components
-        .iter()
-        .filter_map(|row| Some((row, row.last_error.as_ref()?)))
-        .map(|(row, fault)| {
-            let ago = age(Timestamp::now().duration_since(fault.time).as_secs_f64());
-            paint.with(
-                if row.up { DIM } else { RED },
-                &printable(&format!("{}, {ago} ago: {}", row.name, fault.message)),
-            )
-        });
+    let mut errors = Vec::new();
+    for row in components {
+        let Some(fault) = &row.last_error else {
+            continue;
+        };
+        let ago = age(Timestamp::now().duration_since(fault.time).as_secs_f64());
+        let text = printable(&format!("{}, {ago} ago: {}", row.name, fault.message));
+        errors.push(paint.with(if row.up { DIM } else { RED }, &text));
+    }
     let reload =
         "the last reload failed, so the old pipeline is running; `auditflow validate` says why";
-    let troubles: Vec<_> = errors
-        .chain((!status.last_reload_successful).then(|| paint.with(RED, reload)))
-        .collect();
-    lines.extend((!troubles.is_empty()).then(|| {
-        format!(
-            "\n{}\n{}",
-            paint.with(DIM, "LAST ERRORS"),
-            troubles.join("\n")
-        )
-    }));
+    if !status.last_reload_successful {
+        errors.push(paint.with(RED, reload));
+    }
+    if !errors.is_empty() {
+        lines.push(format!("\n{}", paint.with(DIM, "LAST ERRORS")));
+        lines.extend(errors);
+    }
     lines.join("\n")
 }
 
@@ -172,28 +171,27 @@ fn table(components: &[Row], paint: Paint) -> Vec<String> {
     let mut rows = vec![header.map(String::from).to_vec()];
     rows.extend(ordered.iter().map(|(branch, row)| cells(branch, row)));
     let widths = widths(&rows);
-    let line = |(number, row): (usize, &Vec<String>)| {
-        let cell = |(column, (text, width)): (usize, (&String, &usize))| match column {
-            STATE if number > 0 => {
-                paint.with(state(ordered[number - 1].1).1, &format!("{text:width$}"))
-            }
-            _ if NUMBERS.contains(&column) => format!("{text:>width$}"),
-            _ => format!("{text:width$}"),
-        };
-        let line = row
-            .iter()
-            .zip(&widths)
-            .enumerate()
-            .map(cell)
-            .collect::<Vec<_>>()
-            .join("  ");
-        if number == 0 {
-            paint.with(DIM, line.trim_end())
-        } else {
-            line.trim_end().to_owned()
+    let mut lines = Vec::new();
+    for (number, row) in rows.iter().enumerate() {
+        let mut padded = Vec::new();
+        for (column, (text, width)) in row.iter().zip(&widths).enumerate() {
+            padded.push(match column {
+                STATE if number > 0 => {
+                    let (_, colour) = state(ordered[number - 1].1);
+                    paint.with(colour, &format!("{text:width$}"))
+                }
+                _ if NUMBERS.contains(&column) => format!("{text:>width$}"),
+                _ => format!("{text:width$}"),
+            });
         }
-    };
-    rows.iter().enumerate().map(line).collect()
+        let line = padded.join("  ");
+        if number == 0 {
+            lines.push(paint.with(DIM, line.trim_end()));
+        } else {
+            lines.push(line.trim_end().to_owned());
+        }
+    }
+    lines
 }
 
 /// Orders the components as a tree, each under its first input, and pairs each with the branch
@@ -209,15 +207,14 @@ fn in_graph_order(components: &[Row]) -> Vec<(String, &Row)> {
         .map(|row| (String::new(), row))
         .collect();
     let mut ordered = Vec::new();
-    while let Some((branch, row)) = stack.pop().filter(|_| ordered.len() < components.len()) {
+    while ordered.len() < components.len()
+        && let Some((branch, row)) = stack.pop()
+    {
         let stem = branch.replace("├─", "│ ").replace("└─", "  ");
-        let fork = |(from_last, child)| {
-            (
-                format!("{stem}{}", if from_last == 0 { "└─" } else { "├─" }),
-                child,
-            )
-        };
-        stack.extend(under(Some(&row.name)).into_iter().enumerate().map(fork));
+        for (from_last, child) in under(Some(&row.name)).into_iter().enumerate() {
+            let fork = if from_last == 0 { "└─" } else { "├─" };
+            stack.push((format!("{stem}{fork}"), child));
+        }
         ordered.push((branch, row));
     }
     ordered
@@ -225,13 +222,18 @@ fn in_graph_order(components: &[Row]) -> Vec<(String, &Row)> {
 
 fn state(row: &Row) -> (&'static str, u8) {
     let has = |key: &str| row.counts.get(key).is_some_and(|count| *count > 0);
-    match () {
-        () if !row.up => ("DOWN", RED),
-        () if row.oldest_pending_seconds >= Some(STUCK_SECONDS) => ("STUCK", RED),
-        () if has("gaps") => ("gaps", YELLOW),
-        () if has("near_misses") => ("misses", YELLOW),
-        () if has("parked") => ("parked", YELLOW),
-        () => ("ok", GREEN),
+    if !row.up {
+        ("DOWN", RED)
+    } else if row.oldest_pending_seconds >= Some(STUCK_SECONDS) {
+        ("STUCK", RED)
+    } else if has("gaps") {
+        ("gaps", YELLOW)
+    } else if has("near_misses") {
+        ("misses", YELLOW)
+    } else if has("parked") {
+        ("parked", YELLOW)
+    } else {
+        ("ok", GREEN)
     }
 }
 
@@ -241,25 +243,30 @@ fn cells(branch: &str, row: &Row) -> Vec<String> {
         .map(with_commas)
         .or(count("lag_bytes").map(size))
         .unwrap_or_default();
-    let oldest = row
-        .oldest_pending_seconds
-        .filter(|_| count("pending") > Some(0))
-        .map(age)
-        .unwrap_or_default();
+    let oldest = match row.oldest_pending_seconds {
+        Some(seconds) if count("pending") > Some(0) => age(seconds),
+        _ => String::new(),
+    };
     let others = row
         .counts
         .iter()
         .filter(|(key, count)| **count > 0 && !["pending", "lag_bytes"].contains(&key.as_str()));
-    let tree_shows_inputs =
-        matches!(&row.inputs[..], [] | [_] if !row.inputs.concat().contains('.'));
-    let inputs = (!tree_shows_inputs).then(|| format!("from {}", row.inputs.join(" + ")));
-    let notes: Vec<_> = inputs
-        .into_iter()
-        .chain(
-            others
-                .map(|(key, count)| format!("{}: {}", key.replace('_', " "), with_commas(*count))),
-        )
-        .collect();
+    let tree_shows_inputs = match &row.inputs[..] {
+        [] => true,
+        [only] => !only.contains('.'),
+        _ => false,
+    };
+    let mut notes = Vec::new();
+    if !tree_shows_inputs {
+        notes.push(format!("from {}", row.inputs.join(" + ")));
+    }
+    for (key, count) in others {
+        notes.push(format!(
+            "{}: {}",
+            key.replace('_', " "),
+            with_commas(*count)
+        ));
+    }
     let name = format!("{branch}{}", row.name);
     let rate = rate(row.events_per_second);
     let cells = [

@@ -53,7 +53,8 @@ fn print(mut events: impl BufRead, mut left: u64) -> io::Result<()> {
         } else if line.is_empty() && is_output_closed() {
             break;
         } else if !line.is_empty() {
-            out.push_json(line).and_then(|()| out.flush())?;
+            out.push_json(line)?;
+            out.flush()?;
             left -= 1;
         }
     }

@@ -43,9 +43,9 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
             if failures.is_empty() { "ok  " } else { "FAIL" },
             test.name
         )));
-        failures
-            .iter()
-            .for_each(|line| Stream::Out.say(printable(&format!("     {line}"))));
+        for line in &failures {
+            Stream::Out.say(printable(&format!("     {line}")));
+        }
     }
     Stream::Out.say(format!(
         "{} passed, {failed} failed",
@@ -89,31 +89,25 @@ fn failures(
         }
     }
     for (name, rejected) in &test.reject {
-        let found = events_at(name)?.iter().filter(|event| {
-            rejected
+        for event in events_at(name)? {
+            if rejected
                 .iter()
-                .any(|rejected| is_match(event.doc.root(), rejected))
-        });
-        lines.extend(found.flat_map(|event| {
-            [
-                format!("at {name}, a rejected event:"),
-                format!("+ {}", event.doc.text()),
-            ]
-        }));
+                .any(|pattern| is_match(event.doc.root(), pattern))
+            {
+                lines.push(format!("at {name}, a rejected event:"));
+                lines.push(format!("+ {}", event.doc.text()));
+            }
+        }
     }
-    for (sink, text) in sinks
-        .iter()
-        .flat_map(|sink| test.absent.iter().map(move |text| (sink, text)))
-    {
-        let found = events_at(sink)?
-            .iter()
-            .filter(|event| mentions(&event.doc, text));
-        lines.extend(found.flat_map(|event| {
-            [
-                format!("`{text}` reached {sink}:"),
-                format!("+ {}", event.doc.text()),
-            ]
-        }));
+    for sink in sinks {
+        for text in &test.absent {
+            for event in events_at(sink)? {
+                if mentions(&event.doc, text) {
+                    lines.push(format!("`{text}` reached {sink}:"));
+                    lines.push(format!("+ {}", event.doc.text()));
+                }
+            }
+        }
     }
     Ok(lines)
 }
@@ -151,11 +145,11 @@ fn is_member_match(object: Value, key: &str, expected: &Json) -> bool {
     let member = match Field::parse(key) {
         Ok(Field::Path(path)) => object.get(key).or_else(|| path.get(object)),
         Ok(fact) => {
-            let expected = (!expected.is_null()).then(|| {
-                expected
-                    .as_str()
-                    .map_or_else(|| expected.to_string(), String::from)
-            });
+            let expected = match expected {
+                Json::Null => None,
+                Json::String(text) => Some(text.clone()),
+                other => Some(other.to_string()),
+            };
             return fact.text(object).as_deref() == expected.as_deref();
         }
         Err(_) => object.get(key),

@@ -107,19 +107,21 @@ fn as_text(execution: &Execution, is_asked_for: bool) -> String {
         events,
     } = execution;
     let indent = "  ".repeat(*depth.min(&MAX_INDENT));
-    let notes = [
-        (*depth > MAX_INDENT).then(|| format!("depth {depth}")),
-        events
-            .is_empty()
-            .then(|| "missing: it has no events here".into()),
-        parent
-            .as_ref()
-            .filter(|_| execution.is_in_cycle())
-            .map(|parent| format!("cycle: its parent is {}", cell(parent))),
-        is_asked_for.then(|| "asked for".into()),
-    ];
     let mut text = format!("{indent}{}", cell(id));
-    text.extend(notes.iter().flatten().map(|note| format!("  ({note})")));
+    if *depth > MAX_INDENT {
+        text += &format!("  (depth {depth})");
+    }
+    if events.is_empty() {
+        text += "  (missing: it has no events here)";
+    }
+    if let Some(parent) = parent
+        && execution.is_in_cycle()
+    {
+        text += &format!("  (cycle: its parent is {})", cell(parent));
+    }
+    if is_asked_for {
+        text += "  (asked for)";
+    }
     for event in events {
         let fields = [Field::Time]
             .into_iter()

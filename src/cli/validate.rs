@@ -20,10 +20,13 @@ pub fn run(args: &Args) -> Result<u8, Failure> {
     if args.strict {
         report.make_strict();
     }
-    let plan = plan
-        .filter(|_| !report.has_errors())
-        .ok_or_else(|| Failure::usage(report.lines().join("\n")))?;
-    report.lines().iter().for_each(|line| Stream::Err.say(line));
+    let plan = match plan {
+        Some(plan) if !report.has_errors() => plan,
+        _ => return Err(Failure::usage(report.lines().join("\n"))),
+    };
+    for line in report.lines() {
+        Stream::Err.say(line);
+    }
     let parts = [
         (plan.sources.len(), "source"),
         (plan.stages.len(), "stage"),

@@ -49,20 +49,23 @@ impl Trust {
 
 pub fn run(Args { dir, trust, json }: &Args) -> Result<u8, Failure> {
     let (keys, outside) = trust.read()?;
-    let proof = verify(dir, &keys, outside.as_ref(), &Meter::on_terminal()).map_err(|error| {
-        if *json {
-            Stream::Out.say(json!({"ok": false, "error": error.to_string()}));
+    let proof = match verify(dir, &keys, outside.as_ref(), &Meter::on_terminal()) {
+        Ok(proof) => proof,
+        Err(error) => {
+            if *json {
+                Stream::Out.say(json!({"ok": false, "error": error.to_string()}));
+            }
+            return Err(Failure::failed(printable(&format!("FAILED: {error}"))));
         }
-        Failure::failed(printable(&format!("FAILED: {error}")))
-    })?;
+    };
     if *json {
         let mut report = json!(proof);
         report["ok"] = true.into();
         Stream::Out.say(report);
     } else {
-        describe(&proof)
-            .iter()
-            .for_each(|line| Stream::Out.say(printable(line)));
+        for line in describe(&proof) {
+            Stream::Out.say(printable(&line));
+        }
     }
     Ok(0)
 }
@@ -130,11 +133,15 @@ fn describe_channel(
         unfinished_line,
     }: &Channel,
 ) -> String {
-    let parts = [
-        Some(count(*records, "record")),
-        (*purged > 0).then(|| format!("after {purged} that were purged")),
-        (*unsigned > 0).then(|| format!("the last {unsigned} not yet signed")),
-        unfinished_line.then(|| "then an unfinished line".into()),
-    ];
-    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    let mut parts = vec![count(*records, "record")];
+    if *purged > 0 {
+        parts.push(format!("after {purged} that were purged"));
+    }
+    if *unsigned > 0 {
+        parts.push(format!("the last {unsigned} not yet signed"));
+    }
+    if *unfinished_line {
+        parts.push("then an unfinished line".into());
+    }
+    parts.join(", ")
 }

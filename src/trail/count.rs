@@ -34,14 +34,17 @@ impl Counts {
             .map(|field| field.all_of(record))
             .collect();
         let combinations = values.iter().map(Vec::len).fold(1, usize::saturating_mul);
-        (0..combinations).try_for_each(|mut number| {
-            let pick = |values: &Vec<Option<String>>| {
-                let index = number % values.len();
-                number /= values.len();
-                values[index].clone()
-            };
-            self.count(values.iter().map(pick).collect())
-        })
+        for combination in 0..combinations {
+            // Read `combination` as a number with one digit for each field, which picks its value.
+            let mut rest = combination;
+            let mut group = Vec::with_capacity(values.len());
+            for choices in &values {
+                group.push(choices[rest % choices.len()].clone());
+                rest /= choices.len();
+            }
+            self.count(group)?;
+        }
+        Ok(())
     }
 
     fn count(&mut self, group: Group) -> io::Result<()> {

@@ -31,24 +31,25 @@ impl Trail {
         let mut streams = Vec::new();
         for index in 0..self.series.len() {
             let mut stream = open(index);
-            let first = stream.next()?;
-            queue.extend(
-                first
-                    .as_ref()
-                    .map(|first| Reverse((first.sort_time(Timestamp::MIN), index))),
-            );
-            streams.push(
-                first
-                    .filter(|_| queue.len() <= MAX_OPEN_SERIES || !may_close)
-                    .map(|first| (stream, Some(first))),
-            );
+            let Some(first) = stream.next()? else {
+                streams.push(None);
+                continue;
+            };
+            queue.push(Reverse((first.sort_time(Timestamp::MIN), index)));
+            if queue.len() <= MAX_OPEN_SERIES || !may_close {
+                streams.push(Some((stream, Some(first))));
+            } else {
+                streams.push(None);
+            }
         }
         while let Some(Reverse((mut time, index))) = queue.pop() {
             let (stream, peeked) = streams[index].get_or_insert_with(|| (open(index), None));
-            while let Some(item) = peeked
-                .take()
-                .map_or_else(|| stream.next(), |item| Ok(Some(item)))?
-            {
+            loop {
+                let next = match peeked.take() {
+                    Some(item) => Some(item),
+                    None => stream.next()?,
+                };
+                let Some(item) = next else { break };
                 time = item.sort_time(time);
                 if queue
                     .peek()
@@ -97,9 +98,9 @@ impl Trail {
 
     fn prepare(&self, query: &Query, meter: &Meter) -> Arc<crate::source::Rules> {
         let parts = self.series.iter().flat_map(|series| &series.parts);
-        parts
-            .filter(|part| query.may_be_in(part))
-            .for_each(|part| meter.expect(&part.path));
+        for part in parts.filter(|part| query.may_be_in(part)) {
+            meter.expect(&part.path);
+        }
         Arc::new(query.rules())
     }
 }

@@ -67,14 +67,15 @@ impl Series {
             if bytes >= TAIL_BYTES || (!is_plain && length > MAX_COMPRESSED_BYTES) {
                 break;
             }
+            let skip = if is_plain {
+                length.saturating_sub(4 * TAIL_BYTES)
+            } else {
+                0
+            };
             parts.insert(
                 0,
                 Part {
-                    skip: if is_plain {
-                        length.saturating_sub(4 * TAIL_BYTES)
-                    } else {
-                        0
-                    },
+                    skip,
                     ..part.clone()
                 },
             );
@@ -92,13 +93,12 @@ impl Trail {
     /// input.
     pub fn open(paths: &[PathBuf]) -> io::Result<Self> {
         let mut trail = Self::default();
-        for path in paths.iter().map(|path| {
-            if path.as_os_str() == "-" {
-                "/dev/stdin".as_ref()
+        for path in paths {
+            let path = if path.as_os_str() == "-" {
+                Path::new("/dev/stdin")
             } else {
                 path.as_path()
-            }
-        }) {
+            };
             if !path.metadata().map_err(about(path))?.is_dir() {
                 trail.add_file(path);
             } else if !trail.add_folder(path, MAX_DEPTH)? {
@@ -186,9 +186,8 @@ impl Trail {
                 .into_owned();
             self.unverifiable += 1;
             self.partial.insert(folder_of(&canonical).to_owned());
-            return self
-                .add_channels(folder_of(&canonical), vec![name])
-                .map(|()| true);
+            self.add_channels(folder_of(&canonical), vec![name])?;
+            return Ok(true);
         }
         let has_anchors = folder.join(ANCHORS).is_dir();
         let channels = if has_anchors {
@@ -210,7 +209,8 @@ impl Trail {
             }
         }
         self.archives.push(folder.to_owned());
-        self.add_channels(folder, channels).map(|()| true)
+        self.add_channels(folder, channels)?;
+        Ok(true)
     }
 
     fn add_contents(&mut self, folder: &Path, depth: usize) -> io::Result<bool> {

@@ -46,23 +46,22 @@ impl Range {
 /// Parses a timestamp, a date, or a duration such as `7d`, which means that long ago.
 pub fn parse_time(text: &str) -> Result<Timestamp, String> {
     let text = text.trim();
-    let ago = || {
-        Timestamp::now()
-            .checked_sub(Period::try_from(text.to_owned()).ok()?.0)
-            .ok()
-    };
+    if let Ok(period) = Period::try_from(text.to_owned())
+        && let Ok(time) = Timestamp::now().checked_sub(period.0)
+    {
+        return Ok(time);
+    }
     // `7`, `20260102` or `20260102030405` would pass for a time since 1970, which nobody means.
     let is_epoch = |digits: usize| matches!(digits, 9 | 10 | 13 | 16 | 19);
-    let whole = text
-        .split('.')
-        .next()
-        .filter(|whole| whole.bytes().all(|byte| byte.is_ascii_digit()));
-    let stated =
-        || time::parse_utc(text).filter(|_| whole.is_none_or(|whole| is_epoch(whole.len())));
+    let whole = text.split('.').next().unwrap_or_default();
+    let is_number = whole.bytes().all(|byte| byte.is_ascii_digit());
+    if (!is_number || is_epoch(whole.len()))
+        && let Some(time) = time::parse_utc(text)
+    {
+        return Ok(time);
+    }
     let advice = "write it like `2026-01-02`, `2026-01-02T03:04:05Z` or `7d`";
-    ago()
-        .or_else(stated)
-        .ok_or_else(|| format!("`{text}` is not a time; {advice}"))
+    Err(format!("`{text}` is not a time; {advice}"))
 }
 
 #[derive(Clone)]
@@ -149,9 +148,10 @@ impl Query {
     pub(super) fn may_be_in(&self, part: &Part) -> bool {
         // A segment's times were read without the user's overrides.
         let is_comparable = Overrides::current().is_none_or(|overrides| !overrides.affects_time());
-        part.span
-            .filter(|_| is_comparable)
-            .is_none_or(|(from, to)| self.range.overlaps(from, to))
+        match part.span {
+            Some((from, to)) if is_comparable => self.range.overlaps(from, to),
+            _ => true,
+        }
     }
 
     pub(super) fn select(&self, mut doc: Doc, channel: &Option<Arc<str>>) -> Option<Record> {
@@ -167,14 +167,22 @@ impl Query {
             return None;
         }
         let facts = Facts::of(doc.root());
-        let time = self.matches(&facts).then(|| event_time(&facts))?;
-        let is_open = self.range.since.is_none() && self.range.until.is_none();
-        time.map_or(is_open, |time| self.range.overlaps(time, time))
-            .then(|| Record {
-                doc,
-                time,
-                channel: channel.clone(),
-            })
+        if !self.matches(&facts) {
+            return None;
+        }
+        let time = event_time(&facts);
+        let is_in_range = match time {
+            Some(time) => self.range.overlaps(time, time),
+            None => self.range.since.is_none() && self.range.until.is_none(),
+        };
+        if !is_in_range {
+            return None;
+        }
+        Some(Record {
+            doc,
+            time,
+            channel: channel.clone(),
+        })
     }
 
     fn matches(&self, facts: &Facts) -> bool {

@@ -155,7 +155,11 @@ type Key = [u64; 2];
 
 fn root_of(mut key: Key, parents: &HashMap<Key, Key>) -> Key {
     let mut visited = HashSet::new();
-    while let Some(parent) = parents.get(&key).filter(|_| visited.insert(key)) {
+    while let Some(parent) = parents.get(&key) {
+        let is_first_visit = visited.insert(key);
+        if !is_first_visit {
+            break;
+        }
         key = *parent;
     }
     key
@@ -173,11 +177,11 @@ fn members(root: Key, parents: &HashMap<Key, Key>) -> HashSet<Key> {
         let children = links[links.partition_point(|link| link.0 < key)..]
             .iter()
             .take_while(|link| link.0 == key);
-        stack.extend(
-            children
-                .map(|link| link.1)
-                .filter(|child| members.insert(*child)),
-        );
+        for &(_, child) in children {
+            if members.insert(child) {
+                stack.push(child);
+            }
+        }
     }
     members
 }
@@ -189,10 +193,12 @@ fn depth_first(
     parent_of: impl Fn(&Execution) -> Option<usize>,
 ) -> Vec<Execution> {
     let mut children = vec![Vec::new(); found.len()];
-    for (index, execution) in found.iter().enumerate().filter(|(index, _)| *index != root) {
-        parent_of(execution)
-            .into_iter()
-            .for_each(|parent| children[parent].push(index));
+    for (index, execution) in found.iter().enumerate() {
+        if index != root
+            && let Some(parent) = parent_of(execution)
+        {
+            children[parent].push(index);
+        }
     }
     let began = |index: &usize| {
         found[*index]
@@ -201,18 +207,16 @@ fn depth_first(
             .filter_map(|event| event.time)
             .min()
     };
-    children
-        .iter_mut()
-        .for_each(|siblings| siblings.sort_by_cached_key(began));
+    for siblings in &mut children {
+        siblings.sort_by_cached_key(began);
+    }
     let mut found: Vec<_> = found.into_iter().map(Some).collect();
     let mut ordered = Vec::new();
     let mut stack = vec![(root, 0)];
     while let Some((index, depth)) = stack.pop() {
-        ordered.extend(
-            found[index]
-                .take()
-                .map(|execution| Execution { depth, ..execution }),
-        );
+        if let Some(execution) = found[index].take() {
+            ordered.push(Execution { depth, ..execution });
+        }
         stack.extend(
             children[index]
                 .iter()

@@ -57,10 +57,8 @@ impl Parameters {
             since: self.read("since", parse_time)?,
             until: self.read("until", parse_time)?,
         };
-        if range
-            .since
-            .zip(range.until)
-            .is_some_and(|(since, until)| since >= until)
+        if let (Some(since), Some(until)) = (range.since, range.until)
+            && since >= until
         {
             return Err(invalid(
                 "`From` must be before `Before`; a date alone is that day's midnight in UTC",
@@ -123,17 +121,11 @@ pub fn events(
                 Item::Unreadable => unreadable += 1,
                 Item::Event(record) => {
                     counts[series] += 1;
-                    record.time.into_iter().for_each(|time| {
-                        histogram.add(time, record.facts().get(Fact::Outcome).as_deref())
-                    });
-                    newest.add(
-                        (
-                            record.time.unwrap_or(Timestamp::UNIX_EPOCH),
-                            series,
-                            counts[series],
-                        ),
-                        record,
-                    );
+                    if let Some(time) = record.time {
+                        histogram.add(time, record.facts().get(Fact::Outcome).as_deref());
+                    }
+                    let time = record.time.unwrap_or(Timestamp::UNIX_EPOCH);
+                    newest.add((time, series, counts[series]), record);
                 }
             }
             Ok(true)
@@ -161,18 +153,22 @@ pub fn tree(
         .iter()
         .position(|execution| execution.id == id)
         .unwrap_or(0);
-    let shown = all.iter().skip(
-        (asked_for + MAX_EXECUTIONS / 2)
-            .min(all.len())
-            .saturating_sub(MAX_EXECUTIONS),
-    );
-    let executions = shown.take(MAX_EXECUTIONS).map(|execution| {
-        let events: Vec<_> = execution.events.iter().take(MAX_EVENTS_EACH).map(|event| row(viewer, event)).collect();
-        let total = execution.events.len();
-        let cycle = execution.is_in_cycle();
-        json!({"id": execution.id, "depth": execution.depth, "cycle": cycle, "total": total, "events": events})
-    });
-    Ok(json!({"executions": executions.collect::<Vec<_>>(), "total": all.len()}))
+    // Show a page of executions that is centred on the requested one, where the tree allows.
+    let end = (asked_for + MAX_EXECUTIONS / 2).min(all.len());
+    let start = end.saturating_sub(MAX_EXECUTIONS);
+    let mut executions = Vec::new();
+    for execution in all.iter().skip(start).take(MAX_EXECUTIONS) {
+        let shown = execution.events.iter().take(MAX_EVENTS_EACH);
+        let events: Vec<_> = shown.map(|event| row(viewer, event)).collect();
+        executions.push(json!({
+            "id": execution.id,
+            "depth": execution.depth,
+            "cycle": execution.is_in_cycle(),
+            "total": execution.events.len(),
+            "events": events,
+        }));
+    }
+    Ok(json!({"executions": executions, "total": all.len()}))
 }
 
 pub fn verify(viewer: &Viewer, trail: &Trail, _: &Parameters, meter: &Meter) -> io::Result<Value> {

@@ -25,9 +25,11 @@ impl Guard {
     pub fn new(address: SocketAddr, token: Option<&str>) -> Result<Self, String> {
         let is_loopback = address.ip().is_loopback();
         let token = token.map(str::trim);
-        if token.map_or(!is_loopback, |token| {
-            token.len() < MIN_TOKEN_LENGTH || !token.is_ascii()
-        }) {
+        let is_acceptable = match token {
+            Some(token) => token.len() >= MIN_TOKEN_LENGTH && token.is_ascii(),
+            None => is_loopback,
+        };
+        if !is_acceptable {
             return Err(format!(
                 "set AUDITFLOW_UI_TOKEN to a token of at least {MIN_TOKEN_LENGTH} ASCII characters; only loopback can do without"
             ));

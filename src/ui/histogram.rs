@@ -46,10 +46,9 @@ impl Histogram {
                 .find(|width| *width > self.width)
                 .unwrap_or(2 * self.width);
             for (start, counts) in std::mem::take(&mut self.bars) {
-                self.bar(start)
-                    .iter_mut()
-                    .zip(counts)
-                    .for_each(|(sum, count)| *sum += count);
+                for (sum, count) in self.bar(start).iter_mut().zip(counts) {
+                    *sum += count;
+                }
             }
         }
     }

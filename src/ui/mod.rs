@@ -204,9 +204,12 @@ async fn download(viewer: Arc<Viewer>, parameters: Parameters) -> io::Result<Res
         let exported = Trail::open(&viewer.paths)
             .and_then(|trail| export(&trail, &query, &meter, format, BodyWriter(&sender)));
         // Sending the error aborts the download, so that a partial file does not look complete.
-        exported.err().map(|error| sender.blocking_send(Err(error)))
+        if let Err(error) = exported {
+            let _ = sender.blocking_send(Err(error));
+        }
     });
     let body = futures_util::stream::poll_fn(move |context| {
+        // The body owns the guard, so dropping the response cancels the export.
         let _ = &cancel_guard;
         parts.poll_recv(context)
     });

@@ -55,14 +55,12 @@ pub fn verify(
     // Compare the external anchors first. A running sink copies an anchor only after writing it
     // locally, so the local check that follows covers every anchor that was compared.
     let comparison = outside.map(|outside| outside.compare(dir));
-    let purges = || {
-        Ok::<_, io::Error>(
-            layout::anchors(dir)?
-                .items
-                .iter()
-                .filter(|one| one.1 == Kind::Purge)
-                .count(),
-        )
+    let purges = || -> io::Result<usize> {
+        let anchors = layout::anchors(dir)?.items;
+        Ok(anchors
+            .iter()
+            .filter(|(_, kind)| *kind == Kind::Purge)
+            .count())
     };
     let mut proof = loop {
         let before = purges()?;
@@ -99,18 +97,17 @@ fn verify_local(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Pro
     let mut listed = Vec::new();
     for (name, claims) in claims {
         let segments = layout::segments(&dir.join(&name))?;
-        segments
-            .items
-            .iter()
-            .for_each(|segment| meter.expect(&segment.path));
+        for segment in &segments.items {
+            meter.expect(&segment.path);
+        }
         check_unknown_files(segments.unknown_files, &mut proof)?;
         listed.push((name, claims, segments.items));
     }
     for (name, claims, segments) in listed {
         let channel = records::check(&dir.join(&name), &segments, &claims, meter)?;
-        proof
-            .channels
-            .extend((channel.records > 0 || channel.purged > 0).then_some((name, channel)));
+        if channel.records > 0 || channel.purged > 0 {
+            proof.channels.insert(name, channel);
+        }
     }
     if proof.anchors == 0 && proof.channels.is_empty() {
         return Err(corruption_error(
@@ -138,11 +135,10 @@ fn check_unknown_files(
         let is_hidden = path
             .file_name()
             .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-        if [".json", ".ndjson", ".zst"]
+        let looks_like_data = [".json", ".ndjson", ".zst"]
             .iter()
-            .any(|ending| name.ends_with(ending))
-            || (path.is_dir() && !is_hidden)
-        {
+            .any(|ending| name.ends_with(ending));
+        if looks_like_data || (path.is_dir() && !is_hidden) {
             return Err(corruption_error(
                 name,
                 "no archive has anything of this name, so it was added or renamed",
@@ -179,12 +175,12 @@ fn read_anchors(
         if let Some(segment) = anchor.segment {
             let claims = claims.entry(anchor.channel.clone()).or_default();
             claims.closed.insert(segment.first, segment.last);
-            claims
-                .purges
-                .extend((anchor.kind == Kind::Purge).then_some(Head {
+            if anchor.kind == Kind::Purge {
+                claims.purges.push(Head {
                     seq: segment.last,
                     hash: segment.hash,
-                }));
+                });
+            }
         }
     })?;
     if let Some(Anchor {

@@ -41,8 +41,10 @@ impl ExternalAnchors {
         let mut comparison = Comparison::default();
         let mut compare = |location: &str, anchor: Anchor| {
             comparison.anchors += 1;
-            mismatch(dir, chain, &anchor)?
-                .map_or(Ok(()), |why| Err(corruption_error(location, why)))
+            match mismatch(dir, chain, &anchor)? {
+                Some(why) => Err(corruption_error(location, why)),
+                None => Ok(()),
+            }
         };
         let chain = chain.map(|chain| chain.to_string()).unwrap_or_default();
         let location = match self {
@@ -79,11 +81,10 @@ fn anchors_in(folder: &Path, chain: &str, dir: &Path) -> io::Result<Vec<PathBuf>
         .into_iter()
         .find(|path| path.is_dir());
     let folder = nested.as_deref().unwrap_or(folder);
-    if folder.canonicalize().is_ok_and(|folder| {
-        dir.join(ANCHORS)
-            .canonicalize()
-            .is_ok_and(|own| own == folder)
-    }) {
+    if let Ok(given) = folder.canonicalize()
+        && let Ok(own) = dir.join(ANCHORS).canonicalize()
+        && given == own
+    {
         return Err(corruption_error(
             folder.display(),
             "these are the archive's own anchors; name copies that are kept elsewhere",

@@ -66,9 +66,10 @@ pub fn check(
         .rfind(is_before)
         .copied()
         .unwrap_or_default();
-    let signed = &claims.signed[claims
+    let purged_heads = claims
         .signed
-        .partition_point(|(head, _)| head.seq <= start.seq)..];
+        .partition_point(|(head, _)| head.seq <= start.seq);
+    let signed = &claims.signed[purged_heads..];
     let mut walk = ChainWalk {
         head: start,
         signed,
@@ -83,11 +84,9 @@ pub fn check(
         walk.read(&copies[0], rest.peek().is_none(), meter)?;
         // Readers skip a closed segment by its signed times, so a record that was moved into one
         // could be hidden.
-        let moved = claims
-            .closed
-            .get(&copies[0].first)
-            .filter(|last| **last < walk.head.seq);
-        if let Some(last) = moved {
+        if let Some(last) = claims.closed.get(&copies[0].first)
+            && *last < walk.head.seq
+        {
             return Err(corruption_error(
                 copies[0].path.display(),
                 format!("it was closed at record {last}, and now has more"),

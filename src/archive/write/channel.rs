@@ -191,10 +191,10 @@ impl Channel {
         self.length += sealed.len() as u64;
         self.finish_write(&file)?;
         if is_new {
-            fsync_parent_dir(path).and_then(|()| fsync_parent_dir(&self.folder))
-        } else {
-            Ok(())
+            fsync_parent_dir(path)?;
+            fsync_parent_dir(&self.folder)?;
         }
+        Ok(())
     }
 
     /// Moves the unacked bytes to an `.aside` file. Call this when the journal has no more events
@@ -265,9 +265,10 @@ impl Channel {
         let mut from = Timestamp::MAX;
         let mut to = Timestamp::MIN;
         let mut line = Vec::new();
-        while lines.read_until(b'\n', &mut line)? > 0
-            && matches!(head.follow(&mut &line[..])?, Found::Next(_))
-        {
+        while lines.read_until(b'\n', &mut line)? > 0 {
+            let Found::Next(_) = head.follow(&mut &line[..])? else {
+                break;
+            };
             let time = Doc::parse(&line).ok().and_then(|mut record| {
                 restore_source_time(&mut record);
                 event_time(&Facts::without_overrides(record.root()))

@@ -117,17 +117,15 @@ impl Config {
             ));
         }
         let config_error = |key| move |message| ConfigError::new(key, message);
-        self.retention
-            .iter()
-            .try_for_each(Retention::check)
-            .map_err(config_error("retention"))?;
+        if let Some(retention) = &self.retention {
+            retention.check().map_err(config_error("retention"))?;
+        }
+        let target = match &self.s3 {
+            Some(s3) => Some(s3.target().map_err(config_error("s3"))?),
+            None => None,
+        };
         Ok(Settings {
-            target: self
-                .s3
-                .as_ref()
-                .map(copier::Config::target)
-                .transpose()
-                .map_err(config_error("s3"))?,
+            target,
             key: SigningKey::read(&self.signing_key).map_err(config_error("signing_key"))?,
             earlier_keys: keys::read_public(&self.earlier_keys)
                 .map_err(config_error("earlier_keys"))?,

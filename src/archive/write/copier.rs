@@ -76,13 +76,11 @@ impl Config {
         }
         self.tls.client(false)?;
         // Most compatible stores have no regions, and expect this one.
-        let usual = |cause| {
-            self.endpoint
-                .as_ref()
-                .map(|_| "us-east-1".into())
-                .ok_or(cause)
+        let region = match aws::region(self.region.as_deref()) {
+            Ok(region) => region,
+            Err(_) if self.endpoint.is_some() => "us-east-1".into(),
+            Err(cause) => return Err(cause),
         };
-        let region = aws::region(self.region.as_deref()).or_else(usual)?;
         let location = Location::new(
             &self.bucket,
             &self.prefix,
@@ -105,10 +103,9 @@ impl Config {
             headers.push(("x-amz-object-lock-mode", format!("{mode:?}").to_uppercase()));
             headers.push(("x-amz-object-lock-retain-until-date", format!("{until:.0}")));
         }
-        headers.extend(
-            self.legal_hold
-                .then(|| ("x-amz-object-lock-legal-hold", "ON".into())),
-        );
+        if self.legal_hold {
+            headers.push(("x-amz-object-lock-legal-hold", "ON".into()));
+        }
         headers
     }
 }
@@ -144,9 +141,10 @@ impl Copier {
         checkpoint: Option<(String, u64)>,
         newest: u64,
     ) -> io::Result<Self> {
-        let copied = checkpoint
-            .filter(|(identity, _)| *identity == target.identity())
-            .map_or(0, |(_, copied)| copied);
+        let copied = match checkpoint {
+            Some((identity, copied)) if identity == target.identity() => copied,
+            _ => 0,
+        };
         let shared = Arc::new(Shared {
             target: target.clone(),
             dir: dir.to_owned(),
@@ -286,26 +284,25 @@ impl Shared {
                 return Ok(());
             }
         };
-        let closed = anchor
-            .segment
-            .filter(|_| anchor.kind == Kind::Close && self.target.config.segments);
-        let segment =
-            closed.map(|closed| Segment::compressed(anchor.channel.as_ref(), closed.first).path);
-        // A segment may have been purged before copies were turned on.
-        let segment = segment.filter(|segment| self.dir.join(segment).exists());
-        for file in segment
-            .into_iter()
-            .chain([Path::new(layout::ANCHORS).join(anchor.name())])
+        let mut files = Vec::new();
+        if let Some(closed) = anchor.segment
+            && anchor.kind == Kind::Close
+            && self.target.config.segments
         {
+            let segment = Segment::compressed(anchor.channel.as_ref(), closed.first).path;
+            // A segment may have been purged before copies were turned on.
+            if self.dir.join(&segment).exists() {
+                files.push(segment);
+            }
+        }
+        files.push(Path::new(layout::ANCHORS).join(anchor.name()));
+        for file in files {
             let name = format!("{}/{}", anchor.chain, file.display());
-            if !bucket
-                .put_new(
-                    &name,
-                    &self.dir.join(file),
-                    &self.target.config.lock_headers(),
-                )
-                .await?
-            {
+            let headers = self.target.config.lock_headers();
+            let is_stored = bucket
+                .put_new(&name, &self.dir.join(file), &headers)
+                .await?;
+            if !is_stored {
                 let advice = "run `auditflow verify --anchors`";
                 self.report_failure(&format!(
                     "{} holds something else for anchor {number}; {advice}",

@@ -80,31 +80,28 @@ impl Writer {
             .checkpoint_state()
             .and_then(|checkpoint_state| serde_json::from_str(&checkpoint_state).ok());
         let keys = [&settings.earlier_keys[..], &[settings.key.public()]].concat();
-        let newest = resume::newest_anchor(dir, checkpoint_state.as_ref(), &keys)?
-            .map_or_else(|| begin_chain(&settings), Ok)?;
+        let newest = match resume::newest_anchor(dir, checkpoint_state.as_ref(), &keys)? {
+            Some(newest) => newest,
+            None => begin_chain(&settings)?,
+        };
         apply_anchor(&newest, &settings)?;
-        let (checkpoint_state, replaced_state) = checkpoint_state.map_or((None, None), |m| {
-            if m.chain == newest.chain {
-                (Some(m), None)
-            } else {
-                (None, Some(m))
-            }
-        });
+        let (checkpoint_state, replaced_state) = match checkpoint_state {
+            Some(state) if state.chain == newest.chain => (Some(state), None),
+            other => (None, other),
+        };
         let (channels, is_checkpoint_current) =
             resume::open_channels(&settings, &newest, checkpoint_state.as_ref())?;
-        let retention = settings
-            .config
-            .retention
-            .as_ref()
-            .filter(|retention| !retention.hold);
-        let retention_queue = retention.and_then(|retention| {
-            let retention_queue = RetentionQueue::read(retention, dir, Some(&newest));
-            retention_queue
-                .inspect_err(|error| {
+        let mut retention_queue = None;
+        if let Some(retention) = &settings.config.retention
+            && !retention.hold
+        {
+            match RetentionQueue::read(retention, dir, Some(&newest)) {
+                Ok(queue) => retention_queue = Some(queue),
+                Err(error) => {
                     tracing::error!(component = journal.name(), "nothing is purged: {error}")
-                })
-                .ok()
-        });
+                }
+            }
+        }
         let copied = checkpoint_state.and_then(|checkpoint_state| checkpoint_state.copied);
         let start = |target| Copier::start(target, dir, journal.name(), copied, newest.number);
         let copier = settings.target.as_ref().map(start).transpose()?;
@@ -138,18 +135,14 @@ impl Writer {
             metrics::note_gap(&gap);
             channel.seal(gap.to_doc().text().as_bytes(), Id::random(), gap.to, None);
         };
-        for channel in self
-            .channels
-            .values_mut()
-            .filter(|channel| channel.unacked_bytes > 0 && !is_checkpoint_current)
-        {
-            record(
-                channel,
-                Gap {
+        for channel in self.channels.values_mut() {
+            if channel.unacked_bytes > 0 && !is_checkpoint_current {
+                let gap = Gap {
                     from: self.newest.time,
                     ..Gap::new(&self.name, "archive_tail", channel.unacked_bytes)
-                },
-            );
+                };
+                record(channel, gap);
+            }
         }
         if let Some(earlier) = earlier.filter(|earlier| !earlier.heads.is_empty()) {
             let events = Some(earlier.heads.values().map(|head| head.seq).sum());
@@ -227,22 +220,13 @@ impl Writer {
             .as_ref()
             .map_or(Some(DEFAULT_CHANNEL), |template| template.fixed());
         for entry in batch {
-            let rendered = template
-                .as_ref()
-                .filter(|_| fixed.is_none())
-                .map(|template| {
-                    let name = layout::channel_name(
-                        &template.render(entry.doc().root(), String::push_str),
-                    );
-                    let is_begun = |channel: &&Channel| channel.head.seq > 0;
-                    let has_room =
-                        || self.channels.values().filter(is_begun).count() < *max_channels;
-                    if self.channels.get(&name).filter(is_begun).is_some() || has_room() {
-                        name
-                    } else {
-                        OVERFLOW.into()
-                    }
-                });
+            let rendered = match template {
+                Some(template) if fixed.is_none() => {
+                    let text = template.render(entry.doc().root(), String::push_str);
+                    Some(self.channel_or_overflow(layout::channel_name(&text), *max_channels))
+                }
+                _ => None,
+            };
             let channel = self.channel(rendered.as_deref().or(fixed).unwrap_or(DEFAULT_CHANNEL))?;
             if channel.is_full(rotate) {
                 break;
@@ -253,6 +237,24 @@ impl Writer {
         self.channels.values_mut().try_for_each(Channel::flush)?;
         self.update_metrics();
         Ok(count)
+    }
+
+    /// Returns `name` if that channel has records or there is room for another channel, and
+    /// otherwise the name of the overflow channel.
+    fn channel_or_overflow(&self, name: String, max_channels: usize) -> String {
+        let has_records = |channel: &Channel| channel.head.seq > 0;
+        if self.channels.get(&name).is_some_and(has_records) {
+            return name;
+        }
+        let in_use = self
+            .channels
+            .values()
+            .filter(|channel| has_records(channel));
+        if in_use.count() < max_channels {
+            name
+        } else {
+            OVERFLOW.into()
+        }
     }
 
     /// Call this when the journal has no more events for the sink. No redelivery can then reproduce
@@ -293,16 +295,15 @@ impl Writer {
             self.anchor(Kind::Close, Some((name, extent)), journal)?;
         }
         let purge_at = self.purge(now, journal)?;
-        let interval = within
-            .filter(|_| self.unsigned() > 0)
-            .unwrap_or(Duration::MAX)
-            .min(anchor_interval.0);
+        let interval = match within {
+            Some(within) if self.unsigned() > 0 => within.min(anchor_interval.0),
+            _ => anchor_interval.0,
+        };
         // An anchor from the future means that the clock was set back.
-        if now
+        let anchor_age = now
             .duration_since(self.newest.signed_at())
-            .unwrap_or_else(|ahead| ahead.duration())
-            >= interval
-        {
+            .unwrap_or_else(|ahead| ahead.duration());
+        if anchor_age >= interval {
             self.sign(journal)?;
         }
         let ends = self
@@ -358,17 +359,17 @@ impl Writer {
             self.heads(),
             segment,
         )?;
-        self.channels
-            .values_mut()
-            .for_each(|channel| channel.signed = channel.head);
+        for channel in self.channels.values_mut() {
+            channel.signed = channel.head;
+        }
         journal.save_checkpoint_state(self.checkpoint_state())?;
         apply_anchor(&self.newest, &self.settings)?;
-        self.retention_queue
-            .iter_mut()
-            .for_each(|retention_queue| retention_queue.record_anchor(&self.newest));
-        self.copier
-            .iter()
-            .for_each(|copier| copier.set_newest_anchor(self.newest.number));
+        if let Some(queue) = &mut self.retention_queue {
+            queue.record_anchor(&self.newest);
+        }
+        if let Some(copier) = &self.copier {
+            copier.set_newest_anchor(self.newest.number);
+        }
         self.update_metrics();
         Ok(())
     }
@@ -376,7 +377,9 @@ impl Writer {
     /// At shutdown, waits for pending S3 copies unless they fail or stall, and saves their
     /// progress.
     pub fn finish_copies(&self, journal: &Reader) -> io::Result<()> {
-        self.copier.iter().for_each(Copier::finish);
+        if let Some(copier) = &self.copier {
+            copier.finish();
+        }
         journal.save_checkpoint_state(self.checkpoint_state())
     }
 

@@ -1,6 +1,6 @@
 //! Checks an existing archive at startup, and decides how much of it can be trusted.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{File, TryLockError};
 use std::io;
 use std::path::Path;
@@ -50,8 +50,8 @@ pub fn newest_anchor(
     };
     let path = layout::anchor_path(dir, number, kind);
     let newest = Anchor::read(&path)?;
-    if let Some(checkpoint_state) =
-        checkpoint_state.filter(|checkpoint_state| checkpoint_state.chain == newest.chain)
+    if let Some(checkpoint_state) = checkpoint_state
+        && checkpoint_state.chain == newest.chain
     {
         let known = Anchor::find(dir, checkpoint_state.anchor)?
             .filter(|known| known.digest == checkpoint_state.digest);
@@ -124,31 +124,21 @@ pub fn open_channels(
         && signed
             .iter()
             .all(|(name, head)| checkpointed_head(name).seq >= head.seq);
-    let mut names = layout::channels(&settings.config.dir)?.items;
-    names.extend(
-        signed.keys().map(|name| name.to_string()).chain(
-            checkpoint_state
-                .iter()
-                .flat_map(|checkpoint_state| checkpoint_state.heads.keys().cloned()),
-        ),
-    );
+    let mut names = BTreeSet::from_iter(layout::channels(&settings.config.dir)?.items);
+    names.extend(signed.keys().map(|name| name.to_string()));
+    if let Some(checkpoint_state) = checkpoint_state {
+        names.extend(checkpoint_state.heads.keys().cloned());
+    }
     let mut channels = BTreeMap::new();
-    for name in names.into_iter().collect::<std::collections::BTreeSet<_>>() {
+    for name in names {
         let signed = signed.get(name.as_str()).copied().unwrap_or_default();
         let head = if is_current {
             checkpointed_head(&name)
         } else {
             signed
         };
-        channels.insert(
-            name.clone(),
-            Channel::open(
-                settings.config.dir.join(name),
-                signed,
-                head,
-                settings.access,
-            )?,
-        );
+        let folder = settings.config.dir.join(&name);
+        channels.insert(name, Channel::open(folder, signed, head, settings.access)?);
     }
     Ok((channels, is_current))
 }

@@ -68,12 +68,11 @@ impl RetentionQueue {
         let mut purged = Vec::new();
         let found = anchor::walk(dir, None, |anchor| {
             retention_queue.record_anchor(anchor);
-            purged.extend(
-                anchor
-                    .segment
-                    .filter(|_| anchor.kind == Kind::Purge)
-                    .map(|gone| (dir.join(&anchor.channel), gone.first)),
-            );
+            if anchor.kind == Kind::Purge
+                && let Some(segment) = anchor.segment
+            {
+                purged.push((dir.join(&anchor.channel), segment.first));
+            }
         })?;
         if found.map(|found| found.digest) != newest.map(|newest| newest.digest) {
             return Err(io::Error::other("the anchors changed while they were read"));
@@ -81,9 +80,9 @@ impl RetentionQueue {
         // Finish any purge that was signed but not carried out, as happens when `hold` is set
         // between the two steps. Purging later segments while that one remains would leave a hole
         // in the chain.
-        purged
-            .iter()
-            .try_for_each(|(folder, first)| remove(folder, *first))?;
+        for (folder, first) in purged {
+            remove(&folder, first)?;
+        }
         Ok(retention_queue)
     }
 

@@ -115,18 +115,19 @@ impl Evidence {
             );
         }
         // Our own events do not show that a publisher was alive.
-        let Some(time) = record
-            .time
-            .filter(|_| is_wanted || facts.own_action().is_none())
-        else {
+        if !is_wanted && facts.own_action().is_some() {
+            return;
+        }
+        let Some(time) = record.time else {
             return;
         };
         if !is_undated {
             self.losses.note_event(series, time, received);
         }
         self.note_activity(&facts, time, is_wanted);
-        self.occurrences
-            .extend((is_wanted && range.overlaps(time, time)).then_some(time));
+        if is_wanted && range.overlaps(time, time) {
+            self.occurrences.push(time);
+        }
     }
 
     fn note_activity(&mut self, facts: &Facts, time: Timestamp, is_report: bool) {
@@ -140,10 +141,9 @@ impl Evidence {
         let (earlier, before) = last
             .replace((version.to_string(), time))
             .unwrap_or((version.to_string(), time));
-        by_version
-            .get_mut(&earlier)
-            .into_iter()
-            .for_each(|activity| widen(&mut activity.outer_span, time));
+        if let Some(previous) = by_version.get_mut(&earlier) {
+            widen(&mut previous.outer_span, time);
+        }
         let activity = by_version.entry(version.into()).or_insert_with(|| {
             self.versions += 1;
             VersionActivity {

@@ -59,12 +59,12 @@ impl Neighbours {
                 (span.0 < span.1 || *reason == Reason::Undated) && span.0 <= to && span.1 >= from
             })
         };
-        voids.extend(
-            self.pending_losses
-                .drain(..)
-                .filter(|loss| !overlaps_neighbours(loss))
-                .map(|(reason, _)| Void { from, to, reason }),
-        );
+        for loss in self.pending_losses.drain(..) {
+            if !overlaps_neighbours(&loss) {
+                let (reason, _) = loss;
+                voids.push(Void { from, to, reason });
+            }
+        }
     }
 }
 
@@ -79,19 +79,18 @@ impl Losses {
     }
 
     pub fn note_loss(&mut self, series: usize, loss: Loss, received: Option<Timestamp>) {
-        let by_series = self.by_series.entry(series).or_default();
-        self.leading_gaps.extend(
-            received
-                .filter(|_| by_series.before.is_none())
-                .map(|received| (received.as_second(), loss.0.clone())),
-        );
-        by_series.note_loss(&loss);
+        let neighbours = self.by_series.entry(series).or_default();
+        if let Some(received) = received
+            && neighbours.before.is_none()
+        {
+            self.leading_gaps
+                .push((received.as_second(), loss.0.clone()));
+        }
+        neighbours.note_loss(&loss);
         self.merged.note_loss(&loss);
-        self.voids.extend(loss.1.map(|(from, to)| Void {
-            from,
-            to,
-            reason: loss.0,
-        }));
+        if let (reason, Some((from, to))) = loss {
+            self.voids.push(Void { from, to, reason });
+        }
     }
 
     pub fn note_event(&mut self, series: usize, time: Timestamp, received: Option<Timestamp>) {
@@ -103,27 +102,21 @@ impl Losses {
         self.merged.note_event(time, None, &mut self.voids);
         if let Some(((from, to), next)) = &mut self.purged {
             *from = time.min(*from);
-            *next = next
-                .iter()
-                .copied()
-                .chain((time > *to).then_some(time))
-                .min();
+            if time > *to && next.is_none_or(|next| time < next) {
+                *next = Some(time);
+            }
         }
-        if let Some(second) = received
-            .map(Timestamp::as_second)
-            .filter(|second| (second - time.as_second()).abs() > LATE_AFTER_SECONDS)
+        if let Some(mut second) = received.map(Timestamp::as_second)
+            && (second - time.as_second()).abs() > LATE_AFTER_SECONDS
         {
             // Once the map is full, widen the nearest earlier entry instead of adding one. This can
             // only make a void wider.
-            let last = self
-                .late
-                .range(..=second)
-                .next_back()
-                .filter(|_| self.late.len() >= MAX_VOIDS);
-            let span = self
-                .late
-                .entry(last.map_or(second, |(second, _)| *second))
-                .or_insert((time, time));
+            if self.late.len() >= MAX_VOIDS
+                && let Some((earlier, _)) = self.late.range(..=second).next_back()
+            {
+                second = *earlier;
+            }
+            let span = self.late.entry(second).or_insert((time, time));
             *span = (span.0.min(time), span.1.max(time));
         }
     }
@@ -152,8 +145,9 @@ impl Losses {
                 .chain(shared)
                 .map(|(_, span)| *span);
             let hull = near.reduce(|one, other| (one.0.min(other.0), one.1.max(other.1)));
-            self.voids
-                .extend(hull.map(|(from, to)| Void { from, to, reason }));
+            if let Some((from, to)) = hull {
+                self.voids.push(Void { from, to, reason });
+            }
         }
         self.voids
     }

@@ -167,11 +167,13 @@ fn assess_component(
             } else {
                 (from, to.min(earlier.span.1))
             };
-            voids.extend((earlier.span.1 > from).then_some(Void {
-                from: overlap.0,
-                to: overlap.1,
-                reason,
-            }));
+            if earlier.span.1 > from {
+                voids.push(Void {
+                    from: overlap.0,
+                    to: overlap.1,
+                    reason,
+                });
+            }
             // Either version may have been running in the time between them, so that time is
             // covered only if both report the action.
             if earlier.first_report.is_some() {
@@ -196,9 +198,9 @@ fn assess_component(
                 reason,
             });
         }
-        latest = latest
-            .filter(|(_, earlier)| earlier.span.1 > to)
-            .or(Some((version, activity)));
+        if latest.is_none_or(|(_, earlier)| earlier.span.1 <= to) {
+            latest = Some((version, activity));
+        }
     }
 }
 
@@ -223,12 +225,14 @@ fn unversioned_void(
 fn merge_spans(mut spans: Vec<Span>) -> Vec<Span> {
     spans.retain(|(from, to)| from < to);
     spans.sort_unstable();
-    spans.dedup_by(|next, kept| {
-        (next.0 <= kept.1)
-            .then(|| kept.1 = kept.1.max(next.1))
-            .is_some()
-    });
-    spans
+    let mut merged: Vec<Span> = Vec::new();
+    for (from, to) in spans {
+        match merged.last_mut() {
+            Some(last) if from <= last.1 => last.1 = last.1.max(to),
+            _ => merged.push((from, to)),
+        }
+    }
+    merged
 }
 
 /// Removes `holes` from the sorted `spans`. A hole of zero length splits a span in two.
@@ -240,10 +244,14 @@ fn subtract_spans(spans: &[Span], mut holes: Vec<Span>) -> Vec<Span> {
     for span in spans {
         from = from.max(span.0);
         while let Some(hole) = holes.next_if(|hole| hole.0 < span.1) {
-            left.extend((from < hole.0).then_some((from, hole.0)));
+            if from < hole.0 {
+                left.push((from, hole.0));
+            }
             from = from.max(hole.1);
         }
-        left.extend((from < span.1).then_some((from, span.1)));
+        if from < span.1 {
+            left.push((from, span.1));
+        }
     }
     left
 }
