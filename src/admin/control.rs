@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::dead_letters::Change;
 use super::state::AdminState;
-use super::tap::{self, Taken, Tap};
+use super::tap::{self, Tap, TapOutput};
 use crate::util::{lock, spawn};
 
 const SOCKET: &str = "control.sock";
@@ -35,10 +35,7 @@ pub enum Request {
 }
 
 /// A socket's path holds about 100 bytes, so a long one is reached through the open folder.
-fn through_short_path<T>(
-    data_dir: &Path,
-    open: impl Fn(PathBuf) -> io::Result<T>,
-) -> io::Result<T> {
+fn open_socket<T>(data_dir: &Path, open: impl Fn(PathBuf) -> io::Result<T>) -> io::Result<T> {
     match open(data_dir.join(SOCKET)) {
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
             let folder = std::fs::File::open(data_dir)?;
@@ -61,19 +58,22 @@ pub fn serve(data_dir: &Path, admin_state: Arc<AdminState>) -> io::Result<Server
     let path = data_dir.join(SOCKET);
     // We hold the lock, so a socket that is there was left by a kill.
     let _ = std::fs::remove_file(&path);
-    let listener = through_short_path(data_dir, UnixListener::bind)?;
+    let listener = open_socket(data_dir, UnixListener::bind)?;
     std::fs::set_permissions(&path, std::fs::Permissions::from_mode(0o600))?;
     // Each client's thread holds a reference to this, which counts them.
-    let changing = Arc::new(Mutex::new(()));
+    let change_lock = Arc::new(Mutex::new(()));
     let accept = move || {
         loop {
             match listener.accept() {
                 Ok((stream, _))
-                    if is_ours(&stream) && Arc::strong_count(&changing) <= MAX_CLIENTS =>
+                    if is_trusted_peer(&stream)
+                        && Arc::strong_count(&change_lock) <= MAX_CLIENTS =>
                 {
                     let admin_state = admin_state.clone();
-                    let changing = changing.clone();
-                    let _ = spawn("control", move || answer(stream, &admin_state, &changing));
+                    let change_lock = change_lock.clone();
+                    let _ = spawn("control", move || {
+                        handle_client(stream, &admin_state, &change_lock)
+                    });
                 }
                 Ok(_) => {}
                 Err(_) => std::thread::sleep(Duration::from_millis(100)),
@@ -86,12 +86,16 @@ pub fn serve(data_dir: &Path, admin_state: Arc<AdminState>) -> io::Result<Server
 
 /// The file's mode is not enough: it is set a moment after the socket opens, and the folder may be
 /// anyone's.
-fn is_ours(stream: &UnixStream) -> bool {
+fn is_trusted_peer(stream: &UnixStream) -> bool {
     let peer = rustix::net::sockopt::socket_peercred(stream);
     peer.is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
 }
 
-fn answer(stream: UnixStream, admin_state: &AdminState, changing: &Mutex<()>) -> io::Result<()> {
+fn handle_client(
+    stream: UnixStream,
+    admin_state: &AdminState,
+    change_lock: &Mutex<()>,
+) -> io::Result<()> {
     let mut line = String::new();
     stream.set_read_timeout(Some(TIMEOUT))?;
     BufReader::new((&stream).take(4096)).read_line(&mut line)?;
@@ -102,7 +106,7 @@ fn answer(stream: UnixStream, admin_state: &AdminState, changing: &Mutex<()>) ->
         ),
         Ok(Request::Status) => send(&stream, &Ok::<_, ()>(admin_state.status())),
         Ok(Request::Change(change)) => {
-            let _alone = lock(changing);
+            let _guard = lock(change_lock);
             send(
                 &stream,
                 &change.carry_out(&admin_state.journal, &admin_state.sinks()),
@@ -111,7 +115,7 @@ fn answer(stream: UnixStream, admin_state: &AdminState, changing: &Mutex<()>) ->
         Ok(Request::Tap(place)) => {
             let tap = admin_state.taps.open(&place, &admin_state.components());
             send(&stream, &tap.as_ref().map(|_| ()))?;
-            tap.map_or(Ok(()), |tap| pour(&tap, admin_state, stream))
+            tap.map_or(Ok(()), |tap| stream_tap(&tap, admin_state, stream))
         }
     }
 }
@@ -120,9 +124,9 @@ fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
 }
 
-fn pour(tap: &Tap, admin_state: &AdminState, mut stream: UnixStream) -> io::Result<()> {
+fn stream_tap(tap: &Tap, admin_state: &AdminState, mut stream: UnixStream) -> io::Result<()> {
     loop {
-        let Taken { lines, missed } = tap.take(Duration::from_secs(1));
+        let TapOutput { lines, missed } = tap.take(Duration::from_secs(1));
         // Only a write shows that the watcher has gone, so a quiet second makes an empty line.
         stream.write_all(if lines.is_empty() { b"\n" } else { &lines })?;
         if missed > 0 {
@@ -141,7 +145,7 @@ pub fn ask<T: DeserializeOwned>(
     data_dir: &Path,
     request: &Request,
 ) -> io::Result<(Result<T, String>, impl BufRead + use<T>)> {
-    let stream = through_short_path(data_dir, UnixStream::connect)?;
+    let stream = open_socket(data_dir, UnixStream::connect)?;
     stream.set_read_timeout(matches!(request, Request::Status).then_some(TIMEOUT))?;
     send(&stream, request)?;
     let mut rest = BufReader::new(stream);

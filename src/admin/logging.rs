@@ -38,34 +38,34 @@ pub fn start(format: Format, level: Level) {
 struct Logger {
     format: Format,
     level: Level,
-    sites: Mutex<HashMap<Identifier, Site>>,
+    sites: Mutex<HashMap<Identifier, Callsite>>,
 }
 
-struct Site {
+struct Callsite {
     since: Instant,
-    said: Vec<Map<String, Value>>,
-    held_back: u64,
+    logged: Vec<Map<String, Value>>,
+    suppressed: u64,
 }
 
 impl Logger {
     /// `None` if the line is one too many. Otherwise, how many before it were.
-    fn admit(&self, site: Identifier, fields: &Map<String, Value>) -> Option<u64> {
+    fn rate_limit(&self, site: Identifier, fields: &Map<String, Value>) -> Option<u64> {
         let mut sites = lock(&self.sites);
-        let site = sites.entry(site).or_insert_with(|| Site {
+        let site = sites.entry(site).or_insert_with(|| Callsite {
             since: Instant::now(),
-            said: vec![],
-            held_back: 0,
+            logged: vec![],
+            suppressed: 0,
         });
         if site.since.elapsed() >= PERIOD {
             site.since = Instant::now();
-            site.said = vec![];
+            site.logged = vec![];
         }
-        if site.said.len() >= BURST || site.said.contains(fields) {
-            site.held_back += 1;
+        if site.logged.len() >= BURST || site.logged.contains(fields) {
+            site.suppressed += 1;
             return None;
         }
-        site.said.push(fields.clone());
-        Some(std::mem::take(&mut site.held_back))
+        site.logged.push(fields.clone());
+        Some(std::mem::take(&mut site.suppressed))
     }
 }
 
@@ -86,23 +86,23 @@ impl<S: Subscriber> Layer<S> for Logger {
         let admitted = if fields.remove("each").is_some() {
             Some(0)
         } else {
-            self.admit(event.metadata().callsite(), &fields)
+            self.rate_limit(event.metadata().callsite(), &fields)
         };
-        let Some(held_back) = admitted else { return };
+        let Some(suppressed) = admitted else { return };
         if self.format == Format::Json {
             fields.extend([
                 ("time".into(), time.into()),
                 ("level".into(), level.to_lowercase().into()),
             ]);
-            fields.extend((held_back > 0).then(|| ("suppressed".into(), held_back.into())));
+            fields.extend((suppressed > 0).then(|| ("suppressed".into(), suppressed.into())));
             return Stream::Err.say(Value::Object(fields));
         }
         let text = |name: &str| fields.get(name).and_then(Value::as_str);
         let component = text("component")
             .map(|name| format!("{name}: "))
             .unwrap_or_default();
-        let more = if held_back > 0 {
-            format!(" ({held_back} like this not shown)")
+        let more = if suppressed > 0 {
+            format!(" ({suppressed} like this not shown)")
         } else {
             String::new()
         };

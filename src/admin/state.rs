@@ -15,7 +15,7 @@ pub struct AdminState {
     pub journal: Arc<Journal>,
     pub taps: Arc<Taps>,
     components: Mutex<Vec<Component>>,
-    began: Instant,
+    started_at: Instant,
 }
 
 /// A command of another release may read this, so nothing in it is required.
@@ -58,7 +58,7 @@ impl AdminState {
             journal,
             taps: Arc::default(),
             components: Mutex::default(),
-            began: Instant::now(),
+            started_at: Instant::now(),
         }
     }
 
@@ -80,16 +80,16 @@ impl AdminState {
 
     pub fn status(&self) -> Status {
         self.journal.update_metrics();
-        let whole = |gauge: &prometheus::IntGaugeVec| {
+        let read_gauge = |gauge: &prometheus::IntGaugeVec| {
             gauge.with_label_values(metrics::UNLABELLED).get() as u64
         };
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
-            uptime_seconds: self.began.elapsed().as_secs_f64(),
+            uptime_seconds: self.started_at.elapsed().as_secs_f64(),
             last_reload_successful: of(&*metrics::RELOAD_OK, "").is_none_or(|ok| ok > 0.0),
-            journal_bytes: whole(&metrics::JOURNAL_BYTES),
-            journal_max_bytes: whole(&metrics::JOURNAL_MAX_BYTES),
+            journal_bytes: read_gauge(&metrics::JOURNAL_BYTES),
+            journal_max_bytes: read_gauge(&metrics::JOURNAL_MAX_BYTES),
             components: self.components().into_iter().map(row).collect(),
         }
     }

@@ -9,7 +9,7 @@ use crate::options::suggest;
 use crate::util::lock;
 
 const MAX_TAPS: usize = 8;
-const MAX_BYTES: usize = 1 << 20;
+const MAX_BUFFERED_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Taps(Mutex<Vec<Weak<Tap>>>);
@@ -17,26 +17,32 @@ pub struct Taps(Mutex<Vec<Weak<Tap>>>);
 pub struct Tap {
     /// A component, or `STAGE.OUTPUT`.
     pub place: String,
-    waiting: Mutex<Taken>,
+    buffer: Mutex<TapOutput>,
     has_lines: Condvar,
 }
 
 #[derive(Default)]
-pub struct Taken {
+pub struct TapOutput {
     pub lines: Vec<u8>,
     pub missed: u64,
 }
 
 /// Says why `place` cannot be tapped, if it cannot.
 pub fn check(place: &str, components: &[Component]) -> Result<(), String> {
-    let places = |one: &Component| [&one.outputs[..], std::slice::from_ref(&one.name)].concat();
+    let places = |component: &Component| {
+        [
+            &component.outputs[..],
+            std::slice::from_ref(&component.name),
+        ]
+        .concat()
+    };
     let Some(component) = components
         .iter()
-        .find(|one| places(one).iter().any(|known| known == place))
+        .find(|component| places(component).iter().any(|known| known == place))
     else {
         let known = components
             .iter()
-            .filter(|one| one.is_redacted)
+            .filter(|component| component.is_redacted)
             .flat_map(places);
         let known: std::collections::BTreeSet<_> = known.collect();
         return Err(format!(
@@ -63,7 +69,7 @@ impl Taps {
         }
         let tap = Arc::new(Tap {
             place: place.to_owned(),
-            waiting: Mutex::default(),
+            buffer: Mutex::default(),
             has_lines: Condvar::new(),
         });
         taps.push(Arc::downgrade(&tap));
@@ -85,23 +91,23 @@ impl Tap {
         {
             return;
         }
-        let mut waiting = lock(&self.waiting);
-        if waiting.lines.len() >= MAX_BYTES {
-            waiting.missed += 1;
+        let mut buffer = lock(&self.buffer);
+        if buffer.lines.len() >= MAX_BUFFERED_BYTES {
+            buffer.missed += 1;
             return;
         }
-        if waiting.lines.is_empty() {
+        if buffer.lines.is_empty() {
             self.has_lines.notify_one();
         }
-        waiting.lines.extend_from_slice(event.as_bytes());
-        waiting.lines.push(b'\n');
+        buffer.lines.extend_from_slice(event.as_bytes());
+        buffer.lines.push(b'\n');
     }
 
-    pub fn take(&self, timeout: Duration) -> Taken {
+    pub fn take(&self, timeout: Duration) -> TapOutput {
         let waited = self
             .has_lines
-            .wait_timeout_while(lock(&self.waiting), timeout, |waiting| {
-                waiting.lines.is_empty()
+            .wait_timeout_while(lock(&self.buffer), timeout, |buffer| {
+                buffer.lines.is_empty()
             });
         std::mem::take(&mut waited.unwrap_or_else(PoisonError::into_inner).0)
     }

@@ -16,17 +16,17 @@ use crate::stage::graph::MAX_SINKS;
 use crate::{sink, source, stage};
 
 const MAX_NAME_LENGTH: usize = 64;
-const MAX_PARTS: usize = 512;
+const MAX_COMPONENTS: usize = 512;
 const MIN_JOURNAL_SIZE: u64 = 16 * KIB;
 
 pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Option<Plan> {
     let reader = Reader::default();
-    reader.allow(root, &["sources", "stages", "sinks", "tests"]);
+    reader.allow_keys(root, &["sources", "stages", "sinks", "tests"]);
     let settings: Option<Settings> = reader.read(root);
     let has_disk = settings
         .as_ref()
         .is_none_or(|settings| settings.journal.storage == plan::Storage::Disk);
-    let mut parts = declared(root, report)?;
+    let mut parts = declared_parts(root, report)?;
     let mut sources = Vec::new();
     let mut stages = Vec::new();
     let mut sinks = Vec::new();
@@ -44,7 +44,7 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
     }
     reader.finish(report);
     let wiring = wire(&parts, report);
-    check_together(&parts, &sources, &sinks, report);
+    check_conflicts(&parts, &sources, &sinks, report);
     let settings = settings
         .inspect(|settings| check_settings(settings, root, report))
         .filter(|_| !report.has_errors())?;
@@ -87,7 +87,7 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
     })
 }
 
-fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
+fn declared_parts<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
     let mut parts: Vec<Part> = Vec::new();
     for (role, key, example) in [
         (Role::Source, "sources", "app: {type: stdin}"),
@@ -103,9 +103,11 @@ fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
         if entries.is_empty()
             && (role != Role::Stage || section.is_some_and(|s| !matches!(s.value, Value::Map(_))))
         {
-            let place = root.entry(key).map_or(root.place, |(key, _)| key.place);
+            let location = root
+                .entry(key)
+                .map_or(root.location, |(key, _)| key.location);
             report.error(
-                place,
+                location,
                 format!(
                     "`{key}` needs a name and options for each {}, like `{example}`",
                     role.noun()
@@ -113,25 +115,25 @@ fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
             );
         }
         for (key, node) in entries {
-            if parts.len() == MAX_PARTS {
+            if parts.len() == MAX_COMPONENTS {
                 report.error(
-                    key.place,
-                    format!("a pipeline has at most {MAX_PARTS} components; split it in two"),
+                    key.location,
+                    format!("a pipeline has at most {MAX_COMPONENTS} components; split it in two"),
                 );
                 return None;
             }
             let name = key.text().unwrap_or_default();
-            let place = key.place;
+            let location = key.location;
             let is_allowed = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
             if name.is_empty() || name.len() > MAX_NAME_LENGTH || !name.chars().all(is_allowed) {
                 report.error(
-                    place,
+                    location,
                     format!("`{name}` cannot be a name; use up to {MAX_NAME_LENGTH} letters, digits, `_` and `-`"),
                 );
             }
             if let Some(other) = parts.iter().find(|other| other.name == name) {
                 report.error(
-                    place,
+                    location,
                     format!(
                         "`{name}` is already the name of a {}; rename one",
                         other.role.noun()
@@ -142,7 +144,7 @@ fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
             parts.push(Part {
                 role,
                 name,
-                place,
+                location,
                 node,
                 outputs: None,
                 redacts: role == Role::Stage,
@@ -154,36 +156,40 @@ fn declared<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
 }
 
 /// Reads the options of the component's own type, and those that its whole role has.
-fn read<'a, K: DeserializeOwned, C: DeserializeOwned>(
+fn read_options<'a, K: DeserializeOwned, C: DeserializeOwned>(
     part: &Part<'a>,
     reader: &Reader<'a>,
     report: &mut Report,
 ) -> Option<(K, C)> {
     if !matches!(part.node.value, Value::Map(_)) {
         report.error(
-            part.place,
+            part.location,
             format!("`{}` needs its options, like `{{type: …}}`", part.name),
         );
         return None;
     }
     let kind = reader.read(part.node);
     // Only `type` is known if there is no such type, or if this build leaves it out.
-    let is_known_type = kind.is_some() || reader.known_keys(part.node) > 1;
+    let is_known_type = kind.is_some() || reader.known_key_count(part.node) > 1;
     let common = reader.read(part.node);
     if !is_known_type {
-        reader.excuse(part.node);
+        reader.skip_key_check(part.node);
     } else if part.role != Role::Source {
-        reader.allow(part.node, &["inputs"]);
+        reader.allow_keys(part.node, &["inputs"]);
     }
     kind.zip(common)
 }
 
-fn note(problems: impl IntoIterator<Item = ConfigError>, part: &Part, report: &mut Report) {
-    for ConfigError { key, message } in problems {
+fn report_config_errors(
+    errors: impl IntoIterator<Item = ConfigError>,
+    part: &Part,
+    report: &mut Report,
+) {
+    for ConfigError { key, message } in errors {
         report.error(
             part.node
                 .entry(key)
-                .map_or(part.place, |(key, _)| key.place),
+                .map_or(part.location, |(key, _)| key.location),
             message,
         );
     }
@@ -197,9 +203,9 @@ fn read_source<'a>(
 ) -> Option<source::Config> {
     part.outputs = Some(vec![String::new()]);
     let config =
-        read(part, reader, report).map(|(kind, common)| source::Config { common, kind })?;
-    if !reader.has_faults_in(part.node) {
-        note(config.config_errors(has_disk), part, report);
+        read_options(part, reader, report).map(|(kind, common)| source::Config { common, kind })?;
+    if !reader.has_errors_in(part.node) {
+        report_config_errors(config.config_errors(has_disk), part, report);
     }
     Some(config)
 }
@@ -211,9 +217,9 @@ fn read_stage<'a>(
 ) -> Option<stage::Kind> {
     #[derive(serde::Deserialize)]
     struct NoCommon {}
-    let (kind, NoCommon {}): (stage::Kind, _) = read(part, reader, report)?;
-    if !reader.has_faults_in(part.node) {
-        note(kind.config_errors(), part, report);
+    let (kind, NoCommon {}): (stage::Kind, _) = read_options(part, reader, report)?;
+    if !reader.has_errors_in(part.node) {
+        report_config_errors(kind.config_errors(), part, report);
         part.outputs = Some(kind.outputs());
     }
     part.redacts = kind.redacts();
@@ -226,18 +232,19 @@ fn read_sink<'a>(
     reader: &Reader<'a>,
     report: &mut Report,
 ) -> Option<sink::Config> {
-    let config = read(part, reader, report).map(|(kind, common)| sink::Config { common, kind })?;
-    if !reader.has_faults_in(part.node) {
-        note(config.build().err(), part, report);
+    let config =
+        read_options(part, reader, report).map(|(kind, common)| sink::Config { common, kind })?;
+    if !reader.has_errors_in(part.node) {
+        report_config_errors(config.build().err(), part, report);
     }
     Some(config)
 }
 
 fn check_settings(settings: &Settings, root: &Node, report: &mut Report) {
-    let place = |key: &str| root.get(key).map_or(root.place, |value| value.place);
+    let location = |key: &str| root.get(key).map_or(root.location, |value| value.location);
     if settings.version != 1 {
         report.error(
-            place("version"),
+            location("version"),
             format!(
                 "this release reads `version: 1`, not {}; use that, or upgrade",
                 settings.version
@@ -246,17 +253,17 @@ fn check_settings(settings: &Settings, root: &Node, report: &mut Report) {
     }
     if settings.journal.max_size() < MIN_JOURNAL_SIZE {
         report.error(
-            place("journal"),
+            location("journal"),
             "`max_size` is too small to work with; use at least 16KiB",
         );
     }
     if settings.data_dir.as_os_str().is_empty() {
-        report.error(place("data_dir"), "`data_dir` is empty; name a folder");
+        report.error(location("data_dir"), "`data_dir` is empty; name a folder");
     }
 }
 
 /// Faults that no component has by itself.
-fn check_together(
+fn check_conflicts(
     parts: &[Part],
     sources: &[(usize, source::Config)],
     sinks: &[(usize, sink::Config)],
@@ -268,7 +275,7 @@ fn check_together(
         .skip(1)
     {
         report.error(
-            parts[*index].place,
+            parts[*index].location,
             "there is only one standard input; keep one `stdin` source, and let several stages read it",
         );
     }
@@ -278,7 +285,7 @@ fn check_together(
         let path = output(config);
         if count == MAX_SINKS {
             report.error(
-                part.place,
+                part.location,
                 format!("a pipeline has at most {MAX_SINKS} sinks; split it in two"),
             );
         }
@@ -286,7 +293,7 @@ fn check_together(
             let earlier = &parts[*earlier];
             if path.is_some() && path == output(earlier_config) {
                 report.error(
-                    part.place,
+                    part.location,
                     format!(
                         "`{}` writes the same file; give that sink both inputs",
                         earlier.name
@@ -294,7 +301,7 @@ fn check_together(
                 );
             } else if part.name != earlier.name && Tag::of(part.name) == Tag::of(earlier.name) {
                 report.error(
-                    part.place,
+                    part.location,
                     format!(
                         "the journal cannot tell this name from `{}`; rename one",
                         earlier.name
@@ -307,7 +314,7 @@ fn check_together(
             .filter(|(_, source)| path.as_ref().is_some_and(|path| source.reads(path)))
         {
             let name = parts[*source].name;
-            report.error(part.place, format!("source `{name}` would read this sink's file, in an endless loop; write elsewhere, or add it to `exclude`"));
+            report.error(part.location, format!("source `{name}` would read this sink's file, in an endless loop; write elsewhere, or add it to `exclude`"));
         }
     }
 }

@@ -15,21 +15,21 @@ use serde::de::{
 };
 
 use super::node::{Node, Value};
-use super::report::{Place, Report};
+use super::report::{Location, Report};
 use crate::options::{closest_match, suggest};
 
-fn is_same_map(field: &str) -> bool {
+fn is_flattened(field: &str) -> bool {
     field.starts_with("..")
 }
 
 #[derive(Debug)]
 pub enum Error {
-    Fault(Option<Place>, String),
+    Invalid(Option<Location>, String),
     Missing(&'static str),
     /// A field's fault has been noted. Reading again, without that field, may find more.
-    Again,
+    Retry,
     /// The cause has been noted already.
-    Silent,
+    AlreadyReported,
 }
 
 impl Display for Error {
@@ -42,7 +42,7 @@ impl std::error::Error for Error {}
 
 impl de::Error for Error {
     fn custom<T: Display>(message: T) -> Self {
-        Self::Fault(None, message.to_string())
+        Self::Invalid(None, message.to_string())
     }
 
     /// Never shows the value, which may be a secret.
@@ -81,7 +81,7 @@ impl de::Error for Error {
 
 #[derive(Default)]
 pub struct Reader<'a> {
-    faults: RefCell<Vec<(Place, String)>>,
+    errors: RefCell<Vec<(Location, String)>>,
     failed: RefCell<HashSet<*const Node>>,
     known: RefCell<HashMap<*const Node, (&'a Node, Vec<&'static str>)>>,
 }
@@ -89,12 +89,12 @@ pub struct Reader<'a> {
 impl<'a> Reader<'a> {
     pub fn read<T: DeserializeOwned>(&self, node: &'a Node) -> Option<T> {
         loop {
-            let at = At { node, reader: self };
-            match T::deserialize(at).map_err(|error| at.locate(error)) {
+            let deserializer = NodeDeserializer { node, reader: self };
+            match T::deserialize(deserializer).map_err(|error| deserializer.locate(error)) {
                 Ok(value) => return Some(value),
-                Err(Error::Again) => {}
+                Err(Error::Retry) => {}
                 Err(error) => {
-                    self.note(error);
+                    self.record(error);
                     return None;
                 }
             }
@@ -102,22 +102,22 @@ impl<'a> Reader<'a> {
     }
 
     /// Says that the caller reads these keys of `map` itself.
-    pub fn allow(&self, map: &'a Node, keys: &[&'static str]) {
+    pub fn allow_keys(&self, map: &'a Node, keys: &[&'static str]) {
         let mut known = self.known.borrow_mut();
         let known = &mut known.entry(map).or_insert((map, vec![])).1;
         let new: Vec<_> = keys
             .iter()
-            .filter(|key| !is_same_map(key) && !known.contains(key))
+            .filter(|key| !is_flattened(key) && !known.contains(key))
             .collect();
         known.extend(new);
     }
 
     /// Says that there is no telling which keys `map` should have.
-    pub fn excuse(&self, map: &'a Node) {
+    pub fn skip_key_check(&self, map: &'a Node) {
         self.known.borrow_mut().remove(&std::ptr::from_ref(map));
     }
 
-    pub fn known_keys(&self, map: &Node) -> usize {
+    pub fn known_key_count(&self, map: &Node) -> usize {
         self.known
             .borrow()
             .get(&std::ptr::from_ref(map))
@@ -125,12 +125,12 @@ impl<'a> Reader<'a> {
     }
 
     /// Whether anything under `node` could not be read, and so was left out.
-    pub fn has_faults_in(&self, node: &Node) -> bool {
+    pub fn has_errors_in(&self, node: &Node) -> bool {
         self.failed.borrow().contains(&std::ptr::from_ref(node))
             || node
                 .entries()
                 .iter()
-                .any(|(_, value)| self.has_faults_in(value))
+                .any(|(_, value)| self.has_errors_in(value))
     }
 
     pub fn finish(self, report: &mut Report) {
@@ -142,38 +142,38 @@ impl<'a> Reader<'a> {
             {
                 if name.contains(':') && !known.contains(&name) {
                     // `token:abc` is one key, and holds a secret.
-                    report.error(key.place, "unknown key; put a space after the colon");
+                    report.error(key.location, "unknown key; put a space after the colon");
                 } else if !known.contains(&name) {
                     report.error(
-                        key.place,
+                        key.location,
                         format!("unknown key `{name}`; {}", suggest(name, &known)),
                     );
                 }
             }
         }
-        self.faults
+        self.errors
             .into_inner()
             .into_iter()
-            .for_each(|(place, message)| report.error(place, message));
+            .for_each(|(location, message)| report.error(location, message));
     }
 
-    fn note(&self, error: Error) {
-        if let Error::Fault(place, message) = error {
-            self.faults
+    fn record(&self, error: Error) {
+        if let Error::Invalid(location, message) = error {
+            self.errors
                 .borrow_mut()
-                .push((place.unwrap_or(Place::START), message));
+                .push((location.unwrap_or(Location::START), message));
         }
     }
 }
 
 #[derive(Clone, Copy)]
-struct At<'r, 'a> {
+struct NodeDeserializer<'r, 'a> {
     node: &'a Node,
     reader: &'r Reader<'a>,
 }
 
-impl<'r, 'a> At<'r, 'a> {
-    fn to(self, node: &'a Node) -> Self {
+impl<'r, 'a> NodeDeserializer<'r, 'a> {
+    fn with_node(self, node: &'a Node) -> Self {
         Self { node, ..self }
     }
 
@@ -194,21 +194,22 @@ impl<'r, 'a> At<'r, 'a> {
                     .iter()
                     .any(|(key, _)| is_meant(field, key)) =>
             {
-                Error::Silent
+                Error::AlreadyReported
             }
-            Error::Missing(field) => Error::Fault(
-                Some(self.node.place),
+            Error::Missing(field) => Error::Invalid(
+                Some(self.node.location),
                 format!("`{field}` is missing; add it here"),
             ),
             // What is left of a map after its bad entries were taken out may well be incomplete.
-            Error::Fault(None, _)
-                if is_broken(self.node) || self.reader.has_faults_in(self.node) =>
+            Error::Invalid(None, _)
+                if has_failed_expansion(self.node) || self.reader.has_errors_in(self.node) =>
             {
-                Error::Silent
+                Error::AlreadyReported
             }
-            Error::Fault(None, message) => {
-                Error::Fault(Some(self.node.place), as_written(self.node, message))
-            }
+            Error::Invalid(None, message) => Error::Invalid(
+                Some(self.node.location),
+                hide_expanded_values(self.node, message),
+            ),
             other => other,
         }
     }
@@ -218,41 +219,41 @@ impl<'r, 'a> At<'r, 'a> {
     }
 
     fn entries(self, fields: Option<&'static [&'static str]>) -> Entries<'r, 'a> {
-        let same_map = fields
+        let flattened = fields
             .unwrap_or_default()
             .iter()
             .copied()
-            .filter(|field| is_same_map(field))
+            .filter(|field| is_flattened(field))
             .collect();
         Entries {
-            at: self,
+            parent: self,
             rest: self.node.entries().iter(),
             fields,
-            same_map,
+            flattened,
             value: self.node,
         }
     }
 }
 
-fn is_broken(node: &Node) -> bool {
-    matches!(&node.value, Value::Scalar(scalar) if scalar.broken)
+fn has_failed_expansion(node: &Node) -> bool {
+    matches!(&node.value, Value::Scalar(scalar) if scalar.expansion_failed)
 }
 
 /// Puts back `${NAME}` wherever `message` quotes what it expanded to.
-fn as_written(node: &Node, message: String) -> String {
+fn hide_expanded_values(node: &Node, message: String) -> String {
     match &node.value {
-        Value::Scalar(scalar) => match &scalar.written {
-            Some(written) => {
-                message.replace(&format!("`{}`", scalar.text), &format!("`{written}`"))
+        Value::Scalar(scalar) => match &scalar.unexpanded {
+            Some(unexpanded) => {
+                message.replace(&format!("`{}`", scalar.text), &format!("`{unexpanded}`"))
             }
             None => message,
         },
         Value::List(items) => items
             .iter()
-            .fold(message, |message, item| as_written(item, message)),
-        Value::Map(entries) => entries
-            .iter()
-            .fold(message, |message, (_, value)| as_written(value, message)),
+            .fold(message, |message, item| hide_expanded_values(item, message)),
+        Value::Map(entries) => entries.iter().fold(message, |message, (_, value)| {
+            hide_expanded_values(value, message)
+        }),
     }
 }
 
@@ -267,7 +268,7 @@ macro_rules! parse_as {
     )*};
 }
 
-impl<'de> de::Deserializer<'de> for At<'_, '_> {
+impl<'de> de::Deserializer<'de> for NodeDeserializer<'_, '_> {
     type Error = Error;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -303,7 +304,7 @@ impl<'de> de::Deserializer<'de> for At<'_, '_> {
 
     fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         match self.node.text() {
-            _ if is_broken(self.node) => Err(Error::Silent),
+            _ if has_failed_expansion(self.node) => Err(Error::AlreadyReported),
             Some(text) if !self.node.is_null() => visitor.visit_str(text),
             _ => self.deserialize_any(visitor),
         }
@@ -331,7 +332,7 @@ impl<'de> de::Deserializer<'de> for At<'_, '_> {
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         visitor.visit_seq(Items {
-            at: self,
+            parent: self,
             rest: self.node.items().iter(),
         })
     }
@@ -346,7 +347,7 @@ impl<'de> de::Deserializer<'de> for At<'_, '_> {
             Value::List(_) => Err(de::Error::invalid_type(Unexpected::Seq, &visitor)),
             Value::Scalar(_) if !self.node.is_null() => self.deserialize_any(visitor),
             _ => {
-                self.reader.allow(self.node, fields);
+                self.reader.allow_keys(self.node, fields);
                 visitor.visit_map(self.entries(Some(fields)))
             }
         }
@@ -364,19 +365,19 @@ impl<'de> de::Deserializer<'de> for At<'_, '_> {
         };
         let known = || format!("one of `{}`", variants.join("`, `"));
         let tag =
-            tag.ok_or_else(|| Error::Fault(None, format!("`type` is missing; add {}", known())))?;
+            tag.ok_or_else(|| Error::Invalid(None, format!("`type` is missing; add {}", known())))?;
         let name = tag
             .text()
-            .ok_or_else(|| Error::Fault(Some(tag.place), format!("expected {}", known())))?;
+            .ok_or_else(|| Error::Invalid(Some(tag.location), format!("expected {}", known())))?;
         if !std::ptr::eq(tag, self.node) {
             if !variants.contains(&name) {
-                return Err(self.to(tag).locate(Error::Fault(
+                return Err(self.with_node(tag).locate(Error::Invalid(
                     None,
                     format!("unknown type `{name}`; {}", suggest(name, variants)),
                 )));
             }
-            self.reader.allow(self.node, &["type"]);
-            return visitor.visit_enum(Tagged { at: self, name });
+            self.reader.allow_keys(self.node, &["type"]);
+            return visitor.visit_enum(Tagged { parent: self, name });
         }
         visitor.visit_enum(name.into_deserializer())
     }
@@ -387,7 +388,7 @@ impl<'de> de::Deserializer<'de> for At<'_, '_> {
 }
 
 struct Items<'r, 'a> {
-    at: At<'r, 'a>,
+    parent: NodeDeserializer<'r, 'a>,
     rest: std::slice::Iter<'a, Node>,
 }
 
@@ -400,17 +401,17 @@ impl<'de> de::SeqAccess<'de> for Items<'_, '_> {
     ) -> Result<Option<S::Value>, Error> {
         self.rest
             .next()
-            .map(|item| self.at.to(item).read(seed))
+            .map(|item| self.parent.with_node(item).read(seed))
             .transpose()
     }
 }
 
 struct Entries<'r, 'a> {
-    at: At<'r, 'a>,
+    parent: NodeDeserializer<'r, 'a>,
     rest: std::slice::Iter<'a, (Node, Node)>,
     /// `None` for a map that takes any key.
     fields: Option<&'static [&'static str]>,
-    same_map: Vec<&'static str>,
+    flattened: Vec<&'static str>,
     value: &'a Node,
 }
 
@@ -421,17 +422,17 @@ impl<'de> de::MapAccess<'de> for Entries<'_, '_> {
         &mut self,
         seed: S,
     ) -> Result<Option<S::Value>, Error> {
-        if let Some(field) = self.same_map.pop() {
+        if let Some(field) = self.flattened.pop() {
             return seed.deserialize(field.into_deserializer()).map(Some);
         }
         let is_wanted = |(key, value): &&(Node, Node)| {
             let is_field = |fields: &[&str]| {
                 key.text()
-                    .is_some_and(|name| !is_same_map(name) && fields.contains(&name))
+                    .is_some_and(|name| !is_flattened(name) && fields.contains(&name))
             };
             self.fields.is_none_or(is_field)
                 && !self
-                    .at
+                    .parent
                     .reader
                     .failed
                     .borrow()
@@ -444,30 +445,30 @@ impl<'de> de::MapAccess<'de> for Entries<'_, '_> {
         let name = key.text().unwrap_or_default();
         seed.deserialize(name.into_deserializer())
             .map(Some)
-            .map_err(|error| self.fail(self.at.to(key).locate(error)))
+            .map_err(|error| self.skip_failed_entry(self.parent.with_node(key).locate(error)))
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
-        self.at
-            .to(self.value)
+        self.parent
+            .with_node(self.value)
             .read(seed)
-            .map_err(|error| self.fail(error))
+            .map_err(|error| self.skip_failed_entry(error))
     }
 }
 
 impl Entries<'_, '_> {
-    fn fail(&self, error: Error) -> Error {
-        if matches!(error, Error::Again) || std::ptr::eq(self.value, self.at.node) {
+    fn skip_failed_entry(&self, error: Error) -> Error {
+        if matches!(error, Error::Retry) || std::ptr::eq(self.value, self.parent.node) {
             return error;
         }
-        self.at.reader.note(error);
-        self.at.reader.failed.borrow_mut().insert(self.value);
-        Error::Again
+        self.parent.reader.record(error);
+        self.parent.reader.failed.borrow_mut().insert(self.value);
+        Error::Retry
     }
 }
 
 struct Tagged<'r, 'a> {
-    at: At<'r, 'a>,
+    parent: NodeDeserializer<'r, 'a>,
     name: &'a str,
 }
 
@@ -491,11 +492,11 @@ impl<'de> de::VariantAccess<'de> for Tagged<'_, '_> {
     }
 
     fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Error> {
-        seed.deserialize(self.at)
+        seed.deserialize(self.parent)
     }
 
     fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Error> {
-        de::Deserializer::deserialize_seq(self.at, visitor)
+        de::Deserializer::deserialize_seq(self.parent, visitor)
     }
 
     fn struct_variant<V: Visitor<'de>>(
@@ -503,6 +504,6 @@ impl<'de> de::VariantAccess<'de> for Tagged<'_, '_> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        de::Deserializer::deserialize_struct(self.at, "", fields, visitor)
+        de::Deserializer::deserialize_struct(self.parent, "", fields, visitor)
     }
 }

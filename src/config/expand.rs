@@ -34,13 +34,13 @@ pub fn expand(node: &mut Node, files: &mut Vec<PathBuf>, lenient: bool, report: 
             .iter_mut()
             .for_each(|(_, value)| expand(value, files, lenient, report)),
         Value::Scalar(scalar) if scalar.text.contains("${") => {
-            let mut faults = Vec::new();
-            let expanded = expand_text(&scalar.text, files, lenient, &mut faults);
-            scalar.written = Some(std::mem::replace(&mut scalar.text, expanded));
-            scalar.broken = !faults.is_empty();
-            faults
+            let mut errors = Vec::new();
+            let expanded = expand_text(&scalar.text, files, lenient, &mut errors);
+            scalar.unexpanded = Some(std::mem::replace(&mut scalar.text, expanded));
+            scalar.expansion_failed = !errors.is_empty();
+            errors
                 .into_iter()
-                .for_each(|fault| report.error(node.place, fault));
+                .for_each(|error| report.error(node.location, error));
         }
         Value::Scalar(_) => {}
     }
@@ -50,7 +50,7 @@ fn expand_text(
     text: &str,
     files: &mut Vec<PathBuf>,
     lenient: bool,
-    faults: &mut Vec<String>,
+    errors: &mut Vec<String>,
 ) -> String {
     let mut out = String::new();
     let mut rest = text;
@@ -61,7 +61,7 @@ fn expand_text(
             continue;
         }
         let Some((reference, after)) = after.split_once('}') else {
-            faults
+            errors
                 .push("a `${` is never closed; close it with `}`, or write `$${` for the characters themselves".into());
             break;
         };
@@ -69,7 +69,7 @@ fn expand_text(
         match resolve(reference, files) {
             Ok(value) => out.push_str(&value),
             Err(_) if lenient => out.extend(["value-for-tests-of-", reference]),
-            Err(fault) => faults.push(fault),
+            Err(error) => errors.push(error),
         }
         rest = after;
     }

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use expand::read_file;
 use node::{Node, Value};
 use plan::{Plan, Settings};
-use report::Place;
+use report::Location;
 pub use report::Report;
 
 use crate::event::condition::Condition;
@@ -78,7 +78,7 @@ fn outline_of(mut root: Node, mut report: Report) -> Result<Outline, Report> {
         &mut report,
     );
     let reader = de::Reader::default();
-    reader.allow(&root, &["sources", "stages", "sinks", "tests"]);
+    reader.allow_keys(&root, &["sources", "stages", "sinks", "tests"]);
     let settings = reader.read(&root);
     reader.finish(&mut report);
     let sinks = root
@@ -112,7 +112,7 @@ pub fn condition(text: &str) -> Result<Condition, String> {
 
 fn read_text(path: &Path, report: &mut Report) -> Option<String> {
     let bytes = read_file(path)
-        .map_err(|error| report.error(Place::START, format!("cannot read the file: {error}")))
+        .map_err(|error| report.error(Location::START, format!("cannot read the file: {error}")))
         .ok()?;
     decode(&to_utf8(bytes), report)
 }
@@ -121,7 +121,7 @@ fn read(path: &Path, report: &mut Report) -> Option<Node> {
     let root = node::parse(&read_text(path, report)?, report)?;
     if !matches!(root.value, Value::Map(_)) {
         report.error(
-            root.place,
+            root.location,
             "a pipeline is a map with `sources`, `stages` and `sinks`; is this the right file?",
         );
         return None;
@@ -138,17 +138,17 @@ fn decode(bytes: &[u8], report: &mut Report) -> Option<String> {
     let is_bad = |(index, line): (usize, &str)| {
         let before = &line[..line.find(char::REPLACEMENT_CHARACTER)?];
         let in_comment = before.starts_with('#') || before.contains(" #");
-        (!in_comment).then(|| Place {
+        (!in_comment).then(|| Location {
             line: index + 1,
             column: before.chars().count() + 1,
         })
     };
-    if let (Err(_), Some(place)) = (
+    if let (Err(_), Some(location)) = (
         str::from_utf8(bytes),
         text.lines().enumerate().find_map(is_bad),
     ) {
         report.error(
-            place,
+            location,
             "this character is in an unknown encoding; save the file as UTF-8",
         );
         return None;

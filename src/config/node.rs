@@ -4,16 +4,16 @@ use std::collections::HashMap;
 
 use saphyr_parser::{Event, Parser, ScalarStyle};
 
-use super::report::{Place, Report};
+use super::report::{Location, Report};
 
-const DEEPEST: usize = 64;
+const MAX_DEPTH: usize = 64;
 /// Aliases can make a few lines stand for billions of nodes.
 const MAX_BYTES_EXPANDED: usize = 16 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Node {
     pub value: Value,
-    pub place: Place,
+    pub location: Location,
 }
 
 #[derive(Clone, Debug)]
@@ -29,9 +29,9 @@ pub struct Scalar {
     /// Without quotes, so it may be a number, a boolean or null.
     pub plain: bool,
     /// The text before its variables were expanded, which is the only form that a message may show.
-    pub written: Option<String>,
+    pub unexpanded: Option<String>,
     /// A variable in it is missing, and that has been reported.
-    pub broken: bool,
+    pub expansion_failed: bool,
 }
 
 impl Node {
@@ -44,9 +44,9 @@ impl Node {
     }
 
     /// The text from before its variables were expanded, if it had any.
-    pub fn as_written(&self) -> Option<&str> {
+    pub fn unexpanded_text(&self) -> Option<&str> {
         if let Value::Scalar(scalar) = &self.value {
-            scalar.written.as_deref()
+            scalar.unexpanded.as_deref()
         } else {
             None
         }
@@ -55,7 +55,7 @@ impl Node {
     pub fn is_null(&self) -> bool {
         let is_null = |s: &Scalar| {
             s.plain
-                && s.written.is_none()
+                && s.unexpanded.is_none()
                 && matches!(&*s.text, "" | "~" | "null" | "Null" | "NULL")
         };
         matches!(&self.value, Value::Scalar(scalar) if is_null(scalar))
@@ -109,9 +109,9 @@ impl Node {
     }
 
     /// How deep it goes, and roughly how much memory it takes.
-    fn measure(&self) -> (usize, usize) {
+    fn depth_and_size(&self) -> (usize, usize) {
         let add = |(depth, bytes): (usize, usize), child: &Node| {
-            let (child_depth, child_bytes) = child.measure();
+            let (child_depth, child_bytes) = child.depth_and_size();
             (depth.max(child_depth + 1), bytes + child_bytes)
         };
         match &self.value {
@@ -125,13 +125,13 @@ impl Node {
     }
 }
 
-type Failed = (Place, String);
+type ParseError = (Location, String);
 
 struct Builder<'a> {
     report: &'a mut Report,
     /// The open containers: where each began, its anchor, whether it is a map, and its children so
     /// far.
-    open: Vec<(Place, usize, bool, Vec<Node>)>,
+    open: Vec<(Location, usize, bool, Vec<Node>)>,
     anchors: HashMap<usize, Node>,
     copied_bytes: usize,
     root: Option<Node>,
@@ -147,9 +147,9 @@ pub fn parse(text: &str, report: &mut Report) -> Option<Node> {
     };
     let built = Parser::new_from_str(text).try_for_each(|step| {
         let (event, span) = step.map_err(|error| syntax_error(text, &error))?;
-        builder.take(
+        builder.on_event(
             event,
-            Place {
+            Location {
                 line: span.start.line(),
                 column: span.start.col() + 1,
             },
@@ -158,22 +158,22 @@ pub fn parse(text: &str, report: &mut Report) -> Option<Node> {
     match built.map(|()| builder.root) {
         Ok(Some(root)) => return Some(root),
         Ok(None) => report.error(
-            Place::START,
+            Location::START,
             "the file is empty; a pipeline needs `sources` and `sinks`",
         ),
-        Err((place, message)) => report.error(place, message),
+        Err((location, message)) => report.error(location, message),
     }
     None
 }
 
-fn syntax_error(text: &str, error: &saphyr_parser::ScanError) -> Failed {
-    let place = Place {
+fn syntax_error(text: &str, error: &saphyr_parser::ScanError) -> ParseError {
+    let location = Location {
         line: error.marker().line(),
         column: error.marker().col() + 1,
     };
     let line = text
         .lines()
-        .nth(place.line.saturating_sub(1))
+        .nth(location.line.saturating_sub(1))
         .unwrap_or_default();
     let advice = if line.trim_start_matches(' ').starts_with('\t') {
         "indent with spaces, not tabs"
@@ -183,36 +183,36 @@ fn syntax_error(text: &str, error: &saphyr_parser::ScanError) -> Failed {
         "check the indentation, quotes and brackets here and on the line before"
     };
     (
-        place,
+        location,
         format!("this is not valid YAML: {}; {advice}", error.info()),
     )
 }
 
 impl Builder<'_> {
-    fn take(&mut self, event: Event, place: Place) -> Result<(), Failed> {
+    fn on_event(&mut self, event: Event, location: Location) -> Result<(), ParseError> {
         match event {
             Event::Scalar(text, style, anchor, tag) => {
                 let plain = style == ScalarStyle::Plain && tag.is_none();
                 let scalar = Scalar {
                     text: text.into_owned(),
                     plain,
-                    written: None,
-                    broken: false,
+                    unexpanded: None,
+                    expansion_failed: false,
                 };
                 self.add(
                     Node {
                         value: Value::Scalar(scalar),
-                        place,
+                        location,
                     },
                     anchor,
                 )
             }
-            Event::SequenceStart(..) | Event::MappingStart(..) if self.open.len() == DEEPEST => {
-                Err(too_deep(place))
+            Event::SequenceStart(..) | Event::MappingStart(..) if self.open.len() == MAX_DEPTH => {
+                Err(too_deep(location))
             }
             Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
                 self.open.push((
-                    place,
+                    location,
                     anchor,
                     matches!(event, Event::MappingStart(..)),
                     vec![],
@@ -220,48 +220,48 @@ impl Builder<'_> {
                 Ok(())
             }
             Event::SequenceEnd | Event::MappingEnd => {
-                let Some((place, anchor, is_map, children)) = self.open.pop() else {
+                let Some((location, anchor, is_map, children)) = self.open.pop() else {
                     return Ok(());
                 };
                 let value = if is_map {
-                    Value::Map(self.pair_up(children))
+                    Value::Map(self.map_entries(children))
                 } else {
                     Value::List(children)
                 };
-                self.add(Node { value, place }, anchor)
+                self.add(Node { value, location }, anchor)
             }
             Event::Alias(anchor) => {
-                let node = self
-                    .anchors
-                    .get(&anchor)
-                    .ok_or((place, "an alias cannot stand inside its own anchor".into()))?;
+                let node = self.anchors.get(&anchor).ok_or((
+                    location,
+                    "an alias cannot stand inside its own anchor".into(),
+                ))?;
                 let node = node.clone();
-                self.charge(&node, place)?;
+                self.check_copy_limits(&node, location)?;
                 self.add(node, 0)
             }
             _ => Ok(()),
         }
     }
 
-    fn charge(&mut self, copy: &Node, place: Place) -> Result<(), Failed> {
-        let (depth, bytes) = copy.measure();
+    fn check_copy_limits(&mut self, copy: &Node, location: Location) -> Result<(), ParseError> {
+        let (depth, bytes) = copy.depth_and_size();
         self.copied_bytes += bytes;
         if self.copied_bytes > MAX_BYTES_EXPANDED {
             return Err((
-                place,
+                location,
                 "aliases expand to more than 16MiB here; use fewer levels of them".into(),
             ));
         }
-        if depth + self.open.len() > DEEPEST {
-            Err(too_deep(place))
+        if depth + self.open.len() > MAX_DEPTH {
+            Err(too_deep(location))
         } else {
             Ok(())
         }
     }
 
-    fn add(&mut self, node: Node, anchor: usize) -> Result<(), Failed> {
+    fn add(&mut self, node: Node, anchor: usize) -> Result<(), ParseError> {
         if anchor != 0 {
-            self.charge(&node, node.place)?;
+            self.check_copy_limits(&node, node.location)?;
             self.anchors.insert(anchor, node.clone());
         }
         match self.open.last_mut() {
@@ -269,7 +269,7 @@ impl Builder<'_> {
             None if node.is_null() => {}
             None if self.root.is_some() => {
                 return Err((
-                    node.place,
+                    node.location,
                     "a second document starts here; keep one pipeline in a file".into(),
                 ));
             }
@@ -278,7 +278,7 @@ impl Builder<'_> {
         Ok(())
     }
 
-    fn pair_up(&mut self, children: Vec<Node>) -> Vec<(Node, Node)> {
+    fn map_entries(&mut self, children: Vec<Node>) -> Vec<(Node, Node)> {
         let mut entries = Vec::new();
         let mut merged = Vec::new();
         let mut lines = HashMap::new();
@@ -286,19 +286,19 @@ impl Builder<'_> {
         while let (Some(key), Some(value)) = (children.next(), children.next()) {
             if lacks_space(&key, &value) {
                 self.report.warn(
-                    key.place,
+                    key.location,
                     "this reads as one key with no value; put a space after the colon",
                 );
             }
             match key.text() {
                 None => self.report.error(
-                    key.place,
+                    key.location,
                     "a key must be text; put quotes around a value that starts with `{{`",
                 ),
                 Some("<<") => merged.extend(value.items().iter().flat_map(Node::entries).cloned()),
-                Some(name) => match lines.insert(name.to_owned(), key.place.line) {
+                Some(name) => match lines.insert(name.to_owned(), key.location.line) {
                     Some(first) => self.report.error(
-                        key.place,
+                        key.location,
                         format!("`{name}` is already set on line {first}; remove one"),
                     ),
                     None => entries.push((key, value)),
@@ -322,9 +322,9 @@ fn lacks_space(key: &Node, value: &Node) -> bool {
         && matches!(value.text(), Some("" | "~"))
 }
 
-fn too_deep(place: Place) -> Failed {
+fn too_deep(location: Location) -> ParseError {
     (
-        place,
-        format!("this is nested more than {DEEPEST} levels deep; flatten it"),
+        location,
+        format!("this is nested more than {MAX_DEPTH} levels deep; flatten it"),
     )
 }

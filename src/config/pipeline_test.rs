@@ -72,7 +72,7 @@ pub fn test(path: &Path) -> Result<PipelineTest, Report> {
             ))
         })
         .collect();
-    disconnect(&mut root, &mut report);
+    stub_sources_and_sinks(&mut root, &mut report);
     expand::expand(&mut root, &mut vec![], true, &mut report);
     let plan = compile::compile(&root, vec![], &mut report);
     plan.zip(tests)
@@ -83,7 +83,7 @@ pub fn test(path: &Path) -> Result<PipelineTest, Report> {
 
 /// Puts a harmless type in place of each source's and sink's own, and leaves only the options that
 /// shape events.
-fn disconnect(root: &mut Node, report: &mut Report) {
+fn stub_sources_and_sinks(root: &mut Node, report: &mut Report) {
     keep_only(root, &["version", "facts", "sources", "stages", "sinks"]);
     let Value::Map(sections) = &mut root.value else {
         return;
@@ -97,7 +97,7 @@ fn disconnect(root: &mut Node, report: &mut Report) {
                 .get("type")
                 .and_then(Node::text)
                 .unwrap_or_default();
-            let (kept, stand_in): (&[&str], _) = match (section.text().unwrap_or_default(), kind) {
+            let (kept, stub): (&[&str], _) = match (section.text().unwrap_or_default(), kind) {
                 ("sources", "http") => (SOURCE_OPTIONS, "{type: http, listen: '127.0.0.1:0'}"),
                 ("sources", "socket") => (
                     SOURCE_OPTIONS,
@@ -111,10 +111,10 @@ fn disconnect(root: &mut Node, report: &mut Report) {
                 _ => continue,
             };
             keep_only(component, kept);
-            if let (Value::Map(options), Some(stand_in)) =
-                (&mut component.value, node::parse(stand_in, report))
+            if let (Value::Map(options), Some(stub)) =
+                (&mut component.value, node::parse(stub, report))
             {
-                options.extend_from_slice(stand_in.entries());
+                options.extend_from_slice(stub.entries());
             }
         }
     }

@@ -3,12 +3,12 @@
 use crate::term::console::printable;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
-pub struct Place {
+pub struct Location {
     pub line: usize,
     pub column: usize,
 }
 
-impl Place {
+impl Location {
     pub const START: Self = Self { line: 1, column: 1 };
 }
 
@@ -21,7 +21,7 @@ pub enum Severity {
 #[derive(Debug)]
 pub struct Report {
     file: String,
-    findings: Vec<(Place, Severity, String)>,
+    findings: Vec<(Location, Severity, String)>,
 }
 
 impl Report {
@@ -32,13 +32,14 @@ impl Report {
         }
     }
 
-    pub fn error(&mut self, place: Place, message: impl Into<String>) {
-        self.findings.push((place, Severity::Error, message.into()));
+    pub fn error(&mut self, location: Location, message: impl Into<String>) {
+        self.findings
+            .push((location, Severity::Error, message.into()));
     }
 
-    pub fn warn(&mut self, place: Place, message: impl Into<String>) {
+    pub fn warn(&mut self, location: Location, message: impl Into<String>) {
         self.findings
-            .push((place, Severity::Warning, message.into()));
+            .push((location, Severity::Warning, message.into()));
     }
 
     pub fn make_strict(&mut self) {
@@ -58,17 +59,18 @@ impl Report {
         let mut findings: Vec<_> = self.findings.iter().collect();
         findings.sort();
         findings.dedup();
-        let line = |(Place { line, column }, severity, message): &(Place, Severity, String)| {
-            let severity = if *severity == Severity::Error {
-                "error"
-            } else {
-                "warning"
+        let line =
+            |(Location { line, column }, severity, message): &(Location, Severity, String)| {
+                let severity = if *severity == Severity::Error {
+                    "error"
+                } else {
+                    "warning"
+                };
+                printable(&format!(
+                    "{}:{line}:{column}: {severity}: {message}",
+                    self.file
+                ))
             };
-            printable(&format!(
-                "{}:{line}:{column}: {severity}: {message}",
-                self.file
-            ))
-        };
         findings.into_iter().map(line).collect()
     }
 }

@@ -8,7 +8,7 @@ use super::pipeline_test::Test;
 use super::plan::Settings;
 use crate::{sink, source, stage};
 
-fn of<T: JsonSchema>() -> Value {
+fn schema_of<T: JsonSchema>() -> Value {
     let settings = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
     let mut schema = settings
         .into_generator()
@@ -46,15 +46,19 @@ fn section(kinds: &Value, mut common: Map<String, Value>, has_inputs: bool) -> V
 
 /// Says what our reader does and the derived schema does not: unknown keys are errors, a list of
 /// one may be written as its item, and a variable may stand for a number or a boolean.
-fn as_read(schema: &mut Value) {
+fn adapt_to_reader(schema: &mut Value) {
     let Value::Object(members) = schema else {
         return;
     };
     for (keyword, inner) in members.iter_mut() {
         match (keyword.as_str(), inner) {
-            ("properties", Value::Object(properties)) => properties.values_mut().for_each(as_read),
-            ("oneOf" | "anyOf", Value::Array(choices)) => choices.iter_mut().for_each(as_read),
-            ("items" | "additionalProperties", inner) => as_read(inner),
+            ("properties", Value::Object(properties)) => {
+                properties.values_mut().for_each(adapt_to_reader)
+            }
+            ("oneOf" | "anyOf", Value::Array(choices)) => {
+                choices.iter_mut().for_each(adapt_to_reader)
+            }
+            ("items" | "additionalProperties", inner) => adapt_to_reader(inner),
             _ => {}
         }
     }
@@ -82,34 +86,38 @@ fn as_read(schema: &mut Value) {
 }
 
 pub fn pipeline() -> Value {
-    let mut top = properties(&of::<Settings>());
+    let mut top = properties(&schema_of::<Settings>());
     top.insert(
         "sources".into(),
         section(
-            &of::<source::Kind>(),
-            properties(&of::<source::Common>()),
+            &schema_of::<source::Kind>(),
+            properties(&schema_of::<source::Common>()),
             false,
         ),
     );
     top.insert(
         "stages".into(),
-        section(&of::<stage::Kind>(), Map::new(), true),
+        section(&schema_of::<stage::Kind>(), Map::new(), true),
     );
     top.insert(
         "sinks".into(),
-        section(&of::<sink::Kind>(), properties(&of::<sink::Common>()), true),
+        section(
+            &schema_of::<sink::Kind>(),
+            properties(&schema_of::<sink::Common>()),
+            true,
+        ),
     );
     top.insert(
         "tests".into(),
-        json!({"description": "For `auditflow test`; `run` ignores them.", "type": "array", "items": of::<Test>()}),
+        json!({"description": "For `auditflow test`; `run` ignores them.", "type": "array", "items": schema_of::<Test>()}),
     );
     let mut schema = json!({"$schema": "http://json-schema.org/draft-07/schema#", "title": "auditflow pipeline", "type": "object", "required": ["sources", "sinks"], "properties": top});
-    as_read(&mut schema);
+    adapt_to_reader(&mut schema);
     schema
 }
 
 /// One table row for each option under `schema`, but for those in `shown`.
-fn rows(schema: &Value, prefix: &str, shown: &Map<String, Value>, out: &mut String) {
+fn write_rows(schema: &Value, prefix: &str, shown: &Map<String, Value>, out: &mut String) {
     for (name, option) in properties(schema)
         .iter()
         .filter(|(name, option)| *name != "type" && shown.get(*name) != Some(option))
@@ -122,7 +130,7 @@ fn rows(schema: &Value, prefix: &str, shown: &Map<String, Value>, out: &mut Stri
             .unwrap_or_default()
             .replace('\n', " ");
         let mut values = Vec::new();
-        choices(option, &mut values);
+        collect_allowed_values(option, &mut values);
         let values = if values.is_empty() {
             String::new()
         } else {
@@ -133,8 +141,8 @@ fn rows(schema: &Value, prefix: &str, shown: &Map<String, Value>, out: &mut Stri
             if is_required { " (required)" } else { "" },
             (meaning + &values).trim()
         ));
-        rows(option, &format!("{prefix}{name}."), &Map::new(), out);
-        rows(
+        write_rows(option, &format!("{prefix}{name}."), &Map::new(), out);
+        write_rows(
             &option["items"],
             &format!("{prefix}{name}[]."),
             &Map::new(),
@@ -143,7 +151,7 @@ fn rows(schema: &Value, prefix: &str, shown: &Map<String, Value>, out: &mut Stri
     }
 }
 
-fn choices(option: &Value, values: &mut Vec<String>) {
+fn collect_allowed_values(option: &Value, values: &mut Vec<String>) {
     let list = |keyword: &str| option[keyword].as_array().into_iter().flatten();
     values.extend(
         list("enum")
@@ -154,7 +162,7 @@ fn choices(option: &Value, values: &mut Vec<String>) {
     list("oneOf")
         .chain(list("anyOf"))
         .chain(option.get("items"))
-        .for_each(|inner| choices(inner, values));
+        .for_each(|inner| collect_allowed_values(inner, values));
 }
 
 pub fn reference(schema: &Value) -> String {
@@ -163,7 +171,7 @@ pub fn reference(schema: &Value) -> String {
     );
     let mut table = |title: &str, schema: &Value, shown: &Map<String, Value>| {
         let mut body = String::new();
-        rows(schema, "", shown, &mut body);
+        write_rows(schema, "", shown, &mut body);
         let body = if body.is_empty() {
             "It has no options of its own.\n".into()
         } else {

@@ -2,7 +2,7 @@
 
 use super::node::Node;
 use super::plan::{Component, Role, output_name};
-use super::report::{Place, Report};
+use super::report::{Location, Report};
 use crate::options::{closest_match, suggest};
 use crate::stage::graph::Readers;
 
@@ -10,7 +10,7 @@ use crate::stage::graph::Readers;
 pub struct Part<'a> {
     pub role: Role,
     pub name: &'a str,
-    pub place: Place,
+    pub location: Location,
     pub node: &'a Node,
     /// `None` when a fault in its options hides them.
     pub outputs: Option<Vec<String>>,
@@ -43,7 +43,7 @@ pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
         let inputs = part.node.get("inputs").map_or(&[][..], Node::items);
         if inputs.is_empty() {
             report.error(
-                part.place,
+                part.location,
                 format!(
                     "{} `{}` reads nothing; add `inputs: [NAME]`",
                     part.role.noun(),
@@ -56,15 +56,15 @@ pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
             match resolve(input, parts) {
                 Ok((from, output)) => edges.push(Edge { from, output, to }),
                 Err(message) => {
-                    report.error(input.place, message);
+                    report.error(input.location, message);
                     all_resolved = false;
                 }
             }
         }
     }
-    let stage_order = order(parts, &edges, report);
+    let stage_order = sort_stages(parts, &edges, report);
     // A misspelt input leaves its component unread too, and one message is enough for that.
-    let is_misspelt = |part: &Part| !all_resolved && is_probably_meant(part, parts);
+    let is_misspelt = |part: &Part| !all_resolved && resembles_an_input(part, parts);
     for (index, part) in parts
         .iter()
         .enumerate()
@@ -74,16 +74,16 @@ pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
             let role = part.role.noun();
             let name = part.name;
             report.error(
-                part.place,
+                part.location,
                 format!("{role} `{name}` leads nowhere; add it to the `inputs` of a stage or sink, or remove it"),
             );
         }
     }
-    let raw = trace_unredacted(parts, &edges, &stage_order, report);
+    let unredacted_from = trace_unredacted(parts, &edges, &stage_order, report);
     let components = parts
         .iter()
-        .zip(raw)
-        .map(|(part, raw)| describe(part, raw.is_none()))
+        .zip(unredacted_from)
+        .map(|(part, unredacted_from)| describe(part, unredacted_from.is_none()))
         .collect();
     Wiring {
         readers: readers(parts, &edges, &stage_order),
@@ -116,7 +116,7 @@ fn describe(part: &Part, is_redacted: bool) -> Component {
     }
 }
 
-fn is_probably_meant(part: &Part, parts: &[Part]) -> bool {
+fn resembles_an_input(part: &Part, parts: &[Part]) -> bool {
     let inputs = parts
         .iter()
         .filter_map(|other| other.node.get("inputs"))
@@ -131,7 +131,7 @@ fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {
     let text = input
         .text()
         .ok_or("an input is the name of a source or stage")?;
-    let shown = input.as_written().unwrap_or(text);
+    let shown = input.unexpanded_text().unwrap_or(text);
     let (name, output) = text.split_once('.').unwrap_or((text, ""));
     let Some((index, part)) = parts.iter().enumerate().find(|(_, part)| part.name == name) else {
         let names = parts
@@ -160,7 +160,7 @@ fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {
     })
 }
 
-fn order(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize> {
+fn sort_stages(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize> {
     let mut waiting: Vec<usize> = (0..parts.len())
         .filter(|index| parts[*index].role == Role::Stage)
         .collect();
@@ -173,20 +173,20 @@ fn order(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize> {
                 .map(|edge| edge.from)
         };
         // Going upstream ends either at a stage that is ready or back at one already seen.
-        let mut trail = vec![first];
+        let mut visited = vec![first];
         let ready = loop {
-            let last = trail[trail.len() - 1];
+            let last = visited[visited.len() - 1];
             let Some(next) = blocker(last) else {
                 break last;
             };
-            if let Some(start) = trail.iter().position(|stage| *stage == next) {
+            if let Some(start) = visited.iter().position(|stage| *stage == next) {
                 let names: Vec<_> = [next]
                     .iter()
-                    .chain(trail[start..].iter().rev())
+                    .chain(visited[start..].iter().rev())
                     .map(|stage| parts[*stage].name)
                     .collect();
                 report.error(
-                    parts[next].place,
+                    parts[next].location,
                     format!(
                         "these stages form a cycle: {}; remove one of the inputs",
                         names.join(" -> ")
@@ -194,7 +194,7 @@ fn order(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize> {
                 );
                 break next;
             }
-            trail.push(next);
+            visited.push(next);
         };
         waiting.retain(|stage| *stage != ready);
         ordered.push(ready);
@@ -209,38 +209,38 @@ fn trace_unredacted<'a>(
     stage_order: &[usize],
     report: &mut Report,
 ) -> Vec<Option<&'a str>> {
-    let mut raw: Vec<Option<&str>> = parts
+    let mut unredacted_from: Vec<Option<&str>> = parts
         .iter()
         .map(|part| (part.role == Role::Source).then_some(part.name))
         .collect();
     let sinks = (0..parts.len()).filter(|index| parts[*index].role == Role::Sink);
     for index in stage_order.iter().copied().chain(sinks) {
         let part = &parts[index];
-        raw[index] = edges
+        unredacted_from[index] = edges
             .iter()
             .filter(|edge| edge.to == index && !part.redacts)
-            .find_map(|edge| raw[edge.from]);
-        if part.cuts && raw[index].is_some() {
+            .find_map(|edge| unredacted_from[edge.from]);
+        if part.cuts && unredacted_from[index].is_some() {
             report.warn(
-                part.place,
+                part.location,
                 format!(
                     "`{}` comes before `redact`, and a cut can hide a secret from its rule; put it after",
                     part.name
                 ),
             );
         }
-        if let (Role::Sink, Some(source)) = (part.role, raw[index]) {
+        if let (Role::Sink, Some(source)) = (part.role, unredacted_from[index]) {
             let path = format!(
                 "events go from `{source}` to `{}` with no `redact` stage between",
                 part.name
             );
             report.warn(
-                part.place,
+                part.location,
                 format!("{path}, so their secrets are stored and sent; add one"),
             );
         }
     }
-    raw
+    unredacted_from
 }
 
 fn readers(parts: &[Part], edges: &[Edge], stage_order: &[usize]) -> Vec<Vec<Readers>> {

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use jiff::Timestamp;
 
-use super::index::{ESCAPED, FLAWED, Fault, Index, Kind, MAX_DEPTH, Node, index};
+use super::index::{ESCAPED, Fault, Index, Kind, MAX_DEPTH, NOT_STRICT, Node, index};
 use super::pool;
 use super::text::{quote, repair_utf8, unescape};
 
@@ -22,7 +22,7 @@ pub struct Doc {
 
 impl Drop for Doc {
     fn drop(&mut self) {
-        pool::give_back((
+        pool::release((
             std::mem::take(&mut self.text),
             std::mem::take(&mut self.nodes),
         ));
@@ -60,9 +60,9 @@ impl Doc {
     fn from_text(text: String, nodes: Vec<Node>, max_depth: usize) -> Result<Self, Fault> {
         let Index {
             nodes,
-            untidy,
+            needs_rewrite,
             is_plain,
-            suspects,
+            duplicate_key_candidates,
         } = index(&text, nodes, max_depth)?;
         let doc = Self {
             text,
@@ -74,15 +74,15 @@ impl Doc {
         if end != doc.text.len() {
             return Err(Fault::Malformed(end));
         }
-        if !untidy
-            && !suspects
+        if !needs_rewrite
+            && !duplicate_key_candidates
                 .iter()
                 .any(|at| doc.at(*at as usize).has_duplicate_keys())
         {
             return Ok(doc);
         }
         let mut text = String::with_capacity(doc.text.len());
-        doc.root().write_tidy(&mut text);
+        doc.root().write_strict(&mut text);
         let Index {
             nodes, is_plain, ..
         } = index(&text, vec![], max_depth)?;
@@ -298,8 +298,8 @@ impl<'a> Value<'a> {
     }
 
     fn has_duplicate_keys(self) -> bool {
-        const FEW: usize = 24;
-        if self.children().nth(FEW).is_some() {
+        const MAX_PAIRWISE_KEYS: usize = 24;
+        if self.children().nth(MAX_PAIRWISE_KEYS).is_some() {
             return self.last_of_each_key().len() != self.children().count();
         }
         let mut rest = self.children();
@@ -318,9 +318,9 @@ impl<'a> Value<'a> {
             .collect()
     }
 
-    fn write_tidy(self, out: &mut String) {
+    fn write_strict(self, out: &mut String) {
         if !self.is_container() {
-            return out.push_str(&if self.node.flags & FLAWED == 0 {
+            return out.push_str(&if self.node.flags & NOT_STRICT == 0 {
                 self.raw().into()
             } else {
                 quote(&self.to_text())
@@ -339,7 +339,7 @@ impl<'a> Value<'a> {
                 out.push(',');
             }
             if let Some(span) = child.key_span() {
-                let flawed = child.node.key_flags & FLAWED != 0;
+                let flawed = child.node.key_flags & NOT_STRICT != 0;
                 out.push_str(&if flawed {
                     quote(&child.key())
                 } else {
@@ -347,7 +347,7 @@ impl<'a> Value<'a> {
                 });
                 out.push(':');
             }
-            child.write_tidy(out);
+            child.write_strict(out);
         }
         out.push(if is_object { '}' } else { ']' });
     }

@@ -19,10 +19,10 @@ pub enum Kind {
 /// The string holds an escape, so its raw text is not its value.
 pub(super) const ESCAPED: u8 = 1;
 /// The string holds a byte outside printable ASCII.
-pub(super) const UNUSUAL: u8 = 2;
+pub(super) const NOT_PRINTABLE_ASCII: u8 = 2;
 /// Not strictly JSON, though its meaning is plain: a raw control, an unknown escape, a lone
 /// surrogate, `NaN`.
-pub(super) const FLAWED: u8 = 4;
+pub(super) const NOT_STRICT: u8 = 4;
 
 /// A value, in document order. A container's children follow it directly.
 #[derive(Clone, Copy, Debug)]
@@ -49,11 +49,11 @@ pub enum Fault {
 pub(super) struct Index {
     pub nodes: Vec<Node>,
     /// The text has a flaw or a line break, so it cannot leave as it is.
-    pub untidy: bool,
+    pub needs_rewrite: bool,
     /// Every key and string is printable ASCII with no escape.
     pub is_plain: bool,
     /// Objects that may hold a key twice.
-    pub suspects: Vec<u32>,
+    pub duplicate_key_candidates: Vec<u32>,
 }
 
 /// Indexes the value at the start of `text` into the empty `nodes`, and ignores whatever follows
@@ -64,9 +64,9 @@ pub(super) fn index(text: &str, nodes: Vec<Node>, max_depth: usize) -> Result<In
     }
     let mut index = Index {
         nodes,
-        untidy: false,
+        needs_rewrite: false,
         is_plain: true,
-        suspects: vec![],
+        duplicate_key_candidates: vec![],
     };
     index.value(text.as_bytes(), 0, Quoted::default(), max_depth)?;
     Ok(index)
@@ -94,9 +94,9 @@ impl Index {
         let (kind, (end, flags)) = match first {
             b'"' => (Kind::String, self.string(bytes, start)?),
             b'{' | b'[' => return self.container(bytes, start, key, depth_left),
-            b't' => (Kind::Bool, (word(bytes, start, b"true")?, 0)),
-            b'f' => (Kind::Bool, (word(bytes, start, b"false")?, 0)),
-            b'n' => (Kind::Null, (word(bytes, start, b"null")?, 0)),
+            b't' => (Kind::Bool, (literal(bytes, start, b"true")?, 0)),
+            b'f' => (Kind::Bool, (literal(bytes, start, b"false")?, 0)),
+            b'n' => (Kind::Null, (literal(bytes, start, b"null")?, 0)),
             _ => (Kind::Number, self.number(bytes, start)?),
         };
         self.push(kind, flags, key, start, end);
@@ -136,7 +136,7 @@ impl Index {
         } else {
             (Kind::Array, b']')
         };
-        let own = self.nodes.len();
+        let position = self.nodes.len();
         let mut seen = SeenKeys::default();
         self.push(kind, 0, key, start, start);
         let (mut at, mut byte) = self.peek(bytes, start + 1);
@@ -159,10 +159,10 @@ impl Index {
             return Err(Fault::Malformed(at));
         }
         if seen.collided {
-            self.suspects.push(own as u32);
+            self.duplicate_key_candidates.push(position as u32);
         }
-        self.nodes[own].end = at as u32 + 1;
-        self.nodes[own].next = self.nodes.len() as u32;
+        self.nodes[position].end = at as u32 + 1;
+        self.nodes[position].next = self.nodes.len() as u32;
         Ok(at + 1)
     }
 
@@ -176,7 +176,7 @@ impl Index {
     ) -> Result<(usize, Quoted), Fault> {
         let quote = self.expect(bytes, at, b'"')?;
         let (end, flags) = self.string(bytes, quote)?;
-        seen.note(&bytes[quote..end], flags);
+        seen.insert(&bytes[quote..end], flags);
         Ok((
             self.expect(bytes, end, b':')? + 1,
             Quoted {
@@ -208,7 +208,7 @@ impl Index {
             match bytes.get(at) {
                 Some(&byte) if byte > b' ' => return (at, byte),
                 Some(b' ' | b'\t') => {}
-                Some(b'\n' | b'\r') => self.untidy = true,
+                Some(b'\n' | b'\r') => self.needs_rewrite = true,
                 _ => return (at, 0),
             }
             at += 1;
@@ -222,12 +222,12 @@ impl Index {
         if bytes.get(at) == Some(&b'"') {
             Ok((at + 1, 0))
         } else {
-            self.unusual_string(bytes, at)
+            self.string_slow_path(bytes, at)
         }
     }
 
     #[inline(never)]
-    fn unusual_string(&mut self, bytes: &[u8], mut at: usize) -> Result<(usize, u8), Fault> {
+    fn string_slow_path(&mut self, bytes: &[u8], mut at: usize) -> Result<(usize, u8), Fault> {
         let mut flags = 0;
         loop {
             let (length, found) = match bytes.get(at) {
@@ -235,15 +235,15 @@ impl Index {
                 Some(b'\\') => escape(&bytes[at..]),
                 Some(0x7f..) => (
                     bytes[at..].iter().take_while(|byte| **byte >= 0x7f).count(),
-                    UNUSUAL,
+                    NOT_PRINTABLE_ASCII,
                 ),
-                Some(_) => (1, UNUSUAL | FLAWED),
+                Some(_) => (1, NOT_PRINTABLE_ASCII | NOT_STRICT),
                 None => return Err(Fault::Malformed(bytes.len())),
             };
             at = skip_plain(bytes, at + length);
             flags |= found;
         }
-        self.untidy |= flags & FLAWED != 0;
+        self.needs_rewrite |= flags & NOT_STRICT != 0;
         self.is_plain = false;
         Ok((at + 1, flags))
     }
@@ -259,10 +259,10 @@ impl Index {
         let mut at = match bytes.get(at) {
             // Python writes these by default.
             Some(first @ (b'N' | b'I')) => {
-                self.untidy = true;
+                self.needs_rewrite = true;
                 return Ok((
-                    word(bytes, at, if *first == b'N' { b"NaN" } else { b"Infinity" })?,
-                    FLAWED,
+                    literal(bytes, at, if *first == b'N' { b"NaN" } else { b"Infinity" })?,
+                    NOT_STRICT,
                 ));
             }
             Some(b'0') => at + 1,
@@ -279,7 +279,7 @@ impl Index {
 }
 
 #[inline(always)]
-fn word(bytes: &[u8], at: usize, word: &[u8]) -> Result<usize, Fault> {
+fn literal(bytes: &[u8], at: usize, word: &[u8]) -> Result<usize, Fault> {
     if bytes[at..].starts_with(word) {
         Ok(at + word.len())
     } else {
@@ -305,9 +305,9 @@ fn escape(bytes: &[u8]) -> (usize, u8) {
     match (bytes.get(1), unit(0)) {
         (Some(b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't'), _) => (2, ESCAPED),
         (_, Some(0xd800..0xdc00)) if matches!(unit(6), Some(0xdc00..0xe000)) => (12, ESCAPED),
-        (_, Some(0xd800..0xe000)) => (6, ESCAPED | FLAWED),
+        (_, Some(0xd800..0xe000)) => (6, ESCAPED | NOT_STRICT),
         (_, Some(_)) => (6, ESCAPED),
-        _ => (1, ESCAPED | FLAWED),
+        _ => (1, ESCAPED | NOT_STRICT),
     }
 }
 
@@ -334,11 +334,11 @@ fn skip_plain(bytes: &[u8], mut at: usize) -> usize {
         }
         at += 16;
     }
-    at + plain_length_of_end(bytes, bytes.len().saturating_sub(at))
+    at + plain_length_of_tail(bytes, bytes.len().saturating_sub(at))
 }
 
 #[inline(never)]
-fn plain_length_of_end(bytes: &[u8], length: usize) -> usize {
+fn plain_length_of_tail(bytes: &[u8], length: usize) -> usize {
     let is_plain = |byte: &&u8| (0x20..0x7f).contains(*byte) && !b"\"\\".contains(byte);
     match bytes.last_chunk() {
         Some(last) => ((stops_in(last) | 1 << 16) >> (16 - length)).trailing_zeros() as usize,
@@ -358,7 +358,7 @@ struct SeenKeys {
 
 impl SeenKeys {
     #[inline(always)]
-    fn note(&mut self, quoted: &[u8], flags: u8) {
+    fn insert(&mut self, quoted: &[u8], flags: u8) {
         let [_, first, ..] = *quoted else { return };
         let sample = u32::from_le_bytes([
             first,

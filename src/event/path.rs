@@ -38,7 +38,7 @@ impl Path {
             ));
         }
         let advice = r#"write it like `subject.id`, `items[0].name` or `labels."a.b/c"`"#;
-        let steps = steps(text).ok_or_else(|| format!("`{text}` is not a path; {advice}"))?;
+        let steps = parse_steps(text).ok_or_else(|| format!("`{text}` is not a path; {advice}"))?;
         // Each one multiplies the work on a deep event.
         if steps.iter().filter(|step| **step == Step::Deep).count() > 2 {
             return Err(format!(
@@ -52,7 +52,7 @@ impl Path {
     pub fn list(table: &str) -> Vec<Self> {
         table
             .split_whitespace()
-            .filter_map(steps)
+            .filter_map(parse_steps)
             .map(Self)
             .collect()
     }
@@ -167,7 +167,7 @@ fn walk<'a>(steps: &[Step], value: Value<'a>, test: &mut dyn FnMut(Value<'a>) ->
                 .is_some_and(|member| walk(rest, member, test))
                 || (!rest.is_empty()
                     && value.kind() == Kind::Object
-                    && walk_flat(steps, value, test))
+                    && walk_dotted_keys(steps, value, test))
         }
         Step::Index(index) => {
             value.kind() == Kind::Array
@@ -184,7 +184,7 @@ fn walk<'a>(steps: &[Step], value: Value<'a>, test: &mut dyn FnMut(Value<'a>) ->
 }
 
 /// Follows members whose key spells several steps at once, such as `"subject.id"`.
-fn walk_flat<'a>(
+fn walk_dotted_keys<'a>(
     steps: &[Step],
     object: Value<'a>,
     test: &mut dyn FnMut(Value<'a>) -> bool,
@@ -210,7 +210,7 @@ fn walk_flat<'a>(
     })
 }
 
-fn steps(text: &str) -> Option<Vec<Step>> {
+fn parse_steps(text: &str) -> Option<Vec<Step>> {
     let mut steps = Vec::new();
     let mut rest = text;
     loop {

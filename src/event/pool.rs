@@ -5,8 +5,8 @@ use std::cell::RefCell;
 
 use super::index::Node;
 
-const MAX_BYTES: usize = 1 << 20;
-const MAX_SIZE: usize = 32 << 10;
+const MAX_POOL_BYTES: usize = 1 << 20;
+const MAX_ENTRY_BYTES: usize = 32 << 10;
 
 pub(super) type Buffers = (String, Vec<Node>);
 
@@ -32,12 +32,12 @@ pub(super) fn take(length: usize) -> Buffers {
     })
 }
 
-pub(super) fn give_back(mut buffers: Buffers) {
+pub(super) fn release(mut buffers: Buffers) {
     buffers.0.clear();
     buffers.1.clear();
     let _ = SPARE.try_with(|spare| {
         let (spare, bytes) = &mut *spare.borrow_mut();
-        if size(&buffers) <= MAX_SIZE && *bytes < MAX_BYTES {
+        if size(&buffers) <= MAX_ENTRY_BYTES && *bytes < MAX_POOL_BYTES {
             *bytes += size(&buffers);
             spare.push(buffers);
         }

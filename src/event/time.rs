@@ -110,9 +110,9 @@ pub fn parse(text: &str) -> Option<Stated> {
         return None;
     }
     let text = text.trim_ascii();
-    let stated = number(text)
-        .or_else(|| iso(text))
-        .or_else(|| other_layouts(text))?;
+    let stated = parse_number(text)
+        .or_else(|| parse_iso(text))
+        .or_else(|| parse_other_layouts(text))?;
     stated.in_utc().filter(is_in_range).map(|_| stated)
 }
 
@@ -121,7 +121,7 @@ fn is_in_range(time: &Timestamp) -> bool {
 }
 
 /// An epoch in s, ms, µs or ns, or `20260102030405`.
-fn number(text: &str) -> Option<Stated> {
+fn parse_number(text: &str) -> Option<Stated> {
     let digits = text.bytes().take_while(u8::is_ascii_digit).count();
     let (whole, rest) = text.split_at(digits);
     if !rest.is_empty() && !rest.starts_with('.') {
@@ -134,7 +134,7 @@ fn number(text: &str) -> Option<Stated> {
             .map(Stated::Local);
     }
     if rest.contains(['e', 'E']) {
-        return number(
+        return parse_number(
             &text
                 .parse::<f64>()
                 .ok()
@@ -165,7 +165,7 @@ fn number(text: &str) -> Option<Stated> {
 
 /// ISO 8601, with `T` or a space before the time of day, and a point or a comma before the
 /// fraction.
-fn iso(text: &str) -> Option<Stated> {
+fn parse_iso(text: &str) -> Option<Stated> {
     if let Ok(time) = text.parse() {
         return Some(Stated::Exact(time));
     }
@@ -176,17 +176,17 @@ fn iso(text: &str) -> Option<Stated> {
     text.parse().ok().map(Stated::Local)
 }
 
-fn other_layouts(text: &str) -> Option<Stated> {
+fn parse_other_layouts(text: &str) -> Option<Stated> {
     if let Some(millis) = text.strip_prefix("/Date(") {
-        return number(millis.split(['+', '-', ')']).next()?);
+        return parse_number(millis.split(['+', '-', ')']).next()?);
     }
     let mail = || rfc2822::DateTimeParser::new().parse_timestamp(text).ok();
     let access_log = || Timestamp::strptime("%d/%b/%Y:%H:%M:%S %z", text).ok();
-    spaced_iso(text).or_else(|| mail().or_else(access_log).map(Stated::Exact))
+    parse_spaced_iso(text).or_else(|| mail().or_else(access_log).map(Stated::Exact))
 }
 
 /// A date, a time of day and a zone with spaces between them, as Ruby, Go and Serilog write it.
-fn spaced_iso(text: &str) -> Option<Stated> {
+fn parse_spaced_iso(text: &str) -> Option<Stated> {
     let text = text.replace('/', "-");
     let clock_end = text
         .get(11..)?
@@ -207,7 +207,7 @@ fn spaced_iso(text: &str) -> Option<Stated> {
     if !offset.is_empty() && !offset.starts_with(['+', '-', 'Z']) {
         return None;
     }
-    iso(&format!("{clock}{offset}"))
+    parse_iso(&format!("{clock}{offset}"))
 }
 
 #[cfg(test)]

@@ -52,19 +52,19 @@ impl Scrubber {
 
 /// Tokens are compared by their HMACs, which takes the same time whatever their content or length.
 pub struct Tokens {
-    blind: hmac::Key,
+    key: hmac::Key,
     tags: Vec<hmac::Tag>,
 }
 
 impl Tokens {
     pub fn new<'a>(tokens: impl IntoIterator<Item = &'a str>) -> Self {
-        let blind = hmac::Key::new(hmac::HMAC_SHA256, &crate::util::random().to_le_bytes());
+        let key = hmac::Key::new(hmac::HMAC_SHA256, &crate::util::random().to_le_bytes());
         Self {
             tags: tokens
                 .into_iter()
-                .map(|token| hmac::sign(&blind, token.as_bytes()))
+                .map(|token| hmac::sign(&key, token.as_bytes()))
                 .collect(),
-            blind,
+            key,
         }
     }
 
@@ -75,7 +75,7 @@ impl Tokens {
     pub fn has(&self, given: &str) -> bool {
         self.tags
             .iter()
-            .any(|tag| hmac::verify(&self.blind, given.as_bytes(), tag.as_ref()).is_ok())
+            .any(|tag| hmac::verify(&self.key, given.as_bytes(), tag.as_ref()).is_ok())
     }
 }
 

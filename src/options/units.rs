@@ -31,7 +31,7 @@ impl TryFrom<String> for Size {
             "tib" | "ti" => Some(GIB << 10),
             _ => None,
         };
-        match sum(&text, unit) {
+        match parse_with_units(&text, unit) {
             Some(bytes) => Ok(Self(bytes)),
             None => Err(format!(
                 "`{text}` is not a size; write a number above zero with a unit, like `64MiB`"
@@ -94,7 +94,7 @@ impl TryFrom<String> for Period {
             _ => None,
         };
         // The ceiling keeps deadline arithmetic from overflowing.
-        match sum(&text, unit).filter(|millis| *millis <= 36_500 * DAY) {
+        match parse_with_units(&text, unit).filter(|millis| *millis <= 36_500 * DAY) {
             Some(millis) => Ok(Self(Duration::from_millis(millis))),
             None => Err(format!(
                 "`{text}` is not a duration; write a number above zero with `ms`, `s`, `m`, `h`, `d` or `w`, like `25s`"
@@ -105,7 +105,7 @@ impl TryFrom<String> for Period {
 
 /// Adds up the number-and-unit pairs in `text`. Zero is never a useful answer, so it is refused
 /// too.
-fn sum(text: &str, unit: impl Fn(&str) -> Option<u64>) -> Option<u64> {
+fn parse_with_units(text: &str, unit: impl Fn(&str) -> Option<u64>) -> Option<u64> {
     let mut rest = text.trim();
     let mut total = 0.0;
     while !rest.is_empty() {

@@ -17,7 +17,7 @@ pub struct Meter(Arc<Counts>);
 #[derive(Default)]
 struct Counts {
     /// `None` when nothing is shown.
-    began: Option<Instant>,
+    started_at: Option<Instant>,
     drawn_at_ms: AtomicU64,
     expected: AtomicU64,
     read: AtomicU64,
@@ -27,7 +27,7 @@ struct Counts {
 impl Meter {
     pub fn on_terminal() -> Self {
         let mut counts = Counts::default();
-        counts.began = io::stderr().is_terminal().then(Instant::now);
+        counts.started_at = io::stderr().is_terminal().then(Instant::now);
         Self(Arc::new(counts))
     }
 
@@ -43,8 +43,8 @@ impl Meter {
         self.0.cancelled.store(true, Relaxed);
     }
 
-    pub fn watch<R: Read>(&self, input: R) -> Watched<R> {
-        Watched(input, self.clone())
+    pub fn watch<R: Read>(&self, input: R) -> MeteredReader<R> {
+        MeteredReader(input, self.clone())
     }
 }
 
@@ -52,8 +52,8 @@ impl Counts {
     fn add(&self, bytes: u64) {
         let read = self.read.fetch_add(bytes, Relaxed) + bytes;
         let now = self
-            .began
-            .map_or(0, |began| began.elapsed().as_millis() as u64);
+            .started_at
+            .map_or(0, |started_at| started_at.elapsed().as_millis() as u64);
         if now >= self.drawn_at_ms.load(Relaxed) + REDRAW_MS {
             self.drawn_at_ms.store(now, Relaxed);
             let expected = self.expected.load(Relaxed).max(read).max(1);
@@ -75,9 +75,9 @@ impl Drop for Counts {
     }
 }
 
-pub struct Watched<R>(R, Meter);
+pub struct MeteredReader<R>(R, Meter);
 
-impl<R: Read> Read for Watched<R> {
+impl<R: Read> Read for MeteredReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let Self(input, Meter(counts)) = self;
         if counts.cancelled.load(Relaxed) {

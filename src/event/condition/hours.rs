@@ -81,7 +81,7 @@ impl TryFrom<Written> for Hours {
 
 impl Hours {
     /// Hours that run past midnight belong to the day on which they begin.
-    pub fn contain(&self, time: Timestamp) -> bool {
+    pub fn contains(&self, time: Timestamp) -> bool {
         let local = self.zone.to_datetime(time);
         let day = local.weekday().to_monday_zero_offset() as usize;
         let now = local.time();

@@ -186,7 +186,7 @@ impl Test {
                 .and_then(|text| Number::parse(text)?.compare(*bound))
                 .is_some_and(|o| orders.contains(&o)),
             Self::Pattern(pattern) => text().is_some_and(|text| pattern.is_match(text)),
-            Self::OutsideHours(hours) => value.time().is_some_and(|time| !hours.contain(time)),
+            Self::OutsideHours(hours) => value.time().is_some_and(|time| !hours.contains(time)),
             Self::Network(network) => text()
                 .and_then(address)
                 .is_some_and(|ip| network.contains(&ip)),

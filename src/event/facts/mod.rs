@@ -254,9 +254,9 @@ impl<'a> Facts<'a> {
     pub fn actor_aliases(&self) -> Vec<Cow<'a, str>> {
         let mut values = Vec::new();
         if let Some((party, scope)) = self.search.actor().filter(|_| !self.has_overridden_actor()) {
-            self.search.names_of(party, scope, &mut values);
+            self.search.collect_names(party, scope, &mut values);
         }
-        self.search.listed(|row| &row.aliases, &mut values);
+        self.search.collect_listed(|row| &row.aliases, &mut values);
         let names = values
             .into_iter()
             .filter_map(|value| Found::Value(value).text());

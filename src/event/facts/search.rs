@@ -4,7 +4,9 @@ use std::borrow::Cow;
 
 use super::outcome::known_outcome;
 use crate::event::fact::Fact;
-use crate::event::producer::{self, KeyPath, Lookup, Party, Row, Scope, Source, TABLE, fits_glob};
+use crate::event::producer::{
+    self, KeyPath, Lookup, Party, Row, Scope, Source, TABLE, matches_glob,
+};
 use crate::event::{Kind, Value};
 
 /// What `sanitize` writes in place of a blank actor. Any other name that the event has goes before
@@ -102,7 +104,11 @@ impl<'a> Search<'a> {
         scope: &Scope<'a>,
         accept: Accept<'_, 'a, T>,
     ) -> Option<T> {
-        if lookup.when.as_ref().is_some_and(|shape| !shape.fits(scope)) {
+        if lookup
+            .when
+            .as_ref()
+            .is_some_and(|shape| !shape.matches(scope))
+        {
             return None;
         }
         match &lookup.source {
@@ -115,7 +121,7 @@ impl<'a> Search<'a> {
             Source::WordForActor { word, glob } => {
                 let (party, scope) = self.actor()?;
                 let name = self.follow_all(&party.names, scope, &mut Found::text)?;
-                fits_glob(glob, &name).then(|| accept(Found::Word(word)))?
+                matches_glob(glob, &name).then(|| accept(Found::Word(word)))?
             }
             Source::Plain => None,
         }
@@ -201,7 +207,7 @@ impl<'a> Search<'a> {
     }
 
     /// Every field that names or identifies `party`.
-    pub fn names_of(&self, party: &Party, scope: &Scope<'a>, values: &mut Vec<Value<'a>>) {
+    pub fn collect_names(&self, party: &Party, scope: &Scope<'a>, values: &mut Vec<Value<'a>>) {
         for lookups in [&party.names, &party.ids] {
             self.follow_all(lookups, scope, &mut |found| {
                 if let Found::Value(value) = found {
@@ -214,7 +220,7 @@ impl<'a> Search<'a> {
 
     /// The values at the paths that `select` picks, from the event's own row and from the plain
     /// one.
-    pub fn listed(&self, select: fn(&Row) -> &Vec<KeyPath>, values: &mut Vec<Value<'a>>) {
+    pub fn collect_listed(&self, select: fn(&Row) -> &Vec<KeyPath>, values: &mut Vec<Value<'a>>) {
         for path in self.row.into_iter().flat_map(select) {
             path.collect(&self.root, values);
         }
@@ -228,15 +234,15 @@ impl<'a> Search<'a> {
     /// Every field that names a person, whether or not they are the actor.
     pub fn people(&self, values: &mut Vec<Value<'a>>) {
         for party in self.row.iter().flat_map(|row| &row.parties) {
-            self.names_of(party, &self.root, values);
+            self.collect_names(party, &self.root, values);
         }
         // Producers leave the fields that do not apply empty, and there is nothing to clean in
         // those.
         values.retain(|value| value.raw() != "\"\"");
         for (party, scope) in self.plain_parties() {
-            self.names_of(party, scope, values);
+            self.collect_names(party, scope, values);
         }
-        self.listed(|row| &row.aliases, values);
-        self.listed(|row| &row.people, values);
+        self.collect_listed(|row| &row.aliases, values);
+        self.collect_listed(|row| &row.people, values);
     }
 }

@@ -7,7 +7,7 @@ mod row;
 use std::sync::LazyLock;
 
 pub use key_path::{KeyPath, Scope};
-pub use row::{Lookup, Party, Row, Source, fits_glob};
+pub use row::{Lookup, Party, Row, Source, matches_glob};
 
 use super::fact::Fact;
 use super::{Kind, Value};
@@ -54,7 +54,7 @@ pub fn is_marked(root: Value) -> bool {
 fn is_marked_by_logger(root: Value) -> bool {
     let objects = Scope::of_objects_in(root);
     let mut loggers = TABLE.rows.iter().filter(|row| !row.fields.is_empty());
-    loggers.any(|row| row.has_mark_in_fields(&objects) && row.when.fits(&Scope::new(root)))
+    loggers.any(|row| row.has_mark_in_fields(&objects) && row.when.matches(&Scope::new(root)))
 }
 
 /// The row for the logger or producer that wrote this event.
@@ -63,17 +63,17 @@ pub fn recognize(root: &Scope) -> Option<&'static Row> {
     // just more data.
     let is_flat = has_own_mark(root.object);
     let fits = |row: &&Row| match row.fields.first() {
-        None => row.when.fits(root),
+        None => row.when.matches(root),
         Some(_) if is_flat => {
-            row.has_mark_in_fields(root) && row.when.fits(root) && !says_who_or_what(root)
+            row.has_mark_in_fields(root) && row.when.matches(root) && !has_actor_or_action(root)
         }
-        Some(fields) => fields.find(root, as_object).is_some() && row.when.fits(root),
+        Some(fields) => fields.find(root, as_object).is_some() && row.when.matches(root),
     };
     TABLE.rows.iter().find(fits)
 }
 
 /// Whether the object has a plain name for an actor or an action.
-fn says_who_or_what(object: &Scope) -> bool {
+fn has_actor_or_action(object: &Scope) -> bool {
     let actors = TABLE.plain.parties.iter().flat_map(|party| &party.names);
     let actions = TABLE.plain.facts[Fact::Action as usize].iter().flatten();
     actors.chain(actions).any(|lookup| match &lookup.source {
@@ -123,7 +123,7 @@ impl Row {
             return false;
         };
         if let Some(shape) = &bundle.when {
-            return shape.fits(&Scope::new(root)) && !has_own_mark(root);
+            return shape.matches(&Scope::new(root)) && !has_own_mark(root);
         }
         let is_alone = root.children().count() == 1;
         let is_empty = array.children().next().is_none();
@@ -131,6 +131,6 @@ impl Row {
             && (is_empty
                 || array
                     .children()
-                    .any(|item| self.when.fits(&Scope::new(item))))
+                    .any(|item| self.when.matches(&Scope::new(item))))
     }
 }

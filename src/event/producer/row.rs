@@ -97,7 +97,7 @@ pub struct Term {
 }
 
 impl Shape {
-    pub fn fits(&self, scope: &Scope) -> bool {
+    pub fn matches(&self, scope: &Scope) -> bool {
         self.0
             .iter()
             .any(|terms| terms.iter().all(|term| term.holds(scope)))
@@ -122,12 +122,12 @@ impl Term {
             return value.raw() != "\"\"";
         }
         let text = value.to_text();
-        !value.is_container() && self.globs.iter().any(|glob| fits_glob(glob, &text))
+        !value.is_container() && self.globs.iter().any(|glob| matches_glob(glob, &text))
     }
 }
 
 /// Ignores case. `*` is any text, and may stand at either end of the glob.
-pub fn fits_glob(glob: &str, text: &str) -> bool {
+pub fn matches_glob(glob: &str, text: &str) -> bool {
     let word = glob.trim_matches('*').as_bytes();
     let text = text.as_bytes();
     let Some(spare) = text.len().checked_sub(word.len()) else {
