@@ -1,5 +1,5 @@
-//! The socket in `data_dir`, which only our user can open. A request is one line of JSON, and so is
-//! its answer.
+//! The control socket in `data_dir`, which only our user and root can use. A request is one line of
+//! JSON, and so is its response.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::AsRawFd;
@@ -20,9 +20,10 @@ use crate::util::{lock, spawn};
 const SOCKET: &str = "control.sock";
 const MAX_CLIENTS: usize = 32;
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// After a tap's answer come events. A line with this mark says how many were missed.
+/// The response to a tap request is followed by one event per line. A line that starts with this
+/// character gives the number of events that were missed.
 pub const MISSED: char = '!';
-/// And one with this, why there will be no more.
+/// A line that starts with this character ends a tap, and gives the reason.
 pub const ENDED: char = '#';
 
 #[derive(Serialize, Deserialize)]
@@ -34,7 +35,8 @@ pub enum Request {
     Change(Change),
 }
 
-/// A socket's path holds about 100 bytes, so a long one is reached through the open folder.
+/// Calls `open` with the socket's path. A Unix socket path is limited to about 100 bytes, so a
+/// longer one is reached through the directory's descriptor in `/proc/self/fd`.
 fn open_socket<T>(data_dir: &Path, open: impl Fn(PathBuf) -> io::Result<T>) -> io::Result<T> {
     match open(data_dir.join(SOCKET)) {
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
@@ -56,11 +58,12 @@ impl Drop for Server {
 
 pub fn serve(data_dir: &Path, admin_state: Arc<AdminState>) -> io::Result<Server> {
     let path = data_dir.join(SOCKET);
-    // We hold the lock, so a socket that is there was left by a kill.
+    // We hold the lock on `data_dir`, so an existing socket was left by a process that was killed.
     let _ = std::fs::remove_file(&path);
     let listener = open_socket(data_dir, UnixListener::bind)?;
     std::fs::set_permissions(&path, std::fs::Permissions::from_mode(0o600))?;
-    // Each client's thread holds a reference to this, which counts them.
+    // This lock allows one dead-letter change at a time. Each client thread holds a clone, so the
+    // reference count also counts the clients.
     let change_lock = Arc::new(Mutex::new(()));
     let accept = move || {
         loop {
@@ -84,8 +87,8 @@ pub fn serve(data_dir: &Path, admin_state: Arc<AdminState>) -> io::Result<Server
     Ok(Server(path))
 }
 
-/// The file's mode is not enough: it is set a moment after the socket opens, and the folder may be
-/// anyone's.
+/// Whether the peer is root or our own user. The socket's file mode is not enough, because it is
+/// set just after binding and the directory may be open to everyone.
 fn is_trusted_peer(stream: &UnixStream) -> bool {
     let peer = rustix::net::sockopt::socket_peercred(stream);
     peer.is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
@@ -127,7 +130,8 @@ fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
 fn stream_tap(tap: &Tap, admin_state: &AdminState, mut stream: UnixStream) -> io::Result<()> {
     loop {
         let TapOutput { lines, missed } = tap.take(Duration::from_secs(1));
-        // Only a write shows that the watcher has gone, so a quiet second makes an empty line.
+        // A disconnected client is noticed only when a write fails, so send an empty line after
+        // each idle second.
         stream.write_all(if lines.is_empty() { b"\n" } else { &lines })?;
         if missed > 0 {
             writeln!(stream, "{MISSED}{missed}")?;
@@ -140,7 +144,8 @@ fn stream_tap(tap: &Tap, admin_state: &AdminState, mut stream: UnixStream) -> io
     }
 }
 
-/// The running process's answer, or its reason for refusing; and the rest of what it sends.
+/// Sends `request` to the running process. Returns its response or its reason for refusing, and a
+/// reader for whatever follows, such as a tap's events.
 pub fn ask<T: DeserializeOwned>(
     data_dir: &Path,
     request: &Request,

@@ -1,5 +1,5 @@
-//! Replaying or dropping dead letters. Whoever holds `data_dir`'s lock does it: the running
-//! process, or else the command.
+//! Replays or drops dead letters. This runs in the process that holds the lock on `data_dir`: the
+//! running pipeline if there is one, or else the command itself.
 
 use serde::{Deserialize, Serialize};
 
@@ -15,7 +15,7 @@ pub enum Change {
     Drop,
 }
 
-/// What was done, or why not.
+/// A message for the user: what was done, or why it failed.
 pub type Answer = Result<String, String>;
 
 pub fn unknown_sink(name: &str, sinks: &[String]) -> String {
@@ -26,7 +26,8 @@ pub fn unknown_sink(name: &str, sinks: &[String]) -> String {
 }
 
 impl Change {
-    /// `sinks` are those in the pipeline.
+    /// Applies the change to the journal's dead letters. `sinks` names the pipeline's current
+    /// sinks.
     pub fn carry_out(&self, journal: &Journal, sinks: &[String]) -> Answer {
         if let Self::Replay { to: Some(to) } = self
             && !sinks.contains(to)
@@ -38,8 +39,8 @@ impl Change {
             Self::Replay { to: Some(to) } => Fate::Replay(Tag::of(to)),
             Self::Replay { to: None } if exists(sink) => Fate::Replay(Tag::of(sink)),
             Self::Replay { to: None } => Fate::Keep,
-            // Every sink hears of it, since the one that refused the events may refuse this too, or
-            // be gone.
+            // Send the record of the drop to every sink, since the sink that refused the events may
+            // refuse the record too, or may have been removed.
             Self::Drop => Fate::Drop(sinks.iter().map(|sink| Tag::of(sink)).collect()),
         };
         let (gone, kept) = journal

@@ -30,8 +30,8 @@ fn respond(method: &Method, path: &str, journal: &Journal) -> Response<Full<Byte
             journal.update_metrics();
             (StatusCode::OK, metrics::render())
         }
-        // A dead sink fails neither: that would take the app's pod out of service, or restart us
-        // for nothing.
+        // Both probes pass even when a sink is down. Failing them would take the app's pod out of
+        // service, or cause a restart that cannot help.
         "/healthz" | "/readyz" => (StatusCode::OK, "ok\n".into()),
         _ => (
             StatusCode::NOT_FOUND,

@@ -1,4 +1,4 @@
-//! Our own logs: to stderr, as text or JSON, and never a flood.
+//! auditflow's own logs. They go to stderr as text or JSON, and are rate-limited.
 
 use std::collections::HashMap;
 use std::fmt::Debug;
@@ -16,7 +16,7 @@ use crate::event::rfc3339;
 use crate::term::console::{Stream, printable};
 use crate::util::lock;
 
-/// In each period, one place in the code says at most [`BURST`] things, and none of them twice.
+/// In each period, one call site logs at most [`BURST`] lines, and no line twice.
 const PERIOD: Duration = Duration::from_secs(10);
 const BURST: usize = 10;
 
@@ -48,7 +48,8 @@ struct Callsite {
 }
 
 impl Logger {
-    /// `None` if the line is one too many. Otherwise, how many before it were.
+    /// Returns `None` if this line must be suppressed. Otherwise returns how many lines from the
+    /// same call site were suppressed since the last one that was logged.
     fn rate_limit(&self, site: Identifier, fields: &Map<String, Value>) -> Option<u64> {
         let mut sites = lock(&self.sites);
         let site = sites.entry(site).or_insert_with(|| Callsite {
@@ -70,7 +71,7 @@ impl Logger {
 }
 
 impl<S: Subscriber> Layer<S> for Logger {
-    /// Libraries are not heard, since theirs may show a URL or a header.
+    /// Logs from libraries are dropped, since they may contain a URL or a header with a secret.
     fn enabled(&self, metadata: &Metadata, _: Context<S>) -> bool {
         *metadata.level() <= self.level && metadata.target().starts_with("auditflow")
     }
@@ -81,8 +82,8 @@ impl<S: Subscriber> Layer<S> for Logger {
         let mut fields = fields.0;
         let level = event.metadata().level().as_str();
         let time = rfc3339(Timestamp::now());
-        // A line marked `each` is asked for by a person or said once at exit, and is never held
-        // back.
+        // Lines with an `each` field bypass the rate limit, for example the result of a reload or
+        // the summary at exit.
         let admitted = if fields.remove("each").is_some() {
             Some(0)
         } else {

@@ -1,4 +1,4 @@
-//! The ways to look into a running process.
+//! Ways to inspect and control a running process: metrics, logs and the control socket.
 
 pub mod control;
 pub mod dead_letters;

@@ -1,4 +1,4 @@
-//! What the running pipeline shows of itself through the control socket.
+//! The state of the running pipeline that the control socket reports.
 
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -18,7 +18,8 @@ pub struct AdminState {
     started_at: Instant,
 }
 
-/// A command of another release may read this, so nothing in it is required.
+/// The response to a status request. Every field has a default, because the client may be a
+/// different release.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Status {
@@ -31,7 +32,8 @@ pub struct Status {
     pub components: Vec<Row>,
 }
 
-/// Counts are since the process began. What a component cannot have is left out.
+/// The status of one component. Counters start when the process does. Metrics that do not apply to
+/// the component are left out.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Row {
@@ -43,7 +45,7 @@ pub struct Row {
     pub up: bool,
     /// Kept by a source, passed on by a stage, or delivered by a sink.
     pub events: u64,
-    /// Filled in by whoever has an earlier status to compare with.
+    /// Zero in the response. The client computes it by comparing with an earlier status.
     pub events_per_second: f64,
     #[serde(flatten)]
     pub counts: std::collections::BTreeMap<String, u64>,
@@ -62,6 +64,7 @@ impl AdminState {
         }
     }
 
+    /// Replaces the list of components that status and tap requests see.
     pub fn show(&self, components: Vec<Component>) {
         *lock(&self.components) = components;
     }

@@ -59,7 +59,7 @@ pub fn check(place: &str, components: &[Component]) -> Result<(), String> {
 }
 
 impl Taps {
-    /// The tap lasts as long as what is returned.
+    /// Opens a tap at `place`. It closes when the returned handle is dropped.
     pub fn open(&self, place: &str, components: &[Component]) -> Result<Arc<Tap>, String> {
         check(place, components)?;
         let mut taps = lock(&self.0);
@@ -82,7 +82,8 @@ impl Taps {
 }
 
 impl Tap {
-    /// `place` is a sink, or a stage's output as `inputs` names it.
+    /// Buffers a copy of `event` if this tap watches `place`, or counts it as missed if the buffer
+    /// is full. `place` is a sink, or an output as `inputs` names it.
     pub fn offer(&self, place: &str, event: &str) {
         if place != self.place
             && place

@@ -1,4 +1,4 @@
-//! From YAML nodes to a plan.
+//! Turns the parsed YAML into a [`Plan`]: reads each component's options, then checks the graph.
 
 use std::path::{PathBuf, absolute};
 
@@ -87,6 +87,8 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
     })
 }
 
+/// Lists the components under `sources`, `stages` and `sinks`, and checks their names. Returns
+/// `None` if there are too many.
 fn declared_parts<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
     let mut parts: Vec<Part> = Vec::new();
     for (role, key, example) in [
@@ -140,7 +142,8 @@ fn declared_parts<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a
                     ),
                 );
             }
-            // Until we know its type, it must not set off a warning about redaction.
+            // Assume that a stage redacts until its type has been read, so that a stage with an
+            // error does not also cause a warning about missing redaction.
             parts.push(Part {
                 role,
                 name,
@@ -155,7 +158,8 @@ fn declared_parts<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a
     Some(parts)
 }
 
-/// Reads the options of the component's own type, and those that its whole role has.
+/// Reads a component's map twice: as `K`, the options of its `type`, and as `C`, the options that
+/// all sources, all stages or all sinks share.
 fn read_options<'a, K: DeserializeOwned, C: DeserializeOwned>(
     part: &Part<'a>,
     reader: &Reader<'a>,
@@ -169,7 +173,8 @@ fn read_options<'a, K: DeserializeOwned, C: DeserializeOwned>(
         return None;
     }
     let kind = reader.read(part.node);
-    // Only `type` is known if there is no such type, or if this build leaves it out.
+    // If the type does not exist or this build leaves it out, the reader has learned no key but
+    // `type`. The other keys cannot be checked then.
     let is_known_type = kind.is_some() || reader.known_key_count(part.node) > 1;
     let common = reader.read(part.node);
     if !is_known_type {
@@ -262,7 +267,7 @@ fn check_settings(settings: &Settings, root: &Node, report: &mut Report) {
     }
 }
 
-/// Faults that no component has by itself.
+/// Reports errors that involve several components, such as two sinks that write the same file.
 fn check_conflicts(
     parts: &[Part],
     sources: &[(usize, source::Config)],

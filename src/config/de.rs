@@ -1,10 +1,31 @@
-//! Fills serde types from YAML nodes, keeping positions and finding as many faults as it can in one
-//! go.
+//! A serde deserializer for YAML nodes. It gives each error a line and column, and reports as many
+//! errors as it can in one run.
 //!
-//! - An enum is chosen by its map's `type`.
-//! - A struct field whose name starts with `..` is read from the same map, like `flatten` but with
-//!   positions.
-//! - Several types may read one map. A key that none of them knows is reported at the end.
+//! - An enum variant is chosen by the map's `type` key, or by a plain name.
+//! - Several types may read the same map. [`Reader::finish`] reports keys that none of them knows.
+//! - When a field is invalid, its error is recorded and the value is read again without that field,
+//!   to find errors in the other fields.
+//!
+//! # Flattening with `#[serde(rename = "..")]`
+//!
+//! A field whose serde name starts with `..` is not a key in the YAML. Its own fields are read from
+//! the map of the struct that contains it:
+//!
+//! ```text
+//! #[derive(Deserialize, JsonSchema)]
+//! struct Config {
+//!     url: Endpoint,
+//!     #[serde(rename = "..")]
+//!     #[schemars(flatten)]
+//!     http: http::Settings,
+//! }
+//! ```
+//!
+//! Here the user writes `{url: …, timeout: 5s}`, not `{url: …, http: {timeout: 5s}}`. Serde names
+//! must be unique, so a second such field takes a suffix, as in `"..http"`.
+//!
+//! Use this instead of `#[serde(flatten)]`, which buffers the values and hides the inner field
+//! names. That would lose both the error locations and the check for unknown keys.
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
@@ -24,11 +45,12 @@ fn is_flattened(field: &str) -> bool {
 
 #[derive(Debug)]
 pub enum Error {
+    /// An error to report. [`NodeDeserializer::locate`] fills in a missing location.
     Invalid(Option<Location>, String),
     Missing(&'static str),
-    /// A field's fault has been noted. Reading again, without that field, may find more.
+    /// A field's error has been recorded. The caller should read again without that field.
     Retry,
-    /// The cause has been noted already.
+    /// The cause is reported elsewhere, so this error adds no message.
     AlreadyReported,
 }
 
@@ -82,7 +104,9 @@ impl de::Error for Error {
 #[derive(Default)]
 pub struct Reader<'a> {
     errors: RefCell<Vec<(Location, String)>>,
+    /// Map values that could not be read, by node address. Later attempts skip them.
     failed: RefCell<HashSet<*const Node>>,
+    /// Each map that has been read, with the keys that its readers accept.
     known: RefCell<HashMap<*const Node, (&'a Node, Vec<&'static str>)>>,
 }
 
@@ -101,7 +125,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Says that the caller reads these keys of `map` itself.
+    /// Accepts these keys in `map`, so that [`Self::finish`] does not report them as unknown.
     pub fn allow_keys(&self, map: &'a Node, keys: &[&'static str]) {
         let mut known = self.known.borrow_mut();
         let known = &mut known.entry(map).or_insert((map, vec![])).1;
@@ -112,7 +136,7 @@ impl<'a> Reader<'a> {
         known.extend(new);
     }
 
-    /// Says that there is no telling which keys `map` should have.
+    /// Turns off the check for unknown keys in `map`, for when its `type` is unknown.
     pub fn skip_key_check(&self, map: &'a Node) {
         self.known.borrow_mut().remove(&std::ptr::from_ref(map));
     }
@@ -133,6 +157,7 @@ impl<'a> Reader<'a> {
                 .any(|(_, value)| self.has_errors_in(value))
     }
 
+    /// Adds the unknown keys and all recorded errors to `report`.
     pub fn finish(self, report: &mut Report) {
         for (map, known) in self.known.into_inner().into_values() {
             for (key, name) in map
@@ -141,7 +166,8 @@ impl<'a> Reader<'a> {
                 .filter_map(|(key, _)| Some((key, key.text()?)))
             {
                 if name.contains(':') && !known.contains(&name) {
-                    // `token:abc` is one key, and holds a secret.
+                    // YAML reads `token:abc` as a single key. It may hold a secret, so do not print
+                    // it.
                     report.error(key.location, "unknown key; put a space after the colon");
                 } else if !known.contains(&name) {
                     report.error(
@@ -181,7 +207,8 @@ impl<'r, 'a> NodeDeserializer<'r, 'a> {
         seed.deserialize(self).map_err(|error| self.locate(error))
     }
 
-    /// Gives an error that has no place yet this one.
+    /// Gives this node's location to an error that has none, or suppresses the error if it only
+    /// follows from another one.
     fn locate(self, error: Error) -> Error {
         let is_meant = |field: &str, key: &Node| {
             closest_match(key.text().unwrap_or_default(), [field]).is_some()
@@ -200,7 +227,8 @@ impl<'r, 'a> NodeDeserializer<'r, 'a> {
                 Some(self.node.location),
                 format!("`{field}` is missing; add it here"),
             ),
-            // What is left of a map after its bad entries were taken out may well be incomplete.
+            // A value may be invalid only because one of its entries or variables failed, which has
+            // been reported already.
             Error::Invalid(None, _)
                 if has_failed_expansion(self.node) || self.reader.has_errors_in(self.node) =>
             {
@@ -239,7 +267,8 @@ fn has_failed_expansion(node: &Node) -> bool {
     matches!(&node.value, Value::Scalar(scalar) if scalar.expansion_failed)
 }
 
-/// Puts back `${NAME}` wherever `message` quotes what it expanded to.
+/// Replaces each expanded value that `message` quotes with its original `${NAME}` text, since the
+/// value may be a secret.
 fn hide_expanded_values(node: &Node, message: String) -> String {
     match &node.value {
         Value::Scalar(scalar) => match &scalar.unexpanded {
@@ -278,7 +307,8 @@ impl<'de> de::Deserializer<'de> for NodeDeserializer<'_, '_> {
             Value::Scalar(scalar) => scalar,
         };
         let text = scalar.text.as_str();
-        // `007` is an id, and `1e400` and 20-digit numbers would lose digits.
+        // Only JSON's number syntax counts, so `007` stays text. So do `1e400` and integers beyond
+        // 64 bits, which a float would not hold exactly.
         let is_number = text.parse::<serde_json::Number>().is_ok();
         match text {
             _ if !scalar.plain => visitor.visit_str(text),
@@ -294,7 +324,7 @@ impl<'de> de::Deserializer<'de> for NodeDeserializer<'_, '_> {
         }
     }
 
-    // A variable has to be quoted in flow style, so quoted text is good for these too.
+    // Inside `{…}` or `[…]`, `${VAR}` must be quoted, so booleans and numbers accept quoted text.
     parse_as! {
         deserialize_bool visit_bool;
         deserialize_u16 visit_u64;
@@ -457,6 +487,8 @@ impl<'de> de::MapAccess<'de> for Entries<'_, '_> {
 }
 
 impl Entries<'_, '_> {
+    /// Records the current entry's error, marks the entry to be skipped, and asks for a retry. The
+    /// error of a flattened field is passed on, since that field has no entry to skip.
     fn skip_failed_entry(&self, error: Error) -> Error {
         if matches!(error, Error::Retry) || std::ptr::eq(self.value, self.parent.node) {
             return error;

@@ -7,7 +7,7 @@ use super::node::{Node, Value};
 use super::report::Report;
 use crate::util::encoding::to_utf8;
 
-/// No pipeline file and no secret is larger; a device that never ends may be.
+/// Limits how much is read, in case the path names an endless device such as `/dev/zero`.
 const MAX_FILE_SIZE: u64 = 4 << 20;
 
 pub fn read_file(path: &Path) -> std::io::Result<Vec<u8>> {
@@ -23,8 +23,8 @@ pub fn read_file(path: &Path) -> std::io::Result<Vec<u8>> {
     }
 }
 
-/// Expands every value under `node`, and notes the files that it reads. If `lenient`, what is
-/// missing gets a stand-in.
+/// Expands every value under `node`, and appends the files that `${file:…}` names to `files`. If
+/// `lenient`, a reference that cannot be resolved becomes a placeholder instead of an error.
 pub fn expand(node: &mut Node, files: &mut Vec<PathBuf>, lenient: bool, report: &mut Report) {
     match &mut node.value {
         Value::List(items) => items

@@ -1,5 +1,5 @@
-//! The pipeline file: YAML as written, then variables, then each component's own options, then the
-//! graph.
+//! Loads the pipeline file in four steps: parse the YAML (`node`), expand variables (`expand`),
+//! read each component's options (`de`, `compile`), and check the graph (`wiring`).
 
 mod compile;
 mod de;
@@ -29,7 +29,8 @@ stages: {sanitize: {type: sanitize, inputs: [stdin]}, redact: {type: redact, inp
 sinks: {stdout: {type: stdout, inputs: [redact]}}
 ";
 
-/// There is a plan unless the report has errors. With no path, it is the built-in pipeline.
+/// Loads the pipeline at `path`, or the built-in one if there is no path. The plan is `None` if the
+/// report has errors.
 pub fn load(path: Option<&Path>) -> (Option<Plan>, Report) {
     let mut report = Report::new(&path.map_or("built-in".into(), Path::to_string_lossy));
     let root = match path {
@@ -43,8 +44,8 @@ pub fn load(path: Option<&Path>) -> (Option<Plan>, Report) {
     (plan, report)
 }
 
-/// The little that commands beside `run` need of a pipeline. It takes none of the pipeline's
-/// secrets.
+/// The parts of a pipeline that commands other than `run` need. Variables inside components are not
+/// expanded, so their secrets need not be available.
 pub struct Outline {
     pub settings: Settings,
     pub sinks: Vec<String>,
@@ -58,7 +59,8 @@ pub fn outline(path: &Path) -> Result<Outline, Report> {
     }
 }
 
-/// The `data_dir` of a pipeline file that has faults, if that much is plain.
+/// Finds the `data_dir` of a pipeline file that has errors, by parsing only its `data_dir:` line. A
+/// file that has `sinks:` and never mentions `data_dir` gives the default.
 pub fn salvage_data_dir(path: &Path) -> Option<PathBuf> {
     let mut report = Report::new("");
     let text = read_text(path, &mut report)?;
@@ -129,8 +131,8 @@ fn read(path: &Path, report: &mut Report) -> Option<Node> {
     Some(root)
 }
 
-/// A legacy code page does no harm in a comment. Anywhere else we would have to guess which one it
-/// is.
+/// Decodes the file and normalizes its line endings. Invalid UTF-8 is allowed in a comment.
+/// Anywhere else it is an error, because we would have to guess the encoding.
 fn decode(bytes: &[u8], report: &mut Report) -> Option<String> {
     let text = String::from_utf8_lossy(bytes)
         .replace("\r\n", "\n")
@@ -174,8 +176,8 @@ fn expand_where(
     files
 }
 
-/// Content is compared, not times or inodes, so a ConfigMap's symlink swap is a change like any
-/// other.
+/// A checksum of the file's content, for detecting changes. Unlike a check of times or inodes, this
+/// needs no special case for the symlink swap that updates a Kubernetes ConfigMap.
 pub fn checksum(path: &Path) -> Option<u32> {
     // A pipe, as from `<(…)`, can be read only once.
     path.is_file()

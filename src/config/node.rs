@@ -7,7 +7,8 @@ use saphyr_parser::{Event, Parser, ScalarStyle};
 use super::report::{Location, Report};
 
 const MAX_DEPTH: usize = 64;
-/// Aliases can make a few lines stand for billions of nodes.
+/// Limits the memory that anchors and aliases copy. A few lines of nested aliases can otherwise
+/// expand to billions of nodes.
 const MAX_BYTES_EXPANDED: usize = 16 << 20;
 
 #[derive(Clone, Debug)]
@@ -88,7 +89,7 @@ impl Node {
         }
     }
 
-    /// The same text for the same content, wherever in the file it stands.
+    /// A string that identifies the node's content, regardless of its location in the file.
     pub fn fingerprint(&self) -> String {
         match &self.value {
             Value::Scalar(scalar) => format!("{:?}", scalar.text),
@@ -108,7 +109,7 @@ impl Node {
         }
     }
 
-    /// How deep it goes, and roughly how much memory it takes.
+    /// Returns the nesting depth and the approximate size in bytes.
     fn depth_and_size(&self) -> (usize, usize) {
         let add = |(depth, bytes): (usize, usize), child: &Node| {
             let (child_depth, child_bytes) = child.depth_and_size();
@@ -315,7 +316,8 @@ impl Builder<'_> {
     }
 }
 
-/// `{audit:true}`, which is valid YAML and as a condition matches nothing.
+/// Detects a missing space after a colon. `{audit:true}` is valid YAML for a key `audit:true` with
+/// no value, which as a condition matches nothing.
 fn lacks_space(key: &Node, value: &Node) -> bool {
     matches!(&key.value, Value::Scalar(key) if key.plain && key.text.contains(':'))
         && value.is_null()

@@ -1,5 +1,5 @@
-//! A pipeline as `test` and `graph` need it: its real stages and framing, and nothing that reaches
-//! outside.
+//! Loads a pipeline for the `test` and `graph` commands. Stages and framing options are real, while
+//! sources and sinks are replaced by stubs.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
@@ -81,8 +81,8 @@ pub fn test(path: &Path) -> Result<PipelineTest, Report> {
         .ok_or(report)
 }
 
-/// Puts a harmless type in place of each source's and sink's own, and leaves only the options that
-/// shape events.
+/// Replaces each source and sink with a stub type. A source keeps only [`SOURCE_OPTIONS`], and a
+/// sink keeps only `inputs`.
 fn stub_sources_and_sinks(root: &mut Node, report: &mut Report) {
     keep_only(root, &["version", "facts", "sources", "stages", "sinks"]);
     let Value::Map(sections) = &mut root.value else {

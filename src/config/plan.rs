@@ -16,12 +16,12 @@ use crate::{sink, source, stage};
 pub struct Plan {
     pub settings: Settings,
     pub sources: Vec<Source>,
-    /// Each after all of its inputs.
+    /// Sorted so that each stage comes after all of its inputs.
     pub stages: Vec<Stage>,
     pub sinks: Vec<Sink>,
-    /// All three kinds, in the file's order.
+    /// The sources, then the stages, then the sinks, each in the file's order.
     pub components: Vec<Component>,
-    /// What else was read to make it: secrets and certificates.
+    /// The other files that the pipeline refers to, such as secrets and certificates.
     pub files: Vec<PathBuf>,
 }
 
@@ -38,7 +38,7 @@ impl Role {
     }
 }
 
-/// A component as people see it.
+/// A summary of a component, for display and for choosing where to tap.
 #[derive(Clone)]
 pub struct Component {
     pub name: String,
@@ -51,7 +51,7 @@ pub struct Component {
     pub is_redacted: bool,
 }
 
-/// An output as `inputs` names it.
+/// The name by which `inputs` refers to an output: `component` or `component.output`.
 pub fn output_name(component: &str, output: &str) -> String {
     if output.is_empty() {
         component.to_owned()
@@ -64,7 +64,7 @@ pub struct Source {
     pub name: String,
     pub config: source::Config,
     pub readers: Readers,
-    /// Changes when its options do.
+    /// Changes when the source's options change, or the content of the files that they name.
     pub fingerprint: String,
 }
 

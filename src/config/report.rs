@@ -1,4 +1,4 @@
-//! Everything that is wrong with a pipeline file, each with its place.
+//! The errors and warnings for a pipeline file, each with its line and column.
 
 use crate::term::console::printable;
 
@@ -54,7 +54,7 @@ impl Report {
             .any(|finding| finding.1 == Severity::Error)
     }
 
-    /// In the form that editors and compilers use, in the file's order.
+    /// Formats each finding as `file:line:column: severity: message`, sorted by location.
     pub fn lines(&self) -> Vec<String> {
         let mut findings: Vec<_> = self.findings.iter().collect();
         findings.sort();

@@ -44,7 +44,7 @@ fn section(kinds: &Value, mut common: Map<String, Value>, has_inputs: bool) -> V
     json!({"type": "object", "additionalProperties": {"oneOf": kinds["oneOf"].as_array().into_iter().flatten().map(complete).collect::<Vec<_>>()}})
 }
 
-/// Says what our reader does and the derived schema does not: unknown keys are errors, a list of
+/// Adjusts the derived schema to what our deserializer accepts: unknown keys are errors, a list of
 /// one may be written as its item, and a variable may stand for a number or a boolean.
 fn adapt_to_reader(schema: &mut Value) {
     let Value::Object(members) = schema else {
@@ -116,7 +116,7 @@ pub fn pipeline() -> Value {
     schema
 }
 
-/// One table row for each option under `schema`, but for those in `shown`.
+/// Appends a Markdown table row for each option under `schema`, except those already in `shown`.
 fn write_rows(schema: &Value, prefix: &str, shown: &Map<String, Value>, out: &mut String) {
     for (name, option) in properties(schema)
         .iter()

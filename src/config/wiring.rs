@@ -1,4 +1,4 @@
-//! Checks who reads whom, and puts the stages in order.
+//! Resolves each component's `inputs`, checks the resulting graph, and sorts the stages.
 
 use super::node::Node;
 use super::plan::{Component, Role, output_name};
@@ -6,15 +6,18 @@ use super::report::{Location, Report};
 use crate::options::{closest_match, suggest};
 use crate::stage::graph::Readers;
 
-/// A component as far as the graph cares. It can be known even when its other options are wrong.
+/// What the graph needs to know about a component. This is available even if the component's other
+/// options are invalid.
 pub struct Part<'a> {
     pub role: Role,
     pub name: &'a str,
     pub location: Location,
     pub node: &'a Node,
-    /// `None` when a fault in its options hides them.
+    /// The names of its outputs. `None` for a sink, and for a stage whose options could not be
+    /// read.
     pub outputs: Option<Vec<String>>,
     pub redacts: bool,
+    /// Whether it may truncate values, which can hide a secret from a later `redact` stage.
     pub cuts: bool,
 }
 
@@ -25,7 +28,7 @@ struct Edge {
 }
 
 pub struct Wiring {
-    /// The parts that are stages, each after its inputs.
+    /// The indexes of the parts that are stages, sorted so that each comes after its inputs.
     pub stage_order: Vec<usize>,
     /// For each part, who reads each of its outputs.
     pub readers: Vec<Vec<Readers>>,
@@ -63,7 +66,8 @@ pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
         }
     }
     let stage_order = sort_stages(parts, &edges, report);
-    // A misspelt input leaves its component unread too, and one message is enough for that.
+    // A misspelt input has been reported already. Do not also report that the component it was
+    // meant to name has no reader.
     let is_misspelt = |part: &Part| !all_resolved && resembles_an_input(part, parts);
     for (index, part) in parts
         .iter()
@@ -127,6 +131,7 @@ fn resembles_an_input(part: &Part, parts: &[Part]) -> bool {
         .any(|input| closest_match(input, [part.name]).is_some())
 }
 
+/// Returns the index of the part that `input` names, and the index of its output.
 fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {
     let text = input
         .text()
@@ -160,6 +165,7 @@ fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {
     })
 }
 
+/// Sorts the stages topologically, and reports any cycle.
 fn sort_stages(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize> {
     let mut waiting: Vec<usize> = (0..parts.len())
         .filter(|index| parts[*index].role == Role::Stage)
@@ -172,7 +178,7 @@ fn sort_stages(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize
                 .find(|edge| edge.to == stage && waiting.contains(&edge.from))
                 .map(|edge| edge.from)
         };
-        // Going upstream ends either at a stage that is ready or back at one already seen.
+        // Walk upstream until a stage has no unsorted input. Reaching a stage twice means a cycle.
         let mut visited = vec![first];
         let ready = loop {
             let last = visited[visited.len() - 1];
@@ -202,7 +208,8 @@ fn sort_stages(parts: &[Part], edges: &[Edge], report: &mut Report) -> Vec<usize
     ordered
 }
 
-/// For each part, a source whose events come out of it unredacted. Warns where that does harm.
+/// For each part, names a source whose events pass through it unredacted, if there is one. Warns if
+/// such events reach a sink, or a stage that truncates values.
 fn trace_unredacted<'a>(
     parts: &[Part<'a>],
     edges: &[Edge],

@@ -15,8 +15,8 @@ pub struct Doc {
     text: String,
     nodes: Vec<Node>,
     is_plain: bool,
-    /// When it happened, if only its source could tell: by an envelope's time, or by the source's
-    /// `timezone`. It is kept beside the text, so that the event can still leave byte for byte.
+    /// The event's time, if only the source knows it: from an envelope, or from the source's
+    /// `timezone`. It is stored outside the text, so that the event's bytes stay unchanged.
     pub source_time: Option<Timestamp>,
 }
 
@@ -30,20 +30,21 @@ impl Drop for Doc {
 }
 
 impl Doc {
-    /// Reads one JSON value. The text stays as it is, unless it has to change to be one line of
-    /// strict JSON with no key twice.
+    /// Parses one JSON value. The text is rewritten only if it spans lines, is not strict JSON, or
+    /// has duplicate keys.
     pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
         let (mut text, nodes) = pool::take(bytes.len());
         text.push_str(&repair_utf8(bytes.trim_ascii()));
         Self::from_text(text, nodes, MAX_DEPTH)
     }
 
-    /// Indexes JSON that we wrote ourselves. Should that ever be wrong, none of it gets out.
+    /// Indexes JSON that auditflow itself produced. If a bug made it invalid, this logs an error
+    /// and returns a gap event instead, so that none of the text is delivered.
     pub fn trusted(text: String) -> Self {
         Self::written(|out| *out = text)
     }
 
-    /// The same, for JSON that `write` puts in an empty string.
+    /// Like [`Self::trusted`], but `write` produces the JSON in an empty pooled buffer.
     pub fn written(write: impl FnOnce(&mut String)) -> Self {
         let (mut text, nodes) = pool::take(0);
         write(&mut text);
@@ -94,8 +95,8 @@ impl Doc {
         })
     }
 
-    /// Reads the JSON value that `text` starts with, exactly as written, for looking inside
-    /// strings.
+    /// Parses the JSON value at the start of `text` without rewriting it, and ignores what follows.
+    /// This is for JSON that is embedded in a string.
     pub fn embedded(text: &str) -> Result<Self, Fault> {
         let (mut own, nodes) = pool::take(0);
         let Index {
@@ -218,7 +219,8 @@ impl<'a> Value<'a> {
         &self.doc.text.as_bytes()[self.node.key_start as usize..self.node.key_end as usize]
     }
 
-    /// Of a string, the first byte that is written after its opening quote.
+    /// The second byte of the value's JSON text. For a string, that is the byte after its opening
+    /// quote.
     #[inline]
     pub fn second_byte(self) -> u8 {
         self.doc
@@ -318,6 +320,7 @@ impl<'a> Value<'a> {
             .collect()
     }
 
+    /// Writes the value as one line of strict JSON. Where a key is repeated, the last member wins.
     fn write_strict(self, out: &mut String) {
         if !self.is_container() {
             return out.push_str(&if self.node.flags & NOT_STRICT == 0 {

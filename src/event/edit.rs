@@ -92,8 +92,8 @@ impl Doc {
         edited
     }
 
-    /// Adds `paths` to the top-level list `key`. What an earlier hop listed there stays, and cannot
-    /// hide ours.
+    /// Returns a copy with `paths` added to the top-level list `key`, such as `_redacted`. Entries
+    /// that are already there are kept, for example those from an upstream auditflow.
     pub fn marked(&self, key: &str, paths: &[String]) -> Doc {
         let mut items: Vec<String> = match self.root().get(key) {
             Some(list) if list.kind() == Kind::Array => {

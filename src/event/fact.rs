@@ -1,4 +1,5 @@
-//! The things that audit events state, whatever a producer calls them.
+//! The standard facts of an audit event, such as actor and action, independent of the field names
+//! that each producer uses.
 
 use crate::options::suggest;
 

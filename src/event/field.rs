@@ -1,4 +1,5 @@
-//! What a condition, a `by` or a template asks of an event: a path, or a fact such as `$actor`.
+//! A reference to part of an event in a condition, a `by` option or a template: either a path, or a
+//! fact such as `$actor`.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -30,7 +31,8 @@ impl TryFrom<String> for Field {
 }
 
 impl Field {
-    /// Other names that start with `$`, such as `$schema`, are paths.
+    /// Parses a path or a fact. A `$name` that is neither a fact nor a near misspelling of one,
+    /// such as `$schema`, is a path.
     pub fn parse(text: &str) -> Result<Self, String> {
         let Some(name) = text.strip_prefix('$') else {
             return Path::parse(text).map(Self::Path);

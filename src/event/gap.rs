@@ -1,4 +1,4 @@
-//! The event that stands in the trail for something lost.
+//! Gap events, which record in the audit trail that data was lost.
 
 use jiff::Timestamp;
 use serde::Serialize;
@@ -32,9 +32,9 @@ pub const GAP_ACTION: &str = "auditflow.gap";
 /// The reason for input that may have been events, and that the source is not set up to read.
 pub const UNREAD: &str = "unread";
 
-/// Whether these `details` of a gap speak only of audit objects after other text. An outsider can
-/// type one of those into a form, so such a gap is no proof of loss, and must not let them page
-/// anyone.
+/// Whether a gap with these `details` counts only audit objects that followed other text on a line.
+/// An outsider can cause such a line by typing JSON into a form that gets logged, so this gap does
+/// not prove a loss and must not page anyone.
 pub fn is_only_text(details: Value) -> bool {
     let count = |key| details.get(key).map(Value::raw);
     details.says("reason", UNREAD)

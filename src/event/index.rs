@@ -20,8 +20,8 @@ pub enum Kind {
 pub(super) const ESCAPED: u8 = 1;
 /// The string holds a byte outside printable ASCII.
 pub(super) const NOT_PRINTABLE_ASCII: u8 = 2;
-/// Not strictly JSON, though its meaning is plain: a raw control, an unknown escape, a lone
-/// surrogate, `NaN`.
+/// The value is not strict JSON but can be repaired: it has a raw control character, an unknown
+/// escape or a lone surrogate, or it is `NaN` or `Infinity`.
 pub(super) const NOT_STRICT: u8 = 4;
 
 /// A value, in document order. A container's children follow it directly.
@@ -48,11 +48,11 @@ pub enum Fault {
 
 pub(super) struct Index {
     pub nodes: Vec<Node>,
-    /// The text has a flaw or a line break, so it cannot leave as it is.
+    /// The text is not strict JSON or has a line break, so it must be rewritten before output.
     pub needs_rewrite: bool,
     /// Every key and string is printable ASCII with no escape.
     pub is_plain: bool,
-    /// Objects that may hold a key twice.
+    /// The positions of objects that may have a duplicate key, and need an exact check.
     pub duplicate_key_candidates: Vec<u32>,
 }
 
@@ -79,8 +79,8 @@ struct Quoted {
     flags: u8,
 }
 
-/// Each step takes the position to start at and returns the one after it, which keeps that in a
-/// register.
+/// The parsing methods take a byte offset and return the next one. Passing the offset by value,
+/// instead of storing it in `self`, keeps it in a register.
 impl Index {
     #[inline(always)]
     fn value(
@@ -187,7 +187,7 @@ impl Index {
         ))
     }
 
-    /// Where `wanted` is, which must come next.
+    /// Skips white space and returns the offset of the next byte, which must be `wanted`.
     #[inline(always)]
     fn expect(&mut self, bytes: &[u8], at: usize, wanted: u8) -> Result<usize, Fault> {
         if bytes.get(at) == Some(&wanted) {
@@ -201,7 +201,8 @@ impl Index {
         }
     }
 
-    /// The next byte that is not white space, or zero at the end; and where it is.
+    /// Skips white space, and returns the offset and value of the next byte. The value is zero at
+    /// the end of the text or at a control character.
     #[inline(always)]
     fn peek(&mut self, bytes: &[u8], mut at: usize) -> (usize, u8) {
         loop {
@@ -215,7 +216,7 @@ impl Index {
         }
     }
 
-    /// Also returns its flags.
+    /// Scans the string that opens at `quote`. Returns the offset after it, and its flags.
     #[inline(always)]
     fn string(&mut self, bytes: &[u8], quote: usize) -> Result<(usize, u8), Fault> {
         let at = skip_plain(bytes, quote + 1);
@@ -316,14 +317,17 @@ fn escape(bytes: &[u8]) -> (usize, u8) {
 fn stops_in(block: &[u8; 16]) -> u32 {
     let block = i8x16::from_array(block.map(u8::cast_signed));
     let is = |byte: u8| block.simd_eq(i8x16::splat(byte.cast_signed()));
-    // One more than DEL, or than anything beyond ASCII, is not positive.
+    // Adding 1 as a signed byte makes DEL and all non-ASCII bytes zero or negative, so one
+    // comparison finds them and the control characters.
     (is(b'"') | is(b'\\') | (block + i8x16::splat(1)).simd_lt(i8x16::splat(0x21))).to_bitmask()
 }
 
-/// The first stop from `at` on, or the end.
+/// Returns the offset of the first `"`, `\` or byte outside printable ASCII from `at` on, or the
+/// end of the text.
 #[inline(always)]
 fn skip_plain(bytes: &[u8], mut at: usize) -> usize {
-    // The position never passes `u32::MAX`. Saying so spares each load a test for overflow.
+    // `index` refuses text longer than `u32::MAX`. The casts tell the compiler so, which removes an
+    // overflow check from each load.
     while let Some(block) = bytes
         .get(at as u32 as usize..at as u32 as usize + 16)
         .and_then(<[u8]>::first_chunk)
@@ -337,6 +341,7 @@ fn skip_plain(bytes: &[u8], mut at: usize) -> usize {
     at + plain_length_of_tail(bytes, bytes.len().saturating_sub(at))
 }
 
+/// Counts the leading plain bytes among the last `length` bytes, which are fewer than one block.
 #[inline(never)]
 fn plain_length_of_tail(bytes: &[u8], length: usize) -> usize {
     let is_plain = |byte: &&u8| (0x20..0x7f).contains(*byte) && !b"\"\\".contains(byte);

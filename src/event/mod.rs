@@ -33,7 +33,8 @@ pub struct Event {
     pub doc: Arc<Doc>,
     pub id: Id,
     pub received: Timestamp,
-    /// It may speak as auditflow: we made it, or it came from a trusted source. See [`voice`].
+    /// Whether the event may use the actions and fields that are reserved for auditflow. True if
+    /// auditflow made it or it came from a trusted source. See [`voice`].
     pub is_trusted: bool,
 }
 
@@ -69,7 +70,7 @@ impl Event {
     }
 }
 
-/// Names one event for good. It comes from where the event was read, never from its content.
+/// An event's permanent id. It is based on where the event was read, never on its content.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
 pub struct Id(pub u128);
 
@@ -78,8 +79,7 @@ impl Id {
         Self(crate::util::random())
     }
 
-    /// The id that `parts` always give, for things that have a place but no offset to add to a
-    /// random base.
+    /// Hashes `parts` into an id. The same parts always give the same id.
     pub fn derive(parts: &[&[u8]]) -> Self {
         let mut digest = ring::digest::Context::new(&ring::digest::SHA256);
         for part in parts {

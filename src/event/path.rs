@@ -39,7 +39,7 @@ impl Path {
         }
         let advice = r#"write it like `subject.id`, `items[0].name` or `labels."a.b/c"`"#;
         let steps = parse_steps(text).ok_or_else(|| format!("`{text}` is not a path; {advice}"))?;
-        // Each one multiplies the work on a deep event.
+        // Each `**` multiplies the work of searching a deeply nested event.
         if steps.iter().filter(|step| **step == Step::Deep).count() > 2 {
             return Err(format!(
                 "`{text}` has more than two `**`; name some of the levels"
@@ -57,7 +57,7 @@ impl Path {
             .collect()
     }
 
-    /// The key, if the path is no more than that.
+    /// The key, if the path consists of a single key.
     pub fn bare_key(&self) -> Option<&str> {
         if self.0.len() == 1 {
             self.last_key()
@@ -66,7 +66,7 @@ impl Path {
         }
     }
 
-    /// The last key named, whose text is in every event that has this field.
+    /// The last key in the path. Its text appears in every event that has this field.
     pub fn last_key(&self) -> Option<&str> {
         self.0.iter().rev().find_map(|step| {
             if let Step::Key(key) = step {
@@ -83,7 +83,7 @@ impl Path {
             .any(|step| matches!(step, Step::Any | Step::Deep))
     }
 
-    /// Its keys, if it has nothing else.
+    /// The path's keys, or `None` if it has an index or a wildcard.
     pub fn keys(&self) -> Option<Vec<&str>> {
         self.0
             .iter()
@@ -256,7 +256,8 @@ pub fn select<'a>(paths: impl IntoIterator<Item = &'a Path>, root: Value) -> Vec
     positions
 }
 
-/// The paths of the values at `positions`, for a mark. A hostile event cannot make the list long.
+/// The paths of the values at `positions`, for a list such as `_redacted`. After 100 paths, `**`
+/// stands for the rest, so that a hostile event cannot make the list long.
 pub fn describe(doc: &Doc, positions: &[usize]) -> Vec<String> {
     const MAX_COUNT: usize = 100;
     let mut paths: Vec<_> = positions

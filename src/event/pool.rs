@@ -1,5 +1,5 @@
-//! Spare buffers for documents. A batch is freed all at once, which an allocator's own small caches
-//! do not absorb.
+//! A per-thread pool of buffers for documents. A whole batch is freed at once, which would overflow
+//! the allocator's own small caches.
 
 use std::cell::RefCell;
 
@@ -11,7 +11,7 @@ const MAX_ENTRY_BYTES: usize = 32 << 10;
 pub(super) type Buffers = (String, Vec<Node>);
 
 thread_local! {
-    /// With the bytes that they hold.
+    /// The free buffers, and their total capacity in bytes.
     static SPARE: RefCell<(Vec<Buffers>, usize)> = const { RefCell::new((Vec::new(), 0)) };
 }
 
@@ -19,12 +19,13 @@ fn size((text, nodes): &Buffers) -> usize {
     text.capacity() + nodes.capacity() * size_of::<Node>()
 }
 
-/// Both are empty. `length` is that of the text to come, if it is known.
+/// Returns empty buffers. `length` is the expected length of the text, or zero if unknown. It is
+/// used only when the pool is empty.
 pub(super) fn take(length: usize) -> Buffers {
     let spare = SPARE
         .with_borrow_mut(|(spare, bytes)| spare.pop().inspect(|buffers| *bytes -= size(buffers)));
     spare.unwrap_or_else(|| {
-        // With a little to spare, since the next text in it may be longer.
+        // Allocate a little extra, since the buffer will be reused for text that may be longer.
         (
             String::with_capacity(length + (length / 4).min(256)),
             Vec::with_capacity((length / 16).min(256)),

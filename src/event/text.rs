@@ -1,4 +1,4 @@
-//! JSON string escapes, and the characters that hide in text.
+//! JSON string escapes, UTF-8 repair, and invisible characters.
 
 use std::borrow::Cow;
 use std::fmt::Write;
@@ -102,8 +102,8 @@ pub fn is_invisible(c: char) -> bool {
         | '\u{1bca0}'..='\u{1bca3}' | '\u{1d173}'..='\u{1d17a}' | '\u{e0000}'..='\u{e0fff}')
 }
 
-/// For people: controls and characters that draw nothing are written as escapes, so that none can
-/// hide or steer.
+/// Writes control and invisible characters as `\uXXXX` escapes, so that text shown to a person
+/// cannot hide content or control the terminal.
 pub fn visible(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {

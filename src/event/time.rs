@@ -10,8 +10,8 @@ use serde::Deserialize;
 use super::{Kind, Value};
 
 const YEAR_10000: i64 = 253_402_300_800;
-/// As an epoch, a smaller number lies before 2000. It is a duration, a counter or a date like
-/// `20260102`.
+/// The start of 2000, in seconds since 1970. A smaller number is more likely a duration, a counter
+/// or a date like `20260102` than a timestamp.
 const MIN_EPOCH: i64 = 946_684_800;
 /// No time is written with more characters than this.
 const MAX_LENGTH: usize = 80;
@@ -20,7 +20,7 @@ const MAX_LENGTH: usize = 80;
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Stated {
     Exact(Timestamp),
-    /// It names no zone.
+    /// A date and time with no time zone.
     Local(DateTime),
 }
 
@@ -73,7 +73,8 @@ pub fn read(value: Value) -> Option<Stated> {
     }
 }
 
-/// Whether [`read`] would give a time. Every event is asked, so the usual epochs are told by their length alone.
+/// Whether [`read`] would give a time. This runs for every event, so a number of 10 or 13 digits
+/// (epoch seconds or milliseconds) is accepted without parsing.
 #[inline]
 pub fn is_readable(value: Value) -> bool {
     let all_digits = |text: &str| {
@@ -127,7 +128,8 @@ fn parse_number(text: &str) -> Option<Stated> {
     if !rest.is_empty() && !rest.starts_with('.') {
         return None;
     }
-    // As milliseconds, fourteen digits that start like a year lie five centuries ahead.
+    // Read 14 digits that start with 19 or 20 as a date and time. As epoch milliseconds they would
+    // be five centuries in the future.
     if digits == 14 && (whole.starts_with("19") || whole.starts_with("20")) {
         return DateTime::strptime("%Y%m%d%H%M%S", whole)
             .ok()

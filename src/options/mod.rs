@@ -4,7 +4,8 @@ pub mod missing;
 pub mod secret;
 pub mod units;
 
-/// A fault in a component's options that shows only when they are looked at together.
+/// An error in a component's options that is found after deserializing, such as two options that
+/// conflict.
 #[derive(Debug)]
 pub struct ConfigError {
     /// The option to point at.

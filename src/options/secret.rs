@@ -27,7 +27,7 @@ impl fmt::Debug for Secret {
 pub struct Scrubber(Vec<String>);
 
 impl Scrubber {
-    /// Shorter values would blank out ordinary words.
+    /// Shorter secrets are not scrubbed, because they would match parts of ordinary words.
     const MIN_LENGTH: usize = 4;
 
     pub fn add(&mut self, secret: &str) {

@@ -103,8 +103,8 @@ impl TryFrom<String> for Period {
     }
 }
 
-/// Adds up the number-and-unit pairs in `text`. Zero is never a useful answer, so it is refused
-/// too.
+/// Adds up the number-and-unit pairs in `text`, such as `1h30m`. Returns `None` for bad syntax, and
+/// for a total below 1 or of 10^18 and above.
 fn parse_with_units(text: &str, unit: impl Fn(&str) -> Option<u64>) -> Option<u64> {
     let mut rest = text.trim();
     let mut total = 0.0;

@@ -19,7 +19,7 @@ pub enum Stream {
 /// For each stream, whether the last write stopped in the middle of a line.
 static MID_LINE: [Mutex<bool>; 2] = [Mutex::new(false), Mutex::new(false)];
 
-/// A status line is on the terminal, and must go before anything else is written.
+/// Whether a status line is on the terminal. It must be cleared before anything else is written.
 static STATUS_SHOWN: AtomicBool = AtomicBool::new(false);
 const CLEAR_LINE: &str = "\r\x1b[K";
 
@@ -27,7 +27,8 @@ const CLEAR_LINE: &str = "\r\x1b[K";
 pub fn show_status(text: &str) {
     let mid_line = lock(&MID_LINE[Stream::Err as usize]);
     if !*mid_line {
-        // With wrapping off, a narrow terminal cuts the line, and clearing one row clears it all.
+        // Turn line wrapping off, so that the status fills only one row and `CLEAR_LINE` erases it
+        // all.
         let _ = write_all(
             io::stderr().as_fd(),
             format!("{CLEAR_LINE}\x1b[?7l{text}\x1b[?7h").as_bytes(),
@@ -47,7 +48,7 @@ impl Stream {
         self.write(bytes, true)
     }
 
-    /// Prints one line for a person. A closed stream is not worth failing for.
+    /// Prints one line for a person, and ignores write errors such as a closed stream.
     pub fn say(self, line: impl std::fmt::Display) {
         let _ = self.lines(format!("{line}\n").as_bytes());
     }

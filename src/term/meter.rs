@@ -31,6 +31,7 @@ impl Meter {
         Self(Arc::new(counts))
     }
 
+    /// Adds the size of `file` to the total that progress is measured against.
     pub fn expect(&self, file: &Path) {
         self.0.expected.fetch_add(
             file.metadata().map_or(0, |metadata| metadata.len()),

@@ -21,7 +21,7 @@ const DAYS: [&str; 7] = [
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "Written")]
 pub struct Hours {
-    /// From Monday.
+    /// Whether each day of the week is a working day, starting with Monday.
     days: [bool; 7],
     opens: Time,
     closes: Time,

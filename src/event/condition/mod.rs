@@ -16,7 +16,7 @@ use super::{Field, Kind, Value, producer};
 
 pub use parse::{glob, pattern};
 
-/// What `audit` and `Audit` have in common.
+/// The substring to search for to find both `audit` and `Audit`.
 pub const MARK_WORD: &str = "udit";
 
 #[derive(Clone, Debug)]
@@ -38,7 +38,8 @@ pub enum Test {
     Null,
     /// Matches a string, and a boolean or number that is written the same way.
     Text(String),
-    /// The field compares to the number in one of these ways.
+    /// Passes if comparing the field with the number gives one of these orderings. For example,
+    /// `gte` is `[Greater, Equal]`.
     Number(Number, &'static [Ordering]),
     Pattern(Regex),
     Network(IpNet),
@@ -105,8 +106,8 @@ impl Condition {
         }
     }
 
-    /// Words of which every matching event holds at least one, unless it spells it with `\u`
-    /// escapes. `None` when there are no such words.
+    /// Words for a byte search before parsing: every matching event contains at least one of them,
+    /// unless it uses `\u` escapes. `None` if the condition implies no such words.
     pub fn required_words(&self) -> Option<Vec<String>> {
         match self {
             Self::All(parts) => most_telling(parts.iter().map(Self::required_words)),
@@ -118,15 +119,18 @@ impl Condition {
                 test.required_words(),
                 path.last_key().and_then(longest_word),
             ]),
-            // A fact has many spellings, and its value may be our word for the producer's.
+            // A fact may be under many keys, and its value may be normalized (`403` becomes
+            // `denied`), so no word is certain to be in the text.
             Self::Field(..) => None,
         }
     }
 
-    /// Whether text that could not be parsed may have been a matching event. It errs towards yes.
+    /// Whether text that could not be parsed may have been a matching event. Returns true when in
+    /// doubt.
     pub fn may_match(&self, text: &[u8]) -> bool {
         match self {
-            // One part is enough even for `all`, since the others may have been torn off.
+            // One part is enough even for `all`, since the text may be truncated and the other
+            // fields lost.
             Self::All(parts) | Self::Any(parts) => {
                 parts.is_empty() || parts.iter().any(|part| part.may_match(text))
             }
@@ -206,7 +210,7 @@ impl Test {
         match self {
             Self::All(parts) => most_telling(parts.iter().map(Self::required_words)),
             Self::Any(parts) => union(parts.iter().map(Self::required_words)),
-            // Nearly every line has a boolean somewhere.
+            // `true` and `false` appear in nearly every line, so searching for them is useless.
             Self::Text(text) if text != "true" && text != "false" => longest_word(text),
             _ => None,
         }
@@ -217,7 +221,7 @@ impl Test {
         memchr::memmem::find_iter(text, &key).any(|at| self.may_follow(&text[at + key.len()..]))
     }
 
-    /// Whether `rest`, the possibly torn text after a key, could give that key a passing value.
+    /// Whether `rest`, the possibly truncated text after a key, could hold a value that passes.
     fn may_follow(&self, rest: &[u8]) -> bool {
         let rest = rest.trim_ascii_start();
         let Some(value) = rest.strip_prefix(b":").map(<[u8]>::trim_ascii_start) else {
@@ -249,7 +253,8 @@ pub fn address(text: &str) -> Option<IpAddr> {
     Some(ip.to_canonical())
 }
 
-/// The longest run in `text` that JSON can write in only two ways: plainly, or with `\u00XX`.
+/// The longest substring of `text` that is safe for a byte search, as a list of one. JSON can write
+/// its characters only literally or as `\u00XX`.
 pub fn longest_word(text: &str) -> Option<Vec<String>> {
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && !"_-.@:".contains(c));
     words
@@ -258,6 +263,7 @@ pub fn longest_word(text: &str) -> Option<Vec<String>> {
         .map(|word| vec![word.to_owned()])
 }
 
+/// Picks the most selective list of search words: the one whose shortest word is longest.
 pub fn most_telling(choices: impl IntoIterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
     choices
         .into_iter()
@@ -265,6 +271,7 @@ pub fn most_telling(choices: impl IntoIterator<Item = Option<Vec<String>>>) -> O
         .max_by_key(|words| words.iter().map(String::len).min())
 }
 
+/// Joins the lists of search words. Returns `None` if any part has no list.
 pub fn union(parts: impl Iterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
     Some(parts.collect::<Option<Vec<_>>>()?.concat())
 }

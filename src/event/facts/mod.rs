@@ -1,7 +1,7 @@
 //! Who did what, when, and with which outcome: an event's facts, found by the producers' table.
 //!
 //! A fact comes from the first of these that has it: the user's own paths, the row of the event's
-//! producer, and the plain names.
+//! producer, and the table's `plain` row, which lists commonly used field names.
 
 mod outcome;
 mod overrides;
@@ -27,7 +27,7 @@ use search::{Accept, Found, Search};
 
 /// The actions of our own events start with this.
 pub const OWN_ACTIONS: &str = "auditflow.";
-/// Stands before such an action when someone else wrote it.
+/// The prefix added to an action that looks like one of ours but was written by someone else.
 pub const CLAIMED: &str = "claimed:";
 
 pub struct Facts<'a> {
@@ -65,7 +65,8 @@ impl<'a> Facts<'a> {
         }
     }
 
-    /// By the table alone, for what is stored and must mean the same to every reader.
+    /// Like [`Self::of`], but ignores the user's overrides. Use it for stored data, which must mean
+    /// the same to every reader.
     pub fn without_overrides(root: Value<'a>) -> Self {
         Self {
             search: Search::new(root),
@@ -73,7 +74,7 @@ impl<'a> Facts<'a> {
         }
     }
 
-    /// Of a shipper's envelope, not of the event in it.
+    /// The facts of a log shipper's envelope, rather than of the event inside it.
     pub fn of_envelope(root: Value<'a>) -> Self {
         Self {
             search: Search::with_row(root, &TABLE.shipper),
@@ -90,8 +91,8 @@ impl<'a> Facts<'a> {
         self.search.row
     }
 
-    /// An outcome is `success`, `failure` or `denied` where it means one of them, and a time is RFC
-    /// 3339.
+    /// Returns a fact as text. A recognized outcome is normalized to `success`, `failure` or
+    /// `denied`, and a time to RFC 3339.
     pub fn get(&self, fact: Fact) -> Option<Cow<'a, str>> {
         let found = match fact {
             Fact::Time => return self.time().map(|time| rfc3339(time).into()),
@@ -103,7 +104,7 @@ impl<'a> Facts<'a> {
         found.or_else(|| self.in_original(fact))
     }
 
-    /// The actor's name, where `get` would make do with an id.
+    /// The actor's name. Unlike [`Self::get`], this does not fall back to the actor's id.
     pub fn actor_name(&self) -> Option<Cow<'a, str>> {
         let mut is_named = |found: Found<'a>| found.text().filter(|name| name != BLANK_ACTOR);
         self.candidates(Fact::Actor, &mut is_named)
@@ -114,7 +115,7 @@ impl<'a> Facts<'a> {
         self.candidates(fact, &mut Found::text)
     }
 
-    /// Offers each value that could be `fact`, best first.
+    /// Calls `accept` with each value that could be `fact`, best first, until it returns `Some`.
     fn candidates<T>(&self, fact: Fact, accept: Accept<'_, 'a, T>) -> Option<T> {
         if let Some(answer) = self.overridden(fact, accept) {
             return Some(answer);
@@ -122,7 +123,8 @@ impl<'a> Facts<'a> {
         if !matches!(fact, Fact::Actor | Fact::ActorId | Fact::ActorType) {
             return self.search.fact(fact, accept);
         }
-        // The table's party may be someone else than the actor that the user's paths found.
+        // If the user's paths found the actor, do not take its id or type from the table, which may
+        // describe a different person.
         if self.has_overridden_actor() {
             return None;
         }
@@ -137,7 +139,7 @@ impl<'a> Facts<'a> {
 
     fn overridden<T>(&self, fact: Fact, accept: Accept<'_, 'a, T>) -> Option<T> {
         let paths = self.overrides.as_ref()?.paths.get(&fact)?;
-        // The user's paths describe their producer, not us.
+        // Overrides describe the user's events, so they do not apply to auditflow's own.
         if self.own_action().is_some() {
             return None;
         }
@@ -170,7 +172,7 @@ impl<'a> Facts<'a> {
         action.filter(|action| action.starts_with(OWN_ACTIONS))
     }
 
-    /// The whole event that one of our own formats holds.
+    /// The original event, if this one is in an output format of ours that embeds it.
     pub fn original(&self) -> Option<Doc> {
         let value = self
             .producer()?
@@ -188,7 +190,8 @@ impl<'a> Facts<'a> {
             search: Search::new(original.root()),
             overrides: self.overrides.clone(),
         };
-        // One level is all that we write, and a deeper search could be made to go on and on.
+        // auditflow embeds only one level. Stop there, so that crafted nesting cannot prolong the
+        // search.
         if facts.producer().is_some_and(|row| !row.original.is_empty()) {
             return None;
         }
@@ -215,7 +218,7 @@ impl<'a> Facts<'a> {
         stated.map_or(own, OwnTime::Stated)
     }
 
-    /// When it happened, by the event's own word or else its source's.
+    /// The event's time: the one in its text, or else the one that its source supplied.
     pub fn time(&self) -> Option<Timestamp> {
         match self.own_time() {
             OwnTime::Stated(stated) => self.resolve(stated),
@@ -292,7 +295,8 @@ impl<'a> Facts<'a> {
     }
 }
 
-/// For an action that stands anywhere but where we write ours.
+/// Adds the [`CLAIMED`] prefix if `action` looks like one of auditflow's own. Use it for an action
+/// found anywhere but in the field where we write ours.
 pub fn disown(action: Cow<'_, str>) -> Cow<'_, str> {
     if looks_like_own_action(&action) {
         format!("{CLAIMED}{action}").into()

@@ -34,7 +34,7 @@ pub fn known_outcome(stated: &str) -> Option<&'static str> {
         .map(|(outcome, _)| *outcome)
 }
 
-/// The same, or else the producer's own word.
+/// Like [`known_outcome`], but returns an unrecognized outcome unchanged.
 pub fn plain_outcome(stated: Cow<'_, str>) -> Cow<'_, str> {
     known_outcome(&stated).map_or(stated, Cow::Borrowed)
 }

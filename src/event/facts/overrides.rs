@@ -18,7 +18,7 @@ static CURRENT: RwLock<Option<Arc<Overrides>>> = RwLock::new(None);
 pub struct Overrides {
     /// These are tried before the table's paths.
     pub paths: BTreeMap<Fact, Vec<Path>>,
-    /// For a reader, the zone of times that name none.
+    /// The zone that commands which read an archive assume for times that have none.
     pub zone: Option<TimeZone>,
 }
 

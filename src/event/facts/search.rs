@@ -9,7 +9,7 @@ use crate::event::producer::{
 };
 use crate::event::{Kind, Value};
 
-/// What `sanitize` writes in place of a blank actor. Any other name that the event has goes before
+/// What `sanitize` writes in place of a blank actor. Any other name in the event is preferred to
 /// it.
 pub const BLANK_ACTOR: &str = "unknown";
 
@@ -33,7 +33,7 @@ impl<'a> Found<'a> {
     }
 }
 
-/// Takes each candidate in turn, and ends the search by giving an answer.
+/// A callback that receives each candidate in turn. Returning `Some` ends the search.
 pub type Accept<'f, 'a, T> = &'f mut dyn FnMut(Found<'a>) -> Option<T>;
 
 /// An event, and the row that describes it.
@@ -56,7 +56,7 @@ impl<'a> Search<'a> {
         Self { root, row, fields }
     }
 
-    /// Goes by this row, whatever the event looks like.
+    /// Uses `row` instead of detecting the event's producer.
     pub fn with_row(root: Value<'a>, row: &'static Row) -> Self {
         Self {
             root: Scope::new(root),
@@ -65,8 +65,8 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// Where the plain names are looked for. An app's default fields may also stand beside a
-    /// logger's envelope.
+    /// The objects to search with the `plain` row: the logger's field objects, then the top level,
+    /// where an app may put its default fields.
     fn plain_scopes(&self) -> impl Iterator<Item = &Scope<'a>> {
         self.fields.iter().chain([&self.root])
     }
@@ -140,6 +140,7 @@ impl<'a> Search<'a> {
         paths.iter().find_map(|path| path.find(scope, &mut offer))
     }
 
+    /// False for a placeholder of this producer, and for a field that its row ignores.
     fn is_meaningful(&self, value: Value) -> bool {
         let Some(row) = self.row else { return true };
         let is_here = |other: Value| (other.position() == value.position()).then_some(());
@@ -173,7 +174,8 @@ impl<'a> Search<'a> {
             .flat_map(|party| self.plain_scopes().map(move |scope| (party, scope)))
     }
 
-    /// The party that acted.
+    /// The first party that the event names or claims. Failing that, the first that has only a type
+    /// or [`BLANK_ACTOR`] as its name.
     pub fn actor(&self) -> Option<(&'static Party, &Scope<'a>)> {
         let mut nameless = None;
         for (party, scope) in self.parties() {

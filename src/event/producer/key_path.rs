@@ -17,7 +17,7 @@ enum Step {
 #[derive(Debug)]
 pub struct KeyPath {
     steps: Vec<Step>,
-    /// The keys that an object needs one of, for this path to lead anywhere in it.
+    /// The top-level keys that this path can start with. An object with none of them cannot match.
     first_keys: KeyFilter,
 }
 
@@ -57,7 +57,8 @@ impl<'a> Scope<'a> {
         Self::with_members(object, object.children())
     }
 
-    /// The same more cheaply, for paths that can lead only to an object.
+    /// A cheaper [`Self::new`] that summarizes only the members that are objects. Use it only with
+    /// paths that must lead to an object.
     pub fn of_objects_in(object: Value<'a>) -> Self {
         Self::with_members(
             object,
@@ -116,8 +117,8 @@ impl KeyPath {
         Self { steps, first_keys }
     }
 
-    /// The first value at this path for which `accept` has an answer. A key that is spelled as in
-    /// the table goes first.
+    /// Calls `accept` with each value at this path until it returns `Some`. A key that is spelled
+    /// exactly as in the table is tried first.
     #[inline]
     pub fn find<'a, T>(
         &self,
@@ -195,7 +196,8 @@ fn walk<'a>(steps: &[Step], value: Value<'a>, visit: &mut dyn FnMut(Value<'a>) -
     }
 }
 
-/// How many of the first `steps` this one key stands for.
+/// How many leading `steps` this one key matches. For example, `user_id` matches both steps of
+/// `user.id`.
 fn steps_spelled_by(key: &str, steps: &[Step]) -> Option<usize> {
     let mut unmatched = fold(key).peekable();
     for (index, step) in steps.iter().enumerate() {

@@ -59,8 +59,8 @@ fn is_marked_by_logger(root: Value) -> bool {
 
 /// The row for the logger or producer that wrote this event.
 pub fn recognize(root: &Scope) -> Option<&'static Row> {
-    // A logger puts all of an event's fields in one place. With the mark at the top, `context` is
-    // just more data.
+    // A logger puts all of an event's fields in one place. So if the audit mark is at the top
+    // level, a nested object such as `context` is usually just data.
     let is_flat = has_own_mark(root.object);
     let fits = |row: &&Row| match row.fields.first() {
         None => row.when.matches(root),
@@ -72,7 +72,7 @@ pub fn recognize(root: &Scope) -> Option<&'static Row> {
     TABLE.rows.iter().find(fits)
 }
 
-/// Whether the object has a plain name for an actor or an action.
+/// Whether the object has an actor or an action under one of the `plain` row's names.
 fn has_actor_or_action(object: &Scope) -> bool {
     let actors = TABLE.plain.parties.iter().flat_map(|party| &party.names);
     let actions = TABLE.plain.facts[Fact::Action as usize].iter().flatten();
@@ -89,8 +89,8 @@ pub fn as_object(value: Value<'_>) -> Option<Value<'_>> {
 /// The array of events, if `root` is a bundle such as CloudTrail's `{"Records":[…]}`.
 #[inline]
 pub fn bundled_events(root: Value<'_>) -> Option<Value<'_>> {
-    // Every event is asked, and a bundle has at most `kind`, `apiVersion` and `metadata` beside its
-    // array.
+    // This runs for every event, so rule out large objects early. A bundle has at most `kind`,
+    // `apiVersion` and `metadata` beside its array.
     const MAX_MEMBERS: usize = 4;
     let array = root
         .children()

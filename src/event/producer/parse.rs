@@ -5,7 +5,7 @@ use super::key_path::KeyPath;
 use super::row::{Bundle, Lookup, Party, Row, Shape, Source, Term};
 use crate::event::fact::Fact;
 
-/// Stands for the plain names.
+/// In a list of paths, this stands for the `plain` row's paths for the same fact.
 const PLAIN: &str = "...";
 
 /// Fails with the line that it could not read.

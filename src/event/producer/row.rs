@@ -8,14 +8,16 @@ use crate::event::{Kind, Value};
 pub struct Row {
     pub name: &'static str,
     pub when: Shape,
-    /// For a logger, where it puts an event's fields. The audit mark counts in the first.
+    /// For a logger, the objects in which it puts an event's fields. Only the first is searched for
+    /// the audit mark.
     pub fields: Vec<KeyPath>,
     /// Every line of this producer is an audit event, though none has the mark.
     pub is_audit_log: bool,
     pub bundle: Option<Bundle>,
     /// For our own formats, where the whole event is kept.
     pub original: Vec<KeyPath>,
-    /// By [`Fact`]. `None` leaves a fact to the plain names.
+    /// The lookups for each fact, indexed by [`Fact`]. `None` means to use those of the `plain`
+    /// row.
     pub facts: [Option<Vec<Lookup>>; Fact::ALL.len()],
     pub parties: Vec<Party>,
     /// Whether the plain names may name the actor if none of `parties` does.
@@ -29,7 +31,7 @@ pub struct Row {
     /// Fields that have a plain name but another meaning.
     pub ignored: Vec<KeyPath>,
     pub normalized: Normalized,
-    /// Each an event, and the facts that must be found in it.
+    /// Test cases: an event, and the facts that must be found in it.
     pub samples: Vec<(&'static str, &'static str)>,
 }
 
@@ -37,15 +39,15 @@ pub struct Row {
 #[derive(Debug)]
 pub struct Bundle {
     pub key: &'static str,
-    /// How the object is recognized. With none, the array is its only member and holds this row's
-    /// events.
+    /// How the object is recognized. If `None`, the array must be its only member, and be empty or
+    /// hold an event of this row.
     pub when: Option<Shape>,
 }
 
-/// Where `normalize` does not simply copy a fact.
+/// What the `normalize` stage writes for this producer instead of copying a fact.
 #[derive(Default, Debug)]
 pub struct Normalized {
-    /// Joined with dots.
+    /// The values at these paths are joined with dots to form the action.
     pub action: Vec<KeyPath>,
     pub subject_id: Vec<KeyPath>,
     pub details: Option<&'static str>,
@@ -84,7 +86,7 @@ pub enum Source {
     Plain,
 }
 
-/// Alternatives, each of which holds if all its terms do.
+/// A condition on an event's structure. It matches if all the terms of any one inner list hold.
 #[derive(Default, Debug)]
 pub struct Shape(pub Vec<Vec<Term>>);
 
@@ -92,7 +94,7 @@ pub struct Shape(pub Vec<Vec<Term>>);
 pub struct Term {
     pub path: KeyPath,
     pub is_negated: bool,
-    /// With none, any value will do but null and empty text.
+    /// The value must match one of these. If empty, any value but null and `""` matches.
     pub globs: Vec<&'static str>,
 }
 
