@@ -118,7 +118,10 @@ fn handle_client(
         Ok(Request::Tap(place)) => {
             let tap = admin_state.taps.open(&place, &admin_state.components());
             send(&stream, &tap.as_ref().map(|_| ()))?;
-            tap.map_or(Ok(()), |tap| stream_tap(&tap, admin_state, stream))
+            match tap {
+                Ok(tap) => stream_tap(&tap, admin_state, stream),
+                Err(_) => Ok(()),
+            }
         }
     }
 }
@@ -155,7 +158,8 @@ pub fn ask<T: DeserializeOwned>(
     send(&stream, request)?;
     let mut rest = BufReader::new(stream);
     let mut line = String::new();
-    if (&mut rest).take(16 << 20).read_line(&mut line)? == 0 {
+    let length = (&mut rest).take(16 << 20).read_line(&mut line)?;
+    if length == 0 {
         return Err(io::Error::other(
             "it closed the connection; run this as the same user",
         ));

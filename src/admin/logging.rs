@@ -95,7 +95,9 @@ impl<S: Subscriber> Layer<S> for Logger {
                 ("time".into(), time.into()),
                 ("level".into(), level.to_lowercase().into()),
             ]);
-            fields.extend((suppressed > 0).then(|| ("suppressed".into(), suppressed.into())));
+            if suppressed > 0 {
+                fields.insert("suppressed".into(), suppressed.into());
+            }
             return Stream::Err.say(Value::Object(fields));
         }
         let text = |name: &str| fields.get(name).and_then(Value::as_str);

@@ -36,10 +36,8 @@ pub fn check(place: &str, components: &[Component]) -> Result<(), String> {
         ]
         .concat()
     };
-    let Some(component) = components
-        .iter()
-        .find(|component| places(component).iter().any(|known| known == place))
-    else {
+    let has_place = |component: &&Component| places(component).iter().any(|known| known == place);
+    let Some(component) = components.iter().find(has_place) else {
         let known = components
             .iter()
             .filter(|component| component.is_redacted)
@@ -85,11 +83,8 @@ impl Tap {
     /// Buffers a copy of `event` if this tap watches `place`, or counts it as missed if the buffer
     /// is full. `place` is a sink, or an output as `inputs` names it.
     pub fn offer(&self, place: &str, event: &str) {
-        if place != self.place
-            && place
-                .split_once('.')
-                .is_none_or(|(stage, _)| stage != self.place)
-        {
+        let stage = place.split_once('.').map(|(stage, _)| stage);
+        if place != self.place && stage != Some(self.place.as_str()) {
             return;
         }
         let mut buffer = lock(&self.buffer);

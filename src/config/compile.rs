@@ -32,22 +32,31 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
     let mut sinks = Vec::new();
     for (index, part) in parts.iter_mut().enumerate() {
         match part.role {
-            Role::Source => sources
-                .extend(read_source(part, has_disk, &reader, report).map(|config| (index, config))),
+            Role::Source => {
+                if let Some(config) = read_source(part, has_disk, &reader, report) {
+                    sources.push((index, config));
+                }
+            }
             Role::Stage => {
-                stages.extend(read_stage(part, &reader, report).map(|kind| (index, kind)))
+                if let Some(kind) = read_stage(part, &reader, report) {
+                    stages.push((index, kind));
+                }
             }
             Role::Sink => {
-                sinks.extend(read_sink(part, &reader, report).map(|config| (index, config)))
+                if let Some(config) = read_sink(part, &reader, report) {
+                    sinks.push((index, config));
+                }
             }
         }
     }
     reader.finish(report);
     let wiring = wire(&parts, report);
     check_conflicts(&parts, &sources, &sinks, report);
-    let settings = settings
-        .inspect(|settings| check_settings(settings, root, report))
-        .filter(|_| !report.has_errors())?;
+    let settings = settings?;
+    check_settings(&settings, root, report);
+    if report.has_errors() {
+        return None;
+    }
     files.extend(sinks.iter().flat_map(|(_, config)| config.files()));
     files.extend(sources.iter().flat_map(|(_, config)| config.files()));
     stages.sort_by_key(|(index, _)| wiring.stage_order.iter().position(|stage| stage == index));
@@ -55,15 +64,7 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
     let source = |(index, config): (usize, source::Config)| plan::Source {
         name: name(index),
         readers: wiring.readers[index][0].clone(),
-        fingerprint: format!(
-            "{}{:?}",
-            parts[index].node.fingerprint(),
-            config
-                .files()
-                .iter()
-                .map(|file| super::checksum(file))
-                .collect::<Vec<_>>()
-        ),
+        fingerprint: source_fingerprint(parts[index].node, &config),
         config,
     };
     let stage = |(index, kind): (usize, _)| plan::Stage {
@@ -87,6 +88,15 @@ pub fn compile(root: &Node, mut files: Vec<PathBuf>, report: &mut Report) -> Opt
     })
 }
 
+fn source_fingerprint(node: &Node, config: &source::Config) -> String {
+    let checksums: Vec<_> = config
+        .files()
+        .iter()
+        .map(|file| super::checksum(file))
+        .collect();
+    format!("{}{checksums:?}", node.fingerprint())
+}
+
 /// Lists the components under `sources`, `stages` and `sinks`, and checks their names. Returns
 /// `None` if there are too many.
 fn declared_parts<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a>>> {
@@ -102,9 +112,9 @@ fn declared_parts<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a
     ] {
         let section = root.get(key).filter(|section| !section.is_null());
         let entries = section.map_or(&[][..], Node::entries);
-        if entries.is_empty()
-            && (role != Role::Stage || section.is_some_and(|s| !matches!(s.value, Value::Map(_))))
-        {
+        let is_required = role != Role::Stage;
+        let is_not_a_map = section.is_some_and(|section| !matches!(section.value, Value::Map(_)));
+        if entries.is_empty() && (is_required || is_not_a_map) {
             let location = root
                 .entry(key)
                 .map_or(root.location, |(key, _)| key.location);
@@ -191,12 +201,11 @@ fn report_config_errors(
     report: &mut Report,
 ) {
     for ConfigError { key, message } in errors {
-        report.error(
-            part.node
-                .entry(key)
-                .map_or(part.location, |(key, _)| key.location),
-            message,
-        );
+        let location = part
+            .node
+            .entry(key)
+            .map_or(part.location, |(key, _)| key.location);
+        report.error(location, message);
     }
 }
 
@@ -207,8 +216,8 @@ fn read_source<'a>(
     report: &mut Report,
 ) -> Option<source::Config> {
     part.outputs = Some(vec![String::new()]);
-    let config =
-        read_options(part, reader, report).map(|(kind, common)| source::Config { common, kind })?;
+    let (kind, common) = read_options(part, reader, report)?;
+    let config = source::Config { common, kind };
     if !reader.has_errors_in(part.node) {
         report_config_errors(config.config_errors(has_disk), part, report);
     }
@@ -237,8 +246,8 @@ fn read_sink<'a>(
     reader: &Reader<'a>,
     report: &mut Report,
 ) -> Option<sink::Config> {
-    let config =
-        read_options(part, reader, report).map(|(kind, common)| sink::Config { common, kind })?;
+    let (kind, common) = read_options(part, reader, report)?;
+    let config = sink::Config { common, kind };
     if !reader.has_errors_in(part.node) {
         report_config_errors(config.build().err(), part, report);
     }
@@ -274,11 +283,8 @@ fn check_conflicts(
     sinks: &[(usize, sink::Config)],
     report: &mut Report,
 ) {
-    for (index, _) in sources
-        .iter()
-        .filter(|(_, config)| config.is_stdin())
-        .skip(1)
-    {
+    let stdin_sources = sources.iter().filter(|(_, config)| config.is_stdin());
+    for (index, _) in stdin_sources.skip(1) {
         report.error(
             parts[*index].location,
             "there is only one standard input; keep one `stdin` source, and let several stages read it",
@@ -314,10 +320,11 @@ fn check_conflicts(
                 );
             }
         }
-        for (source, _) in sources
-            .iter()
-            .filter(|(_, source)| path.as_ref().is_some_and(|path| source.reads(path)))
-        {
+        let Some(path) = &path else { continue };
+        for (source, source_config) in sources {
+            if !source_config.reads(path) {
+                continue;
+            }
             let name = parts[*source].name;
             report.error(part.location, format!("source `{name}` would read this sink's file, in an endless loop; write elsewhere, or add it to `exclude`"));
         }

@@ -148,9 +148,13 @@ impl<'a> Reader<'a> {
             .map_or(0, |(_, known)| known.len())
     }
 
+    fn has_failed(&self, node: &Node) -> bool {
+        self.failed.borrow().contains(&std::ptr::from_ref(node))
+    }
+
     /// Whether anything under `node` could not be read, and so was left out.
     pub fn has_errors_in(&self, node: &Node) -> bool {
-        self.failed.borrow().contains(&std::ptr::from_ref(node))
+        self.has_failed(node)
             || node
                 .entries()
                 .iter()
@@ -160,16 +164,16 @@ impl<'a> Reader<'a> {
     /// Adds the unknown keys and all recorded errors to `report`.
     pub fn finish(self, report: &mut Report) {
         for (map, known) in self.known.into_inner().into_values() {
-            for (key, name) in map
-                .entries()
-                .iter()
-                .filter_map(|(key, _)| Some((key, key.text()?)))
-            {
-                if name.contains(':') && !known.contains(&name) {
+            for (key, _) in map.entries() {
+                let Some(name) = key.text() else { continue };
+                if known.contains(&name) {
+                    continue;
+                }
+                if name.contains(':') {
                     // YAML reads `token:abc` as a single key. It may hold a secret, so do not print
                     // it.
                     report.error(key.location, "unknown key; put a space after the colon");
-                } else if !known.contains(&name) {
+                } else {
                     report.error(
                         key.location,
                         format!("unknown key `{name}`; {}", suggest(name, &known)),
@@ -177,10 +181,9 @@ impl<'a> Reader<'a> {
                 }
             }
         }
-        self.errors
-            .into_inner()
-            .into_iter()
-            .for_each(|(location, message)| report.error(location, message));
+        for (location, message) in self.errors.into_inner() {
+            report.error(location, message);
+        }
     }
 
     fn record(&self, error: Error) {
@@ -210,19 +213,17 @@ impl<'r, 'a> NodeDeserializer<'r, 'a> {
     /// Gives this node's location to an error that has none, or suppresses the error if it only
     /// follows from another one.
     fn locate(self, error: Error) -> Error {
-        let is_meant = |field: &str, key: &Node| {
-            closest_match(key.text().unwrap_or_default(), [field]).is_some()
+        let has_similar_key = |field: &str| {
+            let mut keys = self
+                .node
+                .entries()
+                .iter()
+                .map(|(key, _)| key.text().unwrap_or_default());
+            keys.any(|key| closest_match(key, [field]).is_some())
         };
         match error {
-            Error::Missing(field)
-                if self
-                    .node
-                    .entries()
-                    .iter()
-                    .any(|(key, _)| is_meant(field, key)) =>
-            {
-                Error::AlreadyReported
-            }
+            // A misspelt key is reported as unknown, with this field as the suggestion.
+            Error::Missing(field) if has_similar_key(field) => Error::AlreadyReported,
             Error::Missing(field) => Error::Invalid(
                 Some(self.node.location),
                 format!("`{field}` is missing; add it here"),
@@ -456,17 +457,12 @@ impl<'de> de::MapAccess<'de> for Entries<'_, '_> {
             return seed.deserialize(field.into_deserializer()).map(Some);
         }
         let is_wanted = |(key, value): &&(Node, Node)| {
-            let is_field = |fields: &[&str]| {
-                key.text()
-                    .is_some_and(|name| !is_flattened(name) && fields.contains(&name))
+            let is_known = match (self.fields, key.text()) {
+                (None, _) => true,
+                (Some(fields), Some(name)) => !is_flattened(name) && fields.contains(&name),
+                (Some(_), None) => false,
             };
-            self.fields.is_none_or(is_field)
-                && !self
-                    .parent
-                    .reader
-                    .failed
-                    .borrow()
-                    .contains(&std::ptr::from_ref(value))
+            is_known && !self.parent.reader.has_failed(value)
         };
         let Some((key, value)) = self.rest.find(is_wanted) else {
             return Ok(None);

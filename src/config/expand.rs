@@ -27,20 +27,24 @@ pub fn read_file(path: &Path) -> std::io::Result<Vec<u8>> {
 /// `lenient`, a reference that cannot be resolved becomes a placeholder instead of an error.
 pub fn expand(node: &mut Node, files: &mut Vec<PathBuf>, lenient: bool, report: &mut Report) {
     match &mut node.value {
-        Value::List(items) => items
-            .iter_mut()
-            .for_each(|item| expand(item, files, lenient, report)),
-        Value::Map(entries) => entries
-            .iter_mut()
-            .for_each(|(_, value)| expand(value, files, lenient, report)),
+        Value::List(items) => {
+            for item in items {
+                expand(item, files, lenient, report);
+            }
+        }
+        Value::Map(entries) => {
+            for (_, value) in entries {
+                expand(value, files, lenient, report);
+            }
+        }
         Value::Scalar(scalar) if scalar.text.contains("${") => {
             let mut errors = Vec::new();
             let expanded = expand_text(&scalar.text, files, lenient, &mut errors);
             scalar.unexpanded = Some(std::mem::replace(&mut scalar.text, expanded));
             scalar.expansion_failed = !errors.is_empty();
-            errors
-                .into_iter()
-                .for_each(|error| report.error(node.location, error));
+            for error in errors {
+                report.error(node.location, error);
+            }
         }
         Value::Scalar(_) => {}
     }
@@ -77,9 +81,10 @@ fn expand_text(
 }
 
 fn resolve(reference: &str, files: &mut Vec<PathBuf>) -> Result<String, String> {
-    let (name, default) = reference
-        .split_once(":-")
-        .map_or((reference, None), |(name, default)| (name, Some(default)));
+    let (name, default) = match reference.split_once(":-") {
+        Some((name, default)) => (name, Some(default)),
+        None => (reference, None),
+    };
     if let Some(path) = name.strip_prefix("file:") {
         files.push(path.into());
         let bytes = match read_file(path.as_ref()) {
@@ -91,10 +96,10 @@ fn resolve(reference: &str, files: &mut Vec<PathBuf>) -> Result<String, String> 
         let text = String::from_utf8(to_utf8(bytes))
             .map_err(|_| format!("{path} is not text; save it as UTF-8"))?;
         let text = text.trim_end_matches(['\r', '\n']);
-        return Ok(default
-            .filter(|_| text.is_empty())
-            .unwrap_or(text)
-            .to_owned());
+        return match default {
+            Some(default) if text.is_empty() => Ok(default.to_owned()),
+            _ => Ok(text.to_owned()),
+        };
     }
     if name.is_empty()
         || !name

@@ -37,10 +37,11 @@ pub fn load(path: Option<&Path>) -> (Option<Plan>, Report) {
         Some(path) => read(path, &mut report),
         None => node::parse(BUILT_IN, &mut report),
     };
-    let plan = root.and_then(|mut root| {
-        let files = expand_where(&mut root, |key| key != "tests", &mut report);
-        compile::compile(&root, files, &mut report)
-    });
+    let Some(mut root) = root else {
+        return (None, report);
+    };
+    let files = expand_where(&mut root, |key| key != "tests", &mut report);
+    let plan = compile::compile(&root, files, &mut report);
     (plan, report)
 }
 
@@ -66,10 +67,12 @@ pub fn salvage_data_dir(path: &Path) -> Option<PathBuf> {
     let text = read_text(path, &mut report)?;
     let line = |start| text.lines().find(|line| line.starts_with(start));
     let is_default = !text.contains("data_dir") && line("sinks:").is_some();
-    let root = node::parse(
-        line("data_dir:").or(is_default.then_some("{}"))?,
-        &mut report,
-    )?;
+    let yaml = match line("data_dir:") {
+        Some(line) => line,
+        None if is_default => "{}",
+        None => return None,
+    };
+    let root = node::parse(yaml, &mut report)?;
     Some(outline_of(root, report).ok()?.settings.data_dir)
 }
 
@@ -89,34 +92,39 @@ fn outline_of(mut root: Node, mut report: Report) -> Result<Outline, Report> {
         .iter()
         .filter_map(|(name, _)| name.text())
         .map(str::to_owned);
-    settings
-        .filter(|_| !report.has_errors())
-        .map(|settings| Outline {
+    match settings {
+        Some(settings) if !report.has_errors() => Ok(Outline {
             settings,
             sinks: sinks.collect(),
-        })
-        .ok_or(report)
+        }),
+        _ => Err(report),
+    }
 }
 
 /// A condition that is given on the command line.
 pub fn condition(text: &str) -> Result<Condition, String> {
     let mut report = Report::new("condition");
-    let condition = node::parse(text, &mut report).and_then(|root| {
+    let mut condition = None;
+    if let Some(root) = node::parse(text, &mut report) {
         let reader = de::Reader::default();
-        let condition = reader.read(&root);
+        condition = reader.read(&root);
         reader.finish(&mut report);
-        condition
-    });
-    condition
-        .filter(|_| report.lines().is_empty())
-        .ok_or_else(|| report.lines().join("\n"))
+    }
+    let findings = report.lines();
+    match condition {
+        Some(condition) if findings.is_empty() => Ok(condition),
+        _ => Err(findings.join("\n")),
+    }
 }
 
 fn read_text(path: &Path, report: &mut Report) -> Option<String> {
-    let bytes = read_file(path)
-        .map_err(|error| report.error(Location::START, format!("cannot read the file: {error}")))
-        .ok()?;
-    decode(&to_utf8(bytes), report)
+    match read_file(path) {
+        Ok(bytes) => decode(&to_utf8(bytes), report),
+        Err(error) => {
+            report.error(Location::START, format!("cannot read the file: {error}"));
+            None
+        }
+    }
 }
 
 fn read(path: &Path, report: &mut Report) -> Option<Node> {
@@ -137,18 +145,9 @@ fn decode(bytes: &[u8], report: &mut Report) -> Option<String> {
     let text = String::from_utf8_lossy(bytes)
         .replace("\r\n", "\n")
         .replace('\r', "\n");
-    let is_bad = |(index, line): (usize, &str)| {
-        let before = &line[..line.find(char::REPLACEMENT_CHARACTER)?];
-        let in_comment = before.starts_with('#') || before.contains(" #");
-        (!in_comment).then(|| Location {
-            line: index + 1,
-            column: before.chars().count() + 1,
-        })
-    };
-    if let (Err(_), Some(location)) = (
-        str::from_utf8(bytes),
-        text.lines().enumerate().find_map(is_bad),
-    ) {
+    if str::from_utf8(bytes).is_err()
+        && let Some(location) = first_undecoded_character(&text)
+    {
         report.error(
             location,
             "this character is in an unknown encoding; save the file as UTF-8",
@@ -159,6 +158,23 @@ fn decode(bytes: &[u8], report: &mut Report) -> Option<String> {
     Some(text.trim_end_matches(['\x1a', '\0']).to_owned())
 }
 
+/// Finds the first replacement character that is not in a comment.
+fn first_undecoded_character(text: &str) -> Option<Location> {
+    for (index, line) in text.lines().enumerate() {
+        let Some((before, _)) = line.split_once(char::REPLACEMENT_CHARACTER) else {
+            continue;
+        };
+        let in_comment = before.starts_with('#') || before.contains(" #");
+        if !in_comment {
+            return Some(Location {
+                line: index + 1,
+                column: before.chars().count() + 1,
+            });
+        }
+    }
+    None
+}
+
 fn expand_where(
     root: &mut Node,
     wanted: impl Fn(&str) -> bool,
@@ -166,11 +182,10 @@ fn expand_where(
 ) -> Vec<PathBuf> {
     let mut files = Vec::new();
     if let Value::Map(entries) = &mut root.value {
-        for (_, value) in entries
-            .iter_mut()
-            .filter(|(key, _)| key.text().is_some_and(&wanted))
-        {
-            expand::expand(value, &mut files, false, report);
+        for (key, value) in entries {
+            if key.text().is_some_and(&wanted) {
+                expand::expand(value, &mut files, false, report);
+            }
         }
     }
     files
@@ -180,7 +195,9 @@ fn expand_where(
 /// needs no special case for the symlink swap that updates a Kubernetes ConfigMap.
 pub fn checksum(path: &Path) -> Option<u32> {
     // A pipe, as from `<(…)`, can be read only once.
-    path.is_file()
-        .then(|| read_file(path).ok().map(|bytes| crc32fast::hash(&bytes)))
-        .flatten()
+    if !path.is_file() {
+        return None;
+    }
+    let bytes = read_file(path).ok()?;
+    Some(crc32fast::hash(&bytes))
 }

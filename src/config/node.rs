@@ -128,11 +128,18 @@ impl Node {
 
 type ParseError = (Location, String);
 
+struct OpenContainer {
+    location: Location,
+    /// The parser's id for its anchor, or zero if it has none.
+    anchor: usize,
+    is_map: bool,
+    children: Vec<Node>,
+}
+
 struct Builder<'a> {
     report: &'a mut Report,
-    /// The open containers: where each began, its anchor, whether it is a map, and its children so
-    /// far.
-    open: Vec<(Location, usize, bool, Vec<Node>)>,
+    /// The lists and maps that have started and not yet ended, outermost first.
+    open: Vec<OpenContainer>,
     anchors: HashMap<usize, Node>,
     copied_bytes: usize,
     root: Option<Node>,
@@ -212,16 +219,22 @@ impl Builder<'_> {
                 Err(too_deep(location))
             }
             Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
-                self.open.push((
+                self.open.push(OpenContainer {
                     location,
                     anchor,
-                    matches!(event, Event::MappingStart(..)),
-                    vec![],
-                ));
+                    is_map: matches!(event, Event::MappingStart(..)),
+                    children: vec![],
+                });
                 Ok(())
             }
             Event::SequenceEnd | Event::MappingEnd => {
-                let Some((location, anchor, is_map, children)) = self.open.pop() else {
+                let Some(OpenContainer {
+                    location,
+                    anchor,
+                    is_map,
+                    children,
+                }) = self.open.pop()
+                else {
                     return Ok(());
                 };
                 let value = if is_map {
@@ -266,7 +279,7 @@ impl Builder<'_> {
             self.anchors.insert(anchor, node.clone());
         }
         match self.open.last_mut() {
-            Some((.., children)) => children.push(node),
+            Some(parent) => parent.children.push(node),
             None if node.is_null() => {}
             None if self.root.is_some() => {
                 return Err((
@@ -306,12 +319,14 @@ impl Builder<'_> {
                 },
             }
         }
-        let is_new = |(key, _): &(Node, Node)| {
-            lines
-                .insert(key.text().unwrap_or_default().to_owned(), 0)
-                .is_none()
-        };
-        entries.extend(merged.into_iter().filter(is_new));
+        // A key from a `<<` merge applies only if the map does not have it yet.
+        for (key, value) in merged {
+            let name = key.text().unwrap_or_default().to_owned();
+            let previous = lines.insert(name, 0);
+            if previous.is_none() {
+                entries.push((key, value));
+            }
+        }
         entries
     }
 }

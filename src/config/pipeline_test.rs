@@ -56,9 +56,10 @@ pub fn test(path: &Path) -> Result<PipelineTest, Report> {
         return Err(report);
     };
     let reader = Reader::default();
-    let tests = root
-        .get("tests")
-        .map_or(Some(vec![]), |tests| reader.read(tests));
+    let tests = match root.get("tests") {
+        Some(tests) => reader.read(tests),
+        None => Some(vec![]),
+    };
     reader.finish(&mut report);
     let components = ["sources", "stages", "sinks"]
         .iter()
@@ -75,10 +76,12 @@ pub fn test(path: &Path) -> Result<PipelineTest, Report> {
     stub_sources_and_sinks(&mut root, &mut report);
     expand::expand(&mut root, &mut vec![], true, &mut report);
     let plan = compile::compile(&root, vec![], &mut report);
-    plan.zip(tests)
-        .filter(|_| !report.has_errors())
-        .map(|(plan, tests)| PipelineTest { plan, types, tests })
-        .ok_or(report)
+    match (plan, tests) {
+        (Some(plan), Some(tests)) if !report.has_errors() => {
+            Ok(PipelineTest { plan, types, tests })
+        }
+        _ => Err(report),
+    }
 }
 
 /// Replaces each source and sink with a stub type. A source keeps only [`SOURCE_OPTIONS`], and a

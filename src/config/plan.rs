@@ -149,14 +149,11 @@ pub struct Journal {
 
 impl Journal {
     pub fn max_size(&self) -> u64 {
-        self.max_size.map_or(
-            if self.storage == Storage::Disk {
-                GIB
-            } else {
-                64 * MIB
-            },
-            |size| size.0,
-        )
+        match (self.max_size, self.storage) {
+            (Some(size), _) => size.0,
+            (None, Storage::Disk) => GIB,
+            (None, Storage::Memory) => 64 * MIB,
+        }
     }
 }
 

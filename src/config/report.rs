@@ -43,9 +43,9 @@ impl Report {
     }
 
     pub fn make_strict(&mut self) {
-        self.findings
-            .iter_mut()
-            .for_each(|finding| finding.1 = Severity::Error);
+        for (_, severity, _) in &mut self.findings {
+            *severity = Severity::Error;
+        }
     }
 
     pub fn has_errors(&self) -> bool {

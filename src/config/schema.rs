@@ -14,10 +14,9 @@ fn schema_of<T: JsonSchema>() -> Value {
         .into_generator()
         .into_root_schema_for::<T>()
         .to_value();
-    schema
-        .as_object_mut()
-        .into_iter()
-        .for_each(|members| members.retain(|key, _| key != "$schema" && key != "title"));
+    if let Some(members) = schema.as_object_mut() {
+        members.retain(|key, _| key != "$schema" && key != "title");
+    }
     schema
 }
 
@@ -38,10 +37,16 @@ fn section(kinds: &Value, mut common: Map<String, Value>, has_inputs: bool) -> V
     }
     let complete = |kind: &Value| {
         let mut required = kind["required"].as_array().cloned().unwrap_or_default();
-        required.extend(has_inputs.then(|| "inputs".into()));
-        json!({"type": "object", "required": required, "properties": properties(kind).into_iter().chain(common.clone()).collect::<Map<_, _>>()})
+        if has_inputs {
+            required.push("inputs".into());
+        }
+        let mut options = properties(kind);
+        options.extend(common.clone());
+        json!({"type": "object", "required": required, "properties": options})
     };
-    json!({"type": "object", "additionalProperties": {"oneOf": kinds["oneOf"].as_array().into_iter().flatten().map(complete).collect::<Vec<_>>()}})
+    let variants = kinds["oneOf"].as_array().into_iter().flatten();
+    let variants: Vec<_> = variants.map(complete).collect();
+    json!({"type": "object", "additionalProperties": {"oneOf": variants}})
 }
 
 /// Adjusts the derived schema to what our deserializer accepts: unknown keys are errors, a list of
@@ -118,10 +123,10 @@ pub fn pipeline() -> Value {
 
 /// Appends a Markdown table row for each option under `schema`, except those already in `shown`.
 fn write_rows(schema: &Value, prefix: &str, shown: &Map<String, Value>, out: &mut String) {
-    for (name, option) in properties(schema)
-        .iter()
-        .filter(|(name, option)| *name != "type" && shown.get(*name) != Some(option))
-    {
+    for (name, option) in &properties(schema) {
+        if name == "type" || shown.get(name) == Some(option) {
+            continue;
+        }
         let is_required = schema["required"]
             .as_array()
             .is_some_and(|required| required.contains(&name.as_str().into()));
@@ -159,10 +164,12 @@ fn collect_allowed_values(option: &Value, values: &mut Vec<String>) {
             .filter_map(Value::as_str)
             .map(String::from),
     );
-    list("oneOf")
+    for inner in list("oneOf")
         .chain(list("anyOf"))
         .chain(option.get("items"))
-        .for_each(|inner| collect_allowed_values(inner, values));
+    {
+        collect_allowed_values(inner, values);
+    }
 }
 
 pub fn reference(schema: &Value) -> String {

@@ -38,11 +38,10 @@ pub struct Wiring {
 pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
     let mut edges = Vec::new();
     let mut all_resolved = true;
-    for (to, part) in parts
-        .iter()
-        .enumerate()
-        .filter(|(_, part)| part.role != Role::Source)
-    {
+    for (to, part) in parts.iter().enumerate() {
+        if part.role == Role::Source {
+            continue;
+        }
         let inputs = part.node.get("inputs").map_or(&[][..], Node::items);
         if inputs.is_empty() {
             report.error(
@@ -69,12 +68,9 @@ pub fn wire(parts: &[Part], report: &mut Report) -> Wiring {
     // A misspelt input has been reported already. Do not also report that the component it was
     // meant to name has no reader.
     let is_misspelt = |part: &Part| !all_resolved && resembles_an_input(part, parts);
-    for (index, part) in parts
-        .iter()
-        .enumerate()
-        .filter(|(_, part)| part.role != Role::Sink)
-    {
-        if !edges.iter().any(|edge| edge.from == index) && !is_misspelt(part) {
+    for (index, part) in parts.iter().enumerate() {
+        let has_reader = edges.iter().any(|edge| edge.from == index);
+        if part.role != Role::Sink && !has_reader && !is_misspelt(part) {
             let role = part.role.noun();
             let name = part.name;
             report.error(
@@ -153,16 +149,11 @@ fn resolve(input: &Node, parts: &[Part]) -> Result<(usize, usize), String> {
     let Some(outputs) = &part.outputs else {
         return Ok((index, 0));
     };
-    let found = outputs
-        .iter()
-        .position(|known| known == output)
-        .map(|output| (index, output));
-    found.ok_or_else(|| {
-        format!(
-            "unknown input `{shown}`; {}",
-            suggest(text, outputs.iter().map(|output| output_name(name, output)))
-        )
-    })
+    if let Some(position) = outputs.iter().position(|known| known == output) {
+        return Ok((index, position));
+    }
+    let names = outputs.iter().map(|output| output_name(name, output));
+    Err(format!("unknown input `{shown}`; {}", suggest(text, names)))
 }
 
 /// Sorts the stages topologically, and reports any cycle.

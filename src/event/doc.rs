@@ -75,11 +75,8 @@ impl Doc {
         if end != doc.text.len() {
             return Err(Fault::Malformed(end));
         }
-        if !needs_rewrite
-            && !duplicate_key_candidates
-                .iter()
-                .any(|at| doc.at(*at as usize).has_duplicate_keys())
-        {
+        let has_duplicates = |at: &u32| doc.at(*at as usize).has_duplicate_keys();
+        if !needs_rewrite && !duplicate_key_candidates.iter().any(has_duplicates) {
             return Ok(doc);
         }
         let mut text = String::with_capacity(doc.text.len());
@@ -277,7 +274,10 @@ impl<'a> Value<'a> {
         let mut next = self.position + 1;
         let end = self.node.next as usize;
         std::iter::from_fn(move || {
-            let child = (next < end).then(|| self.doc.at(next))?;
+            if next >= end {
+                return None;
+            }
+            let child = self.doc.at(next);
             next = child.node.next as usize;
             Some(child)
         })
@@ -323,11 +323,12 @@ impl<'a> Value<'a> {
     /// Writes the value as one line of strict JSON. Where a key is repeated, the last member wins.
     fn write_strict(self, out: &mut String) {
         if !self.is_container() {
-            return out.push_str(&if self.node.flags & NOT_STRICT == 0 {
-                self.raw().into()
+            if self.node.flags & NOT_STRICT == 0 {
+                out.push_str(self.raw());
             } else {
-                quote(&self.to_text())
-            });
+                out.push_str(&quote(&self.to_text()));
+            }
+            return;
         }
         let is_object = self.kind() == Kind::Object;
         let last = if is_object {
@@ -335,19 +336,18 @@ impl<'a> Value<'a> {
         } else {
             HashMap::new()
         };
-        let counts = |child: &Value| !is_object || last.get(&child.key()) == Some(&child.position);
+        let is_kept = |child: &Value| !is_object || last.get(&child.key()) == Some(&child.position);
         out.push(if is_object { '{' } else { '[' });
-        for (count, child) in self.children().filter(counts).enumerate() {
+        for (count, child) in self.children().filter(is_kept).enumerate() {
             if count > 0 {
                 out.push(',');
             }
             if let Some(span) = child.key_span() {
-                let flawed = child.node.key_flags & NOT_STRICT != 0;
-                out.push_str(&if flawed {
-                    quote(&child.key())
+                if child.node.key_flags & NOT_STRICT == 0 {
+                    out.push_str(&self.doc.text[span]);
                 } else {
-                    self.doc.text[span].into()
-                });
+                    out.push_str(&quote(&child.key()));
+                }
                 out.push(':');
             }
             child.write_strict(out);

@@ -31,11 +31,9 @@ impl Edits {
     }
 
     pub fn rename(&mut self, member: Value, key: &str) {
-        self.0.extend(
-            member
-                .key_span()
-                .map(|span| (span, Change::Replace(quote(key)))),
-        );
+        if let Some(span) = member.key_span() {
+            self.0.push((span, Change::Replace(quote(key))));
+        }
     }
 
     pub fn remove(&mut self, value: Value) {

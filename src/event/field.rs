@@ -61,14 +61,8 @@ impl Field {
                 .filter(|value| value.kind() != Kind::Null)
                 .map(Value::to_text),
             Self::Fact(fact) => Facts::of(root).get(*fact),
-            Self::Mark => Some(
-                if producer::is_marked(root) {
-                    "true"
-                } else {
-                    "false"
-                }
-                .into(),
-            ),
+            Self::Mark if producer::is_marked(root) => Some("true".into()),
+            Self::Mark => Some("false".into()),
         }
     }
 

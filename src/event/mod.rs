@@ -86,21 +86,17 @@ impl Id {
             digest.update(&(part.len() as u64).to_le_bytes());
             digest.update(part);
         }
-        Self(
-            digest
-                .finish()
-                .as_ref()
-                .iter()
-                .take(16)
-                .fold(0, |id, byte| id << 8 | u128::from(*byte)),
-        )
+        let hash = digest.finish();
+        let mut first_half = [0; 16];
+        first_half.copy_from_slice(&hash.as_ref()[..16]);
+        Self(u128::from_be_bytes(first_half))
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        u128::from_str_radix(text, 16)
-            .ok()
-            .filter(|_| text.len() == 32)
-            .map(Self)
+        if text.len() != 32 {
+            return None;
+        }
+        u128::from_str_radix(text, 16).ok().map(Self)
     }
 }
 

@@ -113,7 +113,10 @@ impl Path {
     /// The first field at this path.
     pub fn get<'a>(&self, root: Value<'a>) -> Option<Value<'a>> {
         let mut first = None;
-        self.any(root, |value| first.replace(value).is_none());
+        self.any(root, |value| {
+            first = Some(value);
+            true
+        });
         first
     }
 
@@ -162,12 +165,12 @@ fn walk<'a>(steps: &[Step], value: Value<'a>, test: &mut dyn FnMut(Value<'a>) ->
     };
     match step {
         Step::Key(key) => {
-            value
-                .get(key)
-                .is_some_and(|member| walk(rest, member, test))
-                || (!rest.is_empty()
-                    && value.kind() == Kind::Object
-                    && walk_dotted_keys(steps, value, test))
+            if let Some(member) = value.get(key)
+                && walk(rest, member, test)
+            {
+                return true;
+            }
+            !rest.is_empty() && value.kind() == Kind::Object && walk_dotted_keys(steps, value, test)
         }
         Step::Index(index) => {
             value.kind() == Kind::Array

@@ -22,8 +22,11 @@ fn size((text, nodes): &Buffers) -> usize {
 /// Returns empty buffers. `length` is the expected length of the text, or zero if unknown. It is
 /// used only when the pool is empty.
 pub(super) fn take(length: usize) -> Buffers {
-    let spare = SPARE
-        .with_borrow_mut(|(spare, bytes)| spare.pop().inspect(|buffers| *bytes -= size(buffers)));
+    let spare = SPARE.with_borrow_mut(|(spare, bytes)| {
+        let buffers = spare.pop()?;
+        *bytes -= size(&buffers);
+        Some(buffers)
+    });
     spare.unwrap_or_else(|| {
         // Allocate a little extra, since the buffer will be reused for text that may be longer.
         (

@@ -91,7 +91,10 @@ fn seconds_and_nanos(object: Value) -> Option<Stated> {
         .get("seconds")
         .or_else(|| object.get("epochSecond"))?;
     let nanos = object.get("nanos").or_else(|| object.get("nanoOfSecond"));
-    let nanos = nanos.map_or(Some(0), |nanos| nanos.to_text().parse().ok())?;
+    let nanos = match nanos {
+        Some(nanos) => nanos.to_text().parse().ok()?,
+        None => 0,
+    };
     let seconds = seconds
         .to_text()
         .parse()
@@ -114,7 +117,8 @@ pub fn parse(text: &str) -> Option<Stated> {
     let stated = parse_number(text)
         .or_else(|| parse_iso(text))
         .or_else(|| parse_other_layouts(text))?;
-    stated.in_utc().filter(is_in_range).map(|_| stated)
+    let time = stated.in_utc()?;
+    is_in_range(&time).then_some(stated)
 }
 
 fn is_in_range(time: &Timestamp) -> bool {
@@ -136,13 +140,8 @@ fn parse_number(text: &str) -> Option<Stated> {
             .map(Stated::Local);
     }
     if rest.contains(['e', 'E']) {
-        return parse_number(
-            &text
-                .parse::<f64>()
-                .ok()
-                .filter(|real| *real < 1e19)?
-                .to_string(),
-        );
+        let real = text.parse::<f64>().ok().filter(|real| *real < 1e19)?;
+        return parse_number(&real.to_string());
     }
     let whole: u64 = whole.parse().ok()?;
     let mut billionths: i128 = 0;

@@ -32,10 +32,8 @@ impl Scrubber {
 
     pub fn add(&mut self, secret: &str) {
         // A reply may quote `Bearer abc` whole, or only its last word.
-        for part in [secret]
-            .into_iter()
-            .chain(secret.rsplit_once(' ').map(|(_, last)| last))
-        {
+        let last_word = secret.rsplit_once(' ').map(|(_, last)| last);
+        for part in [secret].into_iter().chain(last_word) {
             if part.len() >= Self::MIN_LENGTH {
                 self.0.push(part.to_owned());
             }

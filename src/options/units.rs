@@ -110,16 +110,16 @@ fn parse_with_units(text: &str, unit: impl Fn(&str) -> Option<u64>) -> Option<u6
     let mut total = 0.0;
     while !rest.is_empty() {
         let (number, tail) = rest.split_at(rest.find(|c: char| c.is_ascii_alphabetic())?);
-        let (name, tail) = tail.split_at(
-            tail.find(|c: char| !c.is_ascii_alphabetic())
-                .unwrap_or(tail.len()),
-        );
-        total += number
+        let unit_end = tail
+            .find(|c: char| !c.is_ascii_alphabetic())
+            .unwrap_or(tail.len());
+        let (name, tail) = tail.split_at(unit_end);
+        let number = number
             .trim()
             .parse::<f64>()
             .ok()
-            .filter(|number| *number >= 0.0)?
-            * unit(name)? as f64;
+            .filter(|number| *number >= 0.0)?;
+        total += number * unit(name)? as f64;
         rest = tail;
     }
     (1.0..1e18).contains(&total).then_some(total as u64)

@@ -84,8 +84,8 @@ impl<R: Read> Read for MeteredReader<R> {
         if counts.cancelled.load(Relaxed) {
             return Err(io::Error::other("cancelled"));
         }
-        input
-            .read(buffer)
-            .inspect(|bytes| counts.add(*bytes as u64))
+        let bytes = input.read(buffer)?;
+        counts.add(bytes as u64);
+        Ok(bytes)
     }
 }

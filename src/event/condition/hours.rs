@@ -56,7 +56,11 @@ impl TryFrom<Written> for Hours {
             let (first, last) = span.split_once('-').unwrap_or((&span, &span));
             let first = day(first)?;
             let last = day(last)?;
-            (0..=(last + 7 - first) % 7).for_each(|step| days[(first + step) % 7] = true);
+            // A span may wrap around the end of the week, as `sat-mon` does.
+            let steps = (last + 7 - first) % 7;
+            for step in 0..=steps {
+                days[(first + step) % 7] = true;
+            }
         }
         let time = |text: &str| {
             format!("{:0>5}", text.trim())
@@ -85,12 +89,10 @@ impl Hours {
         let local = self.zone.to_datetime(time);
         let day = local.weekday().to_monday_zero_offset() as usize;
         let now = local.time();
-        match self.opens < self.closes {
-            true => self.days[day] && (self.opens..self.closes).contains(&now),
-            false => {
-                (self.days[day] && now >= self.opens)
-                    || (self.days[(day + 6) % 7] && now < self.closes)
-            }
+        if self.opens < self.closes {
+            return self.days[day] && (self.opens..self.closes).contains(&now);
         }
+        let yesterday = (day + 6) % 7;
+        (self.days[day] && now >= self.opens) || (self.days[yesterday] && now < self.closes)
     }
 }

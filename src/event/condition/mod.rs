@@ -186,9 +186,14 @@ impl Test {
             Self::Exists(wanted) => *wanted,
             Self::Null => value.is_null,
             Self::Text(wanted) => text().is_some_and(|text| text == wanted),
-            Self::Number(bound, orders) => text()
-                .and_then(|text| Number::parse(text)?.compare(*bound))
-                .is_some_and(|o| orders.contains(&o)),
+            Self::Number(bound, orders) => {
+                let Some(number) = text().and_then(Number::parse) else {
+                    return false;
+                };
+                number
+                    .compare(*bound)
+                    .is_some_and(|order| orders.contains(&order))
+            }
             Self::Pattern(pattern) => text().is_some_and(|text| pattern.is_match(text)),
             Self::OutsideHours(hours) => value.time().is_some_and(|time| !hours.contains(time)),
             Self::Network(network) => text()
@@ -245,11 +250,10 @@ impl Test {
 
 /// An address, with or without a port. Node.js reports IPv4 peers as `::ffff:a.b.c.d`.
 pub fn address(text: &str) -> Option<IpAddr> {
-    let ip = text.parse().ok().or_else(|| {
-        text.parse::<std::net::SocketAddr>()
-            .ok()
-            .map(|socket| socket.ip())
-    })?;
+    let ip = match text.parse::<IpAddr>() {
+        Ok(ip) => ip,
+        Err(_) => text.parse::<std::net::SocketAddr>().ok()?.ip(),
+    };
     Some(ip.to_canonical())
 }
 

@@ -256,7 +256,9 @@ impl<'a> Facts<'a> {
     /// Every name and id by which the actor goes.
     pub fn actor_aliases(&self) -> Vec<Cow<'a, str>> {
         let mut values = Vec::new();
-        if let Some((party, scope)) = self.search.actor().filter(|_| !self.has_overridden_actor()) {
+        if let Some((party, scope)) = self.search.actor()
+            && !self.has_overridden_actor()
+        {
             self.search.collect_names(party, scope, &mut values);
         }
         self.search.collect_listed(|row| &row.aliases, &mut values);
@@ -273,12 +275,13 @@ impl<'a> Facts<'a> {
     pub fn people(&self) -> Vec<Value<'a>> {
         let mut values = Vec::new();
         self.search.people(&mut values);
+        let Some(overrides) = &self.overrides else {
+            return values;
+        };
         for fact in [Fact::Actor, Fact::ActorId] {
-            let paths = self
-                .overrides
-                .iter()
-                .filter_map(|overrides| overrides.paths.get(&fact))
-                .flatten();
+            let Some(paths) = overrides.paths.get(&fact) else {
+                continue;
+            };
             for path in paths {
                 path.each(self.root(), |value| values.push(value));
             }

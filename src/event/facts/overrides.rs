@@ -26,8 +26,8 @@ impl Overrides {
     /// Takes effect for every event that is looked at from now on.
     pub fn install(self) {
         let is_empty = self.paths.is_empty() && self.zone.is_none();
-        *CURRENT.write().unwrap_or_else(PoisonError::into_inner) =
-            (!is_empty).then(|| Arc::new(self));
+        let current = if is_empty { None } else { Some(Arc::new(self)) };
+        *CURRENT.write().unwrap_or_else(PoisonError::into_inner) = current;
     }
 
     pub fn current() -> Option<Arc<Self>> {

@@ -121,7 +121,10 @@ impl<'a> Search<'a> {
             Source::WordForActor { word, glob } => {
                 let (party, scope) = self.actor()?;
                 let name = self.follow_all(&party.names, scope, &mut Found::text)?;
-                matches_glob(glob, &name).then(|| accept(Found::Word(word)))?
+                if !matches_glob(glob, &name) {
+                    return None;
+                }
+                accept(Found::Word(word))
             }
             Source::Plain => None,
         }
@@ -134,8 +137,10 @@ impl<'a> Search<'a> {
         accept: Accept<'_, 'a, T>,
     ) -> Option<T> {
         let mut offer = |value: Value<'a>| {
-            self.is_meaningful(value)
-                .then(|| accept(Found::Value(value)))?
+            if !self.is_meaningful(value) {
+                return None;
+            }
+            accept(Found::Value(value))
         };
         paths.iter().find_map(|path| path.find(scope, &mut offer))
     }
@@ -148,11 +153,8 @@ impl<'a> Search<'a> {
             .placeholders
             .iter()
             .any(|word| value.as_str().is_some_and(|text| text == *word));
-        !is_placeholder
-            && !row
-                .ignored
-                .iter()
-                .any(|path| path.find(&self.root, is_here).is_some())
+        let is_ignored = |path: &KeyPath| path.find(&self.root, is_here).is_some();
+        !is_placeholder && !row.ignored.iter().any(is_ignored)
     }
 
     /// Every party that could be the actor, in order, with where to look for it.
@@ -185,15 +187,12 @@ impl<'a> Search<'a> {
                 is_mentioned = true;
                 (text != BLANK_ACTOR).then_some(())
             };
-            if self
+            let has_name_or_id = self
                 .follow_all(&party.names, scope, &mut is_named)
                 .is_some()
-                || self.follow_all(&party.ids, scope, &mut is_named).is_some()
-                || party
-                    .claims
-                    .iter()
-                    .any(|path| path.find(scope, Some).is_some())
-            {
+                || self.follow_all(&party.ids, scope, &mut is_named).is_some();
+            let is_present = |path: &KeyPath| path.find(scope, Some).is_some();
+            if has_name_or_id || party.claims.iter().any(is_present) {
                 return Some((party, scope));
             }
             // `subject: {type: anonymous}` names nobody, and still has a type.

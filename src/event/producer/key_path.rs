@@ -175,13 +175,15 @@ fn walk<'a>(steps: &[Step], value: Value<'a>, visit: &mut dyn FnMut(Value<'a>) -
             {
                 return true;
             }
-            value
-                .children()
-                .filter(|member| !member.has_key(written))
-                .any(|member| {
-                    steps_spelled_by(&member.key(), steps)
-                        .is_some_and(|count| walk(&steps[count..], member, visit))
-                })
+            for member in value.children() {
+                if !member.has_key(written)
+                    && let Some(count) = steps_spelled_by(&member.key(), steps)
+                    && walk(&steps[count..], member, visit)
+                {
+                    return true;
+                }
+            }
+            false
         }
         (Step::Index(index), Kind::Array) => value
             .children()

@@ -115,22 +115,18 @@ impl Row {
     }
 
     fn is_bundle(&self, root: Value, array: Value) -> bool {
-        let Some(bundle) = self
-            .bundle
-            .as_ref()
-            .filter(|bundle| array.has_key(bundle.key))
-        else {
+        let Some(bundle) = &self.bundle else {
             return false;
         };
+        if !array.has_key(bundle.key) {
+            return false;
+        }
         if let Some(shape) = &bundle.when {
             return shape.matches(&Scope::new(root)) && !has_own_mark(root);
         }
         let is_alone = root.children().count() == 1;
         let is_empty = array.children().next().is_none();
-        is_alone
-            && (is_empty
-                || array
-                    .children()
-                    .any(|item| self.when.matches(&Scope::new(item))))
+        let is_event = |item| self.when.matches(&Scope::new(item));
+        is_alone && (is_empty || array.children().any(is_event))
     }
 }
