@@ -18,7 +18,7 @@ use crate::options::secret::Scrubber;
 
 /// If another sink is stuck, the process ends without a last call to this one. So while it is
 /// ending we sign often.
-const WHILE_ENDING: Duration = Duration::from_millis(500);
+const SHUTDOWN_SIGN_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Options for Config {
     fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
@@ -84,7 +84,7 @@ impl Sink for Archive {
                 writer.note_caught_up()?;
             }
             let within = match phase {
-                Phase::IdleDuringShutdown => Some(WHILE_ENDING),
+                Phase::IdleDuringShutdown => Some(SHUTDOWN_SIGN_INTERVAL),
                 Phase::Replaced => Some(Duration::ZERO),
                 _ => None,
             };

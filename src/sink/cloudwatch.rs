@@ -16,7 +16,7 @@ use crate::net::aws::{self, Signer};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 
-const MAX_BATCH: usize = 1_048_576;
+const MAX_BATCH_BYTES: usize = 1_048_576;
 const EVENT_OVERHEAD: usize = 26;
 const DAY_MS: i64 = 86_400_000;
 
@@ -88,7 +88,7 @@ struct CloudWatch {
 }
 
 /// The first events that fit one call, as their times and places, sorted by time.
-fn first_call(batch: &[Entry]) -> Vec<(i64, usize)> {
+fn events_for_one_call(batch: &[Entry]) -> Vec<(i64, usize)> {
     let mut events = Vec::new();
     let mut bytes = 0;
     let mut first = i64::MAX;
@@ -98,7 +98,7 @@ fn first_call(batch: &[Entry]) -> Vec<(i64, usize)> {
         bytes = bytes + entry.text.len() + EVENT_OVERHEAD;
         first = first.min(time);
         last = last.max(time);
-        if bytes > MAX_BATCH || last - first >= DAY_MS {
+        if bytes > MAX_BATCH_BYTES || last - first >= DAY_MS {
             break;
         }
         events.push((time, index));
@@ -121,7 +121,7 @@ fn error_type(response: &Response) -> String {
         .collect()
 }
 
-fn judge_error(response: &Response) -> Verdict {
+fn classify_error(response: &Response) -> Verdict {
     let kind = error_type(response);
     let failure = Failure {
         summary: format!("HTTP {} {kind}", response.status),
@@ -136,11 +136,11 @@ fn judge_error(response: &Response) -> Verdict {
 }
 
 /// A success may still have dropped a range at either end of the sorted events.
-fn judge_success(rejected: &Value, events: &[(i64, usize)]) -> Vec<Verdict> {
+fn classify_success(rejected: &Value, events: &[(i64, usize)]) -> Vec<Verdict> {
     let index = |name: &str| rejected[name].as_u64().map(|index| index as usize);
     let too_old = jiff::Timestamp::now().as_millisecond() - 14 * DAY_MS;
     let mut verdicts = vec![Verdict::Delivered; events.len()];
-    for (sorted, (time, place)) in events.iter().enumerate() {
+    for (sorted, (time, batch_index)) in events.iter().enumerate() {
         // The end is exclusive, but some implementations name the last such event, and the clock
         // tells which.
         let why = if index("tooOldLogEventEndIndex")
@@ -154,7 +154,7 @@ fn judge_success(rejected: &Value, events: &[(i64, usize)]) -> Vec<Verdict> {
         } else {
             continue;
         };
-        verdicts[*place] =
+        verdicts[*batch_index] =
             Verdict::PermanentFailure(Failure::new(format!("CloudWatch rejected its time: {why}")));
     }
     verdicts
@@ -182,7 +182,7 @@ impl CloudWatch {
             .filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)))
             .collect();
         self.client
-            .post(url, &headers, body, http::SHORT_REPLY)
+            .post(url, &headers, body, http::MAX_SHORT_REPLY_SIZE)
             .await
     }
 
@@ -200,7 +200,7 @@ impl CloudWatch {
     }
 
     async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
-        let events = first_call(batch);
+        let events = events_for_one_call(batch);
         if events.is_empty() {
             return Ok(Reply::Each(vec![Verdict::TooLarge(Failure::new(
                 "it is over CloudWatch's limit of 1 MB",
@@ -216,10 +216,10 @@ impl CloudWatch {
         }
         Ok(Reply::Each(match (response.status, response.json()) {
             (200, reply @ Value::Object(_)) => {
-                judge_success(&reply["rejectedLogEventsInfo"], &events)
+                classify_success(&reply["rejectedLogEventsInfo"], &events)
             }
             (200..=299, _) => vec![response.unexpected("CloudWatch")],
-            _ => vec![judge_error(&response); events.len()],
+            _ => vec![classify_error(&response); events.len()],
         }))
     }
 }
@@ -228,7 +228,7 @@ impl Sink for CloudWatch {
     fn limits(&self) -> Limits {
         Limits {
             events: 10_000,
-            bytes: MAX_BATCH,
+            bytes: MAX_BATCH_BYTES,
         }
     }
 

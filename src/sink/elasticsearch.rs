@@ -139,7 +139,7 @@ fn encode(batch: &[Entry]) -> Vec<u8> {
     body.into()
 }
 
-fn judge(
+fn classify_item(
     Item {
         create: Outcome { status, error },
     }: Item,
@@ -194,7 +194,7 @@ impl Sink for Elasticsearch {
             };
             match serde_json::from_slice::<Bulk>(&response.body) {
                 Ok(bulk) if bulk.items.len() == batch.len() => {
-                    Reply::Each(bulk.items.into_iter().map(judge).collect())
+                    Reply::Each(bulk.items.into_iter().map(classify_item).collect())
                 }
                 _ => Reply::All(response.unexpected("Elasticsearch")),
             }

@@ -184,13 +184,13 @@ impl Client {
             .into()
     }
 
-    /// Reads at most `longest_reply` bytes of the answer.
+    /// Reads at most `max_reply_size` bytes of the answer.
     pub async fn post(
         &self,
         url: Url,
         headers: &[(&str, &str)],
         body: Vec<u8>,
-        longest_reply: usize,
+        max_reply_size: usize,
     ) -> Result<Response, Failure> {
         let mut request = self.client.post(url).body(self.encode(body));
         for (name, value) in headers
@@ -210,12 +210,12 @@ impl Client {
             .and_then(|value| parse_retry_after(value.to_str().ok()?));
         let mut body = Vec::new();
         // The status stands even if the body breaks off. A sink that needs the body finds it short.
-        while body.len() < longest_reply
+        while body.len() < max_reply_size
             && let Ok(Some(chunk)) = response.chunk().await
         {
             body.extend_from_slice(&chunk);
         }
-        body.truncate(longest_reply);
+        body.truncate(max_reply_size);
         Ok(Response {
             status: response.status().as_u16(),
             body,
@@ -234,7 +234,7 @@ impl Client {
 pub const JSON: (&str, &str) = ("content-type", "application/json");
 
 /// Enough of a reply to say what was wrong.
-pub const SHORT_REPLY: usize = 16 << 10;
+pub const MAX_SHORT_REPLY_SIZE: usize = 16 << 10;
 
 impl Response {
     pub fn failure(&self) -> Failure {

@@ -27,9 +27,9 @@ use crate::options::secret::Scrubber;
 use crate::util::lock;
 
 /// With no acknowledgement for this long, the sink is down. The messages stay in flight.
-const TIMEOUT: Duration = Duration::from_secs(4);
+const ACK_TIMEOUT: Duration = Duration::from_secs(4);
 
-const FIXED: &[Fixed] = &[
+const FIXED_PROPERTIES: &[Fixed] = &[
     (&["enable.idempotence"], &["true"]),
     (&["acks", "request.required.acks"], &["all", "-1"]),
     (&["delivery.report.only.error"], &["false"]),
@@ -85,7 +85,7 @@ impl Options for Config {
             // As Java clients do, so that a key means the same partition whoever writes it.
             ("partitioner", "murmur2_random"),
         ];
-        let client = self.connection.client(&defaults, FIXED)?;
+        let client = self.connection.client(&defaults, FIXED_PROPERTIES)?;
         Ok(Box::new(Kafka {
             config: self.clone(),
             client,
@@ -176,24 +176,24 @@ impl Kafka {
             // Nothing may overtake an event that has to be tried again.
             let stops = delivery
                 .as_ref()
-                .is_err_and(|error| matches!(self.judge(error), Verdict::Retry(_)));
+                .is_err_and(|error| matches!(self.classify_error(error), Verdict::Retry(_)));
             sent.push((entry.id, delivery));
             if stops {
                 break;
             }
         }
-        let deadline = Instant::now() + TIMEOUT;
+        let deadline = Instant::now() + ACK_TIMEOUT;
         let mut verdicts = Vec::with_capacity(sent.len());
         for (id, delivery) in sent {
             verdicts.push(match delivery {
                 // Refused before it was sent, so it is this very event that is too large.
-                Err(error) => match self.judge(&error) {
+                Err(error) => match self.classify_error(&error) {
                     Verdict::TooLarge(failure) => Verdict::PermanentFailure(failure),
                     verdict => verdict,
                 },
                 Ok(mut delivery) => match timeout_at(deadline, &mut delivery).await {
                     Ok(Ok(Ok(_))) => Verdict::Delivered,
-                    Ok(Ok(Err((error, _)))) => self.judge(&error),
+                    Ok(Ok(Err((error, _)))) => self.classify_error(&error),
                     _ => {
                         self.in_flight.borrow_mut().insert(id, delivery);
                         let cause = lock(&errors.0).clone().unwrap_or_else(|| {
@@ -207,7 +207,7 @@ impl Kafka {
         Ok(verdicts)
     }
 
-    fn judge(&self, error: &KafkaError) -> Verdict {
+    fn classify_error(&self, error: &KafkaError) -> Verdict {
         let failure = Failure::new(format!("Kafka, topic `{}`: {error}", self.config.topic));
         match error.rdkafka_error_code() {
             Some(

@@ -86,7 +86,7 @@ fn record(entry: &Entry) -> Value {
 
 /// A partial success must not be sent again, and does not say which records failed. So that none is
 /// lost unseen, the whole batch is parked.
-fn judge(response: &Response, sent: usize) -> Verdict {
+fn classify_response(response: &Response, sent: usize) -> Verdict {
     let partial = &response.json()["partialSuccess"];
     let rejected = &partial["rejectedLogRecords"];
     match rejected
@@ -126,11 +126,11 @@ impl Sink for Otlp {
                     self.url.clone(),
                     &[http::JSON],
                     body.to_string().into(),
-                    http::SHORT_REPLY,
+                    http::MAX_SHORT_REPLY_SIZE,
                 )
                 .await;
             response.map_or_else(Reply::from, |response| {
-                Reply::All(judge(&response, batch.len()))
+                Reply::All(classify_response(&response, batch.len()))
             })
         })
     }

@@ -167,7 +167,7 @@ impl Postgres {
     }
 }
 
-fn judge(error: &tokio_postgres::Error) -> Verdict {
+fn classify_error(error: &tokio_postgres::Error) -> Verdict {
     let Some(error) = error.as_db_error() else {
         return Verdict::Retry(Failure::new(format!(
             "{} (TLS is required unless the URL has `sslmode=disable`)",
@@ -203,9 +203,9 @@ impl Sink for Postgres {
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
             match tokio::time::timeout(self.timeout, self.insert(batch)).await {
-                Ok(inserted) => {
-                    Reply::All(inserted.map_or_else(|error| judge(&error), |()| Verdict::Delivered))
-                }
+                Ok(inserted) => Reply::All(
+                    inserted.map_or_else(|error| classify_error(&error), |()| Verdict::Delivered),
+                ),
                 Err(_) => Failure::new(format!("no answer within {:?}", self.timeout)).into(),
             }
         })

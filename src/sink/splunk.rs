@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::Options;
 use super::api::{Failure, Limits, Reply, Sink, Verdict};
-use super::http::{self, Client, Endpoint, Response, SHORT_REPLY};
+use super::http::{self, Client, Endpoint, MAX_SHORT_REPLY_SIZE, Response};
 use crate::event::Id;
 use crate::event::text::quote;
 use crate::journal::{Entry, Reader};
@@ -115,7 +115,7 @@ impl Splunk {
                 url.clone(),
                 &[http::JSON, ("x-splunk-request-channel", &self.channel)],
                 body,
-                SHORT_REPLY,
+                MAX_SHORT_REPLY_SIZE,
             )
             .await
     }
@@ -123,7 +123,7 @@ impl Splunk {
     async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
         let response = self.post(&self.url, self.encode(batch)).await?;
         let reply = response.json();
-        let set_up = |what: &str| {
+        let config_failure = |what: &str| {
             Verdict::Retry(Failure::new(format!(
                 "HTTP 400, code {}; check {what}",
                 reply["code"]
@@ -138,8 +138,10 @@ impl Splunk {
                         .map(|()| Ok(()).into());
                 }
                 (200..=299, _) => response.unexpected("Splunk"),
-                (400, Some(7)) => set_up("that `index` exists and the token may write to it"),
-                (400, Some(10 | 11 | 14 | 16 | 21 | 22)) => set_up("the token's settings"),
+                (400, Some(7)) => {
+                    config_failure("that `index` exists and the token may write to it")
+                }
+                (400, Some(10 | 11 | 14 | 16 | 21 | 22)) => config_failure("the token's settings"),
                 // Splunk stops at the first bad event, and has taken those before it.
                 (400, _) => match reply["invalid-event-number"]
                     .as_u64()
@@ -171,9 +173,9 @@ impl Splunk {
             );
             return Ok(());
         };
-        let began = Instant::now();
+        let started = Instant::now();
         let mut pause = Duration::from_millis(50);
-        while began.elapsed() < timeout {
+        while started.elapsed() < timeout {
             tokio::time::sleep(pause).await;
             let response = self
                 .post(&self.ack_url, format!(r#"{{"acks":[{ack}]}}"#).into())

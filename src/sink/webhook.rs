@@ -194,7 +194,7 @@ impl Sink for Webhook {
             headers.extend(signed.iter().map(|(name, value)| (*name, value.as_str())));
             let response = self
                 .client
-                .post(self.url.clone(), &headers, body, http::SHORT_REPLY)
+                .post(self.url.clone(), &headers, body, http::MAX_SHORT_REPLY_SIZE)
                 .await;
             Reply::All(response.map_or_else(Verdict::Retry, |response| response.verdict()))
         })

@@ -14,7 +14,7 @@ use crate::metrics;
 use crate::options::ConfigError;
 use crate::options::units::{KIB, Size};
 
-const BODIES: &str = "body request.body response.body req.body res.body request_body response_body requestBody \
+const DEFAULT_BODY_FIELDS: &str = "body request.body response.body req.body res.body request_body response_body requestBody \
     responseBody requestObject responseObject";
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -51,7 +51,7 @@ impl Default for Config {
 
 impl Config {
     pub fn config_errors(&self) -> Vec<ConfigError> {
-        let fault = |one: &Override| match (one.skip, one.max_size) {
+        let fault = |rule: &Override| match (rule.skip, rule.max_size) {
             (false, None) | (true, Some(_)) => {
                 Some("an override has either `max_size` or `skip: true`")
             }
@@ -77,15 +77,15 @@ pub struct Capture {
 impl Capture {
     pub fn new(name: &str, config: &Config) -> Self {
         // `normalize` moves them under `details`.
-        let usual = || {
-            BODIES
+        let default_fields = || {
+            DEFAULT_BODY_FIELDS
                 .split_whitespace()
                 .flat_map(|place| Path::list(&format!("{place} details.{place}")))
                 .collect()
         };
         Self {
             config: config.clone(),
-            fields: config.fields.clone().unwrap_or_else(usual),
+            fields: config.fields.clone().unwrap_or_else(default_fields),
             truncations: metrics::TRUNCATIONS.with_label_values(&[name]),
         }
     }
@@ -98,10 +98,10 @@ impl Stage for Capture {
             .config
             .overrides
             .iter()
-            .filter(|one| one.when.matches(doc.root()));
+            .filter(|rule| rule.when.matches(doc.root()));
         // No ceiling at all means that bodies are skipped.
-        let ceiling = matching
-            .map(|one| one.max_size)
+        let limit = matching
+            .map(|rule| rule.max_size)
             .chain([Some(self.config.max_size)])
             .map(|size| size.map(|size| size.0 as usize))
             .min()
@@ -112,11 +112,11 @@ impl Stage for Capture {
             .into_iter()
             .map(|position| doc.at(position))
         {
-            match (ceiling, body.to_text()) {
+            match (limit, body.to_text()) {
                 _ if body.kind() == Kind::Null || body.position() == 0 => continue,
                 (None, _) => edits.remove(body),
-                (Some(most), text) if text.len() > most => {
-                    edits.set_text(body, &text[..text.floor_char_boundary(most)])
+                (Some(max), text) if text.len() > max => {
+                    edits.set_text(body, &text[..text.floor_char_boundary(max)])
                 }
                 _ => continue,
             }
@@ -124,8 +124,8 @@ impl Stage for Capture {
         }
         if !changed.is_empty() {
             self.truncations
-                .inc_by(ceiling.map_or(0, |_| changed.len() as u64));
-            let mark = if ceiling.is_some() {
+                .inc_by(limit.map_or(0, |_| changed.len() as u64));
+            let mark = if limit.is_some() {
                 "_truncated"
             } else {
                 "_omitted"

@@ -79,7 +79,7 @@ pub struct Fields {
     /// The objects that hold an allowed field.
     parents: Vec<Path>,
     /// The allowed fields, and all that leads to them.
-    lineage: Vec<Path>,
+    allowed_with_ancestors: Vec<Path>,
 }
 
 impl Fields {
@@ -88,19 +88,19 @@ impl Fields {
         Self {
             config: config.clone(),
             parents: config.allow.iter().filter_map(Path::parent).collect(),
-            lineage: config.allow.iter().flat_map(ancestry).collect(),
+            allowed_with_ancestors: config.allow.iter().flat_map(ancestry).collect(),
         }
     }
 
     /// What stands beside an allowed field, and neither is one nor leads to one.
-    fn strangers<'a>(&self, doc: &'a Doc) -> Vec<Value<'a>> {
-        let wanted: HashSet<usize> = path::select(&self.lineage, doc.root())
+    fn disallowed<'a>(&self, doc: &'a Doc) -> Vec<Value<'a>> {
+        let wanted: HashSet<usize> = path::select(&self.allowed_with_ancestors, doc.root())
             .into_iter()
             .collect();
-        let guarded = path::select(&self.parents, doc.root())
+        let parents = path::select(&self.parents, doc.root())
             .into_iter()
             .map(|position| doc.at(position));
-        guarded
+        parents
             .flat_map(Value::children)
             .filter(|child| !wanted.contains(&child.position()))
             .collect()
@@ -110,16 +110,16 @@ impl Fields {
 impl Stage for Fields {
     fn process(&mut self, mut event: Event, emit: Emit) {
         let config = &self.config;
-        let given = event.doc.clone();
+        let original = event.doc.clone();
         for (from, to) in &config.rename {
             let doc = event.doc.clone();
             if let (Some(value), None) = (from.get(doc.root()), to.get(doc.root())) {
-                event.apply(removing([value]));
-                event.apply(putting(&event.doc, to, value.raw()));
+                event.apply(remove_edits([value]));
+                event.apply(put_edits(&event.doc, to, value.raw()));
             }
         }
-        event.apply(removing(self.strangers(&event.doc)));
-        event.apply(removing(
+        event.apply(remove_edits(self.disallowed(&event.doc)));
+        event.apply(remove_edits(
             path::select(&config.remove, event.doc.root())
                 .into_iter()
                 .map(|position| event.doc.at(position)),
@@ -139,18 +139,18 @@ impl Stage for Fields {
                 // removed.
                 let json = match setting {
                     Setting::Text(template) => {
-                        quote(&template.render(given.root(), String::push_str))
+                        quote(&template.render(original.root(), String::push_str))
                     }
                     Setting::Json(json) => json.clone(),
                 };
-                event.apply(putting(&event.doc, path, &json));
+                event.apply(put_edits(&event.doc, path, &json));
             }
         }
         emit(0, event);
     }
 }
 
-fn removing<'a>(values: impl IntoIterator<Item = Value<'a>>) -> Edits {
+fn remove_edits<'a>(values: impl IntoIterator<Item = Value<'a>>) -> Edits {
     let mut edits = Edits::default();
     values
         .into_iter()
@@ -161,7 +161,7 @@ fn removing<'a>(values: impl IntoIterator<Item = Value<'a>>) -> Edits {
 
 /// Makes the objects on the way. Where something else is in the way, it stays, and the rest of the
 /// path is a flat key.
-fn putting(doc: &Doc, path: &Path, json: &str) -> Edits {
+fn put_edits(doc: &Doc, path: &Path, json: &str) -> Edits {
     let mut edits = Edits::default();
     let keys = path.keys().unwrap_or_default();
     if let Some(existing) = path.get(doc.root()) {

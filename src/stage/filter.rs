@@ -40,14 +40,14 @@ impl TryFrom<Written> for Config {
 }
 
 pub struct Filter {
-    passes: Condition,
+    condition: Condition,
     filtered: IntCounter,
 }
 
 impl Filter {
     pub fn new(name: &str, config: &Config) -> Self {
         Self {
-            passes: config.0.clone(),
+            condition: config.0.clone(),
             filtered: metrics::FILTERED.with_label_values(&[name]),
         }
     }
@@ -55,7 +55,7 @@ impl Filter {
 
 impl Stage for Filter {
     fn process(&mut self, event: Event, emit: Emit) {
-        if self.passes.matches(event.doc.root()) {
+        if self.condition.matches(event.doc.root()) {
             emit(0, event)
         } else {
             self.filtered.inc()

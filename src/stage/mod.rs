@@ -77,20 +77,20 @@ impl Kind {
         matches!(self, Self::Capture(_))
     }
 
-    /// `taken` says, for each output, whether anything reads it.
+    /// `has_reader` says, for each output, whether anything reads it.
     pub fn build(
         &self,
         name: &str,
-        taken: &[bool],
+        has_reader: &[bool],
         state_store: &mut StateStore,
     ) -> Box<dyn Stage> {
         match self {
             Self::Sanitize(config) => Box::new(sanitize::Sanitize::new(name, config)),
             Self::Redact(config) => Box::new(redact::Redact::new(name, config)),
             Self::Filter(config) => Box::new(filter::Filter::new(name, config)),
-            Self::Route(config) => Box::new(route::Route::new(name, config, taken)),
+            Self::Route(config) => Box::new(route::Route::new(name, config, has_reader)),
             Self::Normalize(config) => Box::new(normalize::Normalize(config.clone())),
-            Self::Contract(config) => Box::new(contract::Contract::new(name, config, taken)),
+            Self::Contract(config) => Box::new(contract::Contract::new(name, config, has_reader)),
             Self::Fields(config) => Box::new(fields::Fields::new(config)),
             Self::Capture(config) => Box::new(capture::Capture::new(name, config)),
             Self::Dedupe(config) => Box::new(dedupe::Dedupe::new(name, config, state_store)),

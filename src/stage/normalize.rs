@@ -73,16 +73,16 @@ fn push_text(members: &mut Members, key: &'static str, text: Option<Cow<str>>) {
 pub struct Normalize(pub Config);
 
 impl Normalize {
-    /// The mapping's value if it names the field, and otherwise the `usual` one.
+    /// The mapping's value if it names the field, and otherwise the `default` one.
     fn mapped<'a>(
         &self,
         field: Field,
         root: Value<'a>,
-        usual: Option<Cow<'a, str>>,
+        default: Option<Cow<'a, str>>,
     ) -> Option<Cow<'a, str>> {
         match self.0.mapping.get(&field) {
             Some(path) => path.text(root),
-            None => usual,
+            None => default,
         }
     }
 
@@ -205,7 +205,7 @@ fn object<K: AsRef<str>, V: AsRef<str>>(members: impl IntoIterator<Item = (K, V)
 }
 
 /// Whatever the spacing, escapes and order of keys.
-fn is_same(one: &str, other: &str) -> bool {
+fn is_same_json(one: &str, other: &str) -> bool {
     let parse = |json| serde_json::from_str::<serde_json::Value>(json).ok();
     one == other || parse(one).is_some_and(|one| Some(one) == parse(other))
 }
@@ -224,7 +224,7 @@ fn details(facts: &Facts, envelope: &Members) -> String {
             || MARKS.iter().any(|mark| member.has_key(mark))
             || envelope
                 .iter()
-                .any(|(key, json)| member.has_key(key) && is_same(member.raw(), json))
+                .any(|(key, json)| member.has_key(key) && is_same_json(member.raw(), json))
     };
     let mut taken = HashSet::new();
     object(

@@ -22,7 +22,7 @@ pub struct Config {
 
 impl Config {
     pub fn config_errors(&self) -> Vec<ConfigError> {
-        let faults = [
+        let checks = [
             (
                 self.routes.is_empty(),
                 "`routes` is empty; add one like `denied: {outcome: denied}`",
@@ -33,7 +33,7 @@ impl Config {
             ),
             (self.routes.contains_key(""), "a route needs a name"),
         ];
-        faults
+        checks
             .into_iter()
             .filter(|(found, _)| *found)
             .map(|(_, message)| ConfigError::new("routes", message))
@@ -51,16 +51,16 @@ impl Config {
 
 pub struct Route {
     conditions: Vec<Condition>,
-    taken: Vec<bool>,
+    has_reader: Vec<bool>,
     filtered: IntCounter,
 }
 
 impl Route {
-    pub fn new(name: &str, config: &Config, taken: &[bool]) -> Self {
+    pub fn new(name: &str, config: &Config, has_reader: &[bool]) -> Self {
         let conditions = config.routes.values().cloned().collect();
         Self {
             conditions,
-            taken: taken.to_vec(),
+            has_reader: has_reader.to_vec(),
             filtered: metrics::FILTERED.with_label_values(&[name]),
         }
     }
@@ -73,12 +73,12 @@ impl Stage for Route {
         for (output, condition) in self.conditions.iter().enumerate() {
             if condition.matches(event.doc.root()) {
                 matched = true;
-                sent = sent || self.taken[output];
+                sent = sent || self.has_reader[output];
                 emit(output, event.clone());
             }
         }
         if !matched {
-            sent = self.taken[self.conditions.len()];
+            sent = self.has_reader[self.conditions.len()];
             emit(self.conditions.len(), event);
         }
         if !sent {

@@ -42,9 +42,9 @@ pub fn source_ip(facts: &Facts) -> Option<IpAddr> {
     facts.get(Fact::Address).and_then(|text| address(&text))
 }
 
-/// The first `most` characters.
-pub fn cut(text: &str, most: usize) -> &str {
+/// The first `max_chars` characters.
+pub fn cut(text: &str, max_chars: usize) -> &str {
     text.char_indices()
-        .nth(most)
+        .nth(max_chars)
         .map_or(text, |(at, _)| &text[..at])
 }

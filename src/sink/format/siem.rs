@@ -37,8 +37,8 @@ fn severity(facts: &Facts) -> u8 {
 pub fn cef(entry: &Entry) -> String {
     let doc = entry.doc();
     let facts = &Facts::of(doc.root());
-    let header = |most| {
-        printable(cut(&action(facts), most))
+    let header = |max_chars| {
+        printable(cut(&action(facts), max_chars))
             .replace('\\', "\\\\")
             .replace('|', "\\|")
     };

@@ -53,11 +53,11 @@ impl Activity {
 }
 
 /// Both standards refuse nulls and empty objects.
-fn pruned(mut value: Json) -> Json {
+fn without_empty(mut value: Json) -> Json {
     if let Json::Object(members) = &mut value {
         members
             .values_mut()
-            .for_each(|member| *member = pruned(member.take()));
+            .for_each(|member| *member = without_empty(member.take()));
         members.retain(|_, member| !member.is_null());
     }
     if value == json!({}) {
@@ -130,7 +130,7 @@ pub fn ocsf(entry: &Entry) -> String {
         );
     }
     // Joined as text, so that no number in the event is changed.
-    let mapped = pruned(event).to_string();
+    let mapped = without_empty(event).to_string();
     format!(
         "{},\"unmapped\":{}}}",
         &mapped[..mapped.len() - 1],
@@ -178,5 +178,5 @@ pub fn ecs(entry: &Entry) -> String {
         "organization": {"id": facts.get(Fact::Tenant)},
         "service": {"name": facts.get(Fact::Component), "version": facts.get(Fact::Version)},
     });
-    pruned(event).to_string()
+    without_empty(event).to_string()
 }

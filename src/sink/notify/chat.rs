@@ -155,7 +155,7 @@ impl<S: Service> Sink for Chat<S> {
                     self.url.clone(),
                     &[http::JSON],
                     body.into(),
-                    http::SHORT_REPLY,
+                    http::MAX_SHORT_REPLY_SIZE,
                 )
                 .await;
             response.map_or_else(Reply::from, |mut response| {

@@ -27,7 +27,7 @@ use crate::sink::format::cut;
 use crate::term::console::printable;
 use crate::util::explain;
 
-const MAX_BODY: usize = 100_000;
+const MAX_BODY_LENGTH: usize = 100_000;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -56,7 +56,7 @@ pub struct Config {
 }
 
 impl Config {
-    fn parameters(&self, host: &str) -> Result<TlsParameters, String> {
+    fn tls_parameters(&self, host: &str) -> Result<TlsParameters, String> {
         // This reports on the files in our own words.
         self.tls.client(false)?;
         let mut builder = TlsParameters::builder(host.to_owned());
@@ -93,22 +93,22 @@ impl Config {
             .filter(|url| url.username().is_empty() && url.password().is_none())
             .ok_or_else(bad_url)?;
         let host = url.host_str().ok_or_else(bad_url)?.trim_matches(['[', ']']);
-        let parameters = || {
-            self.parameters(host)
+        let tls_parameters = || {
+            self.tls_parameters(host)
                 .map_err(|cause| ConfigError::new("tls", cause))
         };
-        let (security, usual_port) = match (
+        let (security, default_port) = match (
             url.scheme(),
             self.starttls
                 .unwrap_or(!tls::is_loopback(host) || self.tls != Tls::default()),
         ) {
-            ("smtps", _) => (Security::Wrapper(parameters()?), 465),
-            ("smtp", true) => (Security::Required(parameters()?), 587),
+            ("smtps", _) => (Security::Wrapper(tls_parameters()?), 465),
+            ("smtp", true) => (Security::Required(tls_parameters()?), 587),
             ("smtp", false) => (Security::None, 25),
             _ => return Err(bad_url()),
         };
         let builder = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(host)
-            .port(url.port().unwrap_or(usual_port))
+            .port(url.port().unwrap_or(default_port))
             .tls(security);
         match (&self.username, &self.password) {
             (None, None) => Ok(builder.build()),
@@ -191,7 +191,7 @@ impl Email {
         let body = self
             .config
             .wording
-            .digest(batch, String::push_str, MAX_BODY);
+            .digest(batch, String::push_str, MAX_BODY_LENGTH);
         builder
             .subject(subject)
             .message_id(Some(id))

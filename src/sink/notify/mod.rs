@@ -37,12 +37,12 @@ struct Wording {
 type Escape = fn(&mut String, &str);
 
 impl Wording {
-    fn interval(&self, usual_seconds: u64) -> Option<Duration> {
-        Some(self.interval.unwrap_or(Period::seconds(usual_seconds)).0)
+    fn interval(&self, default_seconds: u64) -> Option<Duration> {
+        Some(self.interval.unwrap_or(Period::seconds(default_seconds)).0)
     }
 
-    /// At most `longest` characters about the whole batch.
-    fn digest(&self, batch: &[Entry], escape: Escape, longest: usize) -> String {
+    /// At most `max_length` characters about the whole batch.
+    fn digest(&self, batch: &[Entry], escape: Escape, max_length: usize) -> String {
         const ROOM_FOR_COUNT: usize = 40;
         let mut text = if batch.len() > 1 {
             format!("{} audit events:", batch.len())
@@ -51,7 +51,7 @@ impl Wording {
         };
         for (listed, entry) in batch.iter().enumerate() {
             let line = describe(self.message.as_ref(), entry, escape);
-            let room = longest.saturating_sub(ROOM_FOR_COUNT + text.chars().count());
+            let room = max_length.saturating_sub(ROOM_FOR_COUNT + text.chars().count());
             if listed > 0 && line.chars().count() > room {
                 return format!("{text}\n… and {} more", batch.len() - listed);
             }

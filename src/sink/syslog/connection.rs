@@ -21,7 +21,7 @@ use crate::util::explain;
 
 /// Time for the reset that answers data which crossed the receiver's close.
 const RESET_WAIT: Duration = Duration::from_millis(50);
-const GOODBYE_WAIT: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Probes find a peer that vanished without a word.
 const KEEPALIVE: Duration = Duration::from_secs(10);
 
@@ -40,7 +40,7 @@ impl TryFrom<Secret> for Address {
     fn try_from(text: Secret) -> Result<Self, Self::Error> {
         const ADVICE: &str = "write the address like `tcp://siem:601` or `tls://siem:6514`";
         let url = Url::parse(text.expose()).map_err(|_| ADVICE)?;
-        let (tls, usual_port) = match url.scheme() {
+        let (tls, default_port) = match url.scheme() {
             "tcp" => (false, 601),
             "tls" => (true, 6514),
             "udp" => return Err("UDP loses events unseen; use `tcp://` or `tls://`"),
@@ -54,7 +54,7 @@ impl TryFrom<Secret> for Address {
             .to_owned();
         Ok(Self {
             host,
-            port: url.port().unwrap_or(usual_port),
+            port: url.port().unwrap_or(default_port),
             tls,
         })
     }
@@ -111,7 +111,7 @@ impl Dialer {
 
     pub async fn connect(&self) -> Result<Connection, String> {
         let Address { host, port, .. } = &self.address;
-        within(self.timeout, self.dial())
+        with_timeout(self.timeout, self.dial())
             .await
             .map_err(|cause| format!("cannot connect to {host}:{port}: {cause}"))
     }
@@ -145,26 +145,28 @@ impl Connection {
             self.stream.write_all(bytes).await?;
             self.stream.flush().await
         };
-        within(self.timeout, write)
+        with_timeout(self.timeout, write)
             .await
             .map_err(|cause| format!("cannot write to the receiver: {cause}"))
     }
 
     pub async fn health(&mut self) -> Health {
-        self.watch(Duration::from_millis(1)).await
+        self.wait_for_close(Duration::from_millis(1)).await
     }
 
     /// Fails if the receiver turns out not to have read everything.
     pub async fn close(mut self) -> Result<(), String> {
-        let said_goodbye = within(self.timeout, self.stream.shutdown()).await.is_ok();
-        match self.watch(GOODBYE_WAIT).await {
+        let shutdown_succeeded = with_timeout(self.timeout, self.stream.shutdown())
+            .await
+            .is_ok();
+        match self.wait_for_close(CLOSE_TIMEOUT).await {
             Health::Closed => Ok(()),
-            Health::Open if said_goodbye => Ok(()),
+            Health::Open if shutdown_succeeded => Ok(()),
             _ => Err("the receiver reset the connection".into()),
         }
     }
 
-    async fn watch(&mut self, time: Duration) -> Health {
+    async fn wait_for_close(&mut self, time: Duration) -> Health {
         match timeout(
             time,
             tokio::io::copy(
@@ -189,7 +191,10 @@ impl Connection {
     }
 }
 
-async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>) -> Result<T, String> {
+async fn with_timeout<T>(
+    time: Duration,
+    work: impl Future<Output = io::Result<T>>,
+) -> Result<T, String> {
     timeout(time, work)
         .await
         .map_err(|_| format!("no progress within {time:?}"))?

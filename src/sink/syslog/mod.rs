@@ -25,7 +25,7 @@ use connection::{Address, Connection, Dialer, Health};
 /// Facility 13 (log audit), severity 6 (informational).
 const PRIORITY: u8 = 13 * 8 + 6;
 /// An event that was written this long ago, on a connection that is still sound, has arrived.
-const UNCONFIRMED_FOR: Duration = Duration::from_secs(5);
+const CONFIRM_AFTER: Duration = Duration::from_secs(5);
 /// More than the socket buffers at both ends usually hold.
 const MAX_UNCONFIRMED_BYTES: usize = 12 << 20;
 
@@ -109,7 +109,7 @@ impl Syslog {
 
     /// The connection, if it is still sound. Whatever its state proves about earlier events is
     /// taken into account.
-    async fn checked(&self) -> Option<Connection> {
+    async fn take_healthy_connection(&self) -> Option<Connection> {
         let mut connection = self.connection.take()?;
         let health = connection.health().await;
         let mut unconfirmed = self.unconfirmed.borrow_mut();
@@ -117,7 +117,7 @@ impl Syslog {
             Health::Open => {
                 let mut bytes: usize = unconfirmed.iter().map(|(_, entry)| entry.text.len()).sum();
                 while unconfirmed.front().is_some_and(|(at, _)| {
-                    at.elapsed() > UNCONFIRMED_FOR || bytes > MAX_UNCONFIRMED_BYTES
+                    at.elapsed() > CONFIRM_AFTER || bytes > MAX_UNCONFIRMED_BYTES
                 }) {
                     bytes -= unconfirmed
                         .pop_front()
@@ -133,13 +133,13 @@ impl Syslog {
 
     async fn reconnect(&self) -> Result<Connection, String> {
         let mut connection = self.dialer.connect().await?;
-        let again: Vec<Entry> = self
+        let to_resend: Vec<Entry> = self
             .unconfirmed
             .borrow()
             .iter()
             .map(|(_, entry)| entry.clone())
             .collect();
-        for entries in again.chunks(self.limits().events) {
+        for entries in to_resend.chunks(self.limits().events) {
             connection.write(&self.encode(entries)).await?;
         }
         self.unconfirmed
@@ -150,7 +150,7 @@ impl Syslog {
     }
 
     async fn write(&self, batch: &[Entry]) -> Result<(), String> {
-        let mut connection = match self.checked().await {
+        let mut connection = match self.take_healthy_connection().await {
             Some(connection) => connection,
             None => self.reconnect().await?,
         };
@@ -187,7 +187,7 @@ impl Sink for Syslog {
 
     fn confirm(&self, last: bool) -> LocalBoxFuture<'_, Result<(), String>> {
         Box::pin(async move {
-            let connection = match self.checked().await {
+            let connection = match self.take_healthy_connection().await {
                 Some(connection) => connection,
                 None if self.has_unconfirmed() => self.reconnect().await?,
                 None => return Ok(()),

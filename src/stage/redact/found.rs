@@ -26,7 +26,7 @@ pub(super) struct Found {
 
 impl Found {
     /// Makes it cover all of its string or key.
-    pub fn widen(&mut self, doc: &Doc) {
+    pub fn cover_whole_string(&mut self, doc: &Doc) {
         let value = doc.at(self.position);
         let quoted = match self.part {
             Part::Whole => return,

@@ -2,7 +2,7 @@
 //! `api_token` is a token, `token_name` is a name.
 
 use super::shape;
-use super::words::among;
+use super::words::in_list;
 use crate::event::text::is_invisible;
 
 /// How strongly a name claims that its value is secret, weakest first.
@@ -21,7 +21,7 @@ pub(super) enum Class {
     Abbreviation,
     Password,
     /// The user asked for it.
-    Chosen,
+    Configured,
 }
 
 /// A key's part in a structure.
@@ -49,7 +49,7 @@ pub(super) struct Key {
     pub class: Class,
     pub role: Role,
     /// It tells about a secret without holding one, so it stays even inside a secret's object.
-    pub describes: bool,
+    pub is_metadata: bool,
     /// It holds an id or a time, which is no card number even if it passes for one.
     pub is_id: bool,
     /// The name itself has been searched, and holds no secret.
@@ -59,11 +59,11 @@ pub(super) struct Key {
 impl Key {
     /// Whether a string, number or object under it is searched just as if it had no key.
     pub fn is_ordinary(self) -> bool {
-        let has_no_bearing = matches!(
+        let role_is_irrelevant = matches!(
             self.role,
             Role::None | Role::Name | Role::Names | Role::Parameter
         );
-        self.class == Class::Plain && self.is_clean && has_no_bearing
+        self.class == Class::Plain && self.is_clean && role_is_irrelevant
     }
 }
 
@@ -71,27 +71,28 @@ const PASSWORDS: &str = "password passwords passwd passphrase passcode passwort 
 const SECRETS: &str = "secret token apikey authorization authorisation cookie cookies credential credentials creds \
     mnemonic htpasswd dockerconfigjson dockercfg samlresponse samlassertion";
 const SHORT_SECRETS: &str = "otp totp hotp psk";
-const PINS: &str = "cvv cvc cvn cardnumber ccnumber";
+const CARD_FIELDS: &str = "cvv cvc cvn cardnumber ccnumber";
 const WEAK: &str = "key keys session sessionid sessid sid auth authn oauth jwt bearer cred csrf xsrf pat assertion verifier seed";
 /// Before `key`, these make it secret.
-const SECRET_KEYS: &str = "api secret private priv signing sign encryption encrypt decryption crypto master access \
+const SECRET_KEY_PREFIXES: &str = "api secret private priv signing sign encryption encrypt decryption crypto master access \
     license licence account client shared hmac auth session ssh app application subscription admin root service \
     consumer webhook jwt aes rsa gpg pgp tls ssl deploy stream write ingest integration unseal recovery functions sas";
 /// Before `key` or `token`, these make it harmless.
-const OPEN_KEYS: &str = "public pub publishable idempotency idempotence cache partition sort foreign object \
+const HARMLESS_KEY_PREFIXES: &str = "public pub publishable idempotency idempotence cache partition sort foreign object \
     routing row hash range lookup dedup dedupe message kms bucket s3 file issue project label tag host topology";
-const OPEN_TOKENS: &str = "next page pagination continuation continue cursor sync resume idempotency sequence \
+const HARMLESS_TOKEN_PREFIXES: &str = "next page pagination continuation continue cursor sync resume idempotency sequence \
     forward backward change lock cancellation starting";
-const SECRET_CODES: &str = "auth authorization verification recovery backup mfa otp totp fa access reset device pin \
+const SECRET_CODE_PREFIXES: &str = "auth authorization verification recovery backup mfa otp totp fa access reset device pin \
     security secret login factor time";
-const PASSWORD_OWNERS: &str = "db user admin root smtp mail ftp key store ssh sql mysql pg redis ldap bind proxy new old auth";
-const NOT_PASSWORDS: &str = "first second last render boarding multi single compiler proxy by";
+const PASSWORD_PREFIXES: &str = "db user admin root smtp mail ftp key store ssh sql mysql pg redis ldap bind proxy new old auth";
+const HARMLESS_PASS_PREFIXES: &str =
+    "first second last render boarding multi single compiler proxy by";
 /// After a secret's name, these still mean the secret.
 const NEUTRAL: &str = "value values val plain plaintext cleartext clear raw b base enc encrypted encoded hex new old \
     current previous prev confirm confirmation again repeat data string str text pem json binary bytes header material \
     content contents input prod production dev staging test live v";
 const HASHES: &str = "hash hashed digest salt sha md bcrypt";
-const DESCRIBING: &str = "id ids uid uuid guid identifier accessor name names label title type types kind ttl count \
+const METADATA: &str = "id ids uid uuid guid identifier accessor name names label title type types kind ttl count \
     counts length len size ref refs reference arn version versions namespace scope scopes audience aud issuer iss sub \
     subject owner user username email method methods scheme provider source mode status state reason error result \
     decision outcome action policy policies role roles expiry expires expiration expired at on time timestamp date \
@@ -101,7 +102,7 @@ const DESCRIBING: &str = "id ids uid uuid guid identifier accessor name names la
     display four eight key default access principal group tenant level evidence assignment definition allowed granted site same max http only secure";
 const LOCATIONS: &str =
     "url uri endpoint host address link store manager helper process reset change mount";
-const QUESTIONS: &str = "has is use uses require requires no num max min total allow enable skip show need needs ask \
+const FLAG_PREFIXES: &str = "has is use uses require requires no num max min total allow enable skip show need needs ask \
     missing invalid automount";
 const IDS: &str = "id ids uid uuid time timestamp ts at date ns nanos micros ms epoch order trace span seq sequence \
     serial offset version revision invoice ref reference tracking imei transaction txn snowflake nonce";
@@ -120,7 +121,7 @@ fn ends_with_any(list: &str, word: &str) -> bool {
 /// The lower-case words of a name in any spelling. Digits and hidden characters count for nothing.
 pub(super) fn words(name: &str) -> Vec<String> {
     const MAX_LENGTH: usize = 256;
-    let narrow = |c: char| {
+    let fullwidth_to_ascii = |c: char| {
         if ('！'..='～').contains(&c) {
             char::from((c as u32 - 0xfee0) as u8)
         } else {
@@ -132,17 +133,17 @@ pub(super) fn words(name: &str) -> Vec<String> {
         .rev()
         .filter(|c| !is_invisible(*c) && !c.is_control())
         .take(MAX_LENGTH)
-        .map(narrow)
+        .map(fullwidth_to_ascii)
         .collect();
     letters.reverse();
     let mut words = vec![String::new()];
     for (at, c) in letters.iter().enumerate() {
         let is = |at: usize, test: fn(char) -> bool| letters.get(at).copied().is_some_and(test);
         let before = at.wrapping_sub(1);
-        let hump = c.is_uppercase()
+        let starts_camel_word = c.is_uppercase()
             && (is(before, char::is_lowercase)
                 || (is(at + 1, char::is_lowercase) && is(at + 2, char::is_lowercase)));
-        if hump || !c.is_alphabetic() {
+        if starts_camel_word || !c.is_alphabetic() {
             words.push(String::new());
         }
         if let (true, Some(word)) = (c.is_alphabetic(), words.last_mut()) {
@@ -158,26 +159,26 @@ pub(super) fn classify(words: &[String]) -> Key {
     let joined = words.concat();
     let last = words.last().copied().unwrap_or_default();
     let class = class(&words);
-    let about_cards = words.iter().any(|word| among("card cc pan", word));
+    let about_cards = words.iter().any(|word| in_list("card cc pan", word));
     Key {
         class,
         role: role(&joined, last),
-        describes: class == Class::Plain && describes(&words),
+        is_metadata: class == Class::Plain && is_metadata(&words),
         is_id: !about_cards
             && words
                 .iter()
                 .rev()
-                .take(1 + usize::from(among("number no num", last)))
-                .any(|word| among(IDS, word)),
+                .take(1 + usize::from(in_list("number no num", last)))
+                .any(|word| in_list(IDS, word)),
         is_clean: false,
     }
 }
 
-fn describes(words: &[&str]) -> bool {
-    let known = |word: &&str| among(DESCRIBING, word) || head(&[word]) != Class::Plain;
+fn is_metadata(words: &[&str]) -> bool {
+    let known = |word: &&str| in_list(METADATA, word) || last_word_class(&[word]) != Class::Plain;
     words
         .last()
-        .is_some_and(|last| among("id ids uid arn at", last))
+        .is_some_and(|last| in_list("id ids uid arn at", last))
         || (!words.is_empty() && words.iter().all(known))
 }
 
@@ -188,17 +189,21 @@ fn role(joined: &str, last: &str) -> Role {
         "code" | "sig" | "ticket" | "hmac" => Role::Parameter,
         "secretid" => Role::SecretId,
         _ if last == "signature" => Role::Parameter,
-        _ if among(PAIR_NAMES, joined) => Role::Name,
-        _ if among(PAIR_VALUES, joined) => Role::Value,
-        _ if among(NAME_LISTS, last) => Role::Names,
+        _ if in_list(PAIR_NAMES, joined) => Role::Name,
+        _ if in_list(PAIR_VALUES, joined) => Role::Value,
+        _ if in_list(NAME_LISTS, last) => Role::Names,
         _ => Role::None,
     }
 }
 
 fn class(all: &[&str]) -> Class {
     let of_password = all.iter().any(|word| ends_with_any(PASSWORDS, word));
-    let says_more = |word: &&str| !(among(NEUTRAL, word) || (of_password && among(HASHES, word)));
-    let words = &all[..all.iter().rposition(says_more).map_or(0, |last| last + 1)];
+    let is_significant =
+        |word: &&str| !(in_list(NEUTRAL, word) || (of_password && in_list(HASHES, word)));
+    let words = &all[..all
+        .iter()
+        .rposition(is_significant)
+        .map_or(0, |last| last + 1)];
     let Some((last, before)) = words.split_last() else {
         return Class::Plain;
     };
@@ -206,23 +211,23 @@ fn class(all: &[&str]) -> Class {
     let class = if ends_with_any(PASSWORDS, &words.concat()) {
         Class::Password
     } else {
-        head(words)
+        last_word_class(words)
     };
     if class != Class::Plain {
         return match before.first() {
             Some(&"checksum") => Class::Plain,
-            Some(first) if among(QUESTIONS, first) => class.min(Class::Suspect),
+            Some(first) if in_list(FLAG_PREFIXES, first) => class.min(Class::Suspect),
             _ => class,
         };
     }
-    if [DESCRIBING, LOCATIONS, HASHES]
+    if [METADATA, LOCATIONS, HASHES]
         .iter()
-        .any(|list| among(list, last))
+        .any(|list| in_list(list, last))
     {
         return Class::Plain;
     }
-    let earlier = (1..words.len()).map(|end| match head(&words[..end]) {
-        class if class >= Class::Secret && among("for of", words[end]) => class,
+    let earlier = (1..words.len()).map(|end| match last_word_class(&words[..end]) {
+        class if class >= Class::Secret && in_list("for of", words[end]) => class,
         class if class >= Class::Plural => Class::Suspect,
         _ => Class::Plain,
     });
@@ -230,60 +235,61 @@ fn class(all: &[&str]) -> Class {
 }
 
 /// The class that the last word gives, in the light of the one before.
-fn head(words: &[&str]) -> Class {
+fn last_word_class(words: &[&str]) -> Class {
     let (last, before) = match words {
         [.., before, last] => (*last, *before),
         [last] => (*last, ""),
         [] => return Class::Plain,
     };
-    let glued = |ending: &str, owners: &str| {
+    let is_compound = |ending: &str, owners: &str| {
         last.strip_suffix(ending)
             .is_some_and(|owner| !owner.is_empty() && ends_with_any(owners, owner))
     };
     match last {
-        _ if ends_with_any(PASSWORDS, last) || among(PINS, last) => Class::Password,
-        "pass" if among(NOT_PASSWORDS, before) => Class::Suspect,
+        _ if ends_with_any(PASSWORDS, last) || in_list(CARD_FIELDS, last) => Class::Password,
+        "pass" if in_list(HARMLESS_PASS_PREFIXES, before) => Class::Suspect,
         "pass" | "pw" | "pin" => Class::Abbreviation,
         _ if last.ends_with("pwd")
-            || glued("pass", PASSWORD_OWNERS)
-            || glued("pw", PASSWORD_OWNERS) =>
+            || is_compound("pass", PASSWORD_PREFIXES)
+            || is_compound("pw", PASSWORD_PREFIXES) =>
         {
             Class::Abbreviation
         }
         "token"
-            if among(OPEN_TOKENS, before) || words.ends_with(&["client", "request", "token"]) =>
+            if in_list(HARMLESS_TOKEN_PREFIXES, before)
+                || words.ends_with(&["client", "request", "token"]) =>
         {
             Class::Plain
         }
-        "secret" | "secrets" if among("pull existing", before) => Class::Weak,
-        "key" | "keys" if among(OPEN_KEYS, before) => Class::Plain,
-        "key" if among(SECRET_KEYS, before) => Class::Secret,
-        "keys" if among(SECRET_KEYS, before) => Class::Plural,
+        "secret" | "secrets" if in_list("pull existing", before) => Class::Weak,
+        "key" | "keys" if in_list(HARMLESS_KEY_PREFIXES, before) => Class::Plain,
+        "key" if in_list(SECRET_KEY_PREFIXES, before) => Class::Secret,
+        "keys" if in_list(SECRET_KEY_PREFIXES, before) => Class::Plural,
         "code" if before == "security" => Class::Password,
-        "code" | "codes" if among(SECRET_CODES, before) => Class::Secret,
-        "number" | "num" | "no" if among("card cc", before) => Class::Secret,
-        "phrase" if among("seed recovery secret", before) => Class::Password,
-        "answer" if among("security secret", before) => Class::Password,
+        "code" | "codes" if in_list(SECRET_CODE_PREFIXES, before) => Class::Secret,
+        "number" | "num" | "no" if in_list("card cc", before) => Class::Secret,
+        "phrase" if in_list("seed recovery secret", before) => Class::Password,
+        "answer" if in_list("security secret", before) => Class::Password,
         "response" if before == "saml" => Class::Secret,
         "id" if words.ends_with(&["external", "session", "id"]) => Class::Plain,
-        "id" if among("session sess", before) => Class::Weak,
-        "auth" if among("basic proxy", before) => Class::Suspect,
+        "id" if in_list("session sess", before) => Class::Weak,
+        "auth" if in_list("basic proxy", before) => Class::Suspect,
         "secrets" | "tokens" | "apikeys" => Class::Plural,
-        _ if glued("token", OPEN_TOKENS) => Class::Plain,
+        _ if is_compound("token", HARMLESS_TOKEN_PREFIXES) => Class::Plain,
         _ if ends_with_any(SECRETS, last)
-            || among(SHORT_SECRETS, last)
-            || glued("key", SECRET_KEYS) =>
+            || in_list(SHORT_SECRETS, last)
+            || is_compound("key", SECRET_KEY_PREFIXES) =>
         {
             Class::Secret
         }
-        _ if among(WEAK, last) || ends_with_any("sessionid sessid", last) => Class::Weak,
+        _ if in_list(WEAK, last) || ends_with_any("sessionid sessid", last) => Class::Weak,
         _ => Class::Plain,
     }
 }
 
 impl Class {
     /// Whether a value under a key of this class has to go.
-    pub fn hides(self, value: &str) -> bool {
+    pub fn should_redact(self, value: &str) -> bool {
         let small_count = || value.len() < 4 && value.bytes().all(|byte| byte.is_ascii_digit());
         match self {
             Self::Plain => false,
@@ -295,7 +301,7 @@ impl Class {
             Self::Abbreviation => {
                 !(small_count() || shape::is_status(value) || shape::is_path(value))
             }
-            Self::Password | Self::Chosen => true,
+            Self::Password | Self::Configured => true,
         }
     }
 }

@@ -159,15 +159,17 @@ impl Stage for Redact {
                 break;
             }
             if pass >= PASSES_BEFORE_MASKING_WHOLE {
-                found.iter_mut().for_each(|found| found.widen(&event.doc));
+                found
+                    .iter_mut()
+                    .for_each(|found| found.cover_whole_string(&event.doc));
             }
             if self.config.mark {
                 paths.extend(self.paths(&event.doc, &found));
             }
-            let stands_alone = |found: &Found| {
+            let is_whole_member = |found: &Found| {
                 found.part == Part::Whole && event.doc.at(found.position).key_span().is_some()
             };
-            let is_final = found.iter().all(stands_alone);
+            let is_final = found.iter().all(is_whole_member);
             event.apply(self.edits(&event.doc, &found));
             if is_final {
                 break;

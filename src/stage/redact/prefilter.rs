@@ -12,16 +12,16 @@ use super::shape;
 /// The bytes that can begin an assignment, markup, JSON or an encoding. `@` matters only after a
 /// `:`.
 const TRIGGERS: [bool; 256] = {
-    let mut telling = [false; 256];
+    let mut triggers = [false; 256];
     let mut byte = 0;
     while byte < 256 {
-        telling[byte] = matches!(
+        triggers[byte] = matches!(
             byte as u8,
             b'=' | b':' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | ..b' ' | 0x7f..
         );
         byte += 1;
     }
-    telling
+    triggers
 };
 
 pub(super) struct Prefilter {
@@ -46,29 +46,29 @@ impl Prefilter {
 
     /// Whether a search of `text` is sure to find nothing.
     #[inline(always)]
-    pub fn passes(&mut self, text: &[u8]) -> bool {
+    pub fn is_harmless(&mut self, text: &[u8]) -> bool {
         (self.has_only_built_in_rules && shape::is_uuid(text))
             || self.harmless.has(text)
-            || self.passes_unseen(text)
+            || self.check_uncached(text)
     }
 
     /// Whether the text has no trigger byte, command flag or keyword, and no run of digits that
     /// could be a card number.
     #[inline(never)]
-    fn passes_unseen(&mut self, text: &[u8]) -> bool {
+    fn check_uncached(&mut self, text: &[u8]) -> bool {
         let mut gram = 0;
-        let is_cue = |byte: &u8| {
+        let is_trigger = |byte: &u8| {
             gram = next_gram(gram, *byte);
             TRIGGERS[usize::from(*byte)] || self.keywords.may_start_with(gram)
         };
-        let passes = self.has_only_built_in_rules
+        let is_harmless = self.has_only_built_in_rules
             && !text.starts_with(b"-")
-            && !text.iter().any(is_cue)
+            && !text.iter().any(is_trigger)
             && !has_room_for_card(text);
-        if passes {
+        if is_harmless {
             self.harmless.add(text);
         }
-        passes
+        is_harmless
     }
 }
 
@@ -87,7 +87,7 @@ pub(super) struct SeenCache {
     /// For each slot, eight bits of the hash of the string that was last added to it. Ids and times
     /// never repeat, so a look-up for one usually ends at this table, which is small enough to stay
     /// in the CPU's cache.
-    marks: Box<[u8; SLOTS]>,
+    tags: Box<[u8; SLOTS]>,
     short: Box<[Packed; SLOTS]>,
     long: Vec<Vec<u8>>,
     hasher: foldhash::fast::RandomState,
@@ -96,7 +96,7 @@ pub(super) struct SeenCache {
 impl SeenCache {
     fn new() -> Self {
         Self {
-            marks: Box::new([0; SLOTS]),
+            tags: Box::new([0; SLOTS]),
             short: Box::new([(0, 0, usize::MAX); SLOTS]),
             long: vec![Vec::new(); SLOTS],
             hasher: Default::default(),
@@ -106,7 +106,7 @@ impl SeenCache {
     #[inline(always)]
     pub fn has(&self, text: &[u8]) -> bool {
         let marked =
-            |hash: u64| Some(place(hash)).filter(|(slot, mark)| self.marks[*slot] == *mark);
+            |hash: u64| Some(slot_and_tag(hash)).filter(|(slot, tag)| self.tags[*slot] == *tag);
         match pack(text) {
             Some((hash, packed)) => {
                 marked(hash).is_some_and(|(slot, _)| self.short[slot] == packed)
@@ -122,14 +122,14 @@ impl SeenCache {
     #[inline]
     pub fn add(&mut self, text: &[u8]) {
         let short = pack(text);
-        let Some((slot, mark)) = short
+        let Some((slot, tag)) = short
             .map(|(hash, _)| hash)
             .or_else(|| self.long_hash(text))
-            .map(place)
+            .map(slot_and_tag)
         else {
             return;
         };
-        if std::mem::replace(&mut self.marks[slot], mark) == mark {
+        if std::mem::replace(&mut self.tags[slot], tag) == tag {
             match short {
                 Some((_, packed)) => self.short[slot] = packed,
                 None => text.clone_into(&mut self.long[slot]),
@@ -145,7 +145,7 @@ impl SeenCache {
 
 /// A slot and a mark, from the bits that a multiplication mixes best.
 #[inline(always)]
-fn place(hash: u64) -> (usize, u8) {
+fn slot_and_tag(hash: u64) -> (usize, u8) {
     (
         (hash >> (64 - SLOT_BITS)) as usize,
         (hash >> (56 - SLOT_BITS)) as u8,

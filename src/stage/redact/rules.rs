@@ -67,7 +67,7 @@ pub(super) static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
 });
 
 /// The rules whose keywords are in `text`.
-pub(super) fn suggested_by(text: &str) -> Vec<&'static Rule> {
+pub(super) fn candidates_for(text: &str) -> Vec<&'static Rule> {
     if text.len() < MIN_MATCH_LENGTH {
         vec![]
     } else {

@@ -4,16 +4,16 @@ use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use wide::i8x16;
 
-use super::words::among;
+use super::words::in_list;
 
 const STATUSES: &str = "true false null nil none undefined yes no ok on off allow allowed deny denied granted required \
     optional missing invalid valid expired revoked failed failure success enabled disabled present absent unset empty \
     unknown pending read write";
-const TERMS: &str = "sha1 sha256 sha384 sha512 oauth2 base64 x509 pbkdf2 argon2 argon2id hs256 rs256 es256 ed25519 \
+const TECHNICAL_TERMS: &str = "sha1 sha256 sha384 sha512 oauth2 base64 x509 pbkdf2 argon2 argon2id hs256 rs256 es256 ed25519 \
     aes128 aes256 utf8mb4 fido2 auth0 saml2";
 
 pub(super) fn is_status(value: &str) -> bool {
-    value.len() < 12 && among(STATUSES, &value.to_ascii_lowercase())
+    value.len() < 12 && in_list(STATUSES, &value.to_ascii_lowercase())
 }
 
 /// Already hidden, by us or by the producer.
@@ -81,7 +81,7 @@ pub(super) fn is_header_name(value: &str) -> bool {
             && word.len() < 14
     };
     value.split('-').all(is_word)
-        && (value.contains('-') || among("Accept Origin Cookie Authorization", value))
+        && (value.contains('-') || in_list("Accept Origin Cookie Authorization", value))
 }
 
 #[inline]
@@ -216,13 +216,13 @@ fn is_random(run: &str) -> bool {
     // `20260102T030405Z` has too few letters; words with one number at the end have too many words.
     // In camel case, few letters are capitals; in random text, about half.
     let capitals = run.bytes().filter(u8::is_ascii_uppercase).count();
-    let jumbled = capitals * 10 >= letters * 3 && capitals < letters;
-    let odd_letters = letters - in_words;
+    let has_random_case = capitals * 10 >= letters * 3 && capitals < letters;
+    let non_word_letters = letters - in_words;
     letters >= 3
         && (numbers >= 3
-            || jumbled
-            || odd_letters * 4 >= letters
-            || (inner_digits && (odd_letters > 1 || numbers > 1)))
+            || has_random_case
+            || non_word_letters * 4 >= letters
+            || (inner_digits && (non_word_letters > 1 || numbers > 1)))
 }
 
 /// Could be a password that a person chose, as opposed to a word, a name, a number or a date.
@@ -243,7 +243,7 @@ pub(super) fn may_be_secret(value: &str) -> bool {
             || is_reference(value)
             || is_placeholder(value)
             || value.contains("://"))
-        && !among(TERMS, &value.to_ascii_lowercase())
+        && !in_list(TECHNICAL_TERMS, &value.to_ascii_lowercase())
         && (value
             .trim_end_matches('!')
             .contains(['!', '@', '#', '$', '%', '^', '&', '*'])

@@ -33,16 +33,17 @@ fn fill(template: &str, rng: &mut fastrand::Rng) -> String {
             .map(|_| char::from(*rng.choice(alphabet.as_bytes()).unwrap()))
             .collect::<String>()
     };
-    static HOLE: std::sync::LazyLock<Regex> =
+    static PLACEHOLDER: std::sync::LazyLock<Regex> =
         std::sync::LazyLock::new(|| Regex::new(r"\{([ahuld])(\d+)\}").unwrap());
-    HOLE.replace_all(template, fill_one)
+    PLACEHOLDER
+        .replace_all(template, fill_one)
         .replace("{n}", "\n")
         .replace("{r}", "\r")
         .replace("{}", "")
 }
 
 /// A complaint, if the event does not come out as its marks say, or changes again on a second pass.
-fn fault(options: &serde_json::Value, marked: &str) -> Option<String> {
+fn mismatch(options: &serde_json::Value, marked: &str) -> Option<String> {
     let given = marked.replace(['«', '»'], "");
     let wanted: String = marked
         .split('«')
@@ -66,10 +67,10 @@ fn check_file(cases: &str, to_event: fn(&str) -> String) {
     let cases = cases
         .lines()
         .filter(|line| !line.is_empty() && !line.starts_with("# "));
-    let faults: Vec<_> = cases
-        .filter_map(|case| fault(&json!({}), &to_event(&fill(case, &mut rng))))
+    let mismatches: Vec<_> = cases
+        .filter_map(|case| mismatch(&json!({}), &to_event(&fill(case, &mut rng))))
         .collect();
-    assert!(faults.is_empty(), "{}", faults.join("\n"));
+    assert!(mismatches.is_empty(), "{}", mismatches.join("\n"));
 }
 
 #[test]
@@ -97,7 +98,7 @@ fn each_rule_finds_its_own_example() {
             let marked = format!("saw {}\ntoday", fill(rule.example, &mut rng));
             let text = marked.replace(['«', '»'], "");
             assert!(
-                rules::suggested_by(&text)
+                rules::candidates_for(&text)
                     .iter()
                     .any(|found| found.name == rule.name),
                 "{}",
@@ -105,7 +106,7 @@ fn each_rule_finds_its_own_example() {
             );
             assert!(rule.find(&text).next().is_some(), "{}", rule.name);
             assert_eq!(
-                fault(&json!({}), &in_message(&marked)),
+                mismatch(&json!({}), &in_message(&marked)),
                 None,
                 "{}",
                 rule.name
@@ -220,20 +221,20 @@ fn numbers_become_strings_at_any_depth_of_quoting() {
 fn fields_patterns_and_exceptions() {
     let options = json!({"fields": ["salary", "a.b"], "patterns": ["EMP-\\d+", "ref (?<secret>\\w+)"], "except": ["keep", "**.order"]});
     let event = r#"{"x":{"Salary":"«9»","order":"4242 4242 4242 4242"},"a":{"b":"«v»"},"b":"v","m":"«EMP-12» ref «ab» salary=«5»","keep":{"d":[{"password":"p"}]}}"#;
-    assert_eq!(fault(&options, event), None);
+    assert_eq!(mismatch(&options, event), None);
 }
 
 #[test]
 fn personal_data_goes_only_on_request() {
     let event = r#"{"m":"«al@example.com» «192.0.2.7» «2001:db8::1» «+44 20 7946 0958» «(202) 555-0143» «078-05-1120» «GB82 WEST 1234 5698 7654 32»","phone":"«5550143»","ok":"Chrome/131.0.0.0 12:30:45 2026-01-02 std::io 1.2.3.4.5"}"#;
     assert_eq!(
-        fault(
+        mismatch(
             &json!({"pii": ["email", "ip", "phone", "ssn", "iban"]}),
             event
         ),
         None
     );
-    assert_eq!(fault(&json!({}), &event.replace(['«', '»'], "")), None);
+    assert_eq!(mismatch(&json!({}), &event.replace(['«', '»'], "")), None);
 }
 
 #[test]
@@ -270,5 +271,5 @@ fn remove_tag_and_mark() {
 #[test]
 fn the_rack_gateway_preset_is_blunt() {
     let event = r#"{"author":"«bob»","pet":"«a Monkey»","app":"web"}"#;
-    assert_eq!(fault(&json!({"preset": "rack-gateway"}), event), None);
+    assert_eq!(mismatch(&json!({"preset": "rack-gateway"}), event), None);
 }

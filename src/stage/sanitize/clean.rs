@@ -34,7 +34,7 @@ fn convox_drops(c: char) -> bool {
 
 /// `None` if the text is honest.
 pub(super) fn text(text: &str) -> Option<String> {
-    strip(text, true, is_dishonest)
+    strip(text, true, is_deceptive)
 }
 
 /// Keys are names, so they lose invisible characters too, except where a script or an emoji needs
@@ -43,11 +43,11 @@ pub(super) fn key(key: &str) -> Option<String> {
     strip(key, true, |c, before, after| {
         let shapes_script = matches!(c, '\u{200c}' | '\u{200d}' | '\u{fe0f}')
             && before.ends_with(|c: char| !c.is_ascii());
-        is_dishonest(c, before, after) || (is_invisible(c) && !shapes_script)
+        is_deceptive(c, before, after) || (is_invisible(c) && !shapes_script)
     })
 }
 
-fn is_dishonest(c: char, before: &str, after: &str) -> bool {
+fn is_deceptive(c: char, before: &str, after: &str) -> bool {
     match c {
         '\n' | '\t' => false,
         // Alone, it lets what follows overwrite the line on a terminal.
@@ -67,18 +67,22 @@ fn is_dishonest(c: char, before: &str, after: &str) -> bool {
     }
 }
 
-/// `drops` sees a character, the text kept before it and the text after it.
-fn strip(text: &str, sequences: bool, drops: impl Fn(char, &str, &str) -> bool) -> Option<String> {
+/// `should_drop` sees a character, the text kept before it and the text after it.
+fn strip(
+    text: &str,
+    strip_sequences: bool,
+    should_drop: impl Fn(char, &str, &str) -> bool,
+) -> Option<String> {
     let mut kept: Option<String> = None;
     let mut at = 0;
     while let Some(c) = text[at..].chars().next() {
         let next = at + c.len_utf8();
         if !matches!(c, ' '..='~')
-            && drops(c, kept.as_deref().unwrap_or(&text[..at]), &text[next..])
+            && should_drop(c, kept.as_deref().unwrap_or(&text[..at]), &text[next..])
         {
             kept.get_or_insert_with(|| text[..at].to_owned());
             at = next
-                + if sequences {
+                + if strip_sequences {
                     sequence_length(c, &text[next..])
                 } else {
                     0

@@ -82,7 +82,7 @@ impl Sanitize {
         for value in doc.values().filter(|value| may_change(*value)) {
             let text = value.to_text();
             let mut cleaned = clean::text(&text);
-            let (as_actor, was_cut) = clean::actor(&text, self.convox);
+            let (as_actor, was_truncated) = clean::actor(&text, self.convox);
             // Finding the actors costs more than cleaning both ways, and mostly both give the same.
             if as_actor != cleaned.as_deref().unwrap_or(&text)
                 && actors
@@ -90,7 +90,7 @@ impl Sanitize {
                     .binary_search(&value.position())
                     .is_ok()
             {
-                self.truncations.inc_by(was_cut.into());
+                self.truncations.inc_by(was_truncated.into());
                 cleaned = Some(as_actor).filter(|actor| *actor != text);
             }
             if let Some(cleaned) = cleaned {
@@ -146,11 +146,12 @@ fn has_anything_to_clean(doc: &Doc) -> bool {
 fn may_change(value: Value) -> bool {
     let is_usual = value.is_plain() && value.second_byte() > b'"';
     value.kind() == Kind::String
-        && (value.span().len() > clean::MAX_ACTOR_LENGTH || (!is_usual && is_blank_or_hides(value)))
+        && (value.span().len() > clean::MAX_ACTOR_LENGTH
+            || (!is_usual && is_blank_or_has_hidden_chars(value)))
 }
 
 #[inline(never)]
-fn is_blank_or_hides(value: Value) -> bool {
+fn is_blank_or_has_hidden_chars(value: Value) -> bool {
     let text = value.to_text();
     text.trim().is_empty()
         || text.contains(|c: char| c.is_control() || (!c.is_ascii() && is_invisible(c)))

@@ -19,18 +19,18 @@ const MAX_CACHED_KEYS: usize = 4096;
 const MAX_CACHED_KEY_LENGTH: usize = 128;
 /// How many bytes we look at for each byte of an event, at most, before giving a string up as
 /// uninspectable.
-const EFFORT: usize = 64;
+const BUDGET_PER_BYTE: usize = 64;
 
 pub struct Finder {
     pub patterns: Vec<Regex>,
     pub pii: Vec<pii::Kind>,
     /// Rack Gateway's rule is on: a value is also redacted if it or its key contains one of
-    /// `BLUNT_WORDS`, in any case.
+    /// `RACK_GATEWAY_WORDS`, in any case.
     pub matches_substrings: bool,
     /// How many encodings deep we are.
     pub depth: usize,
     /// What is left of this event's allowance of work.
-    pub effort: usize,
+    pub budget: usize,
     names: Vec<String>,
     fields: Vec<Path>,
     except: Vec<Path>,
@@ -50,7 +50,7 @@ impl Finder {
             pii: config.pii.clone(),
             matches_substrings: config.preset == Some(Preset::RackGateway),
             depth: 0,
-            effort: 0,
+            budget: 0,
             names: config
                 .fields
                 .iter()
@@ -66,7 +66,7 @@ impl Finder {
     }
 
     pub fn in_event(&mut self, doc: &Doc) -> Vec<Found> {
-        self.effort = EFFORT * (doc.text().len() + 1024);
+        self.budget = BUDGET_PER_BYTE * (doc.text().len() + 1024);
         let fields = path::select(&self.fields, doc.root());
         let except = path::select(&self.except, doc.root());
         self.in_doc(
@@ -79,7 +79,7 @@ impl Finder {
     }
 
     pub fn spend(&mut self, bytes: usize) {
-        self.effort = self.effort.saturating_sub(bytes);
+        self.budget = self.budget.saturating_sub(bytes);
     }
 
     /// What a key's name says. Remembered, since events repeat their keys.
@@ -88,20 +88,20 @@ impl Finder {
         self.keys
             .get(name)
             .copied()
-            .unwrap_or_else(|| self.learn(name))
+            .unwrap_or_else(|| self.classify_and_cache(name))
     }
 
-    fn learn(&mut self, name: &str) -> Key {
+    fn classify_and_cache(&mut self, name: &str) -> Key {
         let words = keys::words(name);
         let mut key = keys::classify(&words);
         if self.names.contains(&words.concat()) || self.pii.iter().any(|kind| kind.names(&words)) {
-            key.class = Class::Chosen;
+            key.class = Class::Configured;
         }
-        self.remember(name, key);
+        self.cache_key(name, key);
         key
     }
 
-    pub fn remember(&mut self, name: &str, key: Key) {
+    pub fn cache_key(&mut self, name: &str, key: Key) {
         if self.keys.len() >= MAX_CACHED_KEYS {
             self.keys.clear();
         }

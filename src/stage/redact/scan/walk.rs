@@ -1,7 +1,7 @@
 //! Finds secrets in a document by its keys and its structure.
 
 use super::finder::Finder;
-use super::text::{Setting, to_raw};
+use super::text::{Placement, to_raw};
 use crate::event::{Doc, Kind, Value};
 use crate::stage::redact::found::{Found, Hit, Part, merge};
 use crate::stage::redact::keys::{Class, Key, Role};
@@ -9,13 +9,13 @@ use crate::stage::redact::scope::Scope;
 use crate::stage::redact::shape;
 
 pub const BY_KEY: &str = "key";
-const BLUNT_WORDS: [&str; 9] = [
+const RACK_GATEWAY_WORDS: [&str; 9] = [
     "secret", "token", "password", "key", "auth", "cookie", "session", "bearer", "jwt",
 ];
 
 /// What a value's place says about it.
 #[derive(Clone, Copy)]
-struct Claim {
+struct ValueContext {
     class: Class,
     rule: &'static str,
     key: Key,
@@ -27,7 +27,7 @@ struct Claim {
     is_script: bool,
 }
 
-impl Claim {
+impl ValueContext {
     fn raise(&mut self, class: Class, rule: &'static str) {
         if class > self.class {
             self.class = class;
@@ -44,7 +44,7 @@ struct Walk<'a> {
 
 /// Answers about an object that would cost a pass over it for each member that asks.
 #[derive(Default)]
-struct Siblings {
+struct SiblingCache {
     pair: Option<Class>,
     secret: Option<bool>,
     role_id: Option<bool>,
@@ -57,7 +57,7 @@ impl Finder {
             scope,
             found: Vec::new(),
         };
-        let claim = Claim {
+        let context = ValueContext {
             class: Class::Plain,
             rule: BY_KEY,
             key: Key::default(),
@@ -65,7 +65,7 @@ impl Finder {
             in_secret: false,
             is_script: false,
         };
-        walk.value(doc.root(), claim, &[]);
+        walk.value(doc.root(), context, &[]);
         walk.found
     }
 }
@@ -76,11 +76,11 @@ impl Walk<'_> {
     }
 
     /// `known` holds the hits that were found in this item by reading its array as a command line.
-    fn value(&mut self, value: Value, mut claim: Claim, known: &[Hit]) {
+    fn value(&mut self, value: Value, mut context: ValueContext, argument_hits: &[Hit]) {
         if self.is_exempt(value) {
             return;
         }
-        if claim.class == Class::Chosen
+        if context.class == Class::Configured
             || self.scope.fields.binary_search(&value.position()).is_ok()
         {
             let next_exempt = self.scope.except.get(
@@ -88,49 +88,49 @@ impl Walk<'_> {
                     .except
                     .partition_point(|at| *at < value.position()),
             );
-            claim.raise(Class::Chosen, "field");
-            claim.includes_metadata = true;
+            context.raise(Class::Configured, "field");
+            context.includes_metadata = true;
             if value.position() != 0
                 && !next_exempt.is_some_and(|at| value.positions().contains(at))
             {
                 return if value.kind() != Kind::Null {
-                    self.whole(value, claim.rule)
+                    self.record_whole(value, context.rule)
                 };
             }
         }
         match value.kind() {
-            Kind::Object => self.object(value, claim),
-            Kind::Array => self.array(value, claim),
-            Kind::String | Kind::Number => self.scalar(value, claim, known),
+            Kind::Object => self.object(value, context),
+            Kind::Array => self.array(value, context),
+            Kind::String | Kind::Number => self.scalar(value, context, argument_hits),
             Kind::Bool | Kind::Null => {}
         }
     }
 
-    fn scalar(&mut self, value: Value, claim: Claim, known: &[Hit]) {
+    fn scalar(&mut self, value: Value, context: ValueContext, argument_hits: &[Hit]) {
         let text = value.to_text();
-        if claim.class.hides(&text) {
-            return self.whole(value, claim.rule);
+        if context.class.should_redact(&text) {
+            return self.record_whole(value, context.rule);
         }
-        if self.finder.matches_substrings && is_blunt(&text) {
-            return self.whole(value, "rack-gateway");
+        if self.finder.matches_substrings && has_rack_gateway_word(&text) {
+            return self.record_whole(value, "rack-gateway");
         }
-        let is_item = value.key_span().is_none() && !claim.is_script;
+        let is_item = value.key_span().is_none() && !context.is_script;
         let mut hits = self.finder.in_text(
             &text,
-            Setting {
-                is_id: claim.key.is_id,
+            Placement {
+                is_id: context.key.is_id,
                 is_item,
             },
         );
-        if hits.is_empty() && known.is_empty() {
+        if hits.is_empty() && argument_hits.is_empty() {
             return;
         }
-        hits.extend_from_slice(known);
+        hits.extend_from_slice(argument_hits);
         merge(&mut hits);
         match hits.first() {
             None => {}
             Some(hit) if hit.span.len() == text.len() || value.kind() == Kind::Number => {
-                self.whole(value, hit.rule)
+                self.record_whole(value, hit.rule)
             }
             Some(_) => {
                 to_raw(&mut hits, value.raw(), value.span().start);
@@ -143,7 +143,7 @@ impl Walk<'_> {
         }
     }
 
-    fn whole(&mut self, value: Value, rule: &'static str) {
+    fn record_whole(&mut self, value: Value, rule: &'static str) {
         let text = value.to_text();
         let Some(hit) = self.finder.hit(&text, 0..text.len(), rule) else {
             return;
@@ -167,61 +167,67 @@ impl Walk<'_> {
         });
     }
 
-    fn object(&mut self, object: Value, outer: Claim) {
-        let mut siblings = Siblings::default();
+    fn object(&mut self, object: Value, outer: ValueContext) {
+        let mut siblings = SiblingCache::default();
         let has_scope = !self.scope.fields.is_empty() || !self.scope.except.is_empty();
-        let is_unclaimed =
+        let can_use_fast_path =
             outer.class == Class::Plain && !has_scope && !self.finder.matches_substrings;
         for member in object.children() {
-            if !(is_unclaimed && self.try_fast_path(member, outer)) {
+            if !(can_use_fast_path && self.try_fast_path(member, outer)) {
                 self.member(member, object, outer, &mut siblings);
             }
         }
     }
 
     #[inline(never)]
-    fn member(&mut self, member: Value, object: Value, outer: Claim, siblings: &mut Siblings) {
+    fn member(
+        &mut self,
+        member: Value,
+        object: Value,
+        outer: ValueContext,
+        siblings: &mut SiblingCache,
+    ) {
         let name = member.key();
         let key = self.finder.key(&name);
         if key.is_ordinary() {
             self.finder.prefilter.ordinary_keys.add(member.key_bytes());
         }
-        let rule = if key.class == Class::Chosen {
+        let rule = if key.class == Class::Configured {
             "field"
         } else {
             BY_KEY
         };
-        let mut claim = Claim {
+        let mut context = ValueContext {
             class: key.class,
             rule,
             key,
             ..outer
         };
         if outer.class >= Class::Plural {
-            inherit(&mut claim, outer, member);
+            inherit(&mut context, outer, member);
         }
         if key.role != Role::None {
-            self.by_role(&mut claim, object, siblings);
+            self.apply_role(&mut context, object, siblings);
         }
-        if self.finder.matches_substrings && is_blunt(&name) {
-            claim.raise(Class::Chosen, "rack-gateway");
+        if self.finder.matches_substrings && has_rack_gateway_word(&name) {
+            context.raise(Class::Configured, "rack-gateway");
         }
         if (!key.is_clean || outer.class >= Class::Weak) && !self.is_exempt(member) {
             self.in_key(member, object, key, outer.class);
         }
-        self.value(member, claim, &[]);
+        self.value(member, context, &[]);
     }
 
     /// For a key that is cached as ordinary, skips a harmless scalar or searches a nested object.
     /// Returns false if the member needs the full check.
     #[inline(always)]
-    fn try_fast_path(&mut self, member: Value, outer: Claim) -> bool {
+    fn try_fast_path(&mut self, member: Value, outer: ValueContext) -> bool {
         let prefilter = &mut self.finder.prefilter;
         prefilter.ordinary_keys.has(member.key_bytes())
             && match member.kind() {
                 Kind::String | Kind::Number => member
                     .unescaped_bytes()
-                    .is_some_and(|text| prefilter.passes(text)),
+                    .is_some_and(|text| prefilter.is_harmless(text)),
                 Kind::Bool | Kind::Null => true,
                 Kind::Array => false,
                 Kind::Object => {
@@ -233,9 +239,9 @@ impl Walk<'_> {
 
     fn in_key(&mut self, member: Value, object: Value, key: Key, outer: Class) {
         let name = member.key();
-        let mut hits = self.finder.in_text(&name, Setting::default());
+        let mut hits = self.finder.in_text(&name, Placement::default());
         if hits.is_empty() && !key.is_clean {
-            self.finder.remember(
+            self.finder.cache_key(
                 &name,
                 Key {
                     is_clean: true,
@@ -244,7 +250,7 @@ impl Walk<'_> {
             );
         }
         // `tokens: {"<token>": "alice"}`
-        if outer >= Class::Plural && outer != Class::Chosen && shape::is_credential(&name) {
+        if outer >= Class::Plural && outer != Class::Configured && shape::is_credential(&name) {
             hits = self
                 .finder
                 .hit(&name, 0..name.len(), BY_KEY)
@@ -269,32 +275,37 @@ impl Walk<'_> {
         }
     }
 
-    fn by_role(&mut self, claim: &mut Claim, object: Value, siblings: &mut Siblings) {
+    fn apply_role(
+        &mut self,
+        context: &mut ValueContext,
+        object: Value,
+        siblings: &mut SiblingCache,
+    ) {
         let mut is_secret = || {
-            claim.in_secret
+            context.in_secret
                 || *siblings
                     .secret
                     .get_or_insert_with(|| is_kubernetes_secret(object))
         };
-        match claim.key.role {
-            Role::Body => claim.in_secret = is_secret(),
+        match context.key.role {
+            Role::Body => context.in_secret = is_secret(),
             Role::Data if is_secret() => {
-                claim.raise(Class::Password, "kubernetes-secret");
-                claim.includes_metadata = true;
+                context.raise(Class::Password, "kubernetes-secret");
+                context.includes_metadata = true;
             }
             Role::Value => {
                 let class = *siblings
                     .pair
-                    .get_or_insert_with(|| self.pair_class(object, claim.in_secret));
-                claim.raise(class, "pair");
-                claim.includes_metadata |= class >= Class::Password;
+                    .get_or_insert_with(|| self.pair_class(object, context.in_secret));
+                context.raise(class, "pair");
+                context.includes_metadata |= class >= Class::Password;
             }
             Role::SecretId
                 if *siblings
                     .role_id
                     .get_or_insert_with(|| object.get("role_id").is_some()) =>
             {
-                claim.raise(Class::Secret, BY_KEY);
+                context.raise(Class::Secret, BY_KEY);
             }
             _ => {}
         }
@@ -332,20 +343,21 @@ impl Walk<'_> {
             .unwrap_or_default()
     }
 
-    fn array(&mut self, array: Value, outer: Claim) {
+    fn array(&mut self, array: Value, outer: ValueContext) {
         let mut arguments = self.in_arguments(array).into_iter().peekable();
         let mut named = Class::Plain;
         let mut after_dash_c = false;
         for (index, item) in array.children().enumerate() {
-            let mut claim = outer;
+            let mut context = outer;
             if named != Class::Plain && !shape::is_header_name(&item.to_text()) {
-                claim.raise(named, "pair");
+                context.raise(named, "pair");
             }
-            claim.is_script = std::mem::replace(&mut after_dash_c, item.raw() == "\"-c\"");
-            let known: Vec<_> = std::iter::from_fn(|| arguments.next_if(|(at, _)| *at == index))
-                .map(|(_, hit)| hit)
-                .collect();
-            self.value(item, claim, &known);
+            context.is_script = std::mem::replace(&mut after_dash_c, item.raw() == "\"-c\"");
+            let argument_hits: Vec<_> =
+                std::iter::from_fn(|| arguments.next_if(|(at, _)| *at == index))
+                    .map(|(_, hit)| hit)
+                    .collect();
+            self.value(item, context, &argument_hits);
             named = match item.as_str().filter(|_| outer.key.role != Role::Names) {
                 Some(name) if name.len() <= 64 && !name.contains([' ', '=', ':', '/']) => {
                     self.class_after(&name, index)
@@ -415,20 +427,20 @@ impl Walk<'_> {
 }
 
 /// Inside a secret's object everything is secret, but for the members that only describe it.
-fn inherit(claim: &mut Claim, outer: Claim, member: Value) {
+fn inherit(context: &mut ValueContext, outer: ValueContext, member: Value) {
     let is_count = outer.class == Class::Plural && member.kind() == Kind::Number;
-    let class = match claim.key {
+    let class = match context.key {
         _ if outer.includes_metadata => outer.class,
         _ if is_count => Class::Plain,
         // Inside a secret object, `key` may hold a name such as `tls.crt` or a real secret, so it
         // is judged by its value.
         _ if member.has_key("key") => Class::Suspect,
         Key {
-            describes: true, ..
+            is_metadata: true, ..
         } => Class::Plain,
         _ => outer.class.max(Class::Secret),
     };
-    claim.raise(class, outer.rule);
+    context.raise(class, outer.rule);
 }
 
 fn is_kubernetes_secret(object: Value) -> bool {
@@ -439,7 +451,7 @@ fn is_kubernetes_secret(object: Value) -> bool {
             .is_some_and(|target| target.says("resource", "secrets"))
 }
 
-fn is_blunt(text: &str) -> bool {
+fn has_rack_gateway_word(text: &str) -> bool {
     let text = text.to_lowercase();
-    BLUNT_WORDS.iter().any(|word| text.contains(word))
+    RACK_GATEWAY_WORDS.iter().any(|word| text.contains(word))
 }

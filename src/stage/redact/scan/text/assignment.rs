@@ -5,15 +5,15 @@ use std::ops::Range;
 
 use super::Scan;
 use super::extent::{self, after_blanks, is_name_byte, is_quote, until};
-use super::value::Head;
+use super::value::AssignmentHead;
 use crate::stage::redact::keys::{Class, Key, Role};
 use crate::stage::redact::limits::MAX_NAME_LENGTH;
 use crate::stage::redact::shape;
-use crate::stage::redact::words::among;
+use crate::stage::redact::words::in_list;
 /// How far a pair's value may stand from its name.
-const PAIR_REACH: usize = 64;
+const MAX_PAIR_DISTANCE: usize = 64;
 /// After `--password`, these show that the flag is being talked about.
-const MENTIONS: &str =
+const PROSE_AFTER_FLAG: &str =
     "flag option argument parameter or and is was to must cannot required requires instead";
 
 /// What earlier text has said about what follows.
@@ -82,11 +82,11 @@ impl Scan<'_> {
 
     /// Looks at the `=` or `:` at `sign`. Returns where to go on, if it found a secret.
     pub(super) fn assignment(&mut self, sign: usize) -> Option<usize> {
-        let back = |end: usize, most: usize, over: &[u8]| {
+        let back = |end: usize, max: usize, over: &[u8]| {
             end - self.bytes[..end]
                 .iter()
                 .rev()
-                .take(most)
+                .take(max)
                 .take_while(|b| over.contains(b))
                 .count()
         };
@@ -109,8 +109,8 @@ impl Scan<'_> {
         {
             return None;
         }
-        let class = self.class_here(key, start, after_sign);
-        let head = Head {
+        let class = self.class_in_context(key, start, after_sign);
+        let head = AssignmentHead {
             start,
             class,
             is_colon,
@@ -125,7 +125,7 @@ impl Scan<'_> {
     }
 
     /// A name's class, given the pair or the block that it stands in.
-    fn class_here(&mut self, key: Key, start: usize, after_sign: usize) -> Class {
+    fn class_in_context(&mut self, key: Key, start: usize, after_sign: usize) -> Class {
         let (inside_until, includes_metadata) = self.context.inside;
         let mut class = key.class;
         match key.role {
@@ -139,8 +139,8 @@ impl Scan<'_> {
             }
             _ => {}
         }
-        if start < inside_until && (includes_metadata || !key.describes) {
-            Class::Chosen
+        if start < inside_until && (includes_metadata || !key.is_metadata) {
+            Class::Configured
         } else {
             class
         }
@@ -149,7 +149,7 @@ impl Scan<'_> {
     /// The class that a name just before `at` gave to the value there.
     pub(super) fn take_pair(&mut self, at: usize) -> Class {
         let (class, name_end) = std::mem::take(&mut self.context.pair);
-        if at <= name_end + PAIR_REACH {
+        if at <= name_end + MAX_PAIR_DISTANCE {
             class
         } else {
             Class::Plain
@@ -208,7 +208,7 @@ impl Scan<'_> {
             .count()
     }
 
-    pub(super) fn secret_at(
+    pub(super) fn record_if_secret(
         &mut self,
         span: Range<usize>,
         class: Class,
@@ -217,12 +217,16 @@ impl Scan<'_> {
         self.finder.spend(span.len());
         let value = self.text.get(span.clone())?;
         let is_keyword = value.len() < 10
-            && among(
+            && in_list(
                 "true false null none nil undefined",
                 &value.to_ascii_lowercase(),
             );
         let is_punctuation = value.len() < 3 && !value.contains(char::is_alphanumeric);
-        if is_keyword || is_punctuation || shape::is_placeholder(value) || !class.hides(value) {
+        if is_keyword
+            || is_punctuation
+            || shape::is_placeholder(value)
+            || !class.should_redact(value)
+        {
             return None;
         }
         self.hit(span.clone(), rule);
@@ -247,7 +251,7 @@ impl Scan<'_> {
             return None;
         }
         let key = self.finder.key(&self.text[start..end]);
-        let class = self.class_here(
+        let class = self.class_in_context(
             Key {
                 role: if key.role == Role::Data {
                     Role::None
@@ -268,11 +272,11 @@ impl Scan<'_> {
             _ => value..extent::word_end(self.bytes, value, if in_url { b'&' } else { 0 }),
         };
         let word = self.text.get(span.clone())?;
-        if among(MENTIONS, word) || word.starts_with("$(") || word.starts_with("id=") {
+        if in_list(PROSE_AFTER_FLAG, word) || word.starts_with("$(") || word.starts_with("id=") {
             return None;
         }
         // The next word may be another flag, but a random token can start with a dash too.
-        self.secret_at(
+        self.record_if_secret(
             span,
             if self.byte(value) == b'-' {
                 Class::Weak

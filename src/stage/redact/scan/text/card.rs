@@ -96,7 +96,7 @@ impl Scan<'_> {
                 .take(4)
                 .take_while(|byte| b"=: \"'#/".contains(byte))
                 .count();
-        self.setting.is_id
+        self.placement.is_id
             || self
                 .name_ending_at(name_end)
                 .is_some_and(|(_, key)| key.is_id)

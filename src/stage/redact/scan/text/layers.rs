@@ -19,45 +19,45 @@ pub(super) struct Decoded {
     character: Option<char>,
     length: usize,
     /// It shows that the text has a layer. `\n` does not: Windows paths have it too.
-    pub telling: bool,
+    pub proves_encoding: bool,
 }
 
 pub(super) fn decode_one(text: &str, at: usize) -> Option<Decoded> {
     let rest = text.get(at..)?;
-    let telling = |character, length| Decoded {
+    let proves_encoding = |character, length| Decoded {
         character,
         length,
-        telling: true,
+        proves_encoding: true,
     };
     match rest.as_bytes() {
         [b'%', high @ b'0'..=b'7', low, ..] => {
             let code = char::from(*high).to_digit(16)? << 4 | char::from(*low).to_digit(16)?;
-            Some(telling(char::from_u32(code), 3))
+            Some(proves_encoding(char::from_u32(code), 3))
         }
-        [b'\\', b'\'', ..] => Some(telling(Some('\''), 2)),
+        [b'\\', b'\'', ..] => Some(proves_encoding(Some('\''), 2)),
         [b'\\', kind, ..] => {
             let (character, length) = unescape_one(rest.as_bytes())?;
             Some(Decoded {
                 character: Some(character),
                 length,
-                telling: b"\"u/".contains(kind),
+                proves_encoding: b"\"u/".contains(kind),
             })
         }
         [b'&', ..] => ENTITIES
             .iter()
             .find(|(name, _)| rest.starts_with(name))
-            .map(|(name, c)| telling(Some(*c), name.len())),
+            .map(|(name, c)| proves_encoding(Some(*c), name.len())),
         [b' '..=b'~' | b'\t' | b'\n' | b'\r', ..] => None,
         _ => rest
             .chars()
             .next()
             .filter(|c| c.is_control() || is_invisible(*c))
-            .map(|c| telling(None, c.len_utf8())),
+            .map(|c| proves_encoding(None, c.len_utf8())),
     }
 }
 
 /// Each character of the decoded text, with the length of what it was written as.
-fn steps(text: &str) -> impl Iterator<Item = (Option<char>, usize)> {
+fn decoded_chars(text: &str) -> impl Iterator<Item = (Option<char>, usize)> {
     let mut at = 0;
     std::iter::from_fn(move || {
         let plain = text[at..].chars().next()?;
@@ -70,12 +70,14 @@ fn steps(text: &str) -> impl Iterator<Item = (Option<char>, usize)> {
 }
 
 pub(super) fn decode(text: &str) -> String {
-    steps(text).filter_map(|(character, _)| character).collect()
+    decoded_chars(text)
+        .filter_map(|(character, _)| character)
+        .collect()
 }
 
 /// Moves hits in `decode(text)` to where they are in `text`.
 pub(super) fn to_encoded(hits: &mut [Hit], text: &str) {
-    remap(hits, steps(text), 0);
+    remap(hits, decoded_chars(text), 0);
     // Which encoding a quote would need here is anyone's guess.
     hits.iter_mut().for_each(|hit| hit.quote.clear());
 }
@@ -84,7 +86,7 @@ pub(super) fn to_encoded(hits: &mut [Hit], text: &str) {
 /// begins at `start`.
 pub fn to_raw(hits: &mut [Hit], raw: &str, start: usize) {
     let mut rest = &raw[1..raw.len() - 1];
-    let steps = std::iter::from_fn(|| {
+    let decoded_chars = std::iter::from_fn(|| {
         let plain = rest.chars().next()?;
         let escaped = (plain == '\\')
             .then(|| unescape_one(rest.as_bytes()))
@@ -93,7 +95,7 @@ pub fn to_raw(hits: &mut [Hit], raw: &str, start: usize) {
         rest = &rest[length..];
         Some((Some(character), length))
     });
-    remap(hits, steps, start + 1);
+    remap(hits, decoded_chars, start + 1);
     for hit in hits {
         let quote = std::mem::take(&mut hit.quote);
         escape_into(&mut hit.quote, &quote);
@@ -102,7 +104,7 @@ pub fn to_raw(hits: &mut [Hit], raw: &str, start: usize) {
 
 fn remap(
     hits: &mut [Hit],
-    mut steps: impl Iterator<Item = (Option<char>, usize)>,
+    mut decoded_chars: impl Iterator<Item = (Option<char>, usize)>,
     mut written: usize,
 ) {
     let mut decoded = 0;
@@ -111,7 +113,7 @@ fn remap(
         .flat_map(|hit| [&mut hit.span.start, &mut hit.span.end])
     {
         while decoded < *edge
-            && let Some((character, length)) = steps.next()
+            && let Some((character, length)) = decoded_chars.next()
         {
             decoded += character.map_or(0, char::len_utf8);
             written += length;

@@ -38,7 +38,7 @@ impl Scan<'_> {
         // `usage: login <password> [flags]` has no closing tag, and neither has XML that was cut
         // off.
         if is_whole || !self.bytes[content.clone()].contains(&b' ') && content.start == close + 1 {
-            self.secret_at(content, class, "xml");
+            self.record_if_secret(content, class, "xml");
         }
         None
     }
@@ -89,7 +89,7 @@ impl Scan<'_> {
             let end = until(self.bytes, start, |at, _| {
                 self.bytes[at..].starts_with(b"\n--")
             });
-            self.secret_at(
+            self.record_if_secret(
                 start..start + self.bytes[start..end].trim_ascii_end().len(),
                 class,
                 rule,
@@ -108,7 +108,7 @@ impl Scan<'_> {
             .map(|name| self.finder.key(name.trim()).class)
             .collect();
         let mut at = until(self.bytes, columns.end, |_, byte| byte == b'(');
-        while self.byte(at) == b'(' && self.finder.effort > 0 {
+        while self.byte(at) == b'(' && self.finder.budget > 0 {
             for class in &classes {
                 let value = self.sql_value(at + 1);
                 self.finder.spend(value.len() + 1);
@@ -122,7 +122,7 @@ impl Scan<'_> {
                     value
                 };
                 if quote < at || self.byte(secret.start).is_ascii_digit() {
-                    self.secret_at(secret, *class, rule);
+                    self.record_if_secret(secret, *class, rule);
                 }
                 if self.byte(at) != b',' {
                     break;

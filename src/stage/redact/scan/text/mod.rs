@@ -24,7 +24,7 @@ const MAX_LAYERS: usize = 8;
 
 /// Where a string stands.
 #[derive(Clone, Copy, Default)]
-pub struct Setting {
+pub struct Placement {
     /// Under a key for ids or times.
     pub is_id: bool,
     /// In an array, where `NAME=a b` is one assignment.
@@ -35,7 +35,7 @@ struct Scan<'a> {
     finder: &'a mut Finder,
     text: &'a str,
     bytes: &'a [u8],
-    setting: Setting,
+    placement: Placement,
     hits: Vec<Hit>,
     /// Some of the text is percent-encoded, escaped or disguised.
     encoded: bool,
@@ -45,7 +45,7 @@ struct Scan<'a> {
 }
 
 /// The bytes at which a scan has anything to do.
-const STOPS: [bool; 256] = {
+const STOP_BYTES: [bool; 256] = {
     let mut stops = [false; 256];
     let mut byte = 0;
     while byte < 256 {
@@ -61,21 +61,21 @@ const STOPS: [bool; 256] = {
 impl Finder {
     /// The hits are in order and apart.
     #[inline]
-    pub fn in_text(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
+    pub fn in_text(&mut self, text: &str, placement: Placement) -> Vec<Hit> {
         let bytes = text.as_bytes();
-        if self.prefilter.passes(bytes) {
+        if self.prefilter.is_harmless(bytes) {
             return vec![];
         }
-        let hits = self.search(text, setting);
+        let hits = self.search(text, placement);
         // Only what is harmless wherever it stands is remembered.
-        if hits.is_empty() && !setting.is_id && !text.contains('=') {
+        if hits.is_empty() && !placement.is_id && !text.contains('=') {
             self.prefilter.harmless.add(bytes);
         }
         hits
     }
 
-    pub fn search(&mut self, text: &str, setting: Setting) -> Vec<Hit> {
-        let mut scan = Scan::new(self, text, setting);
+    pub fn search(&mut self, text: &str, placement: Placement) -> Vec<Hit> {
+        let mut scan = Scan::new(self, text, placement);
         if scan.finder.depth > MAX_LAYERS {
             scan.hit(0..text.len(), UNINSPECTABLE);
             return scan.hits;
@@ -83,7 +83,7 @@ impl Finder {
         scan.punctuation();
         scan.cards();
         scan.rules();
-        scan.chosen();
+        scan.patterns_and_pii();
         if scan.encoded {
             scan.next_layer();
         }
@@ -92,7 +92,7 @@ impl Finder {
 
     /// Only flags and the rule table, for arguments that were searched one by one already.
     pub fn in_command_line(&mut self, line: &str) -> Vec<Hit> {
-        let mut scan = Scan::new(self, line, Setting::default());
+        let mut scan = Scan::new(self, line, Placement::default());
         for at in [0]
             .into_iter()
             .chain(line.match_indices(" -").map(|(space, _)| space + 1))
@@ -103,7 +103,7 @@ impl Finder {
         scan.finish()
     }
 
-    fn deeper<T>(&mut self, length: usize, search: impl FnOnce(&mut Self) -> T) -> T {
+    fn search_nested<T>(&mut self, length: usize, search: impl FnOnce(&mut Self) -> T) -> T {
         self.spend(length);
         self.depth += 1;
         let found = search(self);
@@ -113,13 +113,13 @@ impl Finder {
 }
 
 impl<'a> Scan<'a> {
-    fn new(finder: &'a mut Finder, text: &'a str, setting: Setting) -> Self {
+    fn new(finder: &'a mut Finder, text: &'a str, placement: Placement) -> Self {
         let context = assignment::Context::default();
         Self {
             finder,
             text,
             bytes: text.as_bytes(),
-            setting,
+            placement,
             hits: vec![],
             encoded: false,
             not_json_until: 0,
@@ -149,12 +149,12 @@ impl<'a> Scan<'a> {
         };
         while let Some(distance) = self.bytes[at..]
             .iter()
-            .position(|byte| STOPS[usize::from(*byte)])
+            .position(|byte| STOP_BYTES[usize::from(*byte)])
         {
             at += distance;
             let resume = match self.bytes[at] {
                 b' ' | b'\t' | b'\n' if self.byte(at + 1) != b'-' => None,
-                _ if self.finder.effort == 0 => return self.hit(0..self.text.len(), UNINSPECTABLE),
+                _ if self.finder.budget == 0 => return self.hit(0..self.text.len(), UNINSPECTABLE),
                 b' ' | b'\t' | b'\n' => self.flag(at + 1),
                 b':' if self.bytes[at..].starts_with(b"://") => self.url_password(at),
                 b'=' if self.byte(at + 1) == b'-' => {
@@ -167,7 +167,8 @@ impl<'a> Scan<'a> {
                 b'\r' => None,
                 _ => {
                     self.encoded = self.encoded
-                        || layers::decode_one(self.text, at).is_some_and(|found| found.telling);
+                        || layers::decode_one(self.text, at)
+                            .is_some_and(|found| found.proves_encoding);
                     None
                 }
             };
@@ -183,7 +184,7 @@ impl<'a> Scan<'a> {
         }
         match Doc::embedded(&self.text[at..]) {
             Ok(doc) => {
-                let found = self.finder.deeper(doc.text().len(), |finder| {
+                let found = self.finder.search_nested(doc.text().len(), |finder| {
                     finder.in_doc(&doc, Scope::default())
                 });
                 let moved = |hit: Hit| Hit {
@@ -211,15 +212,15 @@ impl<'a> Scan<'a> {
     }
 
     fn rules(&mut self) {
-        for rule in rules::suggested_by(self.text) {
+        for rule in rules::candidates_for(self.text) {
             for span in rule.find(self.text) {
                 let found = self.text.get(span.clone()).unwrap_or_default();
                 let confirmed = match rule.check {
                     rules::Check::Always => !shape::is_placeholder(found),
-                    rules::Check::Value(class) => class.hides(found),
+                    rules::Check::Value(class) => class.should_redact(found),
                     rules::Check::Named => self.is_named_secret(span.clone()),
-                    rules::Check::Setting => self.class_before(span.start).hides(found),
-                    rules::Check::Base64 => self.hides_in_base64(found),
+                    rules::Check::Setting => self.class_before(span.start).should_redact(found),
+                    rules::Check::Base64 => self.has_secret_in_base64(found),
                     rules::Check::Form => {
                         self.form_field(span.clone(), rule.name);
                         false
@@ -229,7 +230,7 @@ impl<'a> Scan<'a> {
                         false
                     }
                 };
-                if self.finder.effort == 0 {
+                if self.finder.budget == 0 {
                     return self.hit(0..self.text.len(), UNINSPECTABLE);
                 }
                 if confirmed {
@@ -254,14 +255,14 @@ impl<'a> Scan<'a> {
     fn is_named_secret(&mut self, value: Range<usize>) -> bool {
         let class = self.class_before(value.start);
         let needed = match class {
-            Class::Password | Class::Chosen => Class::Suspect,
+            Class::Password | Class::Configured => Class::Suspect,
             Class::Plain | Class::Weak => Class::Plain,
             _ => Class::Weak,
         };
-        needed.hides(&self.text[value])
+        needed.should_redact(&self.text[value])
     }
 
-    fn hides_in_base64(&mut self, encoded: &str) -> bool {
+    fn has_secret_in_base64(&mut self, encoded: &str) -> bool {
         let whole = &encoded[..if encoded.ends_with('=') {
             encoded.len()
         } else {
@@ -272,13 +273,13 @@ impl<'a> Scan<'a> {
             return false;
         };
         let text = String::from_utf8_lossy(&bytes);
-        self.finder.deeper(text.len(), |finder| {
-            !finder.in_text(&text, Setting::default()).is_empty()
+        self.finder.search_nested(text.len(), |finder| {
+            !finder.in_text(&text, Placement::default()).is_empty()
         })
     }
 
     /// The user's patterns, and personal data.
-    fn chosen(&mut self) {
+    fn patterns_and_pii(&mut self) {
         for pattern in &self.finder.patterns {
             let spans = pattern
                 .captures_iter(self.text)
@@ -296,14 +297,14 @@ impl<'a> Scan<'a> {
     }
 
     fn next_layer(&mut self) {
-        if self.finder.effort == 0 {
+        if self.finder.budget == 0 {
             return self.hit(0..self.text.len(), UNINSPECTABLE);
         }
         let decoded = layers::decode(self.text);
-        let setting = self.setting;
+        let placement = self.placement;
         let mut hits = self
             .finder
-            .deeper(decoded.len(), |finder| finder.in_text(&decoded, setting));
+            .search_nested(decoded.len(), |finder| finder.in_text(&decoded, placement));
         layers::to_encoded(&mut hits, self.text);
         self.hits.extend(hits);
     }

@@ -23,12 +23,12 @@ impl Scan<'_> {
         if first_at == limit {
             return None;
         }
-        let at_sign = host_sign(url, first_at);
+        let at_sign = at_sign_before_host(url, first_at);
         let user_end = until(url, start, |at, byte| {
             at == at_sign || b":/?#[".contains(&byte)
         });
         if user_end == at_sign {
-            return self.secret_at(start..at_sign, Class::Weak, RULE);
+            return self.record_if_secret(start..at_sign, Class::Weak, RULE);
         }
         let port_end = until(url, user_end + 1, |_, byte| !byte.is_ascii_digit());
         let is_port = (user_end + 2..=user_end + 6).contains(&port_end)
@@ -37,8 +37,8 @@ impl Scan<'_> {
             return None;
         }
         // `https://TOKEN:x-oauth-basic@host`
-        self.secret_at(start..user_end, Class::Weak, RULE);
-        self.secret_at(user_end + 1..at_sign, Class::Password, RULE)
+        self.record_if_secret(start..user_end, Class::Weak, RULE);
+        self.record_if_secret(user_end + 1..at_sign, Class::Password, RULE)
     }
 
     /// Looks at an `@` for Go's `user:password@tcp(host)`.
@@ -57,13 +57,13 @@ impl Scan<'_> {
         let colon = until(&self.bytes[..at_sign], start, |at, byte| {
             byte == b':' && self.byte(at + 1) != b'/'
         });
-        self.secret_at((colon + 1).min(at_sign)..at_sign, Class::Password, RULE)
+        self.record_if_secret((colon + 1).min(at_sign)..at_sign, Class::Password, RULE)
     }
 }
 
 /// Which `@` comes before the host. A later one is in the path or query only if a likely host
 /// stands before it.
-fn host_sign(url: &[u8], first: usize) -> usize {
+fn at_sign_before_host(url: &[u8], first: usize) -> usize {
     let mut sign = first;
     loop {
         let host_end = until(url, sign, |_, byte| b"/?#,;".contains(&byte));

@@ -8,16 +8,16 @@ use super::extent::{self, after_blanks, is_name_byte, is_quote, line_end, until}
 use crate::stage::redact::keys::Class;
 use crate::stage::redact::limits::MAX_NAME_LENGTH;
 use crate::stage::redact::shape;
-use crate::stage::redact::words::among;
+use crate::stage::redact::words::in_list;
 
 const SCHEMES: &str =
     "bearer basic token digest negotiate ntlm apikey api-key key splunk ssws bot oauth dpop";
 /// After `password:`, these begin a remark.
-const REMARKS: &str = "is was must not no too cannot can does should has the a an incorrect wrong bad changed change \
+const PROSE_STARTS: &str = "is was must not no too cannot can does should has the a an incorrect wrong bad changed change \
     reset read write update updated create delete set error permission field authentication mismatch please eof password";
 
 /// A name and the sign after it.
-pub(super) struct Head {
+pub(super) struct AssignmentHead {
     pub start: usize,
     pub class: Class,
     pub is_colon: bool,
@@ -26,19 +26,19 @@ pub(super) struct Head {
 }
 
 /// A value with no quotes around it.
-struct Bare<'a> {
+struct UnquotedValue<'a> {
     word: Range<usize>,
     rest: &'a str,
     /// Its name starts the line.
     own_line: bool,
     is_header: bool,
-    is_remark: bool,
+    is_prose_start: bool,
     has_scheme: bool,
     /// The byte before its name.
-    encloses: u8,
+    before_name: u8,
 }
 
-enum Reach {
+enum ValueEnd {
     /// The first word, if a key of this class would hide it.
     Word(Class),
     Semicolon,
@@ -50,7 +50,7 @@ fn ends_line(byte: u8, enclosing: u8) -> bool {
 }
 
 /// `name` is in lower case, with its sign.
-fn is_remark(name: &str, first: &str, rest: &str, own_line: bool) -> bool {
+fn is_prose_start(name: &str, first: &str, rest: &str, own_line: bool) -> bool {
     // In `failed to get token: oauth2: …` the colons chain causes.
     let is_cause = first.ends_with(':');
     let is_sudoers = first.starts_with('/') && name.starts_with("nopasswd");
@@ -58,7 +58,7 @@ fn is_remark(name: &str, first: &str, rest: &str, own_line: bool) -> bool {
         .iter()
         .any(|program| name.starts_with(program));
     // Alone after `password:` at the start of a line, even these words are someone's password.
-    let is_phrase = among(REMARKS, &first.to_ascii_lowercase())
+    let is_phrase = in_list(PROSE_STARTS, &first.to_ascii_lowercase())
         && !(own_line && rest.is_empty() && name.ends_with(' '));
     is_cause
         || is_sudoers
@@ -83,7 +83,7 @@ impl<'a> Scan<'a> {
     }
 
     /// Looks at what follows `head`. Returns where to go on, if it was a secret.
-    pub(super) fn value(&mut self, head: &Head, after_sign: usize) -> Option<usize> {
+    pub(super) fn value(&mut self, head: &AssignmentHead, after_sign: usize) -> Option<usize> {
         let mut start = after_blanks(self.bytes, after_sign);
         // `PASSWORD= ./run` sets nothing.
         if start > after_sign
@@ -96,9 +96,11 @@ impl<'a> Scan<'a> {
         }
         // Python's `b'…'` and SQL's `N'…'`.
         start += usize::from(b"buNE".contains(&self.byte(start)) && is_quote(self.byte(start + 1)));
-        let encloses = self.byte(head.start.wrapping_sub(1));
+        let before_name = self.byte(head.start.wrapping_sub(1));
         let (span, class) = match self.byte(start) {
-            quote if quote == encloses && is_quote(quote) && !head.name_is_quoted => return None,
+            quote if quote == before_name && is_quote(quote) && !head.name_is_quoted => {
+                return None;
+            }
             quote if is_quote(quote) => (extent::quoted(self.bytes, start), head.class),
             b'\\' if is_quote(self.byte(start + 1)) => return None,
             b'&' | b';' | b','
@@ -109,7 +111,7 @@ impl<'a> Scan<'a> {
             }
             b'&' if self.bytes[start..].starts_with(b"&quot;") => return None,
             0 | b'\r' | b'\n' | b'{' if self.opens_block(head, start) => {
-                if head.class >= Class::Secret && head.class != Class::Chosen {
+                if head.class >= Class::Secret && head.class != Class::Configured {
                     self.enter_block(head.start, start, false);
                 }
                 return None;
@@ -135,11 +137,11 @@ impl<'a> Scan<'a> {
             }
             b'$' if self.byte(start + 1) == b'(' => return None,
             _ => self.call_argument(start).map_or_else(
-                || self.unquoted(head, start, encloses),
+                || self.unquoted(head, start, before_name),
                 |argument| (argument, head.class),
             ),
         };
-        self.secret_at(
+        self.record_if_secret(
             span,
             class,
             if head.is_colon {
@@ -150,7 +152,7 @@ impl<'a> Scan<'a> {
         )
     }
 
-    fn opens_block(&self, head: &Head, start: usize) -> bool {
+    fn opens_block(&self, head: &AssignmentHead, start: usize) -> bool {
         let next = self.byte(until(self.bytes, start, |at, byte| {
             at > start + MAX_NAME_LENGTH || b":=}\"'\n".contains(&byte)
         }));
@@ -185,9 +187,14 @@ impl<'a> Scan<'a> {
     }
 
     /// The extent of a value without quotes, and how sure we can be that it is a value at all.
-    fn unquoted(&mut self, head: &Head, start: usize, encloses: u8) -> (Range<usize>, Class) {
+    fn unquoted(
+        &mut self,
+        head: &AssignmentHead,
+        start: usize,
+        before_name: u8,
+    ) -> (Range<usize>, Class) {
         let name = self.text[head.start..start].to_ascii_lowercase();
-        let enclosing = match encloses {
+        let enclosing = match before_name {
             b'?' | b'&' if !head.is_colon => b'&',
             quote if is_quote(quote) && !head.name_is_quoted => quote,
             _ => 0,
@@ -197,27 +204,27 @@ impl<'a> Scan<'a> {
         } else {
             self.after_scheme(start)
         };
-        let word = self.word(head, start, encloses, enclosing);
+        let word = self.word(head, start, before_name, enclosing);
         let own_line = self.starts_line(head.start);
         if head.name_is_quoted || (!own_line && head.class < Class::Secret) {
             return (word, head.class);
         }
         let rest = self.rest_of_line(word.end, enclosing);
-        let bare = Bare {
+        let unquoted = UnquotedValue {
             is_header: head.class >= Class::Secret
                 && (name.contains("authorization") || name.contains("cookie")),
-            is_remark: is_remark(&name, &self.text[word.clone()], rest, own_line),
+            is_prose_start: is_prose_start(&name, &self.text[word.clone()], rest, own_line),
             word,
             rest,
             own_line,
             has_scheme,
-            encloses,
+            before_name,
         };
-        match self.reach(head, &bare) {
-            Reach::Word(class) => (bare.word, class),
-            Reach::Semicolon => (start..self.connection_string_end(bare.word), head.class),
-            Reach::Line => {
-                let end = until(self.bytes, bare.word.end, |_, byte| {
+        match self.value_end(head, &unquoted) {
+            ValueEnd::Word(class) => (unquoted.word, class),
+            ValueEnd::Semicolon => (start..self.connection_string_end(unquoted.word), head.class),
+            ValueEnd::Line => {
+                let end = until(self.bytes, unquoted.word.end, |_, byte| {
                     ends_line(byte, enclosing)
                 });
                 (
@@ -228,14 +235,21 @@ impl<'a> Scan<'a> {
         }
     }
 
-    fn word(&self, head: &Head, start: usize, encloses: u8, enclosing: u8) -> Range<usize> {
-        let end = self.without_closers(
+    fn word(
+        &self,
+        head: &AssignmentHead,
+        start: usize,
+        before_name: u8,
+        enclosing: u8,
+    ) -> Range<usize> {
+        let end = self.trim_closing_brackets(
             head.start,
             start,
             extent::word_end(self.bytes, start, enclosing),
         );
         // `/app;jsessionid=…?a=1`
-        let ends_parameter = |byte| byte == b'?' && encloses == b';' && head.class == Class::Weak;
+        let ends_parameter =
+            |byte| byte == b'?' && before_name == b';' && head.class == Class::Weak;
         let ends_json =
             |byte| head.name_is_quoted && b",}]".contains(&byte) && self.byte(start) != b'[';
         start..until(&self.bytes[..end], start, |_, byte| {
@@ -251,39 +265,41 @@ impl<'a> Scan<'a> {
         &self.text[from..self.text.floor_char_boundary(end)]
     }
 
-    fn reach(&mut self, head: &Head, bare: &Bare) -> Reach {
-        let first = &self.text[bare.word.clone()];
-        let rest = bare.rest;
+    fn value_end(&mut self, head: &AssignmentHead, unquoted: &UnquotedValue) -> ValueEnd {
+        let first = &self.text[unquoted.word.clone()];
+        let rest = unquoted.rest;
         // A cookie or a Digest header has several parts, and any may be the secret.
-        if bare.is_header
+        if unquoted.is_header
             && (first.starts_with("AWS4")
                 || (head.is_colon && first.trim_end_matches('=').contains('=')))
         {
-            return Reach::Line;
+            return ValueEnd::Line;
         }
-        if bare.has_scheme {
-            let is_prose = bare.is_remark || among("token auth authentication", first);
-            return Reach::Word(if is_prose { Class::Plain } else { head.class });
+        if unquoted.has_scheme {
+            let is_prose = unquoted.is_prose_start || in_list("token auth authentication", first);
+            return ValueEnd::Word(if is_prose { Class::Plain } else { head.class });
         }
         let more_follows = rest.contains(['=', '#', ';', '&'])
             || [" -", " ./", ": "].iter().any(|sign| rest.contains(sign));
-        let in_file = bare.own_line
-            && (self.is_multiline() || head.spaced || (head.start == 0 && self.setting.is_item));
+        let in_file = unquoted.own_line
+            && (self.is_multiline() || head.spaced || (head.start == 0 && self.placement.is_item));
         let is_password = head.class >= Class::Abbreviation;
         let stands_alone =
-            bare.own_line && rest.is_empty() && self.byte(bare.word.start - 1) == b' ';
+            unquoted.own_line && rest.is_empty() && self.byte(unquoted.word.start - 1) == b' ';
         match head.is_colon {
-            true if bare.is_remark && head.class != Class::Chosen => Reach::Word(Class::Plain),
-            _ if in_file && !more_follows && head.class >= Class::Secret => Reach::Line,
-            false if bare.encloses == b';' && rest.starts_with(' ') => Reach::Semicolon,
-            false => Reach::Word(head.class),
-            true if bare.own_line && is_password && !more_follows => Reach::Line,
-            true if bare.is_header && shape::may_be_secret(rest.trim()) => Reach::Line,
-            true if is_password || is_quote(bare.encloses) || stands_alone => {
-                Reach::Word(head.class)
+            true if unquoted.is_prose_start && head.class != Class::Configured => {
+                ValueEnd::Word(Class::Plain)
+            }
+            _ if in_file && !more_follows && head.class >= Class::Secret => ValueEnd::Line,
+            false if unquoted.before_name == b';' && rest.starts_with(' ') => ValueEnd::Semicolon,
+            false => ValueEnd::Word(head.class),
+            true if unquoted.own_line && is_password && !more_follows => ValueEnd::Line,
+            true if unquoted.is_header && shape::may_be_secret(rest.trim()) => ValueEnd::Line,
+            true if is_password || is_quote(unquoted.before_name) || stands_alone => {
+                ValueEnd::Word(head.class)
             }
             // In prose, a colon more often introduces an explanation than a value.
-            true => Reach::Word(head.class.min(Class::Suspect)),
+            true => ValueEnd::Word(head.class.min(Class::Suspect)),
         }
     }
 
@@ -307,12 +323,12 @@ impl<'a> Scan<'a> {
         let value = after_blanks(self.bytes, end);
         let known = value > end
             && self.byte(value).is_ascii_graphic()
-            && among(SCHEMES, &self.text[start..end].to_ascii_lowercase());
+            && in_list(SCHEMES, &self.text[start..end].to_ascii_lowercase());
         if known { (value, true) } else { (start, false) }
     }
 
     /// Leaves out the brackets that close something which began before the name.
-    fn without_closers(&self, name: usize, start: usize, mut end: usize) -> usize {
+    fn trim_closing_brackets(&self, name: usize, start: usize, mut end: usize) -> usize {
         let before = &self.bytes[name.saturating_sub(256)..name];
         while end > start + 1 {
             let Some(pair) = [b"()", b"[]", b"{}", b"<>"]
