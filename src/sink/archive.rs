@@ -16,8 +16,8 @@ use crate::journal::{Entry, Reader};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 
-/// If another sink is stuck, the process ends without a last call to this one. So while it is
-/// ending we sign often.
+/// How soon to sign during shutdown. It is short because, if another sink is stuck, the process
+/// exits without a final call to this one.
 const SHUTDOWN_SIGN_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Options for Config {

@@ -87,7 +87,8 @@ struct CloudWatch {
     signer: OnceCell<Result<Signer, String>>,
 }
 
-/// The first events that fit one call, as their times and places, sorted by time.
+/// Returns the leading events that fit in one `PutLogEvents` call, as (time in milliseconds, index
+/// in the batch), sorted by time.
 fn events_for_one_call(batch: &[Entry]) -> Vec<(i64, usize)> {
     let mut events = Vec::new();
     let mut bytes = 0;
@@ -141,8 +142,8 @@ fn classify_success(rejected: &Value, events: &[(i64, usize)]) -> Vec<Verdict> {
     let too_old = jiff::Timestamp::now().as_millisecond() - 14 * DAY_MS;
     let mut verdicts = vec![Verdict::Delivered; events.len()];
     for (sorted, (time, batch_index)) in events.iter().enumerate() {
-        // The end is exclusive, but some implementations name the last such event, and the clock
-        // tells which.
+        // The end index is exclusive, but some implementations make it inclusive. So the event at
+        // that index counts as rejected only if it is too old by our clock.
         let why = if index("tooOldLogEventEndIndex")
             .is_some_and(|end| sorted < end || (sorted == end && *time < too_old))
         {
@@ -186,7 +187,8 @@ impl CloudWatch {
             .await
     }
 
-    /// Whatever fails here shows in the next attempt to write.
+    /// Creates the stream, and the group if that is missing. Error replies are ignored, because the
+    /// next `PutLogEvents` fails too.
     async fn create_stream(&self) -> Result<(), Failure> {
         let Config { group, stream, .. } = &self.config;
         let request = json!({"logGroupName": group, "logStreamName": stream});

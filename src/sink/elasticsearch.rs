@@ -123,7 +123,8 @@ struct Outcome {
     error: serde_json::Value,
 }
 
-/// A data stream refuses a document with no `@timestamp`.
+/// Builds the bulk request. It adds `@timestamp` where that is missing, because a data stream
+/// requires it.
 fn encode(batch: &[Entry]) -> Vec<u8> {
     let mut body = String::new();
     for entry in batch {

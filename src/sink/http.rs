@@ -74,7 +74,8 @@ impl Endpoint {
     pub fn ending_in(&self, path: &str) -> Url {
         let mut url = self.url();
         let base = self.0.path().trim_end_matches('/');
-        // `/services/collector` is the start of `/services/collector/event`.
+        // Append only the missing part: a URL that ends in `/services/collector` needs just
+        // `/event`.
         let given = path
             .match_indices('/')
             .map(|(at, _)| at)
@@ -209,7 +210,8 @@ impl Client {
             .get(header::RETRY_AFTER)
             .and_then(|value| parse_retry_after(value.to_str().ok()?));
         let mut body = Vec::new();
-        // The status stands even if the body breaks off. A sink that needs the body finds it short.
+        // A failed read is not an error, because the status is still valid. A sink that needs the
+        // body gets a truncated one.
         while body.len() < max_reply_size
             && let Ok(Some(chunk)) = response.chunk().await
         {
@@ -233,7 +235,7 @@ impl Client {
 
 pub const JSON: (&str, &str) = ("content-type", "application/json");
 
-/// Enough of a reply to say what was wrong.
+/// The read limit for replies that hold only a status or an error message.
 pub const MAX_SHORT_REPLY_SIZE: usize = 16 << 10;
 
 impl Response {
@@ -265,7 +267,7 @@ impl Response {
         )))
     }
 
-    /// What the status alone says.
+    /// Classifies the response by its HTTP status alone.
     pub fn verdict(&self) -> Verdict {
         match self.status {
             200..300 => Verdict::Delivered,

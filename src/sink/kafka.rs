@@ -26,7 +26,7 @@ use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 use crate::util::lock;
 
-/// With no acknowledgement for this long, the sink is down. The messages stay in flight.
+/// How long to wait for acks before reporting the sink as down. The messages stay in flight.
 const ACK_TIMEOUT: Duration = Duration::from_secs(4);
 
 const FIXED_PROPERTIES: &[Fixed] = &[
@@ -117,7 +117,8 @@ struct Kafka {
     config: Config,
     client: ClientConfig,
     producer: RefCell<Option<(FutureProducer<LastError>, LastError)>>,
-    /// From an attempt that timed out. The next one waits for these rather than send them again.
+    /// Deliveries that were pending when an attempt timed out. The next attempt waits for them
+    /// instead of sending them again.
     in_flight: RefCell<HashMap<Id, DeliveryFuture>>,
 }
 
@@ -173,7 +174,7 @@ impl Kafka {
             let delivery = earlier
                 .remove(&entry.id)
                 .map_or_else(|| self.produce(&producer, entry), Ok);
-            // Nothing may overtake an event that has to be tried again.
+            // Stop at the first event that must be retried, to keep the events in order.
             let stops = delivery
                 .as_ref()
                 .is_err_and(|error| matches!(self.classify_error(error), Verdict::Retry(_)));
@@ -186,7 +187,8 @@ impl Kafka {
         let mut verdicts = Vec::with_capacity(sent.len());
         for (id, delivery) in sent {
             verdicts.push(match delivery {
-                // Refused before it was sent, so it is this very event that is too large.
+                // The client refused this message before batching it, so the event itself is too
+                // large.
                 Err(error) => match self.classify_error(&error) {
                     Verdict::TooLarge(failure) => Verdict::PermanentFailure(failure),
                     verdict => verdict,

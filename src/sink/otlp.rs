@@ -84,8 +84,8 @@ fn record(entry: &Entry) -> Value {
     })
 }
 
-/// A partial success must not be sent again, and does not say which records failed. So that none is
-/// lost unseen, the whole batch is parked.
+/// OTLP forbids retrying a partial success, and the reply does not say which records failed. The
+/// whole batch is parked, so that no event is lost silently.
 fn classify_response(response: &Response, sent: usize) -> Verdict {
     let partial = &response.json()["partialSuccess"];
     let rejected = &partial["rejectedLogRecords"];

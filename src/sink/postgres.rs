@@ -23,13 +23,15 @@ use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::Period;
 use crate::util::explain;
 
-/// Naming no conflict target is what lets a role that cannot read still skip a repeat.
+/// `ON CONFLICT` names no target, because that would need the `SELECT` privilege, and a write-only
+/// role must be able to skip duplicates.
 const INSERT: &str = "INSERT INTO audit.audit_event \
     (id, time, received, actor, action, outcome, resource, tenant, source_ip, request_id, event) \
     SELECT * FROM unnest($1, $2::timestamptz[], $3::timestamptz[], $4, $5, $6, $7, $8, $9::inet[], $10, $11::jsonb[]) \
     ON CONFLICT DO NOTHING";
 const COLUMNS: usize = 11;
-/// An index entry holds about 2,700 bytes. The whole value is in `event`.
+/// Indexed columns are truncated, because an index entry holds about 2,700 bytes. The `event`
+/// column has the whole value.
 const MAX_FACT_LENGTH: usize = 512;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -45,7 +47,8 @@ pub struct Config {
 
 impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
-        // We always verify, so these mean no more than `require` does.
+        // We always verify the server's certificate, so `verify-full` and `verify-ca` are the same
+        // as `require`.
         let url = self
             .url
             .expose()
@@ -97,7 +100,7 @@ struct Postgres {
     config: tokio_postgres::Config,
     tls: MakeRustlsConnect,
     timeout: Duration,
-    /// Taken out while in use, so that an attempt that is abandoned takes its connection with it.
+    /// Taken out while in use, so that a cancelled or timed-out attempt drops the connection.
     connection: Cell<Option<Connection>>,
 }
 

@@ -167,7 +167,8 @@ impl Splunk {
             return Ok(());
         };
         let Some(ack) = ack else {
-            // Sending again would index the events again, without end.
+            // Count the batch as delivered. No ack will ever come, so retrying would index
+            // duplicates forever.
             tracing::warn!(
                 "Splunk sends no acknowledgements; turn them on for the token, or remove `acknowledge`"
             );

@@ -124,7 +124,8 @@ impl Webhook {
     fn body(&self, batch: &[Entry]) -> (&'static str, Vec<u8>) {
         let fill = |template: &Template, entry: &Entry| {
             let mut entry = entry.clone();
-            // A line break can only be the template's own, between its tokens.
+            // Values are escaped, so any line break is whitespace in the template and is safe to
+            // replace.
             entry.text = template
                 .render(entry.doc().root(), escape_into)
                 .trim()
@@ -152,7 +153,8 @@ impl Webhook {
     }
 }
 
-/// A lone event's own id. A batch's is the same only for the very same events.
+/// Returns the event's id for a single event. A batch's id is derived from its events' ids, so it
+/// repeats only for the same events.
 fn request_id(batch: &[Entry]) -> Id {
     match batch {
         [entry] => entry.id,

@@ -76,7 +76,7 @@ pub struct Capture {
 
 impl Capture {
     pub fn new(name: &str, config: &Config) -> Self {
-        // `normalize` moves them under `details`.
+        // `normalize` moves bodies under `details`, so look there too.
         let default_fields = || {
             DEFAULT_BODY_FIELDS
                 .split_whitespace()
@@ -99,7 +99,8 @@ impl Stage for Capture {
             .overrides
             .iter()
             .filter(|rule| rule.when.matches(doc.root()));
-        // No ceiling at all means that bodies are skipped.
+        // The strictest limit wins. An override with `skip` has no size, which sorts lowest and
+        // means that bodies are removed.
         let limit = matching
             .map(|rule| rule.max_size)
             .chain([Some(self.config.max_size)])

@@ -78,7 +78,7 @@ pub struct Fields {
     config: Config,
     /// The objects that hold an allowed field.
     parents: Vec<Path>,
-    /// The allowed fields, and all that leads to them.
+    /// The allowed fields and all their ancestors.
     allowed_with_ancestors: Vec<Path>,
 }
 
@@ -92,7 +92,8 @@ impl Fields {
         }
     }
 
-    /// What stands beside an allowed field, and neither is one nor leads to one.
+    /// Returns the siblings of allowed fields that are neither allowed themselves nor ancestors of
+    /// an allowed field.
     fn disallowed<'a>(&self, doc: &'a Doc) -> Vec<Value<'a>> {
         let wanted: HashSet<usize> = path::select(&self.allowed_with_ancestors, doc.root())
             .into_iter()
@@ -159,8 +160,9 @@ fn remove_edits<'a>(values: impl IntoIterator<Item = Value<'a>>) -> Edits {
     edits
 }
 
-/// Makes the objects on the way. Where something else is in the way, it stays, and the rest of the
-/// path is a flat key.
+/// Returns the edits that set `path` to `json`, creating missing parent objects. If a parent exists
+/// and is neither an object nor null, it is kept, and the rest of the path becomes one dotted key
+/// beside it.
 fn put_edits(doc: &Doc, path: &Path, json: &str) -> Edits {
     let mut edits = Edits::default();
     let keys = path.keys().unwrap_or_default();

@@ -21,7 +21,7 @@ use crate::event::Event;
 use crate::options::ConfigError;
 pub use state_store::StateStore;
 
-/// Takes an event for the stage's output with this index.
+/// The callback through which a stage sends an event to the output with the given index.
 pub type Emit<'a> = &'a mut dyn FnMut(usize, Event);
 
 pub trait Stage: Send {
@@ -58,8 +58,8 @@ impl Kind {
         }
     }
 
-    /// The names of its outputs, in order. The empty name is the one that `inputs` gives as just
-    /// the stage's.
+    /// Returns the names of the stage's outputs, in order. The default output has the empty name,
+    /// and `inputs` refers to it by the stage's name alone.
     pub fn outputs(&self) -> Vec<String> {
         match self {
             Self::Route(config) => config.outputs(),

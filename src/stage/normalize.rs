@@ -73,7 +73,8 @@ fn push_text(members: &mut Members, key: &'static str, text: Option<Cow<str>>) {
 pub struct Normalize(pub Config);
 
 impl Normalize {
-    /// The mapping's value if it names the field, and otherwise the `default` one.
+    /// Returns the value at the path that `mapping` gives for this field, or `default` if it gives
+    /// no path.
     fn mapped<'a>(
         &self,
         field: Field,
@@ -183,7 +184,8 @@ impl Normalize {
     }
 }
 
-/// Some producers give the two halves of `<resource>.<verb>` apart.
+/// Returns the action. Some producers store the parts of `<resource>.<verb>` in separate fields,
+/// which are joined here.
 fn action<'a>(facts: &Facts<'a>) -> Option<Cow<'a, str>> {
     let parts = facts
         .producer()
@@ -204,7 +206,7 @@ fn object<K: AsRef<str>, V: AsRef<str>>(members: impl IntoIterator<Item = (K, V)
     format!("{{{}}}", members.join(","))
 }
 
-/// Whatever the spacing, escapes and order of keys.
+/// Whether two JSON texts are equal, ignoring spacing, escapes and the order of keys.
 fn is_same_json(one: &str, other: &str) -> bool {
     let parse = |json| serde_json::from_str::<serde_json::Value>(json).ok();
     one == other || parse(one).is_some_and(|one| Some(one) == parse(other))
@@ -232,7 +234,8 @@ fn details(facts: &Facts, envelope: &Members) -> String {
             .flat_map(Value::children)
             .chain(root.children().filter(|member| !is_placed(member)))
             .map(|member| {
-                // `password_2` is still a password to `redact`.
+                // A duplicate key gets a numeric suffix, because `redact` still treats `password_2`
+                // as a password.
                 let names = std::iter::once(member.key().into_owned())
                     .chain((2..).map(|n| format!("{}_{n}", member.key())));
                 (

@@ -52,7 +52,7 @@ impl Activity {
     }
 }
 
-/// Both standards refuse nulls and empty objects.
+/// Removes null members and empty objects, which both standards refuse.
 fn without_empty(mut value: Json) -> Json {
     if let Json::Object(members) = &mut value {
         members

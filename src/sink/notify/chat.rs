@@ -33,7 +33,7 @@ pub struct Slack;
 impl Service for Slack {
     const MAX_LENGTH: usize = 3000;
 
-    /// Mentions and links are all written with `<`.
+    /// Escaping `<` disables mentions and links, which all start with it.
     fn escape(out: &mut String, value: &str) {
         out.push_str(
             &value
@@ -54,7 +54,8 @@ pub struct Discord;
 impl Service for Discord {
     const MAX_LENGTH: usize = 2000;
 
-    /// Underscores inside a word do nothing, and are common in names.
+    /// Escapes Markdown. Underscores inside a word are left alone, because they have no effect and
+    /// are common in names.
     fn escape(out: &mut String, value: &str) {
         for (at, c) in value.char_indices() {
             let in_word = value[..at].ends_with(char::is_alphanumeric)
@@ -77,7 +78,7 @@ impl Service for Discord {
         json!({"content": text.chars().take_while(fits).collect::<String>(), "allowed_mentions": {"parse": []}, "flags": NO_LINK_PREVIEWS})
     }
 
-    /// Without this, Discord says nothing of a message that it failed to save.
+    /// Adds `wait=true`, without which Discord does not report a message that it failed to save.
     fn url(mut url: Url) -> Url {
         let others: Vec<_> = url
             .query_pairs()

@@ -57,7 +57,8 @@ pub struct Config {
 
 impl Config {
     fn tls_parameters(&self, host: &str) -> Result<TlsParameters, String> {
-        // This reports on the files in our own words.
+        // Load the TLS files with our own code first, so that errors read as they do for other
+        // sinks.
         self.tls.client(false)?;
         let mut builder = TlsParameters::builder(host.to_owned());
         if let Some(ca) = &self.tls.ca {

@@ -33,7 +33,7 @@ struct Wording {
     interval: Option<Period>,
 }
 
-/// Appends a value so that the medium shows it as it is.
+/// Appends a value, escaped so that the chat service or mail client shows it literally.
 type Escape = fn(&mut String, &str);
 
 impl Wording {
@@ -41,7 +41,7 @@ impl Wording {
         Some(self.interval.unwrap_or(Period::seconds(default_seconds)).0)
     }
 
-    /// At most `max_length` characters about the whole batch.
+    /// Summarizes the batch in at most `max_length` characters.
     fn digest(&self, batch: &[Entry], escape: Escape, max_length: usize) -> String {
         const ROOM_FOR_COUNT: usize = 40;
         let mut text = if batch.len() > 1 {

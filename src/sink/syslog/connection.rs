@@ -1,4 +1,5 @@
-//! A TCP or TLS connection that is only written to, and what can be learned about it all the same.
+//! A write-only TCP or TLS connection. Syslog has no acks, so delivery is inferred from how the
+//! connection ends.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -19,10 +20,11 @@ use crate::options::ConfigError;
 use crate::options::secret::Secret;
 use crate::util::explain;
 
-/// Time for the reset that answers data which crossed the receiver's close.
+/// How long to wait after the receiver closes, for the TCP reset that it sends if our data arrived
+/// after the close.
 const RESET_WAIT: Duration = Duration::from_millis(50);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
-/// Probes find a peer that vanished without a word.
+/// The TCP keepalive period, to detect a peer that disappears without closing.
 const KEEPALIVE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

@@ -24,9 +24,9 @@ use connection::{Address, Connection, Dialer, Health};
 
 /// Facility 13 (log audit), severity 6 (informational).
 const PRIORITY: u8 = 13 * 8 + 6;
-/// An event that was written this long ago, on a connection that is still sound, has arrived.
+/// An event counts as delivered once the connection is still open this long after it was written.
 const CONFIRM_AFTER: Duration = Duration::from_secs(5);
-/// More than the socket buffers at both ends usually hold.
+/// The most bytes kept for resending. It is more than the socket buffers at both ends usually hold.
 const MAX_UNCONFIRMED_BYTES: usize = 12 << 20;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -83,7 +83,7 @@ struct Syslog {
     dialer: Dialer,
     framing: Framing,
     host: String,
-    /// Taken out while in use, so that a write that is abandoned halfway takes its connection with it.
+    /// Taken out while in use, so that a write that is cancelled halfway drops the connection.
     connection: Cell<Option<Connection>>,
     unconfirmed: RefCell<VecDeque<(Instant, Entry)>>,
 }
@@ -107,8 +107,8 @@ impl Syslog {
         out
     }
 
-    /// The connection, if it is still sound. Whatever its state proves about earlier events is
-    /// taken into account.
+    /// Takes the connection if it is still open. Also forgets the unconfirmed events that now count
+    /// as delivered: the oldest if it is open, and all of them if it was closed cleanly.
     async fn take_healthy_connection(&self) -> Option<Connection> {
         let mut connection = self.connection.take()?;
         let health = connection.health().await;

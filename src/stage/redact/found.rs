@@ -13,11 +13,13 @@ pub(super) struct Hit {
     pub span: Range<usize>,
     pub rule: &'static str,
     pub tag: Option<[u8; 8]>,
-    /// Goes on both sides of the replacement, where that must become a JSON string.
+    /// The quote to write on both sides of the mask when a value that is not a string, such as a
+    /// number, is replaced. Otherwise it is empty.
     pub quote: String,
 }
 
-/// Hits in one part of one value. Their spans are in the document's own text, in order and apart.
+/// The hits in one value or its key. Their spans are offsets in the document's text, are sorted,
+/// and do not overlap.
 pub(super) struct Found {
     pub position: usize,
     pub part: Part,
@@ -25,7 +27,7 @@ pub(super) struct Found {
 }
 
 impl Found {
-    /// Makes it cover all of its string or key.
+    /// Replaces the hits with one that covers the whole string or key.
     pub fn cover_whole_string(&mut self, doc: &Doc) {
         let value = doc.at(self.position);
         let quoted = match self.part {

@@ -10,9 +10,10 @@ use crate::event::text::is_invisible;
 pub(super) enum Class {
     #[default]
     Plain,
-    /// `key`, `session`: only if the value looks like a credential.
+    /// Names like `key` and `session`. The value is redacted only if it looks like a credential.
     Weak,
-    /// `token_github`: unless the value is ordinary words, a number or a date.
+    /// Names like `token_github`. The value is redacted unless it is ordinary words, a number or a
+    /// date.
     Suspect,
     /// `tokens`, `secrets`: may hold secrets, their names, or a count.
     Plural,
@@ -20,7 +21,7 @@ pub(super) enum Class {
     /// `pwd`, `pass`: a password, unless it is a path or a small count.
     Abbreviation,
     Password,
-    /// The user asked for it.
+    /// The configuration selects this name, through `fields`, `pii` or a preset.
     Configured,
 }
 
@@ -48,7 +49,8 @@ pub(super) enum Role {
 pub(super) struct Key {
     pub class: Class,
     pub role: Role,
-    /// It tells about a secret without holding one, so it stays even inside a secret's object.
+    /// The key describes a secret without holding one, like `name` or `expires`, so its value is
+    /// normally kept even inside a secret object.
     pub is_metadata: bool,
     /// It holds an id or a time, which is no card number even if it passes for one.
     pub is_id: bool,
@@ -118,7 +120,8 @@ fn ends_with_any(list: &str, word: &str) -> bool {
         .any(|known| word.ends_with(known))
 }
 
-/// The lower-case words of a name in any spelling. Digits and hidden characters count for nothing.
+/// Splits a name in snake, kebab or camel case into lower-case words. Digits and punctuation
+/// separate words, and hidden characters are ignored.
 pub(super) fn words(name: &str) -> Vec<String> {
     const MAX_LENGTH: usize = 256;
     let fullwidth_to_ascii = |c: char| {
@@ -234,7 +237,8 @@ fn class(all: &[&str]) -> Class {
     earlier.max().unwrap_or_default()
 }
 
-/// The class that the last word gives, in the light of the one before.
+/// Classifies a name by its last word and the word before it, so that `api_key` differs from
+/// `sort_key`.
 fn last_word_class(words: &[&str]) -> Class {
     let (last, before) = match words {
         [.., before, last] => (*last, *before),
@@ -288,7 +292,7 @@ fn last_word_class(words: &[&str]) -> Class {
 }
 
 impl Class {
-    /// Whether a value under a key of this class has to go.
+    /// Whether `value` must be redacted under a key of this class.
     pub fn should_redact(self, value: &str) -> bool {
         let small_count = || value.len() < 4 && value.bytes().all(|byte| byte.is_ascii_digit());
         match self {

@@ -47,7 +47,8 @@ use config::Replace;
 use found::{Found, Hit, Part};
 use scan::Finder;
 
-/// A string that still changes in this pass is masked whole, which ends it.
+/// A string that still changes in this pass is masked whole, so that the next pass finds nothing in
+/// it.
 const PASSES_BEFORE_MASKING_WHOLE: usize = 4;
 const MAX_PASSES: usize = 8;
 
@@ -110,7 +111,7 @@ impl Redact {
         edits
     }
 
-    /// `text[span]` with the hits, which are in order and apart, replaced.
+    /// Returns `text[span]` with each hit replaced. The hits must be sorted and must not overlap.
     fn replaced(&self, text: &str, span: std::ops::Range<usize>, hits: &[Hit]) -> String {
         let mut out = String::new();
         let mut copied = span.start;
@@ -126,7 +127,8 @@ impl Redact {
         out + &text[copied..span.end]
     }
 
-    /// The paths of what was found, as they read once any secret is gone from the keys on the way.
+    /// Returns the paths of the redacted values. A key that holds a secret appears in them as
+    /// `REDACTED_<position>`.
     fn paths(&mut self, doc: &Doc, found: &[Found]) -> Vec<String> {
         let mut positions: Vec<_> = found.iter().map(|found| found.position).collect();
         positions.sort_unstable();

@@ -68,7 +68,7 @@ impl Kind {
             .collect()
     }
 
-    /// How much of the match really is of this kind.
+    /// Validates a regex match, and returns the length of its valid part, if any.
     fn confirm(self, text: &str, span: Range<usize>) -> Option<usize> {
         let before = &text[..span.start];
         let found = &text[span.clone()];

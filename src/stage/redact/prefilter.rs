@@ -1,6 +1,6 @@
-//! Quick answers for the usual case: an ordinary key, and a value with nothing in it for any rule
-//! to look at. Everything here may say "no" when it is unsure. A property test holds each "yes"
-//! against the full search.
+//! Cheaply rules out ordinary keys and values that no rule could match. A check may fail to rule
+//! out harmless text, but must never rule out a secret. A property test compares it with the full
+//! search.
 
 use std::hash::BuildHasher;
 
@@ -25,10 +25,11 @@ const TRIGGERS: [bool; 256] = {
 };
 
 pub(super) struct Prefilter {
-    /// The user's own patterns could match anything.
+    /// False if `patterns` or `pii` is set. Those could match any text, so only the caches can rule
+    /// text out.
     has_only_built_in_rules: bool,
     keywords: &'static Keywords,
-    /// Values that held nothing. Host names, actions and user agents repeat endlessly.
+    /// Values in which no secret was found. Host names, actions and user agents repeat often.
     pub harmless: SeenCache,
     /// Keys, as they are written, that say nothing about their values.
     pub ordinary_keys: SeenCache,
@@ -143,7 +144,8 @@ impl SeenCache {
     }
 }
 
-/// A slot and a mark, from the bits that a multiplication mixes best.
+/// Splits a hash into a slot index and a tag. It uses the high bits, which a multiplication mixes
+/// best.
 #[inline(always)]
 fn slot_and_tag(hash: u64) -> (usize, u8) {
     (
@@ -156,7 +158,7 @@ fn slot_and_tag(hash: u64) -> (usize, u8) {
 /// others pack the same.
 type Packed = (u64, u64, usize);
 
-/// With its hash. `None` for more than 16 bytes.
+/// Returns the hash and the packed form of `text`, or `None` if it is longer than 16 bytes.
 #[inline(always)]
 fn pack(text: &[u8]) -> Option<(u64, Packed)> {
     let (head, tail) = match text.len() {

@@ -24,7 +24,8 @@ pub(super) enum Check {
     Value(Class),
     /// The word before it names a secret.
     Named,
-    /// The same, where the match is sure to be that name's value.
+    /// Like `Named`, but the match is certain to be that name's value, so the name's own class
+    /// applies.
     Setting,
     /// It decodes to text with a secret in it.
     Base64,
@@ -41,7 +42,7 @@ pub(super) struct Rule {
     pattern: &'static str,
     #[cfg(test)]
     pub example: &'static str,
-    /// Most rules never meet their keyword, so each is compiled when it first does.
+    /// Compiled on first use, because most rules' keywords never occur.
     regex: OnceLock<Regex>,
 }
 
@@ -59,7 +60,7 @@ pub(super) static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
             .split_whitespace()
             .map(move |word| (word, index))
     });
-    // No rule owns the start of a flag, but the prefilter must not pass one.
+    // ` -` starts a command flag. It belongs to no rule, but the prefilter must not rule it out.
     Keywords::new(
         each.map(|(word, index)| (word.replace('␣', " "), Some(index)))
             .chain([(" -".into(), None)]),
@@ -106,7 +107,8 @@ impl Rule {
         }
     }
 
-    /// For each match, its first group that took part, or else all of it.
+    /// Returns the range of each match's first capture group that matched, or else of the whole
+    /// match.
     pub fn find<'a>(&'a self, text: &'a str) -> impl Iterator<Item = Range<usize>> + 'a {
         let regex = self.regex.get_or_init(|| {
             let pattern = self

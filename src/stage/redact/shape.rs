@@ -16,9 +16,9 @@ pub(super) fn is_status(value: &str) -> bool {
     value.len() < 12 && in_list(STATUSES, &value.to_ascii_lowercase())
 }
 
-/// Already hidden, by us or by the producer.
+/// Whether the value is already a mask, written by us or by the producer.
 pub(super) fn is_mask(value: &str) -> bool {
-    // Keys that a mask has made equal are numbered.
+    // When masking makes two keys equal, one gets a number, as in `[REDACTED]_2`.
     let is_number =
         |number: &str| number.len() <= 7 && number.bytes().all(|byte| byte.is_ascii_digit());
     if value.strip_prefix("[REDACTED]_").is_some_and(is_number) {
@@ -48,14 +48,15 @@ pub(super) fn is_placeholder(value: &str) -> bool {
         || name.is_some_and(|name| is_name(name) || name.parse::<u8>().is_ok())
 }
 
-/// It only says which credential is meant, or where it is kept.
+/// Whether the value only identifies a credential or where it is stored, like an AWS key id or an
+/// ARN.
 pub(super) fn is_reference(value: &str) -> bool {
     is_aws_key_id(value)
         || value.starts_with("arn:aws")
         || (value.starts_with("projects/") && value.contains("/secrets/"))
 }
 
-/// Alone, or as the start of a SigV4 credential scope.
+/// Whether the value is an AWS key id, alone or at the start of a SigV4 credential scope.
 fn is_aws_key_id(value: &str) -> bool {
     let Some((id, scope)) = value.split_at_checked(20) else {
         return false;
@@ -73,7 +74,7 @@ pub(super) fn is_path(value: &str) -> bool {
     value.starts_with(['/', '~']) && !is_credential(value) || value.get(1..3) == Some(":\\")
 }
 
-/// `Content-Type`, as opposed to a value that such a header might have.
+/// Whether the value looks like an HTTP header's name, such as `Content-Type`.
 pub(super) fn is_header_name(value: &str) -> bool {
     let is_word = |word: &str| {
         word.starts_with(char::is_uppercase)
@@ -130,8 +131,8 @@ fn is_basic_auth(value: &str) -> bool {
             .is_some_and(|text| text.contains(&b':') && text.iter().all(u8::is_ascii_graphic))
 }
 
-/// A long run that a machine made up, as opposed to words, a path, a date or an id of a well-known
-/// form.
+/// Whether the value looks like a generated credential, rather than words, a path, a date or an id
+/// of a well-known form.
 pub(super) fn is_credential(value: &str) -> bool {
     let value = ["Bearer ", "Basic ", "Token "]
         .iter()

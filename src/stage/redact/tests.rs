@@ -42,7 +42,8 @@ fn fill(template: &str, rng: &mut fastrand::Rng) -> String {
         .replace("{}", "")
 }
 
-/// A complaint, if the event does not come out as its marks say, or changes again on a second pass.
+/// Describes the mismatch if the event is not redacted as its «» marks say, or changes again on a
+/// second pass.
 fn mismatch(options: &serde_json::Value, marked: &str) -> Option<String> {
     let given = marked.replace(['«', '»'], "");
     let wanted: String = marked

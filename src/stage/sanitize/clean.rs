@@ -32,7 +32,7 @@ fn convox_drops(c: char) -> bool {
         || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
 }
 
-/// `None` if the text is honest.
+/// Strips deceptive characters and terminal sequences. Returns `None` if there are none.
 pub(super) fn text(text: &str) -> Option<String> {
     strip(text, true, is_deceptive)
 }
@@ -53,8 +53,8 @@ fn is_deceptive(c: char, before: &str, after: &str) -> bool {
         // Alone, it lets what follows overwrite the line on a terminal.
         '\r' => !after.starts_with('\n'),
         '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => true,
-        // Tags spell hidden ASCII. Their one honest use is the few that follow a flag, as in
-        // Scotland's.
+        // Unicode tag characters can spell hidden ASCII. They are kept only in the short run after
+        // a flag emoji, as in Scotland's flag.
         '\u{e0000}'..='\u{e007f}' => {
             before
                 .chars()
@@ -67,7 +67,9 @@ fn is_deceptive(c: char, before: &str, after: &str) -> bool {
     }
 }
 
-/// `should_drop` sees a character, the text kept before it and the text after it.
+/// Removes the characters that `should_drop` selects, or returns `None` if there are none.
+/// `should_drop` gets a character, the text kept before it and the text after it. Printable ASCII
+/// is not passed to it.
 fn strip(
     text: &str,
     strip_sequences: bool,

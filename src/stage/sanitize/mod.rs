@@ -45,7 +45,7 @@ impl Default for Config {
 }
 
 pub struct Sanitize {
-    /// `None` leaves it to the producers' table.
+    /// If `None`, the producers' table says which fields name actors.
     actors: Option<Vec<Path>>,
     convox: bool,
     mark: bool,
@@ -62,7 +62,7 @@ impl Sanitize {
         }
     }
 
-    /// In order.
+    /// Returns the sorted positions of the values that name actors.
     fn actor_positions(&self, doc: &Doc) -> Vec<usize> {
         if let Some(paths) = &self.actors {
             return path::select(paths, doc.root());
@@ -188,7 +188,7 @@ impl KeyNames {
             .children()
             .map(|member| member.key().into_owned())
             .collect();
-        // Or `_sanit\u200bized` would turn into one of our own marks.
+        // Reserve our own top-level keys, or cleaning `_sanit\u200bized` would forge one.
         if object.position() == 0 {
             taken.extend(
                 voice::MARKS

@@ -29,7 +29,7 @@ pub struct Finder {
     pub matches_substrings: bool,
     /// How many encodings deep we are.
     pub depth: usize,
-    /// What is left of this event's allowance of work.
+    /// How many more bytes may be examined for this event.
     pub budget: usize,
     names: Vec<String>,
     fields: Vec<Path>,
@@ -82,7 +82,7 @@ impl Finder {
         self.budget = self.budget.saturating_sub(bytes);
     }
 
-    /// What a key's name says. Remembered, since events repeat their keys.
+    /// Classifies a key by its name. The result is cached, because events repeat their keys.
     #[inline]
     pub fn key(&mut self, name: &str) -> Key {
         self.keys
@@ -110,7 +110,7 @@ impl Finder {
         }
     }
 
-    /// A hit on `text[span]`, unless there is nothing there to hide.
+    /// Returns a hit on `text[span]`, unless that is empty or already masked.
     pub fn hit(&self, text: &str, span: Range<usize>, rule: &'static str) -> Option<Hit> {
         let span = text.floor_char_boundary(span.start)..text.ceil_char_boundary(span.end);
         let secret = text

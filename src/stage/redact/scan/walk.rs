@@ -13,7 +13,7 @@ const RACK_GATEWAY_WORDS: [&str; 9] = [
     "secret", "token", "password", "key", "auth", "cookie", "session", "bearer", "jwt",
 ];
 
-/// What a value's place says about it.
+/// What a value's key, ancestors and siblings say about whether it is secret.
 #[derive(Clone, Copy)]
 struct ValueContext {
     class: Class,
@@ -21,7 +21,7 @@ struct ValueContext {
     key: Key,
     /// Descendants inherit this class even under descriptive keys such as `name` or `id`.
     includes_metadata: bool,
-    /// We are in a Kubernetes Secret that may not say so itself.
+    /// The value is inside a Kubernetes Secret, though its own object may have no `kind`.
     in_secret: bool,
     /// It is the argument of `sh -c`.
     is_script: bool,
@@ -42,7 +42,8 @@ struct Walk<'a> {
     found: Vec<Found>,
 }
 
-/// Answers about an object that would cost a pass over it for each member that asks.
+/// Facts about an object that are computed once, on first use, because each takes a pass over its
+/// members.
 #[derive(Default)]
 struct SiblingCache {
     pair: Option<Class>,
@@ -75,7 +76,8 @@ impl Walk<'_> {
         !self.scope.except.is_empty() && self.scope.except.binary_search(&value.position()).is_ok()
     }
 
-    /// `known` holds the hits that were found in this item by reading its array as a command line.
+    /// `argument_hits` holds the hits that were found in this item by reading its array as a
+    /// command line.
     fn value(&mut self, value: Value, mut context: ValueContext, argument_hits: &[Hit]) {
         if self.is_exempt(value) {
             return;
@@ -249,7 +251,7 @@ impl Walk<'_> {
                 },
             );
         }
-        // `tokens: {"<token>": "alice"}`
+        // In a map of secrets the key may be the secret, as in `tokens: {"<token>": "alice"}`.
         if outer >= Class::Plural && outer != Class::Configured && shape::is_credential(&name) {
             hits = self
                 .finder
@@ -367,8 +369,8 @@ impl Walk<'_> {
         }
     }
 
-    /// What an item says about the next one. A list of field names looks just like a name and its
-    /// value, so only a header's name is taken at its word.
+    /// Returns the class that the array item `name` gives to the next item. A list of field names
+    /// looks just like a name and its value, so only a header's name gives more than `Suspect`.
     fn class_after(&mut self, name: &str, index: usize) -> Class {
         let class = self.finder.key(name).class;
         let is_header = || {
@@ -399,7 +401,7 @@ impl Walk<'_> {
                 item.to_text()
             };
             spans.push(line.len()..line.len() + word.len());
-            // An argument is one word, whatever is in it.
+            // Replace spaces, quotes and shell operators, so that each argument reads as one word.
             line.extend(word.chars().map(|c| {
                 if c.is_ascii_whitespace() || "\"'&;|".contains(c) {
                     '\u{1}'
@@ -426,7 +428,7 @@ impl Walk<'_> {
     }
 }
 
-/// Inside a secret's object everything is secret, but for the members that only describe it.
+/// Passes a secret object's class on to a member, unless the member is only metadata or a count.
 fn inherit(context: &mut ValueContext, outer: ValueContext, member: Value) {
     let is_count = outer.class == Class::Plural && member.kind() == Kind::Number;
     let class = match context.key {

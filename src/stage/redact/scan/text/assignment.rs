@@ -10,25 +10,27 @@ use crate::stage::redact::keys::{Class, Key, Role};
 use crate::stage::redact::limits::MAX_NAME_LENGTH;
 use crate::stage::redact::shape;
 use crate::stage::redact::words::in_list;
-/// How far a pair's value may stand from its name.
+/// The most bytes allowed between the two halves of a pair such as `name: DB_PASSWORD` and `value:
+/// x`.
 const MAX_PAIR_DISTANCE: usize = 64;
 /// After `--password`, these show that the flag is being talked about.
 const PROSE_AFTER_FLAG: &str =
     "flag option argument parameter or and is was to must cannot required requires instead";
 
-/// What earlier text has said about what follows.
+/// What the scan has learned from earlier text that affects how it reads later values.
 #[derive(Default)]
 pub(super) struct Context {
-    /// The class that a pair's name gave, and where that name ended.
+    /// The class of the name in the last name/value pair, and the offset at which that name ends.
     pair: (Class, usize),
-    /// Values up to here are inside a secret, and whether even its describing members go.
+    /// The offset at which the current secret block ends, and whether its metadata members, such as
+    /// `name`, are redacted too.
     inside: (usize, bool),
     is_kubernetes_secret: Option<bool>,
     pub is_multiline: Option<bool>,
 }
 
 impl Scan<'_> {
-    /// The start and the meaning of the name that ends at `end`.
+    /// Returns the start offset and the classification of the name that ends at `end`.
     pub(super) fn name_ending_at(&mut self, end: usize) -> Option<(usize, Key)> {
         let start_of = |end: usize| {
             end - self.bytes[..end]
@@ -66,7 +68,7 @@ impl Scan<'_> {
             ));
         }
         let key = self.finder.key(&self.text[start..end]);
-        // `API key: …`
+        // The word before a weak name may make it stronger, as in `API key: …`.
         if key.class == Class::Weak && self.byte(start.wrapping_sub(1)) == b' ' {
             let both = self.finder.key(&self.text[start_of(start - 1)..end]);
             return Some((
@@ -80,7 +82,8 @@ impl Scan<'_> {
         Some((start, key))
     }
 
-    /// Looks at the `=` or `:` at `sign`. Returns where to go on, if it found a secret.
+    /// Checks the assignment whose `=` or `:` is at `sign`. If its value is a secret, returns the
+    /// offset at which to resume.
     pub(super) fn assignment(&mut self, sign: usize) -> Option<usize> {
         let back = |end: usize, max: usize, over: &[u8]| {
             end - self.bytes[..end]
@@ -101,7 +104,8 @@ impl Scan<'_> {
             at > sign + 2 || is_colon || !b"=>".contains(&byte)
         });
         let before = self.byte(start.wrapping_sub(1));
-        // A path, an ARN, `a::b` or `--from-file=password=path`.
+        // These are not assignments of a secret: a path, an ARN, `a::b` and
+        // `--from-file=password=path`.
         let quoted_value = is_quote(self.byte(after_blanks(self.bytes, after_sign)));
         let is_part = before == b'/' || (before == b':' && self.byte(sign + 1) != b' ');
         if (is_colon && ((is_part && !quoted_value) || self.byte(sign + 1) == b':'))
@@ -146,7 +150,8 @@ impl Scan<'_> {
         }
     }
 
-    /// The class that a name just before `at` gave to the value there.
+    /// Returns and clears the class of the last pair's name. It is `Plain` if that name is too far
+    /// before `at`.
     pub(super) fn take_pair(&mut self, at: usize) -> Class {
         let (class, name_end) = std::mem::take(&mut self.context.pair);
         if at <= name_end + MAX_PAIR_DISTANCE {
@@ -208,6 +213,8 @@ impl Scan<'_> {
             .count()
     }
 
+    /// Records a hit if the text at `span` is a secret for a name of this class, and returns its
+    /// end.
     pub(super) fn record_if_secret(
         &mut self,
         span: Range<usize>,
@@ -233,7 +240,8 @@ impl Scan<'_> {
         Some(span.end)
     }
 
-    /// Looks at a word that starts with `-` at `start`.
+    /// Checks for `--name value` at `start`. If the value is a secret, returns the offset at which
+    /// to resume.
     pub(super) fn flag(&mut self, start: usize) -> Option<usize> {
         // Kubernetes writes an exec's arguments into its URL like this.
         const NEXT_ARGUMENT: &[u8] = b"&command=";

@@ -35,6 +35,7 @@ impl Scan<'_> {
         }
     }
 
+    /// Returns the end of the card number that starts at `start`, if there is one.
     fn card_at(&mut self, start: usize) -> Option<usize> {
         let before = |back: usize| self.byte(start.wrapping_sub(back));
         let joined = |sign: u8, other: u8| {
@@ -115,7 +116,7 @@ fn is_card(digits: &[u8], grouped: bool) -> bool {
         16 => {
             matches!(prefix, 2200..=2720 | 3528..=3589 | 4000..=5899 | 6011 | 6200..=6599 | 6759..=6763)
         }
-        // Unbroken, these are far more often 64-bit ids.
+        // Without separators, a 19-digit number is far more often a 64-bit id.
         19 => grouped && prefix >= 4000,
         _ => false,
     };

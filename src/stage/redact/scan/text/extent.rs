@@ -25,8 +25,8 @@ pub(super) fn line_end(bytes: &[u8], start: usize) -> usize {
     until(bytes, start, |_, byte| byte == b'\n' || byte == b'\r')
 }
 
-/// What is inside the quotes that open at `open`. If they never close, the text was cut, and all
-/// the rest counts.
+/// Returns the range inside the quotes that open at `open`. If they never close, the text is taken
+/// to be truncated and the range runs to its end.
 pub(super) fn quoted(bytes: &[u8], open: usize) -> Range<usize> {
     let quote = bytes[open];
     let mut at = open + 1;

@@ -1,5 +1,5 @@
-//! Undoes one layer of percent-encoding, backslash escapes, entities and hidden characters, and
-//! maps finds back.
+//! Decodes one layer of percent-encoding, backslash escapes, entities and hidden characters, and
+//! maps hits in the decoded text back to the original.
 
 use crate::event::text::{escape_into, is_invisible, unescape_one};
 use crate::stage::redact::found::Hit;
@@ -15,10 +15,11 @@ const ENTITIES: [(&str, char); 7] = [
 ];
 
 pub(super) struct Decoded {
-    /// `None` for a character that only gets in the way.
+    /// `None` for a control or invisible character, which decoding drops.
     character: Option<char>,
     length: usize,
-    /// It shows that the text has a layer. `\n` does not: Windows paths have it too.
+    /// Whether this sequence shows that the text is encoded. `\n` does not, because Windows paths
+    /// contain it too.
     pub proves_encoding: bool,
 }
 
@@ -78,7 +79,7 @@ pub(super) fn decode(text: &str) -> String {
 /// Moves hits in `decode(text)` to where they are in `text`.
 pub(super) fn to_encoded(hits: &mut [Hit], text: &str) {
     remap(hits, decoded_chars(text), 0);
-    // Which encoding a quote would need here is anyone's guess.
+    // We cannot tell how a quote would have to be encoded here, so none is added.
     hits.iter_mut().for_each(|hit| hit.quote.clear());
 }
 

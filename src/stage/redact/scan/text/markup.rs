@@ -1,4 +1,5 @@
-//! Values that are named from a distance: XML elements, multipart form fields and SQL inserts.
+//! Finds secrets whose name is not directly before them: in XML elements, multipart form fields and
+//! SQL inserts.
 
 use std::ops::Range;
 
@@ -61,7 +62,7 @@ impl Scan<'_> {
         )
     }
 
-    /// `<entry key="db.password">`
+    /// Returns the class of the name given in an attribute, as in `<entry key="db.password">`.
     fn named_by_attribute(&mut self, attributes: Range<usize>) -> Class {
         let text = self.text;
         let named = [" name=", " key=", " Name="]
@@ -72,7 +73,8 @@ impl Scan<'_> {
             .map_or(Class::Plain, |name| self.finder.key(name).class)
     }
 
-    /// `span` is a form field's quoted name; its value follows the next blank line.
+    /// Checks a multipart form field. `name` is the range of its name, and its value follows the
+    /// next blank line.
     pub(super) fn form_field(&mut self, name: Range<usize>, rule: &'static str) {
         let class = self
             .text

@@ -22,12 +22,12 @@ pub(super) use layers::to_raw;
 /// Encodings inside encodings are followed this far. What lies deeper is masked.
 const MAX_LAYERS: usize = 8;
 
-/// Where a string stands.
+/// Where a string is in its document, as far as that affects the search.
 #[derive(Clone, Copy, Default)]
 pub struct Placement {
-    /// Under a key for ids or times.
+    /// The string is under a key for ids or times, so a run of digits is not a card number.
     pub is_id: bool,
-    /// In an array, where `NAME=a b` is one assignment.
+    /// The string is an array item, so `NAME=a b` is one assignment.
     pub is_item: bool,
 }
 
@@ -44,7 +44,8 @@ struct Scan<'a> {
     context: assignment::Context,
 }
 
-/// The bytes at which a scan has anything to do.
+/// The bytes that may start an assignment, a flag, markup, JSON or an encoding. The punctuation
+/// pass skips all others.
 const STOP_BYTES: [bool; 256] = {
     let mut stops = [false; 256];
     let mut byte = 0;
@@ -59,7 +60,7 @@ const STOP_BYTES: [bool; 256] = {
 };
 
 impl Finder {
-    /// The hits are in order and apart.
+    /// Searches `text` unless the prefilter rules it out. The hits are sorted and do not overlap.
     #[inline]
     pub fn in_text(&mut self, text: &str, placement: Placement) -> Vec<Hit> {
         let bytes = text.as_bytes();
@@ -67,7 +68,8 @@ impl Finder {
             return vec![];
         }
         let hits = self.search(text, placement);
-        // Only what is harmless wherever it stands is remembered.
+        // The cache ignores placement, so a string is cached only if it would be harmless in any
+        // placement.
         if hits.is_empty() && !placement.is_id && !text.contains('=') {
             self.prefilter.harmless.add(bytes);
         }
@@ -90,7 +92,8 @@ impl Finder {
         scan.finish()
     }
 
-    /// Only flags and the rule table, for arguments that were searched one by one already.
+    /// Searches joined arguments for flags and the rule table only. The caller runs the full search
+    /// on each argument separately.
     pub fn in_command_line(&mut self, line: &str) -> Vec<Hit> {
         let mut scan = Scan::new(self, line, Placement::default());
         for at in [0]
@@ -176,7 +179,8 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// JSON that parses is searched as a document, which knows more than the text rules do.
+    /// Searches the JSON that starts at `at` as a document, if it parses, because its keys and
+    /// structure are better evidence than the text rules have.
     fn embedded_json(&mut self, at: usize) -> Option<usize> {
         let rest = self.bytes[at + 1..].trim_ascii_start();
         if at < self.not_json_until || !matches!(rest.first(), Some(b'"' | b'{' | b'[')) {
@@ -200,8 +204,8 @@ impl<'a> Scan<'a> {
                 Some(self.text.len())
             }
             Err(Fault::Malformed(length)) => {
-                // Parts of cut-off JSON may be whole, so they get their turn while that stays
-                // cheap.
+                // Truncated JSON may contain complete objects, so later brackets are tried too.
+                // After a long failed parse they are skipped, to bound the cost.
                 self.finder.spend(length);
                 if length > 4096 {
                     self.not_json_until = at + length;
@@ -251,7 +255,8 @@ impl<'a> Scan<'a> {
             .map_or(Class::Plain, |(_, key)| key.class)
     }
 
-    /// `password hunter2`: with no sign between them, the value must look the part.
+    /// Checks a value that follows its name with no `=` or `:`, as in `password hunter2`. That may
+    /// be prose, so the value itself must look like a secret.
     fn is_named_secret(&mut self, value: Range<usize>) -> bool {
         let class = self.class_before(value.start);
         let needed = match class {
@@ -278,7 +283,7 @@ impl<'a> Scan<'a> {
         })
     }
 
-    /// The user's patterns, and personal data.
+    /// Searches for the user's `patterns` and the enabled kinds of personal data.
     fn patterns_and_pii(&mut self) {
         for pattern in &self.finder.patterns {
             let spans = pattern

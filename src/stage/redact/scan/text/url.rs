@@ -36,7 +36,7 @@ impl Scan<'_> {
         if url[user_end] != b':' || is_port {
             return None;
         }
-        // `https://TOKEN:x-oauth-basic@host`
+        // The user name may be the secret, as in `https://TOKEN:x-oauth-basic@host`.
         self.record_if_secret(start..user_end, Class::Weak, RULE);
         self.record_if_secret(user_end + 1..at_sign, Class::Password, RULE)
     }
@@ -61,8 +61,8 @@ impl Scan<'_> {
     }
 }
 
-/// Which `@` comes before the host. A later one is in the path or query only if a likely host
-/// stands before it.
+/// Returns the offset of the `@` that ends the credentials. A later `@` is taken as part of the
+/// path or query only if something that looks like a host precedes it.
 fn at_sign_before_host(url: &[u8], first: usize) -> usize {
     let mut sign = first;
     loop {

@@ -1,5 +1,5 @@
-//! What follows a secret's name in text: how far the value goes, and whether it is a value at all
-//! or only a remark.
+//! Reads what follows a secret's name in text: where the value ends, and whether it is a value at
+//! all or only prose, as in `password: is required`.
 
 use std::ops::Range;
 
@@ -12,16 +12,17 @@ use crate::stage::redact::words::in_list;
 
 const SCHEMES: &str =
     "bearer basic token digest negotiate ntlm apikey api-key key splunk ssws bot oauth dpop";
-/// After `password:`, these begin a remark.
+/// After `password:`, these words begin a sentence rather than a value.
 const PROSE_STARTS: &str = "is was must not no too cannot can does should has the a an incorrect wrong bad changed change \
     reset read write update updated create delete set error permission field authentication mismatch please eof password";
 
-/// A name and the sign after it.
+/// The name and the `=` or `:` of an assignment.
 pub(super) struct AssignmentHead {
     pub start: usize,
     pub class: Class,
     pub is_colon: bool,
     pub name_is_quoted: bool,
+    /// There are blanks between the name and the sign.
     pub spaced: bool,
 }
 
@@ -39,7 +40,7 @@ struct UnquotedValue<'a> {
 }
 
 enum ValueEnd {
-    /// The first word, if a key of this class would hide it.
+    /// The value is the first word, and is redacted by the rules of this class.
     Word(Class),
     Semicolon,
     Line,
@@ -49,7 +50,8 @@ fn ends_line(byte: u8, enclosing: u8) -> bool {
     byte == b'\r' || byte == b'\n' || (byte == enclosing && is_quote(byte))
 }
 
-/// `name` is in lower case, with its sign.
+/// Whether the text after a name is a message rather than a value. `name` is in lower case and
+/// includes its sign; `first` is the next word, and `rest` is the rest of the line.
 fn is_prose_start(name: &str, first: &str, rest: &str, own_line: bool) -> bool {
     // In `failed to get token: oauth2: …` the colons chain causes.
     let is_cause = first.ends_with(':');
@@ -82,7 +84,8 @@ impl<'a> Scan<'a> {
             .get_or_insert_with(|| self.text.contains('\n'))
     }
 
-    /// Looks at what follows `head`. Returns where to go on, if it was a secret.
+    /// Checks the value that follows `head`. If it is a secret, returns the offset at which to
+    /// resume.
     pub(super) fn value(&mut self, head: &AssignmentHead, after_sign: usize) -> Option<usize> {
         let mut start = after_blanks(self.bytes, after_sign);
         // `PASSWORD= ./run` sets nothing.
@@ -94,7 +97,7 @@ impl<'a> Scan<'a> {
         {
             return None;
         }
-        // Python's `b'…'` and SQL's `N'…'`.
+        // Skip a string prefix, such as Python's `b'…'` or SQL's `N'…'`.
         start += usize::from(b"buNE".contains(&self.byte(start)) && is_quote(self.byte(start + 1)));
         let before_name = self.byte(head.start.wrapping_sub(1));
         let (span, class) = match self.byte(start) {
@@ -162,7 +165,7 @@ impl<'a> Scan<'a> {
             || (head.is_colon && next != b'}')
     }
 
-    /// In `md5('a b')`, the secret is the text.
+    /// Returns the quoted argument if the value is a call such as `md5('a b')`.
     fn call_argument(&self, start: usize) -> Option<Range<usize>> {
         let open = until(self.bytes, start, |at, byte| {
             at > start + 32 || !is_name_byte(byte)
@@ -247,7 +250,7 @@ impl<'a> Scan<'a> {
             start,
             extent::word_end(self.bytes, start, enclosing),
         );
-        // `/app;jsessionid=…?a=1`
+        // A path parameter ends at the query, as in `/app;jsessionid=…?a=1`.
         let ends_parameter =
             |byte| byte == b'?' && before_name == b';' && head.class == Class::Weak;
         let ends_json =
@@ -257,7 +260,7 @@ impl<'a> Scan<'a> {
         })
     }
 
-    /// As much of what follows on the line as it takes to judge it.
+    /// Returns the rest of the line after `from`, limited to about 256 bytes.
     fn rest_of_line(&self, from: usize, enclosing: u8) -> &'a str {
         let end = until(self.bytes, from, |at, byte| {
             at > from + 256 || ends_line(byte, enclosing)
@@ -315,7 +318,8 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// `Bearer ` says how a secret is used, and stays.
+    /// Skips an authentication scheme such as `Bearer `, which is not redacted. Returns the start
+    /// of the value, and whether there was a scheme.
     fn after_scheme(&self, start: usize) -> (usize, bool) {
         let end = until(self.bytes, start, |at, byte| {
             at > start + 16 || !is_name_byte(byte)
