@@ -45,11 +45,12 @@ impl Archive {
         journal: &Reader,
         act: impl FnOnce(&mut Writer) -> io::Result<T>,
     ) -> Result<T, String> {
-        let opened = self
-            .writer
-            .take()
-            .map_or_else(|| Writer::open(self.settings.clone(), journal), Ok);
-        let mut writer = opened.map_err(|error| error.to_string())?;
+        let mut writer = match self.writer.take() {
+            Some(writer) => writer,
+            None => {
+                Writer::open(self.settings.clone(), journal).map_err(|error| error.to_string())?
+            }
+        };
         let done = act(&mut writer).map_err(|error| error.to_string())?;
         self.writer.replace(Some(writer));
         Ok(done)
@@ -67,10 +68,10 @@ impl Sink for Archive {
     fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         let written = self.with_writer(journal, |writer| writer.write(batch));
         Box::pin(async {
-            written.map_or_else(
-                |cause| Err(cause).into(),
-                |count| Reply::Each(vec![Verdict::Delivered; count]),
-            )
+            match written {
+                Ok(count) => Reply::Each(vec![Verdict::Delivered; count]),
+                Err(cause) => Err(cause).into(),
+            }
         })
     }
 

@@ -51,15 +51,15 @@ impl Options for Config {
         }
         let url = aws::endpoint("CLOUDWATCH_LOGS")
             .unwrap_or_else(|| format!("https://{}", aws::host("logs", &region)));
-        let endpoint = self
-            .endpoint
-            .clone()
-            .map_or_else(|| Endpoint::parse(&url), Ok)
-            .map_err(|cause| ConfigError::new("endpoint", cause))?;
-        ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"]
-            .iter()
-            .flat_map(std::env::var)
-            .for_each(|secret| secrets.add(&secret));
+        let endpoint = match &self.endpoint {
+            Some(endpoint) => endpoint.clone(),
+            None => Endpoint::parse(&url).map_err(|cause| ConfigError::new("endpoint", cause))?,
+        };
+        for variable in ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"] {
+            if let Ok(secret) = std::env::var(variable) {
+                secrets.add(&secret);
+            }
+        }
         let client = Client::new(&endpoint, &self.http, secrets)?;
         Ok(Box::new(CloudWatch {
             client,
@@ -108,28 +108,47 @@ fn events_for_one_call(batch: &[Entry]) -> Vec<(i64, usize)> {
     events
 }
 
-fn error_type(response: &Response) -> String {
-    let name = response.json()["__type"]
-        .as_str()
-        .unwrap_or_default()
-        .rsplit('#')
-        .next()
-        .unwrap_or_default()
-        .to_owned();
-    name.chars()
-        .filter(char::is_ascii_alphabetic)
-        .take(64)
-        .collect()
+/// The kinds of CloudWatch error that we tell apart.
+#[derive(PartialEq)]
+enum ErrorKind {
+    ResourceNotFound,
+    InvalidParameter,
+    Other,
+}
+
+struct ApiError {
+    kind: ErrorKind,
+    /// The reply's `__type` without its namespace, reduced to at most 64 letters for the log.
+    name: String,
+}
+
+impl ApiError {
+    fn parse(response: &Response) -> Self {
+        let reply = response.json();
+        let qualified = reply["__type"].as_str().unwrap_or_default();
+        let unqualified = qualified.rsplit('#').next().unwrap_or_default();
+        let name: String = unqualified
+            .chars()
+            .filter(char::is_ascii_alphabetic)
+            .take(64)
+            .collect();
+        let kind = match name.as_str() {
+            "ResourceNotFoundException" => ErrorKind::ResourceNotFound,
+            "InvalidParameterException" => ErrorKind::InvalidParameter,
+            _ => ErrorKind::Other,
+        };
+        Self { kind, name }
+    }
 }
 
 fn classify_error(response: &Response) -> Verdict {
-    let kind = error_type(response);
+    let ApiError { kind, name } = ApiError::parse(response);
     let failure = Failure {
-        summary: format!("HTTP {} {kind}", response.status),
+        summary: format!("HTTP {} {name}", response.status),
         ..response.failure()
     };
     match response.status {
-        400 if kind == "InvalidParameterException" => Verdict::BadRequest(failure),
+        400 if kind == ErrorKind::InvalidParameter => Verdict::BadRequest(failure),
         // Throttling and wrong credentials come as 400 too.
         400 => Verdict::Retry(failure),
         _ => response.verdict(),
@@ -192,8 +211,8 @@ impl CloudWatch {
     async fn create_stream(&self) -> Result<(), Failure> {
         let Config { group, stream, .. } = &self.config;
         let request = json!({"logGroupName": group, "logStreamName": stream});
-        if error_type(&self.call("CreateLogStream", &request).await?) == "ResourceNotFoundException"
-        {
+        let response = self.call("CreateLogStream", &request).await?;
+        if ApiError::parse(&response).kind == ErrorKind::ResourceNotFound {
             self.call("CreateLogGroup", &json!({"logGroupName": group}))
                 .await?;
             self.call("CreateLogStream", &request).await?;
@@ -212,7 +231,7 @@ impl CloudWatch {
         let Config { group, stream, .. } = &self.config;
         let request = json!({"logGroupName": group, "logStreamName": stream, "logEvents": events.iter().map(event).collect::<Vec<_>>()});
         let mut response = self.call("PutLogEvents", &request).await?;
-        if error_type(&response) == "ResourceNotFoundException" {
+        if ApiError::parse(&response).kind == ErrorKind::ResourceNotFound {
             self.create_stream().await?;
             response = self.call("PutLogEvents", &request).await?;
         }

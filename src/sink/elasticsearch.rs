@@ -51,10 +51,9 @@ impl Options for Config {
             ));
         }
         let mut client = Client::new(&self.url, &self.http, secrets)?;
-        self.password
-            .iter()
-            .chain(&self.api_key)
-            .for_each(|secret| secrets.add(secret.expose()));
+        for secret in self.password.iter().chain(&self.api_key) {
+            secrets.add(secret.expose());
+        }
         let authorization = match (
             &self.username,
             &self.password,
@@ -65,14 +64,10 @@ impl Options for Config {
                 "Basic {}",
                 STANDARD.encode(format!("{user}:{}", password.expose()))
             )),
-            (None, None, Some(key)) => Some(format!(
-                "ApiKey {}",
-                if key.contains(':') {
-                    STANDARD.encode(key)
-                } else {
-                    key.into()
-                }
-            )),
+            (None, None, Some(key)) if key.contains(':') => {
+                Some(format!("ApiKey {}", STANDARD.encode(key)))
+            }
+            (None, None, Some(key)) => Some(format!("ApiKey {key}")),
             _ => {
                 return Err(ConfigError::new(
                     "username",
@@ -80,9 +75,9 @@ impl Options for Config {
                 ));
             }
         };
-        authorization.map_or(Ok(()), |value| {
-            client.add_header("api_key", "authorization", &value, secrets)
-        })?;
+        if let Some(value) = authorization {
+            client.add_header("api_key", "authorization", &value, secrets)?;
+        }
         let mut url = self.url.url();
         url.set_path(&format!(
             "{}/{}/_bulk",
@@ -140,11 +135,34 @@ fn encode(batch: &[Entry]) -> Vec<u8> {
     body.into()
 }
 
-fn classify_item(
-    Item {
-        create: Outcome { status, error },
-    }: Item,
-) -> Verdict {
+/// Why a bulk item failed with status 400, going by its `error.type`.
+enum ItemError {
+    /// The document cannot be parsed, or does not fit the index's mapping.
+    BadDocument,
+    /// The index is closed, has an invalid name or fails validation, whatever the event.
+    IndexUnusable,
+    Other,
+}
+
+impl ItemError {
+    fn parse(error_type: &str) -> Self {
+        const INDEX_ERRORS: [&str; 3] = ["index_closed", "invalid_index_name", "validation"];
+        if error_type.contains("parsing") || error_type.contains("mapp") {
+            Self::BadDocument
+        } else if INDEX_ERRORS
+            .iter()
+            .any(|prefix| error_type.starts_with(prefix))
+        {
+            Self::IndexUnusable
+        } else {
+            Self::Other
+        }
+    }
+}
+
+fn classify_item(item: Item) -> Verdict {
+    let Outcome { status, error } = item.create;
+    // The type is logged, so it is used only if it looks like an identifier.
     let kind = error["type"].as_str().filter(|kind| {
         kind.len() < 64 && kind.bytes().all(|b| b.is_ascii_lowercase() || b == b'_')
     });
@@ -155,16 +173,11 @@ fn classify_item(
     };
     match status {
         200..=299 | 409 => Verdict::Delivered,
-        400 if kind.contains("parsing") || kind.contains("mapp") => {
-            Verdict::PermanentFailure(failure())
-        }
-        400 if ["index_closed", "invalid_index_name", "validation"]
-            .iter()
-            .any(|fault| kind.starts_with(fault)) =>
-        {
-            Verdict::Retry(failure())
-        }
-        400 => Verdict::BadRequest(failure()),
+        400 => match ItemError::parse(kind) {
+            ItemError::BadDocument => Verdict::PermanentFailure(failure()),
+            ItemError::IndexUnusable => Verdict::Retry(failure()),
+            ItemError::Other => Verdict::BadRequest(failure()),
+        },
         413 => Verdict::TooLarge(failure()),
         500 => Verdict::ServerError(failure()),
         _ => Verdict::Retry(failure()),
@@ -188,10 +201,8 @@ impl Sink for Elasticsearch {
                 .await
             {
                 Ok(response) if (200..300).contains(&response.status) => response,
-                other => {
-                    return other
-                        .map_or_else(Reply::from, |response| Reply::All(response.verdict()));
-                }
+                Ok(response) => return Reply::All(response.verdict()),
+                Err(failure) => return failure.into(),
             };
             match serde_json::from_slice::<Bulk>(&response.body) {
                 Ok(bulk) if bulk.items.len() == batch.len() => {

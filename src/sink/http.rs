@@ -92,19 +92,23 @@ impl Endpoint {
         if let Some(password) = url.password() {
             let plain = decoded(password);
             let basic = STANDARD.encode(format!("{}:{plain}", decoded(url.username())));
-            [password, &plain, &basic]
-                .into_iter()
-                .for_each(|secret| secrets.add(secret));
+            secrets.add(password);
+            secrets.add(&plain);
+            secrets.add(&basic);
         }
         let parts = url
             .path()
             .split('/')
             .chain(url.query().unwrap_or_default().split(['&', '=']))
             .chain([url.username()]);
-        parts
-            .filter(|part| part.len() >= MIN_TOKEN_LENGTH)
-            .for_each(|part| secrets.add(part));
-        url.query_pairs().for_each(|(_, value)| secrets.add(&value));
+        for part in parts {
+            if part.len() >= MIN_TOKEN_LENGTH {
+                secrets.add(part);
+            }
+        }
+        for (_, value) in url.query_pairs() {
+            secrets.add(&value);
+        }
     }
 }
 
@@ -194,11 +198,11 @@ impl Client {
         max_reply_size: usize,
     ) -> Result<Response, Failure> {
         let mut request = self.client.post(url).body(self.encode(body));
-        for (name, value) in headers
-            .iter()
-            .chain(self.gzip.then_some(&("content-encoding", "gzip")))
-        {
+        for (name, value) in headers {
             request = request.header(*name, *value);
+        }
+        if self.gzip {
+            request = request.header("content-encoding", "gzip");
         }
         let mut response = request
             .headers(self.headers.clone())

@@ -171,9 +171,10 @@ impl Kafka {
         let mut earlier = self.in_flight.take();
         let mut sent = Vec::with_capacity(batch.len());
         for entry in batch {
-            let delivery = earlier
-                .remove(&entry.id)
-                .map_or_else(|| self.produce(&producer, entry), Ok);
+            let delivery = match earlier.remove(&entry.id) {
+                Some(pending) => Ok(pending),
+                None => self.produce(&producer, entry),
+            };
             // Stop at the first event that must be retried, to keep the events in order.
             let stops = delivery
                 .as_ref()
@@ -186,7 +187,7 @@ impl Kafka {
         let deadline = Instant::now() + ACK_TIMEOUT;
         let mut verdicts = Vec::with_capacity(sent.len());
         for (id, delivery) in sent {
-            verdicts.push(match delivery {
+            let verdict = match delivery {
                 // The client refused this message before batching it, so the event itself is too
                 // large.
                 Err(error) => match self.classify_error(&error) {
@@ -204,7 +205,8 @@ impl Kafka {
                         Verdict::Retry(Failure::new(format!("Kafka has not acknowledged: {cause}")))
                     }
                 },
-            });
+            };
+            verdicts.push(verdict);
         }
         Ok(verdicts)
     }
@@ -231,9 +233,10 @@ impl Sink for Kafka {
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
-            self.deliver(batch)
-                .await
-                .map_or_else(|cause| Err(cause).into(), Reply::Each)
+            match self.deliver(batch).await {
+                Ok(verdicts) => Reply::Each(verdicts),
+                Err(cause) => Failure::new(cause).into(),
+            }
         })
     }
 }

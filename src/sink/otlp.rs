@@ -129,9 +129,10 @@ impl Sink for Otlp {
                     http::MAX_SHORT_REPLY_SIZE,
                 )
                 .await;
-            response.map_or_else(Reply::from, |response| {
-                Reply::All(classify_response(&response, batch.len()))
-            })
+            match response {
+                Ok(response) => Reply::All(classify_response(&response, batch.len())),
+                Err(failure) => failure.into(),
+            }
         })
     }
 }

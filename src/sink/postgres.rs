@@ -104,11 +104,14 @@ struct Postgres {
     connection: Cell<Option<Connection>>,
 }
 
-struct Connection(Client, tokio::task::AbortHandle);
+struct Connection {
+    client: Client,
+    io_task: tokio::task::AbortHandle,
+}
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.1.abort();
+        self.io_task.abort();
     }
 }
 
@@ -142,29 +145,26 @@ fn row(entry: &Entry) -> [Option<String>; COLUMNS] {
 
 impl Postgres {
     async fn insert(&self, batch: &[Entry]) -> Result<(), tokio_postgres::Error> {
-        let connection = match self
-            .connection
-            .take()
-            .filter(|connection| !connection.0.is_closed())
-        {
+        let cached = self.connection.take();
+        let connection = match cached.filter(|connection| !connection.client.is_closed()) {
             Some(connection) => connection,
             None => {
                 let (client, io) = self.config.connect(self.tls.clone()).await?;
-                Connection(client, tokio::spawn(io).abort_handle())
+                let io_task = tokio::spawn(io).abort_handle();
+                Connection { client, io_task }
             }
         };
         let mut columns: [Vec<Option<String>>; COLUMNS] = Default::default();
         for row in batch.iter().map(row) {
-            columns
-                .iter_mut()
-                .zip(row)
-                .for_each(|(column, value)| column.push(value));
+            for (column, value) in columns.iter_mut().zip(row) {
+                column.push(value);
+            }
         }
         let parameters: Vec<(&(dyn ToSql + Sync), Type)> = columns
             .iter()
             .map(|column| (column as _, Type::TEXT_ARRAY))
             .collect();
-        let inserted = connection.0.query_typed(INSERT, &parameters).await;
+        let inserted = connection.client.query_typed(INSERT, &parameters).await;
         self.connection.set(Some(connection));
         inserted.map(drop)
     }
@@ -182,16 +182,43 @@ fn classify_error(error: &tokio_postgres::Error) -> Verdict {
         detail: error.message().into(),
         ..Failure::new(format!("PostgreSQL error {code}{advice}"))
     };
-    match (code.get(..2), code) {
-        // Bad data, a broken constraint, or something too large.
-        (Some("22" | "23" | "54"), _) => Verdict::BadRequest(failure("")),
-        (Some("28"), _) => Verdict::Retry(failure("; check the credentials")),
-        (Some("3D"), _) => Verdict::Retry(failure("; check the database's name")),
-        (_, "42501") => Verdict::Retry(failure("; grant this user the role `audit_writer`")),
-        (_, "42P01" | "3F000") => Verdict::Retry(failure(
+    match DbErrorKind::from_sqlstate(code) {
+        DbErrorKind::BadData => Verdict::BadRequest(failure("")),
+        DbErrorKind::Authentication => Verdict::Retry(failure("; check the credentials")),
+        DbErrorKind::UnknownDatabase => Verdict::Retry(failure("; check the database's name")),
+        DbErrorKind::PermissionDenied => {
+            Verdict::Retry(failure("; grant this user the role `audit_writer`"))
+        }
+        DbErrorKind::MissingTable => Verdict::Retry(failure(
             "; create the table with deploy/postgres/schema.sql",
         )),
-        _ => Verdict::Retry(failure("")),
+        DbErrorKind::Other => Verdict::Retry(failure("")),
+    }
+}
+
+/// The kinds of PostgreSQL error that we tell apart.
+enum DbErrorKind {
+    /// Invalid data, a violated constraint, or something too large.
+    BadData,
+    Authentication,
+    UnknownDatabase,
+    PermissionDenied,
+    /// The table or its schema does not exist.
+    MissingTable,
+    Other,
+}
+
+impl DbErrorKind {
+    fn from_sqlstate(code: &str) -> Self {
+        let class = code.get(..2);
+        match (class, code) {
+            (Some("22" | "23" | "54"), _) => Self::BadData,
+            (Some("28"), _) => Self::Authentication,
+            (Some("3D"), _) => Self::UnknownDatabase,
+            (_, "42501") => Self::PermissionDenied,
+            (_, "42P01" | "3F000") => Self::MissingTable,
+            _ => Self::Other,
+        }
     }
 }
 
@@ -206,9 +233,8 @@ impl Sink for Postgres {
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
             match tokio::time::timeout(self.timeout, self.insert(batch)).await {
-                Ok(inserted) => Reply::All(
-                    inserted.map_or_else(|error| classify_error(&error), |()| Verdict::Delivered),
-                ),
+                Ok(Ok(())) => Reply::All(Verdict::Delivered),
+                Ok(Err(error)) => Reply::All(classify_error(&error)),
                 Err(_) => Failure::new(format!("no answer within {:?}", self.timeout)).into(),
             }
         })

@@ -90,6 +90,26 @@ struct Splunk {
     acknowledge: Option<Duration>,
 }
 
+/// What the `code` in the collector's reply means.
+enum HecCode {
+    Accepted,
+    IncorrectIndex,
+    /// The request does not fit how the token is set up, such as its channel or ack settings.
+    TokenSettings,
+    Other,
+}
+
+impl HecCode {
+    fn parse(code: Option<u64>) -> Self {
+        match code {
+            Some(0 | 24 | 25) => Self::Accepted,
+            Some(7) => Self::IncorrectIndex,
+            Some(10 | 11 | 14 | 16 | 21 | 22) => Self::TokenSettings,
+            _ => Self::Other,
+        }
+    }
+}
+
 impl Splunk {
     fn encode(&self, batch: &[Entry]) -> Vec<u8> {
         let mut body = Vec::new();
@@ -129,37 +149,31 @@ impl Splunk {
                 reply["code"]
             )))
         };
-        Ok(Reply::All(
-            match (response.status, reply["code"].as_u64()) {
-                (200..=299, Some(0 | 24 | 25)) => {
-                    return self
-                        .confirm_indexed(reply["ackId"].as_u64())
-                        .await
-                        .map(|()| Ok(()).into());
-                }
-                (200..=299, _) => response.unexpected("Splunk"),
-                (400, Some(7)) => {
-                    config_failure("that `index` exists and the token may write to it")
-                }
-                (400, Some(10 | 11 | 14 | 16 | 21 | 22)) => config_failure("the token's settings"),
+        let verdict = match (response.status, HecCode::parse(reply["code"].as_u64())) {
+            (200..=299, HecCode::Accepted) => {
+                self.confirm_indexed(reply["ackId"].as_u64()).await?;
+                Verdict::Delivered
+            }
+            (200..=299, _) => response.unexpected("Splunk"),
+            (400, HecCode::IncorrectIndex) => {
+                config_failure("that `index` exists and the token may write to it")
+            }
+            (400, HecCode::TokenSettings) => config_failure("the token's settings"),
+            (400, _) => {
                 // Splunk stops at the first bad event, and has taken those before it.
-                (400, _) => match reply["invalid-event-number"]
-                    .as_u64()
-                    .filter(|bad| *bad < batch.len() as u64)
+                if let Some(bad) = reply["invalid-event-number"].as_u64()
+                    && bad < batch.len() as u64
+                    && self.acknowledge.is_none()
                 {
-                    Some(bad) if self.acknowledge.is_none() => {
-                        return Ok(Reply::Each(
-                            (0..bad)
-                                .map(|_| Verdict::Delivered)
-                                .chain([response.verdict()])
-                                .collect(),
-                        ));
-                    }
-                    _ => response.verdict(),
-                },
-                _ => response.verdict(),
-            },
-        ))
+                    let mut verdicts = vec![Verdict::Delivered; bad as usize];
+                    verdicts.push(response.verdict());
+                    return Ok(Reply::Each(verdicts));
+                }
+                response.verdict()
+            }
+            _ => response.verdict(),
+        };
+        Ok(Reply::All(verdict))
     }
 
     async fn confirm_indexed(&self, ack: Option<u64>) -> Result<(), Failure> {

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
-use super::api::{Limits, Reply, Sink, Verdict, ndjson};
+use super::api::{Limits, Reply, Sink, ndjson};
 use super::http::{self, Client, Endpoint};
 use crate::event::template::Template;
 use crate::event::text::escape_into;
@@ -78,9 +78,9 @@ impl Options for Config {
             ));
         }
         let client = Client::new(&self.url, &self.http, secrets)?;
-        self.secret
-            .iter()
-            .for_each(|secret| secrets.add(secret.expose()));
+        for secret in &self.secret {
+            secrets.add(secret.expose());
+        }
         let signer = Signer::new(self.signature, &self.secret)
             .map_err(|cause| ConfigError::new("secret", cause))?;
         let sample = self
@@ -184,21 +184,25 @@ impl Sink for Webhook {
             let signed = self
                 .signer
                 .headers(&id, jiff::Timestamp::now().as_second(), &body);
-            let mut headers = vec![("content-type", content_type), ("webhook-id", &id)];
-            headers.push((
-                relay::HEADER,
-                if self.template.is_some() {
-                    relay::TEMPLATE
-                } else {
-                    relay::EVENTS
-                },
-            ));
+            let body_kind = if self.template.is_some() {
+                relay::TEMPLATE
+            } else {
+                relay::EVENTS
+            };
+            let mut headers = vec![
+                ("content-type", content_type),
+                ("webhook-id", &id),
+                (relay::HEADER, body_kind),
+            ];
             headers.extend(signed.iter().map(|(name, value)| (*name, value.as_str())));
             let response = self
                 .client
                 .post(self.url.clone(), &headers, body, http::MAX_SHORT_REPLY_SIZE)
                 .await;
-            Reply::All(response.map_or_else(Verdict::Retry, |response| response.verdict()))
+            match response {
+                Ok(response) => Reply::All(response.verdict()),
+                Err(failure) => failure.into(),
+            }
         })
     }
 }

@@ -109,10 +109,8 @@ impl Stage for Capture {
             .flatten();
         let mut edits = Edits::default();
         let mut changed = Vec::new();
-        for body in path::select(&self.fields, doc.root())
-            .into_iter()
-            .map(|position| doc.at(position))
-        {
+        for position in path::select(&self.fields, doc.root()) {
+            let body = doc.at(position);
             match (limit, body.to_text()) {
                 _ if body.kind() == Kind::Null || body.position() == 0 => continue,
                 (None, _) => edits.remove(body),
@@ -124,8 +122,9 @@ impl Stage for Capture {
             changed.push(body.position());
         }
         if !changed.is_empty() {
-            self.truncations
-                .inc_by(limit.map_or(0, |_| changed.len() as u64));
+            if limit.is_some() {
+                self.truncations.inc_by(changed.len() as u64);
+            }
             let mark = if limit.is_some() {
                 "_truncated"
             } else {

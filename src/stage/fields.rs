@@ -59,18 +59,16 @@ impl Config {
             ("set", self.set.keys().collect()),
             ("default", self.default.keys().collect()),
         ];
-        let vague = written
-            .into_iter()
-            .flat_map(|(key, paths)| paths.into_iter().map(move |path| (key, path)))
-            .filter(|(_, path)| path.keys().is_none());
-        vague
-            .map(|(key, path)| {
-                ConfigError::new(
-                    key,
-                    format!("`{path}` must name one field, with no `*` or `[…]`"),
-                )
-            })
-            .collect()
+        let mut errors = Vec::new();
+        for (option, paths) in written {
+            for path in paths {
+                if path.keys().is_none() {
+                    let message = format!("`{path}` must name one field, with no `*` or `[…]`");
+                    errors.push(ConfigError::new(option, message));
+                }
+            }
+        }
+        errors
     }
 }
 
@@ -153,10 +151,11 @@ impl Stage for Fields {
 
 fn remove_edits<'a>(values: impl IntoIterator<Item = Value<'a>>) -> Edits {
     let mut edits = Edits::default();
-    values
-        .into_iter()
-        .filter(|value| value.position() != 0)
-        .for_each(|value| edits.remove(value));
+    for value in values {
+        if value.position() != 0 {
+            edits.remove(value);
+        }
+    }
     edits
 }
 
@@ -183,13 +182,11 @@ fn put_edits(doc: &Doc, path: &Path, json: &str) -> Edits {
                 break;
             }
             _ => {
-                edits.put(
-                    object,
-                    key,
-                    tail.iter().rev().fold(json.to_owned(), |inner, key| {
-                        format!("{{{}:{inner}}}", quote(key))
-                    }),
-                );
+                let mut nested = json.to_owned();
+                for inner_key in tail.iter().rev() {
+                    nested = format!("{{{}:{nested}}}", quote(inner_key));
+                }
+                edits.put(object, key, nested);
                 break;
             }
         }

@@ -229,24 +229,23 @@ fn details(facts: &Facts, envelope: &Members) -> String {
                 .any(|(key, json)| member.has_key(key) && is_same_json(member.raw(), json))
     };
     let mut taken = HashSet::new();
-    object(
-        own.into_iter()
-            .flat_map(Value::children)
-            .chain(root.children().filter(|member| !is_placed(member)))
-            .map(|member| {
-                // A duplicate key gets a numeric suffix, because `redact` still treats `password_2`
-                // as a password.
-                let names = std::iter::once(member.key().into_owned())
-                    .chain((2..).map(|n| format!("{}_{n}", member.key())));
-                (
-                    names
-                        .into_iter()
-                        .find(|name| taken.insert(name.clone()))
-                        .unwrap_or_default(),
-                    member.raw(),
-                )
-            }),
-    )
+    let own_members = own.into_iter().flat_map(Value::children);
+    let other_members = root.children().filter(|member| !is_placed(member));
+    let members = own_members.chain(other_members);
+    object(members.map(|member| (unique_key(&member.key(), &mut taken), member.raw())))
+}
+
+/// Returns `key`, with a numeric suffix if it is in `taken` already, and adds the result to `taken`.
+/// The suffix is a number because `redact` still treats `password_2` as a password.
+fn unique_key(key: &str, taken: &mut HashSet<String>) -> String {
+    let mut name = key.to_owned();
+    let mut suffix = 1;
+    while taken.contains(&name) {
+        suffix += 1;
+        name = format!("{key}_{suffix}");
+    }
+    taken.insert(name.clone());
+    name
 }
 
 impl Stage for Normalize {
@@ -256,11 +255,11 @@ impl Stage for Normalize {
         let mut members = self.envelope(&event, &facts);
         members.push(("details", details(&facts, &members)));
         // What sources and other stages have added stays at the top.
-        members.extend(
-            MARKS
-                .iter()
-                .filter_map(|mark| Some((*mark, root.get(mark)?.raw().to_owned()))),
-        );
+        for mark in MARKS {
+            if let Some(value) = root.get(mark) {
+                members.push((mark, value.raw().to_owned()));
+            }
+        }
         event.doc = Arc::new(Doc::trusted(object(members)));
         emit(0, event);
     }

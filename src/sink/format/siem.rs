@@ -66,12 +66,10 @@ pub fn cef(entry: &Entry) -> String {
         ("cs2", "cs2Label", "tenant", Fact::Tenant),
         ("cs3", "cs3Label", "requestId", Fact::RequestId),
     ] {
-        fields.extend(
-            facts
-                .get(fact)
-                .into_iter()
-                .flat_map(|value| [(label_key, Some(label.into())), (key, Some(value))]),
-        );
+        if let Some(value) = facts.get(fact) {
+            fields.push((label_key, Some(label.into())));
+            fields.push((key, Some(value)));
+        }
     }
     fields.push(("msg", message(facts)));
     let escape = |value: &str| {

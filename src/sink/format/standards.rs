@@ -35,15 +35,22 @@ impl Activity {
             crud.as_ref()
                 .map_or(is(words.last(), verbs), |crud| crud == letter)
         };
-        match () {
-            () if has("login logon signin") => Self::Logon,
-            () if has("logout logoff signout") => Self::Logoff,
-            () if is(words.first(), "auth authentication") => Self::OtherAuthentication,
-            () if means("c", "create add post") => Self::Create,
-            () if means("r", "read get list watch view") => Self::Read,
-            () if means("u", "update patch put set edit change") => Self::Update,
-            () if means("d", "delete deletecollection remove revoke") => Self::Delete,
-            () => Self::Other,
+        if has("login logon signin") {
+            Self::Logon
+        } else if has("logout logoff signout") {
+            Self::Logoff
+        } else if is(words.first(), "auth authentication") {
+            Self::OtherAuthentication
+        } else if means("c", "create add post") {
+            Self::Create
+        } else if means("r", "read get list watch view") {
+            Self::Read
+        } else if means("u", "update patch put set edit change") {
+            Self::Update
+        } else if means("d", "delete deletecollection remove revoke") {
+            Self::Delete
+        } else {
+            Self::Other
         }
     }
 
@@ -55,9 +62,9 @@ impl Activity {
 /// Removes null members and empty objects, which both standards refuse.
 fn without_empty(mut value: Json) -> Json {
     if let Json::Object(members) = &mut value {
-        members
-            .values_mut()
-            .for_each(|member| *member = without_empty(member.take()));
+        for member in members.values_mut() {
+            *member = without_empty(member.take());
+        }
         members.retain(|_, member| !member.is_null());
     }
     if value == json!({}) {

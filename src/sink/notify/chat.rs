@@ -71,11 +71,15 @@ impl Service for Discord {
         const NO_LINK_PREVIEWS: u8 = 4;
         // Discord counts UTF-16 units, of which an emoji is two.
         let mut units = 0;
-        let fits = |c: &char| {
+        let mut content = String::new();
+        for c in text.chars() {
             units += c.len_utf16();
-            units <= Self::MAX_LENGTH
-        };
-        json!({"content": text.chars().take_while(fits).collect::<String>(), "allowed_mentions": {"parse": []}, "flags": NO_LINK_PREVIEWS})
+            if units > Self::MAX_LENGTH {
+                break;
+            }
+            content.push(c);
+        }
+        json!({"content": content, "allowed_mentions": {"parse": []}, "flags": NO_LINK_PREVIEWS})
     }
 
     /// Adds `wait=true`, without which Discord does not report a message that it failed to save.
@@ -159,13 +163,15 @@ impl<S: Service> Sink for Chat<S> {
                     http::MAX_SHORT_REPLY_SIZE,
                 )
                 .await;
-            response.map_or_else(Reply::from, |mut response| {
-                let asked = response.json()["retry_after"]
-                    .as_f64()
-                    .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-                response.retry_after = response.retry_after.max(asked);
-                Reply::All(response.verdict())
-            })
+            let mut response = match response {
+                Ok(response) => response,
+                Err(failure) => return failure.into(),
+            };
+            let asked = response.json()["retry_after"]
+                .as_f64()
+                .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+            response.retry_after = response.retry_after.max(asked);
+            Reply::All(response.verdict())
         })
     }
 }

@@ -71,7 +71,9 @@ impl Config {
             let roots = tls::BUNDLED_ROOTS
                 .iter()
                 .filter_map(|root| Certificate::from_der(root.to_vec()).ok());
-            builder = roots.fold(builder, |builder, root| builder.add_root_certificate(root));
+            for root in roots {
+                builder = builder.add_root_certificate(root);
+            }
         }
         if let (Some(cert), Some(key)) = (&self.tls.cert, &self.tls.key) {
             builder = builder.identify_with(
@@ -98,11 +100,9 @@ impl Config {
             self.tls_parameters(host)
                 .map_err(|cause| ConfigError::new("tls", cause))
         };
-        let (security, default_port) = match (
-            url.scheme(),
-            self.starttls
-                .unwrap_or(!tls::is_loopback(host) || self.tls != Tls::default()),
-        ) {
+        let starttls_by_default = !tls::is_loopback(host) || self.tls != Tls::default();
+        let starttls = self.starttls.unwrap_or(starttls_by_default);
+        let (security, default_port) = match (url.scheme(), starttls) {
             ("smtps", _) => (Security::Wrapper(tls_parameters()?), 465),
             ("smtp", true) => (Security::Required(tls_parameters()?), 587),
             ("smtp", false) => (Security::None, 25),
@@ -126,10 +126,9 @@ impl Config {
 
 impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
-        self.username
-            .iter()
-            .chain(&self.password)
-            .for_each(|secret| secrets.add(secret.expose()));
+        for secret in self.username.iter().chain(&self.password) {
+            secrets.add(secret.expose());
+        }
         let mailbox = |key, text: &String| {
             text.parse()
                 .map_err(|_| ConfigError::new(key, "write an address like `audit@example.com`"))
@@ -182,12 +181,10 @@ impl Email {
         };
         // A mail program would decode `=?…?=` into whatever it stands for.
         let subject = printable(cut(&subject, 200)).replace("=?", "= ?");
-        let builder = self
-            .to
-            .iter()
-            .fold(Message::builder().from(self.from.clone()), |builder, to| {
-                builder.to(to.clone())
-            });
+        let mut builder = Message::builder().from(self.from.clone());
+        for to in &self.to {
+            builder = builder.to(to.clone());
+        }
         let id = format!("<{}.{}@auditflow>", batch[0].id, batch.len());
         let body = self
             .config
@@ -205,26 +202,47 @@ impl Email {
     async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
         let time = self.config.timeout.unwrap_or(Period::seconds(30)).0;
         let sent = tokio::time::timeout(time, self.transport.send(self.compose(batch)?)).await;
-        let Err(error) = sent.map_err(|_| Failure::new(format!("no answer within {time:?}")))?
-        else {
-            return Ok(Ok(()).into());
+        let error = match sent {
+            Ok(Ok(_)) => return Ok(Reply::All(Verdict::Delivered)),
+            Ok(Err(error)) => error,
+            Err(_) => return Err(Failure::new(format!("no answer within {time:?}"))),
         };
-        let code = u16::from(
-            error
-                .status()
-                .ok_or_else(|| Failure::new(explain(&error)))?,
-        );
+        let Some(status) = error.status() else {
+            return Err(Failure::new(explain(&error)));
+        };
+        let code = u16::from(status);
         let failure = |advice: &str| Failure {
             detail: explain(&error),
             ..Failure::new(format!("SMTP {code}{advice}"))
         };
-        Ok(Reply::All(match code {
-            552 => Verdict::TooLarge(failure("")),
-            554 => Verdict::BadRequest(failure("")),
-            530..=538 => Verdict::Retry(failure("; check the credentials")),
-            550..=553 => Verdict::Retry(failure("; check `from` and `to`")),
-            _ => Verdict::Retry(failure("")),
+        Ok(Reply::All(match SmtpError::from_code(code) {
+            SmtpError::MessageTooLarge => Verdict::TooLarge(failure("")),
+            SmtpError::TransactionFailed => Verdict::BadRequest(failure("")),
+            SmtpError::Authentication => Verdict::Retry(failure("; check the credentials")),
+            SmtpError::BadAddress => Verdict::Retry(failure("; check `from` and `to`")),
+            SmtpError::Other => Verdict::Retry(failure("")),
         }))
+    }
+}
+
+/// The kinds of SMTP error reply that we tell apart.
+enum SmtpError {
+    MessageTooLarge,
+    TransactionFailed,
+    Authentication,
+    BadAddress,
+    Other,
+}
+
+impl SmtpError {
+    fn from_code(code: u16) -> Self {
+        match code {
+            552 => Self::MessageTooLarge,
+            554 => Self::TransactionFailed,
+            530..=538 => Self::Authentication,
+            550 | 551 | 553 => Self::BadAddress,
+            _ => Self::Other,
+        }
     }
 }
 

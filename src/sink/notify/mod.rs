@@ -55,7 +55,10 @@ impl Wording {
             if listed > 0 && line.chars().count() > room {
                 return format!("{text}\n… and {} more", batch.len() - listed);
             }
-            text.extend([if text.is_empty() { "" } else { "\n" }, cut(&line, room)]);
+            if !text.is_empty() {
+                text.push('\n');
+            }
+            text.push_str(cut(&line, room));
         }
         if text.trim().is_empty() {
             "an audit event".into()
@@ -83,14 +86,12 @@ fn describe(template: Option<&Template>, entry: &Entry, escape: Escape) -> Strin
         .get("details")
         .filter(|_| is_ours)
         .map(|details| details.to_text());
-    let actor = facts.get(Fact::Actor).unwrap_or(
-        if is_ours {
-            "auditflow"
-        } else {
-            "someone unknown"
-        }
-        .into(),
-    );
+    let default_actor = if is_ours {
+        "auditflow"
+    } else {
+        "someone unknown"
+    };
+    let actor = facts.get(Fact::Actor).unwrap_or(default_actor.into());
     let mut line = String::new();
     for (before, value) in [
         ("", Some(actor)),

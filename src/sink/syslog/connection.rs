@@ -86,27 +86,24 @@ pub enum Health {
 
 impl Dialer {
     pub fn new(address: &Address, tls: &Tls, timeout: Duration) -> Result<Self, ConfigError> {
-        let secure = || {
-            let name = ServerName::try_from(address.host.clone())
-                .map_err(|error| ConfigError::new("address", error.to_string()))?;
-            Ok((
-                Arc::new(
-                    tls.client(true)
-                        .map_err(|cause| ConfigError::new("tls", cause))?,
-                )
-                .into(),
-                name,
-            ))
-        };
         if !address.tls && *tls != Tls::default() {
             return Err(ConfigError::new(
                 "tls",
                 "`tls` does nothing on a `tcp://` address; use `tls://`",
             ));
         }
+        let mut connector = None;
+        if address.tls {
+            let name = ServerName::try_from(address.host.clone())
+                .map_err(|error| ConfigError::new("address", error.to_string()))?;
+            let config = tls
+                .client(true)
+                .map_err(|cause| ConfigError::new("tls", cause))?;
+            connector = Some((TlsConnector::from(Arc::new(config)), name));
+        }
         Ok(Self {
             address: address.clone(),
-            tls: address.tls.then(secure).transpose()?,
+            tls: connector,
             timeout,
         })
     }
@@ -169,16 +166,12 @@ impl Connection {
     }
 
     async fn wait_for_close(&mut self, time: Duration) -> Health {
-        match timeout(
-            time,
-            tokio::io::copy(
-                &mut (&mut self.stream).take(1 << 16),
-                &mut tokio::io::sink(),
-            ),
-        )
-        .await
-        {
-            Err(_) | Ok(Ok(65536..)) => Health::Open,
+        const MAX_DISCARDED_BYTES: u64 = 1 << 16;
+        // Discard whatever the receiver sends. Only the end of the stream matters.
+        let mut input = (&mut self.stream).take(MAX_DISCARDED_BYTES);
+        let read = timeout(time, tokio::io::copy(&mut input, &mut tokio::io::sink())).await;
+        match read {
+            Err(_) | Ok(Ok(MAX_DISCARDED_BYTES..)) => Health::Open,
             // Many TLS receivers close without a close_notify.
             Ok(Err(error)) if error.kind() != ErrorKind::UnexpectedEof => Health::Broken,
             Ok(_) => {

@@ -102,7 +102,9 @@ impl Syslog {
             }
             out.extend_from_slice(header.as_bytes());
             out.extend_from_slice(&entry.text);
-            out.extend(matches!(self.framing, Framing::Newline).then_some(b'\n'));
+            if matches!(self.framing, Framing::Newline) {
+                out.push(b'\n');
+            }
         }
         out
     }
@@ -116,12 +118,12 @@ impl Syslog {
         match health {
             Health::Open => {
                 let mut bytes: usize = unconfirmed.iter().map(|(_, entry)| entry.text.len()).sum();
-                while unconfirmed.front().is_some_and(|(at, _)| {
-                    at.elapsed() > CONFIRM_AFTER || bytes > MAX_UNCONFIRMED_BYTES
-                }) {
-                    bytes -= unconfirmed
-                        .pop_front()
-                        .map_or(0, |(_, entry)| entry.text.len());
+                while let Some((written_at, entry)) = unconfirmed.front() {
+                    if written_at.elapsed() <= CONFIRM_AFTER && bytes <= MAX_UNCONFIRMED_BYTES {
+                        break;
+                    }
+                    bytes -= entry.text.len();
+                    unconfirmed.pop_front();
                 }
                 return Some(connection);
             }
@@ -142,10 +144,9 @@ impl Syslog {
         for entries in to_resend.chunks(self.limits().events) {
             connection.write(&self.encode(entries)).await?;
         }
-        self.unconfirmed
-            .borrow_mut()
-            .iter_mut()
-            .for_each(|(at, _)| *at = Instant::now());
+        for (written_at, _) in self.unconfirmed.borrow_mut().iter_mut() {
+            *written_at = Instant::now();
+        }
         Ok(connection)
     }
 

@@ -61,7 +61,7 @@ pub struct Config {
 
 impl Config {
     pub fn config_errors(&self) -> Vec<ConfigError> {
-        let problem = match (self.replace, &self.key) {
+        let (option, message) = match (self.replace, &self.key) {
             (Replace::Tag, None) => (
                 "replace",
                 "`replace: tag` needs a secret `key`, like `key: \"${TAG_KEY}\"`",
@@ -75,6 +75,6 @@ impl Config {
             }
             _ => return vec![],
         };
-        vec![ConfigError::new(problem.0, problem.1)]
+        vec![ConfigError::new(option, message)]
     }
 }

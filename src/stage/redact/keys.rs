@@ -149,7 +149,9 @@ pub(super) fn words(name: &str) -> Vec<String> {
         if starts_camel_word || !c.is_alphabetic() {
             words.push(String::new());
         }
-        if let (true, Some(word)) = (c.is_alphabetic(), words.last_mut()) {
+        if c.is_alphabetic()
+            && let Some(word) = words.last_mut()
+        {
             word.extend(c.to_lowercase());
         }
     }
@@ -163,16 +165,14 @@ pub(super) fn classify(words: &[String]) -> Key {
     let last = words.last().copied().unwrap_or_default();
     let class = class(&words);
     let about_cards = words.iter().any(|word| in_list("card cc pan", word));
+    // In `order_number`, the word before the last one says that it is an id.
+    let id_words = if in_list("number no num", last) { 2 } else { 1 };
+    let mut last_words = words.iter().rev().take(id_words);
     Key {
         class,
         role: role(&joined, last),
         is_metadata: class == Class::Plain && is_metadata(&words),
-        is_id: !about_cards
-            && words
-                .iter()
-                .rev()
-                .take(1 + usize::from(in_list("number no num", last)))
-                .any(|word| in_list(IDS, word)),
+        is_id: !about_cards && last_words.any(|word| in_list(IDS, word)),
         is_clean: false,
     }
 }

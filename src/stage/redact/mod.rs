@@ -90,7 +90,9 @@ impl Redact {
             hits,
         } in found
         {
-            hits.iter().for_each(|hit| self.counter(hit.rule).inc());
+            for hit in hits {
+                self.counter(hit.rule).inc();
+            }
             let value = doc.at(*position);
             match part {
                 Part::Whole if self.config.replace == Replace::Remove && *position != 0 => {
@@ -151,19 +153,20 @@ impl Stage for Redact {
         // A mask can change how the text around it reads, so we go on until nothing more is found.
         // Not so when removing: the next word would then stand in the secret's place.
         let mut paths = Vec::new();
-        for pass in 1..=if self.config.replace == Replace::Remove {
+        let max_passes = if self.config.replace == Replace::Remove {
             1
         } else {
             MAX_PASSES
-        } {
+        };
+        for pass in 1..=max_passes {
             let mut found = self.finder.in_event(&event.doc);
             if found.is_empty() {
                 break;
             }
             if pass >= PASSES_BEFORE_MASKING_WHOLE {
-                found
-                    .iter_mut()
-                    .for_each(|found| found.cover_whole_string(&event.doc));
+                for found in &mut found {
+                    found.cover_whole_string(&event.doc);
+                }
             }
             if self.config.mark {
                 paths.extend(self.paths(&event.doc, &found));

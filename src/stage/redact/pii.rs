@@ -60,12 +60,13 @@ impl Kind {
     }
 
     pub fn find(self, text: &str) -> Vec<Range<usize>> {
-        let found = PATTERNS[self as usize].find_iter(text);
-        found
-            .filter_map(|found| {
-                Some(found.start()..found.start() + self.confirm(text, found.range())?)
-            })
-            .collect()
+        let mut spans = Vec::new();
+        for found in PATTERNS[self as usize].find_iter(text) {
+            if let Some(length) = self.confirm(text, found.range()) {
+                spans.push(found.start()..found.start() + length);
+            }
+        }
+        spans
     }
 
     /// Validates a regex match, and returns the length of its valid part, if any.
@@ -97,10 +98,10 @@ impl Kind {
             }
             // The pattern may have taken a following word for a last group.
             Self::Iban => {
-                return [Some(found.len()), found.rfind(' ')]
-                    .into_iter()
-                    .flatten()
-                    .find(|end| is_iban(&found[..*end]));
+                if is_iban(found) {
+                    return Some(found.len());
+                }
+                return found.rfind(' ').filter(|end| is_iban(&found[..*end]));
             }
         };
         real.then_some(found.len())
@@ -110,8 +111,13 @@ impl Kind {
 fn is_iban(text: &str) -> bool {
     let digits: Vec<u32> = text.chars().filter_map(|c| c.to_digit(36)).collect();
     let rotated = digits.iter().skip(4).chain(digits.iter().take(4));
-    digits.len() >= 15
-        && rotated.fold(0, |rest, digit| {
-            (rest * if *digit > 9 { 100 } else { 10 } + digit) % 97
-        }) == 1
+    if digits.len() < 15 {
+        return false;
+    }
+    let mut remainder = 0;
+    for digit in rotated {
+        let shift = if *digit > 9 { 100 } else { 10 };
+        remainder = (remainder * shift + digit) % 97;
+    }
+    remainder == 1
 }

@@ -57,19 +57,21 @@ impl Prefilter {
     /// could be a card number.
     #[inline(never)]
     fn check_uncached(&mut self, text: &[u8]) -> bool {
-        let mut gram = 0;
-        let is_trigger = |byte: &u8| {
-            gram = next_gram(gram, *byte);
-            TRIGGERS[usize::from(*byte)] || self.keywords.may_start_with(gram)
-        };
-        let is_harmless = self.has_only_built_in_rules
-            && !text.starts_with(b"-")
-            && !text.iter().any(is_trigger)
-            && !has_room_for_card(text);
-        if is_harmless {
-            self.harmless.add(text);
+        if !self.has_only_built_in_rules || text.starts_with(b"-") {
+            return false;
         }
-        is_harmless
+        let mut gram = 0;
+        for byte in text {
+            gram = next_gram(gram, *byte);
+            if TRIGGERS[usize::from(*byte)] || self.keywords.may_start_with(gram) {
+                return false;
+            }
+        }
+        if has_room_for_card(text) {
+            return false;
+        }
+        self.harmless.add(text);
+        true
     }
 }
 
@@ -106,35 +108,36 @@ impl SeenCache {
 
     #[inline(always)]
     pub fn has(&self, text: &[u8]) -> bool {
-        let marked =
-            |hash: u64| Some(slot_and_tag(hash)).filter(|(slot, tag)| self.tags[*slot] == *tag);
-        match pack(text) {
-            Some((hash, packed)) => {
-                marked(hash).is_some_and(|(slot, _)| self.short[slot] == packed)
-            }
-            None => self
-                .long_hash(text)
-                .and_then(marked)
-                .is_some_and(|(slot, _)| self.long[slot] == text),
+        if let Some((hash, packed)) = pack(text) {
+            let (slot, tag) = slot_and_tag(hash);
+            return self.tags[slot] == tag && self.short[slot] == packed;
         }
+        let Some(hash) = self.long_hash(text) else {
+            return false;
+        };
+        let (slot, tag) = slot_and_tag(hash);
+        self.tags[slot] == tag && self.long[slot] == text
     }
 
     /// Caches a string on its second sighting, so that unique ids stay out.
     #[inline]
     pub fn add(&mut self, text: &[u8]) {
         let short = pack(text);
-        let Some((slot, tag)) = short
-            .map(|(hash, _)| hash)
-            .or_else(|| self.long_hash(text))
-            .map(slot_and_tag)
-        else {
+        let hash = match short {
+            Some((hash, _)) => Some(hash),
+            None => self.long_hash(text),
+        };
+        let Some(hash) = hash else {
             return;
         };
-        if std::mem::replace(&mut self.tags[slot], tag) == tag {
-            match short {
-                Some((_, packed)) => self.short[slot] = packed,
-                None => text.clone_into(&mut self.long[slot]),
-            }
+        let (slot, tag) = slot_and_tag(hash);
+        if self.tags[slot] != tag {
+            self.tags[slot] = tag;
+            return;
+        }
+        match short {
+            Some((_, packed)) => self.short[slot] = packed,
+            None => text.clone_into(&mut self.long[slot]),
         }
     }
 

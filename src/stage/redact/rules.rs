@@ -55,16 +55,15 @@ pub(super) static RULES: LazyLock<Vec<Rule>> = LazyLock::new(|| {
 });
 
 pub(super) static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
-    let each = RULES.iter().enumerate().flat_map(|(index, rule)| {
-        rule.keywords
-            .split_whitespace()
-            .map(move |word| (word, index))
-    });
+    let mut keywords = Vec::new();
+    for (index, rule) in RULES.iter().enumerate() {
+        for word in rule.keywords.split_whitespace() {
+            keywords.push((word.replace('␣', " "), Some(index)));
+        }
+    }
     // ` -` starts a command flag. It belongs to no rule, but the prefilter must not rule it out.
-    Keywords::new(
-        each.map(|(word, index)| (word.replace('␣', " "), Some(index)))
-            .chain([(" -".into(), None)]),
-    )
+    keywords.push((" -".into(), None));
+    Keywords::new(keywords.into_iter())
 });
 
 /// The rules whose keywords are in `text`.
@@ -125,15 +124,9 @@ impl Rule {
             .is_match(text.as_bytes())
             .then(|| regex.captures_iter(text.as_bytes()));
         matches.into_iter().flatten().filter_map(|found| {
-            Some(
-                found
-                    .iter()
-                    .skip(1)
-                    .flatten()
-                    .next()
-                    .or(found.get(0))?
-                    .range(),
-            )
+            let first_group = found.iter().skip(1).flatten().next();
+            let secret = first_group.or(found.get(0))?;
+            Some(secret.range())
         })
     }
 }

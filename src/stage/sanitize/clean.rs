@@ -13,18 +13,15 @@ pub(super) fn actor(text: &str, convox: bool) -> (String, bool) {
         strip(text, true, |c, _, _| c.is_control() || is_invisible(c))
     };
     let mut actor = stripped.unwrap_or_else(|| text.to_owned());
-    let cut = actor
-        .char_indices()
-        .nth(MAX_ACTOR_LENGTH)
-        .map(|(at, _)| actor.truncate(at));
-    (
-        if actor.trim().is_empty() {
-            BLANK_ACTOR.into()
-        } else {
-            actor
-        },
-        cut.is_some(),
-    )
+    let mut was_truncated = false;
+    if let Some((at, _)) = actor.char_indices().nth(MAX_ACTOR_LENGTH) {
+        actor.truncate(at);
+        was_truncated = true;
+    }
+    if actor.trim().is_empty() {
+        actor = BLANK_ACTOR.into();
+    }
+    (actor, was_truncated)
 }
 
 fn convox_drops(c: char) -> bool {
@@ -83,14 +80,14 @@ fn strip(
             && should_drop(c, kept.as_deref().unwrap_or(&text[..at]), &text[next..])
         {
             kept.get_or_insert_with(|| text[..at].to_owned());
-            at = next
-                + if strip_sequences {
-                    sequence_length(c, &text[next..])
-                } else {
-                    0
-                };
+            at = next;
+            if strip_sequences {
+                at += sequence_length(c, &text[next..]);
+            }
         } else {
-            kept.iter_mut().for_each(|kept| kept.push(c));
+            if let Some(kept) = &mut kept {
+                kept.push(c);
+            }
             at = next;
         }
     }

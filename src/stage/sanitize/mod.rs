@@ -84,14 +84,12 @@ impl Sanitize {
             let mut cleaned = clean::text(&text);
             let (as_actor, was_truncated) = clean::actor(&text, self.convox);
             // Finding the actors costs more than cleaning both ways, and mostly both give the same.
-            if as_actor != cleaned.as_deref().unwrap_or(&text)
-                && actors
-                    .get_or_insert_with(|| self.actor_positions(doc))
-                    .binary_search(&value.position())
-                    .is_ok()
-            {
-                self.truncations.inc_by(was_truncated.into());
-                cleaned = Some(as_actor).filter(|actor| *actor != text);
+            if as_actor != cleaned.as_deref().unwrap_or(&text) {
+                let actors = actors.get_or_insert_with(|| self.actor_positions(doc));
+                if actors.binary_search(&value.position()).is_ok() {
+                    self.truncations.inc_by(was_truncated.into());
+                    cleaned = (as_actor != text).then_some(as_actor);
+                }
             }
             if let Some(cleaned) = cleaned {
                 edits.set_text(value, &cleaned);
@@ -113,11 +111,8 @@ impl Stage for Sanitize {
             changed.sort_unstable();
             changed.dedup();
             if self.mark && !changed.is_empty() {
-                event.doc = Arc::new(
-                    event
-                        .doc
-                        .marked("_sanitized", &path::describe(&event.doc, &changed)),
-                );
+                let paths = path::describe(&event.doc, &changed);
+                event.doc = Arc::new(event.doc.marked("_sanitized", &paths));
             }
         }
         emit(0, event);
@@ -163,12 +158,8 @@ fn clean_keys(doc: &Doc, changed: &mut Vec<usize>) -> Edits {
         let mut names = None;
         for member in object.children().filter(|member| !member.key_is_plain()) {
             if let Some(key) = clean::key(&member.key()) {
-                edits.rename(
-                    member,
-                    &names
-                        .get_or_insert_with(|| KeyNames::of(object))
-                        .unique(key),
-                );
+                let names = names.get_or_insert_with(|| KeyNames::of(object));
+                edits.rename(member, &names.unique(key));
                 changed.push(member.position());
             }
         }

@@ -85,19 +85,17 @@ impl Walk<'_> {
         if context.class == Class::Configured
             || self.scope.fields.binary_search(&value.position()).is_ok()
         {
-            let next_exempt = self.scope.except.get(
-                self.scope
-                    .except
-                    .partition_point(|at| *at < value.position()),
-            );
+            let except = self.scope.except;
+            let next_exempt = except.get(except.partition_point(|at| *at < value.position()));
             context.raise(Class::Configured, "field");
             context.includes_metadata = true;
             if value.position() != 0
                 && !next_exempt.is_some_and(|at| value.positions().contains(at))
             {
-                return if value.kind() != Kind::Null {
-                    self.record_whole(value, context.rule)
-                };
+                if value.kind() != Kind::Null {
+                    self.record_whole(value, context.rule);
+                }
+                return;
             }
         }
         match value.kind() {
@@ -175,9 +173,10 @@ impl Walk<'_> {
         let can_use_fast_path =
             outer.class == Class::Plain && !has_scope && !self.finder.matches_substrings;
         for member in object.children() {
-            if !(can_use_fast_path && self.try_fast_path(member, outer)) {
-                self.member(member, object, outer, &mut siblings);
+            if can_use_fast_path && self.try_fast_path(member, outer) {
+                continue;
             }
+            self.member(member, object, outer, &mut siblings);
         }
     }
 
@@ -225,18 +224,20 @@ impl Walk<'_> {
     #[inline(always)]
     fn try_fast_path(&mut self, member: Value, outer: ValueContext) -> bool {
         let prefilter = &mut self.finder.prefilter;
-        prefilter.ordinary_keys.has(member.key_bytes())
-            && match member.kind() {
-                Kind::String | Kind::Number => member
-                    .unescaped_bytes()
-                    .is_some_and(|text| prefilter.is_harmless(text)),
-                Kind::Bool | Kind::Null => true,
-                Kind::Array => false,
-                Kind::Object => {
-                    self.object(member, outer);
-                    true
-                }
+        if !prefilter.ordinary_keys.has(member.key_bytes()) {
+            return false;
+        }
+        match member.kind() {
+            Kind::String | Kind::Number => member
+                .unescaped_bytes()
+                .is_some_and(|text| prefilter.is_harmless(text)),
+            Kind::Bool | Kind::Null => true,
+            Kind::Array => false,
+            Kind::Object => {
+                self.object(member, outer);
+                true
             }
+        }
     }
 
     fn in_key(&mut self, member: Value, object: Value, key: Key, outer: Class) {
@@ -259,12 +260,12 @@ impl Walk<'_> {
                 .into_iter()
                 .collect();
         }
-        if let (false, Some(span)) = (hits.is_empty(), member.key_span()) {
-            to_raw(
-                &mut hits,
-                &object.raw()[span.start - object.span().start..span.end - object.span().start],
-                span.start,
-            );
+        if !hits.is_empty()
+            && let Some(span) = member.key_span()
+        {
+            let object_start = object.span().start;
+            let raw_key = &object.raw()[span.start - object_start..span.end - object_start];
+            to_raw(&mut hits, raw_key, span.start);
             // An event may have a hundred thousand of these.
             hits.shrink_to_fit();
             self.found.push(Found {
@@ -354,14 +355,19 @@ impl Walk<'_> {
             if named != Class::Plain && !shape::is_header_name(&item.to_text()) {
                 context.raise(named, "pair");
             }
-            context.is_script = std::mem::replace(&mut after_dash_c, item.raw() == "\"-c\"");
-            let argument_hits: Vec<_> =
-                std::iter::from_fn(|| arguments.next_if(|(at, _)| *at == index))
-                    .map(|(_, hit)| hit)
-                    .collect();
+            context.is_script = after_dash_c;
+            after_dash_c = item.raw() == "\"-c\"";
+            let mut argument_hits = Vec::new();
+            while let Some((_, hit)) = arguments.next_if(|(at, _)| *at == index) {
+                argument_hits.push(hit);
+            }
             self.value(item, context, &argument_hits);
-            named = match item.as_str().filter(|_| outer.key.role != Role::Names) {
-                Some(name) if name.len() <= 64 && !name.contains([' ', '=', ':', '/']) => {
+            named = match item.as_str() {
+                Some(name)
+                    if outer.key.role != Role::Names
+                        && name.len() <= 64
+                        && !name.contains([' ', '=', ':', '/']) =>
+                {
                     self.class_after(&name, index)
                 }
                 _ => Class::Plain,

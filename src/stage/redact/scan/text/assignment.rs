@@ -20,11 +20,14 @@ const PROSE_AFTER_FLAG: &str =
 /// What the scan has learned from earlier text that affects how it reads later values.
 #[derive(Default)]
 pub(super) struct Context {
-    /// The class of the name in the last name/value pair, and the offset at which that name ends.
-    pair: (Class, usize),
-    /// The offset at which the current secret block ends, and whether its metadata members, such as
-    /// `name`, are redacted too.
-    inside: (usize, bool),
+    /// The class of the name in the last name/value pair.
+    pair_class: Class,
+    /// The offset at which that name ends.
+    pair_name_end: usize,
+    /// The offset at which the current secret block ends.
+    block_end: usize,
+    /// Whether that block's metadata members, such as `name`, are redacted too.
+    block_includes_metadata: bool,
     is_kubernetes_secret: Option<bool>,
     pub is_multiline: Option<bool>,
 }
@@ -42,30 +45,28 @@ impl Scan<'_> {
         };
         let start = start_of(end);
         // Looking up every `12` of a timestamp would only churn the cache.
-        if !self.bytes[start..end]
-            .iter()
-            .rev()
-            .take(4)
-            .any(u8::is_ascii_alphabetic)
-            || self.bytes[start].is_ascii_digit()
-                && end - start < 16
-                && self.bytes[end - 1].is_ascii_digit()
-        {
+        let name = &self.bytes[start..end];
+        let has_letter_near_end = name.iter().rev().take(4).any(u8::is_ascii_alphabetic);
+        if !has_letter_near_end {
+            return None;
+        }
+        if name[0].is_ascii_digit() && name.len() < 16 && name[name.len() - 1].is_ascii_digit() {
             return None;
         }
         if self.byte(start.wrapping_sub(1)) == b' '
             && matches!(&self.text[start..end], "provided" | "given" | "received")
         {
-            let subject = self
-                .text
-                .get(start_of(start_of(start - 1).saturating_sub(1))..start - 1)?;
-            return Some((
-                start,
-                Key {
-                    class: self.finder.key(subject).class.min(Class::Suspect),
-                    ..Key::default()
-                },
-            ));
+            // In `API key provided: …`, the two words before the verb are the name.
+            let subject_end = start - 1;
+            let last_word_start = start_of(subject_end);
+            let subject_start = start_of(last_word_start.saturating_sub(1));
+            let subject = self.text.get(subject_start..subject_end)?;
+            let class = self.finder.key(subject).class.min(Class::Suspect);
+            let key = Key {
+                class,
+                ..Key::default()
+            };
+            return Some((start, key));
         }
         let key = self.finder.key(&self.text[start..end]);
         // The word before a weak name may make it stronger, as in `API key: …`.
@@ -96,7 +97,7 @@ impl Scan<'_> {
         let quote_end = back(sign, 32, b" \t");
         let name_end = back(quote_end, 2, b"\"'`]");
         let (start, key) = self.name_ending_at(name_end)?;
-        if key.class == Class::Plain && key.role == Role::None && sign >= self.context.inside.0 {
+        if key.class == Class::Plain && key.role == Role::None && sign >= self.context.block_end {
             return None;
         }
         let is_colon = self.bytes[sign] == b':' && self.byte(sign + 1) != b'=';
@@ -130,7 +131,8 @@ impl Scan<'_> {
 
     /// A name's class, given the pair or the block that it stands in.
     fn class_in_context(&mut self, key: Key, start: usize, after_sign: usize) -> Class {
-        let (inside_until, includes_metadata) = self.context.inside;
+        let inside_until = self.context.block_end;
+        let includes_metadata = self.context.block_includes_metadata;
         let mut class = key.class;
         match key.role {
             Role::Name => self.note_pair_name(after_sign),
@@ -153,7 +155,8 @@ impl Scan<'_> {
     /// Returns and clears the class of the last pair's name. It is `Plain` if that name is too far
     /// before `at`.
     pub(super) fn take_pair(&mut self, at: usize) -> Class {
-        let (class, name_end) = std::mem::take(&mut self.context.pair);
+        let class = std::mem::take(&mut self.context.pair_class);
+        let name_end = std::mem::take(&mut self.context.pair_name_end);
         if at <= name_end + MAX_PAIR_DISTANCE {
             class
         } else {
@@ -168,12 +171,11 @@ impl Scan<'_> {
         let end = until(self.bytes, start, |at, byte| {
             at > start + MAX_NAME_LENGTH || !(is_name_byte(byte) || byte == b'/')
         });
-        self.context.pair = (
-            self.text
-                .get(start..end)
-                .map_or(Class::Plain, |name| self.finder.key(name).class),
-            end,
-        );
+        self.context.pair_class = match self.text.get(start..end) {
+            Some(name) => self.finder.key(name).class,
+            None => Class::Plain,
+        };
+        self.context.pair_name_end = end;
     }
 
     fn is_kubernetes_secret(&mut self) -> bool {
@@ -199,8 +201,9 @@ impl Scan<'_> {
             extent::block_end(self.bytes, open, self.column(name))
         };
         self.finder.spend(end - open);
-        if end > self.context.inside.0 {
-            self.context.inside = (end, includes_metadata);
+        if end > self.context.block_end {
+            self.context.block_end = end;
+            self.context.block_includes_metadata = includes_metadata;
         }
     }
 
@@ -258,19 +261,11 @@ impl Scan<'_> {
         {
             return None;
         }
-        let key = self.finder.key(&self.text[start..end]);
-        let class = self.class_in_context(
-            Key {
-                role: if key.role == Role::Data {
-                    Role::None
-                } else {
-                    key.role
-                },
-                ..key
-            },
-            start,
-            end,
-        );
+        let mut key = self.finder.key(&self.text[start..end]);
+        if key.role == Role::Data {
+            key.role = Role::None;
+        }
+        let class = self.class_in_context(key, start, end);
         let span = match self.byte(value) {
             _ if class == Class::Plain => return None,
             quote if is_quote(quote) => extent::quoted(self.bytes, value),
@@ -284,14 +279,11 @@ impl Scan<'_> {
             return None;
         }
         // The next word may be another flag, but a random token can start with a dash too.
-        self.record_if_secret(
-            span,
-            if self.byte(value) == b'-' {
-                Class::Weak
-            } else {
-                class
-            },
-            "flag",
-        )
+        let class = if self.byte(value) == b'-' {
+            Class::Weak
+        } else {
+            class
+        };
+        self.record_if_secret(span, class, "flag")
     }
 }

@@ -74,18 +74,28 @@ impl Scan<'_> {
             for (index, group) in groups.iter().enumerate() {
                 let separated = index == 0
                     || (self.byte(end) == self.byte(start + 4) && b" -".contains(&self.byte(end)));
-                end += usize::from(index > 0);
-                end += (separated && digits_from(end) == *group).then_some(*group)?;
+                if index > 0 {
+                    end += 1;
+                }
+                if !separated || digits_from(end) != *group {
+                    return None;
+                }
+                end += group;
             }
             let digits: Vec<u8> = self.bytes[start..end]
                 .iter()
                 .filter(|b| b.is_ascii_digit())
                 .map(|b| b - b'0')
                 .collect();
-            (!joined(self.byte(end), self.byte(end + 1)) && is_card(&digits, groups.len() > 1))
-                .then_some(end)
+            if joined(self.byte(end), self.byte(end + 1)) {
+                return None;
+            }
+            is_card(&digits, groups.len() > 1).then_some(end)
         })?;
-        (run == 4 || !self.is_id_at(start)).then_some(end)
+        if run != 4 && self.is_id_at(start) {
+            return None;
+        }
+        Some(end)
     }
 
     /// Whether a key, in the document or in the text, calls this number an id.

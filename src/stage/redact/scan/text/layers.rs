@@ -62,11 +62,12 @@ fn decoded_chars(text: &str) -> impl Iterator<Item = (Option<char>, usize)> {
     let mut at = 0;
     std::iter::from_fn(move || {
         let plain = text[at..].chars().next()?;
-        let step = decode_one(text, at).map_or((Some(plain), plain.len_utf8()), |found| {
-            (found.character, found.length)
-        });
-        at += step.1;
-        Some(step)
+        let (character, length) = match decode_one(text, at) {
+            Some(found) => (found.character, found.length),
+            None => (Some(plain), plain.len_utf8()),
+        };
+        at += length;
+        Some((character, length))
     })
 }
 
@@ -80,7 +81,9 @@ pub(super) fn decode(text: &str) -> String {
 pub(super) fn to_encoded(hits: &mut [Hit], text: &str) {
     remap(hits, decoded_chars(text), 0);
     // We cannot tell how a quote would have to be encoded here, so none is added.
-    hits.iter_mut().for_each(|hit| hit.quote.clear());
+    for hit in hits {
+        hit.quote.clear();
+    }
 }
 
 /// Moves hits in a JSON string's value to where they are in its document. `raw` has its quotes and
@@ -89,9 +92,11 @@ pub fn to_raw(hits: &mut [Hit], raw: &str, start: usize) {
     let mut rest = &raw[1..raw.len() - 1];
     let decoded_chars = std::iter::from_fn(|| {
         let plain = rest.chars().next()?;
-        let escaped = (plain == '\\')
-            .then(|| unescape_one(rest.as_bytes()))
-            .flatten();
+        let escaped = if plain == '\\' {
+            unescape_one(rest.as_bytes())
+        } else {
+            None
+        };
         let (character, length) = escaped.unwrap_or((plain, plain.len_utf8()));
         rest = &rest[length..];
         Some((Some(character), length))

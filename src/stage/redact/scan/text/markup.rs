@@ -34,8 +34,8 @@ impl Scan<'_> {
             }
             Role::Value => self.take_pair(open),
             _ => key.class,
-        }
-        .max(self.named_by_attribute(name_end..close));
+        };
+        let class = class.max(self.named_by_attribute(name_end..close));
         // `usage: login <password> [flags]` has no closing tag, and neither has XML that was cut
         // off.
         if is_whole || !self.bytes[content.clone()].contains(&b' ') && content.start == close + 1 {

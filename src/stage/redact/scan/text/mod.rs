@@ -96,11 +96,9 @@ impl Finder {
     /// on each argument separately.
     pub fn in_command_line(&mut self, line: &str) -> Vec<Hit> {
         let mut scan = Scan::new(self, line, Placement::default());
-        for at in [0]
-            .into_iter()
-            .chain(line.match_indices(" -").map(|(space, _)| space + 1))
-        {
-            scan.flag(at);
+        scan.flag(0);
+        for (space, _) in line.match_indices(" -") {
+            scan.flag(space + 1);
         }
         scan.rules();
         scan.finish()
@@ -191,12 +189,10 @@ impl<'a> Scan<'a> {
                 let found = self.finder.search_nested(doc.text().len(), |finder| {
                     finder.in_doc(&doc, Scope::default())
                 });
-                let moved = |hit: Hit| Hit {
-                    span: hit.span.start + at..hit.span.end + at,
-                    ..hit
-                };
-                self.hits
-                    .extend(found.into_iter().flat_map(|found| found.hits).map(moved));
+                for mut hit in found.into_iter().flat_map(|found| found.hits) {
+                    hit.span = hit.span.start + at..hit.span.end + at;
+                    self.hits.push(hit);
+                }
                 Some(at + doc.text().len())
             }
             Err(Fault::TooDeep(_)) => {
@@ -268,11 +264,12 @@ impl<'a> Scan<'a> {
     }
 
     fn has_secret_in_base64(&mut self, encoded: &str) -> bool {
-        let whole = &encoded[..if encoded.ends_with('=') {
+        let length = if encoded.ends_with('=') {
             encoded.len()
         } else {
             encoded.len() / 4 * 4
-        }];
+        };
+        let whole = &encoded[..length];
         let Some(bytes) = shape::decode_base64(encoded).or_else(|| shape::decode_base64(whole))
         else {
             return false;
@@ -286,18 +283,19 @@ impl<'a> Scan<'a> {
     /// Searches for the user's `patterns` and the enabled kinds of personal data.
     fn patterns_and_pii(&mut self) {
         for pattern in &self.finder.patterns {
-            let spans = pattern
-                .captures_iter(self.text)
-                .filter_map(|found| Some(found.name("secret").or(found.get(0))?.range()));
-            self.hits
-                .extend(spans.filter_map(|span| self.finder.hit(self.text, span, "pattern")));
+            for captures in pattern.captures_iter(self.text) {
+                let Some(secret) = captures.name("secret").or(captures.get(0)) else {
+                    continue;
+                };
+                let hit = self.finder.hit(self.text, secret.range(), "pattern");
+                self.hits.extend(hit);
+            }
         }
         for kind in &self.finder.pii {
-            self.hits.extend(
-                kind.find(self.text)
-                    .into_iter()
-                    .filter_map(|span| self.finder.hit(self.text, span, kind.rule())),
-            );
+            for span in kind.find(self.text) {
+                let hit = self.finder.hit(self.text, span, kind.rule());
+                self.hits.extend(hit);
+            }
         }
     }
 

@@ -98,7 +98,9 @@ impl<'a> Scan<'a> {
             return None;
         }
         // Skip a string prefix, such as Python's `b'…'` or SQL's `N'…'`.
-        start += usize::from(b"buNE".contains(&self.byte(start)) && is_quote(self.byte(start + 1)));
+        if b"buNE".contains(&self.byte(start)) && is_quote(self.byte(start + 1)) {
+            start += 1;
+        }
         let before_name = self.byte(head.start.wrapping_sub(1));
         let (span, class) = match self.byte(start) {
             quote if quote == before_name && is_quote(quote) && !head.name_is_quoted => {
@@ -125,13 +127,10 @@ impl<'a> Scan<'a> {
                         == line_end(self.bytes, start) =>
             {
                 let end = extent::block_end(self.bytes, start, self.column(head.start));
-                (
-                    until(self.bytes, line_end(self.bytes, start), |_, byte| {
-                        !byte.is_ascii_whitespace()
-                    })
-                    .min(end)..end,
-                    head.class,
-                )
+                let content_start = until(self.bytes, line_end(self.bytes, start), |_, byte| {
+                    !byte.is_ascii_whitespace()
+                });
+                (content_start.min(end)..end, head.class)
             }
             b'[' | b'{'
                 if !self.bytes[start..].starts_with(b"[REDACTED") && self.is_bracketed(start) =>
@@ -139,20 +138,17 @@ impl<'a> Scan<'a> {
                 (start + 1..extent::closing(self.bytes, start), head.class)
             }
             b'$' if self.byte(start + 1) == b'(' => return None,
-            _ => self.call_argument(start).map_or_else(
-                || self.unquoted(head, start, before_name),
-                |argument| (argument, head.class),
-            ),
-        };
-        self.record_if_secret(
-            span,
-            class,
-            if head.is_colon {
-                "header"
-            } else {
-                "assignment"
+            _ => match self.call_argument(start) {
+                Some(argument) => (argument, head.class),
+                None => self.unquoted(head, start, before_name),
             },
-        )
+        };
+        let rule = if head.is_colon {
+            "header"
+        } else {
+            "assignment"
+        };
+        self.record_if_secret(span, class, rule)
     }
 
     fn opens_block(&self, head: &AssignmentHead, start: usize) -> bool {
