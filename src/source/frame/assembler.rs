@@ -14,7 +14,7 @@ use super::text::{self, LongLine};
 use super::wrapper::{Framing, without_bom};
 
 /// How much of a line that may yet prove to be an event is held back from pass-through, at least.
-const MAX_HELD: usize = 32 << 20;
+const MAX_PASSTHROUGH_BUFFER: usize = 32 << 20;
 
 #[derive(Clone, Default)]
 pub(super) struct Assembler {
@@ -23,8 +23,8 @@ pub(super) struct Assembler {
     /// The line being read, if it is text and comes in pieces.
     long_text: Option<LongLine>,
     /// Input that passes through if it proves not to be an event.
-    held: Vec<u8>,
-    withheld: bool,
+    passthrough_buffer: Vec<u8>,
+    suppress_passthrough: bool,
 }
 
 impl Assembler {
@@ -52,16 +52,16 @@ impl Assembler {
                 (line, content, ends_line)
             }
         };
-        self.hold_back(raw, cx);
+        self.buffer_passthrough(raw, cx);
         if !line.is_text {
             line.is_text = !self.scan(content, &mut line, cx);
         } else if !is_whole {
             self.long_text.get_or_insert_default().extend(content, cx);
         } else if !text.trim_ascii().is_empty() {
-            self.withheld |= text::whole_line(text, content.trim_ascii_end(), cx);
+            self.suppress_passthrough |= text::whole_line(text, content.trim_ascii_end(), cx);
         }
         if let Some(long_text) = self.long_text.take_if(|_| ends_line) {
-            self.withheld |= long_text.finish(line.start, cx);
+            self.suppress_passthrough |= long_text.finish(line.start, cx);
         }
         if ends_line {
             self.end_line(cx);
@@ -71,14 +71,14 @@ impl Assembler {
         // With `logfmt`, text may yet prove to be an event.
         let is_no_event = line.is_text && cx.rules.framing != Framing::Logfmt;
         if self.record.is_none() && (ends_line || is_no_event) {
-            self.release(ends_line, cx);
+            self.flush_passthrough(ends_line, cx);
         }
     }
 
     pub fn finish(&mut self, cx: &mut Context) {
         self.line = None;
-        self.abandon(cx);
-        self.release(true, cx);
+        self.abort_record(cx);
+        self.flush_passthrough(true, cx);
     }
 
     fn begin_line<'a>(&mut self, text: &'a [u8], start: u64, cx: &mut Context) -> (Line, &'a [u8]) {
@@ -121,25 +121,25 @@ impl Assembler {
         let mut closed = Vec::new();
         cx.out.unparsed +=
             u64::from(text.starts_with(b"[") && !text.trim_ascii_end().ends_with(b"]"));
-        let stray = self.find_objects(text, line, &mut closed, cx);
-        self.conclude(closed, &stray, *line, cx)
+        let trailing_text = self.find_objects(text, line, &mut closed, cx);
+        self.finish_records(closed, &trailing_text, *line, cx)
     }
 
-    /// Offers the objects of a line, unless `stray` text follows them. Returns whether they were
+    /// Offers the objects of a line, unless `trailing_text` text follows them. Returns whether they were
     /// offered.
-    fn conclude(
+    fn finish_records(
         &mut self,
         closed: Vec<Record>,
-        stray: &[u8],
+        trailing_text: &[u8],
         line: Line,
         cx: &mut Context,
     ) -> bool {
-        if !stray.is_empty() {
-            self.refuse(closed, stray, line, cx);
+        if !trailing_text.is_empty() {
+            self.reject_line(closed, trailing_text, line, cx);
             return false;
         }
         for record in closed {
-            self.withheld |= record.conclude(cx);
+            self.suppress_passthrough |= record.finish(cx);
         }
         true
     }
@@ -189,10 +189,10 @@ impl Assembler {
             let record = self.record.get_or_insert_with(|| Record::new(*line));
             let end = record.brackets.until_closed(rest);
             let (taken, tail) = rest.split_at(end.unwrap_or(rest.len()));
-            if let Some(events) = record.events_if_outgrown_by(taken, line, cx) {
-                let stray = self.reopen_as_bundle(&events, line, closed, cx);
-                if !stray.is_empty() {
-                    return [&stray, tail].concat();
+            if let Some(events) = record.oversized_bundle_events(taken, line, cx) {
+                let trailing_text = self.reopen_as_bundle(&events, line, closed, cx);
+                if !trailing_text.is_empty() {
+                    return [&trailing_text, tail].concat();
                 }
             } else {
                 record.extend(taken, cx);
@@ -200,7 +200,7 @@ impl Assembler {
                 closed.extend(
                     self.record
                         .take_if(|_| end.is_some())
-                        .filter(|record| record.may_matter(cx)),
+                        .filter(|record| record.needs_parsing(cx)),
                 );
             }
             rest = without_bom(tail);
@@ -227,38 +227,38 @@ impl Assembler {
             is_in_bundle: true,
             ..*line
         };
-        let stray = self.find_objects(events, &mut first_line, closed, cx);
+        let trailing_text = self.find_objects(events, &mut first_line, closed, cx);
         if let Some(record) = &mut self.record {
             record.pretty = bundle.pretty;
             record.lines = bundle.lines;
         }
         line.is_in_bundle = first_line.is_in_bundle;
-        stray
+        trailing_text
     }
 
     /// A bundle with an event to a line and no indentation ends as an object here. Its other lines
     /// are read as items.
     fn split_open_bundle(&mut self, cx: &mut Context) {
         let Some(record) = &self.record else { return };
-        let Some(events) = record.events_so_far() else {
+        let Some(events) = record.unfinished_bundle_events() else {
             return;
         };
         let mut line = record.first_line();
         let mut closed = Vec::new();
-        let stray = self.reopen_as_bundle(&events, &mut line, &mut closed, cx);
-        self.conclude(closed, &stray, line, cx);
+        let trailing_text = self.reopen_as_bundle(&events, &mut line, &mut closed, cx);
+        self.finish_records(closed, &trailing_text, line, cx);
     }
 
-    fn refuse(&mut self, closed: Vec<Record>, rest: &[u8], line: Line, cx: &mut Context) {
+    fn reject_line(&mut self, closed: Vec<Record>, rest: &[u8], line: Line, cx: &mut Context) {
         cx.out.unparsed += 1;
         if closed.iter().any(|record| record.looks_kept(cx)) || cx.rules.looks_kept(rest) {
             let start = closed.first().map_or(line.start, |record| record.start);
-            cx.lose(
+            cx.report_loss(
                 MALFORMED,
                 start,
                 closed.iter().map(|record| record.length).sum::<u64>() + rest.len() as u64,
             );
-            self.withheld = true;
+            self.suppress_passthrough = true;
         } else if closed.iter().any(|record| record.has_mark(cx)) {
             cx.miss(NearMiss::unreadable_text(), rest.len());
         } else {
@@ -272,11 +272,11 @@ impl Assembler {
         };
         record.pretty |= record.lines == 0 && record.bytes.trim_ascii() == b"{";
         record.lines += 1;
-        // A first line that ends in `}` is never continued, which is what lets `simple_line` skip
+        // A first line that ends in `}` is never continued, which is what lets `try_fast_path` skip
         // one unread.
         let ends_whole = record.lines == 1 && record.brackets.last == b'}';
         if ends_whole || (record.brackets.in_string && !record.pretty) {
-            return self.abandon(cx);
+            return self.abort_record(cx);
         }
         if std::mem::take(&mut record.brackets.in_string) {
             record.fault.get_or_insert(TORN);
@@ -284,7 +284,7 @@ impl Assembler {
         record.extend(b"\n", cx);
     }
 
-    fn abandon(&mut self, cx: &mut Context) {
+    fn abort_record(&mut self, cx: &mut Context) {
         let Some(start) = self.record.as_ref().map(|record| record.start) else {
             return;
         };
@@ -293,35 +293,35 @@ impl Assembler {
         self.split_open_bundle(cx);
         if self.record.is_none() {
             cx.out.unparsed += 1;
-            if self.withheld {
-                cx.lose(TORN, start, 0);
+            if self.suppress_passthrough {
+                cx.report_loss(TORN, start, 0);
             }
         }
         if let Some(mut record) = self.record.take() {
             record.fault.get_or_insert(TORN);
-            self.withheld |= record.conclude(cx);
+            self.suppress_passthrough |= record.finish(cx);
         }
     }
 
-    fn hold_back(&mut self, raw: &[u8], cx: &mut Context) {
-        if !cx.passing() || self.withheld {
+    fn buffer_passthrough(&mut self, raw: &[u8], cx: &mut Context) {
+        if !cx.passthrough_enabled() || self.suppress_passthrough {
             return;
         }
-        self.held.extend_from_slice(raw);
-        if self.held.len() > MAX_HELD.max(2 * cx.rules.max_event_size) {
+        self.passthrough_buffer.extend_from_slice(raw);
+        if self.passthrough_buffer.len() > MAX_PASSTHROUGH_BUFFER.max(2 * cx.rules.max_event_size) {
             tracing::warn!(
                 "a JSON line is too long to rule out as an audit event, so it is not passed through"
             );
-            self.held = Vec::new();
-            self.withheld = true;
+            self.passthrough_buffer = Vec::new();
+            self.suppress_passthrough = true;
         }
     }
 
-    fn release(&mut self, ends_line: bool, cx: &mut Context) {
-        if !self.withheld {
-            cx.pass(&self.held);
+    fn flush_passthrough(&mut self, ends_line: bool, cx: &mut Context) {
+        if !self.suppress_passthrough {
+            cx.pass(&self.passthrough_buffer);
         }
-        self.held.clear();
-        self.withheld &= !ends_line;
+        self.passthrough_buffer.clear();
+        self.suppress_passthrough &= !ends_line;
     }
 }

@@ -1,9 +1,9 @@
 //! Tells a payload that we cannot decode from a line of text, which is plainly no event.
 
 /// Only this much of a payload is looked at.
-const SAMPLE: usize = 256;
+const SAMPLE_SIZE: usize = 256;
 /// A format's own bytes come first, before any text that it holds.
-const HEADER: usize = 4;
+const HEADER_SIZE: usize = 4;
 
 /// The name of a file format that would seem to hold no events if it were read as text.
 pub fn file_format(start: &[u8]) -> Option<&'static str> {
@@ -38,11 +38,15 @@ fn is_binary(payload: &[u8]) -> bool {
         .iter()
         .rposition(|byte| *byte != 0)
         .map_or(0, |last| last + 1);
-    let sample = &payload[..end.min(SAMPLE)];
+    let sample = &payload[..end.min(SAMPLE_SIZE)];
     let sample = sample.strip_prefix(b"\x1e").unwrap_or(sample);
     let is_control = |byte: u8| byte < b' ' && !b"\t\n\r\x1b".contains(&byte);
-    let mut odd = sample.iter().filter(|byte| is_control(**byte)).count();
-    if sample.iter().take(HEADER).any(|byte| is_control(*byte)) {
+    let mut non_text_bytes = sample.iter().filter(|byte| is_control(**byte)).count();
+    if sample
+        .iter()
+        .take(HEADER_SIZE)
+        .any(|byte| is_control(*byte))
+    {
         return true;
     }
     // Text in a legacy code page has a few invalid bytes too, and the sample may end inside a
@@ -51,10 +55,11 @@ fn is_binary(payload: &[u8]) -> bool {
         if index == 0 && chunk.valid().is_empty() && sample[0] < 0xc0 {
             return true;
         }
-        odd += chunk.invalid().len();
+        non_text_bytes += chunk.invalid().len();
     }
-    odd > HEADER.max(sample.len() / 8)
-        || (odd >= 2 && sample.iter().filter(|byte| is_control(**byte)).count() * 16 > sample.len())
+    non_text_bytes > HEADER_SIZE.max(sample.len() / 8)
+        || (non_text_bytes >= 2
+            && sample.iter().filter(|byte| is_control(**byte)).count() * 16 > sample.len())
 }
 
 /// These are how `{"`, `[{` and gzip's header begin in base64.

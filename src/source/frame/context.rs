@@ -2,7 +2,7 @@
 //! takes.
 
 use super::near_miss::{self, NearMiss, Reason};
-use super::output::{Envelope, Item, Output, Place};
+use super::output::{Envelope, Item, LinePosition, Output};
 use super::rules::Rules;
 use super::stream::Stream;
 use super::{envelope, otlp};
@@ -16,7 +16,7 @@ const MAX_DEPTH: u8 = 3;
 
 pub(super) struct Context<'a> {
     pub rules: &'a Rules,
-    pub place: &'a mut Place,
+    pub position: &'a mut LinePosition,
     pub out: &'a mut Output,
     /// What is around the line being read.
     pub envelope: Envelope,
@@ -25,10 +25,10 @@ pub(super) struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    pub fn new(rules: &'a Rules, place: &'a mut Place, out: &'a mut Output) -> Self {
+    pub fn new(rules: &'a Rules, position: &'a mut LinePosition, out: &'a mut Output) -> Self {
         Self {
             rules,
-            place,
+            position,
             out,
             envelope: Envelope::default(),
             inner: None,
@@ -39,14 +39,14 @@ impl<'a> Context<'a> {
     pub fn within(&mut self, envelope: Envelope) -> Context<'_> {
         Context {
             rules: self.rules,
-            place: self.place,
+            position: self.position,
             out: self.out,
             envelope,
             inner: None,
         }
     }
 
-    pub fn passing(&self) -> bool {
+    pub fn passthrough_enabled(&self) -> bool {
         self.out.passed.is_some()
     }
 
@@ -115,18 +115,18 @@ impl<'a> Context<'a> {
     /// When the event happened, if its own text is not enough to tell.
     #[inline]
     fn source_time(&mut self, root: Value) -> Option<jiff::Timestamp> {
-        let around = self.envelope.time.or(self.out.message_time);
+        let outer_time = self.envelope.time.or(self.out.message_time);
         let has_usual_time = || {
             ["time", "timestamp"]
                 .iter()
                 .any(|key| root.get(key).is_some_and(time::is_readable))
         };
-        let needs_no_look = if self.rules.is_reading {
-            around.is_none()
+        let can_skip_lookup = if self.rules.reads_trail {
+            outer_time.is_none()
         } else {
             has_usual_time()
         };
-        if self.rules.timezone.is_none() && needs_no_look {
+        if self.rules.timezone.is_none() && can_skip_lookup {
             return None;
         }
         match Facts::of(root).own_time() {
@@ -134,13 +134,13 @@ impl<'a> Context<'a> {
             OwnTime::Stated(local) => local.in_zone(self.rules.timezone.as_ref()?),
             OwnTime::Unreadable => {
                 self.out.unreadable_times += 1;
-                around
+                outer_time
             }
-            OwnTime::Missing => around,
+            OwnTime::Missing => outer_time,
         }
     }
 
-    pub fn lose(&mut self, reason: &'static str, offset: u64, bytes: u64) {
+    pub fn report_loss(&mut self, reason: &'static str, offset: u64, bytes: u64) {
         self.push(Item::Loss {
             reason,
             offset,
@@ -153,10 +153,11 @@ impl<'a> Context<'a> {
         if miss.reason == Reason::Text && self.rules.expects_only_json && self.envelope.depth == 0 {
             miss.reason = Reason::Undecodable;
         }
-        self.out.note_near_miss(miss, self.place.line, bytes as u64);
+        self.out
+            .note_near_miss(miss, self.position.line, bytes as u64);
     }
 
     fn push(&mut self, item: Item) {
-        self.out.items.push((self.place.number(&item), item));
+        self.out.items.push((self.position.number(&item), item));
     }
 }

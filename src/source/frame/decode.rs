@@ -19,27 +19,27 @@ pub fn is_encoded(start: &[u8]) -> bool {
 pub struct Decoder {
     /// The first bytes, until there are enough to judge by.
     start: Vec<u8>,
-    judged: bool,
+    detected: bool,
     gzip: Option<Box<MultiGzDecoder<Vec<u8>>>>,
     text: Text,
 }
 
 #[derive(Default)]
 struct Text {
-    judged: bool,
+    detected: bool,
     wide: Option<Wide>,
-    waiting: Vec<u8>,
+    pending: Vec<u8>,
 }
 
 impl Decoder {
     /// Calls `emit` with the text in `input`, a bounded piece at a time.
     pub fn feed(&mut self, input: &[u8], emit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
-        if !self.judged {
+        if !self.detected {
             self.start.extend_from_slice(input);
             if self.start.len() < GZIP.len() {
                 return Ok(());
             }
-            self.judged = true;
+            self.detected = true;
             self.gzip = self
                 .start
                 .starts_with(GZIP)
@@ -65,7 +65,7 @@ impl Decoder {
             emit(
                 &[
                     std::mem::take(&mut self.start),
-                    std::mem::take(&mut self.text.waiting),
+                    std::mem::take(&mut self.text.pending),
                 ]
                 .concat(),
             );
@@ -80,23 +80,23 @@ impl Decoder {
 
 impl Text {
     fn feed(&mut self, input: &[u8], emit: &mut dyn FnMut(&[u8])) {
-        if self.judged && self.wide.is_none() {
+        if self.detected && self.wide.is_none() {
             return emit(input);
         }
-        self.waiting.extend_from_slice(input);
-        if !self.judged {
-            if self.waiting.len() < 4 {
+        self.pending.extend_from_slice(input);
+        if !self.detected {
+            if self.pending.len() < 4 {
                 return;
             }
-            self.judged = true;
-            self.wide = Wide::detect(&self.waiting);
+            self.detected = true;
+            self.wide = Wide::detect(&self.pending);
         }
         let Some(wide) = self.wide else {
-            return emit(&std::mem::take(&mut self.waiting));
+            return emit(&std::mem::take(&mut self.pending));
         };
-        let mut text = Vec::with_capacity(self.waiting.len());
-        let used = wide.decode(&self.waiting, &mut text);
-        self.waiting.drain(..used);
+        let mut text = Vec::with_capacity(self.pending.len());
+        let used = wide.decode(&self.pending, &mut text);
+        self.pending.drain(..used);
         emit(&text);
     }
 }

@@ -34,16 +34,16 @@ pub(super) fn unwrap(envelope: Doc, inner: &mut Stream, cx: &mut Context) -> boo
         .unwrap
         .as_ref()
         .is_some_and(path::Path::has_wildcard);
-    let mut small_envelopes = Vec::new();
+    let mut item_envelopes = Vec::new();
     if has_wildcard {
-        items_around(envelope.root(), &positions, &mut small_envelopes);
+        collect_item_envelopes(envelope.root(), &positions, &mut item_envelopes);
     }
-    if small_envelopes.is_empty() {
+    if item_envelopes.is_empty() {
         return open_or_offer(envelope, &positions, inner, cx);
     }
     let mut cx = cx.within(describe(envelope.root(), cx, 1));
     let mut is_taken = false;
-    for item in small_envelopes {
+    for item in item_envelopes {
         let inside: Vec<_> = within(item, &positions)
             .iter()
             .map(|position| position - item.position())
@@ -55,7 +55,7 @@ pub(super) fn unwrap(envelope: Doc, inner: &mut Stream, cx: &mut Context) -> boo
 
 /// For a path like `events[*].message`: every item of each array that has a match below an item. An
 /// item with no match may be an event that the shipper has parsed.
-fn items_around<'a>(value: Value<'a>, positions: &[usize], items: &mut Vec<Value<'a>>) {
+fn collect_item_envelopes<'a>(value: Value<'a>, positions: &[usize], items: &mut Vec<Value<'a>>) {
     let is_above_match = |child: &Value| {
         within(*child, positions)
             .first()
@@ -63,7 +63,7 @@ fn items_around<'a>(value: Value<'a>, positions: &[usize], items: &mut Vec<Value
     };
     for child in value.children().filter(is_above_match) {
         let found_before = items.len();
-        items_around(child, positions, items);
+        collect_item_envelopes(child, positions, items);
         if items.len() == found_before && value.kind() == Kind::Array {
             let is_left = |item: &Value| {
                 item.position() >= child.position() || within(*item, positions).is_empty()
@@ -131,11 +131,11 @@ pub(super) fn open(
 /// then the event's own message, which an outsider may have typed. The exception is a shipper that
 /// keeps the line beside its parsed fields.
 fn is_parsed_event(envelope: &Doc, positions: &[usize], is_record: bool, cx: &Context) -> bool {
-    let who_and_what = |root: Value| {
+    let actor_and_action = |root: Value| {
         let facts = Facts::of(root);
         [Fact::Actor, Fact::Action].map(|fact| facts.get(fact).map(String::from))
     };
-    let stated = who_and_what(envelope.root());
+    let stated = actor_and_action(envelope.root());
     if !producer::is_marked(envelope.root()) && stated == [None, None] {
         return false;
     }
@@ -148,7 +148,7 @@ fn is_parsed_event(envelope: &Doc, positions: &[usize], is_record: bool, cx: &Co
     if is_record && producer::is_marked(content.root()) && !producer::is_marked(envelope.root()) {
         return false;
     }
-    !cx.rules.keep.matches(content.root()) || who_and_what(content.root()) != stated
+    !cx.rules.keep.matches(content.root()) || actor_and_action(content.root()) != stated
 }
 
 /// What `envelope` says about the events that lie `levels` inside it.

@@ -2,7 +2,7 @@
 
 use super::assembler::Assembler;
 use super::context::Context;
-use super::line::simple_line;
+use super::line::try_fast_path;
 use super::wrapper::Piece;
 
 /// More than this many streams in mid-record at once, and the oldest is ended.
@@ -43,25 +43,28 @@ impl Lanes {
         self.0.iter().filter_map(Lane::resume_offset).min()
     }
 
-    /// `more` says that the physical line has not ended: it is too long to wait for.
+    /// `line_continues` says that the physical line has not ended: it is too long to wait for.
     #[inline]
     pub(super) fn feed(
         &mut self,
         piece: &Piece,
         raw: &[u8],
         candidate: bool,
-        more: bool,
+        line_continues: bool,
         cx: &mut Context,
     ) {
         let open = self.0.iter().position(|lane| lane.name == piece.lane);
-        if open.is_none() && !piece.partial && !more && simple_line(&piece.text, raw, candidate, cx)
+        if open.is_none()
+            && !piece.partial
+            && !line_continues
+            && try_fast_path(&piece.text, raw, candidate, cx)
         {
             return;
         }
         let index = open.unwrap_or_else(|| self.add(piece.lane, cx));
         let lane = &mut self.0[index];
-        lane.streaming |= more;
-        lane.feed(&piece.text, raw, !piece.partial && !more, cx);
+        lane.streaming |= line_continues;
+        lane.feed(&piece.text, raw, !piece.partial && !line_continues, cx);
         if lane.resume_offset().is_none() {
             self.0.remove(index);
         }
@@ -101,9 +104,9 @@ impl Lane {
     }
 
     fn feed(&mut self, text: &[u8], raw: &[u8], ends_line: bool, cx: &mut Context) {
-        let start = *self.start.get_or_insert(cx.place.line);
+        let start = *self.start.get_or_insert(cx.position.line);
         self.joined.extend_from_slice(text);
-        if cx.passing() {
+        if cx.passthrough_enabled() {
             self.raw.extend_from_slice(raw);
         }
         self.streaming |= self.joined.len().max(self.raw.len()) > cx.rules.max_event_size;

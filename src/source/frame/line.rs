@@ -22,7 +22,7 @@ pub(super) struct Line {
 
 /// Deals with the usual lines, which need no state. Returns false if the line needs the assembler.
 #[inline]
-pub(super) fn simple_line(line: &[u8], raw: &[u8], candidate: bool, cx: &mut Context) -> bool {
+pub(super) fn try_fast_path(line: &[u8], raw: &[u8], candidate: bool, cx: &mut Context) -> bool {
     let text = unindented(after_prefix(line, cx).unwrap_or(line)).trim_ascii_end();
     let kept = if text.starts_with(b"{") && text.ends_with(b"}") {
         if !candidate {
@@ -37,12 +37,12 @@ pub(super) fn simple_line(line: &[u8], raw: &[u8], candidate: bool, cx: &mut Con
         }
     } else if opens_json(text) {
         return false;
-    } else if candidate && !line.trim_ascii().is_empty() && !cx.rules.is_reading {
+    } else if candidate && !line.trim_ascii().is_empty() && !cx.rules.reads_trail {
         text::whole_line(line, text, cx)
     } else {
         cx.out.unparsed += u64::from(!text.is_empty() && cx.rules.framing != Framing::Logfmt);
-        if cx.rules.is_reading && is_end_of_object(text) {
-            cx.lose(TORN, cx.place.line, text.len() as u64);
+        if cx.rules.reads_trail && is_end_of_object(text) {
+            cx.report_loss(TORN, cx.position.line, text.len() as u64);
         }
         false
     };

@@ -136,7 +136,7 @@ impl<'a> Line<'a> {
             line.pairs.push(pair);
             rest = after.trim_ascii_start();
         }
-        if line.has_doubtful_quote() {
+        if line.has_ambiguous_quote() {
             Err(Fault::OpenQuote)
         } else {
             Ok(line)
@@ -145,7 +145,7 @@ impl<'a> Line<'a> {
 
     /// Whether single quotes hide the start of a double-quoted value, in a line that Python's
     /// `repr` did not write.
-    fn has_doubtful_quote(&self) -> bool {
+    fn has_ambiguous_quote(&self) -> bool {
         let hides_opening = |pair: &Pair| match &pair.value {
             Value::SingleQuoted(text) => text.contains("=\""),
             _ => false,

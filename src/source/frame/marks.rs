@@ -9,7 +9,7 @@ use regex::bytes::Regex;
 use crate::event::condition::MARK_WORD;
 use crate::event::{Kind, Value};
 
-pub const SHOUTED_MARK_WORD: &str = "UDIT";
+pub const UPPERCASE_MARK_WORD: &str = "UDIT";
 
 /// `audit=true`, `'audit': True`, `audit: true`, `:audit=>true` or `\"audit\":true`, perhaps in
 /// colour. After `?`, `&` or `-` it is part of a URL or a command that the line mentions.
@@ -24,7 +24,7 @@ static IN_TEXT: LazyLock<Regex> = LazyLock::new(|| {
 
 pub fn mentions_audit(text: &[u8]) -> bool {
     static WORDS: LazyLock<[Finder; 2]> =
-        LazyLock::new(|| [MARK_WORD, SHOUTED_MARK_WORD].map(Finder::new));
+        LazyLock::new(|| [MARK_WORD, UPPERCASE_MARK_WORD].map(Finder::new));
     WORDS.iter().any(|word| word.find(text).is_some())
 }
 

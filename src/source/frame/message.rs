@@ -11,14 +11,14 @@ use super::compression::{Compression, Fault};
 use super::context::Context;
 use super::decode::Decoder;
 use super::near_miss::NearMiss;
-use super::output::{Item, Output, Place, TOO_LARGE};
+use super::output::{Item, LinePosition, Output, TOO_LARGE};
 use super::rules::Rules;
 use super::{binary, otlp};
 use crate::event::Doc;
 use crate::util::encoding::Wide;
 
 /// A compressed message may unpack to this many times `max_event_size`.
-const MAX_EVENTS_WORTH: usize = 4;
+const MAX_UNPACKED_FACTOR: usize = 4;
 const MAX_LAYERS: usize = 4;
 
 pub fn frame(rules: &Arc<Rules>, payload: &[u8], found: &mut Output) {
@@ -41,7 +41,7 @@ fn offer_protobuf(rules: &Rules, payload: &[u8], found: &mut Output) -> bool {
     let is_otlp = otlp::offer_protobuf(
         payload,
         rules.framing.pinned(),
-        &mut Context::new(rules, &mut Place::at(0), found),
+        &mut Context::new(rules, &mut LinePosition::at(0), found),
     );
     found.lines += u64::from(is_otlp);
     is_otlp
@@ -98,7 +98,7 @@ fn frame_inside(
     let Some(compression) = Compression::detect(payload) else {
         return false;
     };
-    let (unpacked, fault) = compression.unpack(payload, MAX_EVENTS_WORTH * rules.max_event_size);
+    let (unpacked, fault) = compression.unpack(payload, MAX_UNPACKED_FACTOR * rules.max_event_size);
     let reason = match (fault, compression) {
         (None, _) => None,
         (Some(Fault::TooLarge), _) => Some(TOO_LARGE),
@@ -155,11 +155,11 @@ fn frame_json(rules: &Arc<Rules>, payload: &[u8], found: &mut Output) {
         && let Some(resource_logs) = otlp::json::resource_logs(request.root())
     {
         found.lines += 1;
-        let place = &mut Place::at(0);
+        let position = &mut LinePosition::at(0);
         return otlp::offer_json(
             resource_logs,
             rules.framing.pinned(),
-            &mut Context::new(rules, place, found),
+            &mut Context::new(rules, position, found),
         );
     }
     frame_text(rules, payload, found);

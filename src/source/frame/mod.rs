@@ -39,7 +39,7 @@ use compression::Compression;
 use context::Context;
 pub use lanes::Lanes;
 use near_miss::NearMiss;
-use output::Place;
+use output::LinePosition;
 pub use output::{Envelope, Item, Output, Pod, Sighting, TOO_LARGE};
 pub use prefix::Prefix;
 pub use rules::Rules;
@@ -49,9 +49,9 @@ pub use wrapper::{Framing, Wrapper};
 
 /// A run of NULs this long is a hole in the file and ends any line. A shorter one in plain text may
 /// be a user's doing, and must not let what follows pose as a line of its own.
-const HOLE: usize = 32;
+const MIN_HOLE_LENGTH: usize = 32;
 /// Room for a wrapper around an event of the largest size.
-const WRAPPER_ROOM: usize = 1024;
+const MAX_WRAPPER_SIZE: usize = 1024;
 /// Docker's line can be opened only whole. It holds up to 16 KiB, and an escape takes up to six
 /// bytes.
 const MAX_DOCKER_PIECE: usize = 6 * (16 << 10);
@@ -62,7 +62,7 @@ pub struct Framer {
     stream: Stream,
     /// The offset of the next byte to be fed.
     offset: u64,
-    place: Place,
+    position: LinePosition,
     unfinished: Vec<u8>,
     /// NULs that end `unfinished`, and may or may not end its line.
     nuls: usize,
@@ -77,7 +77,7 @@ impl Framer {
             rules,
             stream,
             offset,
-            place: Place::at(offset),
+            position: LinePosition::at(offset),
             unfinished: Vec::new(),
             nuls: 0,
         }
@@ -97,13 +97,13 @@ impl Framer {
     pub fn resume_offset(&self) -> u64 {
         self.stream
             .resume_offset()
-            .map_or(self.place.line, |lanes| lanes.min(self.place.line))
+            .map_or(self.position.line, |lanes| lanes.min(self.position.line))
     }
 
     /// How much of the input is still open, which bounds the memory that this framer holds.
     pub fn open_bytes(&self) -> usize {
-        let most_held = 2 * (self.rules.max_event_size + WRAPPER_ROOM);
-        most_held.min((self.offset - self.resume_offset()) as usize)
+        let max_buffered = 2 * (self.rules.max_event_size + MAX_WRAPPER_SIZE);
+        max_buffered.min((self.offset - self.resume_offset()) as usize)
     }
 
     pub fn lanes(&self) -> &Lanes {
@@ -139,10 +139,10 @@ impl Framer {
     /// The input has ended: whatever is open is as whole as it will get.
     pub fn finish(&mut self, out: &mut Output) {
         self.end_line_at_nuls(out);
-        self.place.flushing = true;
+        self.position.flushing = true;
         self.stream
-            .finish(&mut Context::new(&self.rules, &mut self.place, out));
-        self.place = Place::at(self.offset);
+            .finish(&mut Context::new(&self.rules, &mut self.position, out));
+        self.position = LinePosition::at(self.offset);
     }
 
     /// The writer has gone quiet. Delivers what lacks only its newline, and leaves anything else
@@ -154,7 +154,7 @@ impl Framer {
         let text_is_no_event = self.rules.unwrap.is_none() && !self.rules.reads_text();
         if out.passed.is_some() && text_is_no_event && self.stream.can_pass_early(&self.unfinished)
         {
-            return self.spill(out);
+            return self.flush_partial_line(out);
         }
         // With two lanes open, a restart would read the settled one again on its way to the other.
         if self.stream.lanes.len() <= 1 && !self.stream.in_line() {
@@ -188,7 +188,7 @@ impl Framer {
         }
         let mut hits = self.rules.search(text, scan);
         hits.take_before(start);
-        let mut cx = Context::new(&self.rules, &mut self.place, out);
+        let mut cx = Context::new(&self.rules, &mut self.position, out);
         let mut skips = self.stream.can_skip(&cx);
         let first = start;
         for end in memchr_iter(b'\n', &text[first..]).map(|newline| first + newline + 1) {
@@ -200,7 +200,7 @@ impl Framer {
                 || !cx.out.sampler.skip()
             {
                 if start > 0 {
-                    *cx.place = Place::at(base + start as u64);
+                    *cx.position = LinePosition::at(base + start as u64);
                 }
                 self.stream.line(line, candidate, false, &mut cx);
                 skips = self.stream.can_skip(&cx);
@@ -210,7 +210,7 @@ impl Framer {
         }
         self.offset = base + start as u64;
         if start > 0 {
-            self.place = Place::at(self.offset);
+            self.position = LinePosition::at(self.offset);
         }
         self.extend_line(&text[start..], out);
     }
@@ -223,19 +223,19 @@ impl Framer {
             .rules
             .max_event_size
             .max(if is_docker { MAX_DOCKER_PIECE } else { 0 });
-        if self.stream.in_line() || self.unfinished.len() > max_text + WRAPPER_ROOM {
-            self.spill(out);
+        if self.stream.in_line() || self.unfinished.len() > max_text + MAX_WRAPPER_SIZE {
+            self.flush_partial_line(out);
         }
     }
 
     /// Hands on the start of a line without waiting for its end.
-    fn spill(&mut self, out: &mut Output) {
+    fn flush_partial_line(&mut self, out: &mut Output) {
         let part = std::mem::take(&mut self.unfinished);
         self.stream.line(
             &part,
             true,
             true,
-            &mut Context::new(&self.rules, &mut self.place, out),
+            &mut Context::new(&self.rules, &mut self.position, out),
         );
     }
 
@@ -246,17 +246,17 @@ impl Framer {
                 &line,
                 true,
                 false,
-                &mut Context::new(&self.rules, &mut self.place, out),
+                &mut Context::new(&self.rules, &mut self.position, out),
             );
             out.lines += 1;
         }
-        self.place = Place::at(self.offset);
+        self.position = LinePosition::at(self.offset);
     }
 
     fn feed_nuls(&mut self, run: &[u8], out: &mut Output) {
         self.offset += run.len() as u64;
         self.nuls += run.len();
-        if self.nuls >= HOLE || !self.in_line() {
+        if self.nuls >= MIN_HOLE_LENGTH || !self.in_line() {
             self.end_line_at_nuls(out);
         }
     }

@@ -8,7 +8,7 @@ use crate::event::{Doc, Fault};
 
 /// Past this many different near misses in one batch, the rest are counted with the first of the
 /// same reason.
-const MAX_SIGHTINGS: usize = 64;
+const MAX_DISTINCT_NEAR_MISSES: usize = 64;
 
 pub enum Item {
     Event(Doc, Envelope),
@@ -73,8 +73,8 @@ pub struct Sighting {
 
 impl Output {
     pub fn note_near_miss(&mut self, miss: NearMiss, offset: u64, bytes: u64) {
-        let is_full = self.near_misses.len() >= MAX_SIGHTINGS;
-        let is_overfull = self.near_misses.len() >= 2 * MAX_SIGHTINGS;
+        let is_full = self.near_misses.len() >= MAX_DISTINCT_NEAR_MISSES;
+        let is_overfull = self.near_misses.len() >= 2 * MAX_DISTINCT_NEAR_MISSES;
         let is_related = |other: &NearMiss| {
             other.reason == miss.reason && (is_overfull || other.family == miss.family)
         };
@@ -114,30 +114,30 @@ impl Output {
 /// audit log. Such a log has no mark for the search to find.
 pub struct Sampler {
     /// How many more lines are picked in a row.
-    run: u32,
+    picks_left: u32,
     /// How many are then passed over before the next one.
-    gap: u32,
+    skips_left: u32,
 }
 
 impl Default for Sampler {
     fn default() -> Self {
         Self {
-            run: Self::FIRST_RUN,
-            gap: 0,
+            picks_left: Self::INITIAL_PICKS,
+            skips_left: 0,
         }
     }
 }
 
 impl Sampler {
-    const FIRST_RUN: u32 = 200;
-    const NEW_FILE_RUN: u32 = 20;
-    const GAP: u32 = 2000;
+    const INITIAL_PICKS: u32 = 200;
+    const NEW_FILE_PICKS: u32 = 20;
+    const INTERVAL: u32 = 2000;
 
     /// Passes over a line, unless it is one to pick.
     #[inline]
     pub fn skip(&mut self) -> bool {
-        let skips = self.gap > 0;
-        self.gap -= u32::from(skips);
+        let skips = self.skips_left > 0;
+        self.skips_left -= u32::from(skips);
         skips
     }
 
@@ -147,31 +147,31 @@ impl Sampler {
         if self.skip() {
             return false;
         }
-        self.run = self.run.saturating_sub(1);
-        if self.run == 0 {
-            self.gap = Self::GAP;
+        self.picks_left = self.picks_left.saturating_sub(1);
+        if self.picks_left == 0 {
+            self.skips_left = Self::INTERVAL;
         }
         true
     }
 
     pub fn begin_file(&mut self) {
-        self.pick_next(Self::NEW_FILE_RUN);
+        self.pick_next(Self::NEW_FILE_PICKS);
     }
 
     /// One line was such a log's, so the next ones are all looked at, and all counted.
     pub(super) fn note_hit(&mut self) {
-        self.pick_next(Self::GAP);
+        self.pick_next(Self::INTERVAL);
     }
 
     fn pick_next(&mut self, lines: u32) {
-        self.run = self.run.max(lines);
-        self.gap = 0;
+        self.picks_left = self.picks_left.max(lines);
+        self.skips_left = 0;
     }
 }
 
 /// Numbers items by the line that completed them.
 #[derive(Clone, Default)]
-pub(super) struct Place {
+pub(super) struct LinePosition {
     pub line: u64,
     events: u32,
     losses: u32,
@@ -179,7 +179,7 @@ pub(super) struct Place {
     pub flushing: bool,
 }
 
-impl Place {
+impl LinePosition {
     pub fn at(line: u64) -> Self {
         Self {
             line,

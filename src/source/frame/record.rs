@@ -65,7 +65,12 @@ impl Record {
 
     /// If `more` takes this object past the size of an event and it is a bundle: all from its first
     /// event on.
-    pub fn events_if_outgrown_by(&self, more: &[u8], line: &Line, cx: &Context) -> Option<Vec<u8>> {
+    pub fn oversized_bundle_events(
+        &self,
+        more: &[u8],
+        line: &Line,
+        cx: &Context,
+    ) -> Option<Vec<u8>> {
         let outgrows = self.length + more.len() as u64 > cx.rules.max_event_size as u64;
         if !outgrows || self.fault.is_some() || self.is_trailer || line.is_in_bundle {
             return None;
@@ -76,7 +81,7 @@ impl Record {
     }
 
     /// If this object is an unfinished bundle: all from its first event on.
-    pub fn events_so_far(&self) -> Option<Vec<u8>> {
+    pub fn unfinished_bundle_events(&self) -> Option<Vec<u8>> {
         if self.fault.is_some() || self.is_trailer || self.is_in_bundle {
             return None;
         }
@@ -100,13 +105,13 @@ impl Record {
         }
     }
 
-    pub fn may_matter(&self, cx: &mut Context) -> bool {
-        let may_matter =
+    pub fn needs_parsing(&self, cx: &mut Context) -> bool {
+        let needs_parsing =
             cx.rules.may_hold_event(&self.bytes) || self.looks_kept(cx) || self.had_mark;
-        if !may_matter && self.fault.is_none() {
+        if !needs_parsing && self.fault.is_none() {
             sample(&self.bytes, cx);
         }
-        may_matter
+        needs_parsing
     }
 
     pub fn continues_with(&mut self, line: &[u8], indent: usize) -> bool {
@@ -152,7 +157,7 @@ impl Record {
     }
 
     /// Returns whether it became an event or a loss.
-    pub fn conclude(self, cx: &mut Context) -> bool {
+    pub fn finish(self, cx: &mut Context) -> bool {
         if self.is_trailer && self.fault.is_none() && !self.has_mark(cx) {
             return false;
         }
@@ -171,7 +176,7 @@ impl Record {
                 cx.out.unparsed += 1;
                 let lost = self.looks_kept(cx);
                 if lost {
-                    cx.lose(reason, self.start, self.length);
+                    cx.report_loss(reason, self.start, self.length);
                 } else if self.has_mark(cx) {
                     cx.miss(NearMiss::unreadable_text(), self.length as usize);
                 }

@@ -3,7 +3,7 @@
 use jiff::tz::TimeZone;
 use memchr::memmem::Finder;
 
-use super::marks::{self, SHOUTED_MARK_WORD};
+use super::marks::{self, UPPERCASE_MARK_WORD};
 use super::prefix::Prefix;
 use super::scan::Scan;
 use super::wrapper::Framing;
@@ -39,7 +39,7 @@ pub struct Rules {
     /// The marks that `keep` asks for by name.
     named_marks: Vec<Field>,
     /// A trail is being read back, so what is left of a torn line matters whatever it says.
-    pub(super) is_reading: bool,
+    pub(super) reads_trail: bool,
     is_selective: bool,
     /// `None` when any line may match.
     words: Option<Vec<Finder<'static>>>,
@@ -63,7 +63,7 @@ impl Rules {
             .filter(|words| words.iter().any(|word| marks::is_mark_word(word)))
         {
             words.retain(|word| !marks::is_mark_word(word));
-            words.extend([MARK_WORD, SHOUTED_MARK_WORD].map(String::from));
+            words.extend([MARK_WORD, UPPERCASE_MARK_WORD].map(String::from));
         }
         Self {
             watches_marks: !named_marks.is_empty() || keep.is_always_true(),
@@ -81,7 +81,7 @@ impl Rules {
             trusted: None,
             is_default_keep: false,
             expects_only_json: false,
-            is_reading: false,
+            reads_trail: false,
             escape: Finder::new(br"\u00"),
         }
     }
@@ -91,7 +91,7 @@ impl Rules {
     pub fn reading(words: Option<Vec<String>>) -> Self {
         let all = Self::new(Condition::All(vec![]), Framing::Auto, 257 << 20);
         Self {
-            is_reading: true,
+            reads_trail: true,
             watches_marks: false,
             words: finders(words),
             ..all
@@ -112,12 +112,12 @@ impl Rules {
     /// Whether an object in the middle of text is an event that was missed. Much text quotes some
     /// JSON, so where `keep` would take nearly anything, the object must also say who did what.
     pub(super) fn would_keep_from_text(&self, object: Value) -> bool {
-        let says_who_did_what = || {
+        let has_actor_and_action = || {
             let facts = Facts::of(object);
             producer::is_marked(object)
                 || (facts.get(Fact::Actor).is_some() && facts.get(Fact::Action).is_some())
         };
-        self.keep.matches(object) && (self.is_selective || says_who_did_what())
+        self.keep.matches(object) && (self.is_selective || has_actor_and_action())
     }
 
     /// Whether the object has a mark that `keep` asks for, so that it must be another part of
@@ -136,38 +136,38 @@ impl Rules {
         let Some(words) = &self.words else {
             return Hits(None);
         };
-        let is_scanned = |word: &Finder| word.needle() == SHOUTED_MARK_WORD.as_bytes();
-        let mut places = if words.iter().any(is_scanned) {
-            scan.shouted_marks.clone()
+        let is_scanned = |word: &Finder| word.needle() == UPPERCASE_MARK_WORD.as_bytes();
+        let mut offsets = if words.iter().any(is_scanned) {
+            scan.uppercase_marks.clone()
         } else {
             Vec::new()
         };
         for word in words.iter().filter(|word| !is_scanned(word)) {
             let mut from = 0;
             while let Some(found) = word.find(&buffer[from..]) {
-                places.push(from + found);
+                offsets.push(from + found);
                 // One hit makes a line a candidate.
                 from = memchr::memchr(b'\n', &buffer[from + found..])
                     .map_or(buffer.len(), |end| from + found + end);
             }
         }
         if scan.has_backslash {
-            places.extend(self.disguises(buffer));
+            offsets.extend(self.suspect_escapes(buffer));
         }
-        places.sort_by(|a, b| b.cmp(a));
-        Hits(Some(places))
+        offsets.sort_by(|a, b| b.cmp(a));
+        Hits(Some(offsets))
     }
 
     /// The same search, for a buffer that is taken or skipped whole.
     pub fn may_hold_event(&self, buffer: &[u8]) -> bool {
         self.words.as_ref().is_none_or(|words| {
             words.iter().any(|word| word.find(buffer).is_some())
-                || self.disguises(buffer).next().is_some()
+                || self.suspect_escapes(buffer).next().is_some()
         })
     }
 
     /// Escapes that could spell part of a word, or the backslash of another escape.
-    fn disguises<'a>(&'a self, buffer: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
+    fn suspect_escapes<'a>(&'a self, buffer: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
         // One byte is quicker to find than four, and most logs have few backslashes.
         let first = memchr::memchr(b'\\', buffer).unwrap_or(buffer.len());
         self.escape
@@ -187,7 +187,7 @@ impl Rules {
 
     /// Whether text that cannot be parsed may have been an event to keep.
     pub(super) fn looks_kept(&self, text: &[u8]) -> bool {
-        self.keep.may_match(text) || self.disguises(text).next().is_some()
+        self.keep.may_match(text) || self.suspect_escapes(text).next().is_some()
     }
 
     /// The same for text in which the event may be a string, and so have its quotes escaped.
@@ -214,11 +214,11 @@ impl Hits {
     /// Whether there is a hit before `end` that an earlier call has not seen.
     #[inline]
     pub fn take_before(&mut self, end: usize) -> bool {
-        let Some(places) = &mut self.0 else {
+        let Some(offsets) = &mut self.0 else {
             return true;
         };
-        let before = places.len();
-        while places.pop_if(|place| *place < end).is_some() {}
-        places.len() != before
+        let before = offsets.len();
+        while offsets.pop_if(|offset| *offset < end).is_some() {}
+        offsets.len() != before
     }
 }

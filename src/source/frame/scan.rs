@@ -6,20 +6,20 @@
 
 use memchr::{memchr2, memchr3};
 
-use super::marks::SHOUTED_MARK_WORD;
+use super::marks::UPPERCASE_MARK_WORD;
 
 #[derive(Default, PartialEq, Debug)]
 pub(super) struct Scan {
     /// The scan ends at the first NUL.
     pub first_nul: Option<usize>,
     pub has_backslash: bool,
-    /// Where [`SHOUTED_MARK_WORD`] starts.
-    pub shouted_marks: Vec<usize>,
+    /// Where [`UPPERCASE_MARK_WORD`] starts.
+    pub uppercase_marks: Vec<usize>,
 }
 
 impl Scan {
     pub fn of(buffer: &[u8]) -> Self {
-        let word = SHOUTED_MARK_WORD.as_bytes();
+        let word = UPPERCASE_MARK_WORD.as_bytes();
         let mut scan = Self::default();
         let mut from = 0;
         loop {
@@ -39,7 +39,7 @@ impl Scan {
                     };
                 }
                 b'\\' => scan.has_backslash = true,
-                _ if buffer[at..].starts_with(word) => scan.shouted_marks.push(at),
+                _ if buffer[at..].starts_with(word) => scan.uppercase_marks.push(at),
                 _ => {}
             }
             from = at + 1;
@@ -57,7 +57,7 @@ mod tests {
         let found = Scan {
             first_nul: Some(12),
             has_backslash: true,
-            shouted_marks: vec![1, 8],
+            uppercase_marks: vec![1, 8],
         };
         assert_eq!(Scan::of(b"AUDIT\\\\AUDIT\0AUDIT"), found);
     }

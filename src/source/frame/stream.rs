@@ -70,7 +70,7 @@ impl Stream {
             && self.lanes.is_empty()
             && self.envelopes.is_empty()
             && !self.in_line()
-            && !cx.passing()
+            && !cx.passthrough_enabled()
     }
 
     /// Whether an unfinished line can pass through now, as a prompt or a progress bar should.
@@ -79,21 +79,21 @@ impl Stream {
         wrapper == Some(Wrapper::Plain) && self.lanes.is_empty() && is_surely_text(start)
     }
 
-    /// Takes a line with its ending, or, if `more`, a part of one.
+    /// Takes a line with its ending, or, if `line_continues`, a part of one.
     #[inline]
-    pub fn line(&mut self, raw: &[u8], candidate: bool, more: bool, cx: &mut Context) {
-        let text = if more {
+    pub fn line(&mut self, raw: &[u8], candidate: bool, line_continues: bool, cx: &mut Context) {
+        let text = if line_continues {
             raw
         } else {
             raw.strip_suffix(b"\n").unwrap_or(raw)
         };
         cx.envelope = Envelope::default();
         if let Some(long_line) = self.long_line.take() {
-            self.continue_line(long_line, text, raw, more, cx);
+            self.continue_line(long_line, text, raw, line_continues, cx);
         } else if cx.rules.unwrap.is_some() {
-            self.envelope_line(without_bom(text), raw, candidate, more, cx);
+            self.envelope_line(without_bom(text), raw, candidate, line_continues, cx);
         } else {
-            self.wrapped(without_bom(text), raw, candidate, more, cx);
+            self.wrapped(without_bom(text), raw, candidate, line_continues, cx);
         }
     }
 
@@ -102,7 +102,7 @@ impl Stream {
         text: &[u8],
         raw: &[u8],
         candidate: bool,
-        more: bool,
+        line_continues: bool,
         cx: &mut Context,
     ) {
         // Docker's wrapper is an envelope like any other, and may be the one that `unwrap` names.
@@ -129,15 +129,15 @@ impl Stream {
             },
             None => outer.open(text).unwrap_or(Piece::plain(text)),
         };
-        if !piece.stamp.is_empty() {
+        if !piece.timestamp.is_empty() {
             cx.envelope.time = piece.time();
         }
         // The pieces of a line that a runtime split need not hold any word of `keep`.
         let candidate = candidate || self.wrapper != Some(Wrapper::Plain);
         self.with_envelopes(cx, |envelopes, cx| {
-            envelopes.feed(&piece, raw, candidate, more, cx)
+            envelopes.feed(&piece, raw, candidate, line_continues, cx)
         });
-        self.long_envelope_line = more.then(|| (piece.lane.to_vec(), piece.partial));
+        self.long_envelope_line = line_continues.then(|| (piece.lane.to_vec(), piece.partial));
     }
 
     /// The input has ended.
@@ -180,10 +180,17 @@ impl Stream {
     }
 
     #[inline]
-    fn wrapped(&mut self, text: &[u8], raw: &[u8], candidate: bool, more: bool, cx: &mut Context) {
-        let wrapper = self.wrapper.unwrap_or_else(|| self.decide(text));
+    fn wrapped(
+        &mut self,
+        text: &[u8],
+        raw: &[u8],
+        candidate: bool,
+        line_continues: bool,
+        cx: &mut Context,
+    ) {
+        let wrapper = self.wrapper.unwrap_or_else(|| self.detect_wrapper(text));
         // A CR before the newline would otherwise land in the middle of a joined line.
-        let text = if wrapper == Wrapper::Cri && !more {
+        let text = if wrapper == Wrapper::Cri && !line_continues {
             text.strip_suffix(b"\r").unwrap_or(text)
         } else {
             text
@@ -203,16 +210,16 @@ impl Stream {
                 looks_kept: false,
                 text: Default::default(),
             };
-            return self.continue_line(unreadable, text, raw, more, cx);
+            return self.continue_line(unreadable, text, raw, line_continues, cx);
         };
-        if !piece.stamp.is_empty() && (candidate || !self.lanes.is_empty()) {
+        if !piece.timestamp.is_empty() && (candidate || !self.lanes.is_empty()) {
             cx.envelope.time = piece.time().or(cx.envelope.time);
         }
         if cx.rules.adds_origin && matches!(wrapper, Wrapper::Kubectl { .. }) {
             cx.envelope.pod = piece.pod().map(Box::new).or(cx.envelope.pod.take());
         }
-        self.lanes.feed(&piece, raw, candidate, more, cx);
-        if more {
+        self.lanes.feed(&piece, raw, candidate, line_continues, cx);
+        if line_continues {
             self.long_line = Some(LongLine::Lane {
                 name: piece.lane.to_vec(),
                 partial: piece.partial,
@@ -220,7 +227,7 @@ impl Stream {
         }
     }
 
-    fn decide(&mut self, text: &[u8]) -> Wrapper {
+    fn detect_wrapper(&mut self, text: &[u8]) -> Wrapper {
         let by_default = (self.undecided_lines >= MAX_PREAMBLE).then_some(Wrapper::Plain);
         self.wrapper = Wrapper::detect(text, self.undecided_lines == 0).or(by_default);
         self.undecided_lines += u32::from(!text.trim_ascii().is_empty());
@@ -232,7 +239,7 @@ impl Stream {
         mut line: LongLine,
         text: &[u8],
         raw: &[u8],
-        more: bool,
+        line_continues: bool,
         cx: &mut Context,
     ) {
         match &mut line {
@@ -241,24 +248,24 @@ impl Stream {
                     lane: name,
                     text: Cow::Borrowed(text),
                     partial: *partial,
-                    stamp: Cow::default(),
+                    timestamp: Cow::default(),
                 };
-                self.lanes.feed(&piece, raw, true, more, cx);
+                self.lanes.feed(&piece, raw, true, line_continues, cx);
             }
             LongLine::Unreadable {
                 bytes,
                 looks_kept,
                 text: long_text,
             } => {
-                let whole = *bytes == 0 && !more;
+                let whole = *bytes == 0 && !line_continues;
                 *looks_kept |=
                     (!whole || text.contains(&b'"')) && cx.rules.looks_kept_when_unescaped(text);
                 *bytes += text.len() as u64;
                 cx.out.unparsed += 1;
-                if *looks_kept && !more {
-                    cx.lose(
+                if *looks_kept && !line_continues {
+                    cx.report_loss(
                         if whole { MALFORMED } else { TOO_LARGE },
-                        cx.place.line,
+                        cx.position.line,
                         *bytes,
                     );
                 } else if whole {
@@ -266,13 +273,13 @@ impl Stream {
                     cx.pass(raw);
                 } else {
                     long_text.extend(text, cx);
-                    if !more {
-                        std::mem::take(long_text).finish(cx.place.line, cx);
+                    if !line_continues {
+                        std::mem::take(long_text).finish(cx.position.line, cx);
                     }
                 }
             }
         }
-        self.long_line = more.then_some(line);
+        self.long_line = line_continues.then_some(line);
     }
 }
 

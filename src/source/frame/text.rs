@@ -20,14 +20,14 @@ pub(super) fn whole_line(line: &[u8], content: &[u8], cx: &mut Context) -> bool 
             Ok(json) => return offer(json, content, cx),
             Err(logfmt::Fault::OpenQuote) if may_be_event(content, cx) => {
                 cx.out.unparsed += 1;
-                cx.lose(MALFORMED, cx.place.line, content.len() as u64);
+                cx.report_loss(MALFORMED, cx.position.line, content.len() as u64);
                 return true;
             }
             Err(_) => {}
         }
     }
     cx.out.unparsed += 1;
-    if cx.rules.is_reading {
+    if cx.rules.reads_trail {
         return false;
     }
     let is_reported = near_miss::report_text(line, cx);
@@ -64,7 +64,7 @@ fn offer(json: String, content: &[u8], cx: &mut Context) -> bool {
     }
     let is_lost = cx.rules.keep.matches(Doc::trusted(json).root());
     if is_lost {
-        cx.lose(TOO_LARGE, cx.place.line, content.len() as u64);
+        cx.report_loss(TOO_LARGE, cx.position.line, content.len() as u64);
     }
     is_lost
 }
@@ -102,7 +102,7 @@ impl LongLine {
         cx.out.unparsed += 1;
         let is_lost = self.has_mark && cx.rules.framing == Framing::Logfmt;
         if is_lost {
-            cx.lose(TOO_LARGE, start, self.length);
+            cx.report_loss(TOO_LARGE, start, self.length);
         } else if self.has_mark {
             cx.miss(NearMiss::unreadable_text(), self.length as usize);
         }

@@ -45,7 +45,7 @@ pub(super) struct Piece<'a> {
     /// The app's line goes on in the lane's next piece.
     pub partial: bool,
     /// The wrapper's time, if it has one.
-    pub stamp: Cow<'a, [u8]>,
+    pub timestamp: Cow<'a, [u8]>,
 }
 
 impl<'a> Piece<'a> {
@@ -55,12 +55,12 @@ impl<'a> Piece<'a> {
             lane: b"",
             text: Cow::Borrowed(text),
             partial: false,
-            stamp: Cow::Borrowed(b""),
+            timestamp: Cow::Borrowed(b""),
         }
     }
 
     pub fn time(&self) -> Option<jiff::Timestamp> {
-        time::parse_utc(str::from_utf8(&self.stamp).ok()?)
+        time::parse_utc(str::from_utf8(&self.timestamp).ok()?)
     }
 
     /// kubectl's lanes are named `POD/CONTAINER`.
@@ -90,7 +90,8 @@ impl Framing {
 impl Wrapper {
     /// What a stream that starts with this line is wrapped in. `None` if the line does not tell.
     pub(super) fn detect(line: &[u8], is_first: bool) -> Option<Self> {
-        let stamps = |rest| after_stamp(rest).is_some_and(|message| is_tool_stamp(rest, message));
+        let stamps =
+            |rest| strip_timestamp(rest).is_some_and(|message| is_tool_timestamp(rest, message));
         if cri(line).is_some() {
             Some(Self::Cri)
         } else if docker(line).is_some() {
@@ -123,16 +124,16 @@ impl Wrapper {
             Self::Compose { stamps } => (compose_prefix(line).unwrap_or((b"", line)), stamps),
         };
         let message = if stamps {
-            after_stamp(text).unwrap_or(text)
+            strip_timestamp(text).unwrap_or(text)
         } else {
             text
         };
-        let stamp = Cow::Borrowed(&text[..text.len() - message.len()]);
+        let timestamp = Cow::Borrowed(&text[..text.len() - message.len()]);
         Some(Piece {
             lane,
             text: Cow::Borrowed(message),
             partial: false,
-            stamp,
+            timestamp,
         })
     }
 
@@ -157,7 +158,7 @@ impl Wrapper {
 }
 
 /// Tells a tool's timestamp from the one that a plain-text app puts on its own lines.
-fn is_tool_stamp(line: &[u8], message: &[u8]) -> bool {
+fn is_tool_timestamp(line: &[u8], message: &[u8]) -> bool {
     line.len() - message.len() > "2026-01-02T03:04:05.123456+00:00 ".len()
         || line
             .get(20..29)
@@ -183,7 +184,7 @@ fn is_cut_line(line: &[u8]) -> bool {
 }
 
 /// What follows an RFC 3339 time and a space.
-fn after_stamp(line: &[u8]) -> Option<&[u8]> {
+fn strip_timestamp(line: &[u8]) -> Option<&[u8]> {
     const SHAPE: &[u8] = b"0000-00-00T00:00:00";
     let (head, rest) = line.split_at_checked(SHAPE.len())?;
     let fits = head.iter().zip(SHAPE).all(|(byte, shape)| {
@@ -201,8 +202,8 @@ fn after_stamp(line: &[u8]) -> Option<&[u8]> {
 }
 
 fn cri(line: &[u8]) -> Option<Piece<'_>> {
-    let after = after_stamp(line)?;
-    let stamp = Cow::Borrowed(&line[..line.len() - after.len()]);
+    let after = strip_timestamp(line)?;
+    let timestamp = Cow::Borrowed(&line[..line.len() - after.len()]);
     let (lane, rest) = after.split_at_checked(6)?;
     let rest = rest
         .strip_prefix(b" ")
@@ -216,7 +217,7 @@ fn cri(line: &[u8]) -> Option<Piece<'_>> {
             lane,
             text: Cow::Borrowed(text),
             partial: *tag == b'P',
-            stamp,
+            timestamp,
         }),
         _ => None,
     }
@@ -244,7 +245,7 @@ fn docker(line: &[u8]) -> Option<Piece<'_>> {
         .find(|name| root.says("stream", name))?;
     let mut text = root.get("log")?.as_str()?.into_owned().into_bytes();
     let partial = text.pop_if(|byte| *byte == b'\n').is_none();
-    let stamp = root
+    let timestamp = root
         .get("time")
         .map(|time| time.to_text().as_bytes().to_vec())
         .unwrap_or_default();
@@ -252,7 +253,7 @@ fn docker(line: &[u8]) -> Option<Piece<'_>> {
         lane: lane.as_bytes(),
         text: Cow::Owned(text),
         partial,
-        stamp: Cow::Owned(stamp),
+        timestamp: Cow::Owned(timestamp),
     })
 }
 

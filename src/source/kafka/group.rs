@@ -11,25 +11,25 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::{ClientContext, Offset, Statistics, TopicPartitionList};
 
 use super::Config;
-use super::ledger::{Key, Ledger};
+use super::tracker::{OffsetTracker, PartitionKey};
 use crate::metrics;
 use crate::options::secret::Scrubber;
 use crate::source::context::{RunState, SourceContext};
 use crate::util::lock;
 
 pub const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
-const QUERY_TRIES: usize = 4;
+const MAX_QUERY_ATTEMPTS: usize = 4;
 /// How long the group is kept waiting for our sinks, before a partition is given up with events
 /// unacknowledged.
-pub const HANDOVER: Duration = Duration::from_secs(2);
+pub const REVOKE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub type Member = BaseConsumer<Group>;
 
 pub struct Group {
     pub source: Arc<SourceContext>,
-    pub ledger: Mutex<Ledger>,
+    pub tracker: Mutex<OffsetTracker>,
     /// Under `--once`, each partition's first and end offsets at the start.
-    pub ends: Mutex<BTreeMap<Key, (i64, i64)>>,
+    pub watermarks: Mutex<BTreeMap<PartitionKey, (i64, i64)>>,
     pub assigned_at: Mutex<Option<Instant>>,
     /// A missing topic stays a fault, however well the others are doing, until it turns up.
     pub topic_is_missing: AtomicBool,
@@ -40,18 +40,22 @@ impl Group {
     pub fn new(config: &Config, source: Arc<SourceContext>) -> Self {
         let mut secrets = Scrubber::default();
         config.connection.note_secrets(&mut secrets);
-        let ledger = Mutex::new(Ledger::new(&config.group, config.commit, source.clone()));
+        let tracker = Mutex::new(OffsetTracker::new(
+            &config.group,
+            config.commit,
+            source.clone(),
+        ));
         Self {
             source,
-            ledger,
-            ends: Mutex::default(),
+            tracker,
+            watermarks: Mutex::default(),
             assigned_at: Mutex::default(),
             topic_is_missing: false.into(),
             secrets,
         }
     }
 
-    pub fn trouble(&self, what: &str) {
+    pub fn report_failure(&self, what: &str) {
         self.source.set_healthy(false);
         self.source.warn(&self.secrets.scrub(what));
     }
@@ -64,13 +68,13 @@ impl Group {
     /// Never waits for the journal.
     pub fn flush_if_room(&self) {
         if self.source.intake.has_room(Duration::ZERO) {
-            lock(&self.ledger).flush();
+            lock(&self.tracker).flush();
         }
     }
 
     /// Lets librdkafka commit whatever has become safe.
-    pub fn store(&self, member: &Member) {
-        let take_committable = lock(&self.ledger).take_committable();
+    pub fn store_offsets(&self, member: &Member) {
+        let take_committable = lock(&self.tracker).take_committable();
         for ((topic, number), offset) in take_committable {
             let mut list = TopicPartitionList::new();
             // It fails if the partition has just been taken from us, and then the offset is not
@@ -85,10 +89,10 @@ impl Group {
     pub fn wait_committable(&self, member: &Member, mut give_up: impl FnMut() -> bool) {
         loop {
             self.flush_if_room();
-            self.store(member);
-            let ledger = lock(&self.ledger);
-            let done = !ledger.has_pending_offsets() && ledger.unflushed == 0;
-            drop(ledger);
+            self.store_offsets(member);
+            let tracker = lock(&self.tracker);
+            let done = !tracker.has_pending_offsets() && tracker.unflushed_bytes == 0;
+            drop(tracker);
             if done || give_up() {
                 return;
             }
@@ -96,8 +100,9 @@ impl Group {
         }
     }
 
-    fn ask<T>(&self, what: &str, query: impl Fn() -> KafkaResult<T>) -> Option<T> {
-        let tries = (0..QUERY_TRIES).take_while(|_| self.source.run_state() == RunState::Follow);
+    fn query_with_retry<T>(&self, what: &str, query: impl Fn() -> KafkaResult<T>) -> Option<T> {
+        let tries =
+            (0..MAX_QUERY_ATTEMPTS).take_while(|_| self.source.run_state() == RunState::Follow);
         tries.map(|_| query()).find_map(|answer| {
             answer
                 .map_err(|error| self.source.warn(&format!("cannot learn {what}: {error}")))
@@ -108,24 +113,24 @@ impl Group {
     /// Records a gap if the partition no longer has `expected`. Offsets also jump over transactions
     /// and compaction.
     pub fn check_expiry(&self, member: &Member, topic: &str, number: i32, expected: i64) {
-        let first = self.ask("a partition's first offset", || {
+        let first = self.query_with_retry("a partition's first offset", || {
             member.fetch_watermarks(topic, number, QUERY_TIMEOUT)
         });
         if let Some((first, _)) = first.filter(|(first, _)| *first > expected) {
-            lock(&self.ledger).expired(topic, number, expected, first);
+            lock(&self.tracker).expired(topic, number, expected, first);
         }
     }
 
-    fn admit(&self, member: &Member, list: &TopicPartitionList) {
-        if lock(&self.ledger).cluster.is_empty() {
-            lock(&self.ledger).cluster = member
+    fn on_assign(&self, member: &Member, list: &TopicPartitionList) {
+        if lock(&self.tracker).cluster.is_empty() {
+            lock(&self.tracker).cluster = member
                 .client()
                 .fetch_cluster_id(QUERY_TIMEOUT)
                 .unwrap_or_default();
         }
         let committed = (list.count() > 0)
             .then(|| {
-                self.ask("the group's offsets", || {
+                self.query_with_retry("the group's offsets", || {
                     member.committed_offsets(list.clone(), QUERY_TIMEOUT)
                 })
             })
@@ -137,18 +142,20 @@ impl Group {
                 .and_then(|list| list.find_partition(&key.0, key.1)?.offset().to_raw())
                 .filter(|offset| *offset >= 0);
             // A partition that did not exist at the start has nothing for `--once`.
-            let end = self
-                .source
-                .once
-                .then(|| lock(&self.ends).get(&key).copied().unwrap_or_default());
-            let unseen = lock(&self.ledger).assign(&key, offset, end, &saved);
+            let end = self.source.once.then(|| {
+                lock(&self.watermarks)
+                    .get(&key)
+                    .copied()
+                    .unwrap_or_default()
+            });
+            let resume_offset = lock(&self.tracker).assign(&key, offset, end, &saved);
             tracing::debug!(
                 component = self.source.name,
-                "assigned {}/{}, where the group's offset is {offset:?} and ours {unseen:?}",
+                "assigned {}/{}, where the group's offset is {offset:?} and ours {resume_offset:?}",
                 key.0,
                 key.1
             );
-            if let Some(expected) = unseen {
+            if let Some(expected) = resume_offset {
                 self.check_expiry(member, &key.0, key.1, expected);
             }
         }
@@ -156,30 +163,30 @@ impl Group {
         self.recovered();
     }
 
-    fn release(&self, member: &Member, list: &TopicPartitionList) {
+    fn on_revoke(&self, member: &Member, list: &TopicPartitionList) {
         tracing::debug!(
             component = self.source.name,
             "giving up {} partitions in a rebalance",
             list.count()
         );
-        let began = Instant::now();
+        let started = Instant::now();
         if member.assignment_lost() {
             self.source
                 .warn("the broker took our partitions away; joining the group again");
         } else {
             self.wait_committable(member, || {
-                began.elapsed() >= HANDOVER || self.source.run_state() != RunState::Follow
+                started.elapsed() >= REVOKE_TIMEOUT || self.source.run_state() != RunState::Follow
             });
         }
-        let mut ledger = lock(&self.ledger);
-        if ledger.unflushed > 0 {
-            ledger.flush();
+        let mut tracker = lock(&self.tracker);
+        if tracker.unflushed_bytes > 0 {
+            tracker.flush();
         }
-        keys(list).iter().for_each(|key| ledger.revoke(key));
+        keys(list).iter().for_each(|key| tracker.revoke(key));
     }
 }
 
-pub fn keys(list: &TopicPartitionList) -> Vec<Key> {
+pub fn keys(list: &TopicPartitionList) -> Vec<PartitionKey> {
     list.elements()
         .iter()
         .map(|element| (element.topic().to_owned(), element.partition()))
@@ -205,12 +212,12 @@ impl ClientContext for Group {
         // Without its timing, a repeated failure is the same line, which the log shows only now and
         // then.
         let reason = reason.split(" (after ").next().unwrap_or(reason);
-        self.trouble(&format!("Kafka: {reason}{advice}"));
+        self.report_failure(&format!("Kafka: {reason}{advice}"));
     }
 
     fn stats(&self, statistics: Statistics) {
-        let mut ledger = lock(&self.ledger);
-        let behind = |(topic, number, partition): (&str, i32, &mut super::ledger::Partition)| {
+        let mut tracker = lock(&self.tracker);
+        let behind = |(topic, number, partition): (&str, i32, &mut super::tracker::Partition)| {
             let seen = statistics.topics.get(topic)?.partitions.get(&number)?;
             let at = partition
                 .next
@@ -225,13 +232,13 @@ impl ClientContext for Group {
                 .max(0),
             )
         };
-        let lag: i64 = ledger.each().filter_map(behind).sum();
+        let lag: i64 = tracker.partitions_mut().filter_map(behind).sum();
         metrics::SOURCE_LAG_MESSAGES
             .with_label_values(&[&self.source.name])
             .set(lag);
         metrics::SOURCE_LAG
             .with_label_values(&[&self.source.name])
-            .set((lag as f64 * ledger.average_size) as i64);
+            .set((lag as f64 * tracker.average_size) as i64);
         let is_in_group = statistics
             .cgrp
             .is_some_and(|group| group.state == "up" && group.join_state == "steady");
@@ -249,9 +256,9 @@ impl ClientContext for Group {
 impl ConsumerContext for Group {
     fn pre_rebalance(&self, member: &Member, rebalance: &Rebalance) {
         match rebalance {
-            Rebalance::Assign(list) => self.admit(member, list),
-            Rebalance::Revoke(list) => self.release(member, list),
-            Rebalance::Error(error) => self.trouble(&format!("Kafka: {error}")),
+            Rebalance::Assign(list) => self.on_assign(member, list),
+            Rebalance::Revoke(list) => self.on_revoke(member, list),
+            Rebalance::Error(error) => self.report_failure(&format!("Kafka: {error}")),
         }
     }
 
@@ -263,7 +270,7 @@ impl ConsumerContext for Group {
                     .iter()
                     .filter(|element| element.error().is_ok())
                 {
-                    lock(&self.ledger).committed(
+                    lock(&self.tracker).committed(
                         element.topic(),
                         element.partition(),
                         element.offset().to_raw().unwrap_or(-1),

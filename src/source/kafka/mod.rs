@@ -1,9 +1,9 @@
 //! The `kafka` source: one member of a consumer group.
 
 mod group;
-mod ledger;
 mod origin;
 mod poll;
+mod tracker;
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -11,21 +11,21 @@ use rdkafka::error::KafkaError;
 use rdkafka::message::BorrowedMessage;
 
 use super::Config;
-use super::group::{Group, HANDOVER, Member, QUERY_TIMEOUT};
+use super::group::{Group, Member, QUERY_TIMEOUT, REVOKE_TIMEOUT};
 use crate::metrics;
 use crate::source::context::{RunState, SourceContext};
 use crate::util::backoff::Backoff;
 use crate::util::{lock, spawn};
 
 /// How long events gather before they go to the journal, and how long mere offsets do.
-const GATHER_EVENTS: Duration = Duration::from_millis(15);
-const GATHER_OFFSETS: Duration = Duration::from_millis(500);
+const EVENT_FLUSH_INTERVAL: Duration = Duration::from_millis(15);
+const OFFSET_FLUSH_INTERVAL: Duration = Duration::from_millis(500);
 /// A pause throws away what was prefetched, so a short wait for the journal is better.
-const BEFORE_PAUSE: Duration = Duration::from_millis(250);
-const IDLE: Duration = Duration::from_millis(100);
-const LEAVING: Duration = Duration::from_secs(3);
+const JOURNAL_TIMEOUT: Duration = Duration::from_millis(250);
+const IDLE_WAIT: Duration = Duration::from_millis(100);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 /// With other members in the group, our share may come in a second round.
-const SECOND_ROUND: Duration = Duration::from_secs(4);
+const REBALANCE_WAIT: Duration = Duration::from_secs(4);
 
 pub fn run(config: &Config, source: &Arc<SourceContext>) {
     metrics::SOURCE_LAG_MESSAGES
@@ -39,10 +39,10 @@ pub fn run(config: &Config, source: &Arc<SourceContext>) {
         };
         source.set_healthy(false);
         source.report(&cause);
-        let began = Instant::now();
+        let started = Instant::now();
         let pause = backoff.next();
-        while began.elapsed() < pause && source.run_state() == RunState::Follow && !source.once {
-            std::thread::sleep(IDLE);
+        while started.elapsed() < pause && source.run_state() == RunState::Follow && !source.once {
+            std::thread::sleep(IDLE_WAIT);
         }
         if source.once {
             return;
@@ -51,7 +51,7 @@ pub fn run(config: &Config, source: &Arc<SourceContext>) {
 }
 
 fn consume(config: &Config, source: &Arc<SourceContext>) -> Result<(), String> {
-    let client = config.client().map_err(|problem| problem.message)?;
+    let client = config.client().map_err(|error| error.message)?;
     let member: Member = client
         .create_with_context(Group::new(config, source.clone()))
         .map_err(|error| format!("cannot start the Kafka client: {error}"))?;
@@ -63,11 +63,11 @@ fn consume(config: &Config, source: &Arc<SourceContext>) -> Result<(), String> {
         paused: false,
         flushed_at: now,
         active_at: now,
-        looked_at: now,
+        topics_checked_at: now,
     };
     let result = poller.run();
     if result.is_ok() {
-        poller.wind_down();
+        poller.drain();
     }
     leave(member);
     result
@@ -76,9 +76,9 @@ fn consume(config: &Config, source: &Arc<SourceContext>) -> Result<(), String> {
 /// Commits and leaves the group. With the brokers out of reach that takes long, and goes on without
 /// us.
 fn leave(member: Member) {
-    let began = Instant::now();
+    let started = Instant::now();
     if member.close_queue().is_ok() {
-        while !member.closed() && began.elapsed() < LEAVING {
+        while !member.closed() && started.elapsed() < CLOSE_TIMEOUT {
             member.poll(Duration::from_millis(10));
         }
     }
@@ -94,14 +94,14 @@ struct Poller<'a> {
     flushed_at: Instant,
     /// When a message last came, or could not have.
     active_at: Instant,
-    looked_at: Instant,
+    topics_checked_at: Instant,
 }
 
 impl Poller<'_> {
     fn run(&mut self) -> Result<(), String> {
         let source = &self.group.source;
         if source.once {
-            self.find_ends()?;
+            self.load_watermarks()?;
         }
         let topics: Vec<&str> = self
             .config
@@ -116,29 +116,29 @@ impl Poller<'_> {
             self.poll_some(source.intake.read_size())?;
             self.flush_if_due();
             source.write_due_gaps();
-            self.group.store(self.member);
-            self.look_for_missing_topics();
+            self.group.store_offsets(self.member);
+            self.recheck_missing_topics();
         }
         Ok(())
     }
 
     /// Takes messages until a batch is full or none is waiting.
     fn poll_some(&mut self, batch_size: usize) -> Result<(), String> {
-        let began = Instant::now();
-        let busy = lock(&self.group.ledger).has_events();
+        let started = Instant::now();
+        let busy = lock(&self.group.tracker).has_events();
         let mut timeout = if busy && !self.paused {
-            GATHER_EVENTS / 3
+            EVENT_FLUSH_INTERVAL / 3
         } else {
-            IDLE
+            IDLE_WAIT
         };
         for count in 1.. {
             match self.member.poll(timeout) {
                 None => break,
                 Some(Ok(message)) => {
-                    let is_full = self.take(&message, batch_size);
+                    let is_full = self.read_message(&message, batch_size);
                     if is_full
                         || self.paused
-                        || (count % 256 == 0 && began.elapsed() >= GATHER_EVENTS)
+                        || (count % 256 == 0 && started.elapsed() >= EVENT_FLUSH_INTERVAL)
                     {
                         break;
                     }
@@ -151,52 +151,53 @@ impl Poller<'_> {
                 Some(Err(_)) => break,
             }
             timeout = Duration::ZERO;
-            self.active_at = if count == 1 { began } else { self.active_at };
+            self.active_at = if count == 1 { started } else { self.active_at };
         }
         Ok(())
     }
 
     /// Returns whether the batch is full.
-    fn take(&mut self, message: &BorrowedMessage, batch_size: usize) -> bool {
+    fn read_message(&mut self, message: &BorrowedMessage, batch_size: usize) -> bool {
         let topic = message.topic();
         let number = message.partition();
-        let mut ledger = lock(&self.group.ledger);
-        if let Some(expected) = ledger.skipped_from(topic, number, message.offset())
-            && let Some(partition) = ledger.get(topic, number)
+        let mut tracker = lock(&self.group.tracker);
+        if let Some(expected) = tracker.first_skipped_offset(topic, number, message.offset())
+            && let Some(partition) = tracker.get(topic, number)
             // Every transaction leaves a jump, and each check costs a round trip.
-            && partition.checked_at.is_none_or(|at| at.elapsed() >= Duration::from_secs(1) || message.offset() - expected > 1000)
+            && partition.expiry_checked_at.is_none_or(|at| at.elapsed() >= Duration::from_secs(1) || message.offset() - expected > 1000)
         {
-            partition.checked_at = Some(Instant::now());
-            drop(ledger);
+            partition.expiry_checked_at = Some(Instant::now());
+            drop(tracker);
             self.group
                 .check_expiry(self.member, topic, number, expected);
-            ledger = lock(&self.group.ledger);
+            tracker = lock(&self.group.tracker);
         }
-        ledger.take(message, topic);
-        ledger.event_bytes >= batch_size
+        tracker.read_message(message, topic);
+        tracker.event_bytes >= batch_size
     }
 
     fn flush_if_due(&mut self) {
         let intake = &self.group.source.intake;
-        let ledger = lock(&self.group.ledger);
-        let gather = if ledger.has_events() {
-            GATHER_EVENTS
+        let tracker = lock(&self.group.tracker);
+        let flush_interval = if tracker.has_events() {
+            EVENT_FLUSH_INTERVAL
         } else {
-            GATHER_OFFSETS
+            OFFSET_FLUSH_INTERVAL
         };
-        let is_due = ledger.unflushed > 0
-            && (self.flushed_at.elapsed() >= gather || ledger.event_bytes >= intake.read_size());
-        drop(ledger);
+        let is_due = tracker.unflushed_bytes > 0
+            && (self.flushed_at.elapsed() >= flush_interval
+                || tracker.event_bytes >= intake.read_size());
+        drop(tracker);
         if !is_due && !self.paused {
             return;
         }
         let has_room = intake.has_room(if self.paused {
             Duration::ZERO
         } else {
-            BEFORE_PAUSE
+            JOURNAL_TIMEOUT
         });
         if has_room {
-            lock(&self.group.ledger).flush();
+            lock(&self.group.tracker).flush();
             self.flushed_at = Instant::now();
         }
         // Pausing is repeated, since a rebalance may have brought partitions that are not paused
@@ -212,13 +213,13 @@ impl Poller<'_> {
         }
     }
 
-    fn look_for_missing_topics(&mut self) {
+    fn recheck_missing_topics(&mut self) {
         if !self.group.topic_is_missing.load(Ordering::Relaxed)
-            || self.looked_at.elapsed() < Duration::from_secs(2)
+            || self.topics_checked_at.elapsed() < Duration::from_secs(2)
         {
             return;
         }
-        self.looked_at = Instant::now();
+        self.topics_checked_at = Instant::now();
         if self.partitions().is_ok() {
             self.group.topic_is_missing.store(false, Ordering::Relaxed);
             self.group.recovered();
@@ -263,11 +264,11 @@ impl Poller<'_> {
             .collect())
     }
 
-    fn find_ends(&self) -> Result<(), String> {
+    fn load_watermarks(&self) -> Result<(), String> {
         let with_end = |key: (String, i32)| {
             self.member
                 .fetch_watermarks(&key.0, key.1, QUERY_TIMEOUT)
-                .map(|span| (key, span))
+                .map(|watermarks| (key, watermarks))
                 .map_err(|_| None)
         };
         while self.group.source.run_state() == RunState::Follow {
@@ -275,14 +276,14 @@ impl Poller<'_> {
                 .partitions()
                 .and_then(|keys| keys.into_iter().map(with_end).collect())
             {
-                Ok(ends) => {
-                    *lock(&self.group.ends) = ends;
+                Ok(watermarks) => {
+                    *lock(&self.group.watermarks) = watermarks;
                     break;
                 }
                 Err(Some(missing)) => return Err(missing),
                 Err(None) => {
                     // Brings out the errors that say why.
-                    while self.member.poll(IDLE).is_some() && self.check_timeout().is_ok() {}
+                    while self.member.poll(IDLE_WAIT).is_some() && self.check_timeout().is_ok() {}
                     self.check_timeout()?;
                 }
             }
@@ -305,9 +306,9 @@ impl Poller<'_> {
 
     /// librdkafka names only the partition's number, so this is sure only if one topic has it.
     fn reached_end(&self, number: i32) {
-        let mut ledger = lock(&self.group.ledger);
-        let mut candidates: Vec<_> = ledger
-            .each()
+        let mut tracker = lock(&self.group.tracker);
+        let mut candidates: Vec<_> = tracker
+            .partitions_mut()
             .filter(|(_, other, _)| *other == number)
             .collect();
         if let [(.., partition)] = &mut candidates[..] {
@@ -322,11 +323,11 @@ impl Poller<'_> {
         // With several topics, `reached_end` cannot tell. The position also moves past transaction
         // markers.
         let positions = self.member.position().unwrap_or_default();
-        let mut ledger = lock(&self.group.ledger);
+        let mut tracker = lock(&self.group.tracker);
         let mut count = 0;
         let mut all = true;
-        let has_several_topics = ledger.partitions.len() > 1;
-        for (topic, number, partition) in ledger.each() {
+        let has_several_topics = tracker.partitions.len() > 1;
+        for (topic, number, partition) in tracker.partitions_mut() {
             let position = positions
                 .find_partition(topic, number)
                 .and_then(|at| at.offset().to_raw());
@@ -339,16 +340,18 @@ impl Poller<'_> {
                         >= partition.end);
             count += 1;
         }
-        drop(ledger);
+        drop(tracker);
         if !all {
             self.check_timeout()?;
         }
-        Ok(all && (count >= lock(&self.group.ends).len() || assigned_at.elapsed() >= SECOND_ROUND))
+        Ok(all
+            && (count >= lock(&self.group.watermarks).len()
+                || assigned_at.elapsed() >= REBALANCE_WAIT))
     }
 
     /// Reads no more, but stays in the group until the sinks have caught up, so that all that we
     /// read is committed.
-    fn wind_down(&self) {
+    fn drain(&self) {
         let source = &self.group.source;
         let _ = self
             .member
@@ -358,12 +361,12 @@ impl Poller<'_> {
         source.write_last_gaps();
         let mut stopped_at = None;
         self.group.wait_committable(self.member, || {
-            if lock(&self.group.ledger).unflushed == 0 {
+            if lock(&self.group.tracker).unflushed_bytes == 0 {
                 source.finish_reading();
             }
             self.member.poll(Duration::ZERO);
             source.run_state() == RunState::Stop
-                && stopped_at.get_or_insert_with(Instant::now).elapsed() >= HANDOVER / 2
+                && stopped_at.get_or_insert_with(Instant::now).elapsed() >= REVOKE_TIMEOUT / 2
         });
         source.finish_reading();
     }

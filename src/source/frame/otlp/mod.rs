@@ -21,7 +21,7 @@ use crate::event::{Doc, Kind, Value};
 
 /// Each record repeats its resource, so a small request could make far more than it holds. One
 /// request may make this many times `max_event_size`.
-const MAX_EVENTS_WORTH: usize = 16;
+const MAX_EXPANSION_FACTOR: usize = 16;
 
 /// A log record. `body` and the maps are JSON already.
 #[derive(Default)]
@@ -106,32 +106,32 @@ impl Record<'_> {
 }
 
 /// Takes the records of one request in turn.
-struct Intake<'c, 'a> {
+struct RecordReader<'c, 'a> {
     cx: &'c mut Context<'a>,
     /// The lines in the records' bodies.
     bodies: Stream,
-    room: usize,
+    bytes_left: usize,
     dropped_bytes: u64,
 }
 
-impl<'c, 'a> Intake<'c, 'a> {
+impl<'c, 'a> RecordReader<'c, 'a> {
     fn new(wrapper: Option<Wrapper>, cx: &'c mut Context<'a>) -> Self {
-        let room = MAX_EVENTS_WORTH.saturating_mul(cx.rules.max_event_size.max(1 << 20));
+        let bytes_left = MAX_EXPANSION_FACTOR.saturating_mul(cx.rules.max_event_size.max(1 << 20));
         Self {
             cx,
             bodies: Stream::new(wrapper.or(Some(Wrapper::Plain))),
-            room,
+            bytes_left,
             dropped_bytes: 0,
         }
     }
 
-    fn take(&mut self, record: &Record) {
-        if self.room == 0 {
+    fn read(&mut self, record: &Record) {
+        if self.bytes_left == 0 {
             self.dropped_bytes += 1 + record.body.as_ref().map_or(0, String::len) as u64;
             return;
         }
         let json = record.to_json();
-        self.room = self.room.saturating_sub(json.len());
+        self.bytes_left = self.bytes_left.saturating_sub(json.len());
         let is_too_large = json.len() > self.cx.rules.max_event_size;
         match if is_too_large {
             Err(TOO_LARGE)
@@ -140,7 +140,8 @@ impl<'c, 'a> Intake<'c, 'a> {
         } {
             Ok(doc) => self.offer(doc),
             Err(reason) if self.cx.rules.looks_kept_when_unescaped(json.as_bytes()) => {
-                self.cx.lose(reason, self.cx.place.line, json.len() as u64);
+                self.cx
+                    .report_loss(reason, self.cx.position.line, json.len() as u64);
             }
             Err(_) => {}
         }
@@ -175,16 +176,16 @@ impl<'c, 'a> Intake<'c, 'a> {
         }));
         if self.dropped_bytes > 0 {
             self.cx
-                .lose(TOO_LARGE, self.cx.place.line, self.dropped_bytes);
+                .report_loss(TOO_LARGE, self.cx.position.line, self.dropped_bytes);
         }
     }
 }
 
 /// `wrapper` is what each body is wrapped in, if anything.
 pub(super) fn offer_json(resource_logs: Value, wrapper: Option<Wrapper>, cx: &mut Context) {
-    let mut intake = Intake::new(wrapper, cx);
-    json::each_record(resource_logs, &mut |record| intake.take(record));
-    intake.finish();
+    let mut reader = RecordReader::new(wrapper, cx);
+    json::each_record(resource_logs, &mut |record| reader.read(record));
+    reader.finish();
 }
 
 /// Returns false, and takes nothing, unless all of `request` is an `ExportLogsServiceRequest`.
@@ -192,8 +193,8 @@ pub(super) fn offer_protobuf(request: &[u8], wrapper: Option<Wrapper>, cx: &mut 
     if protobuf::each_record(request, &mut |_| {}).is_none() {
         return false;
     }
-    let mut intake = Intake::new(wrapper, cx);
-    protobuf::each_record(request, &mut |record| intake.take(record));
-    intake.finish();
+    let mut reader = RecordReader::new(wrapper, cx);
+    protobuf::each_record(request, &mut |record| reader.read(record));
+    reader.finish();
     true
 }

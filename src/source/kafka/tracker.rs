@@ -5,7 +5,7 @@
 //!
 //! 1. *Read:* its events are in the ledger's batch, in memory.
 //! 2. *Submitted:* the batch is queued for the journal, with each partition's range of offsets as a
-//!    checkpoint. A `Receipt` remembers the offsets that depend on it.
+//!    checkpoint. A `PendingCommit` remembers the offsets that depend on it.
 //! 3. *Durable:* the journal has synced the batch, and has set the receipt's address.
 //! 4. *Committable:* at once with `commit: journaled`. Otherwise, when every sink has acked up to
 //!    that address.
@@ -38,14 +38,14 @@ use crate::source::frame::{Output, Rules, message};
 use crate::source::provenance::Provenance;
 
 /// During an outage, later receipts are merged into the last one.
-const MAX_RECEIPTS: usize = 1024;
+const MAX_PENDING_COMMITS: usize = 1024;
 
-pub type Key = (String, i32);
+pub type PartitionKey = (String, i32);
 
 /// The offsets that this replica's journal has taken in. This is the stored form of a Kafka
 /// position.
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct Taken {
+struct Checkpoint {
     cluster: String,
     from: i64,
     next: i64,
@@ -62,59 +62,59 @@ pub struct Partition {
     /// Under `--once`, the first offset that it had at the start.
     pub first: Option<i64>,
     pub at_end: bool,
-    pub checked_at: Option<Instant>,
-    taken: Option<Taken>,
-    moved: bool,
+    pub expiry_checked_at: Option<Instant>,
+    checkpoint: Option<Checkpoint>,
+    dirty: bool,
 }
 
 /// Offsets that become safe with a batch. The address is zero until the batch is in the journal.
-struct Receipt {
+struct PendingCommit {
     address: Arc<AtomicU64>,
-    offsets: BTreeMap<Key, i64>,
+    offsets: BTreeMap<PartitionKey, i64>,
 }
 
-pub struct Ledger {
+pub struct OffsetTracker {
     pub cluster: String,
     /// By topic, then partition, so that a message can be looked up without allocating.
     pub partitions: BTreeMap<String, BTreeMap<i32, Partition>>,
     /// Bytes read since the last flush.
-    pub unflushed: usize,
+    pub unflushed_bytes: usize,
     /// How much of that is events.
     pub event_bytes: usize,
     pub average_size: f64,
     /// In ms, like a message's time.
-    began: i64,
+    started_at_ms: i64,
     group: String,
     commit: Commit,
     source: Arc<SourceContext>,
     rules: Arc<Rules>,
     found: Output,
     batch: Batch,
-    receipts: VecDeque<Receipt>,
+    pending_commits: VecDeque<PendingCommit>,
 }
 
-impl Ledger {
+impl OffsetTracker {
     pub fn new(group: &str, commit: Commit, source: Arc<SourceContext>) -> Self {
         Self {
             cluster: String::new(),
             partitions: BTreeMap::new(),
-            unflushed: 0,
+            unflushed_bytes: 0,
             event_bytes: 0,
             average_size: 0.0,
-            began: Timestamp::now().as_millisecond(),
+            started_at_ms: Timestamp::now().as_millisecond(),
             group: group.to_owned(),
             commit,
             rules: source.rules(),
             source,
             found: Output::default(),
             batch: Batch::default(),
-            receipts: VecDeque::new(),
+            pending_commits: VecDeque::new(),
         }
     }
 
-    pub fn each(&mut self) -> impl Iterator<Item = (&str, i32, &mut Partition)> {
-        self.partitions.iter_mut().flat_map(|(topic, numbered)| {
-            numbered
+    pub fn partitions_mut(&mut self) -> impl Iterator<Item = (&str, i32, &mut Partition)> {
+        self.partitions.iter_mut().flat_map(|(topic, by_number)| {
+            by_number
                 .iter_mut()
                 .map(|(number, partition)| (topic.as_str(), *number, partition))
         })
@@ -128,79 +128,82 @@ impl Ledger {
     /// had, if known.
     pub fn assign(
         &mut self,
-        (topic, number): &Key,
+        (topic, number): &PartitionKey,
         committed: Option<i64>,
-        span: Option<(i64, i64)>,
+        watermarks: Option<(i64, i64)>,
         saved: &[(String, Vec<u8>)],
     ) -> Option<i64> {
         let key = position_key(&self.group, topic, *number);
-        let taken = saved
+        let checkpoint = saved
             .iter()
             .find(|(name, _)| *name == key)
-            .and_then(|(_, value)| serde_json::from_slice::<Taken>(value).ok());
+            .and_then(|(_, value)| serde_json::from_slice::<Checkpoint>(value).ok());
         // A group that is before our range was rewound on purpose, and one that is past it has left
         // it behind.
-        let applies = |taken: &Taken| {
-            taken.cluster == self.cluster
-                && committed.is_none_or(|at| (taken.from..=taken.next).contains(&at))
+        let applies = |checkpoint: &Checkpoint| {
+            checkpoint.cluster == self.cluster
+                && committed.is_none_or(|at| (checkpoint.from..=checkpoint.next).contains(&at))
         };
-        let taken = taken.filter(applies);
-        let unseen = taken.as_ref().map(|taken| taken.next).or(committed);
-        let (first, end) = span.unzip();
+        let checkpoint = checkpoint.filter(applies);
+        let resume_offset = checkpoint
+            .as_ref()
+            .map(|checkpoint| checkpoint.next)
+            .or(committed);
+        let (first, end) = watermarks.unzip();
         let partition = Partition {
             next: committed,
             first,
             end,
             at_end: false,
-            checked_at: None,
-            taken,
-            moved: false,
+            expiry_checked_at: None,
+            checkpoint,
+            dirty: false,
         };
         self.partitions
             .entry(topic.clone())
             .or_default()
             .insert(*number, partition);
-        unseen
+        resume_offset
     }
 
-    pub fn revoke(&mut self, key: &Key) {
+    pub fn revoke(&mut self, key: &PartitionKey) {
         self.partitions
             .get_mut(&key.0)
-            .map(|numbered| numbered.remove(&key.1));
-        self.partitions.retain(|_, numbered| !numbered.is_empty());
-        self.receipts
+            .map(|by_number| by_number.remove(&key.1));
+        self.partitions.retain(|_, by_number| !by_number.is_empty());
+        self.pending_commits
             .iter_mut()
-            .for_each(|receipt| _ = receipt.offsets.remove(key));
+            .for_each(|pending| _ = pending.offsets.remove(key));
     }
 
-    /// Records that the offsets from `from` up to `first_kept` were gone before anyone read them.
-    pub fn expired(&mut self, topic: &str, number: i32, from: i64, first_kept: i64) {
-        let id = self.id_of(topic, number, from, -first_kept);
+    /// Records that the offsets from `from` up to `first_available` were gone before anyone read them.
+    pub fn expired(&mut self, topic: &str, number: i32, from: i64, first_available: i64) {
+        let id = self.id_of(topic, number, from, -first_available);
         let Some(partition) = self.get(topic, number) else {
             return;
         };
         let since = partition
-            .taken
+            .checkpoint
             .as_ref()
-            .and_then(|taken| Timestamp::from_millisecond(taken.latest).ok());
-        partition.next = Some(first_kept);
-        partition.moved = true;
+            .and_then(|checkpoint| Timestamp::from_millisecond(checkpoint.latest).ok());
+        partition.next = Some(first_available);
+        partition.dirty = true;
         partition
-            .taken
+            .checkpoint
             .iter_mut()
-            .for_each(|taken| taken.next = first_kept);
+            .for_each(|checkpoint| checkpoint.next = first_available);
         let gap = self
             .source
             .gap("expired", &format!("{topic}/{number}"), from as u64, 0);
         self.batch.push_gap(
             Gap {
                 from: since.unwrap_or(gap.from),
-                events: Some((first_kept - from) as u64),
+                events: Some((first_available - from) as u64),
                 ..gap
             },
             id,
         );
-        self.unflushed += 1;
+        self.unflushed_bytes += 1;
     }
 
     fn id_of(&self, topic: &str, number: i32, offset: i64, time: i64) -> Id {
@@ -214,49 +217,57 @@ impl Ledger {
     }
 
     /// The first offset that we have not had, if `offset` lies beyond it.
-    pub fn skipped_from(&mut self, topic: &str, number: i32, offset: i64) -> Option<i64> {
+    pub fn first_skipped_offset(&mut self, topic: &str, number: i32, offset: i64) -> Option<i64> {
         let partition = self
             .get(topic, number)
             .filter(|partition| partition.end.is_none() || !partition.at_end)?;
         partition
             .next
-            .max(partition.taken.as_ref().map(|taken| taken.next))
+            .max(
+                partition
+                    .checkpoint
+                    .as_ref()
+                    .map(|checkpoint| checkpoint.next),
+            )
             .filter(|expected| offset > *expected)
     }
 
-    pub fn take(&mut self, message: &BorrowedMessage, topic: &str) {
+    pub fn read_message(&mut self, message: &BorrowedMessage, topic: &str) {
         let number = message.partition();
         let offset = message.offset();
         let time = message.timestamp().to_millis().unwrap_or(0);
         let Some(partition) = self
             .partitions
             .get_mut(topic)
-            .and_then(|numbered| numbered.get_mut(&number))
+            .and_then(|by_number| by_number.get_mut(&number))
         else {
             return;
         };
         // Some brokers report too low an end, so a message from before our start is taken even if
         // it lies beyond.
         if partition.end.is_some_and(|end| {
-            offset >= end && (partition.at_end || !(1..self.began).contains(&time))
+            offset >= end && (partition.at_end || !(1..self.started_at_ms).contains(&time))
         }) {
             partition.at_end = true;
             return;
         }
         partition.next = Some(offset + 1);
-        partition.moved = true;
+        partition.dirty = true;
         let payload = message.payload().unwrap_or_default();
-        self.unflushed += payload.len() + 1;
-        match &mut partition.taken {
-            Some(taken) if (taken.from..taken.next).contains(&offset) && time <= taken.latest => {
+        self.unflushed_bytes += payload.len() + 1;
+        match &mut partition.checkpoint {
+            Some(checkpoint)
+                if (checkpoint.from..checkpoint.next).contains(&offset)
+                    && time <= checkpoint.latest =>
+            {
                 return;
             }
-            Some(taken) if offset >= taken.next => {
-                taken.next = offset + 1;
-                taken.latest = taken.latest.max(time);
+            Some(checkpoint) if offset >= checkpoint.next => {
+                checkpoint.next = offset + 1;
+                checkpoint.latest = checkpoint.latest.max(time);
             }
-            taken => {
-                *taken = Some(Taken {
+            checkpoint => {
+                *checkpoint = Some(Checkpoint {
                     cluster: self.cluster.clone(),
                     from: offset,
                     next: offset + 1,
@@ -284,7 +295,7 @@ impl Ledger {
             .headers()
             .filter(|_| self.found.has_event())
             .and_then(|headers| headers.iter().find(|header| header.key == ID_HEADER)?.value);
-        let carried = header.and_then(|value| Id::parse(str::from_utf8(value).ok()?));
+        let relayed_id = header.and_then(|value| Id::parse(str::from_utf8(value).ok()?));
         let place = format_args!("{topic}/{number}@{offset}");
         let origin = if self.rules.adds_origin && self.found.has_event() {
             origin::of(message)
@@ -292,13 +303,13 @@ impl Ledger {
             Default::default()
         };
         let provenance = Provenance {
-            is_relayed: carried.is_some(),
+            is_relayed: relayed_id.is_some(),
             origin,
             ..Provenance::at(&place)
         };
         self.source
             .collect(&mut self.found, base, &provenance, &mut self.batch);
-        if let ([Entry::Event(event)], Some(id)) = (&mut self.batch.entries[before..], carried) {
+        if let ([Entry::Event(event)], Some(id)) = (&mut self.batch.entries[before..], relayed_id) {
             event.id = id;
         }
     }
@@ -307,15 +318,15 @@ impl Ledger {
     /// someone means it.
     pub fn committed(&mut self, topic: &str, number: i32, offset: i64) {
         if let Some(Partition {
-            taken: Some(taken),
-            moved,
+            checkpoint: Some(checkpoint),
+            dirty,
             ..
         }) = self.get(topic, number)
-            && (taken.from + 1..=taken.next).contains(&offset)
+            && (checkpoint.from + 1..=checkpoint.next).contains(&offset)
         {
-            taken.from = offset;
-            *moved = true;
-            self.unflushed += 1;
+            checkpoint.from = offset;
+            *dirty = true;
+            self.unflushed_bytes += 1;
         }
     }
 
@@ -326,23 +337,26 @@ impl Ledger {
         let mut batch = std::mem::take(&mut self.batch);
         let group = self.group.clone();
         let mut offsets = BTreeMap::new();
-        for (topic, number, partition) in self.each().filter(|(.., partition)| partition.moved) {
-            partition.moved = false;
+        for (topic, number, partition) in self
+            .partitions_mut()
+            .filter(|(.., partition)| partition.dirty)
+        {
+            partition.dirty = false;
             offsets.extend(
                 partition
                     .next
                     .map(|next| ((topic.to_owned(), number), next)),
             );
             let value = partition
-                .taken
+                .checkpoint
                 .as_ref()
-                .and_then(|taken| serde_json::to_vec(taken).ok());
+                .and_then(|checkpoint| serde_json::to_vec(checkpoint).ok());
             batch.positions.push(Position {
                 key: position_key(&group, topic, number),
                 value,
             });
         }
-        self.unflushed = 0;
+        self.unflushed_bytes = 0;
         self.event_bytes = 0;
         if batch.is_empty() {
             return;
@@ -350,16 +364,17 @@ impl Ledger {
         let address = Arc::new(AtomicU64::new(0));
         let written = address.clone();
         batch.on_durable = Some(Box::new(move |end| written.store(end, Ordering::Release)));
-        if self.receipts.len() == MAX_RECEIPTS {
+        if self.pending_commits.len() == MAX_PENDING_COMMITS {
             offsets = self
-                .receipts
+                .pending_commits
                 .pop_back()
                 .into_iter()
                 .flat_map(|last| last.offsets)
                 .chain(offsets)
                 .collect();
         }
-        self.receipts.push_back(Receipt { address, offsets });
+        self.pending_commits
+            .push_back(PendingCommit { address, offsets });
         self.source.submit(batch, Origin::Stored);
     }
 
@@ -368,25 +383,25 @@ impl Ledger {
     }
 
     /// The offsets that have become safe to commit.
-    pub fn take_committable(&mut self) -> BTreeMap<Key, i64> {
+    pub fn take_committable(&mut self) -> BTreeMap<PartitionKey, i64> {
         let acked = if self.commit == Commit::Journaled {
             u64::MAX
         } else {
             self.source.intake.acked()
         };
         let count = self
-            .receipts
+            .pending_commits
             .iter()
-            .take_while(|receipt| (1..=acked).contains(&receipt.address.load(Ordering::Acquire)))
+            .take_while(|pending| (1..=acked).contains(&pending.address.load(Ordering::Acquire)))
             .count();
-        self.receipts
+        self.pending_commits
             .drain(..count)
-            .flat_map(|receipt| receipt.offsets)
+            .flat_map(|pending| pending.offsets)
             .collect()
     }
 
     pub fn has_pending_offsets(&self) -> bool {
-        !self.receipts.is_empty()
+        !self.pending_commits.is_empty()
     }
 }
 
