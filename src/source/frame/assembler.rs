@@ -1,8 +1,8 @@
 //! Finds JSON objects in an app's lines: one to a line, several to a line, in an array, or
 //! pretty-printed.
 //!
-//! An object must start its line. A line that cannot continue the open object ends it, so a torn
-//! one costs only itself.
+//! An object must start at the beginning of a line. A line that cannot continue the open object
+//! ends that object, so a truncated object does not take the following events with it.
 
 use super::context::Context;
 use super::line::{Line, after_colour_code, after_prefix, opens_json, scalar_item, unindented};
@@ -13,7 +13,8 @@ use super::record::Record;
 use super::text::{self, LongLine};
 use super::wrapper::{Framing, without_bom};
 
-/// How much of a line that may yet prove to be an event is held back from pass-through, at least.
+/// The most input that is buffered while we decide whether it is an event or passes through. The
+/// limit is twice `max_event_size` if that is larger.
 const MAX_PASSTHROUGH_BUFFER: usize = 32 << 20;
 
 #[derive(Clone, Default)]
@@ -24,6 +25,8 @@ pub(super) struct Assembler {
     long_text: Option<LongLine>,
     /// Input that passes through if it proves not to be an event.
     passthrough_buffer: Vec<u8>,
+    /// Set when the current input must not pass through, because it became an event or a loss, or
+    /// overflowed the buffer.
     suppress_passthrough: bool,
 }
 
@@ -37,7 +40,8 @@ impl Assembler {
             .min()
     }
 
-    /// The stream has moved to a new file, in which whatever is open began before the first byte.
+    /// Sets the start of the open line and object to offset 0, after the stream has moved to a new
+    /// file.
     pub fn rebase(&mut self) {
         self.line.iter_mut().for_each(|line| line.start = 0);
         self.record.iter_mut().for_each(|record| record.start = 0);
@@ -68,7 +72,8 @@ impl Assembler {
         } else {
             self.line = Some(line);
         }
-        // With `logfmt`, text may yet prove to be an event.
+        // With `framing: logfmt`, a line of text may be an event, so it stays buffered until it
+        // ends.
         let is_no_event = line.is_text && cx.rules.framing != Framing::Logfmt;
         if self.record.is_none() && (ends_line || is_no_event) {
             self.flush_passthrough(ends_line, cx);
@@ -82,7 +87,7 @@ impl Assembler {
     }
 
     fn begin_line<'a>(&mut self, text: &'a [u8], start: u64, cx: &mut Context) -> (Line, &'a [u8]) {
-        // Inside an object that began with no prefix, an indented line is that object's.
+        // If the open object had no prefix, an indented line continues it and has no prefix either.
         let may_have_prefix = self
             .record
             .as_ref()
@@ -125,8 +130,8 @@ impl Assembler {
         self.finish_records(closed, &trailing_text, *line, cx)
     }
 
-    /// Offers the objects of a line, unless `trailing_text` text follows them. Returns whether they were
-    /// offered.
+    /// Checks the objects of a line against `keep` and returns true. If text follows them, rejects
+    /// the whole line and returns false.
     fn finish_records(
         &mut self,
         closed: Vec<Record>,
@@ -196,7 +201,8 @@ impl Assembler {
                 }
             } else {
                 record.extend(taken, cx);
-                // A line may have millions, so only those that could matter wait for its end.
+                // A line may hold millions of objects, so buffer only those that could be an event
+                // or a near miss.
                 closed.extend(
                     self.record
                         .take_if(|_| end.is_some())
@@ -208,8 +214,8 @@ impl Assembler {
         Vec::new()
     }
 
-    /// The open object has proved to be a bundle, so `events`, which is its array so far, is read
-    /// as items.
+    /// Discards the open object, which has turned out to be a bundle, and reads `events`, the part
+    /// of its array seen so far, item by item. Returns any text that is not JSON.
     fn reopen_as_bundle(
         &mut self,
         events: &[u8],
@@ -220,7 +226,7 @@ impl Assembler {
         let Some(bundle) = self.record.take() else {
             return Vec::new();
         };
-        // Only a reading from the bundle's start would find these events again.
+        // A restart must resume at the start of the bundle to find these events again.
         let mut first_line = Line {
             start: bundle.start,
             indent: bundle.indent,
@@ -236,8 +242,8 @@ impl Assembler {
         trailing_text
     }
 
-    /// A bundle with an event to a line and no indentation ends as an object here. Its other lines
-    /// are read as items.
+    /// If the open object is an unfinished bundle, reads the events that it holds so far. This
+    /// happens when a bundle is truncated, or has one unindented event on each line.
     fn split_open_bundle(&mut self, cx: &mut Context) {
         let Some(record) = &self.record else { return };
         let Some(events) = record.unfinished_bundle_events() else {
@@ -249,6 +255,8 @@ impl Assembler {
         self.finish_records(closed, &trailing_text, line, cx);
     }
 
+    /// Handles a line in which text follows the JSON objects. It is a loss if it looks like an
+    /// event to keep, and a near miss if it only has the audit mark.
     fn reject_line(&mut self, closed: Vec<Record>, rest: &[u8], line: Line, cx: &mut Context) {
         cx.out.unparsed += 1;
         if closed.iter().any(|record| record.looks_kept(cx)) || cx.rules.looks_kept(rest) {
@@ -272,8 +280,8 @@ impl Assembler {
         };
         record.pretty |= record.lines == 0 && record.bytes.trim_ascii() == b"{";
         record.lines += 1;
-        // A first line that ends in `}` is never continued, which is what lets `try_fast_path` skip
-        // one unread.
+        // An object whose first line ends in `}` never continues on the next line. The fast path
+        // relies on this to skip such lines without parsing them.
         let ends_whole = record.lines == 1 && record.brackets.last == b'}';
         if ends_whole || (record.brackets.in_string && !record.pretty) {
             return self.abort_record(cx);
@@ -288,8 +296,8 @@ impl Assembler {
         let Some(start) = self.record.as_ref().map(|record| record.start) else {
             return;
         };
-        // The whole events of a torn bundle are kept. If it tore between two, nothing else tells of
-        // the rest.
+        // Keep the complete events of a truncated bundle. If it was cut between two events, there
+        // is no partial event to report the loss, so report it here.
         self.split_open_bundle(cx);
         if self.record.is_none() {
             cx.out.unparsed += 1;

@@ -1,11 +1,13 @@
-//! Tells a payload that we cannot decode from a line of text, which is plainly no event.
+//! Distinguishes binary payloads that we cannot decode from ordinary text that holds no event.
 
 /// Only this much of a payload is looked at.
 const SAMPLE_SIZE: usize = 256;
-/// A format's own bytes come first, before any text that it holds.
+/// A control character in this many leading bytes marks a payload as binary, since binary formats
+/// start with a header.
 const HEADER_SIZE: usize = 4;
 
-/// The name of a file format that would seem to hold no events if it were read as text.
+/// Names the archive or binary format of a file from its first bytes. Read as text, such a file
+/// would appear to hold no events.
 pub fn file_format(start: &[u8]) -> Option<&'static str> {
     Some(match start {
         [0xfd, b'7', b'z', b'X', ..] => "xz",

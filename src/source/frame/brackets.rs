@@ -45,7 +45,7 @@ impl Brackets {
         None
     }
 
-    /// Whether JSON could go on with `next`.
+    /// Whether `next` may follow the text seen so far in valid JSON.
     pub fn allows(&self, next: u8) -> bool {
         let wants_value =
             matches!(self.last, b':' | b'[') || (self.last == b',' && self.arrays & 1 == 1);

@@ -10,7 +10,8 @@ const MAX_HEADER: usize = 1024;
 /// Where the first event begins, if `start` is the beginning of a bundle.
 pub fn first_event(start: &[u8]) -> Option<usize> {
     let events = memchr::memchr(b'[', &start[..start.len().min(MAX_HEADER)])? + 1;
-    // A bundle of its first event alone, or of none if even that one is cut off.
+    // Parse a copy that is closed after the first event, or after the `[` if that event is
+    // incomplete.
     let first_length = Brackets::default()
         .until_closed(&start[events..])
         .unwrap_or(0);

@@ -35,7 +35,7 @@ impl Compression {
         }
     }
 
-    /// As much as could be unpacked, which is at most `max_size`, and why that is not all.
+    /// Returns up to `max_size` unpacked bytes, and a fault if the payload was larger or damaged.
     pub fn unpack(self, packed: &[u8], max_size: usize) -> (Vec<u8>, Option<Fault>) {
         let mut bytes = Vec::new();
         let read = self

@@ -1,5 +1,5 @@
-//! What the parts of framing share while they work on one line, and the last step that every object
-//! takes.
+//! The state that the framing steps share while they process one line, and the check of each object
+//! against `keep`.
 
 use super::near_miss::{self, NearMiss, Reason};
 use super::output::{Envelope, Item, LinePosition, Output};
@@ -18,7 +18,7 @@ pub(super) struct Context<'a> {
     pub rules: &'a Rules,
     pub position: &'a mut LinePosition,
     pub out: &'a mut Output,
-    /// What is around the line being read.
+    /// The time, pod and nesting depth from the wrappers and envelopes around the current line.
     pub envelope: Envelope,
     /// With `unwrap`, while envelopes are being read: the stream of the lines inside them.
     pub inner: Option<&'a mut Stream>,
@@ -35,7 +35,7 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// For reading what is inside `envelope`.
+    /// Returns a context for reading the contents of `envelope`.
     pub fn within(&mut self, envelope: Envelope) -> Context<'_> {
         Context {
             rules: self.rules,
@@ -68,7 +68,8 @@ impl<'a> Context<'a> {
         }
         self.out.offered += 1;
         let is_taken = self.open_bundle(doc.root());
-        // A `keep` that was written for the bundle itself still gets the bundle.
+        // If no event inside a bundle matched, a selective `keep` may still match the bundle as a
+        // whole.
         if (is_taken.is_none() || (is_taken == Some(false) && self.rules.is_selective()))
             && self.rules.keep.matches(doc.root())
         {
@@ -112,7 +113,8 @@ impl<'a> Context<'a> {
         self.push(Item::Event(doc, self.envelope.clone()));
     }
 
-    /// When the event happened, if its own text is not enough to tell.
+    /// Returns the event's time if it depends on the source: a local time read in the configured
+    /// zone, or the time of the envelope or message if the event has no readable one.
     #[inline]
     fn source_time(&mut self, root: Value) -> Option<jiff::Timestamp> {
         let outer_time = self.envelope.time.or(self.out.message_time);
@@ -149,7 +151,7 @@ impl<'a> Context<'a> {
     }
 
     pub fn miss(&mut self, mut miss: NearMiss, bytes: usize) {
-        // This text was sent to us as an event, so skipping it is a loss.
+        // This source expects only events, so skipped text counts as a loss.
         if miss.reason == Reason::Text && self.rules.expects_only_json && self.envelope.depth == 0 {
             miss.reason = Reason::Undecodable;
         }

@@ -17,7 +17,7 @@ pub fn is_encoded(start: &[u8]) -> bool {
 
 #[derive(Default)]
 pub struct Decoder {
-    /// The first bytes, until there are enough to judge by.
+    /// Buffers the first bytes until there are enough to detect gzip.
     start: Vec<u8>,
     detected: bool,
     gzip: Option<Box<MultiGzDecoder<Vec<u8>>>>,

@@ -9,8 +9,8 @@ use super::stream::Stream;
 use crate::event::facts::{Fact, Facts};
 use crate::event::{Doc, Kind, Value, path, producer};
 
-/// Reads the lines at every match of `unwrap` into `inner`. Returns whether anything became an
-/// event or a loss, or is waiting for its rest.
+/// Feeds the lines at every match of the `unwrap` path to `inner`. Returns whether any of them
+/// became an event or a loss, or is an incomplete line that a later envelope will continue.
 pub(super) fn unwrap(envelope: Doc, inner: &mut Stream, cx: &mut Context) -> bool {
     let matches = path::select(&cx.rules.unwrap, envelope.root())
         .into_iter()
@@ -53,8 +53,9 @@ pub(super) fn unwrap(envelope: Doc, inner: &mut Stream, cx: &mut Context) -> boo
     is_taken
 }
 
-/// For a path like `events[*].message`: every item of each array that has a match below an item. An
-/// item with no match may be an event that the shipper has parsed.
+/// Collects the array items that are envelopes of their own, for a path like `events[*].message`.
+/// Items without a match are included, since they may be events that the shipper has already
+/// parsed.
 fn collect_item_envelopes<'a>(value: Value<'a>, positions: &[usize], items: &mut Vec<Value<'a>>) {
     let is_above_match = |child: &Value| {
         within(*child, positions)
@@ -73,7 +74,7 @@ fn collect_item_envelopes<'a>(value: Value<'a>, positions: &[usize], items: &mut
     }
 }
 
-/// Those of the ascending `positions` that are `value` or lie in it.
+/// Returns the part of the sorted `positions` that points at `value` or inside it.
 fn within<'p>(value: Value, positions: &'p [usize]) -> &'p [usize] {
     let Range { start, end } = value.positions();
     &positions
@@ -91,8 +92,8 @@ fn is_line_or_object(value: Value) -> bool {
     matches!(value.kind(), Kind::String | Kind::Object)
 }
 
-/// Keeps the events in the values at `positions`, or else the envelope if that is the event. An
-/// envelope that `is_record` is a log record in its own right, so `keep: all` takes it when it
+/// Keeps the events in the values at `positions`, or the envelope itself if that is the event.
+/// `is_record` says that the envelope is an OTLP log record, which `keep: all` takes whole if it
 /// holds no JSON.
 pub(super) fn open(
     envelope: Doc,
@@ -127,9 +128,9 @@ pub(super) fn open(
     false
 }
 
-/// Whether the shipper has parsed the app's line into the envelope itself. What `unwrap` names is
-/// then the event's own message, which an outsider may have typed. The exception is a shipper that
-/// keeps the line beside its parsed fields.
+/// Whether the shipper has already parsed the app's line into the envelope's fields. In that case
+/// `unwrap` points at the event's message, which may be user input and must not be read as an
+/// event. Returns false if the shipper kept the original line beside the parsed fields.
 fn is_parsed_event(envelope: &Doc, positions: &[usize], is_record: bool, cx: &Context) -> bool {
     let actor_and_action = |root: Value| {
         let facts = Facts::of(root);
@@ -151,7 +152,7 @@ fn is_parsed_event(envelope: &Doc, positions: &[usize], is_record: bool, cx: &Co
     !cx.rules.keep.matches(content.root()) || actor_and_action(content.root()) != stated
 }
 
-/// What `envelope` says about the events that lie `levels` inside it.
+/// Extracts the time and pod that `envelope` gives to the events nested `levels` deep in it.
 fn describe(envelope: Value, cx: &Context, levels: u8) -> Envelope {
     let facts = Facts::of_envelope(envelope);
     let text = |fact| facts.get(fact).map(String::from);

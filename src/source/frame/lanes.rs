@@ -5,10 +5,11 @@ use super::context::Context;
 use super::line::try_fast_path;
 use super::wrapper::Piece;
 
-/// More than this many streams in mid-record at once, and the oldest is ended.
+/// The most lanes that can be open at once. Opening another ends the oldest.
 const MAX_LANES: usize = 32;
 
-/// The streams that are in the middle of something. Usually there are none.
+/// The lanes that have an unfinished line or object. A lane is one of the interleaved streams of a
+/// container log, such as stdout. Usually none is open.
 #[derive(Clone, Default)]
 pub struct Lanes(Vec<Lane>);
 
@@ -19,9 +20,9 @@ struct Lane {
     start: Option<u64>,
     joined: Vec<u8>,
     raw: Vec<u8>,
-    /// The line outgrew an event, so its pieces are no longer joined.
+    /// Set when the line is too long to buffer, so each piece goes straight to the assembler.
     streaming: bool,
-    /// It began in an earlier file.
+    /// Set when the lane was carried over from the file before a rotation.
     carried: bool,
     assembler: Assembler,
 }
@@ -43,7 +44,8 @@ impl Lanes {
         self.0.iter().filter_map(Lane::resume_offset).min()
     }
 
-    /// `line_continues` says that the physical line has not ended: it is too long to wait for.
+    /// Feeds a piece to its lane. `candidate` says that the line may hold an event.
+    /// `line_continues` says that the physical line has not ended yet.
     #[inline]
     pub(super) fn feed(
         &mut self,

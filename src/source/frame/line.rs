@@ -1,4 +1,4 @@
-//! What the start of a line says about it, and the fast path for lines that need no state.
+//! Classifies a line by how it starts, and holds the fast path for lines that need no state.
 
 use jiff::tz::TimeZone;
 
@@ -14,13 +14,14 @@ pub(super) struct Line {
     pub start: u64,
     pub indent: usize,
     pub is_text: bool,
-    /// The source's `prefix` was taken off it.
+    /// Whether the source's `prefix` was stripped from the line.
     pub had_prefix: bool,
-    /// It is in the array of a bundle that is too large to parse whole.
+    /// Whether the line is inside the array of a bundle that is too large to parse whole.
     pub is_in_bundle: bool,
 }
 
-/// Deals with the usual lines, which need no state. Returns false if the line needs the assembler.
+/// Handles a line that is plain text or one complete JSON object. Returns false if the line needs
+/// the assembler.
 #[inline]
 pub(super) fn try_fast_path(line: &[u8], raw: &[u8], candidate: bool, cx: &mut Context) -> bool {
     let text = unindented(after_prefix(line, cx).unwrap_or(line)).trim_ascii_end();
@@ -52,7 +53,8 @@ pub(super) fn try_fast_path(line: &[u8], raw: &[u8], candidate: bool, cx: &mut C
     true
 }
 
-/// Looks at some of the objects that the byte search has passed over.
+/// Parses a sample of the objects that the byte search skipped, to notice the audit log of a known
+/// producer, which has no audit mark.
 #[inline]
 pub(super) fn sample(object: &[u8], cx: &mut Context) {
     if cx.out.sampler.pick()
@@ -88,7 +90,8 @@ pub(super) fn unindented(text: &[u8]) -> &[u8] {
     text.strip_prefix(b"\x1e").unwrap_or(text)
 }
 
-/// `{"`, or the `[{"` or `,{"` of an array's items.
+/// Whether the text starts like a JSON object (`{"`), or like an array of objects or its next item
+/// (`[{"` or `,{"`).
 pub(super) fn opens_json(text: &[u8]) -> bool {
     let text = text
         .strip_prefix(b"[")
@@ -99,7 +102,8 @@ pub(super) fn opens_json(text: &[u8]) -> bool {
         .is_some_and(|rest| matches!(rest.trim_ascii_start(), [] | [b'"' | b'}', ..]))
 }
 
-/// Whether it closes an object that it did not open, unlike a message that quotes some JSON.
+/// Whether the text is the tail of a truncated object: it closes more braces than it opens, unlike
+/// a message that quotes some JSON.
 fn is_end_of_object(text: &[u8]) -> bool {
     let count = |brace| memchr::memchr_iter(brace, text).count();
     text.ends_with(b"}") && text.contains(&b'"') && count(b'}') > count(b'{')

@@ -4,9 +4,9 @@
 //! quotes. A key with no value is true. Other stray words belong to the bare value before them, as
 //! in lograge's `time=2026-01-02 03:04:05`.
 //!
-//! Loggers disagree on whether a single quote is one. If we read it otherwise than its writer
-//! meant, an outsider who types quotes into two fields can forge a third. So a line's dialect is
-//! told by what an outsider cannot choose.
+//! Loggers disagree on whether `'` starts a quoted value. If we guess wrong, a user who types
+//! quotes into two fields can forge a third. So we detect the dialect only from parts of the line
+//! that a user cannot control.
 
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
@@ -19,7 +19,7 @@ use crate::event::{Doc, Kind};
 pub enum Fault {
     /// The line does not start as `key=value` text does.
     NotPairs,
-    /// A quote is never closed, or may not be one, so where its value ends is unknown.
+    /// A quote is never closed or is ambiguous, so the end of its value is unknown.
     OpenQuote,
 }
 
@@ -37,12 +37,13 @@ struct Pair<'a> {
 
 struct Line<'a> {
     pairs: Vec<Pair<'a>>,
-    /// It has a bare `level` and then `msg`, as slog and logrus begin every line. They quote each
-    /// value that needs it, and never with single quotes.
+    /// Whether the line has a bare `level` and then `msg`, as every line from Go's slog and logrus
+    /// does. Those loggers quote each value that needs it, and never with single quotes.
     is_from_go: bool,
 }
 
-/// The line as one JSON object. Of equal keys one keeps its name, and the others get a number.
+/// Converts the line to a JSON object. If a key repeats, one pair keeps the name and the others get
+/// a numeric suffix.
 pub fn to_json(line: &[u8]) -> Result<String, Fault> {
     let text = repair_utf8(line);
     let line = Line::parse(&text)?;
@@ -221,7 +222,7 @@ fn value(text: &str, is_from_go: bool) -> Result<(Value<'_>, &str), Fault> {
     if is_from_go || ["true", "True"].contains(&word) {
         return Ok((Value::Bare(word), after_word));
     }
-    // An apostrophe that is never closed opens nothing.
+    // A single quote that is never closed is an ordinary character.
     if text.starts_with('\'')
         && let Some((text, after)) = quoted(text, '\'')
     {
@@ -238,10 +239,10 @@ fn value(text: &str, is_from_go: bool) -> Result<(Value<'_>, &str), Fault> {
     }
 }
 
-/// One word, or a printed map or list such as lograge's `{"a"=>"b c=d"}`, whose inside is no pair
-/// of the line's.
+/// The length of an unquoted value: one word, or a whole printed map or list such as lograge's
+/// `{"a"=>"b c=d"}`, whose contents must not be read as pairs.
 fn bare_length(text: &str) -> usize {
-    /// An opening bracket that is never closed costs a search this long.
+    /// Limits the search for a closing bracket.
     const MAX_BRACKETED: usize = 16 << 10;
     if text.starts_with(['{', '['])
         && text

@@ -1,5 +1,5 @@
-//! Recognizes the audit mark where it does not count, so that the line can be reported as a near
-//! miss.
+//! Finds the audit mark in places where `keep` does not accept it, so that the line can be reported
+//! as a near miss.
 
 use std::sync::LazyLock;
 
@@ -28,7 +28,7 @@ pub fn mentions_audit(text: &[u8]) -> bool {
     WORDS.iter().any(|word| word.find(text).is_some())
 }
 
-/// Whether the byte search for `word` is one for the mark.
+/// Whether `word`, which `keep` requires, is a spelling of the audit mark.
 pub fn is_mark_word(word: &str) -> bool {
     [MARK_WORD, "audit", "Audit", "AUDIT"].contains(&word)
 }
@@ -59,7 +59,7 @@ pub fn is_mark_key(key: &str) -> bool {
     )
 }
 
-/// If `value` means true, how a condition would ask for it.
+/// If `value` means true, returns how to write that value in a `keep` condition.
 fn spelling_of_true(value: Value) -> Option<&'static str> {
     const SPELLINGS: [(&str, &str); 5] = [
         ("true", "true"),
@@ -75,7 +75,7 @@ fn spelling_of_true(value: Value) -> Option<&'static str> {
         .map(|(_, condition)| *condition)
 }
 
-/// The same, if `value` is also under a mark's key.
+/// Like [`spelling_of_true`], but only if the value's key is a spelling of the audit mark.
 pub fn true_value_of_mark(value: Value) -> Option<&'static str> {
     spelling_of_true(value).filter(|_| is_mark_key(&value.key()))
 }

@@ -54,7 +54,7 @@ fn frame_layer(rules: &Arc<Rules>, payload: &[u8], layers_left: usize, found: &m
     if layers_left > 0 && frame_inside(rules, payload, layers_left - 1, found) {
         return;
     }
-    // A request's first field is a message with the number 1, and that tag is also a line feed.
+    // An OTLP request starts with the protobuf tag 0x0a, which is also a line feed.
     if payload.starts_with(b"\n") && offer_protobuf(rules, payload, found) {
         return;
     }
@@ -71,8 +71,8 @@ fn frame_layer(rules: &Arc<Rules>, payload: &[u8], layers_left: usize, found: &m
     let Some(what) = binary::describe(payload) else {
         return frame_text(rules, payload, found);
     };
-    // It may be text after all, with a stray byte at its start. Whatever else the rest is, it is
-    // reported once.
+    // The payload may be text with a stray byte at its start, so look for events in it. Discard the
+    // near misses from that attempt, so that the payload is reported only once.
     let reported = std::mem::take(&mut found.near_misses);
     frame_text(rules, payload, found);
     found.near_misses = reported;
@@ -102,7 +102,7 @@ fn frame_inside(
     let reason = match (fault, compression) {
         (None, _) => None,
         (Some(Fault::TooLarge), _) => Some(TOO_LARGE),
-        // Its two header bytes are also the start of some text.
+        // Some plain text starts with a valid zlib header, so treat this as text.
         (Some(Fault::Damaged), Compression::Zlib) if binary::describe(payload).is_none() => {
             return false;
         }
@@ -134,8 +134,8 @@ fn after_schema_id(payload: &[u8]) -> Option<&[u8]> {
     matches!(rest, [b'{' | b'[' | b'"', second, ..] if *second != 0).then_some(rest)
 }
 
-/// The JSON in `"{\"audit\":true}"`, which comes of giving a JSON serializer text that is JSON
-/// already.
+/// Decodes double-encoded JSON such as `"{\"audit\":true}"`, which results from serializing text
+/// that is already JSON.
 fn in_json_string(payload: &[u8]) -> Option<String> {
     let string = payload
         .starts_with(b"\"")
@@ -147,7 +147,8 @@ fn in_json_string(payload: &[u8]) -> Option<String> {
 }
 
 fn frame_json(rules: &Arc<Rules>, payload: &[u8], found: &mut Output) {
-    // A whole OTLP request may be larger than any one event, so it does not go by way of lines.
+    // An OTLP request may be larger than `max_event_size`, so parse it here and not in the line
+    // framer.
     let first_key = payload[1..].trim_ascii_start();
     if (first_key.starts_with(b"\"resourceLogs\"") || first_key.starts_with(b"\"resource_logs\""))
         && rules.unwrap.is_none()
@@ -167,7 +168,8 @@ fn frame_json(rules: &Arc<Rules>, payload: &[u8], found: &mut Output) {
 
 fn frame_text(rules: &Arc<Rules>, text: &[u8], found: &mut Output) {
     if !rules.may_hold_event(text) && found.sampler.skip() {
-        // Counting is several times dearer than finding that there is nothing to count.
+        // Most messages have one line, and finding that there is no newline is several times faster
+        // than counting newlines.
         let inner = text.strip_suffix(b"\n").unwrap_or(text);
         let breaks = memchr::memchr(b'\n', inner).map_or(0, |first| {
             memchr::memchr_iter(b'\n', &inner[first..]).count()

@@ -1,6 +1,7 @@
-//! From a stream of bytes to the events worth keeping. This file splits lines; `stream` unwraps
-//! them, `lanes` joins split ones and `assembler` finds the JSON. `context` then holds each object
-//! against `keep`, and `near_miss` looks at the rest.
+//! Turns a stream of bytes into the events to keep. This file splits lines, `stream` removes their
+//! wrappers, `lanes` joins split lines and `assembler` finds the JSON objects. `context` then
+//! checks each object against `keep`, and `near_miss` reports skipped lines that look like audit
+//! events.
 
 mod assembler;
 pub mod binary;
@@ -47,13 +48,13 @@ use scan::Scan;
 use stream::Stream;
 pub use wrapper::{Framing, Wrapper};
 
-/// A run of NULs this long is a hole in the file and ends any line. A shorter one in plain text may
-/// be a user's doing, and must not let what follows pose as a line of its own.
+/// A run of at least this many NULs is a hole in the file, and ends the current line. A shorter run
+/// in plain text may be user input, so it must not let the text after it pose as a new line.
 const MIN_HOLE_LENGTH: usize = 32;
-/// Room for a wrapper around an event of the largest size.
+/// The bytes allowed for a wrapper, on top of `max_event_size`.
 const MAX_WRAPPER_SIZE: usize = 1024;
-/// Docker's line can be opened only whole. It holds up to 16 KiB, and an escape takes up to six
-/// bytes.
+/// Docker's wrapper is JSON, so it can be parsed only whole. It holds up to 16 KiB of text, and
+/// escaping turns one byte into at most six.
 const MAX_DOCKER_PIECE: usize = 6 * (16 << 10);
 
 #[derive(Clone)]
@@ -64,13 +65,14 @@ pub struct Framer {
     offset: u64,
     position: LinePosition,
     unfinished: Vec<u8>,
-    /// NULs that end `unfinished`, and may or may not end its line.
+    /// The number of NULs read after `unfinished`. The bytes that follow decide whether they end
+    /// the line.
     nuls: usize,
 }
 
 impl Framer {
-    /// A framer for a stream that is read from `offset` on. `wrapper` is what an earlier reading
-    /// decided.
+    /// Creates a framer for a stream that is read from `offset` on. `wrapper` is the one that was
+    /// detected when the stream was read before, if any.
     pub fn new(rules: Arc<Rules>, offset: u64, wrapper: Option<Wrapper>) -> Self {
         let stream = Stream::new(rules.framing.pinned().or(wrapper));
         Self {
@@ -92,15 +94,15 @@ impl Framer {
         self.stream.wrapper
     }
 
-    /// The first byte that is part of something still open. Feeding a new framer from here restores
-    /// this one.
+    /// The offset of the oldest unfinished line or object. Feeding a new framer from there restores
+    /// this one's state.
     pub fn resume_offset(&self) -> u64 {
         self.stream
             .resume_offset()
             .map_or(self.position.line, |lanes| lanes.min(self.position.line))
     }
 
-    /// How much of the input is still open, which bounds the memory that this framer holds.
+    /// Estimates this framer's memory use from the length of the unfinished input.
     pub fn open_bytes(&self) -> usize {
         let max_buffered = 2 * (self.rules.max_event_size + MAX_WRAPPER_SIZE);
         max_buffered.min((self.offset - self.resume_offset()) as usize)
@@ -110,7 +112,8 @@ impl Framer {
         &self.stream.lanes
     }
 
-    /// Gives up the lines that a container runtime will finish in the next file.
+    /// Removes and returns the split lines that a container runtime will finish in the next file,
+    /// after a rotation.
     pub fn carry_out(&mut self) -> Option<Lanes> {
         let splits_lines = matches!(self.wrapper(), Some(Wrapper::Cri | Wrapper::Docker));
         (splits_lines && !self.stream.lanes.is_empty()).then(|| self.stream.lanes.carry_over())
@@ -136,7 +139,7 @@ impl Framer {
         }
     }
 
-    /// The input has ended: whatever is open is as whole as it will get.
+    /// Flushes every unfinished line and object at the end of the input.
     pub fn finish(&mut self, out: &mut Output) {
         self.end_line_at_nuls(out);
         self.position.flushing = true;
@@ -145,8 +148,8 @@ impl Framer {
         self.position = LinePosition::at(self.offset);
     }
 
-    /// The writer has gone quiet. Delivers what lacks only its newline, and leaves anything else
-    /// waiting.
+    /// Call this when the writer is idle. It emits an event that lacks only its newline, or passes
+    /// unfinished plain text through. Other incomplete input keeps waiting.
     pub fn flush_idle(&mut self, out: &mut Output) {
         if self.resume_offset() == self.offset {
             return;
@@ -156,7 +159,8 @@ impl Framer {
         {
             return self.flush_partial_line(out);
         }
-        // With two lanes open, a restart would read the settled one again on its way to the other.
+        // Flush only if at most one lane is open. Otherwise a restart could resume at the other
+        // lane's start and read the flushed event again.
         if self.stream.lanes.len() <= 1 && !self.stream.in_line() {
             let mut trial = Output::default();
             self.clone().finish(&mut trial);
@@ -228,7 +232,7 @@ impl Framer {
         }
     }
 
-    /// Hands on the start of a line without waiting for its end.
+    /// Sends the buffered start of a line to the stream without waiting for its end.
     fn flush_partial_line(&mut self, out: &mut Output) {
         let part = std::mem::take(&mut self.unfinished);
         self.stream.line(
@@ -261,6 +265,8 @@ impl Framer {
         }
     }
 
+    /// Decides whether a short run of NULs ended the line or is part of it, now that more text has
+    /// come.
     fn resolve_nuls(&mut self, out: &mut Output) {
         if self.nuls == 0 {
             return;

@@ -1,4 +1,4 @@
-//! What framing finds.
+//! The results of framing: events, losses, near misses and counters.
 
 use jiff::Timestamp;
 use serde::Serialize;
@@ -6,8 +6,8 @@ use serde::Serialize;
 use super::near_miss::{LastAdvice, NearMiss, Reason};
 use crate::event::{Doc, Fault};
 
-/// Past this many different near misses in one batch, the rest are counted with the first of the
-/// same reason.
+/// Once a batch has this many distinct near misses, a new one is counted under an earlier one with
+/// the same reason and family. At twice as many, the same reason is enough.
 const MAX_DISTINCT_NEAR_MISSES: usize = 64;
 
 pub enum Item {
@@ -25,8 +25,8 @@ pub enum Item {
 pub struct Envelope {
     pub time: Option<Timestamp>,
     pub pod: Option<Box<Pod>>,
-    /// How many JSON objects it was taken out of. A message's headers vouch only for what is not
-    /// inside one.
+    /// How many JSON objects the event was nested in. A message's headers can mark an event as
+    /// trusted only at depth 0.
     pub depth: u8,
 }
 
@@ -41,33 +41,34 @@ pub struct Pod {
 
 #[derive(Default)]
 pub struct Output {
-    /// Each item with a number that no other item of this stream has, and that is the same on every
-    /// reading.
+    /// The items, each with a number that is unique within the stream and is the same if the stream
+    /// is read again.
     pub items: Vec<(u128, Item)>,
     pub near_misses: Vec<Sighting>,
     pub lines: u64,
-    /// Where lines that are not events go, byte for byte, if anyone wants them.
+    /// Collects the lines that are not events, byte for byte. `None` turns pass-through off.
     pub passed: Option<Vec<u8>>,
     /// Lines that were not whole JSON.
     pub unparsed: u64,
     /// Events that state a time which cannot be read.
     pub unreadable_times: u64,
-    /// Set by whoever frames a message that has a time of its own.
+    /// The time of the enclosing message, such as a Kafka timestamp. The caller sets it.
     pub message_time: Option<Timestamp>,
     pub sampler: Sampler,
     pub last_advice: LastAdvice,
-    /// Objects that were held against `keep`, whether or not they matched.
+    /// The number of objects that were checked against `keep`, whether or not they matched.
     pub offered: u64,
-    /// An event was read from text, where only the newline shows that nothing more belongs to it.
+    /// Set when a logfmt line was read. Unlike JSON, such a line is known to be complete only at
+    /// its newline.
     pub needs_newline: bool,
 }
 
-/// A near miss, and the lines that were one.
+/// One kind of near miss, with the number and total size of the lines that had it.
 pub struct Sighting {
     pub miss: NearMiss,
     pub count: u64,
     pub bytes: u64,
-    /// Of the first.
+    /// The offset of the first such line.
     pub offset: u64,
 }
 
@@ -115,7 +116,7 @@ impl Output {
 pub struct Sampler {
     /// How many more lines are picked in a row.
     picks_left: u32,
-    /// How many are then passed over before the next one.
+    /// How many lines to skip before the next pick.
     skips_left: u32,
 }
 
@@ -133,7 +134,7 @@ impl Sampler {
     const NEW_FILE_PICKS: u32 = 20;
     const INTERVAL: u32 = 2000;
 
-    /// Passes over a line, unless it is one to pick.
+    /// Returns true, and counts the line as skipped, unless it is due to be sampled.
     #[inline]
     pub fn skip(&mut self) -> bool {
         let skips = self.skips_left > 0;
@@ -158,7 +159,8 @@ impl Sampler {
         self.pick_next(Self::NEW_FILE_PICKS);
     }
 
-    /// One line was such a log's, so the next ones are all looked at, and all counted.
+    /// Records that a sampled line came from a known producer, so that the next lines are all
+    /// sampled and counted.
     pub(super) fn note_hit(&mut self) {
         self.pick_next(Self::INTERVAL);
     }
@@ -169,13 +171,13 @@ impl Sampler {
     }
 }
 
-/// Numbers items by the line that completed them.
+/// The offset of the current line, and counters that number the items which that line completes.
 #[derive(Clone, Default)]
 pub(super) struct LinePosition {
     pub line: u64,
     events: u32,
     losses: u32,
-    /// Set while the end of input, and not a line, is completing items.
+    /// Set while items are being flushed at the end of the input.
     pub flushing: bool,
 }
 

@@ -19,8 +19,8 @@ impl TryFrom<String> for Prefix {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        // Checked by itself first, so that an error quotes what the user wrote and `a)|(b` cannot
-        // slip its anchor.
+        // Compile the pattern alone first, so that an error quotes what the user wrote, and a
+        // pattern like `a)|(b` cannot escape the `^` anchor.
         pattern(&text)?;
         Regex::new(&format!("^(?:{text})"))
             .map(Self)
@@ -34,7 +34,7 @@ impl Prefix {
         self.0.find(line).map(|prefix| &line[prefix.end()..])
     }
 
-    /// What a group named `time` holds.
+    /// Parses the capture group named `time`, if the regex has one.
     pub fn time(&self, line: &[u8]) -> Option<Stated> {
         self.0
             .capture_names()
@@ -44,7 +44,7 @@ impl Prefix {
     }
 }
 
-/// Where the first `{` is that a key follows.
+/// Finds the first `{` that is followed by a quoted key.
 pub(super) fn find_object(text: &[u8]) -> Option<usize> {
     memchr_iter(b'{', text).find(|at| text[at + 1..].trim_ascii_start().starts_with(b"\""))
 }
@@ -52,7 +52,7 @@ pub(super) fn find_object(text: &[u8]) -> Option<usize> {
 /// A regex that matches `prefix` and others of its shape. It keeps only blanks and separators,
 /// never the words.
 pub(super) fn suggest(prefix: &[u8]) -> String {
-    // The event may have no time of its own.
+    // Capture a leading timestamp, since the event may have no time of its own.
     const TIMES: [&str; 4] = [
         r"\[(?<time>[^\]]+)\]\s+",
         r"(?<time>\S+ \S+ [+-]\S+)\s+",
@@ -108,7 +108,8 @@ fn shape_of(prefix: &[u8]) -> String {
     }
     let braces = memchr_iter(b'{', prefix).count();
     if parts.len() > MAX_PARTS || !prefix.last().is_some_and(u8::is_ascii_whitespace) {
-        // The event touches the last word, so only its own brace tells where it starts.
+        // The prefix has too many parts or no space before the event, so match up to the event's
+        // opening brace.
         return if braces == 0 {
             r"[^{]*".into()
         } else {

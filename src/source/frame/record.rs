@@ -9,11 +9,11 @@ use super::output::{MALFORMED, TOO_LARGE, reason};
 use super::{bundle, marks};
 use crate::event::Doc;
 
-/// What is kept of an oversized object between searches, so that a key on the boundary is still
-/// found.
+/// How many trailing bytes of an oversized object stay buffered, so that a key which spans two
+/// chunks is still found.
 const OVERLAP: usize = 256;
 
-/// An object that has begun.
+/// A JSON object that is being assembled.
 #[derive(Clone, Default)]
 pub(super) struct Record {
     pub bytes: Vec<u8>,
@@ -21,16 +21,16 @@ pub(super) struct Record {
     pub length: u64,
     pub indent: usize,
     pub lines: u64,
-    /// Its opening brace ended a line.
+    /// Whether the object is pretty-printed, with its opening brace alone on the first line.
     pub pretty: bool,
     pub brackets: Brackets,
     pub fault: Option<&'static str>,
     looks_kept: bool,
-    /// Some of what is gone of an oversized one had the mark in its text.
+    /// Whether the discarded part of an oversized object had the audit mark.
     had_mark: bool,
     pub had_prefix: bool,
     is_in_bundle: bool,
-    /// It is what follows a bundle's array, and no event.
+    /// Whether this is the rest of a bundle after its array, which is not an event.
     is_trailer: bool,
 }
 
@@ -52,7 +52,8 @@ impl Record {
         }
     }
 
-    /// Follows the rest of the object around a bundle's array, up to its closing brace.
+    /// Creates a record that consumes the rest of a bundle after its array, up to the closing
+    /// brace.
     pub fn trailer(line: Line) -> Self {
         let mut brackets = Brackets::default();
         brackets.until_closed(b"{0");
@@ -63,8 +64,8 @@ impl Record {
         }
     }
 
-    /// If `more` takes this object past the size of an event and it is a bundle: all from its first
-    /// event on.
+    /// If this object is a bundle and `more` takes it past `max_event_size`, returns its bytes and
+    /// `more` from the first event on.
     pub fn oversized_bundle_events(
         &self,
         more: &[u8],
@@ -80,7 +81,7 @@ impl Record {
         Some(whole.split_off(first_event))
     }
 
-    /// If this object is an unfinished bundle: all from its first event on.
+    /// If this object is an unfinished bundle, returns its bytes from the first event on.
     pub fn unfinished_bundle_events(&self) -> Option<Vec<u8>> {
         if self.fault.is_some() || self.is_trailer || self.is_in_bundle {
             return None;
@@ -123,8 +124,8 @@ impl Record {
         if first == b'{' && (!nested || (self.lines == 1 && !fits)) {
             return fits && line == b"{" && self.pretty;
         }
-        // The rest of a broken object goes with it: those lines may hold its secrets, or pose as
-        // events.
+        // Keep consuming the lines of a malformed object. Read separately, they could leak its
+        // secrets or pose as events.
         if !fits && self.pretty && (nested || first == b'}') {
             self.fault.get_or_insert(MALFORMED);
             return true;
@@ -156,7 +157,8 @@ impl Record {
         self.had_mark || (cx.rules.watches_marks && marks::is_in_text(&self.bytes))
     }
 
-    /// Returns whether it became an event or a loss.
+    /// Parses the object and checks it against `keep`. Returns whether it became an event or a
+    /// loss.
     pub fn finish(self, cx: &mut Context) -> bool {
         if self.is_trailer && self.fault.is_none() && !self.has_mark(cx) {
             return false;

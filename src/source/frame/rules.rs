@@ -13,7 +13,7 @@ use crate::event::path::Path;
 use crate::event::text::hex4;
 use crate::event::{Field, Value, producer};
 
-/// Each word costs a pass over the input; past this many, parsing is no dearer.
+/// Each word costs a pass over the input. With more words than this, parsing every line is as fast.
 const MAX_WORDS: usize = 8;
 
 pub struct Rules {
@@ -23,31 +23,34 @@ pub struct Rules {
     pub unwrap: Option<Path>,
     pub max_event_size: usize,
     pub timezone: Option<TimeZone>,
-    /// Where a mark is known to be no event.
+    /// Paths at which an audit mark is not reported as a near miss.
     pub ignored_marks: Vec<Path>,
     pub adds_origin: bool,
-    /// Whether events may speak as auditflow. `None` leaves it to each message's headers.
+    /// Whether events may use auditflow's reserved actions and fields. `None` leaves it to each
+    /// message's headers.
     pub trusted: Option<bool>,
-    /// The user wrote no `keep`, and so gets the mark.
+    /// Whether the user set no `keep`, so that events are selected by the audit mark.
     pub is_default_keep: bool,
     /// Everything that is sent to this source is meant as an event, so text that is not JSON is
     /// undecodable.
     pub expects_only_json: bool,
-    /// `keep` goes by the audit mark, or takes everything, so a mark that it does not see is a near
-    /// miss.
+    /// Whether an audit mark in a skipped line is a near miss. It is if `keep` tests the mark or
+    /// takes everything.
     pub(super) watches_marks: bool,
     /// The marks that `keep` asks for by name.
     named_marks: Vec<Field>,
-    /// A trail is being read back, so what is left of a torn line matters whatever it says.
+    /// Set when a stored trail is read back. Every truncated line is then a loss, whatever it
+    /// holds.
     pub(super) reads_trail: bool,
     is_selective: bool,
-    /// `None` when any line may match.
+    /// The words for the byte search, one of which every kept line must hold. `None` if any line
+    /// may match.
     words: Option<Vec<Finder<'static>>>,
     escape: Finder<'static>,
 }
 
 impl Rules {
-    /// The other options are off until they are set.
+    /// Creates rules with every other option turned off.
     pub fn new(keep: Condition, framing: Framing, max_event_size: usize) -> Self {
         let mut fields = Vec::new();
         keep.fields(&mut fields);
@@ -86,8 +89,8 @@ impl Rules {
         }
     }
 
-    /// For reading a trail back: every object, of any size that a source allows, which may hold one
-    /// of `words`.
+    /// Creates rules for reading a stored trail. They keep every object, up to the largest size
+    /// that a source allows. With `words`, lines that hold none of them are skipped.
     pub fn reading(words: Option<Vec<String>>) -> Self {
         let all = Self::new(Condition::All(vec![]), Framing::Auto, 257 << 20);
         Self {
@@ -120,8 +123,8 @@ impl Rules {
         self.keep.matches(object) && (self.is_selective || has_actor_and_action())
     }
 
-    /// Whether the object has a mark that `keep` asks for, so that it must be another part of
-    /// `keep` that leaves it out.
+    /// Whether the object has an audit mark that the user's `keep` names. If `keep` still rejects
+    /// it, another condition did so on purpose, and it is not a near miss.
     pub(super) fn is_left_out_on_purpose(&self, object: Value) -> bool {
         let has_other_parts = !self.is_default_keep;
         has_other_parts
@@ -166,7 +169,8 @@ impl Rules {
         })
     }
 
-    /// Escapes that could spell part of a word, or the backslash of another escape.
+    /// Finds `\u00XX` escapes that could hide a word from the byte search, by encoding one of its
+    /// letters or a backslash.
     fn suspect_escapes<'a>(&'a self, buffer: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
         // One byte is quicker to find than four, and most logs have few backslashes.
         let first = memchr::memchr(b'\\', buffer).unwrap_or(buffer.len());
@@ -190,7 +194,8 @@ impl Rules {
         self.keep.may_match(text) || self.suspect_escapes(text).next().is_some()
     }
 
-    /// The same for text in which the event may be a string, and so have its quotes escaped.
+    /// Like [`Self::looks_kept`], for text in which the event may be inside a JSON string, with its
+    /// quotes escaped.
     pub(super) fn looks_kept_when_unescaped(&self, text: &[u8]) -> bool {
         let unescaped: Vec<u8> = text.iter().copied().filter(|byte| *byte != b'\\').collect();
         self.looks_kept(&unescaped)
@@ -207,7 +212,8 @@ fn finders(words: Option<Vec<String>>) -> Option<Vec<Finder<'static>>> {
         .then(|| finders.collect())
 }
 
-/// The places that a search found, last first.
+/// The offsets that the byte search found, in descending order. `None` makes every line a
+/// candidate.
 pub(super) struct Hits(Option<Vec<usize>>);
 
 impl Hits {

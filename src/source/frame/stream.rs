@@ -9,7 +9,7 @@ use super::output::{Envelope, MALFORMED, TOO_LARGE};
 use super::wrapper::{Piece, Wrapper, without_bom};
 use super::{near_miss, text};
 
-/// After this many lines that tell nothing, a stream has no wrapper.
+/// If this many lines do not reveal a wrapper, the stream is taken to have none.
 const MAX_PREAMBLE: u32 = 64;
 
 #[derive(Clone, Default)]
@@ -21,8 +21,8 @@ pub(super) struct Stream {
     envelopes: Lanes,
     /// With `unwrap`, what the envelopes themselves are wrapped in.
     outer_wrapper: Option<Wrapper>,
-    /// The lane of an envelope's line that comes in parts, and whether its wrapper says that it
-    /// goes on.
+    /// Set while an envelope's line arrives in parts: its lane, and whether its wrapper marked it
+    /// as partial.
     long_envelope_line: Option<(Vec<u8>, bool)>,
     undecided_lines: u32,
     /// Where the rest of a line goes, once its start has been dealt with.
@@ -63,7 +63,7 @@ impl Stream {
             .min()
     }
 
-    /// Whether a line that is one JSON object, and no candidate, needs nothing more than counting.
+    /// Whether one-line JSON objects that the byte search did not hit can be counted and skipped.
     #[inline]
     pub fn can_skip(&self, cx: &Context) -> bool {
         self.wrapper == Some(Wrapper::Plain)
@@ -79,7 +79,8 @@ impl Stream {
         wrapper == Some(Wrapper::Plain) && self.lanes.is_empty() && is_surely_text(start)
     }
 
-    /// Takes a line with its ending, or, if `line_continues`, a part of one.
+    /// Takes a line with its newline, or part of a line if `line_continues`. `candidate` says that
+    /// the line may hold an event.
     #[inline]
     pub fn line(&mut self, raw: &[u8], candidate: bool, line_continues: bool, cx: &mut Context) {
         let text = if line_continues {
@@ -132,7 +133,8 @@ impl Stream {
         if !piece.timestamp.is_empty() {
             cx.envelope.time = piece.time();
         }
-        // The pieces of a line that a runtime split need not hold any word of `keep`.
+        // A piece of a split line may belong to an event even if the byte search found nothing in
+        // it.
         let candidate = candidate || self.wrapper != Some(Wrapper::Plain);
         self.with_envelopes(cx, |envelopes, cx| {
             envelopes.feed(&piece, raw, candidate, line_continues, cx)
@@ -140,13 +142,14 @@ impl Stream {
         self.long_envelope_line = line_continues.then(|| (piece.lane.to_vec(), piece.partial));
     }
 
-    /// The input has ended.
+    /// Flushes unfinished envelopes and lines at the end of the input.
     pub fn finish(&mut self, cx: &mut Context) {
         self.with_envelopes(cx, Lanes::finish);
         self.lanes.finish(cx);
     }
 
-    /// Lets `act` find envelopes, each of which comes back to [`Self::enveloped_text`].
+    /// Runs `act` on the lanes that assemble envelopes. The contents of each envelope that it
+    /// completes are passed to [`Self::enveloped_text`].
     fn with_envelopes(&mut self, cx: &mut Context, act: impl FnOnce(&mut Lanes, &mut Context)) {
         let mut envelopes = std::mem::take(&mut self.envelopes);
         let around = Envelope {
@@ -197,8 +200,8 @@ impl Stream {
         };
         let piece = match wrapper {
             Wrapper::Plain => Some(Piece::plain(text)),
-            // These two are guessed from a line's looks, and a `prefix` that fits the whole line is
-            // no guess.
+            // These two wrappers are detected by heuristics, so a configured `prefix` that matches
+            // the line takes precedence.
             Wrapper::Kubectl { .. } | Wrapper::Compose { .. } if has_own_prefix(text, cx) => {
                 Some(Piece::plain(text))
             }

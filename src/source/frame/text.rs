@@ -44,8 +44,8 @@ pub(super) fn whole_line(line: &[u8], content: &[u8], cx: &mut Context) -> bool 
     if cx.envelope.depth == 0 {
         cx.miss(not_json, line.len());
     } else if cx.rules.unwrap.is_some() {
-        // A shipper also forwards an app's banners and stack traces, which are no reason to doubt
-        // the trail.
+        // A shipper also forwards an app's banners and stack traces. Warn about them, but do not
+        // count them as lost events.
         cx.miss(
             NearMiss {
                 reason: Reason::Text,
@@ -69,7 +69,7 @@ fn offer(json: String, content: &[u8], cx: &mut Context) -> bool {
     is_lost
 }
 
-/// For `key=value` text that cannot be read. It errs towards yes.
+/// Whether unreadable `key=value` text may have been an event. When in doubt, it returns true.
 fn may_be_event(text: &[u8], cx: &Context) -> bool {
     if cx.rules.is_default_keep {
         marks::mentions_audit(text)

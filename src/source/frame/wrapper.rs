@@ -42,7 +42,7 @@ pub(super) struct Piece<'a> {
     /// Which of the interleaved streams it belongs to.
     pub lane: &'a [u8],
     pub text: Cow<'a, [u8]>,
-    /// The app's line goes on in the lane's next piece.
+    /// Whether the app's line continues in the lane's next piece.
     pub partial: bool,
     /// The wrapper's time, if it has one.
     pub timestamp: Cow<'a, [u8]>,
@@ -113,7 +113,8 @@ impl Wrapper {
         }
     }
 
-    /// `None` if every line of this stream must be wrapped and this one is not.
+    /// Removes the wrapper from a line. Returns `None` if a line of a CRI or Docker log lacks its
+    /// wrapper.
     #[inline]
     pub(super) fn open(self, line: &[u8]) -> Option<Piece<'_>> {
         let ((lane, text), stamps) = match self {
@@ -145,7 +146,7 @@ impl Wrapper {
                 .is_some_and(|piece| piece.text.starts_with(b"{"))
     }
 
-    /// The value of `framing` that pins it.
+    /// The value of the `framing` option that selects this wrapper.
     pub(super) fn option(self) -> &'static str {
         match self {
             Self::Plain => "ndjson",
@@ -157,7 +158,8 @@ impl Wrapper {
     }
 }
 
-/// Tells a tool's timestamp from the one that a plain-text app puts on its own lines.
+/// Whether the leading timestamp was added by kubectl or Compose and not by the app: it has
+/// nanosecond precision, or JSON follows it.
 fn is_tool_timestamp(line: &[u8], message: &[u8]) -> bool {
     line.len() - message.len() > "2026-01-02T03:04:05.123456+00:00 ".len()
         || line
@@ -166,7 +168,7 @@ fn is_tool_timestamp(line: &[u8], message: &[u8]) -> bool {
         || message.starts_with(b"{")
 }
 
-/// What kubectl and Compose say before the logs start.
+/// Whether the line is blank, or a message that kubectl or Compose prints before the logs start.
 fn is_preamble(line: &[u8]) -> bool {
     const STARTS: &str = "Attaching to |Defaulted container |Defaulting container |[+] |WARN[|Container |Network |Volume |✔ ";
     let line = line.trim_ascii();
@@ -264,14 +266,14 @@ fn name_length(text: &[u8], also: &[u8]) -> usize {
         .count()
 }
 
-/// `[pod/NAME/CONTAINER] `
+/// Splits a line that starts with `[pod/NAME/CONTAINER] ` into `NAME/CONTAINER` and the rest.
 fn kubectl_prefix(line: &[u8]) -> Option<(&[u8], &[u8])> {
     let rest = line.strip_prefix(b"[pod/")?;
     let (name, rest) = rest.split_at(name_length(rest, b"-./"));
     Some((name, rest.strip_prefix(b"] ")?))
 }
 
-/// `NAME  | `, perhaps in colour.
+/// Splits a line that starts with `NAME  | `, perhaps in colour, into the name and the rest.
 fn compose_prefix(line: &[u8]) -> Option<(&[u8], &[u8])> {
     const LEVELS: [&str; 9] = [
         "trace", "debug", "info", "notice", "warn", "warning", "error", "fatal", "critical",

@@ -1,4 +1,4 @@
-//! What librdkafka tells us from inside a poll: rebalances, commits, errors and statistics.
+//! The callbacks that librdkafka runs during a poll: rebalances, commits, errors and statistics.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,8 +19,8 @@ use crate::util::lock;
 
 pub const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_QUERY_ATTEMPTS: usize = 4;
-/// How long the group is kept waiting for our sinks, before a partition is given up with events
-/// unacknowledged.
+/// How long a rebalance waits for our sinks to ack, before we give up a partition with offsets
+/// still uncommitted.
 pub const REVOKE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub type Member = BaseConsumer<Group>;
@@ -31,7 +31,8 @@ pub struct Group {
     /// Under `--once`, each partition's first and end offsets at the start.
     pub watermarks: Mutex<BTreeMap<PartitionKey, (i64, i64)>>,
     pub assigned_at: Mutex<Option<Instant>>,
-    /// A missing topic stays a fault, however well the others are doing, until it turns up.
+    /// Keeps the source unhealthy until the missing topic appears, even if other topics can be
+    /// read.
     pub topic_is_missing: AtomicBool,
     secrets: Scrubber,
 }
@@ -65,14 +66,14 @@ impl Group {
             .set_healthy(!self.topic_is_missing.load(Ordering::Relaxed));
     }
 
-    /// Never waits for the journal.
+    /// Flushes the batch to the journal, unless the journal is full.
     pub fn flush_if_room(&self) {
         if self.source.intake.has_room(Duration::ZERO) {
             lock(&self.tracker).flush();
         }
     }
 
-    /// Lets librdkafka commit whatever has become safe.
+    /// Stores the offsets that have become committable, for librdkafka's next auto-commit.
     pub fn store_offsets(&self, member: &Member) {
         let take_committable = lock(&self.tracker).take_committable();
         for ((topic, number), offset) in take_committable {
@@ -110,8 +111,8 @@ impl Group {
         })
     }
 
-    /// Records a gap if the partition no longer has `expected`. Offsets also jump over transactions
-    /// and compaction.
+    /// Records a gap if retention has deleted the offset `expected`. It asks the broker, because
+    /// offsets also jump over transaction markers and compacted messages.
     pub fn check_expiry(&self, member: &Member, topic: &str, number: i32, expected: i64) {
         let first = self.query_with_retry("a partition's first offset", || {
             member.fetch_watermarks(topic, number, QUERY_TIMEOUT)
@@ -209,8 +210,8 @@ impl ClientContext for Group {
             Some(RDKafkaErrorCode::SSL) => "; check `tls`",
             _ => "",
         };
-        // Without its timing, a repeated failure is the same line, which the log shows only now and
-        // then.
+        // Strip the elapsed time, so that repeats of a failure have the same text and the log can
+        // rate-limit them.
         let reason = reason.split(" (after ").next().unwrap_or(reason);
         self.report_failure(&format!("Kafka: {reason}{advice}"));
     }

@@ -33,7 +33,7 @@ const DEFAULTS: &[(&str, &str)] = &[
 ];
 
 const FIXED: &[Fixed] = &[
-    // librdkafka commits only what we have stored.
+    // Auto-commit is safe because librdkafka commits only the offsets that we store explicitly.
     (&["enable.auto.commit", "auto.commit.enable"], &["true"]),
     (&["enable.auto.offset.store"], &["false"]),
     (

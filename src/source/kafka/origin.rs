@@ -1,4 +1,4 @@
-//! What `origin: true` says about a message.
+//! The metadata that `origin: true` adds to an event: topic, partition, offset, key and headers.
 
 use rdkafka::Message;
 use rdkafka::message::{BorrowedMessage, Headers};

@@ -17,14 +17,17 @@ use crate::source::context::{RunState, SourceContext};
 use crate::util::backoff::Backoff;
 use crate::util::{lock, spawn};
 
-/// How long events gather before they go to the journal, and how long mere offsets do.
+/// The time between flushes to the journal while the batch holds events.
 const EVENT_FLUSH_INTERVAL: Duration = Duration::from_millis(15);
+/// The time between flushes while only offsets have changed.
 const OFFSET_FLUSH_INTERVAL: Duration = Duration::from_millis(500);
-/// A pause throws away what was prefetched, so a short wait for the journal is better.
+/// How long to wait for room in the journal before pausing the partitions. A pause discards
+/// prefetched messages, so a short wait is cheaper.
 const JOURNAL_TIMEOUT: Duration = Duration::from_millis(250);
 const IDLE_WAIT: Duration = Duration::from_millis(100);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
-/// With other members in the group, our share may come in a second round.
+/// Under `--once`, how long to wait for more partitions after an assignment. Cooperative
+/// rebalancing may hand them over in a second round.
 const REBALANCE_WAIT: Duration = Duration::from_secs(4);
 
 pub fn run(config: &Config, source: &Arc<SourceContext>) {
@@ -73,8 +76,8 @@ fn consume(config: &Config, source: &Arc<SourceContext>) -> Result<(), String> {
     result
 }
 
-/// Commits and leaves the group. With the brokers out of reach that takes long, and goes on without
-/// us.
+/// Commits and leaves the group. If the brokers are unreachable, the close continues on a
+/// background thread after `CLOSE_TIMEOUT`.
 fn leave(member: Member) {
     let started = Instant::now();
     if member.close_queue().is_ok() {
@@ -92,7 +95,8 @@ struct Poller<'a> {
     config: &'a Config,
     paused: bool,
     flushed_at: Instant,
-    /// When a message last came, or could not have.
+    /// When a poll last returned a message or a partition's end, or we last paused or resumed. The
+    /// `--once` timeout counts from here.
     active_at: Instant,
     topics_checked_at: Instant,
 }
@@ -163,7 +167,8 @@ impl Poller<'_> {
         let mut tracker = lock(&self.group.tracker);
         if let Some(expected) = tracker.first_skipped_offset(topic, number, message.offset())
             && let Some(partition) = tracker.get(topic, number)
-            // Every transaction leaves a jump, and each check costs a round trip.
+            // Every transaction marker makes offsets jump and each check costs a round trip, so
+            // small jumps are checked at most once a second.
             && partition.expiry_checked_at.is_none_or(|at| at.elapsed() >= Duration::from_secs(1) || message.offset() - expected > 1000)
         {
             partition.expiry_checked_at = Some(Instant::now());
@@ -282,7 +287,7 @@ impl Poller<'_> {
                 }
                 Err(Some(missing)) => return Err(missing),
                 Err(None) => {
-                    // Brings out the errors that say why.
+                    // Poll so that librdkafka reports why the query failed.
                     while self.member.poll(IDLE_WAIT).is_some() && self.check_timeout().is_ok() {}
                     self.check_timeout()?;
                 }
@@ -304,7 +309,8 @@ impl Poller<'_> {
         }
     }
 
-    /// librdkafka names only the partition's number, so this is sure only if one topic has it.
+    /// Marks a partition as read to its end. librdkafka's EOF event does not name the topic, so
+    /// this does nothing if several assigned partitions have that number.
     fn reached_end(&self, number: i32) {
         let mut tracker = lock(&self.group.tracker);
         let mut candidates: Vec<_> = tracker
@@ -320,8 +326,8 @@ impl Poller<'_> {
         let Some(assigned_at) = *lock(&self.group.assigned_at) else {
             return self.check_timeout().map(|()| false);
         };
-        // With several topics, `reached_end` cannot tell. The position also moves past transaction
-        // markers.
+        // With several topics, EOF events can be ambiguous, so also compare the consumer's position
+        // with the end offset. The position moves past transaction markers too.
         let positions = self.member.position().unwrap_or_default();
         let mut tracker = lock(&self.group.tracker);
         let mut count = 0;

@@ -3,10 +3,10 @@
 //!
 //! # States of a message
 //!
-//! 1. *Read:* its events are in the ledger's batch, in memory.
+//! 1. *Read:* its events are in the tracker's batch, in memory.
 //! 2. *Submitted:* the batch is queued for the journal, with each partition's range of offsets as a
 //!    checkpoint. A `PendingCommit` remembers the offsets that depend on it.
-//! 3. *Durable:* the journal has synced the batch, and has set the receipt's address.
+//! 3. *Durable:* the journal has synced the batch, and has set the pending commit's address.
 //! 4. *Committable:* at once with `commit: journaled`. Otherwise, when every sink has acked up to
 //!    that address.
 //!
@@ -37,25 +37,26 @@ use crate::source::context::{Batch, Entry, SourceContext};
 use crate::source::frame::{Output, Rules, message};
 use crate::source::provenance::Provenance;
 
-/// During an outage, later receipts are merged into the last one.
+/// Bounds memory during an outage. Beyond this many pending commits, each new one is merged with
+/// the last.
 const MAX_PENDING_COMMITS: usize = 1024;
 
 pub type PartitionKey = (String, i32);
 
-/// The offsets that this replica's journal has taken in. This is the stored form of a Kafka
-/// position.
+/// The range of a partition's offsets, `from..next`, that is in this replica's journal. It is
+/// stored in the journal as JSON.
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Checkpoint {
     cluster: String,
     from: i64,
     next: i64,
-    /// The latest message time among them, in ms. A later one at the same offset means a topic made
-    /// anew.
+    /// The latest message timestamp in the range, in ms. A later timestamp at one of these offsets
+    /// means that the topic was recreated.
     latest: i64,
 }
 
 pub struct Partition {
-    /// The offset that we expect next, if the group or our journal has been here before.
+    /// The next offset to read. `None` until the group's committed offset or a message tells us.
     pub next: Option<i64>,
     /// Under `--once`, the offset to stop at.
     pub end: Option<i64>,
@@ -64,10 +65,12 @@ pub struct Partition {
     pub at_end: bool,
     pub expiry_checked_at: Option<Instant>,
     checkpoint: Option<Checkpoint>,
+    /// Whether the offset or checkpoint has changed since the last flush.
     dirty: bool,
 }
 
-/// Offsets that become safe with a batch. The address is zero until the batch is in the journal.
+/// The offsets that can be committed once a batch is committable. `address` is the batch's end in
+/// the journal, or zero until the batch is durable.
 struct PendingCommit {
     address: Arc<AtomicU64>,
     offsets: BTreeMap<PartitionKey, i64>,
@@ -79,10 +82,10 @@ pub struct OffsetTracker {
     pub partitions: BTreeMap<String, BTreeMap<i32, Partition>>,
     /// Bytes read since the last flush.
     pub unflushed_bytes: usize,
-    /// How much of that is events.
+    /// Bytes of the messages since the last flush that held an event or a loss.
     pub event_bytes: usize,
     pub average_size: f64,
-    /// In ms, like a message's time.
+    /// When this tracker was created, in ms since the epoch like a message's timestamp.
     started_at_ms: i64,
     group: String,
     commit: Commit,
@@ -124,8 +127,8 @@ impl OffsetTracker {
         self.partitions.get_mut(topic)?.get_mut(&number)
     }
 
-    /// Takes on a partition. Returns the first offset that neither the group nor our journal has
-    /// had, if known.
+    /// Starts tracking a newly assigned partition. Returns the first offset that is neither
+    /// committed nor in our journal, if that is known.
     pub fn assign(
         &mut self,
         (topic, number): &PartitionKey,
@@ -138,8 +141,8 @@ impl OffsetTracker {
             .iter()
             .find(|(name, _)| *name == key)
             .and_then(|(_, value)| serde_json::from_slice::<Checkpoint>(value).ok());
-        // A group that is before our range was rewound on purpose, and one that is past it has left
-        // it behind.
+        // Ignore the checkpoint if the group's offset is outside its range. Either an operator
+        // rewound the group, or the group has moved past the checkpoint.
         let applies = |checkpoint: &Checkpoint| {
             checkpoint.cluster == self.cluster
                 && committed.is_none_or(|at| (checkpoint.from..=checkpoint.next).contains(&at))
@@ -216,7 +219,7 @@ impl OffsetTracker {
         ])
     }
 
-    /// The first offset that we have not had, if `offset` lies beyond it.
+    /// Returns the offset that we expected next, if `offset` has jumped past it.
     pub fn first_skipped_offset(&mut self, topic: &str, number: i32, offset: i64) -> Option<i64> {
         let partition = self
             .get(topic, number)
@@ -314,8 +317,8 @@ impl OffsetTracker {
         }
     }
 
-    /// The group has committed `offset`, so a restart will never be sent anything before it unless
-    /// someone means it.
+    /// Moves the start of the checkpoint up to the committed `offset`. Earlier messages come again
+    /// only if an operator rewinds the group, and then they must not be skipped.
     pub fn committed(&mut self, topic: &str, number: i32, offset: i64) {
         if let Some(Partition {
             checkpoint: Some(checkpoint),

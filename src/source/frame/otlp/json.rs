@@ -7,7 +7,8 @@ use base64::engine::general_purpose::STANDARD;
 use super::{Map, Record, bytes_to_json};
 use crate::event::{Kind, Value};
 
-/// The array that is all there is in an `ExportLogsServiceRequest`.
+/// Returns the `resourceLogs` array if it is the only member of `root`, as in an
+/// `ExportLogsServiceRequest`.
 #[inline]
 pub fn resource_logs(root: Value<'_>) -> Option<Value<'_>> {
     let mut members = root.children();

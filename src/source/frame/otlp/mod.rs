@@ -19,8 +19,8 @@ use super::{envelope, line, near_miss};
 use crate::event::text::quote;
 use crate::event::{Doc, Kind, Value};
 
-/// Each record repeats its resource, so a small request could make far more than it holds. One
-/// request may make this many times `max_event_size`.
+/// Each record gets a copy of its resource, so a small request can expand greatly. A request may
+/// expand to this many times `max_event_size`, or this many MiB if that is more.
 const MAX_EXPANSION_FACTOR: usize = 16;
 
 /// A log record. `body` and the maps are JSON already.
@@ -64,8 +64,8 @@ impl Map {
     }
 }
 
-/// A sender may give text as bytes. As base64 it would hide its mark from `keep` and its secrets
-/// from `redact`.
+/// Converts a bytes value to a JSON string, using base64 only if it is not text. Text in base64
+/// would hide its audit mark from `keep` and its secrets from `redact`.
 fn bytes_to_json(bytes: &[u8]) -> String {
     let is_text =
         |text: &&str| !text.contains(|c: char| c.is_control() && !"\t\n\r\x1b".contains(c));
@@ -151,8 +151,8 @@ impl<'c, 'a> RecordReader<'c, 'a> {
         let rules = self.cx.rules;
         let body = record.root().get("body");
         let reads_text = rules.reads_text() || self.bodies.wrapper != Some(Wrapper::Plain);
-        // Any other body is a message, and a line of JSON further down in it may be an outsider's
-        // typing.
+        // Any other body is a log message. JSON inside it may be user input, so it is not read as
+        // an event.
         let holds_lines = |body: &Value| match body.as_str() {
             Some(text) => reads_text || line::opens_json(text.trim_start().as_bytes()),
             None => body.kind() == Kind::Object,

@@ -77,7 +77,8 @@ fn last_bytes(message: &[u8], wanted: u64) -> Option<&[u8]> {
     Some(last)
 }
 
-/// Also gives `None` if there is no record at all, since any bytes might be a request with none.
+/// Calls `visit` with each log record. Returns `None` if the request is malformed or has no
+/// records, since unrelated bytes can parse as an empty request.
 pub fn each_record(request: &[u8], visit: &mut dyn FnMut(&Record)) -> Option<()> {
     let mut has_record = false;
     each_field(request, |number, value| {
