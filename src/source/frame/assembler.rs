@@ -43,8 +43,12 @@ impl Assembler {
     /// Sets the start of the open line and object to offset 0, after the stream has moved to a new
     /// file.
     pub fn rebase(&mut self) {
-        self.line.iter_mut().for_each(|line| line.start = 0);
-        self.record.iter_mut().for_each(|record| record.start = 0);
+        if let Some(line) = &mut self.line {
+            line.start = 0;
+        }
+        if let Some(record) = &mut self.record {
+            record.start = 0;
+        }
     }
 
     /// Takes the next piece of a line that began at `start`. `raw` is that piece as it was read.
@@ -64,7 +68,7 @@ impl Assembler {
         } else if !text.trim_ascii().is_empty() {
             self.suppress_passthrough |= text::whole_line(text, content.trim_ascii_end(), cx);
         }
-        if let Some(long_text) = self.long_text.take_if(|_| ends_line) {
+        if ends_line && let Some(long_text) = self.long_text.take() {
             self.suppress_passthrough |= long_text.finish(line.start, cx);
         }
         if ends_line {
@@ -92,20 +96,23 @@ impl Assembler {
             .record
             .as_ref()
             .is_none_or(|record| record.had_prefix || unindented(text) == text);
-        let stripped = may_have_prefix.then(|| after_prefix(text, cx)).flatten();
+        let stripped = if may_have_prefix {
+            after_prefix(text, cx)
+        } else {
+            None
+        };
         let text = stripped.unwrap_or(text);
         let content = unindented(text);
         let indent = text
             .iter()
             .take_while(|byte| byte.is_ascii_whitespace())
             .count();
-        if self
-            .record
-            .as_mut()
-            .is_some_and(|record| !record.continues_with(content.trim_ascii_end(), indent))
-        {
-            self.split_open_bundle(cx);
-            self.finish(cx);
+        if let Some(record) = &mut self.record {
+            let continues = record.continues_with(content.trim_ascii_end(), indent);
+            if !continues {
+                self.split_open_bundle(cx);
+                self.finish(cx);
+            }
         }
         let is_text = self.record.is_none() && !opens_json(content);
         (
@@ -173,14 +180,18 @@ impl Assembler {
                 rest = without_bom(tail);
                 continue;
             }
-            if let Some(after) = after_colour_code(rest).filter(|_| self.record.is_none()) {
+            if self.record.is_none()
+                && let Some(after) = after_colour_code(rest)
+            {
                 rest = after;
                 continue;
             }
             if self.record.is_none() && *first != b'{' {
-                let Some(length) =
-                    scalar_item(rest).filter(|_| text.starts_with(b"[") || line.is_in_bundle)
-                else {
+                let is_in_array = text.starts_with(b"[") || line.is_in_bundle;
+                if !is_in_array {
+                    return rest.to_vec();
+                }
+                let Some(length) = scalar_item(rest) else {
                     return rest.to_vec();
                 };
                 if line.is_in_bundle {
@@ -203,11 +214,15 @@ impl Assembler {
                 record.extend(taken, cx);
                 // A line may hold millions of objects, so buffer only those that could be an event
                 // or a near miss.
-                closed.extend(
-                    self.record
-                        .take_if(|_| end.is_some())
-                        .filter(|record| record.needs_parsing(cx)),
-                );
+                if end.is_some()
+                    && let Some(record) = self.record.take()
+                {
+                    if record.needs_parsing(cx) {
+                        closed.push(record);
+                    } else {
+                        record.sample(cx);
+                    }
+                }
             }
             rest = without_bom(tail);
         }
@@ -286,7 +301,8 @@ impl Assembler {
         if ends_whole || (record.brackets.in_string && !record.pretty) {
             return self.abort_record(cx);
         }
-        if std::mem::take(&mut record.brackets.in_string) {
+        if record.brackets.in_string {
+            record.brackets.in_string = false;
             record.fault.get_or_insert(TORN);
         }
         record.extend(b"\n", cx);

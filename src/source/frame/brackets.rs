@@ -30,8 +30,8 @@ impl Brackets {
                 _ if byte.is_ascii_whitespace() => continue,
                 b'"' => self.in_string = true,
                 b'{' | b'[' => {
-                    (self.depth, self.arrays) =
-                        (self.depth + 1, self.arrays << 1 | u128::from(byte == b'['))
+                    self.depth += 1;
+                    self.arrays = self.arrays << 1 | u128::from(byte == b'[');
                 }
                 b'}' | b']' if self.depth <= 1 => return Some(at),
                 b'}' | b']' => {

@@ -40,10 +40,9 @@ impl Decoder {
                 return Ok(());
             }
             self.detected = true;
-            self.gzip = self
-                .start
-                .starts_with(GZIP)
-                .then(|| Box::new(MultiGzDecoder::new(Vec::new())));
+            if self.start.starts_with(GZIP) {
+                self.gzip = Some(Box::new(MultiGzDecoder::new(Vec::new())));
+            }
             let start = std::mem::take(&mut self.start);
             return self.feed(&start, emit);
         }
@@ -62,13 +61,9 @@ impl Decoder {
     /// Fails if compressed input stopped short.
     pub fn finish(&mut self, emit: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         if self.text.wide.is_none() {
-            emit(
-                &[
-                    std::mem::take(&mut self.start),
-                    std::mem::take(&mut self.text.pending),
-                ]
-                .concat(),
-            );
+            let start = std::mem::take(&mut self.start);
+            let pending = std::mem::take(&mut self.text.pending);
+            emit(&[start, pending].concat());
         }
         self.gzip.as_mut().map_or(Ok(()), |gzip| gzip.try_finish())
     }

@@ -12,22 +12,17 @@ use crate::event::{Doc, Kind, Value, path, producer};
 /// Feeds the lines at every match of the `unwrap` path to `inner`. Returns whether any of them
 /// became an event or a loss, or is an incomplete line that a later envelope will continue.
 pub(super) fn unwrap(envelope: Doc, inner: &mut Stream, cx: &mut Context) -> bool {
-    let matches = path::select(&cx.rules.unwrap, envelope.root())
-        .into_iter()
-        .map(|position| envelope.at(position));
-    // `unwrap: records` means the same as `unwrap: records[*]`.
-    let items = |value| {
-        if Value::kind(value) == Kind::Array {
-            Value::children(value).collect()
-        } else {
-            vec![value]
+    let mut positions = Vec::new();
+    for position in path::select(&cx.rules.unwrap, envelope.root()) {
+        let value = envelope.at(position);
+        // `unwrap: records` means the same as `unwrap: records[*]`.
+        if value.kind() == Kind::Array {
+            let items = value.children().filter(|item| is_line_or_object(*item));
+            positions.extend(items.map(Value::position));
+        } else if is_line_or_object(value) {
+            positions.push(value.position());
         }
-    };
-    let contents: Vec<_> = matches
-        .flat_map(items)
-        .filter(|value| is_line_or_object(*value))
-        .collect();
-    let mut positions: Vec<_> = contents.into_iter().map(Value::position).collect();
+    }
     positions.sort_unstable();
     let has_wildcard = cx
         .rules
@@ -164,14 +159,10 @@ fn describe(envelope: Value, cx: &Context, levels: u8) -> Envelope {
             container: text(Fact::Component),
         }))
     };
+    let own_pod = if cx.rules.adds_origin { pod() } else { None };
     Envelope {
         time: facts.time().or(cx.envelope.time),
-        pod: cx
-            .rules
-            .adds_origin
-            .then(pod)
-            .flatten()
-            .or_else(|| cx.envelope.pod.clone()),
+        pod: own_pod.or_else(|| cx.envelope.pod.clone()),
         depth: cx.envelope.depth + levels,
     }
 }

@@ -56,17 +56,17 @@ impl Lanes {
         cx: &mut Context,
     ) {
         let open = self.0.iter().position(|lane| lane.name == piece.lane);
-        if open.is_none()
-            && !piece.partial
-            && !line_continues
-            && try_fast_path(&piece.text, raw, candidate, cx)
-        {
-            return;
+        let ends_line = !piece.partial && !line_continues;
+        if open.is_none() && ends_line {
+            let is_handled = try_fast_path(&piece.text, raw, candidate, cx);
+            if is_handled {
+                return;
+            }
         }
         let index = open.unwrap_or_else(|| self.add(piece.lane, cx));
         let lane = &mut self.0[index];
         lane.streaming |= line_continues;
-        lane.feed(&piece.text, raw, !piece.partial && !line_continues, cx);
+        lane.feed(&piece.text, raw, ends_line, cx);
         if lane.resume_offset().is_none() {
             self.0.remove(index);
         }
@@ -84,7 +84,9 @@ impl Lanes {
     }
 
     pub(super) fn finish(&mut self, cx: &mut Context) {
-        self.0.drain(..).for_each(|lane| lane.finish(cx));
+        for lane in self.0.drain(..) {
+            lane.finish(cx);
+        }
     }
 
     pub(super) fn carry_over(&mut self) -> Self {
@@ -113,13 +115,9 @@ impl Lane {
         }
         self.streaming |= self.joined.len().max(self.raw.len()) > cx.rules.max_event_size;
         if ends_line || self.streaming {
-            self.assembler.feed(
-                &std::mem::take(&mut self.joined),
-                &std::mem::take(&mut self.raw),
-                start,
-                ends_line,
-                cx,
-            );
+            let joined = std::mem::take(&mut self.joined);
+            let raw = std::mem::take(&mut self.raw);
+            self.assembler.feed(&joined, &raw, start, ends_line, cx);
         }
         if ends_line {
             self.start = None;

@@ -69,11 +69,10 @@ pub(super) fn sample(object: &[u8], cx: &mut Context) {
 /// would match in it.
 #[inline]
 pub(super) fn after_prefix<'a>(line: &'a [u8], cx: &mut Context) -> Option<&'a [u8]> {
-    let prefix = cx
-        .rules
-        .prefix
-        .as_ref()
-        .filter(|_| !opens_json(unindented(line)))?;
+    let prefix = cx.rules.prefix.as_ref()?;
+    if opens_json(unindented(line)) {
+        return None;
+    }
     let rest = prefix.strip(line)?;
     let zone = cx.rules.timezone.clone().unwrap_or(TimeZone::UTC);
     cx.envelope.time = prefix

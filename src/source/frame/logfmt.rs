@@ -53,9 +53,12 @@ pub fn to_json(line: &[u8]) -> Result<String, Fault> {
     for (index, Pair { key, value }) in line.pairs.iter().enumerate() {
         let mut unique = Cow::Borrowed(*key);
         let mut number = index;
-        while owners[key] != index && !taken.insert(unique.clone()) {
-            number += 1;
-            unique = format!("{key}_{number}").into();
+        if owners[key] != index {
+            while taken.contains(&unique) {
+                number += 1;
+                unique = format!("{key}_{number}").into();
+            }
+            taken.insert(unique.clone());
         }
         members.push(format!("{}:{}", quote(&unique), value.to_json()));
     }
@@ -194,21 +197,18 @@ fn next_pair(text: &str, is_from_go: bool) -> Result<(Pair<'_>, &str), Fault> {
         return Ok((Pair { key, value }, after));
     }
     let (word, after) = text.split_at(word_length(text));
-    let stray = Pair {
-        key: "text",
-        value: Value::Bare(word),
+    let pair = if is_flag(word) {
+        Pair {
+            key: word,
+            value: Value::Flag,
+        }
+    } else {
+        Pair {
+            key: "text",
+            value: Value::Bare(word),
+        }
     };
-    Ok((
-        if is_flag(word) {
-            Pair {
-                key: word,
-                value: Value::Flag,
-            }
-        } else {
-            stray
-        },
-        after,
-    ))
+    Ok((pair, after))
 }
 
 /// The value that `text` starts with, and what follows it.

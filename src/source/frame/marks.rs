@@ -68,7 +68,10 @@ fn spelling_of_true(value: Value) -> Option<&'static str> {
         ("1", "1"),
         ("yes", "'yes'"),
     ];
-    let text = (!value.is_container()).then(|| value.to_text())?;
+    if value.is_container() {
+        return None;
+    }
+    let text = value.to_text();
     SPELLINGS
         .iter()
         .find(|(written, _)| *written == text)

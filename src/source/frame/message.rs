@@ -109,17 +109,14 @@ fn frame_inside(
         (Some(Fault::Damaged), _) => Some("bad_gzip"),
     };
     frame_layer(rules, &unpacked, layers_left, found);
-    let loss = |reason| {
-        (
-            0,
-            Item::Loss {
-                reason,
-                offset: unpacked.len() as u64,
-                bytes: payload.len() as u64,
-            },
-        )
-    };
-    found.items.extend(reason.map(loss));
+    if let Some(reason) = reason {
+        let loss = Item::Loss {
+            reason,
+            offset: unpacked.len() as u64,
+            bytes: payload.len() as u64,
+        };
+        found.items.push((0, loss));
+    }
     true
 }
 
@@ -137,9 +134,10 @@ fn after_schema_id(payload: &[u8]) -> Option<&[u8]> {
 /// Decodes double-encoded JSON such as `"{\"audit\":true}"`, which results from serializing text
 /// that is already JSON.
 fn in_json_string(payload: &[u8]) -> Option<String> {
-    let string = payload
-        .starts_with(b"\"")
-        .then(|| Doc::parse(payload).ok())??;
+    if !payload.starts_with(b"\"") {
+        return None;
+    }
+    let string = Doc::parse(payload).ok()?;
     let text = string.root().as_str()?;
     text.trim_start()
         .starts_with(['{', '[', '"'])

@@ -116,7 +116,10 @@ impl Framer {
     /// after a rotation.
     pub fn carry_out(&mut self) -> Option<Lanes> {
         let splits_lines = matches!(self.wrapper(), Some(Wrapper::Cri | Wrapper::Docker));
-        (splits_lines && !self.stream.lanes.is_empty()).then(|| self.stream.lanes.carry_over())
+        if !splits_lines || self.stream.lanes.is_empty() {
+            return None;
+        }
+        Some(self.stream.lanes.carry_over())
     }
 
     pub fn carry_in(&mut self, lanes: Lanes) {
@@ -198,11 +201,9 @@ impl Framer {
         for end in memchr_iter(b'\n', &text[first..]).map(|newline| first + newline + 1) {
             let line = &text[start..end];
             let candidate = hits.take_before(end);
-            if candidate
-                || !skips
-                || !matches!(line, [b'{', .., b'}', b'\n'])
-                || !cx.out.sampler.skip()
-            {
+            let is_skippable = !candidate && skips && matches!(line, [b'{', .., b'}', b'\n']);
+            let is_skipped = is_skippable && cx.out.sampler.skip();
+            if !is_skipped {
                 if start > 0 {
                     *cx.position = LinePosition::at(base + start as u64);
                 }
@@ -276,8 +277,8 @@ impl Framer {
         if blank || (line.starts_with(b"{") && (self.nuls > 1 || line.ends_with(b"}"))) {
             self.end_line_at_nuls(out);
         } else {
-            self.unfinished
-                .resize(self.unfinished.len() + std::mem::take(&mut self.nuls), 0);
+            self.unfinished.resize(self.unfinished.len() + self.nuls, 0);
+            self.nuls = 0;
         }
     }
 

@@ -36,11 +36,12 @@ impl Prefix {
 
     /// Parses the capture group named `time`, if the regex has one.
     pub fn time(&self, line: &[u8]) -> Option<Stated> {
-        self.0
-            .capture_names()
-            .flatten()
-            .find(|name| *name == "time")?;
-        time::parse(str::from_utf8(self.0.captures(line)?.name("time")?.as_bytes()).ok()?)
+        let has_time_group = self.0.capture_names().any(|name| name == Some("time"));
+        if !has_time_group {
+            return None;
+        }
+        let captured = self.0.captures(line)?.name("time")?;
+        time::parse(str::from_utf8(captured.as_bytes()).ok()?)
     }
 }
 
@@ -66,15 +67,13 @@ pub(super) fn suggest(prefix: &[u8]) -> String {
             .collect()
     });
     for (pattern, leading) in TIMES.iter().zip(LEADING_TIMES.iter()) {
-        if let Some(rest) = leading.time(prefix).and_then(|_| leading.strip(prefix)) {
-            return format!(
-                "{pattern}{}",
-                if rest.is_empty() {
-                    String::new()
-                } else {
-                    shape_of(rest)
-                }
-            );
+        if leading.time(prefix).is_some()
+            && let Some(rest) = leading.strip(prefix)
+        {
+            if rest.is_empty() {
+                return (*pattern).to_owned();
+            }
+            return format!("{pattern}{}", shape_of(rest));
         }
     }
     shape_of(prefix)

@@ -106,13 +106,16 @@ impl Record {
         }
     }
 
-    pub fn needs_parsing(&self, cx: &mut Context) -> bool {
-        let needs_parsing =
-            cx.rules.may_hold_event(&self.bytes) || self.looks_kept(cx) || self.had_mark;
-        if !needs_parsing && self.fault.is_none() {
+    /// Whether the object could be an event, a loss or a near miss.
+    pub fn needs_parsing(&self, cx: &Context) -> bool {
+        cx.rules.may_hold_event(&self.bytes) || self.looks_kept(cx) || self.had_mark
+    }
+
+    /// Shows a skipped object to the sampler, if it is intact.
+    pub fn sample(&self, cx: &mut Context) {
+        if self.fault.is_none() {
             sample(&self.bytes, cx);
         }
-        needs_parsing
     }
 
     pub fn continues_with(&mut self, line: &[u8], indent: usize) -> bool {
@@ -163,10 +166,11 @@ impl Record {
         if self.is_trailer && self.fault.is_none() && !self.has_mark(cx) {
             return false;
         }
-        match self
-            .fault
-            .map_or_else(|| Doc::parse(&self.bytes).map_err(reason), Err)
-        {
+        let parsed = match self.fault {
+            Some(fault) => Err(fault),
+            None => Doc::parse(&self.bytes).map_err(reason),
+        };
+        match parsed {
             Ok(doc) => {
                 let depth = cx.envelope.depth;
                 cx.envelope.depth += u8::from(self.is_in_bundle);

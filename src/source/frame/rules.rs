@@ -61,9 +61,8 @@ impl Rules {
         let named_marks: Vec<Field> = fields.into_iter().filter(is_mark).cloned().collect();
         let mut words = keep.required_words();
         // A near miss may spell the mark in another case than `keep` does.
-        if let Some(words) = words
-            .as_mut()
-            .filter(|words| words.iter().any(|word| marks::is_mark_word(word)))
+        if let Some(words) = &mut words
+            && words.iter().any(|word| marks::is_mark_word(word))
         {
             words.retain(|word| !marks::is_mark_word(word));
             words.extend([MARK_WORD, UPPERCASE_MARK_WORD].map(String::from));
@@ -177,16 +176,13 @@ impl Rules {
         self.escape
             .find_iter(&buffer[first..])
             .map(move |at| first + at)
-            .filter(|at| {
-                hex4(&buffer[at + 2..]).is_some_and(|code| {
-                    code == u32::from(b'\\')
-                        || self
-                            .words
-                            .iter()
-                            .flatten()
-                            .any(|word| word.needle().contains(&(code as u8)))
-                })
-            })
+            .filter(|at| hex4(&buffer[at + 2..]).is_some_and(|code| self.may_hide_word(code)))
+    }
+
+    /// Whether the character `code` is a backslash or part of a search word.
+    fn may_hide_word(&self, code: u32) -> bool {
+        let mut words = self.words.iter().flatten();
+        code == u32::from(b'\\') || words.any(|word| word.needle().contains(&(code as u8)))
     }
 
     /// Whether text that cannot be parsed may have been an event to keep.

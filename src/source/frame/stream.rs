@@ -107,16 +107,12 @@ impl Stream {
         cx: &mut Context,
     ) {
         // Docker's wrapper is an envelope like any other, and may be the one that `unwrap` names.
-        let detected = || {
-            Wrapper::detect(text, false).map(|it| {
-                if it == Wrapper::Docker {
-                    Wrapper::Plain
-                } else {
-                    it
-                }
-            })
-        };
-        self.outer_wrapper = self.outer_wrapper.or_else(detected);
+        if self.outer_wrapper.is_none() {
+            self.outer_wrapper = match Wrapper::detect(text, false) {
+                Some(Wrapper::Docker) => Some(Wrapper::Plain),
+                detected => detected,
+            };
+        }
         let outer = self.outer_wrapper.unwrap_or(Wrapper::Plain);
         if outer != Wrapper::Plain {
             self.wrapper = Some(Wrapper::Plain);
@@ -287,12 +283,11 @@ impl Stream {
 }
 
 fn has_own_prefix(line: &[u8], cx: &Context) -> bool {
-    let rest = cx
-        .rules
-        .prefix
-        .as_ref()
-        .and_then(|prefix| prefix.strip(line));
-    rest.is_some_and(|rest| {
-        opens_json(rest.trim_ascii_start()) || super::logfmt::starts_with_pair(rest)
-    })
+    let Some(prefix) = &cx.rules.prefix else {
+        return false;
+    };
+    let Some(rest) = prefix.strip(line) else {
+        return false;
+    };
+    opens_json(rest.trim_ascii_start()) || super::logfmt::starts_with_pair(rest)
 }

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::line::after_colour_code;
 use super::output::Pod;
 use crate::event::{Doc, time};
 use crate::util::encoding::BOM;
@@ -207,13 +208,14 @@ fn cri(line: &[u8]) -> Option<Piece<'_>> {
     let after = strip_timestamp(line)?;
     let timestamp = Cow::Borrowed(&line[..line.len() - after.len()]);
     let (lane, rest) = after.split_at_checked(6)?;
-    let rest = rest
-        .strip_prefix(b" ")
-        .filter(|_| lane == b"stdout" || lane == b"stderr")?;
-    let (tags, text) = rest
-        .iter()
-        .position(|byte| *byte == b' ')
-        .map_or((rest, &b""[..]), |at| (&rest[..at], &rest[at + 1..]));
+    if lane != b"stdout" && lane != b"stderr" {
+        return None;
+    }
+    let rest = rest.strip_prefix(b" ")?;
+    let (tags, text) = match rest.iter().position(|byte| *byte == b' ') {
+        Some(space) => (&rest[..space], &rest[space + 1..]),
+        None => (rest, &b""[..]),
+    };
     match tags {
         [tag @ (b'P' | b'F')] | [tag @ (b'P' | b'F'), b':', ..] => Some(Piece {
             lane,
@@ -233,7 +235,10 @@ fn docker(line: &[u8]) -> Option<Piece<'_>> {
     let is_likely = ["log\"", "stream\"", "time\"", "attrs\""]
         .iter()
         .any(|key| first_key.starts_with(key.as_bytes()));
-    let doc = is_likely.then(|| Doc::parse(line).ok())??;
+    if !is_likely {
+        return None;
+    }
+    let doc = Doc::parse(line).ok()?;
     let root = doc.root();
     // An app's own event may have a `log` field too, but then it has others beside it.
     if !root
@@ -246,7 +251,10 @@ fn docker(line: &[u8]) -> Option<Piece<'_>> {
         .into_iter()
         .find(|name| root.says("stream", name))?;
     let mut text = root.get("log")?.as_str()?.into_owned().into_bytes();
-    let partial = text.pop_if(|byte| *byte == b'\n').is_none();
+    let partial = !text.ends_with(b"\n");
+    if !partial {
+        text.pop();
+    }
     let timestamp = root
         .get("time")
         .map(|time| time.to_text().as_bytes().to_vec())
@@ -294,14 +302,7 @@ fn compose_prefix(line: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 fn after_colour(text: &[u8]) -> &[u8] {
-    let coloured = text.strip_prefix(b"\x1b[").and_then(|rest| {
-        rest[rest
-            .iter()
-            .take_while(|byte| byte.is_ascii_digit() || **byte == b';')
-            .count()..]
-            .strip_prefix(b"m")
-    });
-    coloured.unwrap_or(text)
+    after_colour_code(text).unwrap_or(text)
 }
 
 /// Files that were joined with `cat` have a BOM wherever one of them began.

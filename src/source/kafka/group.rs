@@ -75,8 +75,8 @@ impl Group {
 
     /// Stores the offsets that have become committable, for librdkafka's next auto-commit.
     pub fn store_offsets(&self, member: &Member) {
-        let take_committable = lock(&self.tracker).take_committable();
-        for ((topic, number), offset) in take_committable {
+        let committable = lock(&self.tracker).take_committable();
+        for ((topic, number), offset) in committable {
             let mut list = TopicPartitionList::new();
             // It fails if the partition has just been taken from us, and then the offset is not
             // ours to commit.
@@ -102,13 +102,16 @@ impl Group {
     }
 
     fn query_with_retry<T>(&self, what: &str, query: impl Fn() -> KafkaResult<T>) -> Option<T> {
-        let tries =
-            (0..MAX_QUERY_ATTEMPTS).take_while(|_| self.source.run_state() == RunState::Follow);
-        tries.map(|_| query()).find_map(|answer| {
-            answer
-                .map_err(|error| self.source.warn(&format!("cannot learn {what}: {error}")))
-                .ok()
-        })
+        for _ in 0..MAX_QUERY_ATTEMPTS {
+            if self.source.run_state() != RunState::Follow {
+                break;
+            }
+            match query() {
+                Ok(answer) => return Some(answer),
+                Err(error) => self.source.warn(&format!("cannot learn {what}: {error}")),
+            }
+        }
+        None
     }
 
     /// Records a gap if retention has deleted the offset `expected`. It asks the broker, because
@@ -117,7 +120,9 @@ impl Group {
         let first = self.query_with_retry("a partition's first offset", || {
             member.fetch_watermarks(topic, number, QUERY_TIMEOUT)
         });
-        if let Some((first, _)) = first.filter(|(first, _)| *first > expected) {
+        if let Some((first, _)) = first
+            && first > expected
+        {
             lock(&self.tracker).expired(topic, number, expected, first);
         }
     }
@@ -129,13 +134,13 @@ impl Group {
                 .fetch_cluster_id(QUERY_TIMEOUT)
                 .unwrap_or_default();
         }
-        let committed = (list.count() > 0)
-            .then(|| {
-                self.query_with_retry("the group's offsets", || {
-                    member.committed_offsets(list.clone(), QUERY_TIMEOUT)
-                })
+        let committed = if list.count() > 0 {
+            self.query_with_retry("the group's offsets", || {
+                member.committed_offsets(list.clone(), QUERY_TIMEOUT)
             })
-            .flatten();
+        } else {
+            None
+        };
         let saved = self.source.intake.positions();
         for key in keys(list) {
             let offset = committed
@@ -183,7 +188,9 @@ impl Group {
         if tracker.unflushed_bytes > 0 {
             tracker.flush();
         }
-        keys(list).iter().for_each(|key| tracker.revoke(key));
+        for key in keys(list) {
+            tracker.revoke(&key);
+        }
     }
 }
 
@@ -218,22 +225,22 @@ impl ClientContext for Group {
 
     fn stats(&self, statistics: Statistics) {
         let mut tracker = lock(&self.tracker);
-        let behind = |(topic, number, partition): (&str, i32, &mut super::tracker::Partition)| {
-            let seen = statistics.topics.get(topic)?.partitions.get(&number)?;
-            let at = partition
-                .next
-                .unwrap_or(seen.lo_offset)
-                .max(seen.app_offset);
-            Some(
-                (if seen.ls_offset >= 0 {
-                    seen.ls_offset
-                } else {
-                    seen.hi_offset
-                } - at.max(0))
-                .max(0),
-            )
-        };
-        let lag: i64 = tracker.partitions_mut().filter_map(behind).sum();
+        let mut lag: i64 = 0;
+        for (topic, number, partition) in tracker.partitions_mut() {
+            let topic_stats = statistics.topics.get(topic);
+            let Some(stats) = topic_stats.and_then(|topic| topic.partitions.get(&number)) else {
+                continue;
+            };
+            let next = partition.next.unwrap_or(stats.lo_offset);
+            let position = next.max(stats.app_offset).max(0);
+            // Prefer the last stable offset, since we read only committed transactions.
+            let end = if stats.ls_offset >= 0 {
+                stats.ls_offset
+            } else {
+                stats.hi_offset
+            };
+            lag += (end - position).max(0);
+        }
         metrics::SOURCE_LAG_MESSAGES
             .with_label_values(&[&self.source.name])
             .set(lag);

@@ -15,7 +15,9 @@ pub fn of(message: &BorrowedMessage) -> Map<String, Value> {
     origin.insert("topic".into(), message.topic().into());
     origin.insert("partition".into(), message.partition().into());
     origin.insert("offset".into(), message.offset().into());
-    origin.extend(message.key().map(|key| ("key".into(), text(key))));
+    if let Some(key) = message.key() {
+        origin.insert("key".into(), text(key));
+    }
     let mut headers = Map::new();
     for header in message.headers().iter().flat_map(|headers| headers.iter()) {
         if headers.len() < MAX_HEADERS && header.key.len() <= MAX_VALUE_LENGTH {

@@ -1,6 +1,7 @@
 //! The loop that polls Kafka. It never stops polling, since a member that does is thrown out of its
 //! group.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -12,6 +13,7 @@ use rdkafka::message::BorrowedMessage;
 
 use super::Config;
 use super::group::{Group, Member, QUERY_TIMEOUT, REVOKE_TIMEOUT};
+use super::tracker::PartitionKey;
 use crate::metrics;
 use crate::source::context::{RunState, SourceContext};
 use crate::util::backoff::Backoff;
@@ -89,6 +91,14 @@ fn leave(member: Member) {
     let _ = spawn("kafka-close", move || drop(member));
 }
 
+/// Why the partitions of the configured topics could not be listed.
+enum MetadataError {
+    /// The brokers did not answer the query. It can be retried.
+    QueryFailed,
+    /// An entry of `topics` matches no topic. Holds the message for the user.
+    MissingTopic(String),
+}
+
 struct Poller<'a> {
     member: &'a Member,
     group: &'a Group,
@@ -116,7 +126,10 @@ impl Poller<'_> {
         self.member
             .subscribe(&topics)
             .map_err(|error| format!("cannot subscribe: {error}"))?;
-        while source.run_state() == RunState::Follow && !(source.once && self.is_at_end()?) {
+        while source.run_state() == RunState::Follow {
+            if source.once && self.is_at_end()? {
+                break;
+            }
             self.poll_some(source.intake.read_size())?;
             self.flush_if_due();
             source.write_due_gaps();
@@ -155,7 +168,9 @@ impl Poller<'_> {
                 Some(Err(_)) => break,
             }
             timeout = Duration::ZERO;
-            self.active_at = if count == 1 { started } else { self.active_at };
+            if count == 1 {
+                self.active_at = started;
+            }
         }
         Ok(())
     }
@@ -207,7 +222,9 @@ impl Poller<'_> {
         }
         // Pausing is repeated, since a rebalance may have brought partitions that are not paused
         // yet.
-        if let (true, Ok(assignment)) = (self.paused || !has_room, self.member.assignment()) {
+        if (self.paused || !has_room)
+            && let Ok(assignment) = self.member.assignment()
+        {
             let changed = if has_room {
                 self.member.resume(&assignment)
             } else {
@@ -232,11 +249,11 @@ impl Poller<'_> {
     }
 
     /// Every partition of the topics that we ask for. Fails if one of `topics` matches nothing.
-    fn partitions(&self) -> Result<Vec<(String, i32)>, Option<String>> {
+    fn partitions(&self) -> Result<Vec<(String, i32)>, MetadataError> {
         let metadata = self
             .member
             .fetch_metadata(None, Duration::from_secs(1))
-            .map_err(|_| None)?;
+            .map_err(|_| MetadataError::QueryFailed)?;
         let topics: Vec<_> = metadata
             .topics()
             .iter()
@@ -248,45 +265,45 @@ impl Poller<'_> {
             .iter()
             .find(|wanted| !topics.iter().any(|topic| wanted.matches(topic.name())))
         {
-            return Err(Some(format!(
+            return Err(MetadataError::MissingTopic(format!(
                 "no topic matches `{}`; create the topic, or correct `topics`",
                 missing.text
             )));
         }
-        let wanted = topics.iter().filter(|topic| {
-            self.config
-                .topics
-                .iter()
-                .any(|wanted| wanted.matches(topic.name()))
-        });
-        Ok(wanted
-            .flat_map(|topic| {
-                topic
-                    .partitions()
-                    .iter()
-                    .map(|partition| (topic.name().to_owned(), partition.id()))
-            })
-            .collect())
+        let mut keys = Vec::new();
+        for topic in topics {
+            let name = topic.name();
+            if self.config.topics.iter().any(|wanted| wanted.matches(name)) {
+                for partition in topic.partitions() {
+                    keys.push((name.to_owned(), partition.id()));
+                }
+            }
+        }
+        Ok(keys)
+    }
+
+    /// Each partition's first and end offsets.
+    fn query_watermarks(&self) -> Result<BTreeMap<PartitionKey, (i64, i64)>, MetadataError> {
+        let mut watermarks = BTreeMap::new();
+        for (topic, number) in self.partitions()? {
+            let offsets = self
+                .member
+                .fetch_watermarks(&topic, number, QUERY_TIMEOUT)
+                .map_err(|_| MetadataError::QueryFailed)?;
+            watermarks.insert((topic, number), offsets);
+        }
+        Ok(watermarks)
     }
 
     fn load_watermarks(&self) -> Result<(), String> {
-        let with_end = |key: (String, i32)| {
-            self.member
-                .fetch_watermarks(&key.0, key.1, QUERY_TIMEOUT)
-                .map(|watermarks| (key, watermarks))
-                .map_err(|_| None)
-        };
         while self.group.source.run_state() == RunState::Follow {
-            match self
-                .partitions()
-                .and_then(|keys| keys.into_iter().map(with_end).collect())
-            {
+            match self.query_watermarks() {
                 Ok(watermarks) => {
                     *lock(&self.group.watermarks) = watermarks;
                     break;
                 }
-                Err(Some(missing)) => return Err(missing),
-                Err(None) => {
+                Err(MetadataError::MissingTopic(message)) => return Err(message),
+                Err(MetadataError::QueryFailed) => {
                     // Poll so that librdkafka reports why the query failed.
                     while self.member.poll(IDLE_WAIT).is_some() && self.check_timeout().is_ok() {}
                     self.check_timeout()?;
@@ -337,13 +354,11 @@ impl Poller<'_> {
             let position = positions
                 .find_partition(topic, number)
                 .and_then(|at| at.offset().to_raw());
-            all &= partition.at_end
-                || (has_several_topics
-                    && position
-                        .max(partition.next)
-                        .max(partition.first)
-                        .max(Some(0))
-                        >= partition.end);
+            let reached = position
+                .max(partition.next)
+                .max(partition.first)
+                .max(Some(0));
+            all &= partition.at_end || (has_several_topics && reached >= partition.end);
             count += 1;
         }
         drop(tracker);
@@ -371,8 +386,11 @@ impl Poller<'_> {
                 source.finish_reading();
             }
             self.member.poll(Duration::ZERO);
-            source.run_state() == RunState::Stop
-                && stopped_at.get_or_insert_with(Instant::now).elapsed() >= REVOKE_TIMEOUT / 2
+            if source.run_state() != RunState::Stop {
+                return false;
+            }
+            let since = stopped_at.get_or_insert_with(Instant::now);
+            since.elapsed() >= REVOKE_TIMEOUT / 2
         });
         source.finish_reading();
     }

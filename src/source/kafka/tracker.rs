@@ -170,13 +170,13 @@ impl OffsetTracker {
     }
 
     pub fn revoke(&mut self, key: &PartitionKey) {
-        self.partitions
-            .get_mut(&key.0)
-            .map(|by_number| by_number.remove(&key.1));
+        if let Some(by_number) = self.partitions.get_mut(&key.0) {
+            by_number.remove(&key.1);
+        }
         self.partitions.retain(|_, by_number| !by_number.is_empty());
-        self.pending_commits
-            .iter_mut()
-            .for_each(|pending| _ = pending.offsets.remove(key));
+        for pending in &mut self.pending_commits {
+            pending.offsets.remove(key);
+        }
     }
 
     /// Records that the offsets from `from` up to `first_available` were gone before anyone read them.
@@ -191,10 +191,9 @@ impl OffsetTracker {
             .and_then(|checkpoint| Timestamp::from_millisecond(checkpoint.latest).ok());
         partition.next = Some(first_available);
         partition.dirty = true;
-        partition
-            .checkpoint
-            .iter_mut()
-            .for_each(|checkpoint| checkpoint.next = first_available);
+        if let Some(checkpoint) = &mut partition.checkpoint {
+            checkpoint.next = first_available;
+        }
         let gap = self
             .source
             .gap("expired", &format!("{topic}/{number}"), from as u64, 0);
@@ -221,18 +220,16 @@ impl OffsetTracker {
 
     /// Returns the offset that we expected next, if `offset` has jumped past it.
     pub fn first_skipped_offset(&mut self, topic: &str, number: i32, offset: i64) -> Option<i64> {
-        let partition = self
-            .get(topic, number)
-            .filter(|partition| partition.end.is_none() || !partition.at_end)?;
-        partition
-            .next
-            .max(
-                partition
-                    .checkpoint
-                    .as_ref()
-                    .map(|checkpoint| checkpoint.next),
-            )
-            .filter(|expected| offset > *expected)
+        let partition = self.get(topic, number)?;
+        if partition.end.is_some() && partition.at_end {
+            return None;
+        }
+        let checkpoint_next = partition
+            .checkpoint
+            .as_ref()
+            .map(|checkpoint| checkpoint.next);
+        let expected = partition.next.max(checkpoint_next)?;
+        (offset > expected).then_some(expected)
     }
 
     pub fn read_message(&mut self, message: &BorrowedMessage, topic: &str) {
@@ -248,9 +245,9 @@ impl OffsetTracker {
         };
         // Some brokers report too low an end, so a message from before our start is taken even if
         // it lies beyond.
-        if partition.end.is_some_and(|end| {
-            offset >= end && (partition.at_end || !(1..self.started_at_ms).contains(&time))
-        }) {
+        let is_past_end = partition.end.is_some_and(|end| offset >= end);
+        let predates_start = (1..self.started_at_ms).contains(&time);
+        if is_past_end && (partition.at_end || !predates_start) {
             partition.at_end = true;
             return;
         }
@@ -294,11 +291,11 @@ impl OffsetTracker {
         let offset = message.offset();
         let before = self.batch.entries.len();
         let base = self.id_of(topic, number, offset, time).0;
-        let header = message
-            .headers()
-            .filter(|_| self.found.has_event())
-            .and_then(|headers| headers.iter().find(|header| header.key == ID_HEADER)?.value);
-        let relayed_id = header.and_then(|value| Id::parse(str::from_utf8(value).ok()?));
+        let relayed_id = if self.found.has_event() {
+            id_in_header(message)
+        } else {
+            None
+        };
         let place = format_args!("{topic}/{number}@{offset}");
         let origin = if self.rules.adds_origin && self.found.has_event() {
             origin::of(message)
@@ -345,11 +342,9 @@ impl OffsetTracker {
             .filter(|(.., partition)| partition.dirty)
         {
             partition.dirty = false;
-            offsets.extend(
-                partition
-                    .next
-                    .map(|next| ((topic.to_owned(), number), next)),
-            );
+            if let Some(next) = partition.next {
+                offsets.insert((topic.to_owned(), number), next);
+            }
             let value = partition
                 .checkpoint
                 .as_ref()
@@ -368,13 +363,13 @@ impl OffsetTracker {
         let written = address.clone();
         batch.on_durable = Some(Box::new(move |end| written.store(end, Ordering::Release)));
         if self.pending_commits.len() == MAX_PENDING_COMMITS {
-            offsets = self
+            let mut merged = self
                 .pending_commits
                 .pop_back()
-                .into_iter()
-                .flat_map(|last| last.offsets)
-                .chain(offsets)
-                .collect();
+                .map(|last| last.offsets)
+                .unwrap_or_default();
+            merged.extend(offsets);
+            offsets = merged;
         }
         self.pending_commits
             .push_back(PendingCommit { address, offsets });
@@ -406,6 +401,13 @@ impl OffsetTracker {
     pub fn has_pending_offsets(&self) -> bool {
         !self.pending_commits.is_empty()
     }
+}
+
+/// The event id that an upstream auditflow's Kafka sink put in the message's headers.
+fn id_in_header(message: &BorrowedMessage) -> Option<Id> {
+    let headers = message.headers()?;
+    let header = headers.iter().find(|header| header.key == ID_HEADER)?;
+    Id::parse(str::from_utf8(header.value?).ok()?)
 }
 
 fn position_key(group: &str, topic: &str, number: i32) -> String {

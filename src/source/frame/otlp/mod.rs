@@ -68,11 +68,11 @@ impl Map {
 /// would hide its audit mark from `keep` and its secrets from `redact`.
 fn bytes_to_json(bytes: &[u8]) -> String {
     let is_text =
-        |text: &&str| !text.contains(|c: char| c.is_control() && !"\t\n\r\x1b".contains(c));
-    str::from_utf8(bytes)
-        .ok()
-        .filter(is_text)
-        .map_or_else(|| quote(&STANDARD.encode(bytes)), quote)
+        |text: &str| !text.contains(|c: char| c.is_control() && !"\t\n\r\x1b".contains(c));
+    match str::from_utf8(bytes) {
+        Ok(text) if is_text(text) => quote(text),
+        _ => quote(&STANDARD.encode(bytes)),
+    }
 }
 
 impl Record<'_> {
@@ -133,11 +133,12 @@ impl<'c, 'a> RecordReader<'c, 'a> {
         let json = record.to_json();
         self.bytes_left = self.bytes_left.saturating_sub(json.len());
         let is_too_large = json.len() > self.cx.rules.max_event_size;
-        match if is_too_large {
+        let parsed = if is_too_large {
             Err(TOO_LARGE)
         } else {
             Doc::parse(json.as_bytes()).map_err(reason)
-        } {
+        };
+        match parsed {
             Ok(doc) => self.offer(doc),
             Err(reason) if self.cx.rules.looks_kept_when_unescaped(json.as_bytes()) => {
                 self.cx
@@ -161,10 +162,14 @@ impl<'c, 'a> RecordReader<'c, 'a> {
             envelope::open(record, &[position], true, &mut self.bodies, self.cx);
         } else if rules.keep.matches(record.root()) {
             envelope::open(record, &[], true, &mut self.bodies, self.cx);
-        } else if !body
-            .is_some_and(|body| near_miss::report_text(body.to_text().as_bytes(), self.cx))
-        {
-            near_miss::report_object(&record, &[], self.cx);
+        } else {
+            let is_reported = match body {
+                Some(body) => near_miss::report_text(body.to_text().as_bytes(), self.cx),
+                None => false,
+            };
+            if !is_reported {
+                near_miss::report_object(&record, &[], self.cx);
+            }
         }
     }
 

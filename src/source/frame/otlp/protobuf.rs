@@ -49,7 +49,11 @@ fn each_field<'a>(
             5 => message.split_off(..4).map(|_| Wire::Fixed32)?,
             _ => return None,
         };
-        visit(Some(tag >> 3).filter(|number| *number != 0)?, value)?;
+        let number = tag >> 3;
+        if number == 0 {
+            return None;
+        }
+        visit(number, value)?;
     }
     Some(())
 }
@@ -140,7 +144,10 @@ fn push_pair(map: &mut Map, pair: &[u8], depth: usize) -> Option<()> {
 
 /// An `AnyValue` as JSON.
 fn any_value(message: &[u8], depth: usize) -> Option<String> {
-    let depth = Some(depth + 1).filter(|depth| *depth <= MAX_DEPTH)?;
+    let depth = depth + 1;
+    if depth > MAX_DEPTH {
+        return None;
+    }
     let mut json = String::from("null");
     each_field(message, |number, value| {
         json = match (number, value) {
