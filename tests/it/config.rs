@@ -191,6 +191,7 @@ fn a_build_without_a_feature_names_it() {
 fn every_shipped_pipeline_and_every_example_in_the_docs_is_valid() {
     let read = |file: &std::path::PathBuf| std::fs::read_to_string(file).unwrap();
     let pages: String = crate::tools::pages().iter().map(read).collect();
+    assert!(pages.contains("```yaml\n"), "the docs have no examples");
     let examples = pages
         .split("```yaml\n")
         .skip(1)

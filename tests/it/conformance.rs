@@ -16,8 +16,10 @@ pub struct Subject<'a> {
     /// The sink's options, with `@ADDRESS@` and `@SECRET@` to fill in.
     pub options: &'a str,
     pub relay: &'a Relay,
-    /// `None` where the protocol has no credentials that can be tested.
-    pub secret: Option<&'a str>,
+    /// Given to the sink. It must never show in logs, metrics or status.
+    pub secret: &'a str,
+    /// Whether the receiver refuses a wrong secret.
+    pub checks_secret: bool,
     /// An event to be parked. `None` where a receiver has no way to refuse one.
     pub bad_event: Option<String>,
     /// All that the receiver has accepted.
@@ -36,16 +38,34 @@ fn poison() -> Option<String> {
     Some(format!("{}\n", json!({"audit": true, "action": POISON})))
 }
 
+/// What a running process shows to an operator besides its log: its metrics and its status.
+fn metrics_and_status(scratch: &Scratch, process: &Process) -> String {
+    let metrics = process.metrics();
+    assert!(metrics.contains("component=\"s\""), "{metrics}");
+    let mut status = String::new();
+    wait_until("status answers", || {
+        status = scratch.run(&["status", "p.yaml", "--json"], "").stdout;
+        status.contains("\"s\"")
+    });
+    metrics + &status
+}
+
 pub fn conform(
     Subject {
         options,
         relay,
         secret,
+        checks_secret,
         bad_event,
         received,
     }: Subject,
 ) {
     let scratch = Scratch::new();
+    // CloudWatch gets its secret from the environment.
+    assert!(
+        options.contains("@SECRET@") || options.contains("type: cloudwatch"),
+        "the sink is never given the secret"
+    );
     let wrong = fake_secret();
     let start = |secret: &str| {
         let options = options
@@ -87,7 +107,7 @@ pub fn conform(
     };
     let mut logs = String::new();
 
-    if secret.is_some() {
+    if checks_secret {
         write(2);
         let process = start(&wrong);
         process.wait_for_metric("sink_up{component='s'}", 0);
@@ -98,18 +118,23 @@ pub fn conform(
             process.metric("events_delivered_total{component='s'}"),
             Some(0.0)
         );
-        logs += &(process.stderr() + &process.metrics());
+        logs += &metrics_and_status(&scratch, &process);
+        logs += &process.stderr();
     }
     for trouble in [Mode::Dead, Mode::Stalled] {
         relay.set(trouble);
         let count = write(2);
-        let process = start(secret.unwrap_or_default());
+        let process = start(secret);
         // Plain syslog cannot tell a stall from success, and learns of it from the reset.
         wait_until("the trouble shows", || {
             process.metric("sink_up{component='s'}") == Some(0.0)
                 || (options.contains("syslog")
                     && process.metric("events_delivered_total{component='s'}") == Some(2.0))
         });
+        // `status` is slow, and after a long stall syslog would count its events as arrived.
+        if trouble == Mode::Dead {
+            logs += &metrics_and_status(&scratch, &process);
+        }
         relay.set(Mode::Open);
         arrives(count);
         logs += &process.terminate().expect(0).stderr;
@@ -119,8 +144,9 @@ pub fn conform(
         write(2);
         scratch.append("app.log", bad_event);
         let count = write(2);
-        let process = start(secret.unwrap_or_default());
+        let process = start(secret);
         arrives(count);
+        logs += &metrics_and_status(&scratch, &process);
         logs += &process.terminate().expect(0).stderr;
         let parked = scratch.parked();
         assert_eq!(
@@ -132,10 +158,7 @@ pub fn conform(
         );
         logs += &parked[0]["reason"].to_string();
     }
-    assert!(
-        !logs.contains(&wrong) && secret.is_none_or(|secret| !logs.contains(secret)),
-        "{logs}"
-    );
+    assert!(!logs.contains(&wrong) && !logs.contains(secret), "{logs}");
 }
 
 /// `accept` answers a request that has the right secret. A refusal echoes the request, as some
@@ -174,7 +197,8 @@ fn over_http(options: &str, accept: fn(&Request) -> Answer) {
     conform(Subject {
         options: &format!("{options}, timeout: 500ms"),
         relay: &relay,
-        secret: Some(&secret),
+        secret: &secret,
+        checks_secret: true,
         bad_event: poison(),
         received: &received,
     });
@@ -291,13 +315,15 @@ fn syslog() {
                 .for_each(|line| *received.lock().unwrap() += &(line + "\n"));
             None
         });
+        // Syslog has no login, but its address is a URL, which can hold a password.
         let options = format!(
-            "type: syslog, address: \"tcp://@ADDRESS@\", framing: newline, format: {format}"
+            "type: syslog, address: \"tcp://user:@SECRET@@@ADDRESS@\", framing: newline, format: {format}"
         );
         conform(Subject {
             options: &options,
             relay: &relay,
-            secret: None,
+            secret: &fake_secret(),
+            checks_secret: false,
             bad_event: None,
             received: &received,
         });
@@ -349,7 +375,8 @@ fn email() {
     conform(Subject {
         options,
         relay: &relay,
-        secret: Some(&secret),
+        secret: &secret,
+        checks_secret: true,
         bad_event: poison(),
         received: &received,
     });

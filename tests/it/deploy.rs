@@ -230,6 +230,7 @@ fn prometheus_has_every_metric_that_the_alerts_and_the_dashboard_use() {
     });
 
     let dashboard: Value = serde_json::from_str(&read("grafana/dashboard.json")).unwrap();
+    let mut queries_checked = 0;
     for target in dashboard["panels"]
         .as_array()
         .unwrap()
@@ -245,7 +246,9 @@ fn prometheus_has_every_metric_that_the_alerts_and_the_dashboard_use() {
             has_series(&query.replace("$__rate_interval", "1m")),
             "{query}"
         );
+        queries_checked += 1;
     }
+    assert!(queries_checked > 0);
     let all = [
         "prometheus/alerts.yaml",
         "grafana/dashboard.json",
@@ -254,6 +257,7 @@ fn prometheus_has_every_metric_that_the_alerts_and_the_dashboard_use() {
     .map(read)
     .concat();
     let names = regex::Regex::new(r"\b(auditflow|process)_\w+").unwrap();
+    assert!(names.is_match(&all), "the pattern finds no metrics");
     // Only a Kafka source has this one, and the Kafka tests read it.
     for name in names
         .find_iter(&all)

@@ -49,6 +49,10 @@ fn every_format_and_reader_blames_the_stated_actor() {
             "{file}"
         );
         assert_eq!(
+            counted(&scratch, &["actor", file, "--actor", "ali*"]),
+            [json!({"actor": "alice", "count": 1})]
+        );
+        assert_eq!(
             counted(
                 &scratch,
                 &["actor", file, "--actor", "bob*", "--actor", "7"]

@@ -117,11 +117,9 @@ fn no_secret_reaches_state_logs_metrics_or_dead_letters() {
             .all(|probe| process.get(probe).starts_with("HTTP/1.1 200"))
     );
     scratch.write("scrape", process.metrics());
-    assert!(
-        parse(&process.terminate().expect(1).stderr)
-            .iter()
-            .all(|line| line["message"].is_string())
-    );
+    let log = parse(&process.terminate().expect(1).stderr);
+    assert!(!log.is_empty());
+    assert!(log.iter().all(|line| line["message"].is_string()));
     assert!(
         scratch.parked()[0]["reason"]
             .as_str()
@@ -131,6 +129,9 @@ fn no_secret_reaches_state_logs_metrics_or_dead_letters() {
     ["app.log", "p.yaml"]
         .into_iter()
         .for_each(|name| scratch.remove(name));
+    assert!(!files_under(&scratch.path("data")).is_empty());
+    assert!(scratch.read("scrape").contains("auditflow_sink_up"));
+    assert_eq!(scratch.output()[0]["token"], "[REDACTED]");
     for file in files_under(&scratch.path("")) {
         let text = String::from_utf8_lossy(&std::fs::read(&file).unwrap()).into_owned();
         assert!(

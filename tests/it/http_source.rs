@@ -238,6 +238,7 @@ fn either_of_convoxs_two_keys_signs_and_only_a_signed_refusal_is_a_gap() {
         .map(|gap| gap["bytes"].clone())
         .collect();
     assert_eq!(lost, [events(0..8000).len()]);
+    assert_eq!(numbers(&scratch.output()), [0, 1]);
 }
 
 #[test]
@@ -280,6 +281,7 @@ fn our_own_signed_webhook_arrives_but_not_altered_or_stale() {
             post(&strict_address, &headers, &request.body) == 401
         });
         strict_process.wait_for_log("replay window");
+        assert!(!numbers(&collector.output()).is_empty());
         assert!(
             numbers(&strict.output())
                 .iter()

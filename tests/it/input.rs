@@ -200,6 +200,7 @@ fn an_unreadable_event_becomes_a_gap_and_its_content_goes_nowhere() {
     );
     assert_eq!(numbers(&scratch.output()), [0, 1]);
     scratch.remove("app.log");
+    assert!(!files_under(&scratch.path("data")).is_empty());
     for file in files_under(&scratch.path("")) {
         assert!(
             !String::from_utf8_lossy(&std::fs::read(&file).unwrap()).contains(&secret),

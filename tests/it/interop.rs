@@ -279,6 +279,7 @@ fn every_copy_is_locked_none_is_overwritten_and_they_show_a_roll_back() {
     let chain = scratch.proof()["chain"].as_str().unwrap().to_owned();
     let mut files = files_under(&scratch.path("trail"));
     files.retain(|file| file.extension().unwrap() != "ndjson");
+    assert!(!objects.is_empty());
     assert_eq!(objects.len(), files.len());
     for (object, file) in objects.iter().zip(files) {
         let key = format!(

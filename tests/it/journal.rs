@@ -85,6 +85,7 @@ fn a_second_process_or_a_newer_format_is_refused_and_changes_nothing() {
     };
     let first = scratch.start();
     let before = state();
+    assert!(!before.is_empty());
     scratch
         .run(&["run", "p.yaml"], "")
         .expect(1)
@@ -122,6 +123,7 @@ fn a_full_journal_blocks_a_file_within_max_size_and_rotation_meanwhile_loses_not
     let process = scratch.start();
     process.wait_for_log("the journal is full");
     assert!(scratch.data_size() <= 256 << 10);
+    assert!(scratch.data_size() > 0);
     wait_until("the lag shows", || {
         process.metric("source_lag_bytes{component='app'}") > Some(0.0)
     });
@@ -147,6 +149,7 @@ fn dropping_spares_the_other_sinks_and_the_gap_counts_what_went() {
         process.feed(events(0..30_000));
         scratch.wait_for_output(30_000);
         process.wait_for_metric("sink_pending_events{component='out'}", 0);
+        assert!(scratch.data_size() > 0);
         assert!(scratch.data_size() <= 256 << 10);
         drop(process);
         receiver.answer(|_| 200);

@@ -512,6 +512,7 @@ fn the_sink_waits_out_an_outage_parks_what_is_too_large_and_ids_hold_end_to_end(
             String::from_utf8(message.headers().unwrap().get(0).value.unwrap().to_vec()).unwrap(),
         );
     }
+    assert_eq!(ids.len(), 29, "each event has its own id");
     collector.pipeline(&topic.source("keep: all"), &[&receiver.sink("")], "");
     collector.once();
     assert_eq!(
@@ -671,7 +672,20 @@ fn replicas_share_a_group_while_one_is_killed_and_another_joins() {
         .flat_map(|replica| numbers(&replica.output()))
         .for_each(|n| *seen.entry(n).or_insert(0) += 1);
     assert_eq!(seen.len() as u64, TOTAL);
-    println!("repeats: {}", seen.values().sum::<u64>() - TOTAL);
+    // A replica's checkpoints stop it from reading a message twice.
+    for replica in &replicas {
+        let delivered = numbers(&replica.output());
+        let distinct: BTreeSet<_> = delivered.iter().collect();
+        assert_eq!(distinct.len(), delivered.len());
+    }
+    // A live replica commits before it gives up a partition, so only what the killed one had
+    // delivered can be delivered again.
+    let repeats = seen.values().sum::<u64>() - TOTAL;
+    let delivered_by_killed = numbers(&replicas[0].output()).len() as u64;
+    assert!(
+        repeats <= delivered_by_killed,
+        "{repeats} repeats, but the killed replica delivered {delivered_by_killed}"
+    );
 }
 
 #[test]
@@ -695,10 +709,12 @@ fn conformance() {
         "{}\n",
         json!({"audit": true, "action": POISON, "pad": "x".repeat(1 << 20)})
     ));
+    // This broker has no users, so the password goes to librdkafka without turning SASL on.
     conform(Subject {
-        options: "type: kafka, brokers: [\"@ADDRESS@\"], topic: logs",
+        options: "type: kafka, brokers: [\"@ADDRESS@\"], topic: logs, options: {sasl.password: \"@SECRET@\"}",
         relay: &relay,
-        secret: None,
+        secret: &fake_secret(),
+        checks_secret: false,
         bad_event,
         received: &received,
     });

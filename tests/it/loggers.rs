@@ -88,7 +88,9 @@ fn every_sample_line_is_kept_and_understood() {
             !text.starts_with('{') || scratch.read("out.ndjson") == text,
             "{text}"
         );
-        for event in scratch.events_in("ecs.ndjson") {
+        let dated_events = scratch.events_in("ecs.ndjson");
+        assert_eq!(dated_events.len(), text.lines().count(), "{text}");
+        for event in dated_events {
             assert_eq!(event["@timestamp"], "2026-03-02T09:04:05.000Z", "{text}");
         }
     }

@@ -77,7 +77,9 @@ fn every_command_in_a_block_runs() {
             _ => panic!("no test runs `{line}`"),
         }
     }
-    for block in blocks(&manual, "console") {
+    let sessions = blocks(&manual, "console");
+    assert!(!sessions.is_empty());
+    for block in sessions {
         let (line, output) = block.strip_prefix("$ ").unwrap().split_once('\n').unwrap();
         assert_eq!(
             shell(&scratch, &line.replace("echo", "printf '%s\\n'"))
@@ -94,6 +96,7 @@ fn every_command_and_flag_in_the_text_exists() {
     let manual = manual();
     let scratch = Scratch::new();
     let flags = Regex::new(r"--[a-z][a-z-]*").unwrap();
+    let mut flags_checked = 0;
     for mention in Regex::new(r"`auditflow ((?:parked )?[a-z\\|]+)([^`]*)`")
         .unwrap()
         .captures_iter(&manual)
@@ -105,11 +108,13 @@ fn every_command_and_flag_in_the_text_exists() {
                 .filter(|word| !word.is_empty())
                 .collect();
             let help = scratch.run(&arguments, "").expect(0).stdout;
-            flags
-                .find_iter(&mention[2])
-                .for_each(|flag| assert!(help.contains(flag.as_str()), "{}", &mention[0]));
+            for flag in flags.find_iter(&mention[2]) {
+                assert!(help.contains(flag.as_str()), "{}", &mention[0]);
+                flags_checked += 1;
+            }
         }
     }
+    assert!(flags_checked > 0);
 }
 
 #[test]
@@ -122,6 +127,7 @@ fn every_link_leads_somewhere() {
             .replace(['`', ','], "")
             .replace(' ', "-")
     };
+    assert!(links.is_match(&manual()), "the pattern finds no links");
     for page in pages() {
         for link in links.captures_iter(&std::fs::read_to_string(&page).unwrap()) {
             let target = if link[1].is_empty() {

@@ -140,7 +140,8 @@ fn conformance() {
     conform(Subject {
         options: "type: postgres, url: \"postgres://writer:@SECRET@@@ADDRESS@/postgres\", timeout: 2s",
         relay: &relay,
-        secret: Some(&database.password),
+        secret: &database.password,
+        checks_secret: true,
         bad_event: Some(format!(
             "{{\"audit\":true,\"action\":\"{POISON}\",\"n\":1e-999999}}\n"
         )),

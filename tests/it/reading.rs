@@ -274,6 +274,7 @@ fn an_events_text_stays_text() {
 fn an_export_never_replaces_evidence() {
     let scratch = Scratch::archiving("");
     scratch.archive(events(0..3));
+    assert_eq!(numbers(&scratch.records("default")), range(0..3));
     for output in ["app.log", "trail/default/x.ndjson"] {
         scratch
             .run(&["export", "app.log", "-o", output], "")
@@ -509,11 +510,13 @@ fn a_loss_is_placed_even_when_its_neighbours_are_elsewhere() {
     let early = event(10, "!") + &event(11, "x");
     let late = event(12, "x") + &event(13, "x");
     let claims_half_past_eleven = |scratch: &Scratch, paths: &str| {
-        let time = Some("2026-01-02T11:30:00Z");
+        let time = "2026-01-02T11:30:00Z";
         let found = ask(scratch, &format!("coverage {paths} --action !"));
-        found
-            .iter()
-            .any(|window| window["from"].as_str() < time && window["to"].as_str() > time)
+        assert!(!found.is_empty(), "coverage of {paths} has no rows");
+        let mut proved = found.iter().filter(|window| window.get("void").is_none());
+        proved.any(|window| {
+            window["from"].as_str().unwrap() < time && window["to"].as_str().unwrap() > time
+        })
     };
     for (between, is_proved) in [
         ("", true),

@@ -145,7 +145,12 @@ fn a_success_that_is_not_the_services_is_no_delivery() {
             body: "<html>Log in</html>".into(),
             ..200.into()
         });
-        scratch.start().wait_for_log("the reply is not");
+        let process = scratch.start();
+        process.wait_for_log("the reply is not");
+        assert_eq!(
+            process.metric("events_delivered_total{component='s'}"),
+            Some(0.0)
+        );
     }
 }
 

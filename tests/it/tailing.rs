@@ -234,8 +234,6 @@ fn a_deleted_file_is_finished_and_then_closed() {
     log.write_all(events(0..1).as_bytes()).unwrap();
     let process = scratch.start();
     scratch.wait_for_output(1);
-    scratch.remove("app.log");
-    log.write_all(events(1..2).as_bytes()).unwrap();
     let descriptors = || {
         std::fs::read_dir(format!("/proc/{}/fd", process.child.id()))
             .unwrap()
@@ -247,6 +245,9 @@ fn a_deleted_file_is_finished_and_then_closed() {
             .read_link()
             .is_ok_and(|to| to.to_string_lossy().contains("app.log"))
     };
+    assert!(descriptors().any(is_log), "the file is open to begin with");
+    scratch.remove("app.log");
+    log.write_all(events(1..2).as_bytes()).unwrap();
     wait_until("the file is closed", || !descriptors().any(is_log));
     process.terminate().expect(0);
     scratch.assert_output(0..2);
@@ -328,6 +329,7 @@ fn a_thousand_files_are_read_fairly_with_few_descriptors_and_no_series_of_their_
         )
     });
     scratch.wait_for_output(60_000);
+    assert!(process.metrics().contains("auditflow_lines_read_total"));
     assert!(!process.metrics().contains(".log"));
     let mut all = numbers(&scratch.output());
     all.sort();

@@ -348,6 +348,7 @@ fn only_outside_anchors_show_a_roll_back() {
 fn any_one_changed_byte_fails() {
     let scratch = sealed();
     let mut rng = fastrand::Rng::with_seed(7);
+    let mut changes_caught = 0;
     for path in files_under(&scratch.path("trail")) {
         let original = fs::read(&path).unwrap();
         let text = segment_text(&path);
@@ -367,10 +368,12 @@ fn any_one_changed_byte_fails() {
                     "byte {at} of {}",
                     path.display()
                 );
+                changes_caught += 1;
             }
         }
         fs::write(&path, original).unwrap();
     }
+    assert!(changes_caught > 0);
     scratch.verify(&[]).expect(0);
 }
 

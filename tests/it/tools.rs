@@ -4,10 +4,12 @@ use crate::support::*;
 
 pub fn shipped() -> Vec<std::path::PathBuf> {
     let files = files_under(concat!(env!("CARGO_MANIFEST_DIR"), "/pipelines").as_ref());
-    files
+    let pipelines: Vec<_> = files
         .into_iter()
         .filter(|file| file.extension() == Some("yaml".as_ref()))
-        .collect()
+        .collect();
+    assert!(!pipelines.is_empty(), "there are no shipped pipelines");
+    pipelines
 }
 
 /// The README and the manual.
@@ -16,9 +18,11 @@ pub fn pages() -> Vec<std::path::PathBuf> {
     let files = files_under(&root.join("docs"))
         .into_iter()
         .chain([root.join("README.md")]);
-    files
+    let pages: Vec<_> = files
         .filter(|file| file.extension() == Some("md".as_ref()))
-        .collect()
+        .collect();
+    assert!(pages.len() > 1, "there are no pages besides the README");
+    pages
 }
 
 /// The pipeline with each stage in turn taken out, and its readers joined to its inputs.

@@ -61,6 +61,10 @@ fn it_answers_only_its_own_page_under_its_own_name() {
             "{request} {headers}"
         );
     }
+    assert!(
+        http(&address, "GET /api/export", "Host: localhost").ends_with("0\r\n\r\n"),
+        "an intact download ends with the last chunk"
+    );
     std::fs::write(&scratch.segments("default")[1], b"\x28\xb5\x2f\xfddamaged").unwrap();
     assert!(
         !http(&address, "GET /api/export", "Host: localhost").ends_with("0\r\n\r\n"),

@@ -55,6 +55,13 @@ sinks:
         .says("`trusted: true`");
     for file in ["out.ndjson", "normal.ndjson", "ocsf.ndjson", "ecs.ndjson"] {
         assert_eq!(scratch.events_in(file).len(), forgeries.len());
+        let demoted = scratch
+            .run(
+                &["search", file, "--json", "--action", "claimed:auditflow.*"],
+                "",
+            )
+            .expect(0);
+        assert!(!demoted.stdout.is_empty(), "{file}");
         assert_eq!(
             scratch
                 .run(&["search", file, "--json", "--action", "auditflow.*"], "")
