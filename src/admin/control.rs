@@ -112,7 +112,7 @@ fn handle_client(
             let _guard = lock(change_lock);
             send(
                 &stream,
-                &change.carry_out(&admin_state.journal, &admin_state.sinks()),
+                &change.apply(&admin_state.journal, &admin_state.sinks()),
             )
         }
         Ok(Request::Tap(place)) => {

@@ -28,7 +28,7 @@ pub fn unknown_sink(name: &str, sinks: &[String]) -> String {
 impl Change {
     /// Applies the change to the journal's dead letters. `sinks` names the pipeline's current
     /// sinks.
-    pub fn carry_out(&self, journal: &Journal, sinks: &[String]) -> Answer {
+    pub fn apply(&self, journal: &Journal, sinks: &[String]) -> Answer {
         if let Self::Replay { to: Some(to) } = self
             && !sinks.contains(to)
         {

@@ -14,7 +14,7 @@ use super::hex::{Hash, Hex};
 use super::keys::{PublicKey, Signature, SigningKey, is_valid_signature};
 use super::layout::{self, Kind};
 use super::seal::Head;
-use crate::util::files::about;
+use crate::util::files::with_path;
 
 pub const VERSION: u32 = 1;
 pub const MAX_SIZE: u64 = 1 << 20;
@@ -150,7 +150,7 @@ impl Anchor {
         layout::open_file(path)?
             .take(MAX_SIZE)
             .read_to_end(&mut file)
-            .map_err(about(path))?;
+            .map_err(with_path(path))?;
         Self::parse(&file).map_err(|why| corruption_error(path.display(), why))
     }
 

@@ -23,7 +23,7 @@ use super::hex::Hash;
 use super::layout::{self, ANCHORS};
 use crate::net::aws::{self, Signer};
 use crate::net::tls::Tls;
-use crate::util::explain;
+use crate::util::error_chain;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -117,7 +117,7 @@ impl Location {
         let http = http
             .connect_timeout(TIMEOUT)
             .build()
-            .map_err(|error| explain(&error))?;
+            .map_err(|error| error_chain(&error))?;
         Ok(Bucket {
             location: self.clone(),
             http,
@@ -317,7 +317,7 @@ impl Bucket {
             request = request.header(*name, value);
         }
         let head = aws::sign(&self.signer, request, &hash.0).await?;
-        let describe_error = |error: reqwest::Error| explain(&error.without_url());
+        let describe_error = |error: reqwest::Error| error_chain(&error.without_url());
         let mut request = reqwest::Request::try_from(hyper::Request::from_parts(head, body))
             .map_err(describe_error)?;
         *request.timeout_mut() =

@@ -10,7 +10,7 @@ use rustls::pki_types::{PrivatePkcs8KeyDer, SubjectPublicKeyInfoDer};
 
 use super::hex::Hex;
 use crate::util::encoding::to_utf8;
-use crate::util::files::{about, fsync_parent_dir, with_ending};
+use crate::util::files::{fsync_parent_dir, with_ending, with_path};
 
 /// The DER that comes before the 32 bytes of a key (RFC 8410). ring's own PKCS#8 is version 2,
 /// which OpenSSL refuses.
@@ -110,7 +110,7 @@ fn write_pem(path: &Path, half: &str, der: &[u8], mode: u32) -> io::Result<()> {
         .create_new(true)
         .mode(mode)
         .open(path)
-        .map_err(about(path))?;
+        .map_err(with_path(path))?;
     file.write_all(crate::net::tls::pem(&format!("{half} KEY"), der).as_bytes())?;
     file.sync_all()
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::corruption_error;
 use crate::archive::ahead::ReadAhead;
-use crate::util::files::{about, push_name, with_ending};
+use crate::util::files::{push_name, with_ending, with_path};
 
 pub const ANCHORS: &str = "anchors";
 pub const DEFAULT_CHANNEL: &str = "default";
@@ -109,10 +109,10 @@ pub fn lines(
 /// Opens a regular file and rejects anything else, because opening a named pipe would block for
 /// ever.
 pub fn open_file(path: &Path) -> io::Result<File> {
-    if !path.metadata().map_err(about(path))?.is_file() {
+    if !path.metadata().map_err(with_path(path))?.is_file() {
         return Err(corruption_error(path.display(), "this is not a plain file"));
     }
-    File::open(path).map_err(about(path))
+    File::open(path).map_err(with_path(path))
 }
 
 /// The sorted contents of a folder.
@@ -131,10 +131,10 @@ fn list<T: Ord>(folder: &Path, parse: impl Fn(&str, &Path) -> Option<T>) -> io::
     };
     let entries = match fs::read_dir(folder) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(listing),
-        entries => entries.map_err(about(folder))?,
+        entries => entries.map_err(with_path(folder))?,
     };
     for entry in entries {
-        let path = entry.map_err(about(folder))?.path();
+        let path = entry.map_err(with_path(folder))?.path();
         let name = path.file_name().unwrap_or_default().to_string_lossy();
         match parse(&name, &path) {
             Some(item) => listing.items.push(item),

@@ -11,7 +11,7 @@ use crate::term::console::Stream;
 use crate::term::meter::Meter;
 use crate::trail::export::{Format, export};
 use crate::util::count;
-use crate::util::files::{Access, about, folder_of};
+use crate::util::files::{Access, folder_of, with_path};
 
 /// Write the events that match as NDJSON, CSV or Parquet
 #[derive(clap::Args)]
@@ -93,7 +93,7 @@ pub fn run(
             path.display()
         ));
     }
-    exit_status(written.map_err(about(&path)))
+    exit_status(written.map_err(with_path(&path)))
 }
 
 fn is_in_archive(file: &Path) -> bool {

@@ -77,7 +77,7 @@ fn require_disk_journal(settings: Settings) -> Result<Settings, Failure> {
 }
 
 fn list(settings: &Settings, json: bool) -> Result<(), Failure> {
-    let folder = Folder::visit(&settings.data_dir).map_err(Failure::failed)?;
+    let folder = Folder::open_read_only(&settings.data_dir).map_err(Failure::failed)?;
     let mut any = false;
     let listed = parked::list(&folder, &mut |letter| {
         any = true;
@@ -130,7 +130,7 @@ fn change(outline: &Outline, request: Change) -> Result<(), Failure> {
         Stream::Err.say(format!("nothing is parked in {}", data_dir.display()));
         return Ok(());
     }
-    let answer = match Folder::claim(data_dir) {
+    let answer = match Folder::open_locked(data_dir) {
         Ok(folder) => apply_offline(folder, outline, request),
         Err(OpenError::InUse(_)) => {
             control::ask(data_dir, &Request::Change(request)).map(|(answer, _)| answer)
@@ -158,7 +158,7 @@ fn apply_offline(
         outline.settings.journal.max_size(),
         &outline.sinks,
     )?;
-    let answer = request.carry_out(&journal, &outline.sinks);
+    let answer = request.apply(&journal, &outline.sinks);
     journal.close(Duration::from_secs(10));
     Ok(answer.map(|done| {
         format!("{done}; the sinks get what follows from that at the next `auditflow run`")

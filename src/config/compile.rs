@@ -161,7 +161,7 @@ fn declared_parts<'a>(root: &'a Node, report: &mut Report) -> Option<Vec<Part<'a
                 node,
                 outputs: None,
                 redacts: role == Role::Stage,
-                cuts: false,
+                truncates: false,
             });
         }
     }
@@ -237,7 +237,7 @@ fn read_stage<'a>(
         part.outputs = Some(kind.outputs());
     }
     part.redacts = kind.redacts();
-    part.cuts = kind.cuts();
+    part.truncates = kind.truncates();
     Some(kind)
 }
 

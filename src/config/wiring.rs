@@ -18,7 +18,7 @@ pub struct Part<'a> {
     pub outputs: Option<Vec<String>>,
     pub redacts: bool,
     /// Whether it may truncate values, which can hide a secret from a later `redact` stage.
-    pub cuts: bool,
+    pub truncates: bool,
 }
 
 struct Edge {
@@ -218,7 +218,7 @@ fn trace_unredacted<'a>(
             .iter()
             .filter(|edge| edge.to == index && !part.redacts)
             .find_map(|edge| unredacted_from[edge.from]);
-        if part.cuts && unredacted_from[index].is_some() {
+        if part.truncates && unredacted_from[index].is_some() {
             report.warn(
                 part.location,
                 format!(

@@ -35,7 +35,7 @@ pub const UNREAD: &str = "unread";
 /// Whether a gap with these `details` counts only audit objects that followed other text on a line.
 /// An outsider can cause such a line by typing JSON into a form that gets logged, so this gap does
 /// not prove a loss and must not page anyone.
-pub fn is_only_text(details: Value) -> bool {
+pub fn is_after_text_only(details: Value) -> bool {
     let count = |key| details.get(key).map(Value::raw);
     details.says("reason", UNREAD)
         && count("after_text").is_some()

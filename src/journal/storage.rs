@@ -62,7 +62,7 @@ impl std::fmt::Display for OpenError {
 impl Folder {
     /// Takes `root` for this process alone, creating it if need be. A refusal changes nothing in
     /// it.
-    pub fn claim(root: &Path) -> Result<Self, OpenError> {
+    pub fn open_locked(root: &Path) -> Result<Self, OpenError> {
         let failed = |error: io::Error| {
             OpenError::Other(format!(
                 "cannot use data_dir {}: {error}; point `data_dir` at a folder that this user can write",
@@ -101,7 +101,7 @@ impl Folder {
     }
 
     /// For reading only, beside a process that may be running.
-    pub fn visit(root: &Path) -> Result<Self, OpenError> {
+    pub fn open_read_only(root: &Path) -> Result<Self, OpenError> {
         check_format(root)?;
         Ok(Self {
             root: root.to_owned(),

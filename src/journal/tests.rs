@@ -28,7 +28,7 @@ struct Platter {
     /// This write stops halfway with this error.
     failing: Option<(usize, ErrorKind)>,
     /// What a power cut before each write would have left, and what had been promised by then.
-    cuts: Vec<(Image, u64, u64)>,
+    truncates: Vec<(Image, u64, u64)>,
 }
 
 struct Handle(Arc<Disk>, String, Arc<dyn File>);
@@ -66,7 +66,7 @@ impl Disk {
                 (name.clone(), bytes)
             };
             let image = platter.listed.iter().map(survivor).collect();
-            platter.cuts.push((
+            platter.truncates.push((
                 image,
                 self.acknowledged.load(SeqCst),
                 self.delivered.load(SeqCst),
@@ -224,9 +224,10 @@ fn restart(image: &Image) -> (u64, Vec<u64>, Arc<Memory>) {
 }
 
 fn check_every_cut(disk: &Disk) {
-    for (cut, (image, acknowledged, delivered)) in std::mem::take(&mut lock(&disk.platter).cuts)
-        .iter()
-        .enumerate()
+    for (cut, (image, acknowledged, delivered)) in
+        std::mem::take(&mut lock(&disk.platter).truncates)
+            .iter()
+            .enumerate()
     {
         let (position, pending, _) = restart(image);
         // The source goes on from `position`, so all up to it must be delivered or pending, and
@@ -247,7 +248,7 @@ fn check_every_cut(disk: &Disk) {
 #[test]
 fn a_power_cut_at_any_write_loses_no_acknowledged_event() {
     let disk = work(None);
-    assert!(lock(&disk.platter).cuts.len() > 200);
+    assert!(lock(&disk.platter).truncates.len() > 200);
     assert!(
         disk.cache.list("journal").unwrap()[0].0 != state::segment_name(0),
         "segments are reclaimed on the way"
@@ -269,8 +270,8 @@ fn any_write_may_fail_and_the_power_may_go_after_it() {
                     };
                     let disk = work(Some((write, kind)));
                     let mut platter = lock(&disk.platter);
-                    platter.cuts = platter
-                        .cuts
+                    platter.truncates = platter
+                        .truncates
                         .iter()
                         .skip(2 * write)
                         .take(30)

@@ -8,7 +8,7 @@ use reqsign_aws_v4::{Credential, DefaultCredentialProvider, RequestSigner};
 use reqsign_core::{CommandExecute, CommandOutput, Context, Error, FileRead, HttpSend, OsEnv};
 
 use crate::net::tls::Tls;
-use crate::util::{explain, hex};
+use crate::util::{error_chain, hex};
 
 const MAX_REPLY_SIZE: usize = 1 << 20;
 
@@ -70,7 +70,7 @@ pub fn signer(service: &str, region: &str) -> Result<Signer, String> {
         .redirect(reqwest::redirect::Policy::none())
         .connect_timeout(Duration::from_secs(2))
         .timeout(Duration::from_secs(10));
-    let machine = Machine(client.build().map_err(|error| explain(&error))?);
+    let machine = Machine(client.build().map_err(|error| error_chain(&error))?);
     let context = Context::new()
         .with_env(OsEnv)
         .with_file_read(machine.clone())
@@ -84,7 +84,7 @@ pub fn signer(service: &str, region: &str) -> Result<Signer, String> {
 }
 
 fn failed(error: impl std::error::Error) -> Error {
-    Error::unexpected(explain(&error))
+    Error::unexpected(error_chain(&error))
 }
 
 impl FileRead for Machine {

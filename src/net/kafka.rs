@@ -76,7 +76,7 @@ impl Connection {
         self.tls.iter().flat_map(Tls::files).collect()
     }
 
-    pub fn note_secrets(&self, secrets: &mut Scrubber) {
+    pub fn register_secrets(&self, secrets: &mut Scrubber) {
         self.sasl
             .iter()
             .for_each(|sasl| secrets.add(sasl.password.expose()));

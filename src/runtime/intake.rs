@@ -34,7 +34,7 @@ pub fn build_graph(plan: &Plan, state_store: &mut StateStore) -> Graph {
         .sinks
         .iter()
         .enumerate()
-        .filter(|(_, sink)| sink.config.is_for_people());
+        .filter(|(_, sink)| sink.config.is_notification());
     let people = for_people.fold(0, |sinks, (bit, _)| sinks | 1 << bit);
     Graph::new(stages.collect(), people)
 }

@@ -139,7 +139,7 @@ fn open_journal(plan: &Plan) -> Result<Arc<Journal>, Failure> {
             &sinks,
         ),
         Storage::Disk => Journal::open(
-            Arc::new(Folder::claim(data_dir).map_err(Failure::failed)?),
+            Arc::new(Folder::open_locked(data_dir).map_err(Failure::failed)?),
             true,
             journal.max_size(),
             &sinks,

@@ -257,7 +257,7 @@ impl Pipeline {
         self.sources.iter().any(Source::is_running)
     }
 
-    pub fn links(&self) -> impl Iterator<Item = &SourceContext> {
+    pub fn current_sources(&self) -> impl Iterator<Item = &SourceContext> {
         self.sources
             .iter()
             .filter(|source| source.is_current)
@@ -272,7 +272,7 @@ impl Pipeline {
     }
 
     /// Whether nobody is left to read any of our output.
-    pub fn is_unread(&self) -> bool {
+    pub fn is_output_closed(&self) -> bool {
         self.admin_state
             .sinks()
             .iter()

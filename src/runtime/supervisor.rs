@@ -130,7 +130,7 @@ impl Supervisor {
         }
         if ending.now
             || pipeline.sinks.values().all(Handle::has_finished)
-            || (pipeline.is_unread() && (self.app.is_none() || !reading))
+            || (pipeline.is_output_closed() && (self.app.is_none() || !reading))
         {
             return true;
         }
@@ -163,7 +163,7 @@ impl Supervisor {
         // After a signal they have had their time already.
         let began = Instant::now();
         while ending.told_at.is_none()
-            && !pipeline.is_unread()
+            && !pipeline.is_output_closed()
             && pipeline.has_running_sources()
             && began.elapsed() < LAST_WRITE
         {
@@ -171,7 +171,7 @@ impl Supervisor {
         }
         let written = pipeline.journal.close(LAST_WRITE);
         let app_status = self.app.as_ref().and_then(|app| app.status);
-        if pipeline.is_unread() && self.settings.journal.storage == Storage::Memory {
+        if pipeline.is_output_closed() && self.settings.journal.storage == Storage::Memory {
             return app_status.unwrap_or(0);
         }
         if !written {
@@ -179,7 +179,7 @@ impl Supervisor {
                 "the journal could not be written in time; events read from a pipe since it failed are lost"
             );
         }
-        if was_cut_short && !pipeline.is_unread() {
+        if was_cut_short && !pipeline.is_output_closed() {
             tracing::error!(
                 "the time was up before the end of the input was reached; what is unread in a file waits for the next run"
             );
@@ -194,8 +194,8 @@ impl Supervisor {
         let failed = !written
             || was_cut_short
             || !delivered
-            || pipeline.links().any(|context| context.failed());
-        let status = app_status.unwrap_or((failed && !pipeline.is_unread()).into());
+            || pipeline.current_sources().any(|context| context.failed());
+        let status = app_status.unwrap_or((failed && !pipeline.is_output_closed()).into());
         self.progress.into_iter().for_each(Progress::finish);
         status
     }
@@ -216,7 +216,7 @@ impl Supervisor {
             let cause = cause
                 .map(|fault| format!("; the last error: {}", fault.message))
                 .unwrap_or_default();
-            if backlog.events > 0 && !self.pipeline.is_unread() {
+            if backlog.events > 0 && !self.pipeline.is_output_closed() {
                 tracing::error!(
                     each = true,
                     component = backlog.sink,
@@ -242,8 +242,8 @@ impl Supervisor {
     fn say_if_nothing_kept(&self) {
         for (name, lines) in self
             .pipeline
-            .links()
-            .filter_map(|context| Some((&context.name, context.fruitless_lines()?)))
+            .current_sources()
+            .filter_map(|context| Some((&context.name, context.lines_if_none_kept()?)))
         {
             let advice = "by default an event is a JSON line with the field `\"audit\": true`";
             match lines {

@@ -82,7 +82,7 @@ impl Sink for Archive {
     fn maintain(&self, journal: &Reader, phase: Phase) -> Result<Option<Duration>, String> {
         let maintained = self.with_writer(journal, |writer| {
             if !matches!(phase, Phase::Busy | Phase::Replaced) {
-                writer.note_caught_up()?;
+                writer.on_caught_up()?;
             }
             let within = match phase {
                 Phase::IdleDuringShutdown => Some(SHUTDOWN_SIGN_INTERVAL),

@@ -17,7 +17,7 @@ use crate::net::tls::Tls;
 use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::Period;
-use crate::util::explain;
+use crate::util::error_chain;
 
 /// The options of every sink that speaks HTTP.
 #[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
@@ -85,7 +85,7 @@ impl Endpoint {
         url
     }
 
-    pub fn note_secrets(&self, secrets: &mut Scrubber) {
+    pub fn register_secrets(&self, secrets: &mut Scrubber) {
         const MIN_TOKEN_LENGTH: usize = 8;
         let url = &self.0;
         let decoded = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy();
@@ -131,7 +131,7 @@ impl Client {
         settings: &Settings,
         secrets: &mut Scrubber,
     ) -> Result<Self, ConfigError> {
-        endpoint.note_secrets(secrets);
+        endpoint.register_secrets(secrets);
         let tls = settings
             .tls
             .client(endpoint.0.scheme() == "https")
@@ -144,7 +144,7 @@ impl Client {
             .timeout(timeout)
             .user_agent(concat!("auditflow/", env!("CARGO_PKG_VERSION")))
             .build()
-            .map_err(|error| ConfigError::new("url", explain(&error.without_url())))?;
+            .map_err(|error| ConfigError::new("url", error_chain(&error.without_url())))?;
         let mut client = Self {
             client,
             headers: HeaderMap::new(),
@@ -233,7 +233,7 @@ impl Client {
         if error.is_timeout() {
             return Failure::new(format!("no answer within {:?}", self.timeout));
         }
-        Failure::new(explain(&error.without_url()))
+        Failure::new(error_chain(&error.without_url()))
     }
 }
 

@@ -62,7 +62,7 @@ enum Compression {
 }
 
 impl Options for Config {
-    fn takes_any_line(&self) -> bool {
+    fn accepts_non_json(&self) -> bool {
         true
     }
 
@@ -73,7 +73,7 @@ impl Options for Config {
                 "a topic's name has only letters, digits, `.`, `_` and `-`",
             ));
         }
-        self.connection.note_secrets(secrets);
+        self.connection.register_secrets(secrets);
         let defaults = [
             (
                 "compression.codec",

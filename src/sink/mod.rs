@@ -101,7 +101,7 @@ trait Options {
     }
 
     /// Whether it can carry lines that are not JSON.
-    fn takes_any_line(&self) -> bool {
+    fn accepts_non_json(&self) -> bool {
         false
     }
 
@@ -111,7 +111,7 @@ trait Options {
     }
 
     /// Whether people read it as it comes, as they do chat and mail.
-    fn is_for_people(&self) -> bool {
+    fn is_notification(&self) -> bool {
         false
     }
 
@@ -151,8 +151,8 @@ impl Config {
         self.options().files()
     }
 
-    pub fn is_for_people(&self) -> bool {
-        self.options().is_for_people()
+    pub fn is_notification(&self) -> bool {
+        self.options().is_notification()
     }
 
     /// The file that it writes, with a stand-in for each field of a template.
@@ -181,7 +181,7 @@ impl Config {
             ));
         }
         let format = self.common.format;
-        if matches!(format, Format::Cef | Format::Leef) && !self.options().takes_any_line() {
+        if matches!(format, Format::Cef | Format::Leef) && !self.options().accepts_non_json() {
             return Err(ConfigError::new(
                 "format",
                 "this sink needs JSON; `cef` and `leef` are for syslog, file, stdout and kafka",

@@ -21,7 +21,7 @@ use crate::net::tls::{self, Tls};
 use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::Period;
-use crate::util::explain;
+use crate::util::error_chain;
 
 /// `ON CONFLICT` names no target, because that would need the `SELECT` privilege, and a write-only
 /// role must be able to skip duplicates.
@@ -174,7 +174,7 @@ fn classify_error(error: &tokio_postgres::Error) -> Verdict {
     let Some(error) = error.as_db_error() else {
         return Verdict::Retry(Failure::new(format!(
             "{} (TLS is required unless the URL has `sslmode=disable`)",
-            explain(error)
+            error_chain(error)
         )));
     };
     let code = error.code().code();

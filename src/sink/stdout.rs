@@ -15,7 +15,7 @@ use crate::term::console::Stream;
 pub struct Config {}
 
 impl Options for Config {
-    fn takes_any_line(&self) -> bool {
+    fn accepts_non_json(&self) -> bool {
         true
     }
 

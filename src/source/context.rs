@@ -156,7 +156,7 @@ impl SourceContext {
     }
 
     /// How many lines it has read, if it has kept none of them.
-    pub fn fruitless_lines(&self) -> Option<u64> {
+    pub fn lines_if_none_kept(&self) -> Option<u64> {
         (self.kept.get() == 0).then(|| self.lines.get())
     }
 

@@ -96,7 +96,7 @@ impl<'a> Reader<'a> {
         pass_to: Option<Stream>,
     ) -> Self {
         let found = Output {
-            passed: pass_to.map(|_| Vec::new()),
+            passthrough: pass_to.map(|_| Vec::new()),
             ..Output::default()
         };
         Self {
@@ -175,7 +175,7 @@ impl<'a> Reader<'a> {
     }
 
     fn submit(&mut self) {
-        if let (Some(stream), Some(passed)) = (self.pass_to, &mut self.found.passed) {
+        if let (Some(stream), Some(passed)) = (self.pass_to, &mut self.found.passthrough) {
             // If our own output has closed, the app must still be read, or it would stall.
             let _ = stream.pass(passed);
             passed.clear();

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::frame::Sighting;
+use super::frame::NearMissCount;
 use super::frame::near_miss::Reason;
 use crate::event::Gap;
 use crate::event::gap::UNREAD;
@@ -35,7 +35,11 @@ pub struct Tally {
 
 impl Tally {
     /// `None` for a near miss that is only a warning. `time` is the message's own, or else now.
-    pub fn of(sighting: &Sighting, path: impl FnOnce() -> String, time: Timestamp) -> Option<Self> {
+    pub fn of(
+        sighting: &NearMissCount,
+        path: impl FnOnce() -> String,
+        time: Timestamp,
+    ) -> Option<Self> {
         let (after_text, undecodable) = match sighting.miss.reason {
             Reason::AfterText => (sighting.count, 0),
             Reason::Undecodable => (0, sighting.count),
@@ -143,7 +147,7 @@ mod tests {
 
     #[test]
     fn a_steady_trickle_gives_one_gap_a_minute_and_loses_no_count() {
-        let sighting = Sighting {
+        let sighting = NearMissCount {
             miss: NearMiss::undecodable("x"),
             count: 1,
             bytes: 10,

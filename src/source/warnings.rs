@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use prometheus::{IntCounter, IntGauge};
 
-use super::frame::Sighting;
+use super::frame::NearMissCount;
 use super::frame::near_miss::{NearMiss, Reason};
 use crate::metrics;
 use crate::term::console::printable;
@@ -89,7 +89,7 @@ impl Warnings {
         }
     }
 
-    pub fn near_miss(&self, sighting: &Sighting, place: &dyn Display, now: Timestamp) {
+    pub fn near_miss(&self, sighting: &NearMissCount, place: &dyn Display, now: Timestamp) {
         let of_reason = &self.near_misses[sighting.miss.reason as usize];
         of_reason.count.inc_by(sighting.count);
         of_reason.last.set(now.as_second());

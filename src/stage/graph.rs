@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::Stage;
-use crate::event::gap::{GAP_ACTION, is_only_text};
+use crate::event::gap::{GAP_ACTION, is_after_text_only};
 use crate::event::{Event, Id, voice};
 
 /// A set of sinks: one bit for each, by its place in the pipeline file.
@@ -168,10 +168,10 @@ impl Mail {
 /// An outsider can cause a gap that is only about text, so people are not told of one.
 fn withheld_from(event: &Event, people: SinkSet) -> SinkSet {
     let root = event.doc.root();
-    let is_only_text = people != 0
+    let is_after_text_only = people != 0
         && root.says("action", GAP_ACTION)
-        && root.get("details").is_some_and(is_only_text);
-    if is_only_text { people } else { 0 }
+        && root.get("details").is_some_and(is_after_text_only);
+    if is_after_text_only { people } else { 0 }
 }
 
 fn same(one: &Event, other: &Event) -> bool {

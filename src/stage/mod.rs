@@ -73,7 +73,7 @@ impl Kind {
     }
 
     /// Whether it cuts text short, which can hide a secret from the rule that would find it.
-    pub fn cuts(&self) -> bool {
+    pub fn truncates(&self) -> bool {
         matches!(self, Self::Capture(_))
     }
 

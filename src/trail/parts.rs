@@ -10,7 +10,7 @@ use jiff::Timestamp;
 
 use crate::archive::anchor::{Anchor, TIME_RULES};
 use crate::archive::layout::{self, ANCHORS, Kind, Segment};
-use crate::util::files::{about, folder_of};
+use crate::util::files::{folder_of, with_path};
 
 const MAX_DEPTH: usize = 64;
 const MAX_SERIES: usize = 100_000;
@@ -99,11 +99,14 @@ impl Trail {
             } else {
                 path.as_path()
             };
-            if !path.metadata().map_err(about(path))?.is_dir() {
+            if !path.metadata().map_err(with_path(path))?.is_dir() {
                 trail.add_file(path);
             } else if !trail.add_folder(path, MAX_DEPTH)? {
                 let advice = "it holds no archive and no `.ndjson`, `.jsonl`, `.json` or `.log` file; name the files";
-                return Err(about(path)(io::Error::new(io::ErrorKind::NotFound, advice)));
+                return Err(with_path(path)(io::Error::new(
+                    io::ErrorKind::NotFound,
+                    advice,
+                )));
             }
         }
         Ok(trail)
@@ -173,7 +176,7 @@ impl Trail {
 
     /// Returns whether there was anything to read.
     fn add_folder(&mut self, folder: &Path, depth: usize) -> io::Result<bool> {
-        let canonical = folder.canonicalize().map_err(about(folder))?;
+        let canonical = folder.canonicalize().map_err(with_path(folder))?;
         // A link may lead back to a folder that we are in.
         if !self.seen.insert(canonical.clone()) {
             return Ok(true);
@@ -215,13 +218,13 @@ impl Trail {
 
     fn add_contents(&mut self, folder: &Path, depth: usize) -> io::Result<bool> {
         let too_deep = || {
-            about(folder)(io::Error::other(
+            with_path(folder)(io::Error::other(
                 "it lies too deep; name a folder further in",
             ))
         };
         let depth = depth.checked_sub(1).ok_or_else(too_deep)?;
         let entries = std::fs::read_dir(folder)
-            .map_err(about(folder))?
+            .map_err(with_path(folder))?
             .map(|entry| Ok(entry?.path()));
         let mut paths = entries.collect::<io::Result<Vec<_>>>()?;
         paths.sort();

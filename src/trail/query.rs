@@ -8,7 +8,7 @@ use regex::{Regex, RegexBuilder};
 use super::Record;
 use super::parts::Part;
 use crate::archive::{SEAL_KEY, event_time, restore_source_time};
-use crate::event::condition::{Condition, glob, longest_word, most_telling, union};
+use crate::event::condition::{Condition, glob, longest_word, most_selective, union};
 use crate::event::facts::{CLAIMED, Fact, Facts, Overrides, plain_outcome};
 use crate::event::{Doc, Value, time};
 use crate::options::units::Period;
@@ -140,7 +140,7 @@ impl Query {
                     .map(|glob| longest_word(&glob.text.replace(CLAIMED, "*"))),
             )
         });
-        Rules::reading(most_telling(
+        Rules::reading(most_selective(
             words.chain(self.conditions.iter().map(Condition::required_words)),
         ))
     }

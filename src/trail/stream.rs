@@ -11,7 +11,7 @@ use super::query::Query;
 use crate::archive::layout;
 use crate::source::{Decoder, Framed, Framer, Output, Rules, Wrapper, file_format};
 use crate::term::meter::Meter;
-use crate::util::files::about;
+use crate::util::files::with_path;
 
 pub struct Stream<'a> {
     series: &'a Series,
@@ -65,7 +65,7 @@ impl<'a> Stream<'a> {
                 },
             };
             let mut out = Output::default();
-            if open.read(&mut out).map_err(about(&open.part.path))? {
+            if open.read(&mut out).map_err(with_path(&open.part.path))? {
                 self.open = Some(open);
             }
             self.found = out.items.into_iter();
@@ -77,7 +77,10 @@ impl<'a> OpenPart<'a> {
     fn new(part: &'a Part, rules: &Arc<Rules>, meter: &Meter) -> io::Result<Self> {
         let (mut file, is_compressed) = match &part.segment {
             Some(segment) => segment.open()?,
-            None => (File::open(&part.path).map_err(about(&part.path))?, false),
+            None => (
+                File::open(&part.path).map_err(with_path(&part.path))?,
+                false,
+            ),
         };
         let is_mid_line = part.skip > 0 && !is_compressed;
         if is_mid_line {
@@ -88,11 +91,11 @@ impl<'a> OpenPart<'a> {
         (&mut file)
             .take(4)
             .read_to_end(&mut start)
-            .map_err(about(&part.path))?;
+            .map_err(with_path(&part.path))?;
         if let Some(format) = file_format(&start) {
             let advice =
                 "only gzip and zstd can be read, so unpack it to NDJSON first, or pipe that to `-`";
-            return Err(about(&part.path)(io::Error::other(format!(
+            return Err(with_path(&part.path)(io::Error::other(format!(
                 "this is {format}; {advice}"
             ))));
         }

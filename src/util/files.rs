@@ -83,6 +83,6 @@ pub fn push_name(path: &mut String, value: &str) {
 }
 
 /// For `map_err`: says which file an error is about.
-pub fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
+pub fn with_path(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }

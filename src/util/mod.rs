@@ -48,7 +48,7 @@ pub fn count(number: u64, noun: &str) -> String {
 }
 
 /// An error with its causes, which is where libraries put the useful part.
-pub fn explain(error: &dyn Error) -> String {
+pub fn error_chain(error: &dyn Error) -> String {
     let mut text = error.to_string();
     let mut cause = error.source();
     while let Some(next) = cause {

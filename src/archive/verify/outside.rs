@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::archive::anchor::{Anchor, ChainId};
 use crate::archive::corruption_error;
 use crate::archive::layout::ANCHORS;
-use crate::util::files::about;
+use crate::util::files::with_path;
 
 pub enum ExternalAnchors {
     Folder(PathBuf),
@@ -91,7 +91,7 @@ fn anchors_in(folder: &Path, chain: &str, dir: &Path) -> io::Result<Vec<PathBuf>
         ));
     }
     let entries = std::fs::read_dir(folder)
-        .map_err(about(folder))?
+        .map_err(with_path(folder))?
         .map(|entry| Ok(entry?.path()));
     let mut paths = entries.collect::<io::Result<Vec<_>>>()?;
     paths.retain(|path| {

@@ -19,7 +19,7 @@ use crate::archive::seal::{Found, Head};
 use crate::archive::{corruption_error, event_time, restore_source_time};
 use crate::event::facts::Facts;
 use crate::event::{Doc, Id};
-use crate::util::files::{Access, about, fsync_parent_dir};
+use crate::util::files::{Access, fsync_parent_dir, with_path};
 
 /// Late in the year 9999. It stands in for a time that is not known.
 const LAST_TIME: Timestamp = Timestamp::constant(253_400_000_000, 0);
@@ -160,7 +160,7 @@ impl Channel {
         if sealed.is_empty() {
             Ok(())
         } else {
-            self.write(&path, &sealed).map_err(about(&path))
+            self.write(&path, &sealed).map_err(with_path(&path))
         }
     }
 
@@ -210,10 +210,10 @@ impl Channel {
             .read(true)
             .write(true)
             .open(&path)
-            .map_err(about(&path))?;
+            .map_err(with_path(&path))?;
         self.copy_aside(&file)
             .and_then(|()| self.finish_write(&file))
-            .map_err(about(&path))
+            .map_err(with_path(&path))
     }
 
     fn finish_write(&self, file: &File) -> io::Result<()> {
@@ -305,8 +305,8 @@ pub fn compress(folder: &Path, first: u64, access: Access) -> io::Result<()> {
     };
     access
         .write_whole(&compressed, write)
-        .map_err(about(&compressed))?;
+        .map_err(with_path(&compressed))?;
     fs::remove_file(&plain)
         .and_then(|()| fsync_parent_dir(&plain))
-        .map_err(about(&plain))
+        .map_err(with_path(&plain))
 }

@@ -259,7 +259,7 @@ impl Writer {
 
     /// Call this when the journal has no more events for the sink. No redelivery can then reproduce
     /// any unacked bytes, so they are moved aside.
-    pub fn note_caught_up(&mut self) -> io::Result<()> {
+    pub fn on_caught_up(&mut self) -> io::Result<()> {
         self.channels
             .values_mut()
             .try_for_each(Channel::move_unacked_aside)

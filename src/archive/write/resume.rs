@@ -15,7 +15,7 @@ use crate::archive::hex::Hash;
 use crate::archive::keys::PublicKey;
 use crate::archive::layout;
 use crate::archive::seal::Head;
-use crate::util::files::{about, fsync_parent_dir};
+use crate::util::files::{fsync_parent_dir, with_path};
 
 /// The state that is stored in the journal with the sink's cursor. Someone who can write only to
 /// the archive cannot change it.
@@ -88,18 +88,18 @@ pub fn lock_dir(settings: &Settings) -> io::Result<File> {
         .access
         .create_folder(&anchors)
         .and_then(|()| fsync_parent_dir(&anchors))
-        .map_err(about(&anchors))?;
+        .map_err(with_path(&anchors))?;
     // After a kill, the newest anchor's name may be only in the page cache, and we are about to act
     // on it.
     File::open(&anchors)
         .and_then(|folder| folder.sync_all())
-        .map_err(about(&anchors))?;
+        .map_err(with_path(&anchors))?;
     let lock = fsync_parent_dir(dir)
         .and_then(|()| File::open(dir))
-        .map_err(about(dir))?;
+        .map_err(with_path(dir))?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),
-        Err(TryLockError::Error(error)) => Err(about(dir)(error)),
+        Err(TryLockError::Error(error)) => Err(with_path(dir)(error)),
         Err(TryLockError::WouldBlock) => Err(io::Error::other(format!(
             "another sink writes to {}; give each its own `dir`",
             dir.display()

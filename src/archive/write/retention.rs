@@ -11,7 +11,7 @@ use serde::Deserialize;
 use crate::archive::anchor::{self, Anchor, Extent};
 use crate::archive::layout::{self, Kind, Segment};
 use crate::options::units::Period;
-use crate::util::files::{about, fsync_parent_dir};
+use crate::util::files::{fsync_parent_dir, with_path};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Retention {
@@ -122,6 +122,6 @@ pub fn remove(folder: &Path, first: u64) -> io::Result<()> {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         removed => removed
             .and_then(|()| fsync_parent_dir(&path))
-            .map_err(about(&path)),
+            .map_err(with_path(&path)),
     }
 }

@@ -10,7 +10,7 @@ use crate::archive::anchor::{self, Anchor, Extent};
 use crate::archive::hex::Hex;
 use crate::archive::layout::{self, DEFAULT_CHANNEL, Kind};
 use crate::archive::seal::Head;
-use crate::util::files::about;
+use crate::util::files::with_path;
 
 /// Writes a new archive's first anchor. This happens before any record is written, so an archive
 /// with records but no anchors has been tampered with.
@@ -51,12 +51,12 @@ pub fn write_anchor(
     let file = anchor.sign(&settings.key)?;
     let path = layout::anchor_path(&settings.config.dir, anchor.number, kind);
     if path.exists() {
-        return Err(about(&path)(ErrorKind::AlreadyExists.into()));
+        return Err(with_path(&path)(ErrorKind::AlreadyExists.into()));
     }
     settings
         .access
         .write_whole(&path, |out| out.write_all(&file))
-        .map_err(about(&path))?;
+        .map_err(with_path(&path))?;
     Ok(anchor)
 }
 

@@ -110,12 +110,12 @@ impl Condition {
     /// unless it uses `\u` escapes. `None` if the condition implies no such words.
     pub fn required_words(&self) -> Option<Vec<String>> {
         match self {
-            Self::All(parts) => most_telling(parts.iter().map(Self::required_words)),
+            Self::All(parts) => most_selective(parts.iter().map(Self::required_words)),
             Self::Any(parts) => union(parts.iter().map(Self::required_words)),
             Self::Not(_) => None,
             Self::Field(_, test) if test.allows_missing() => None,
             Self::Marked => Some(vec![MARK_WORD.into()]),
-            Self::Field(Field::Path(path), test) => most_telling([
+            Self::Field(Field::Path(path), test) => most_selective([
                 test.required_words(),
                 path.last_key().and_then(longest_word),
             ]),
@@ -213,7 +213,7 @@ impl Test {
 
     fn required_words(&self) -> Option<Vec<String>> {
         match self {
-            Self::All(parts) => most_telling(parts.iter().map(Self::required_words)),
+            Self::All(parts) => most_selective(parts.iter().map(Self::required_words)),
             Self::Any(parts) => union(parts.iter().map(Self::required_words)),
             // `true` and `false` appear in nearly every line, so searching for them is useless.
             Self::Text(text) if text != "true" && text != "false" => longest_word(text),
@@ -268,7 +268,9 @@ pub fn longest_word(text: &str) -> Option<Vec<String>> {
 }
 
 /// Picks the most selective list of search words: the one whose shortest word is longest.
-pub fn most_telling(choices: impl IntoIterator<Item = Option<Vec<String>>>) -> Option<Vec<String>> {
+pub fn most_selective(
+    choices: impl IntoIterator<Item = Option<Vec<String>>>,
+) -> Option<Vec<String>> {
     choices
         .into_iter()
         .flatten()

@@ -157,7 +157,7 @@ impl<'a> Facts<'a> {
 
     fn action(&self) -> Option<Cow<'a, str>> {
         self.own_action()
-            .or_else(|| self.first_text(Fact::Action).map(disown))
+            .or_else(|| self.first_text(Fact::Action).map(prefix_if_spoofed))
     }
 
     /// The action, if this is one of our own events. We write it in `action`, or where OCSF and ECS
@@ -197,7 +197,7 @@ impl<'a> Facts<'a> {
         }
         let found = facts.get(fact)?;
         let found = if fact == Fact::Action {
-            disown(found)
+            prefix_if_spoofed(found)
         } else {
             found
         };
@@ -300,7 +300,7 @@ impl<'a> Facts<'a> {
 
 /// Adds the [`CLAIMED`] prefix if `action` looks like one of auditflow's own. Use it for an action
 /// found anywhere but in the field where we write ours.
-pub fn disown(action: Cow<'_, str>) -> Cow<'_, str> {
+pub fn prefix_if_spoofed(action: Cow<'_, str>) -> Cow<'_, str> {
     if looks_like_own_action(&action) {
         format!("{CLAIMED}{action}").into()
     } else {

@@ -54,7 +54,7 @@ impl Config {
 }
 
 impl Options for Config {
-    fn takes_any_line(&self) -> bool {
+    fn accepts_non_json(&self) -> bool {
         true
     }
 

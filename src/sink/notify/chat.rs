@@ -126,7 +126,7 @@ impl<S: Service> Options for Config<S> {
         self.http.tls.files()
     }
 
-    fn is_for_people(&self) -> bool {
+    fn is_notification(&self) -> bool {
         true
     }
 

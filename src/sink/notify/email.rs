@@ -25,7 +25,7 @@ use crate::sink::Options;
 use crate::sink::api::{Failure, Limits, Reply, Sink, Verdict};
 use crate::sink::format::cut;
 use crate::term::console::printable;
-use crate::util::explain;
+use crate::util::error_chain;
 
 const MAX_BODY_LENGTH: usize = 100_000;
 
@@ -63,7 +63,7 @@ impl Config {
         let mut builder = TlsParameters::builder(host.to_owned());
         if let Some(ca) = &self.tls.ca {
             let authority =
-                Certificate::from_pem(&tls::read(ca)?).map_err(|error| explain(&error))?;
+                Certificate::from_pem(&tls::read(ca)?).map_err(|error| error_chain(&error))?;
             builder = builder
                 .certificate_store(CertificateStore::None)
                 .add_root_certificate(authority);
@@ -78,10 +78,10 @@ impl Config {
         if let (Some(cert), Some(key)) = (&self.tls.cert, &self.tls.key) {
             builder = builder.identify_with(
                 Identity::from_pem(&tls::read(cert)?, &tls::read(key)?)
-                    .map_err(|error| explain(&error))?,
+                    .map_err(|error| error_chain(&error))?,
             );
         }
-        builder.build_rustls().map_err(|error| explain(&error))
+        builder.build_rustls().map_err(|error| error_chain(&error))
     }
 
     fn transport(&self) -> Result<AsyncSmtpTransport<Tokio1Executor>, ConfigError> {
@@ -157,7 +157,7 @@ impl Options for Config {
         self.tls.files()
     }
 
-    fn is_for_people(&self) -> bool {
+    fn is_notification(&self) -> bool {
         true
     }
 
@@ -208,11 +208,11 @@ impl Email {
             Err(_) => return Err(Failure::new(format!("no answer within {time:?}"))),
         };
         let Some(status) = error.status() else {
-            return Err(Failure::new(explain(&error)));
+            return Err(Failure::new(error_chain(&error)));
         };
         let code = u16::from(status);
         let failure = |advice: &str| Failure {
-            detail: explain(&error),
+            detail: error_chain(&error),
             ..Failure::new(format!("SMTP {code}{advice}"))
         };
         Ok(Reply::All(match SmtpError::from_code(code) {

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::api::Limits;
 use super::format::cut;
-use crate::event::facts::{Fact, Facts, disown};
+use crate::event::facts::{Fact, Facts, prefix_if_spoofed};
 use crate::event::template::Template;
 use crate::journal::Entry;
 use crate::options::units::Period;
@@ -78,7 +78,7 @@ fn describe(template: Option<&Template>, entry: &Entry, escape: Escape) -> Strin
     }
     let action = facts
         .get(Fact::Action)
-        .or_else(|| facts.get(Fact::Message).map(disown))
+        .or_else(|| facts.get(Fact::Message).map(prefix_if_spoofed))
         .unwrap_or("something".into());
     let is_ours = facts.own_action().is_some();
     let details = doc

@@ -18,7 +18,7 @@ use tokio_rustls::TlsConnector;
 use crate::net::tls::Tls;
 use crate::options::ConfigError;
 use crate::options::secret::Secret;
-use crate::util::explain;
+use crate::util::error_chain;
 
 /// How long to wait after the receiver closes, for the TCP reset that it sends if our data arrived
 /// after the close.
@@ -193,5 +193,5 @@ async fn with_timeout<T>(
     timeout(time, work)
         .await
         .map_err(|_| format!("no progress within {time:?}"))?
-        .map_err(|error| explain(&error))
+        .map_err(|error| error_chain(&error))
 }

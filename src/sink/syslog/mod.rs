@@ -52,7 +52,7 @@ enum Framing {
 }
 
 impl Options for Config {
-    fn takes_any_line(&self) -> bool {
+    fn accepts_non_json(&self) -> bool {
         true
     }
 

@@ -144,7 +144,7 @@ impl Family {
             .rfind(|generation| generation.length() > 0)?;
         let framer = before.framer.as_mut()?;
         let resume_offset = framer.resume_offset();
-        let lanes = framer.carry_out()?;
+        let lanes = framer.take_open_lanes()?;
         before.carried_offset = Some(resume_offset);
         before.is_dirty = true;
         Some(lanes)

@@ -317,7 +317,7 @@ impl Generation {
         let mut offset = self.checkpoint.resume_offset;
         let end = self.length();
         let mut framer = Framer::new(source.rules(), offset, self.checkpoint.wrapper);
-        framer.carry_in(carried.unwrap_or_default());
+        framer.restore_lanes(carried.unwrap_or_default());
         while offset < end {
             let wanted = buffer.len().min((end - offset) as usize);
             let read = self.open()?.read_at(offset, &mut buffer[..wanted])?;

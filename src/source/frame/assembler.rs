@@ -196,7 +196,7 @@ impl Assembler {
                 };
                 if line.is_in_bundle {
                     cx.miss(NearMiss::not_a_record(), length);
-                } else if marks::is_in_text(&rest[..length]) && cx.rules.watches_marks {
+                } else if marks::is_in_text(&rest[..length]) && cx.rules.reports_near_misses {
                     cx.miss(NearMiss::unreadable_text(), length);
                 }
                 rest = &rest[length..];

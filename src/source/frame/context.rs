@@ -47,11 +47,11 @@ impl<'a> Context<'a> {
     }
 
     pub fn passthrough_enabled(&self) -> bool {
-        self.out.passed.is_some()
+        self.out.passthrough.is_some()
     }
 
     pub fn pass(&mut self, raw: &[u8]) {
-        if let Some(passed) = &mut self.out.passed {
+        if let Some(passed) = &mut self.out.passthrough {
             passed.extend_from_slice(raw);
         }
     }

@@ -41,7 +41,7 @@ use context::Context;
 pub use lanes::Lanes;
 use near_miss::NearMiss;
 use output::LinePosition;
-pub use output::{Envelope, Item, Output, Pod, Sighting, TOO_LARGE};
+pub use output::{Envelope, Item, NearMissCount, Output, Pod, TOO_LARGE};
 pub use prefix::Prefix;
 pub use rules::Rules;
 use scan::Scan;
@@ -114,7 +114,7 @@ impl Framer {
 
     /// Removes and returns the split lines that a container runtime will finish in the next file,
     /// after a rotation.
-    pub fn carry_out(&mut self) -> Option<Lanes> {
+    pub fn take_open_lanes(&mut self) -> Option<Lanes> {
         let splits_lines = matches!(self.wrapper(), Some(Wrapper::Cri | Wrapper::Docker));
         if !splits_lines || self.stream.lanes.is_empty() {
             return None;
@@ -122,7 +122,7 @@ impl Framer {
         Some(self.stream.lanes.carry_over())
     }
 
-    pub fn carry_in(&mut self, lanes: Lanes) {
+    pub fn restore_lanes(&mut self, lanes: Lanes) {
         self.stream.lanes = lanes;
     }
 
@@ -158,7 +158,9 @@ impl Framer {
             return;
         }
         let text_is_no_event = self.rules.unwrap.is_none() && !self.rules.reads_text();
-        if out.passed.is_some() && text_is_no_event && self.stream.can_pass_early(&self.unfinished)
+        if out.passthrough.is_some()
+            && text_is_no_event
+            && self.stream.can_pass_early(&self.unfinished)
         {
             return self.flush_partial_line(out);
         }
@@ -285,7 +287,7 @@ impl Framer {
     fn end_line_at_nuls(&mut self, out: &mut Output) {
         self.end_line(out);
         let nuls = std::mem::take(&mut self.nuls);
-        if let Some(passed) = &mut out.passed {
+        if let Some(passed) = &mut out.passthrough {
             passed.resize(passed.len() + nuls, 0);
         }
     }

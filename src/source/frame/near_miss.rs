@@ -100,10 +100,10 @@ enum TextShape {
 impl TextShape {
     /// `None` if the text has no event and no mark.
     fn of(text: &[u8], rules: &Rules) -> Option<Self> {
-        let has_mark = rules.watches_marks && marks::is_in_text(text);
+        let has_mark = rules.reports_near_misses && marks::is_in_text(text);
         if let Some(start) = event_in_text(text, rules) {
             let wrapper =
-                Wrapper::detect(text, false).filter(|wrapper| wrapper.leaves_json_of(text));
+                Wrapper::detect(text, false).filter(|wrapper| wrapper.wraps_json_object(text));
             return Some(match wrapper {
                 Some(wrapper) => Self::Wrapped(wrapper.option()),
                 None => Self::AfterText {
@@ -111,7 +111,7 @@ impl TextShape {
                 },
             });
         }
-        let start = logfmt::find_marked_pairs(text).filter(|_| rules.watches_marks);
+        let start = logfmt::find_marked_pairs(text).filter(|_| rules.reports_near_misses);
         match start {
             Some(0) => Some(Self::KeyValue { prefix: None }),
             Some(start) => Some(Self::KeyValue {
@@ -192,7 +192,7 @@ pub(super) fn report_text(text: &[u8], cx: &mut Context) -> bool {
 /// own.
 pub(super) fn report_object(doc: &Doc, read: &[usize], cx: &mut Context) {
     let rules = cx.rules;
-    if !rules.watches_marks || rules.is_left_out_on_purpose(doc.root()) {
+    if !rules.reports_near_misses || rules.is_excluded_by_keep(doc.root()) {
         return;
     }
     let mut ignored = path::select(&rules.ignored_marks, doc.root());

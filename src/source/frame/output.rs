@@ -44,10 +44,10 @@ pub struct Output {
     /// The items, each with a number that is unique within the stream and is the same if the stream
     /// is read again.
     pub items: Vec<(u128, Item)>,
-    pub near_misses: Vec<Sighting>,
+    pub near_misses: Vec<NearMissCount>,
     pub lines: u64,
     /// Collects the lines that are not events, byte for byte. `None` turns pass-through off.
-    pub passed: Option<Vec<u8>>,
+    pub passthrough: Option<Vec<u8>>,
     /// Lines that were not whole JSON.
     pub unparsed: u64,
     /// Events that state a time which cannot be read.
@@ -64,7 +64,7 @@ pub struct Output {
 }
 
 /// One kind of near miss, with the number and total size of the lines that had it.
-pub struct Sighting {
+pub struct NearMissCount {
     pub miss: NearMiss,
     pub count: u64,
     pub bytes: u64,
@@ -89,7 +89,7 @@ impl Output {
                 sighting.count += 1;
                 sighting.bytes += bytes;
             }
-            None => self.near_misses.push(Sighting {
+            None => self.near_misses.push(NearMissCount {
                 miss,
                 count: 1,
                 bytes,

@@ -157,7 +157,7 @@ impl Record {
     }
 
     pub fn has_mark(&self, cx: &Context) -> bool {
-        self.had_mark || (cx.rules.watches_marks && marks::is_in_text(&self.bytes))
+        self.had_mark || (cx.rules.reports_near_misses && marks::is_in_text(&self.bytes))
     }
 
     /// Parses the object and checks it against `keep`. Returns whether it became an event or a

@@ -36,7 +36,7 @@ pub struct Rules {
     pub expects_only_json: bool,
     /// Whether an audit mark in a skipped line is a near miss. It is if `keep` tests the mark or
     /// takes everything.
-    pub(super) watches_marks: bool,
+    pub(super) reports_near_misses: bool,
     /// The marks that `keep` asks for by name.
     named_marks: Vec<Field>,
     /// Set when a stored trail is read back. Every truncated line is then a loss, whatever it
@@ -68,7 +68,7 @@ impl Rules {
             words.extend([MARK_WORD, UPPERCASE_MARK_WORD].map(String::from));
         }
         Self {
-            watches_marks: !named_marks.is_empty() || keep.is_always_true(),
+            reports_near_misses: !named_marks.is_empty() || keep.is_always_true(),
             named_marks,
             is_selective: words.is_some(),
             words: finders(words),
@@ -94,7 +94,7 @@ impl Rules {
         let all = Self::new(Condition::All(vec![]), Framing::Auto, 257 << 20);
         Self {
             reads_trail: true,
-            watches_marks: false,
+            reports_near_misses: false,
             words: finders(words),
             ..all
         }
@@ -124,7 +124,7 @@ impl Rules {
 
     /// Whether the object has an audit mark that the user's `keep` names. If `keep` still rejects
     /// it, another condition did so on purpose, and it is not a near miss.
-    pub(super) fn is_left_out_on_purpose(&self, object: Value) -> bool {
+    pub(super) fn is_excluded_by_keep(&self, object: Value) -> bool {
         let has_other_parts = !self.is_default_keep;
         has_other_parts
             && self.named_marks.iter().any(|mark| match mark {

@@ -22,7 +22,7 @@ fn shown(out: &Output) -> Vec<String> {
 fn frame<'a>(chunks: impl IntoIterator<Item = &'a [u8]>) -> Output {
     let mut framer = Framer::new(rules(Condition::Marked), 0, None);
     let mut out = Output {
-        passed: Some(vec![]),
+        passthrough: Some(vec![]),
         ..Output::default()
     };
     chunks
@@ -148,7 +148,7 @@ fn any_split_into_chunks_gives_the_same_items_numbers_and_pass_through() {
             assert_eq!(shown(&out), items, "{size}: {input:.200}");
             assert_eq!(numbers(&out), whole, "{size}: {input:.200}");
             assert_eq!(
-                String::from_utf8_lossy(&out.passed.unwrap()),
+                String::from_utf8_lossy(&out.passthrough.unwrap()),
                 passed,
                 "{size}: {input:.200}"
             );

@@ -92,7 +92,7 @@ impl LongLine {
         self.tail.extend_from_slice(part);
         self.has_mark |= match cx.rules.framing {
             Framing::Logfmt => may_be_event(&self.tail, cx),
-            _ => cx.rules.watches_marks && marks::is_in_text(&self.tail),
+            _ => cx.rules.reports_near_misses && marks::is_in_text(&self.tail),
         };
         self.tail = self.tail.split_off(self.tail.len().saturating_sub(OVERLAP));
     }

@@ -140,7 +140,7 @@ impl Wrapper {
     }
 
     /// Whether this is a wrapper, and a JSON object is all that `line` has inside it.
-    pub(super) fn leaves_json_of(self, line: &[u8]) -> bool {
+    pub(super) fn wraps_json_object(self, line: &[u8]) -> bool {
         self != Self::Plain
             && self
                 .open(line)

@@ -40,7 +40,7 @@ pub struct Group {
 impl Group {
     pub fn new(config: &Config, source: Arc<SourceContext>) -> Self {
         let mut secrets = Scrubber::default();
-        config.connection.note_secrets(&mut secrets);
+        config.connection.register_secrets(&mut secrets);
         let tracker = Mutex::new(OffsetTracker::new(
             &config.group,
             config.commit,

@@ -68,27 +68,27 @@ impl Keywords {
         self.starts[gram % GRAMS] != 0
     }
 
-    pub fn owners(&self, text: &[u8]) -> Vec<usize> {
-        let mut owners = Vec::new();
+    pub fn matching_rules(&self, text: &[u8]) -> Vec<usize> {
+        let mut matching_rules = Vec::new();
         let mut gram = 0;
         for (at, byte) in text.iter().enumerate() {
             gram = next_gram(gram, *byte);
             if self.may_start_with(gram) && at >= 2 {
-                self.confirm(&text[at - 2..], gram % GRAMS, &mut owners);
+                self.confirm(&text[at - 2..], gram % GRAMS, &mut matching_rules);
             }
         }
-        owners
+        matching_rules
     }
 
     #[cold]
-    fn confirm(&self, rest: &[u8], gram: usize, owners: &mut Vec<usize>) {
+    fn confirm(&self, rest: &[u8], gram: usize, matching_rules: &mut Vec<usize>) {
         let candidates = self.words[usize::from(self.starts[gram]) - 1..].iter();
         for (_, word, owner) in candidates.take_while(|(start, ..)| *start == gram) {
             if rest
                 .get(..word.len())
                 .is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes()))
             {
-                owners.extend(owner.filter(|owner| !owners.contains(owner)));
+                matching_rules.extend(owner.filter(|owner| !matching_rules.contains(owner)));
             }
         }
     }

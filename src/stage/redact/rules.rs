@@ -72,7 +72,7 @@ pub(super) fn candidates_for(text: &str) -> Vec<&'static Rule> {
         vec![]
     } else {
         KEYWORDS
-            .owners(text.as_bytes())
+            .matching_rules(text.as_bytes())
             .into_iter()
             .map(|index| &RULES[index])
             .collect()

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::Reason;
 use super::losses::{Loss, Losses, MAX_VOIDS};
 use crate::event::facts::{Fact, Facts};
-use crate::event::gap::{GAP_ACTION, is_only_text};
+use crate::event::gap::{GAP_ACTION, is_after_text_only};
 use crate::event::{Value, time};
 use crate::term::meter::Meter;
 use crate::trail::parts::Span;
@@ -94,7 +94,7 @@ impl Evidence {
                 .unwrap_or(&record.doc)
                 .root()
                 .get("details");
-            if details.is_some_and(is_only_text) {
+            if details.is_some_and(is_after_text_only) {
                 self.text_gaps += 1;
             } else {
                 self.losses
