@@ -4,7 +4,7 @@
 
 use std::hash::BuildHasher;
 
-use super::keywords::{Keywords, next_gram};
+use super::keywords::Keywords;
 use super::limits::MIN_CARD_LENGTH;
 use super::rules::KEYWORDS;
 use super::shape;
@@ -60,14 +60,8 @@ impl Prefilter {
         if !self.has_only_built_in_rules || text.starts_with(b"-") {
             return false;
         }
-        let mut gram = 0;
-        for byte in text {
-            gram = next_gram(gram, *byte);
-            if TRIGGERS[usize::from(*byte)] || self.keywords.may_start_with(gram) {
-                return false;
-            }
-        }
-        if has_room_for_card(text) {
+        let has_trigger = text.iter().any(|byte| TRIGGERS[usize::from(*byte)]);
+        if has_trigger || self.keywords.any_in(text) || has_room_for_card(text) {
             return false;
         }
         self.harmless.add(text);
