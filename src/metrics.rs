@@ -65,6 +65,7 @@ metrics! {
     ANCHOR_INTERVAL: GaugeVec "archive_anchor_interval_seconds" [component] "An archive's anchor_interval.";
     RELOAD_OK: IntGaugeVec "last_reload_successful" [] "1 unless the last reload failed.";
     SINK_UP: IntGaugeVec "sink_up" [component] "0 while a sink's deliveries are failing, otherwise 1.";
+    SINK_BLOCKING: IntGaugeVec "sink_blocking" [component] "1 while reading waits for a sink whose backlog has filled the journal.";
     PENDING: IntGaugeVec "sink_pending_events" [component] "Events in the journal that a sink has yet to settle.";
     OLDEST_PENDING: GaugeVec "sink_oldest_pending_seconds" [component] "Age of a sink's oldest pending event.";
     SOURCE_LAG: IntGaugeVec "source_lag_bytes" [component] "Bytes written that a source has yet to read.";

@@ -4,6 +4,7 @@
 mod archive;
 mod kafka;
 mod sidecar;
+mod sizing;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
@@ -23,6 +24,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("idle", sidecar::idle),
     ("awkward", sidecar::awkward),
     ("outage", outage),
+    ("sizing", sizing::at_twenty_a_second),
     ("keys", keys),
     ("archive", archive::ten_million),
     ("viewer", archive::viewer),

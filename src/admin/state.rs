@@ -107,7 +107,7 @@ fn row(
         ..
     }: Component,
 ) -> Row {
-    let counts: [(_, &dyn prometheus::core::Collector); 14] = [
+    let counts: [(_, &dyn prometheus::core::Collector); 15] = [
         ("lines", &*metrics::LINES_READ),
         ("lag_bytes", &*metrics::SOURCE_LAG),
         ("gaps", &*metrics::GAPS),
@@ -119,6 +119,7 @@ fn row(
         ("truncations", &*metrics::TRUNCATIONS),
         ("invalid", &*metrics::INVALID),
         ("pending", &*metrics::PENDING),
+        ("blocking", &*metrics::SINK_BLOCKING),
         ("parked", &*metrics::PARKED_NOW),
         ("unsigned", &*metrics::UNSIGNED),
         ("anchors_to_copy", &*metrics::COPY_PENDING),

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::corruption_error;
 use crate::archive::ahead::ReadAhead;
-use crate::util::files::{push_name, with_ending, with_path};
+use crate::util::files::{with_ending, with_path};
+use crate::util::names::{hashed_name, is_name, push_name};
 
 pub const ANCHORS: &str = "anchors";
 pub const DEFAULT_CHANNEL: &str = "default";
@@ -39,22 +40,19 @@ pub fn anchor_path(dir: &Path, number: u64, kind: Kind) -> PathBuf {
     dir.join(ANCHORS).join(anchor_name(number, kind))
 }
 
-/// Turns any text into a valid channel name.
+/// Turns any text into a valid channel name. Different texts give different names.
 pub fn channel_name(text: &str) -> String {
     let mut name = String::new();
-    push_name(
-        &mut name,
-        if text.is_empty() {
-            DEFAULT_CHANNEL
-        } else {
-            text
-        },
-    );
-    if name == ANCHORS { name + "_" } else { name }
+    match text {
+        "" => name.push_str(DEFAULT_CHANNEL),
+        ANCHORS => name = hashed_name(text),
+        _ => push_name(&mut name, text),
+    }
+    name
 }
 
 pub fn is_channel_name(text: &str) -> bool {
-    channel_name(text) == text
+    is_name(text) && text != ANCHORS
 }
 
 /// One file of a channel's records.

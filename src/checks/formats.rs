@@ -22,25 +22,32 @@ use crate::trail::query::{Query, Range};
 use crate::trail::tree::{Fields, tree};
 use crate::trail::{Trail, coverage::coverage};
 
-/// Each line is a letter for a file, a digit for a record's kind or anything else for raw bytes,
+/// Each line is a letter for a file, a digit or `:` for a record's kind or anything else for raw bytes,
 /// and the content. Whatever is there, the journal opens and a sink can read it to the end.
 pub fn journal(input: &[u8]) {
-    const FILES: [&str; 4] = [
+    const FILES: [&str; 6] = [
         "journal/00000000000000000000.seg",
         "journal/00000000000000004096.seg",
         "cursors/s.a",
         "parked/0-s.seg",
+        "journal/00000000000000002048-00000000000000004096.pack",
+        "checkpoints/a",
     ];
+    let index = |letter: &u8| match letter {
+        b'P' => 4,
+        b'S' => 5,
+        _ => usize::from(letter % 4),
+    };
     let storage = Arc::new(Memory::default());
     let mut files = FILES.map(|_| Vec::new());
     for line in input[..input.len().min(1500)].split(|byte| *byte == b'\n') {
         match line {
-            [file, kind @ b'0'..=b'9', payload @ ..] => {
-                record::write(&mut files[usize::from(file % 4)], kind - b'0', |out| {
+            [file, kind @ b'0'..=b':', payload @ ..] => {
+                record::write(&mut files[index(file)], kind - b'0', |out| {
                     out.extend_from_slice(payload)
                 });
             }
-            [file, _, raw @ ..] => files[usize::from(file % 4)].extend_from_slice(raw),
+            [file, _, raw @ ..] => files[index(file)].extend_from_slice(raw),
             _ => {}
         }
     }

@@ -224,6 +224,8 @@ fn state(row: &Row) -> (&'static str, u8) {
     let has = |key: &str| row.counts.get(key).is_some_and(|count| *count > 0);
     if !row.up {
         ("DOWN", RED)
+    } else if has("blocking") {
+        ("SLOW", RED)
     } else if row.oldest_pending_seconds >= Some(STUCK_SECONDS) {
         ("STUCK", RED)
     } else if has("gaps") {
@@ -247,10 +249,9 @@ fn cells(branch: &str, row: &Row) -> Vec<String> {
         Some(seconds) if count("pending") > Some(0) => age(seconds),
         _ => String::new(),
     };
-    let others = row
-        .counts
-        .iter()
-        .filter(|(key, count)| **count > 0 && !["pending", "lag_bytes"].contains(&key.as_str()));
+    let others = row.counts.iter().filter(|(key, count)| {
+        **count > 0 && !["pending", "lag_bytes", "blocking"].contains(&key.as_str())
+    });
     let tree_shows_inputs = match &row.inputs[..] {
         [] => true,
         [only] => !only.contains('.'),

@@ -1,14 +1,13 @@
-//! A sink's place in the journal. It lives in two files that are overwritten in place, which needs
-//! no new space on a full disk. The one that was last synced is never the one being written.
+//! A sink's place in the journal, and the files that it is stored in.
 
 use std::io;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::record;
-use super::scanner::{Scanner, Step};
-use super::storage::{File, Storage};
+use super::segment::MAX_ADDRESS;
+use super::storage::Storage;
+use super::twin::TwinFiles;
 
 #[derive(Clone, Default, PartialEq, Debug, Serialize, Deserialize)]
 pub struct Cursor {
@@ -32,90 +31,77 @@ pub struct Dropped {
     pub to: i64,
 }
 
+/// What was found where a sink's cursor is stored.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Found {
+    Cursor,
+    Nothing,
+    Damage,
+}
+
 pub struct CursorFiles {
-    files: [Arc<dyn File>; 2],
-    scratch: usize,
-    version: u64,
-    /// What the disk is sure to hold, if we know.
+    files: TwinFiles,
+    /// What the page cache holds, and what the disk is sure to hold, if we know.
+    written: Option<Cursor>,
     synced: Option<Cursor>,
-    written: Cursor,
+    pub found: Found,
 }
 
 impl CursorFiles {
     /// A cursor that is missing or damaged starts at `fallback`.
     pub fn open(storage: &dyn Storage, sink: &str, fallback: u64) -> io::Result<(Self, Cursor)> {
-        let open = |side: &str| storage.open(&format!("cursors/{sink}.{side}"), true);
-        let files = [open("a")?, open("b")?];
-        let stored = [read(&files[0])?, read(&files[1])?];
-        let version = |side: usize| stored[side].as_ref().map_or(0, |(version, _)| *version);
-        let newest = usize::from(version(1) > version(0));
-        let (version, cursor) = stored[newest].clone().unwrap_or((
-            0,
-            Cursor {
-                at: fallback,
-                ..Cursor::default()
-            },
-        ));
-        // After a kill it may be only in the page cache, and the other file is about to be
-        // overwritten.
-        files[newest].sync()?;
-        let synced = stored[newest].is_some().then(|| cursor.clone());
+        let stem = format!("cursors/{sink}.");
+        let version_of = |payload: &[u8]| parse(payload).map(|(version, _)| version);
+        let (files, loaded) = TwinFiles::open(storage, &stem, record::CURSOR, version_of)?;
+        let stored = loaded.payload.as_deref().and_then(parse);
+        let stored = stored.map(|(_, cursor)| cursor);
+        let cursor = stored.clone().unwrap_or(Cursor {
+            at: fallback,
+            ..Cursor::default()
+        });
         let mut opened = Self {
             files,
-            scratch: 1 - newest,
-            version,
-            synced,
-            written: cursor.clone(),
+            found: match stored {
+                Some(_) => Found::Cursor,
+                None if loaded.empty_files > 0 => Found::Nothing,
+                None => Found::Damage,
+            },
+            written: stored.clone(),
+            synced: stored,
         };
-        if stored.iter().any(Option::is_none) {
-            // Both get their disk space now.
-            (0..2).try_for_each(|_| opened.write(&cursor, true))?;
-            storage.sync_folder("cursors")?;
+        if opened.found != Found::Cursor || loaded.empty_files > 0 {
+            // Both files get their disk space now.
+            opened.write(&cursor, true)?;
+            opened.write(&cursor, true)?;
         }
+        storage.sync_folder("cursors")?;
         Ok((opened, cursor))
     }
 
     pub fn save(&mut self, cursor: &Cursor, sync: bool) -> io::Result<()> {
-        let current = if sync {
-            self.synced.as_ref() == Some(cursor) && self.written == *cursor
-        } else {
-            self.written == *cursor
-        };
-        if current {
-            Ok(())
-        } else {
-            self.write(cursor, sync)
+        let is_written = self.written.as_ref() == Some(cursor);
+        let is_synced = self.synced.as_ref() == Some(cursor);
+        if is_written && (is_synced || !sync) {
+            return Ok(());
         }
+        self.write(cursor, sync)
     }
 
     fn write(&mut self, cursor: &Cursor, sync: bool) -> io::Result<()> {
-        self.version += 1;
-        let json = serde_json::to_vec(&(self.version, cursor))?;
-        let mut bytes = Vec::new();
-        record::write(&mut bytes, record::CURSOR, |out| {
-            out.extend_from_slice(&json)
-        });
-        self.files[self.scratch].write_at(0, &bytes)?;
-        self.written = cursor.clone();
+        let json = serde_json::to_vec(&(self.files.next_version(), cursor))?;
+        self.written = None;
+        self.files.write(&json, sync)?;
+        self.written = Some(cursor.clone());
         if sync {
-            self.files[self.scratch].sync()?;
-            self.scratch = 1 - self.scratch;
             self.synced = Some(cursor.clone());
         }
         Ok(())
     }
 }
 
-fn read(file: &Arc<dyn File>) -> io::Result<Option<(u64, Cursor)>> {
-    const MAX_SIZE: u64 = 4 << 20;
-    match Scanner::new(file.clone(), 0).next(MAX_SIZE)? {
-        Some(Step::Record {
-            kind: record::CURSOR,
-            payload,
-            ..
-        }) => Ok(serde_json::from_slice(payload).ok()),
-        _ => Ok(None),
-    }
+fn parse(payload: &[u8]) -> Option<(u64, Cursor)> {
+    let (version, cursor): (u64, Cursor) = serde_json::from_slice(payload).ok()?;
+    (cursor.at < MAX_ADDRESS).then_some((version, cursor))
 }
 
 /// The sinks that have a cursor.

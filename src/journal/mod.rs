@@ -15,135 +15,72 @@
 //!    `max_size`, writes and syncs.
 //! 3. *Durable.* Only now can a sink's [`Reader`] see the events, and only now is an HTTP sender
 //!    answered.
-//! 4. *Acked.* A segment is deleted once every cursor has passed it.
+//! 4. *Acked.* A segment is deleted once every cursor has passed it. If a sink lags, the events
+//!    that it needs are compacted into a *pack*, and the segment is deleted all the same.
 //!
 //! # Invariants
 //!
 //! 1. Events and the checkpoints that account for them are durable together or not at all. After a
 //!    crash, `recover` cuts off a commit that has no closing record, and the source reads that
 //!    input again. Events from a pipe cannot be read again, so each of those counts by itself.
-//! 2. Each segment begins with a snapshot of all checkpoints, so deleting older segments loses
-//!    none.
-//! 3. Apart from the drops in 5, a cursor moves only after its sink has acked. A crash can
+//! 2. Before a segment is deleted, the cursors are synced, and so is a snapshot of all checkpoints
+//!    that reaches past its end.
+//! 3. The snapshot's address has reached the disk. So a journal that ends before it has lost its
+//!    end.
+//! 4. Apart from the drops in 5, a cursor moves only after its sink has acked. A crash can
 //!    therefore repeat an event, and cannot skip one.
-//! 4. Cursors are synced before a segment is deleted.
-//! 5. Events leave without an ack in only two ways, and both give the sink a gap: a full journal
-//!    drops the backlog of a sink whose `when_full` allows it, or the disk damages a record.
+//! 5. Events leave without an ack in only two ways, and both give the sink a gap: there is no room
+//!    and the sink's `when_full` allows dropping them, or the disk loses or damages them.
 
 mod buffer;
+mod checkpoints;
+mod commit;
+mod compact;
 mod cursor;
 mod entry;
+mod full;
+mod log;
 pub mod parked;
 mod reader;
 mod recent;
 pub mod record;
 mod recover;
 mod scanner;
+mod segment;
 mod state;
 pub mod storage;
 #[cfg(test)]
 mod tests;
-mod writer;
+mod twin;
+pub mod writer;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::event::Event;
 use crate::metrics;
-use crate::options::units::{KIB, MIB};
+use crate::options::units::KIB;
 use crate::util::lock;
-use buffer::Buffer;
+use crate::util::tables::{Changes, Tables};
+use checkpoints::SnapshotFiles;
+pub use commit::{Commit, Origin};
 use cursor::CursorFiles;
 pub use entry::Entry;
+use log::Log;
 pub use reader::Reader;
-use record::StoredEvent;
 pub use record::{Position, Tag};
 pub use state::WhenFull;
-use state::{Slot, State, Tally};
+use state::{Slot, State};
 use storage::Storage;
+use writer::Writer;
 
-/// The reason in the gap for a backlog that was given up.
-const DROPPED: &str = "journal_full";
-
-/// Whether the input of a batch could be read again, which decides what survives a torn commit and
-/// what a full journal may drop.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub enum Origin {
-    /// It can: a file, a Kafka partition, or a sender that retries until it is answered.
-    Stored,
-    /// It cannot.
-    Stream,
-    /// It cannot, and an app is blocked for as long as we do not read.
-    Pipe,
-}
-
-/// A batch, encoded by the thread that made it.
-pub struct Commit {
-    origin: Origin,
-    bytes: Buffer,
-    tally: Tally,
-    /// Where the closing record's payload starts.
-    positions_at: usize,
-    /// It replays or discards dead letters. That frees space, so it never waits for room.
-    unparks: bool,
-    /// Called after the sync with the journal's end address, which is at or past the end of this
-    /// batch.
-    pub on_durable: Option<Box<dyn FnOnce(u64) + Send>>,
-}
-
-impl Commit {
-    pub fn new(origin: Origin) -> Self {
-        Self {
-            origin,
-            bytes: Buffer::default(),
-            tally: Tally::default(),
-            positions_at: 0,
-            unparks: false,
-            on_durable: None,
-        }
-    }
-
-    /// Reserves space for a batch that arrives in `parts` slices of similar size. `lengths` are
-    /// those of the first slice's events.
-    pub fn with_room(origin: Origin, lengths: impl Iterator<Item = usize>, parts: usize) -> Self {
-        let part: usize = lengths.map(|length| length + 64).sum();
-        Self {
-            bytes: Buffer::with_capacity(part + 1024, part * parts + 1024),
-            ..Self::new(origin)
-        }
-    }
-
-    pub fn push(&mut self, event: &Event, tags: &[Tag]) {
-        let text = event.doc.text().as_bytes();
-        self.push_stored(
-            &StoredEvent::new(event.id, event.received, event.doc.source_time, text),
-            tags,
-        );
-    }
-
-    fn push_stored(&mut self, event: &StoredEvent, tags: &[Tag]) {
-        let kind = if self.origin == Origin::Stored {
-            record::EVENT
-        } else {
-            record::LONE_EVENT
-        };
-        record::draft(&mut self.bytes, kind, |out| event.write(out, tags));
-        tags.iter()
-            .for_each(|tag| self.tally.add(*tag, 1, event.text.len() as u64));
-        self.tally.saw(event.received);
-    }
-
-    fn is_urgent(&self) -> bool {
-        self.on_durable.is_some() || self.unparks
-    }
-
-    fn positions(&self) -> &[u8] {
-        &self.bytes[self.positions_at..]
-    }
-}
+/// How often a blocked pipe checks whether its events may be dropped.
+const DROP_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// A sink is shown as holding up reading for this long after it last did.
+const BLOCKING_SHOWN_FOR: Duration = Duration::from_secs(5);
 
 pub struct Journal {
     storage: Arc<dyn Storage>,
@@ -152,6 +89,8 @@ pub struct Journal {
     changed: Condvar,
     /// Before this address lies what an earlier run wrote, which may hold losses to report.
     recovered_end: u64,
+    /// What the stages remembered when the last run ended, until they take it.
+    recovered_stage_state: Mutex<Tables>,
     parked: Mutex<parked::OpenFiles>,
 }
 
@@ -169,37 +108,51 @@ impl Journal {
         max_size: u64,
         sinks: &[String],
     ) -> io::Result<Arc<Self>> {
+        let (journal, writer) = Self::recover(storage, on_disk, max_size, sinks)?;
+        crate::util::spawn("journal", move || writer.run()).map_err(io::Error::other)?;
+        Ok(journal)
+    }
+
+    /// Like [`Self::open`], but leaves it to the caller to run the writer.
+    pub fn recover(
+        storage: Arc<dyn Storage>,
+        on_disk: bool,
+        max_size: u64,
+        sinks: &[String],
+    ) -> io::Result<(Arc<Self>, Writer)> {
         let mut state = State {
             max_size,
             parked_bytes: folder_size(&*storage, "parked")?,
             ..State::default()
         };
+        let segments = recover::segments(&*storage)?;
         // Without its cursor a sink starts at the oldest segment, which may repeat events but loses
         // none.
-        let start = recover::segments(&*storage)?
-            .first()
-            .map_or(0, |first| first.start);
+        let start = segments.first().map_or(0, |first| first.base);
         for name in cursor::sinks(&*storage)?.iter().chain(sinks) {
             if !state.slots.iter().any(|slot| slot.name == *name) {
                 state.slots.push(open_slot(&*storage, name, start)?);
             }
         }
-        let recovered_end = recover::recover(&*storage, &mut state)?;
-        let state = Mutex::new(state);
-        let changed = Condvar::new();
-        let parked = Mutex::default();
+        let (snapshots, snapshot) = SnapshotFiles::open(&*storage)?;
+        let (resume, checkpoints) = recover::recover(&*storage, segments, snapshot, &mut state)?;
+        state.positions = checkpoints.positions.clone();
         let journal = Arc::new(Self {
             storage,
             on_disk,
-            state,
-            changed,
-            recovered_end,
-            parked,
+            state: Mutex::new(state),
+            changed: Condvar::new(),
+            recovered_end: resume,
+            recovered_stage_state: Mutex::new(checkpoints.stage_state.clone()),
+            parked: Mutex::default(),
         });
         journal.measure_damaged();
-        let writer = writer::Writer::new(journal.clone(), recovered_end)?;
-        crate::util::spawn("journal", move || writer.run()).map_err(io::Error::other)?;
-        Ok(journal)
+        let log = Log::open(journal.clone(), resume, checkpoints, snapshots)?;
+        Ok((journal.clone(), Writer::new(journal, log)))
+    }
+
+    pub fn take_stage_state(&self) -> Tables {
+        std::mem::take(&mut lock(&self.recovered_stage_state))
     }
 
     /// Every sink that has ever had a cursor. Each must be given a reader, or it would hold the
@@ -241,44 +194,77 @@ impl Journal {
     }
 
     pub fn has_room(&self, timeout: Duration) -> bool {
-        has_room(&self.wait_until(Some(timeout), has_room))
+        self.wait_until(Some(timeout), State::has_room).has_room()
     }
 
     /// Whether the writer has been busy with the same commits for longer than a sync should take.
     pub fn is_stuck(&self) -> bool {
-        let state = lock(&self.state);
-        !state.being_written.is_empty()
-            && state
-                .taken_at
-                .is_some_and(|at| at.elapsed() > Duration::from_millis(500))
+        lock(&self.state).is_stuck_for(Duration::from_millis(500))
     }
 
-    /// Queues a batch with `source`'s positions, waiting while the queue is full.
+    /// Queues a batch with `source`'s positions, waiting while the queue is full. An app's batch is
+    /// dropped instead, if the wait is long and its sinks allow that.
     pub fn append(&self, mut commit: Commit, source: &str, positions: Vec<Position>) {
-        let keys: Vec<_> = positions
-            .iter()
-            .map(|position| format!("{source}/{}", position.key))
-            .collect();
-        let values = positions
-            .iter()
-            .map(|position| position.value.as_deref().unwrap_or_default());
-        commit.positions_at = commit.bytes.len() + record::HEADER;
-        record::write_positions(
-            &mut commit.bytes,
-            record::COMMIT,
-            keys.iter().map(String::as_str).zip(values),
-        );
-        let mut state = self.wait_until(None, |state| has_room(state) || commit.unparks);
-        record::apply_positions(&mut state.positions, commit.positions());
+        let mut encoded = Vec::new();
+        for Position { key, value } in positions {
+            let value = value.unwrap_or_default();
+            record::write_position(&mut encoded, &format!("{source}/{key}"), &value);
+        }
+        if !self.on_disk {
+            commit.stage_state = Changes::default();
+        }
+        commit.close(&encoded);
+        let may_queue = |state: &State| state.has_room() || commit.unparks || commit.never_blocks;
+        let mut state = lock(&self.state);
+        while !may_queue(&state) {
+            if commit.origin == Origin::Pipe && state.drop_unwritten(&commit.tally) {
+                return;
+            }
+            drop(state);
+            state = self.wait_until(Some(DROP_CHECK_INTERVAL), may_queue);
+        }
+        self.enqueue(commit, state);
+    }
+
+    fn enqueue(&self, commit: Commit, mut state: MutexGuard<State>) {
+        record::apply_positions(&mut state.positions, commit.position_changes());
         state.queued_bytes += commit.bytes.len();
         // Waking the writer costs as much CPU as a dozen events. If it is already waiting for more
         // commits to join the queue, it wakes by its own timer.
-        let is_news = state.queue.is_empty() || commit.is_urgent() || has_group(&state);
+        let is_news = state.queue.is_empty() || commit.is_urgent() || state.has_group();
         state.queue.push(commit);
         drop(state);
         if is_news {
             self.changed.notify_all();
         }
+    }
+
+    /// Moves positions from other sources to `source`, in one commit. `is_wanted` is given each
+    /// position's source, key and value. Returns the names of the sources that any came from.
+    pub fn move_positions(
+        &self,
+        source: &str,
+        is_wanted: impl Fn(&str, &str, &[u8]) -> bool,
+    ) -> BTreeSet<String> {
+        let state = lock(&self.state);
+        let mut encoded = Vec::new();
+        let mut owners = BTreeSet::new();
+        for (full_key, value) in &state.positions {
+            if let Some((owner, key)) = full_key.split_once('/')
+                && owner != source
+                && is_wanted(owner, key, value)
+            {
+                record::write_position(&mut encoded, full_key, b"");
+                record::write_position(&mut encoded, &format!("{source}/{key}"), value);
+                owners.insert(owner.to_owned());
+            }
+        }
+        if !encoded.is_empty() {
+            let mut commit = Commit::new(Origin::Stored);
+            commit.close(&encoded);
+            self.enqueue(commit, state);
+        }
+        owners
     }
 
     pub fn positions(&self, source: &str) -> Vec<(String, Vec<u8>)> {
@@ -324,6 +310,13 @@ impl Journal {
             .with_label_values(metrics::UNLABELLED)
             .set(gauge(state.parked_bytes));
         metrics::JOURNAL_ERRORS.with_label_values(metrics::UNLABELLED);
+        for slot in &state.slots {
+            let blocked_at = slot.blocked_reading_at;
+            let is_blocking = blocked_at.is_some_and(|at| at.elapsed() < BLOCKING_SHOWN_FOR);
+            metrics::SINK_BLOCKING
+                .with_label_values(&[&slot.name])
+                .set(is_blocking.into());
+        }
         drop(state);
         for Backlog {
             sink,
@@ -350,11 +343,10 @@ impl Journal {
     pub fn close(&self, timeout: Duration) -> bool {
         lock(&self.state).closing = true;
         self.changed.notify_all();
-        let state = self.wait_until(Some(timeout), State::is_idle);
-        let written = state.is_idle();
-        let slots = state.slots.len();
-        drop(state);
-        if let Err(error) = (0..slots).try_for_each(|slot| self.save_cursor(slot, true)) {
+        let written = self
+            .wait_until(Some(timeout), |state| state.is_closed)
+            .is_idle();
+        if let Err(error) = self.sync_cursors() {
             tracing::warn!(
                 "cannot store the sinks' cursors, so the next run may repeat some events: {error}"
             );
@@ -390,21 +382,23 @@ impl Journal {
         files.save(&cursor, sync)
     }
 
+    fn sync_cursors(&self) -> io::Result<()> {
+        let slots = lock(&self.state).slots.len();
+        (0..slots).try_for_each(|slot| self.save_cursor(slot, true))
+    }
+
+    /// Syncs the cursors if any of them has a tally of dropped events.
+    fn sync_dropped(&self) {
+        let has_dropped = |slot: &Slot| slot.cursor.dropped.is_some();
+        if lock(&self.state).slots.iter().any(has_dropped) {
+            let _ = self.sync_cursors();
+        }
+    }
+
     fn measure_damaged(&self) {
         let bytes = folder_size(&*self.storage, "damaged").unwrap_or(0);
         lock(&self.state).damaged_bytes = bytes;
     }
-}
-
-/// Whether enough is queued to be worth a sync at once.
-fn has_group(state: &State) -> bool {
-    state.queued_bytes as u64 >= state.share(MIB)
-}
-
-/// The queue holds more than the writer needs for one sync, so that sources keep working during a
-/// slow sync.
-fn has_room(state: &State) -> bool {
-    (state.queued_bytes as u64) < state.share(3 * MIB / 2) || state.closing
 }
 
 fn is_clear(slot: &Slot, state: &State) -> bool {
@@ -425,6 +419,7 @@ fn open_slot(storage: &dyn Storage, name: &str, fallback: u64) -> io::Result<Slo
         pending: 0,
         oldest: None,
         down_since: None,
+        blocked_reading_at: None,
         when_full: WhenFull::Block,
         wake: Arc::default(),
     })

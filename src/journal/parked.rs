@@ -49,7 +49,7 @@ fn read_file(
     (name, sink, size): &(String, String, u64),
     visit: &mut dyn FnMut(Letter) -> io::Result<()>,
 ) -> io::Result<u64> {
-    let mut scanner = Scanner::new(storage.open(name, false)?, 0);
+    let mut scanner = Scanner::new(storage.open(name, false)?);
     let mut damaged = 0;
     while let Some(step) = scanner.next(*size)? {
         match step {

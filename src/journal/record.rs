@@ -18,14 +18,20 @@ pub const MIN_EVENT_SIZE: u64 = (HEADER + 16 + 8 + 1 + 4 + 2) as u64;
 pub const EVENT: u8 = 1;
 /// An event that cannot be read again, and so counts by itself.
 pub const LONE_EVENT: u8 = 2;
-/// Changes to source positions. It ends a batch.
+/// Changes to source positions. It ends a batch, and is written twice unless it is empty.
 pub const COMMIT: u8 = 3;
-/// All source positions. It starts a segment.
+/// All source positions. It starts each segment of formats 1 and 2.
 pub const SNAPSHOT: u8 = 4;
 /// Everything before it had reached the disk when it was written.
 pub const SYNCED: u8 = 5;
 pub const CURSOR: u8 = 6;
 pub const PARKED: u8 = 7;
+/// All source positions and all stage state, as of one address.
+pub const CHECKPOINTS: u8 = 8;
+/// Changes to stage state. They count once a [`COMMIT`] follows.
+pub const STAGE_STATE: u8 = 9;
+/// An event in a pack, with the address at which it ended in its segment.
+pub const PACKED_EVENT: u8 = 10;
 
 /// Stands for a sink in each event that is meant for it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Debug)]
@@ -141,6 +147,10 @@ impl<'a> StoredEvent<'a> {
         })
     }
 
+    pub fn is_for(&self, sink: Tag) -> bool {
+        self.tags().any(|tag| tag == sink)
+    }
+
     pub fn tags(&self) -> impl Iterator<Item = Tag> {
         self.tags
             .as_chunks()
@@ -148,6 +158,55 @@ impl<'a> StoredEvent<'a> {
             .iter()
             .map(|tag| Tag(u32::from_le_bytes(*tag)))
     }
+}
+
+/// The size of the record that [`write_packed`] makes for an event with a payload this long.
+pub fn packed_size(payload_length: usize) -> u64 {
+    (HEADER + 8 + payload_length) as u64
+}
+
+pub fn write_packed(out: &mut Vec<u8>, end: u64, event: &StoredEvent, tags: &[Tag]) {
+    write(out, PACKED_EVENT, |out| {
+        out.extend_from_slice(&end.to_le_bytes());
+        event.write(out, tags);
+    });
+}
+
+/// An event's record of any kind.
+pub struct EventRecord<'a> {
+    pub event: StoredEvent<'a>,
+    /// The address after it.
+    pub end: u64,
+    pub packed_size: u64,
+}
+
+impl<'a> EventRecord<'a> {
+    /// `end` is the address after the record, which a packed event replaces with its own. `None` if
+    /// the record is no event.
+    pub fn read(kind: u8, payload: &'a [u8], end: u64) -> Option<Self> {
+        let (end, payload) = match kind {
+            EVENT | LONE_EVENT => (end, payload),
+            PACKED_EVENT => read_number(payload)?,
+            _ => return None,
+        };
+        Some(Self {
+            event: StoredEvent::read(payload)?,
+            end,
+            packed_size: packed_size(payload.len()),
+        })
+    }
+}
+
+/// A number of 8 bytes, and what follows it.
+pub fn read_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
+    let (number, rest) = bytes.split_first_chunk()?;
+    Some((u64::from_le_bytes(*number), rest))
+}
+
+pub fn synced_mark() -> Vec<u8> {
+    let mut mark = Vec::new();
+    write(&mut mark, SYNCED, |_| {});
+    mark
 }
 
 /// A time in microseconds, and what follows it.
@@ -179,16 +238,9 @@ pub fn read_field(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 /// An empty value stands for a deletion.
-pub fn write_positions<'a>(
-    out: &mut Vec<u8>,
-    kind: u8,
-    positions: impl Iterator<Item = (&'a str, &'a [u8])>,
-) {
-    write(out, kind, |out| {
-        positions
-            .flat_map(|(key, value)| [key.as_bytes(), value])
-            .for_each(|field| write_field(out, field))
-    });
+pub fn write_position(out: &mut Vec<u8>, key: &str, value: &[u8]) {
+    write_field(out, key.as_bytes());
+    write_field(out, value);
 }
 
 pub fn apply_positions(positions: &mut Positions, mut payload: &[u8]) {

@@ -8,6 +8,8 @@ use super::record::{self, HEADER, MAGIC};
 use super::storage::File;
 
 const READ_AHEAD: usize = 96 << 10;
+const BLOCK_SIZE: u64 = 4096;
+const TRIES_FOR_A_BLOCK: usize = 3;
 
 pub enum Step<'a> {
     Record {
@@ -25,17 +27,34 @@ pub struct Scanner {
     buffer: Vec<u8>,
     filled: usize,
     buffer_start: u64,
+    salvages: bool,
+    has_skipped_blocks: bool,
 }
 
 impl Scanner {
-    pub fn new(file: Arc<dyn File>, offset: u64) -> Self {
+    pub fn new(file: Arc<dyn File>) -> Self {
         Self {
             file,
-            offset,
+            offset: 0,
             buffer: Vec::new(),
             filled: 0,
-            buffer_start: offset,
+            buffer_start: 0,
+            salvages: false,
+            has_skipped_blocks: false,
         }
+    }
+
+    /// A scanner that takes each block which the disk will not give back for zeros, and so for
+    /// damage.
+    pub fn salvaging(file: Arc<dyn File>) -> Self {
+        Self {
+            salvages: true,
+            ..Self::new(file)
+        }
+    }
+
+    pub fn has_skipped_blocks(&self) -> bool {
+        self.has_skipped_blocks
     }
 
     pub fn offset(&self) -> u64 {
@@ -91,6 +110,20 @@ impl Scanner {
         Ok(limit)
     }
 
+    /// Reads from `offset` to the end of its block, or fills that much of the buffer with zeros.
+    fn salvage_block(&mut self, offset: u64, wanted: usize) -> usize {
+        let rest_of_block = (BLOCK_SIZE - offset % BLOCK_SIZE) as usize;
+        let room = &mut self.buffer[self.filled..wanted.min(self.filled + rest_of_block)];
+        for _ in 0..TRIES_FOR_A_BLOCK {
+            if let Ok(read) = self.file.read_at(offset, room) {
+                return read;
+            }
+        }
+        self.has_skipped_blocks = true;
+        room.fill(0);
+        room.len()
+    }
+
     /// Up to `length` bytes from `at`; fewer only at `limit` or the end of the file.
     pub fn bytes(&mut self, at: u64, length: usize, limit: u64) -> io::Result<&[u8]> {
         let available = usize::try_from(limit.saturating_sub(at)).unwrap_or(usize::MAX);
@@ -103,13 +136,16 @@ impl Scanner {
             self.buffer_start = at;
             self.filled = 0;
             while self.filled < wanted {
-                match self.file.read_at(
-                    at + self.filled as u64,
-                    &mut self.buffer[self.filled..wanted],
-                )? {
-                    0 => break,
-                    read => self.filled += read,
+                let offset = at + self.filled as u64;
+                let room = &mut self.buffer[self.filled..wanted];
+                let read = match self.file.read_at(offset, room) {
+                    Err(_) if self.salvages => self.salvage_block(offset, wanted),
+                    read => read?,
+                };
+                if read == 0 {
+                    break;
                 }
+                self.filled += read;
             }
         }
         let from = (at - self.buffer_start) as usize;

@@ -2,19 +2,20 @@
 //! and tests put a disk here that fails and forgets.
 
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
+use std::fs::{self, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, IoSlice};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use crate::util::lock;
+use crate::util::files::{Access, fsync_parent_dir};
+use crate::util::{disk, lock};
 
-pub const FOLDERS: [&str; 4] = ["journal", "cursors", "parked", "damaged"];
+pub const FOLDERS: [&str; 5] = ["journal", "checkpoints", "cursors", "parked", "damaged"];
 const FORMAT_NAME: &str = "auditflow data format ";
-/// Format 2 lets an event's record carry a source time. Every record of format 1 is a valid one of
-/// format 2.
-const FORMAT: u32 = 2;
+/// Each format only adds files and kinds of record. So a folder in an older one is valid in this
+/// one as it is, and migrating it takes nothing but a new number.
+const FORMAT: u32 = 3;
 const OLDEST_FORMAT: u32 = 1;
 
 /// Names are `folder/file`.
@@ -23,19 +24,23 @@ pub trait Storage: Send + Sync {
     fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>>;
     fn open(&self, name: &str, create: bool) -> io::Result<Arc<dyn File>>;
     fn remove(&self, name: &str) -> io::Result<()>;
+    /// Replaces `to` if it exists.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Makes the folder's creations and removals last.
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
 }
 
 pub trait File: Send + Sync {
+    fn size(&self) -> io::Result<u64>;
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Writes `parts` end to end.
     fn write_parts_at(&self, mut offset: u64, parts: &mut [IoSlice]) -> io::Result<()> {
-        parts.iter().try_for_each(|part| {
+        for part in parts {
+            self.write_at(offset, part)?;
             offset += part.len() as u64;
-            self.write_at(offset - part.len() as u64, part)
-        })
+        }
+        Ok(())
     }
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
@@ -69,8 +74,7 @@ impl Folder {
                 root.display()
             ))
         };
-        let create = |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path);
-        create(root).map_err(failed)?;
+        Access::default().create_folder(root).map_err(failed)?;
         let lock = fs::File::open(root).map_err(failed)?;
         match lock.try_lock() {
             Ok(()) => {}
@@ -88,15 +92,18 @@ impl Folder {
             root: root.to_owned(),
             _lock: Some(lock),
         };
-        FOLDERS
-            .iter()
-            .try_for_each(|name| create(&root.join(name)))
-            .map_err(failed)?;
+        for name in FOLDERS {
+            let created = Access::default().create_folder(&root.join(name));
+            created.map_err(failed)?;
+        }
         // An older release would misread what we are about to write, and the new number makes it
         // refuse instead.
         if format != Some(FORMAT) {
             folder.write_format().map_err(failed)?;
         }
+        // An earlier start may have been killed before it synced what it had created.
+        folder.sync_folder("").map_err(failed)?;
+        fsync_parent_dir(root).map_err(failed)?;
         Ok(folder)
     }
 
@@ -111,13 +118,10 @@ impl Folder {
 
     fn write_format(&self) -> io::Result<()> {
         let file = self.open("format.new", true)?;
+        file.truncate(0)?;
         file.write_at(0, format!("{FORMAT_NAME}{FORMAT}\n").as_bytes())?;
         file.sync()?;
-        fs::rename(self.root.join("format.new"), self.root.join("format"))?;
-        self.sync_folder("")?;
-        // The folder above may not be ours to read.
-        let _ = self.sync_folder("..");
-        Ok(())
+        self.rename("format.new", "format")
     }
 }
 
@@ -193,31 +197,30 @@ impl Storage for Folder {
         })
     }
 
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.root.join(from), self.root.join(to))
+    }
+
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        fs::File::open(self.root.join(folder))?.sync_all()
+        disk::sync_folder(&self.root.join(folder))
     }
 }
 
 impl File for fs::File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         FileExt::read_at(self, buffer, offset)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write_all_at(bytes, offset)
+        disk::write_at(self, offset, bytes)
     }
 
-    /// The kernel gives one large write fewer and larger pages than it gives many small ones.
-    fn write_parts_at(&self, mut offset: u64, mut parts: &mut [IoSlice]) -> io::Result<()> {
-        while !parts.is_empty() {
-            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, parts, offset))?;
-            if written == 0 {
-                return Err(ErrorKind::WriteZero.into());
-            }
-            offset += written as u64;
-            IoSlice::advance_slices(&mut parts, written);
-        }
-        Ok(())
+    fn write_parts_at(&self, offset: u64, parts: &mut [IoSlice]) -> io::Result<()> {
+        disk::write_parts_at(self, offset, parts)
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
@@ -225,7 +228,7 @@ impl File for fs::File {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        disk::sync(self)
     }
 }
 
@@ -257,12 +260,23 @@ impl Storage for Memory {
         Ok(())
     }
 
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut files = lock(&self.0);
+        let file = files.remove(from).ok_or(ErrorKind::NotFound)?;
+        files.insert(to.to_owned(), file);
+        Ok(())
+    }
+
     fn sync_folder(&self, _: &str) -> io::Result<()> {
         Ok(())
     }
 }
 
 impl File for Mutex<Vec<u8>> {
+    fn size(&self) -> io::Result<u64> {
+        Ok(lock(self).len() as u64)
+    }
+
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         io::Read::read(
             &mut lock(self).get(offset as usize..).unwrap_or_default(),

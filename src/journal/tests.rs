@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io::ErrorKind;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
+use super::record::StoredEvent;
 use super::storage::{File, Memory};
 use super::*;
 use crate::event::Id;
@@ -100,6 +101,14 @@ impl Storage for Arc<Disk> {
         self.cache.remove(name)
     }
 
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.before_write()?;
+        let mut platter = lock(&self.platter);
+        let synced = platter.synced.remove(from).unwrap_or_default();
+        platter.synced.insert(to.to_owned(), synced);
+        self.cache.rename(from, to)
+    }
+
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
         self.before_write()?;
         let mut platter = lock(&self.platter);
@@ -112,6 +121,10 @@ impl Storage for Arc<Disk> {
 }
 
 impl File for Handle {
+    fn size(&self) -> io::Result<u64> {
+        self.2.size()
+    }
+
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         self.2.read_at(offset, buffer)
     }
@@ -219,7 +232,7 @@ fn restart(image: &Image) -> (u64, Vec<u64>, Arc<Memory>) {
         .map_or(0, |(_, at)| str::from_utf8(at).unwrap().parse().unwrap());
     let mut pending = Vec::new();
     deliver(&mut reader, usize::MAX, |n| pending.push(n));
-    journal.close(Duration::ZERO);
+    journal.close(Duration::from_secs(30));
     (position, pending, memory)
 }
 
@@ -250,7 +263,7 @@ fn a_power_cut_at_any_write_loses_no_acknowledged_event() {
     let disk = work(None);
     assert!(lock(&disk.platter).truncates.len() > 200);
     assert!(
-        disk.cache.list("journal").unwrap()[0].0 != state::segment_name(0),
+        disk.cache.list("journal").unwrap()[0].0 != segment::plain_name(0),
         "segments are reclaimed on the way"
     );
     check_every_cut(&disk);

@@ -1,7 +1,7 @@
 //! Joins a source to the stage graph and the journal. The stages run on the source's thread, while
 //! the events are still in its cache.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -13,8 +13,8 @@ use crate::event::Event;
 use crate::journal::{Commit, Journal, Origin, Tag};
 use crate::metrics;
 use crate::source::{Batch, Entry, Intake};
-use crate::stage::StateStore;
 use crate::stage::graph::{Graph, Readers, SinkSet, members};
+use crate::stage::{LineRedactor, StateStore};
 use crate::term::console::Stream;
 use crate::util::lock;
 
@@ -45,6 +45,7 @@ pub struct Wiring {
     /// Who reads each source, and all the sinks that lie behind them.
     sources: HashMap<String, (Readers, SinkSet)>,
     tags: Vec<Tag>,
+    line_redactor: Mutex<LineRedactor>,
     passed: Vec<IntCounter>,
     taps: Arc<Taps>,
     /// The names of each stage's outputs, and of the sinks. None where a secret could show, even to
@@ -74,7 +75,13 @@ impl Wiring {
                 .iter()
                 .any(|one| one.name == name && one.is_redacted)
         };
+        let stdin = plan.sources.iter().find(|source| source.config.is_stdin());
+        let line_redactor = LineRedactor::new(
+            stdin.map_or("", |source| &source.name),
+            plan.stages.iter().map(|stage| &stage.kind),
+        );
         Self {
+            line_redactor: Mutex::new(line_redactor),
             sources: sources.collect(),
             graph: Mutex::new(graph),
             tags: plan.sinks.iter().map(|sink| Tag::of(&sink.name)).collect(),
@@ -144,10 +151,10 @@ impl Wiring {
                 }
             }
         }
-        self.passed
-            .iter()
-            .zip(passed)
-            .for_each(|(counter, events)| counter.inc_by(events));
+        graph.take_changes(&mut commit.stage_state);
+        for (counter, events) in self.passed.iter().zip(passed) {
+            counter.inc_by(events);
+        }
     }
 }
 
@@ -181,6 +188,7 @@ impl Intake for SourceIntake {
         self.stage(&mut batch, origin, 1);
         let mut commit = batch.staged.unwrap_or_else(|| Commit::new(origin));
         commit.on_durable = batch.on_durable;
+        commit.never_blocks = batch.never_blocks;
         self.journal.append(commit, &self.source, batch.positions);
     }
 
@@ -194,6 +202,19 @@ impl Intake for SourceIntake {
 
     fn positions(&self) -> Vec<(String, Vec<u8>)> {
         self.journal.positions(&self.source)
+    }
+
+    fn adopt_positions(&self, is_wanted: &dyn Fn(&str, &[u8]) -> bool) -> BTreeSet<String> {
+        let wiring = lock(&self.wiring).clone();
+        self.journal
+            .move_positions(&self.source, |owner, key, value| {
+                !wiring.sources.contains_key(owner) && is_wanted(key, value)
+            })
+    }
+
+    fn redact_line(&self, line: &[u8]) -> Option<Vec<u8>> {
+        let wiring = lock(&self.wiring).clone();
+        lock(&wiring.line_redactor).redact(line)
     }
 
     fn acked(&self) -> u64 {

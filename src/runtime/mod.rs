@@ -64,7 +64,7 @@ pub fn run(options: &Options) -> Result<u8, Failure> {
 }
 
 async fn start(options: &Options) -> Result<u8, Failure> {
-    let signals = Signals::listen(!options.command.is_empty()).map_err(Failure::failed)?;
+    let mut signals = Signals::listen(!options.command.is_empty()).map_err(Failure::failed)?;
     let mut reloader = options
         .pipeline
         .as_deref()
@@ -88,6 +88,7 @@ async fn start(options: &Options) -> Result<u8, Failure> {
         .split_first()
         .map(|(program, arguments)| App::start(program, arguments))
         .transpose()?;
+    signals.on_app_started().map_err(Failure::failed)?;
     let (app, pipes) = started.unzip();
     pipeline.apply(&plan, pipes).map_err(Failure::failed)?;
     let _control = (plan.settings.journal.storage == Storage::Disk).then(|| {

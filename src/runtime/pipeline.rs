@@ -11,7 +11,7 @@ use super::app::Pipes;
 use super::intake::{SharedWiring, SourceIntake, Wiring};
 use crate::admin::state::AdminState;
 use crate::config::plan::{self, Plan};
-use crate::journal::Journal;
+use crate::journal::{Commit, Journal, Origin};
 use crate::sink::driver::{Handle, Setup};
 use crate::source::{RunState, SourceContext, pipe};
 use crate::stage::StateStore;
@@ -37,12 +37,18 @@ struct Source {
     context: Arc<SourceContext>,
     fingerprint: String,
     is_stdin: bool,
+    /// Another source can take over its positions.
+    is_adoptable: bool,
     is_current: bool,
     wiring: SharedWiring,
     threads: Arc<AtomicUsize>,
 }
 
 impl Source {
+    fn may_be_renamed(&self) -> bool {
+        self.is_adoptable && !self.is_current
+    }
+
     fn is_running(&self) -> bool {
         self.threads.load(Ordering::Acquire) > 0
     }
@@ -52,11 +58,11 @@ impl Pipeline {
     pub fn new(journal: Arc<Journal>, once: bool, built_in: bool) -> Self {
         Self {
             admin_state: Arc::new(AdminState::new(journal.clone())),
+            state_store: StateStore::restore(journal.take_stage_state()),
             journal,
             sinks: BTreeMap::new(),
             wake_supervisor: Arc::default(),
             sources: vec![],
-            state_store: StateStore::default(),
             once,
             timeout: Duration::ZERO,
             built_in,
@@ -115,7 +121,7 @@ impl Pipeline {
             self.built_in,
         ));
         self.retire_sources(plan, &wiring);
-        self.state_store.prune();
+        self.prune_stage_state();
         for source in &plan.sources {
             if !self
                 .sources
@@ -130,6 +136,15 @@ impl Pipeline {
             }
         }
         Ok(())
+    }
+
+    fn prune_stage_state(&mut self) {
+        let mut commit = Commit::new(Origin::Stored);
+        commit.stage_state = self.state_store.prune();
+        commit.never_blocks = true;
+        if !commit.stage_state.as_bytes().is_empty() {
+            self.journal.append(commit, "", vec![]);
+        }
     }
 
     /// Stops the sources that `plan` changes or leaves out. A pipe cannot be opened again, so it
@@ -184,6 +199,7 @@ impl Pipeline {
             )),
             fingerprint: plan.fingerprint.clone(),
             is_stdin: plan.config.is_stdin(),
+            is_adoptable: plan.config.is_adoptable(),
             is_current: true,
             wiring,
             threads: Arc::default(),
@@ -203,12 +219,12 @@ impl Pipeline {
             let earlier: Vec<_> = self
                 .sources
                 .iter()
-                .filter(|old| old.context.name == plan.name)
+                .filter(|old| old.context.name == plan.name || old.may_be_renamed())
                 .map(|old| old.threads.clone())
                 .collect();
             let config = plan.config.clone();
             self.run(&source, move |context| {
-                // The positions are not final until the reader that this one replaces has stopped.
+                // The positions are not final until any reader that this one replaces has stopped.
                 while earlier
                     .iter()
                     .any(|threads| threads.load(Ordering::Acquire) > 0)
@@ -244,6 +260,13 @@ impl Pipeline {
         self.sources
             .iter()
             .for_each(|source| source.context.set_run_state(run_state));
+    }
+
+    /// Stops reading a wrapped app's pipes, which a grandchild may hold open for ever.
+    pub fn stop_app_source(&self) {
+        for source in self.sources.iter().filter(|source| source.is_stdin) {
+            source.context.set_run_state(RunState::Stop);
+        }
     }
 
     pub fn is_reading(&self) -> bool {

@@ -8,7 +8,7 @@ use super::app::App;
 use super::pipeline::Pipeline;
 use super::progress::Progress;
 use super::reload::Reloader;
-use super::signals::Signals;
+use super::signals::{Received, Signals};
 use crate::config::plan::{Settings, Storage};
 use crate::metrics;
 use crate::sink::driver::Handle;
@@ -37,8 +37,11 @@ pub struct Supervisor {
 /// Why and since when we are stopping.
 #[derive(Default)]
 struct Ending {
-    /// A signal or the app's exit started the clock.
+    /// When `shutdown_timeout` began to run. Only a signal starts it.
     told_at: Option<Instant>,
+    app_exited_at: Option<Instant>,
+    /// The last SIGTERM or SIGINT that was the app's to act on.
+    forwarded_stop: Option<(Signal, Instant)>,
     by_signal: bool,
     /// A second Ctrl-C.
     now: bool,
@@ -46,12 +49,18 @@ struct Ending {
     stalled: Option<(u64, Instant)>,
 }
 
+impl Ending {
+    fn has_begun(&self) -> bool {
+        self.told_at.is_some() || self.app_exited_at.is_some()
+    }
+}
+
 impl Supervisor {
     /// Returns the exit status.
     pub async fn run(mut self) -> u8 {
         let mut ending = Ending::default();
         while !self.is_over(&mut ending) {
-            let is_ending = ending.told_at.is_some() || !self.pipeline.is_reading();
+            let is_ending = ending.has_begun() || !self.pipeline.is_reading();
             let tick = if is_ending {
                 ENDING
             } else if self.once {
@@ -73,39 +82,54 @@ impl Supervisor {
         self.conclude(&ending)
     }
 
-    fn on_signal(&mut self, signal: Signal, ending: &mut Ending) {
+    fn on_signal(&mut self, received: Received, ending: &mut Ending) {
+        let signal = received.signal;
+        let means_stop = signal == Signal::TERM || signal == Signal::INT;
         match &mut self.app {
             Some(app) if signal == Signal::CHILD => app.reap(),
-            Some(app) if app.status.is_none() => app.forward(signal),
-            _ if signal == Signal::TERM || signal == Signal::INT => {
-                ending.now |= signal == Signal::INT && ending.told_at.is_some();
+            Some(app) if app.status.is_none() => {
+                app.forward(received);
+                if means_stop {
+                    ending.forwarded_stop = Some((signal, Instant::now()));
+                }
+            }
+            _ if means_stop => {
+                ending.now |= signal == Signal::INT && ending.has_begun();
                 ending.by_signal = true;
-                self.begin_ending(
-                    ending,
-                    if signal == Signal::INT {
-                        RunState::Stop
-                    } else {
-                        RunState::Drain
-                    },
-                );
+                ending.told_at.get_or_insert_with(Instant::now);
+                self.begin_ending(match signal {
+                    Signal::INT => RunState::Stop,
+                    _ => RunState::Drain,
+                });
             }
             _ => {}
         }
-        if self.app.as_ref().is_some_and(|app| app.status.is_some()) {
-            self.begin_ending(ending, RunState::Drain);
+        let has_exited = self.app.as_ref().is_some_and(|app| app.status.is_some());
+        if has_exited && ending.app_exited_at.is_none() {
+            self.on_app_exit(ending);
         }
-        if signal == Signal::HUP && ending.told_at.is_none() && self.pipeline.is_reading() {
+        if signal == Signal::HUP && !ending.has_begun() && self.pipeline.is_reading() {
             self.reload();
         }
     }
 
-    fn begin_ending(&self, ending: &mut Ending, run_state: RunState) {
-        ending.told_at.get_or_insert_with(Instant::now);
+    fn on_app_exit(&self, ending: &mut Ending) {
+        ending.app_exited_at = Some(Instant::now());
+        // An interactive app may take a Ctrl-C and run on for days.
+        let was_told = ending.forwarded_stop.is_some_and(|(signal, at)| {
+            signal == Signal::TERM || at.elapsed() < self.settings.shutdown_timeout.0
+        });
+        if was_told {
+            ending.told_at = ending.app_exited_at;
+        }
+        self.begin_ending(RunState::Drain);
+    }
+
+    fn begin_ending(&self, run_state: RunState) {
         self.pipeline.set_run_state(run_state);
-        self.pipeline
-            .sinks
-            .values()
-            .for_each(Handle::begin_shutdown);
+        for sink in self.pipeline.sinks.values() {
+            sink.begin_shutdown();
+        }
     }
 
     fn reload(&mut self) {
@@ -140,9 +164,18 @@ impl Supervisor {
             }
             return told_at.elapsed() >= timeout;
         }
+        let reading_time = timeout.mul_f64(READING_SHARE);
+        if ending
+            .app_exited_at
+            .is_some_and(|at| at.elapsed() >= reading_time)
+        {
+            pipeline.stop_app_source();
+        }
         // Input has ended, or cannot go on: slow sinks get all the time they need, and stuck ones
         // get the timeout.
-        let waits_for_sinks = !reading || (self.once && !pipeline.journal.has_room(Duration::ZERO));
+        let waits_for_sinks = !reading
+            || ending.app_exited_at.is_some()
+            || (self.once && !pipeline.journal.has_room(Duration::ZERO));
         let acked = if waits_for_sinks {
             metrics::total(&metrics::DELIVERED) + metrics::total(&metrics::PARKED)
         } else {

@@ -1,5 +1,6 @@
 //! What a source hands to the rest of the pipeline, and what it may ask in return.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use prometheus::IntCounter;
 
 use super::frame::{Item, Output, Rules};
 use super::provenance::Provenance;
+use super::stream_marker::{self, StreamMarker};
 use super::unread::{Gatherer, Tally};
 use super::warnings::Warnings;
 use crate::event::{Event, Gap, Id};
@@ -34,6 +36,8 @@ pub struct Batch {
     unread: Option<Tally>,
     /// Called once the batch is in the journal, with an address that it lies before.
     pub on_durable: Option<Box<dyn FnOnce(u64) + Send>>,
+    /// See [`Commit::never_blocks`].
+    pub never_blocks: bool,
 }
 
 pub trait Intake: Send + Sync {
@@ -49,6 +53,11 @@ pub trait Intake: Send + Sync {
     fn is_stuck(&self) -> bool;
     /// The positions that this source has saved.
     fn positions(&self) -> Vec<(String, Vec<u8>)>;
+    /// Takes over positions from sources that are no longer in the pipeline. `is_wanted` is given
+    /// each one's key and value. Returns the names of the sources that any came from.
+    fn adopt_positions(&self, is_wanted: &dyn Fn(&str, &[u8]) -> bool) -> BTreeSet<String>;
+    /// Redacts a line that is no event. Returns `None` if it holds no secret.
+    fn redact_line(&self, line: &[u8]) -> Option<Vec<u8>>;
     /// How much to read at a time, so that one batch cannot overrun a small journal.
     fn read_size(&self) -> usize;
     /// The address before which every event is delivered or parked.
@@ -81,6 +90,7 @@ pub struct SourceContext {
     kept: IntCounter,
     errors: IntCounter,
     warnings: Warnings,
+    stream_marker: Mutex<StreamMarker>,
     /// Restored at its first use, when any reader that this one replaces has stopped.
     gatherer: OnceLock<Mutex<Gatherer>>,
 }
@@ -112,6 +122,7 @@ impl SourceContext {
             kept: metrics::KEPT.with_label_values(&[name]),
             errors: metrics::SOURCE_ERRORS.with_label_values(&[name]),
             warnings: Warnings::new(name),
+            stream_marker: Mutex::default(),
             gatherer: OnceLock::new(),
         }
     }
@@ -235,6 +246,9 @@ impl SourceContext {
 
     /// Hands a batch to the stages and the journal, waiting while the journal's queue is full.
     pub fn submit(&self, mut batch: Batch, origin: Origin) {
+        if origin == Origin::Pipe {
+            batch.positions.extend(lock(&self.stream_marker).refresh());
+        }
         let Some(tally) = batch.unread.take() else {
             return self.intake.submit(batch, origin);
         };
@@ -244,6 +258,37 @@ impl SourceContext {
         gatherer.add(tally, Instant::now());
         batch.positions.push(gatherer.position());
         self.intake.submit(batch, origin);
+    }
+
+    /// Runs `read`, which takes input that cannot be read again. If we are killed before it returns,
+    /// the next run writes a gap.
+    pub fn read_stream(&self, read: impl FnOnce()) {
+        // The lock is held until each batch is queued, so that they are stored in order.
+        let mut marker = lock(&self.stream_marker);
+        if let Some(position) = marker.open() {
+            self.intake
+                .adopt_positions(&|key, _| key == stream_marker::KEY);
+            let gap = stream_marker::gap_of_last_run(&self.name, &self.intake.positions());
+            self.store_marker(position, gap);
+        }
+        drop(marker);
+        read();
+        let mut marker = lock(&self.stream_marker);
+        if let Some(position) = marker.close() {
+            self.store_marker(position, None);
+        }
+    }
+
+    fn store_marker(&self, position: Position, gap: Option<Gap>) {
+        let mut batch = Batch {
+            positions: vec![position],
+            never_blocks: true,
+            ..Batch::default()
+        };
+        if let Some(gap) = gap {
+            batch.push_gap(gap, Id::random());
+        }
+        self.intake.submit(batch, Origin::Stored);
     }
 
     /// Writes the gap for unread input if its turn has come. A source calls this every few seconds

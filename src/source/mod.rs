@@ -15,6 +15,7 @@ mod listening;
 pub mod pipe;
 mod provenance;
 mod socket;
+mod stream_marker;
 mod unread;
 mod warnings;
 
@@ -31,6 +32,7 @@ use crate::event::{Event, Gap, Id};
 use crate::options::ConfigError;
 use crate::options::units::{KIB, MIB, Size};
 pub use context::{Batch, Entry, Intake, RunState, SourceContext};
+use frame::Passthrough;
 pub use frame::binary::file_format;
 pub use frame::decode::Decoder;
 #[cfg(any(test, fuzzing))]
@@ -83,7 +85,7 @@ impl Default for Common {
 #[serde(rename_all = "snake_case")]
 #[schemars(tag = "type")]
 pub enum Kind {
-    Stdin {},
+    Stdin(Stdin),
     File(file::Config),
     Http(Box<http::Config>),
     Socket(Box<socket::Config>),
@@ -115,7 +117,12 @@ trait Options {
     fn run(&self, source: &Arc<SourceContext>);
 }
 
-struct Stdin;
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+pub struct Stdin {
+    /// With `-- CMD`, what happens to the app's lines that are not events.
+    #[serde(default)]
+    passthrough: Passthrough,
+}
 
 impl Options for Stdin {
     fn config_errors(&self, _: bool) -> Vec<ConfigError> {
@@ -130,7 +137,7 @@ impl Options for Stdin {
 impl Config {
     fn options(&self) -> &dyn Options {
         match &self.kind {
-            Kind::Stdin {} => &Stdin,
+            Kind::Stdin(config) => config,
             Kind::File(config) => config,
             Kind::Http(config) => &**config,
             Kind::Socket(config) => &**config,
@@ -162,7 +169,12 @@ impl Config {
     }
 
     pub fn is_stdin(&self) -> bool {
-        matches!(self.kind, Kind::Stdin {})
+        matches!(self.kind, Kind::Stdin(_))
+    }
+
+    /// Whether it carries on from its stored positions under a new name.
+    pub fn is_adoptable(&self) -> bool {
+        matches!(self.kind, Kind::File(_) | Kind::Socket(_))
     }
 
     /// Whether it would read the file at this absolute path.
@@ -191,6 +203,9 @@ impl Config {
         rules.timezone = common.timezone.map(|zone| zone.0);
         rules.ignored_marks = common.ignore_marks;
         rules.adds_origin = common.origin;
+        if let Kind::Stdin(stdin) = &self.kind {
+            rules.passthrough = stdin.passthrough;
+        }
         rules.trusted = common.trusted;
         rules.is_default_keep = is_default_keep;
         rules.expects_only_json =

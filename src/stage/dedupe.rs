@@ -9,11 +9,12 @@ use serde::Deserialize;
 
 use super::state_store::{self, Recent, StateStore};
 use super::{Emit, Stage};
-use crate::event::{Event, Field};
+use crate::event::{Event, Field, Id};
 use crate::metrics;
 use crate::options::ConfigError;
 use crate::options::units::Period;
 use crate::util::lock;
+use crate::util::tables::{Changes, Table};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -44,25 +45,44 @@ impl Config {
     }
 }
 
+/// When each key last passed.
+type Passed = Recent<Option<Timestamp>>;
+
 pub struct Dedupe {
     config: Config,
-    /// When each key last passed.
-    passed: Arc<Mutex<Recent<Option<Timestamp>>>>,
+    passed: Arc<Mutex<Passed>>,
+    table: u64,
+    changes: Changes,
     filtered: IntCounter,
     evictions: IntCounter,
 }
 
+/// A stored value is a time in nanoseconds.
+fn load(table: Table, max_keys: usize) -> Passed {
+    let mut entries = Vec::new();
+    for (key, value) in table {
+        let nanos = value.first_chunk().map(|bytes| i128::from_le_bytes(*bytes));
+        let time = nanos.and_then(|nanos| Timestamp::from_nanosecond(nanos).ok());
+        entries.push((Id(key), time));
+    }
+    entries.sort_by_key(|(_, time)| *time);
+    Recent::from_oldest_first(entries, max_keys)
+}
+
 impl Dedupe {
     pub fn new(name: &str, config: &Config, state_store: &mut StateStore) -> Self {
+        let table = state_store::table_id("dedupe", name, &[&config.by]);
         Self {
             config: config.clone(),
-            passed: state_store.of(format!("{name} {:?}", config.by)),
+            passed: state_store.of(table, |stored| load(stored, config.max_keys)),
+            table,
+            changes: Changes::default(),
             filtered: metrics::FILTERED.with_label_values(&[name]),
             evictions: metrics::EVICTIONS.with_label_values(&[name]),
         }
     }
 
-    fn is_repeat(&self, event: &Event) -> bool {
+    fn is_repeat(&mut self, event: &Event) -> bool {
         let Config {
             by,
             window,
@@ -74,20 +94,22 @@ impl Dedupe {
             return false;
         }
         let time = event.time();
+        let key = if by.is_empty() {
+            event.id
+        } else {
+            state_store::digest(by, root)
+        };
         let mut passed = lock(&self.passed);
-        let (last, evicted) = passed.touch(
-            if by.is_empty() {
-                event.id
-            } else {
-                state_store::digest(by, root)
-            },
-            *max_keys,
-        );
-        self.evictions.inc_by(evicted);
+        let last = passed.touch(key, *max_keys, |evicted, _| {
+            self.changes.delete(self.table, evicted.0);
+            self.evictions.inc();
+        });
         let is_repeat =
             last.is_some_and(|last| time.duration_since(last).unsigned_abs() <= window.0);
         if !is_repeat {
             *last = Some(time);
+            self.changes
+                .put(self.table, key.0, &time.as_nanosecond().to_le_bytes());
         }
         is_repeat
     }
@@ -100,5 +122,9 @@ impl Stage for Dedupe {
         } else {
             emit(0, event)
         }
+    }
+
+    fn take_changes(&mut self, into: &mut Changes) {
+        into.append(&mut self.changes);
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Stage;
 use crate::event::gap::{GAP_ACTION, is_after_text_only};
 use crate::event::{Event, Id, voice};
+use crate::util::tables::Changes;
 
 /// A set of sinks: one bit for each, by its place in the pipeline file.
 pub type SinkSet = u64;
@@ -91,6 +92,13 @@ impl Graph {
         }
         self.mail.outbox.retain(|(_, sinks)| *sinks != 0);
         self.mail.outbox.drain(..)
+    }
+
+    /// Hands over what has changed in the stages' state since the last call.
+    pub fn take_changes(&mut self, into: &mut Changes) {
+        for (stage, _) in &mut self.stages {
+            stage.take_changes(into);
+        }
     }
 
     /// The sinks for a source's `gap`, which goes past every stage. `reach` is all that lie behind

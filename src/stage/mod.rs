@@ -7,6 +7,7 @@ mod dedupe;
 mod fields;
 mod filter;
 pub mod graph;
+mod line_redactor;
 mod normalize;
 mod redact;
 mod route;
@@ -19,6 +20,8 @@ use serde::Deserialize;
 
 use crate::event::Event;
 use crate::options::ConfigError;
+use crate::util::tables::Changes;
+pub use line_redactor::LineRedactor;
 pub use state_store::StateStore;
 
 /// The callback through which a stage sends an event to the output with the given index.
@@ -26,6 +29,9 @@ pub type Emit<'a> = &'a mut dyn FnMut(usize, Event);
 
 pub trait Stage: Send {
     fn process(&mut self, event: Event, emit: Emit);
+
+    /// Hands over what has changed in its state since the last call, to be stored.
+    fn take_changes(&mut self, _into: &mut Changes) {}
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

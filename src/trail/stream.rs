@@ -125,7 +125,7 @@ impl<'a> OpenPart<'a> {
     fn read(&mut self, out: &mut Output) -> io::Result<bool> {
         /// Chunks are small, so that their events stay in the CPU's cache.
         const CHUNK_SIZE: usize = 32 << 10;
-        let chunk_size = if self.decoder.is_gzip() {
+        let chunk_size = if self.decoder.is_compressed() {
             CHUNK_SIZE / 8
         } else {
             CHUNK_SIZE

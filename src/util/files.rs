@@ -1,9 +1,11 @@
 //! Files that we create: who may read them, their names, and making them last.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+
+use super::disk;
 
 /// Who besides the owner may read what we create.
 #[derive(Clone, Copy, Default, Debug)]
@@ -18,11 +20,22 @@ impl Access {
         options
     }
 
+    /// Creates `path` and whatever is missing above it, so that they survive a power cut.
     pub fn create_folder(self, path: &Path) -> io::Result<()> {
-        DirBuilder::new()
-            .recursive(true)
-            .mode(if self.group { 0o750 } else { 0o700 })
-            .create(path)
+        if path.is_dir() {
+            return Ok(());
+        }
+        if folder_of(path) != path {
+            self.create_folder(folder_of(path))?;
+        }
+        let mode = if self.group { 0o750 } else { 0o700 };
+        match DirBuilder::new().mode(mode).create(path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && !path.is_dir() => {
+                Err(ErrorKind::NotADirectory.into())
+            }
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+            _ => fsync_parent_dir(path),
+        }
     }
 
     /// Makes `path` appear whole or not at all, whenever the power fails.
@@ -40,7 +53,7 @@ impl Access {
             .create_new(true)
             .open(&unfinished)?;
         let written = write(&mut file)
-            .and_then(|()| file.sync_all())
+            .and_then(|()| disk::sync(&file))
             .and_then(|()| fs::rename(&unfinished, path));
         written.inspect_err(|_| drop(fs::remove_file(&unfinished)))?;
         fsync_parent_dir(path)
@@ -50,7 +63,22 @@ impl Access {
 /// Makes the creation or removal of `path` last. A folder that we may write to is not always one
 /// that we may read.
 pub fn fsync_parent_dir(path: &Path) -> io::Result<()> {
-    File::open(folder_of(path)).map_or(Ok(()), |folder| folder.sync_all())
+    match disk::sync_folder(folder_of(path)) {
+        // Some file systems, and read-only ones, cannot sync a folder.
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::PermissionDenied
+                    | ErrorKind::NotFound
+                    | ErrorKind::InvalidInput
+                    | ErrorKind::Unsupported
+                    | ErrorKind::ReadOnlyFilesystem
+            ) =>
+        {
+            Ok(())
+        }
+        result => result,
+    }
 }
 
 pub fn folder_of(path: &Path) -> &Path {
@@ -63,23 +91,6 @@ pub fn with_ending(path: &Path, ending: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(ending);
     name.into()
-}
-
-/// Makes a field's value one harmless part of a name: never a separator, `..`, a hidden file or an
-/// option.
-pub fn push_name(path: &mut String, value: &str) {
-    const MAX_LENGTH: usize = 64;
-    let value = if value.is_empty() {
-        "unknown"
-    } else {
-        &value[..value.floor_char_boundary(MAX_LENGTH)]
-    };
-    let is_safe = |at: usize, c: char| c.is_ascii_alphanumeric() || (at > 0 && "-.@".contains(c));
-    path.extend(
-        value
-            .char_indices()
-            .map(|(at, c)| if is_safe(at, c) { c } else { '_' }),
-    );
 }
 
 /// For `map_err`: says which file an error is about.

@@ -2,8 +2,11 @@
 //! network.
 
 pub mod backoff;
+pub mod disk;
 pub mod encoding;
 pub mod files;
+pub mod names;
+pub mod tables;
 
 use std::error::Error;
 use std::sync::{Mutex, MutexGuard, PoisonError};

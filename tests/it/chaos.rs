@@ -6,7 +6,7 @@ use std::collections::HashMap;
 
 use crate::support::*;
 
-fn setting(name: &str, default: u64) -> u64 {
+pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 

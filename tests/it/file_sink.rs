@@ -150,3 +150,111 @@ fn a_file_that_cannot_be_written_is_waited_for() {
     process.terminate().expect(0);
     assert_eq!(scratch.read("blocked/out.ndjson"), events(0..3));
 }
+
+#[test]
+fn holes_that_a_power_cut_left_are_filled_in_place() {
+    let scratch = Scratch::tailing();
+    scratch.write("app.log", events(0..2));
+    scratch.once();
+    let mut left = events(2..7).into_bytes();
+    left[10..60].fill(0);
+    scratch.append("out.ndjson", left);
+    scratch.append("app.log", events(2..8));
+    scratch.once();
+    assert_eq!(scratch.read("out.ndjson"), events(0..8));
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn it_writes_again_after_a_failed_sync() {
+    let scratch = Scratch::tailing();
+    scratch.write("app.log", events(0..5));
+    scratch.write("out.ndjson", "");
+    let output = scratch.path("out.ndjson");
+    let options = [
+        "-P",
+        output.to_str().unwrap(),
+        "-e",
+        "inject=fdatasync:error=EIO:when=1",
+    ];
+    scratch.once_under_strace(&options).expect(0);
+    let trace = scratch.read("trace");
+    let (_, after) = trace.split_once("INJECTED").unwrap();
+    assert!(
+        after.find("pwrite").unwrap() < after.find("fdatasync").unwrap(),
+        "{after}"
+    );
+    scratch.assert_output(0..5);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn many_tenants_do_not_cost_a_sync_for_each_event() {
+    for tenants in [40, 1000] {
+        let scratch = with_sink("path: 'out/{{ tenant }}.ndjson'");
+        let event = |n| format!("{}\n", json!({"audit": true, "tenant": n % tenants}));
+        scratch.write("app.log", (0..4000).map(event).collect::<String>());
+        scratch
+            .once_under_strace(&["-e", "trace=fsync,fdatasync,syncfs"])
+            .expect(0);
+        let syncs = scratch.read("trace").matches("sync").count();
+        assert!((1..200).contains(&syncs), "{syncs} syncs");
+        let files = files_under(&scratch.path("out"));
+        let lines: Vec<_> = files
+            .iter()
+            .map(|file| fs::read_to_string(file).unwrap().lines().count())
+            .collect();
+        assert_eq!(lines, vec![4000 / tenants; tenants]);
+    }
+}
+
+#[test]
+fn a_second_process_waits_for_the_file() {
+    let first = Scratch::tailing();
+    first.write("app.log", events(0..1));
+    let writer = first.start();
+    first.wait_for_output(1);
+    let second = with_sink(&format!("path: '{}'", first.path("out.ndjson").display()));
+    second.write("app.log", events(1..2));
+    let waiting = second.start();
+    waiting.wait_for_log("another process is writing to the file");
+    first.assert_output(0..1);
+    writer.terminate().expect(0);
+    waiting.terminate().expect(0);
+    first.assert_output(0..2);
+}
+
+#[test]
+fn different_values_never_share_a_file_or_a_channel() {
+    let tenants = ["山川", "海空", "__", "a/b", "a_b", "anchors", "anchors_"];
+    let event = |tenant| format!("{}\n", json!({"audit": true, "tenant": tenant}));
+    let lines = tenants.map(event).concat();
+    let scratch = with_sink("path: 'out/{{ tenant }}'");
+    scratch.write("app.log", &lines);
+    scratch.once();
+    assert_eq!(files_under(&scratch.path("out")).len(), tenants.len());
+    assert_eq!(scratch.read("out/a_b"), event("a_b"));
+
+    let scratch = Scratch::archiving("channel: '{{ tenant }}'");
+    scratch.archive(&lines);
+    assert_eq!(
+        scratch.proof()["channels"].as_object().unwrap().len(),
+        tenants.len()
+    );
+}
+
+#[test]
+fn keep_spares_the_newest_files_after_the_clock_went_back() {
+    let scratch = with_sink("path: out/a, rotate: {size: 100B, keep: 2}");
+    scratch.write("out/a.29990101-000000.000000", "older\n");
+    scratch.write("out/a.29990101-000001.000000", "old\n");
+    scratch.write("app.log", events(0..12));
+    scratch.once();
+    let mut files = files_under(&scratch.path("out"));
+    files.rotate_left(1);
+    let text: String = files
+        .iter()
+        .map(|file| fs::read_to_string(file).unwrap())
+        .collect();
+    assert_eq!(text, events(0..12));
+}

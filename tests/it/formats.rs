@@ -138,3 +138,46 @@ fn archive_format_1() {
         (vec![], &json!(8))
     );
 }
+
+/// Each attempt is killed at a later write, sync or rename of its first start, until one gets through.
+#[test]
+#[ignore = "needs strace"]
+fn the_migration_from_format_1_may_be_killed_at_any_step() {
+    for call in [
+        "pwrite64",
+        "fdatasync",
+        "fsync",
+        "rename,renameat,renameat2",
+        "mkdir,mkdirat",
+    ] {
+        let mut kills = 0;
+        loop {
+            let scratch = Scratch::new();
+            let receiver = Receiver::new();
+            let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/data-1");
+            scratch.copy_folder(fixture, "data");
+            let source = "{type: file, paths: [/tmp/auditflow-format-1/app.log]}";
+            scratch.pipeline(source, &[&receiver.sink(""), FILE_SINK], "");
+            let kill = format!("inject={call}:signal=KILL:when={}", kills + 1);
+            let was_killed = scratch.once_under_strace(&["-e", &kill]).status != 0;
+            scratch.once();
+            // A webhook gets the batch that was in flight again, under the same id.
+            let mut sent = numbers(&receiver.accepted());
+            sent.dedup();
+            assert_eq!(sent, [2, 3], "{kill}");
+            let output = scratch.output();
+            assert_eq!(
+                (output.len(), &gaps(&output)[0]["offset"]),
+                (1, &json!(events(0..4).len())),
+                "{kill}"
+            );
+            assert_eq!(scratch.parked_numbers(), [0]);
+            assert_eq!(scratch.read("data/format"), "auditflow data format 3\n");
+            if !was_killed {
+                break;
+            }
+            kills += 1;
+        }
+        assert!(kills > 0, "{call}");
+    }
+}

@@ -3,19 +3,15 @@ use std::os::unix::fs::PermissionsExt;
 
 use crate::support::*;
 
-fn dead_receiver() -> Receiver {
-    let receiver = Receiver::new();
-    receiver.answer(|_| 503);
-    receiver
-}
-
-/// A stopped pipeline with 100 events from a pipe in its journal, and that journal's one segment.
+/// A stopped pipeline with 100 events from standard input in its journal, and that journal's one segment.
 fn backlog() -> (Scratch, Receiver, std::path::PathBuf) {
     let scratch = Scratch::new();
     let receiver = dead_receiver();
     scratch.pipeline("{type: stdin}", &[&receiver.sink("batch: {}")], "");
-    let mut process = scratch.start();
-    process.feed(events(0..100));
+    // Input from a file leaves no marker, so the journal ends in these events and the kill is no gap.
+    scratch.write("given", events(0..100));
+    let mut command = scratch.command(BINARY, &["run", "p.yaml"]);
+    let process = scratch.spawn(command.stdin(fs::File::open(scratch.path("given")).unwrap()));
     process.wait_for_metric("sink_pending_events{component='hook'}", 100);
     drop(process);
     // The first receiver may still be reading a request from the killed process, and must not
@@ -97,7 +93,7 @@ fn a_second_process_or_a_newer_format_is_refused_and_changes_nothing() {
             .iter()
             .all(|(file, _)| file.metadata().unwrap().permissions().mode() & 0o077 == 0)
     );
-    scratch.write("data/format", "auditflow data format 3\n");
+    scratch.write("data/format", "auditflow data format 4\n");
     let before = state();
     scratch
         .run(&["run", "p.yaml"], "")
@@ -154,13 +150,11 @@ fn dropping_spares_the_other_sinks_and_the_gap_counts_what_went() {
         drop(process);
         receiver.answer(|_| 200);
         scratch.once();
-        scratch.assert_output(0..30_000);
+        assert!(numbers(&scratch.output()) == range(0..30_000));
+        assert_eq!(gap_reasons(&scratch.output()), ["unclean_stop"]);
         let accepted = receiver.accepted();
         let dropped = accepted[0]["details"]["events"].as_u64().unwrap();
-        assert_eq!(
-            (gaps(&accepted).len(), &accepted[0]["details"]["reason"]),
-            (1, &json!("journal_full"))
-        );
+        assert_eq!(gap_reasons(&accepted), ["journal_full", "unclean_stop"]);
         assert!(numbers(&accepted) == range(dropped..30_000));
     }
 }
@@ -227,4 +221,85 @@ fn a_full_disk_counts_as_a_full_journal() {
             (100_000, option.ends_with("drop"))
         );
     }
+}
+
+#[test]
+fn a_missing_last_segment_is_a_gap_unless_a_clean_stop_had_delivered_it() {
+    let (scratch, receiver, segment) = backlog();
+    fs::remove_file(segment).unwrap();
+    scratch.once().says("the end of the journal is missing");
+    assert_eq!(gap_reasons(&receiver.accepted()), ["journal_damage"]);
+
+    let scratch = Scratch::tailing();
+    scratch.write("app.log", events(0..5));
+    scratch.once();
+    fs::remove_dir_all(scratch.path("data/journal")).unwrap();
+    scratch.append("app.log", events(5..6));
+    scratch.once();
+    scratch.assert_output(0..6);
+}
+
+#[test]
+fn one_bad_byte_in_any_file_repeats_nothing() {
+    let scratch = Scratch::tailing();
+    scratch.write("app.log", events(0..3));
+    scratch.once();
+    scratch.append("app.log", events(3..6));
+    // After a kill, the newest position is only in the segment, and the newest cursor in one file.
+    let process = scratch.start();
+    process.wait_for_metric("events_delivered_total{component='out'}", 3);
+    process.wait_for_metric("sink_pending_events{component='out'}", 0);
+    drop(process);
+    scratch.shell("rm -f data/control.sock data/journal/reserve; cp -a data whole");
+    for file in files_under(&scratch.path("whole")) {
+        let name = file.strip_prefix(scratch.path("whole")).unwrap();
+        let bytes = fs::read(&file).unwrap();
+        for at in (40..bytes.len()).step_by(bytes.len() / 7 + 1) {
+            scratch.copy_folder(scratch.path("whole"), "data");
+            let mut damaged = bytes.clone();
+            damaged[at] ^= 1;
+            fs::write(scratch.path("data").join(name), damaged).unwrap();
+            scratch.once();
+            assert_eq!(numbers(&scratch.output()), range(0..6), "{name:?} at {at}");
+        }
+    }
+}
+
+#[test]
+fn a_lost_cursor_is_announced() {
+    let (scratch, receiver, _) = backlog();
+    fs::remove_dir_all(scratch.path("data/cursors")).unwrap();
+    scratch.once().says("hook: this sink's cursor is missing");
+    assert_eq!(numbers(&receiver.accepted()), range(0..100));
+}
+
+#[test]
+fn a_kill_while_a_pipe_is_read_is_one_gap_even_if_the_source_is_renamed() {
+    let scratch = Scratch::new();
+    scratch.pipeline("{type: stdin}", &[FILE_SINK], "");
+    scratch.run(&["run", "p.yaml"], events(0..1)).expect(0);
+    let mut process = scratch.start();
+    process.feed(events(1..2));
+    scratch.wait_for_output(2);
+    scratch.assert_output(0..2);
+    drop(process);
+    let renamed = scratch.read("p.yaml").replace("app", "web");
+    scratch.write("p.yaml", renamed);
+    scratch.once();
+    scratch.once();
+    assert_eq!(gap_reasons(&scratch.output()), ["unclean_stop"]);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_segment_that_cannot_be_read_is_a_gap_and_holds_nothing_up() {
+    let (scratch, receiver, segment) = backlog();
+    let options = [
+        "-P",
+        segment.to_str().unwrap(),
+        "-e",
+        "inject=pread64:error=EIO",
+    ];
+    scratch.once_under_strace(&options).expect(0);
+    assert_eq!(gap_reasons(&receiver.accepted()), ["journal_damage"]);
 }

@@ -3,9 +3,11 @@
 
 mod archive;
 mod awkward;
+mod backlog;
 mod chaos;
 mod config;
 mod conformance;
+mod copies;
 mod delivery;
 #[cfg(feature = "kafka")]
 mod deploy;
@@ -28,6 +30,7 @@ mod postgres;
 mod producers;
 mod reading;
 mod reload;
+mod rotators;
 mod services;
 mod socket_source;
 mod stages;

@@ -122,3 +122,135 @@ fn it_needs_a_stdin_source_to_replace() {
         .expect(2)
         .says("`stdin` source");
 }
+
+#[test]
+fn workers_that_share_a_stream_leak_nothing_and_no_two_events_are_spliced() {
+    let scratch = scratch();
+    let secret = fake_secret();
+    for worker in 0..4 {
+        let body = format!("w{worker} ").repeat(3000);
+        // The secret comes first or last, and so does the mark.
+        let event = match worker % 2 {
+            0 => format!(r#"{{"audit":true,"n":{worker},"body":"{body}","password":"{secret}"}}"#),
+            _ => format!(r#"{{"password":"{secret}","n":{worker},"body":"{body}","audit":true}}"#),
+        };
+        scratch.write(&format!("event{worker}"), format!("{event}\n").repeat(400));
+    }
+    // `dd` writes each event with one call.
+    let script = "for w in 0 1 2 3; do dd if=event$w bs=$(head -n 1 event$w | wc -c) status=none & done; wait";
+    let ended = wrap(&scratch, script).finish().expect(0);
+    assert!(!ended.stdout.contains(&secret) && !scratch.read("out.ndjson").contains(&secret));
+    let output = scratch.output();
+    for event in output.iter().filter(|event| event["n"].is_u64()) {
+        let word = format!("w{}", event["n"]);
+        assert!(
+            event["body"]
+                .as_str()
+                .unwrap()
+                .split_whitespace()
+                .all(|one| one == word)
+        );
+    }
+    let delivered = numbers(&output).len();
+    assert!(
+        delivered > 1400 && (delivered == 1600 || !gaps(&output).is_empty()),
+        "{delivered}"
+    );
+}
+
+#[test]
+fn no_piece_of_a_torn_event_passes_unredacted_wherever_it_is_cut() {
+    let secret = fake_secret();
+    let event = format!(r#"{{"who":"ann","password":"{secret}","audit":true,"token":"{secret}"}}"#);
+    let scratch = scratch();
+    for other in ["GET /ready\n", "{\"level\":\"info\"}\n"] {
+        for cut in (8..event.len() - 2).step_by(7) {
+            scratch.write(
+                "given",
+                format!("{}{other}{}\n", &event[..cut], &event[cut..]),
+            );
+            let before = gaps(&scratch.output()).len();
+            let passed = wrap(&scratch, "cat given").finish().expect(0).stdout;
+            let has_leaked = passed.contains(&secret[..6]) || passed.contains(&secret[18..]);
+            assert!(!has_leaked, "{passed}");
+            assert!(gaps(&scratch.output()).len() > before, "cut at {cut}");
+        }
+    }
+}
+
+#[test]
+fn an_event_after_a_progress_mark_is_a_gap_and_does_not_leak() {
+    let scratch = scratch();
+    let secret = fake_secret();
+    let script =
+        format!(r#"printf migrating...; read go; echo '{{"audit":true,"password":"{secret}"}}'"#);
+    let mut process = wrap(&scratch, &script);
+    wait_until("the mark shows", || process.stdout() == "migrating...");
+    process.feed("\n");
+    assert!(!process.finish().expect(0).stdout.contains(&secret));
+    assert_eq!(gap_reasons(&scratch.output()), ["unread"]);
+}
+
+#[test]
+fn passthrough_keeps_redacts_or_drops_ordinary_lines() {
+    let secret = fake_secret();
+    let lines =
+        |secret: &str| format!("ready\r\nlogin password={secret} ok\n{{\"token\":\"{secret}\"}}\n");
+    for (mode, wanted) in [
+        ("keep", lines(&secret)),
+        ("redact", lines("[REDACTED]")),
+        ("drop", String::new()),
+    ] {
+        let scratch = Scratch::new();
+        scratch.pipeline(
+            &format!("{{type: stdin, passthrough: {mode}}}"),
+            &[FILE_SINK],
+            "",
+        );
+        scratch.write("given", lines(&secret) + &events(0..1));
+        assert_eq!(
+            wrap(&scratch, "cat given").finish().expect(0).stdout,
+            wanted
+        );
+        scratch.assert_output(0..1);
+    }
+}
+
+#[test]
+fn after_the_app_exits_a_slow_sink_gets_all_the_time_it_needs() {
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
+    receiver.answer(|_| {
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        200
+    });
+    scratch.pipeline(
+        "{type: stdin}",
+        &[&receiver.sink("")],
+        "shutdown_timeout: 2s\njournal: {storage: memory}",
+    );
+    scratch.write("given", events(0..30));
+    wrap(&scratch, "cat given; exit 4").finish().expect(4);
+    assert_eq!(numbers(&receiver.accepted()), range(0..30));
+}
+
+#[test]
+fn nohup_protects_the_app() {
+    let scratch = scratch();
+    let app = "kill -HUP $$ $PPID; echo survived";
+    let mut command = scratch.command("nohup", &[BINARY, "run", "p.yaml", "--", "sh", "-c", app]);
+    assert_eq!(
+        scratch.spawn(&mut command).finish().expect(0).stdout,
+        "survived\n"
+    );
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn ctrl_c_reaches_the_app_once_and_so_does_a_sigint_that_is_sent_to_us() {
+    let ended = Scratch::new()
+        .script("terminal.py", &[BINARY])
+        .finish()
+        .expect(0);
+    assert_eq!(ended.stdout, "21 signals\n");
+}

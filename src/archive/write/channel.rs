@@ -19,6 +19,7 @@ use crate::archive::seal::{Found, Head};
 use crate::archive::{corruption_error, event_time, restore_source_time};
 use crate::event::facts::Facts;
 use crate::event::{Doc, Id};
+use crate::util::disk;
 use crate::util::files::{Access, fsync_parent_dir, with_path};
 
 /// Late in the year 9999. It stands in for a time that is not known.
@@ -187,7 +188,7 @@ impl Channel {
         } else {
             self.copy_aside(&file)?;
         }
-        file.write_all_at(sealed, self.length)?;
+        disk::write_at(&file, self.length, sealed)?;
         self.length += sealed.len() as u64;
         self.finish_write(&file)?;
         if is_new {
@@ -220,7 +221,7 @@ impl Channel {
         if file.metadata()?.len() > self.length + self.unacked_bytes {
             file.set_len(self.length + self.unacked_bytes)?;
         }
-        file.sync_data()
+        disk::sync(file)
     }
 
     fn copy_aside(&mut self, mut file: &File) -> io::Result<()> {

@@ -91,9 +91,7 @@ pub fn lock_dir(settings: &Settings) -> io::Result<File> {
         .map_err(with_path(&anchors))?;
     // After a kill, the newest anchor's name may be only in the page cache, and we are about to act
     // on it.
-    File::open(&anchors)
-        .and_then(|folder| folder.sync_all())
-        .map_err(with_path(&anchors))?;
+    crate::util::disk::sync_folder(&anchors).map_err(with_path(&anchors))?;
     let lock = fsync_parent_dir(dir)
         .and_then(|()| File::open(dir))
         .map_err(with_path(dir))?;

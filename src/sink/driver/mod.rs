@@ -27,6 +27,8 @@
 mod handle;
 mod poison;
 #[cfg(test)]
+mod simulation;
+#[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
@@ -81,6 +83,14 @@ impl AsRef<Entry> for Item {
     }
 }
 
+enum Turn {
+    Busy,
+    /// There was nothing to send. The sink next wants maintenance after `due`.
+    Idle {
+        due: Option<Duration>,
+    },
+}
+
 struct Driver {
     reader: Reader,
     shared: Arc<Shared>,
@@ -119,13 +129,23 @@ impl Driver {
             // Load this flag before reading the journal. If it is set and the journal then has
             // nothing, no event can follow.
             let last = self.shared.finishing.load(Ordering::Relaxed);
-            match self.advance().and_then(|()| self.maintain(last)) {
-                Err(cause) => self.back_off(&Failure::new(cause)).await,
-                Ok(_) if !self.window.is_empty() => self.deliver().await,
-                Ok(due) if self.idle(last, due).await => return,
-                Ok(_) => {}
+            if let Turn::Idle { due } = self.turn(last).await
+                && self.idle(last, due).await
+            {
+                return;
             }
         }
+    }
+
+    /// Moves the cursor, and sends the next batches if there are any. `last` says that no more
+    /// events will come.
+    async fn turn(&mut self, last: bool) -> Turn {
+        match self.advance().and_then(|()| self.maintain(last)) {
+            Err(cause) => self.back_off(&Failure::new(cause)).await,
+            Ok(_) if !self.window.is_empty() => self.deliver().await,
+            Ok(due) => return Turn::Idle { due },
+        }
+        Turn::Busy
     }
 
     fn maintain(&mut self, last: bool) -> Result<Option<Duration>, String> {

@@ -1,8 +1,13 @@
-//! `file`: NDJSON, each event exactly once. Each file's length is stored with the cursor; after a
-//! crash, whatever lies beyond it is compared with the events that are due, and not written again.
+//! `file`: NDJSON, each event exactly once.
+//!
+//! Each file's length is stored with the cursor, as a *mark*. After a crash or a failed sync,
+//! whatever lies beyond the mark is the file's *tail*. An event that is found in the tail is written
+//! again in its place, and not appended.
 
+mod files;
 mod output;
 mod rotate;
+mod tail;
 
 use std::cell::RefCell;
 use std::io;
@@ -19,15 +24,10 @@ use crate::event::template::Template;
 use crate::journal::{Entry, Reader};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
-use crate::term::console::printable;
-use crate::util::files::{Access, push_name};
-use output::{Mark, Output};
+use crate::util::files::Access;
+use crate::util::names::push_name;
+use files::Files;
 use rotate::Rotate;
-
-/// How many files a batch may touch, and how many stay open.
-const MAX_OPEN: usize = 32;
-/// How many files' lengths are remembered.
-const MAX_MARKS: usize = 256;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -48,8 +48,10 @@ impl Config {
             .into()
     }
 
-    fn path_of(&self, entry: &Entry) -> String {
-        self.path.render(entry.doc().root(), push_name)
+    fn access(&self) -> Access {
+        Access {
+            group: self.group_readable,
+        }
     }
 }
 
@@ -80,172 +82,10 @@ struct FileSink {
     files: RefCell<Option<Files>>,
 }
 
-#[derive(Default)]
-struct Files {
-    /// Least recently used first, as are `closed`.
-    open: Vec<Output>,
-    closed: Vec<Mark>,
-}
-
-impl Files {
-    fn load(journal: &Reader) -> Self {
-        Self {
-            open: vec![],
-            closed: journal
-                .checkpoint_state()
-                .and_then(|checkpoint_state| serde_json::from_str(&checkpoint_state).ok())
-                .unwrap_or_default(),
-        }
-    }
-
-    fn checkpoint_state(&self) -> String {
-        let marks: Vec<_> = self
-            .closed
-            .iter()
-            .chain(self.open.iter().map(|output| &output.mark))
-            .collect();
-        serde_json::to_string(&marks).unwrap_or_default()
-    }
-
-    fn get(&mut self, path: &str, config: &Config) -> io::Result<&mut Output> {
-        let output = match self.open.iter().position(|output| output.mark.path == path) {
-            Some(index) => self.open.remove(index),
-            None => {
-                let mark = self
-                    .closed
-                    .iter()
-                    .position(|mark| mark.path == path)
-                    .map(|index| self.closed.remove(index));
-                let output = Output::open(
-                    path,
-                    mark,
-                    Access {
-                        group: config.group_readable,
-                    },
-                )
-                .map_err(|error| about(path, &error))?;
-                config.rotate.tidy(path.as_ref());
-                output
-            }
-        };
-        if self.open.len() == MAX_OPEN {
-            self.closed.push(self.open.remove(0).close()?);
-            self.closed
-                .drain(..self.closed.len().saturating_sub(MAX_MARKS));
-        }
-        let last = self.open.len();
-        self.open.push(output);
-        Ok(&mut self.open[last])
-    }
-
-    /// Counts the first events of `batch` that a crash left written but unacknowledged.
-    fn already_written(&mut self, batch: &[Entry], config: &Config) -> io::Result<usize> {
-        let mut count = 0;
-        while let Some(entry) = batch.get(count)
-            && self
-                .get(&config.path_of(entry), config)?
-                .holds_next(&entry.text)?
-        {
-            count += 1;
-        }
-        if count > 0 {
-            self.open.iter().try_for_each(Output::sync)?;
-        }
-        Ok(count)
-    }
-
-    /// Writes as much of `batch` as can go before a rotation, and returns how many events that is.
-    fn write(&mut self, batch: &[Entry], config: &Config, journal: &Reader) -> io::Result<usize> {
-        let mut groups: Vec<Group> = Vec::new();
-        for entry in batch {
-            let rendered = config.path.fixed().is_none().then(|| config.path_of(entry));
-            let path = rendered
-                .as_deref()
-                .or(config.path.fixed())
-                .unwrap_or_default();
-            let index = groups
-                .iter()
-                .position(|group| group.path == path)
-                .unwrap_or(groups.len());
-            if index == groups.len() {
-                if index == MAX_OPEN - 1 || self.get(path, config)?.has_tail() {
-                    break;
-                }
-                let room = self.prepare(path, entry, config, journal)?;
-                groups.push(Group {
-                    path: path.to_owned(),
-                    entries: vec![],
-                    room,
-                });
-            }
-            let group = &mut groups[index];
-            let length = entry.text.len() as u64 + 1;
-            if length > group.room && !group.entries.is_empty() {
-                break;
-            }
-            group.room = group.room.saturating_sub(length);
-            group.entries.push(entry);
-        }
-        if self.open.iter_mut().fold(false, |moved, output| {
-            std::mem::take(&mut output.moved) | moved
-        }) {
-            journal.save_checkpoint_state(self.checkpoint_state())?;
-        }
-        for Group { path, entries, .. } in &groups {
-            self.get(path, config)?
-                .append(entries.iter().map(|entry| &entry.text[..]))
-                .map_err(|error| about(path, &error))?;
-        }
-        Ok(groups.iter().map(|group| group.entries.len()).sum())
-    }
-
-    /// Gets the file at `path` ready for `next`, and returns how many bytes it has room for.
-    fn prepare(
-        &mut self,
-        path: &str,
-        next: &Entry,
-        config: &Config,
-        journal: &Reader,
-    ) -> io::Result<u64> {
-        let metadata = self
-            .get(path, config)?
-            .follow_path()
-            .map_err(|error| about(path, &error))?;
-        if config.rotate.is_due(&metadata, next.text.len() as u64 + 1) {
-            // Once the file is compressed, it can no longer show what is in it already.
-            journal.save_checkpoint_state(self.checkpoint_state())?;
-            config
-                .rotate
-                .rotate(path.as_ref())
-                .map_err(|error| about(path, &error))?;
-            self.get(path, config)?
-                .follow_path()
-                .map_err(|error| about(path, &error))?;
-        }
-        Ok(config.rotate.room(self.get(path, config)?.mark.length))
-    }
-}
-
-struct Group<'a> {
-    path: String,
-    entries: Vec<&'a Entry>,
-    room: u64,
-}
-
-fn about(path: &str, error: &io::Error) -> io::Error {
-    io::Error::new(
-        error.kind(),
-        format!("cannot write {}: {error}", printable(path)),
-    )
-}
-
 impl FileSink {
     fn write(&self, batch: &[Entry], journal: &Reader) -> io::Result<usize> {
         let mut files = self.files.take().unwrap_or_else(|| Files::load(journal));
-        let count = match files.already_written(batch, &self.config)? {
-            0 => files.write(batch, &self.config, journal)?,
-            count => count,
-        };
+        let count = files.write(batch, &self.config, journal)?;
         self.files.replace(Some(files));
         Ok(count)
     }
@@ -260,7 +100,7 @@ impl Sink for FileSink {
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply> {
-        use io::ErrorKind::{InvalidFilename, IsADirectory, NotADirectory};
+        use io::ErrorKind::{InvalidFilename, IsADirectory, NotADirectory, WouldBlock};
         let reply = match self.write(batch, journal) {
             Ok(count) if count == batch.len() => Reply::All(Verdict::Delivered),
             Ok(count) => Reply::Each(vec![Verdict::Delivered; count]),
@@ -276,6 +116,9 @@ impl Sink for FileSink {
                 }))
             }
             // A name made from fields is event content, which logs never hold.
+            Err(error) if self.config.path.fixed().is_none() && error.kind() == WouldBlock => {
+                Err(format!("cannot write under `path`: {}", output::LOCKED)).into()
+            }
             Err(error) if self.config.path.fixed().is_none() => {
                 Err(format!("cannot write under `path`: {}", error.kind())).into()
             }

@@ -1,13 +1,19 @@
 //! One file that the sink appends to.
 
-use std::fs::{self, File, Metadata, OpenOptions};
-use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
+use std::fs::{self, File, Metadata, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt};
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::util::files::{Access, folder_of, fsync_parent_dir};
+use super::tail;
+use crate::util::disk;
+use crate::util::files::{Access, folder_of};
+
+pub const LOCKED: &str = "another process is writing to the file; give each its own `path`";
+const WRITE_SIZE: usize = 256 << 10;
 
 /// How far a file is known to hold acknowledged events. This is stored with the sink's cursor.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,13 +23,25 @@ pub struct Mark {
     pub length: u64,
 }
 
+impl Mark {
+    pub fn has_tail(&self) -> bool {
+        find_with_tail(self).is_some()
+    }
+}
+
 pub struct Output {
     pub mark: Mark,
     /// The stored mark no longer leads here, and must be replaced before anything is written.
-    pub moved: bool,
-    file: File,
-    /// Reads what lies beyond the mark.
-    tail: Option<BufReader<File>>,
+    pub has_moved: bool,
+    pub device: u64,
+    /// The number of the last batch that used it.
+    pub last_batch: u64,
+    /// `None` while it is closed to spare a descriptor.
+    file: Option<File>,
+    /// Where the file is. It differs from the mark's path if it was rotated with a tail in it.
+    location: PathBuf,
+    /// What lay beyond the mark when we opened the file, less what has been matched since.
+    tail: Range<u64>,
     /// Not a device or a pipe.
     is_regular: bool,
     access: Access,
@@ -31,158 +49,189 @@ pub struct Output {
 
 impl Output {
     pub fn open(path: &str, mark: Option<Mark>, access: Access) -> io::Result<Self> {
-        let Some((mark, found)) =
-            mark.and_then(|mark| find_with_tail(&mark).map(|found| (mark, found)))
-        else {
-            return Self::create(path, access);
+        let Some(location) = mark.as_ref().and_then(find_with_tail) else {
+            access.create_folder(folder_of(path.as_ref()))?;
+            let mut output = Self::at(path.into(), path, access)?;
+            let is_unchanged =
+                |old: Mark| (old.inode, old.length) == (output.mark.inode, output.mark.length);
+            output.has_moved = !mark.is_some_and(is_unchanged);
+            return Ok(output);
         };
-        let mut tail = BufReader::new(File::open(&found)?);
-        tail.seek(SeekFrom::Start(mark.length))?;
-        let file = OpenOptions::new().read(true).append(true).open(&found)?;
+        let mut output = Self::at(location, path, access)?;
+        let start = mark.map_or(0, |mark| mark.length);
+        output.tail = start..output.mark.length;
+        output.mark.length = start;
+        output.has_moved = false;
+        Ok(output)
+    }
+
+    /// Opens or creates the file at `location`, with the mark at its end.
+    fn at(location: PathBuf, path: &str, access: Access) -> io::Result<Self> {
+        let is_regular = fs::metadata(&location).map_or(true, |metadata| metadata.is_file());
+        let mut options = access.options();
+        options.read(is_regular).append(true).create(true);
+        let file = options.open(&location)?;
+        // Two writers would rotate and compress the file from under each other. A file system that
+        // has no locks is no reason to refuse.
+        if is_regular && matches!(file.try_lock(), Err(TryLockError::WouldBlock)) {
+            return Err(io::Error::new(ErrorKind::WouldBlock, LOCKED));
+        }
+        let metadata = file.metadata()?;
         Ok(Self {
-            mark,
-            moved: false,
-            file,
-            tail: Some(tail),
-            is_regular: true,
+            mark: Mark {
+                path: path.to_owned(),
+                inode: metadata.ino(),
+                length: metadata.len(),
+            },
+            has_moved: true,
+            device: metadata.dev(),
+            last_batch: 0,
+            file: Some(file),
+            location,
+            tail: 0..0,
+            is_regular,
             access,
         })
     }
 
-    fn create(path: &str, access: Access) -> io::Result<Self> {
-        access.create_folder(folder_of(path.as_ref()))?;
-        let is_regular = fs::metadata(path).map_or(true, |metadata| metadata.is_file());
-        let file = access
-            .options()
-            .read(is_regular)
-            .append(true)
-            .create(true)
-            .open(path)?;
-        let metadata = file.metadata()?;
-        let mark = Mark {
-            path: path.to_owned(),
-            inode: metadata.ino(),
-            length: metadata.len(),
-        };
-        let mut output = Self {
-            mark,
-            moved: true,
-            file,
-            tail: None,
-            is_regular,
-            access,
-        };
-        if is_regular {
-            let _ = fsync_parent_dir(path.as_ref());
-            output.start_fresh_line()?;
-        }
-        Ok(output)
+    pub fn is_open(&self) -> bool {
+        self.file.is_some()
     }
 
-    pub fn close(self) -> io::Result<Mark> {
-        self.sync().map(|()| self.mark)
+    pub fn close(&mut self) {
+        self.file = None;
     }
 
-    pub fn sync(&self) -> io::Result<()> {
-        if self.is_regular {
-            self.file.sync_data()
-        } else {
-            Ok(())
-        }
+    /// If another file has taken the name meanwhile, [`Self::follow_path`] will notice.
+    pub fn reopen(&mut self) -> io::Result<()> {
+        self.access.create_folder(folder_of(&self.location))?;
+        self.file = Self::at(self.location.clone(), &self.mark.path, self.access)?.file;
+        Ok(())
+    }
+
+    /// A descriptor that does not share our lock.
+    pub fn reopen_to_read(&self) -> io::Result<File> {
+        File::open(&self.location)
+    }
+
+    fn file(&self) -> io::Result<&File> {
+        self.file.as_ref().ok_or(ErrorKind::NotConnected.into())
     }
 
     pub fn has_tail(&self) -> bool {
-        self.tail.is_some()
+        !self.tail.is_empty()
     }
 
-    /// Whether `event` is in the tail already. If the file ends in a torn start of it, the line is
-    /// completed. Lines that are not ours are passed over, and left as they are.
-    pub fn holds_next(&mut self, event: &[u8]) -> io::Result<bool> {
-        let Some(mut tail) = self.tail.take() else {
-            return Ok(false);
-        };
-        loop {
-            let start = tail.stream_position()?;
-            let mut line = Vec::new();
-            (&mut tail)
-                .take(event.len() as u64 + 1)
-                .read_until(b'\n', &mut line)?;
-            if line.strip_suffix(b"\n") == Some(event) {
-                self.mark.length = start + line.len() as u64;
-                self.tail = Some(tail);
-                return Ok(true);
-            }
-            if line.ends_with(b"\n") {
-                continue;
-            }
-            // After a power cut, the part of a write that never reached the disk reads as NULs.
-            let written = line
-                .iter()
-                .rposition(|byte| *byte != 0)
-                .map_or(0, |last| last + 1);
-            if !line.is_empty()
-                && event.starts_with(&line[..written])
-                && only_nuls_remain(&mut tail)?
-            {
-                self.file.set_len(start + written as u64)?;
-                self.append([&event[written..]])?;
-                return Ok(true);
-            }
-            if tail.skip_until(b'\n')? == 0 {
-                self.start_fresh_line()?;
-                return Ok(false);
-            }
+    /// Where in the tail `event` is. The search for the next one then starts after it.
+    pub fn find_in_tail(&mut self, event: &[u8]) -> io::Result<Option<u64>> {
+        if !self.has_tail() {
+            return Ok(None);
         }
+        let found = tail::find(self.file()?, self.tail.clone(), event)?;
+        if let Some(offset) = found {
+            self.tail.start = offset + event.len() as u64 + 1;
+        }
+        Ok(found)
     }
 
-    /// Someone else's unfinished line must not swallow our next one.
-    fn start_fresh_line(&mut self) -> io::Result<()> {
-        let length = self.file.metadata()?.len();
-        let mut last = [b'\n'];
-        if length > 0 {
-            self.file.read_at(&mut last, length - 1)?;
-        }
-        self.moved |= length < self.mark.length;
-        self.mark.length = length;
-        if last == *b"\n" {
-            Ok(())
-        } else {
-            self.append([&[][..]])
-        }
-    }
-
-    /// Takes account of whatever someone else has done to the file: rotated, removed, truncated or
-    /// written to it.
+    /// Gives up on the tail, and takes account of whatever someone else has done to the file:
+    /// rotated, removed, truncated or written to it.
     pub fn follow_path(&mut self) -> io::Result<Metadata> {
-        match fs::metadata(&self.mark.path) {
-            Ok(metadata) if metadata.ino() != self.mark.inode => {
-                *self = Self::create(&self.mark.path, self.access)?
-            }
-            Ok(metadata) if self.is_regular && metadata.len() != self.mark.length => {
-                self.start_fresh_line()?
-            }
-            Ok(metadata) => return Ok(metadata),
-            Err(_) => *self = Self::create(&self.mark.path, self.access)?,
+        self.tail = 0..0;
+        let is_ours = |metadata: &Metadata| metadata.ino() == self.mark.inode;
+        let Some(metadata) = fs::metadata(&self.mark.path).ok().filter(is_ours) else {
+            let last_batch = self.last_batch;
+            self.close();
+            *self = Self::open(&self.mark.path.clone(), None, self.access)?;
+            self.last_batch = last_batch;
+            return self.file()?.metadata();
+        };
+        if self.is_regular && metadata.len() != self.mark.length {
+            self.has_moved |= metadata.len() < self.mark.length;
+            self.mark.length = metadata.len();
         }
-        self.file.metadata()
+        Ok(metadata)
+    }
+
+    /// Writes `rewrites` at their offsets and `appends` at the end, and moves the mark past them.
+    /// Without `sync`, the caller must sync before it stores the mark.
+    pub fn write(
+        &mut self,
+        rewrites: &[(u64, &[u8])],
+        appends: &[&[u8]],
+        sync: bool,
+    ) -> io::Result<()> {
+        if self.file()?.metadata()?.ino() != self.mark.inode {
+            return Err(io::Error::other("it was replaced while we were writing"));
+        }
+        if !rewrites.is_empty() {
+            self.rewrite(rewrites)?;
+        }
+        if !appends.is_empty() {
+            self.append(appends)?;
+        }
+        let file = self.file()?;
+        if sync && self.is_regular {
+            disk::sync(file)?;
+        }
+        self.mark.length = if self.has_tail() {
+            self.tail.start
+        } else {
+            file.metadata()?.len()
+        };
+        Ok(())
+    }
+
+    /// Even a line that looks whole is written again, since after a failed sync it may be only in
+    /// the page cache.
+    fn rewrite(&mut self, lines: &[(u64, &[u8])]) -> io::Result<()> {
+        // Through a descriptor that appends, Linux ignores the offset.
+        let file = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .open(&self.location)?;
+        if file.metadata()?.ino() != self.mark.inode {
+            return Err(io::Error::other("it was replaced while we were writing"));
+        }
+        for (offset, line) in lines {
+            disk::write_at(&file, *offset, &[line, &b"\n"[..]].concat())?;
+        }
+        let is_at_file_end = self.tail.end == file.metadata()?.len();
+        if self.has_tail() && is_at_file_end && tail::is_blank(&file, self.tail.clone())? {
+            file.set_len(self.tail.start)?;
+            self.tail = 0..0;
+        }
+        Ok(())
     }
 
     /// Each write ends with a whole line, for whoever else reads or appends.
-    pub fn append<'a>(&mut self, lines: impl IntoIterator<Item = &'a [u8]>) -> io::Result<()> {
-        const WRITE: usize = 256 << 10;
-        let mut waiting = Vec::with_capacity(WRITE);
-        for line in lines {
-            if waiting.len() + line.len() >= WRITE {
-                self.file.write_all(&waiting)?;
-                waiting.clear();
-            }
-            waiting.extend_from_slice(line);
-            waiting.push(b'\n');
+    fn append(&self, lines: &[&[u8]]) -> io::Result<()> {
+        let file = self.file()?;
+        let size: usize = lines.iter().map(|line| line.len() + 1).sum();
+        let mut buffer = Vec::with_capacity(WRITE_SIZE.min(size + 1));
+        // Someone else's unfinished line must not swallow our first one.
+        if self.ends_mid_line()? {
+            buffer.push(b'\n');
         }
-        self.file.write_all(&waiting)?;
-        self.sync()?;
-        self.mark.length = self.file.metadata()?.len();
-        Ok(())
+        for line in lines {
+            if buffer.len() + line.len() >= WRITE_SIZE {
+                disk::append(file, &buffer)?;
+                buffer.clear();
+            }
+            buffer.extend_from_slice(line);
+            buffer.push(b'\n');
+        }
+        disk::append(file, &buffer)
+    }
+
+    fn ends_mid_line(&self) -> io::Result<bool> {
+        let file = self.file()?;
+        let length = file.metadata()?.len();
+        let mut last = [b'\n'];
+        if self.is_regular && length > 0 {
+            file.read_at(&mut last, length - 1)?;
+        }
+        Ok(last != *b"\n")
     }
 }
 
@@ -212,15 +261,4 @@ fn find_with_tail(mark: &Mark) -> Option<PathBuf> {
         .filter(is_ours)
         .map(|entry| entry.path())
         .find(fits)
-}
-
-fn only_nuls_remain(tail: &mut BufReader<File>) -> io::Result<bool> {
-    loop {
-        let bytes = tail.fill_buf()?;
-        if bytes.is_empty() || bytes.iter().any(|byte| *byte != 0) {
-            return Ok(bytes.is_empty());
-        }
-        let length = bytes.len();
-        tail.consume(length);
-    }
 }

@@ -8,7 +8,9 @@ use std::time::SystemTime;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+use jiff::{SignedDuration, Timestamp};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -16,6 +18,7 @@ use crate::options::ConfigError;
 use crate::options::units::{Period, Size};
 use crate::util::files::{Access, folder_of, with_ending};
 
+const SUFFIX_FORMAT: &str = ".%Y%m%d-%H%M%S%.6f";
 const SUFFIX_SHAPE: &str = ".00000000-000000.000000";
 
 #[derive(Clone, Default, Debug, Deserialize, JsonSchema)]
@@ -62,16 +65,17 @@ impl Rotate {
             && (next_bytes > self.room(file.len()) || self.every.is_some_and(is_stale))
     }
 
-    pub fn rotate(&self, path: &Path) -> io::Result<()> {
-        fs::rename(
-            path,
-            with_ending(
-                path,
-                &Timestamp::now().strftime(".%Y%m%d-%H%M%S%.6f").to_string(),
-            ),
-        )?;
-        self.tidy(path);
-        Ok(())
+    /// Gives the file its rotated name. That name always sorts after the earlier ones, even if the
+    /// clock has gone back, or `keep` would delete the newest files.
+    pub fn rename(&self, path: &Path) -> io::Result<()> {
+        let mut time = Timestamp::now();
+        let suffixes = rotated_suffixes(path).unwrap_or_default();
+        if let Some(newest) = suffixes.iter().rev().find_map(|suffix| time_of(suffix)) {
+            let next = newest.checked_add(SignedDuration::from_micros(1));
+            time = time.max(next.unwrap_or(newest));
+        }
+        let suffix = time.strftime(SUFFIX_FORMAT).to_string();
+        fs::rename(path, with_ending(path, &suffix))
     }
 
     /// Compresses and expires rotated files, including any that a crash left half done. Delivery
@@ -85,22 +89,7 @@ impl Rotate {
     }
 
     fn try_tidy(&self, path: &Path) -> io::Result<()> {
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        let suffix = |entry: fs::DirEntry| {
-            let suffix = entry
-                .file_name()
-                .to_str()?
-                .strip_prefix(&*name)?
-                .trim_end_matches(".gz")
-                .to_owned();
-            (suffix.replace(|c: char| c.is_ascii_digit(), "0") == SUFFIX_SHAPE).then_some(suffix)
-        };
-        let mut suffixes: Vec<String> = fs::read_dir(folder_of(path))?
-            .flatten()
-            .filter_map(suffix)
-            .collect();
-        suffixes.sort();
-        suffixes.dedup();
+        let suffixes = rotated_suffixes(path)?;
         let expired = suffixes
             .len()
             .saturating_sub(self.keep.unwrap_or(usize::MAX));
@@ -120,6 +109,29 @@ impl Rotate {
         }
         Ok(())
     }
+}
+
+/// What follows `path` in the names of its rotated files, without `.gz`. Oldest first.
+fn rotated_suffixes(path: &Path) -> io::Result<Vec<String>> {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let mut suffixes = Vec::new();
+    for entry in fs::read_dir(folder_of(path))?.flatten() {
+        let other = entry.file_name();
+        let other = other.to_string_lossy();
+        if let Some(suffix) = other.trim_end_matches(".gz").strip_prefix(&*name)
+            && suffix.replace(|c: char| c.is_ascii_digit(), "0") == SUFFIX_SHAPE
+        {
+            suffixes.push(suffix.to_owned());
+        }
+    }
+    suffixes.sort();
+    suffixes.dedup();
+    Ok(suffixes)
+}
+
+fn time_of(suffix: &str) -> Option<Timestamp> {
+    let time = DateTime::strptime(".%Y%m%d-%H%M%S%.f", suffix).ok()?;
+    Offset::UTC.to_timestamp(time).ok()
 }
 
 fn compress(plain: &Path) -> io::Result<()> {

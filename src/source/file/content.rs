@@ -1,5 +1,4 @@
-//! A file's text, whether it is stored plain, compressed or in a wide encoding, and a fingerprint
-//! to know it again by.
+//! A file's text, whether it is stored plain, compressed or in a wide encoding.
 //!
 //! Offsets count decoded bytes, so a position in a log is also a position in its `.gz`.
 
@@ -9,15 +8,10 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use serde::{Deserialize, Serialize};
-
+use super::fingerprint::{Fingerprint, Heads, WINDOW};
 use super::footprint::Footprint;
 use super::listing::Identity;
 use crate::source::frame::decode::{Decoder, is_encoded};
-
-/// How much of the end of what we have read must still be there for a file to be the same.
-pub(super) const WINDOW: usize = 4096;
-const HEADS: [usize; 4] = [32, 128, 512, 2048];
 
 static OPEN: AtomicUsize = AtomicUsize::new(0);
 
@@ -58,13 +52,35 @@ impl Content {
         if Identity::of(&file.metadata()?) != identity {
             return Err(ErrorKind::NotFound.into());
         }
+        Ok(Self::of(file))
+    }
+
+    fn of(file: File) -> Self {
         OPEN.fetch_add(1, Ordering::Relaxed);
-        Ok(Self {
+        Self {
             file,
             decoding: None,
             is_encoding_known: false,
             footprint: Footprint::default(),
-        })
+        }
+    }
+
+    /// Another reader of the same file, which leaves this one's place in a compressed stream alone.
+    pub fn try_clone(&self) -> io::Result<Self> {
+        self.file.try_clone().map(Self::of)
+    }
+
+    /// How many bytes an unprivileged writer could still add to this file's volume.
+    pub fn free_space(&self) -> io::Result<u64> {
+        let volume = rustix::fs::fstatvfs(&self.file)?;
+        Ok(volume.f_bavail.saturating_mul(volume.f_frsize))
+    }
+
+    /// Whether its text is UTF-16 or UTF-32, as far as it has been read.
+    pub fn is_wide(&self) -> bool {
+        self.decoding
+            .as_ref()
+            .is_some_and(|decoding| decoding.decoder.is_wide())
     }
 
     pub fn metadata(&self) -> io::Result<Metadata> {
@@ -77,11 +93,11 @@ impl Content {
 
     /// Whether a compressed file that has been read to its end was all there. `None` for other
     /// files.
-    pub fn finish_gzip(&mut self) -> Option<bool> {
+    pub fn finish_compressed(&mut self) -> Option<bool> {
         let decoding = self
             .decoding
             .as_mut()
-            .filter(|decoding| decoding.decoder.is_gzip())?;
+            .filter(|decoding| decoding.decoder.is_compressed())?;
         Some(!decoding.damaged && decoding.decoder.finish(&mut |_| {}).is_ok())
     }
 
@@ -112,7 +128,7 @@ impl Content {
         }
     }
 
-    fn bytes(&mut self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    pub fn bytes(&mut self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; length];
         let read = self.read_at(offset, &mut bytes)?;
         bytes.truncate(read);
@@ -122,15 +138,48 @@ impl Content {
     /// Whether this file's text, as far as it goes, is the start of `other`'s.
     pub fn is_start_of(&mut self, other: &mut Content) -> io::Result<bool> {
         let head = self.bytes(0, WINDOW)?;
-        Ok(other.bytes(0, WINDOW)?.starts_with(&head) && self.fingerprint()?.matches(other)?)
+        Ok(
+            other.bytes(0, WINDOW)?.starts_with(&head)
+                && other.starts_with(&self.fingerprint()?)?,
+        )
+    }
+
+    /// Whether its text starts with the bytes that `fingerprint` stands for.
+    pub fn starts_with(&mut self, fingerprint: &Fingerprint) -> io::Result<bool> {
+        if !self.heads()?.start_with(&fingerprint.heads) {
+            return Ok(false);
+        }
+        let window = self.bytes(fingerprint.window_start(), WINDOW)?;
+        Ok(fingerprint.new_part(&window).is_some())
+    }
+
+    pub fn heads(&mut self) -> io::Result<Heads> {
+        Ok(Heads::of(&self.bytes(0, Heads::MAX_LENGTH)?))
+    }
+
+    /// Whether there is any text at `offset`.
+    pub fn goes_past(&mut self, offset: u64) -> io::Result<bool> {
+        Ok(!self.bytes(offset, 1)?.is_empty())
+    }
+
+    /// The offset of the first byte from `offset` on that is not NUL.
+    pub fn find_data(&mut self, mut offset: u64) -> io::Result<Option<u64>> {
+        loop {
+            let bytes = self.bytes(offset, 16 * WINDOW)?;
+            if bytes.is_empty() {
+                return Ok(None);
+            }
+            if let Some(at) = bytes.iter().position(|byte| *byte != 0) {
+                return Ok(Some(offset + at as u64));
+            }
+            offset += bytes.len() as u64;
+        }
     }
 
     /// The fingerprint of the whole text.
     pub fn fingerprint(&mut self) -> io::Result<Fingerprint> {
-        let mut fingerprint = Fingerprint {
-            heads: heads(&self.bytes(0, WINDOW)?),
-            ..Fingerprint::default()
-        };
+        let mut fingerprint = Fingerprint::default();
+        fingerprint.heads = self.heads()?;
         let mut start = if self.is_encoded() {
             0
         } else {
@@ -150,6 +199,7 @@ impl Content {
 impl Decoding {
     fn read_at(&mut self, file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let mut raw = [0; 4096];
+        let mut unfed = 0..0;
         let kept = self.raw_tail.len();
         let found = fill(file, self.raw_offset - kept as u64, &mut raw[..kept])?;
         if offset < self.text_offset || raw[..found] != self.raw_tail {
@@ -159,22 +209,25 @@ impl Decoding {
             let passed = (offset - self.text_offset).min(self.text.len() as u64);
             self.text.drain(..passed as usize);
             self.text_offset += passed;
-            let read = if self.text.len() >= buffer.len() || self.damaged {
-                0
-            } else {
-                fill(file, self.raw_offset, &mut raw)?
-            };
-            if read == 0 {
+            let wants_more = self.text.len() < buffer.len() && !self.damaged;
+            if wants_more && unfed.is_empty() {
+                unfed = 0..fill(file, self.raw_offset, &mut raw)?;
+            }
+            if !wants_more || unfed.is_empty() {
                 let length = self.text.len().min(buffer.len());
                 buffer[..length].copy_from_slice(&self.text[..length]);
                 return Ok(length);
             }
-            self.raw_offset += read as u64;
-            self.raw_tail = raw[read.saturating_sub(256)..read].to_vec();
-            self.damaged = self
+            let step = &raw[unfed.start..unfed.end.min(unfed.start + self.decoder.step())];
+            unfed.start += step.len();
+            self.raw_offset += step.len() as u64;
+            self.raw_tail.clear();
+            self.raw_tail
+                .extend(&step[step.len().saturating_sub(256)..]);
+            let fed = self
                 .decoder
-                .feed(&raw[..read], &mut |text| self.text.extend_from_slice(text))
-                .is_err();
+                .feed(step, &mut |text| self.text.extend_from_slice(text));
+            self.damaged = fed.is_err();
         }
     }
 }
@@ -186,64 +239,5 @@ fn fill(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             result => return result,
         }
-    }
-}
-
-/// Stands for the first `length` bytes of a text. It holds checksums only, never the unredacted
-/// bytes.
-#[derive(Clone, Default, PartialEq, Debug, Serialize, Deserialize)]
-pub(super) struct Fingerprint {
-    pub length: u64,
-    /// Of the first 32, 128, 512 and 2,048 bytes, as far as they go.
-    heads: Vec<u32>,
-    tail: u32,
-}
-
-fn heads(start: &[u8]) -> Vec<u32> {
-    HEADS
-        .iter()
-        .filter_map(|length| start.get(..*length))
-        .map(crc32fast::hash)
-        .collect()
-}
-
-impl Fingerprint {
-    pub fn window_start(&self) -> u64 {
-        self.length.saturating_sub(WINDOW as u64)
-    }
-
-    /// Splits off the new part of `bytes`, which were read from [`Self::window_start`]. `None` if
-    /// the old part has changed.
-    pub fn new_part<'a>(&self, bytes: &'a [u8]) -> Option<&'a [u8]> {
-        let (old, new) = bytes.split_at_checked((self.length - self.window_start()) as usize)?;
-        (crc32fast::hash(old) == self.tail).then_some(new)
-    }
-
-    /// Extends the fingerprint over `bytes`, which were read from `start`.
-    pub fn advance(&mut self, start: u64, bytes: &[u8]) {
-        if start == 0 {
-            self.heads = heads(bytes);
-        }
-        self.length = start + bytes.len() as u64;
-        self.tail = crc32fast::hash(&bytes[bytes.len().saturating_sub(WINDOW)..]);
-    }
-
-    /// Whether `content` starts with the bytes that this fingerprint stands for.
-    pub fn matches(&self, content: &mut Content) -> io::Result<bool> {
-        Ok(self.head_matches(content)?
-            && self
-                .new_part(&content.bytes(self.window_start(), WINDOW)?)
-                .is_some())
-    }
-
-    pub fn head_matches(&self, content: &mut Content) -> io::Result<bool> {
-        Ok(heads(&content.bytes(0, HEADS[3])?).starts_with(&self.heads))
-    }
-
-    /// Whether this fingerprint could be of a shorter part of the same text as `longer`.
-    pub fn may_begin(&self, longer: &Self) -> bool {
-        self.length < longer.length
-            && !self.heads.is_empty()
-            && longer.heads.starts_with(&self.heads)
     }
 }

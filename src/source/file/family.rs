@@ -20,7 +20,7 @@ const CLOSE_ROTATED_AFTER: Duration = Duration::from_secs(5);
 const TORN_AFTER: Duration = Duration::from_secs(30);
 /// Compressed files that may stay open past the descriptor budget, since reopening one means
 /// inflating it again.
-const EXTRA_GZIP_DESCRIPTORS: usize = 8;
+const EXTRA_COMPRESSED_FILES: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Family {
@@ -36,8 +36,15 @@ pub(super) struct Family {
 
 impl Family {
     pub fn needs_scan(&self) -> bool {
+        let awaits_copy = !self.has_unreadable_sibling && !self.has_deferred_file();
         self.has_pending_rotation
-            || (!self.has_unreadable_sibling && self.generations.iter().any(Generation::is_lost))
+            || (awaits_copy && self.generations.iter().any(Generation::is_lost))
+    }
+
+    /// Whether a file is waiting until we can tell if it is a copy.
+    pub fn has_deferred_file(&self) -> bool {
+        let is_deferred = |one: &Generation| one.is_unmatched && one.deferred_since.is_some();
+        self.generations.iter().any(is_deferred)
     }
 
     pub fn has_unread(&self) -> bool {
@@ -53,8 +60,8 @@ impl Family {
         let waits_for_older = self.generations[..first]
             .iter()
             .any(|older| older.is_lost() && !older.is_done());
-        let is_untouched =
-            self.generations[first].content.is_none() || self.generations[first].length() == 0;
+        let next = &self.generations[first];
+        let is_untouched = next.content.is_none() || next.length() == 0 || next.checkpoint.is_copy;
         if (waits_for_older && !self.has_unreadable_sibling)
             || (self.has_pending_rotation
                 && is_untouched
@@ -73,8 +80,12 @@ impl Family {
             .iter()
             .position(Generation::has_unread)
             .unwrap_or(first);
+        let next = &self.generations[index];
+        if next.is_unmatched && next.deferred_since.is_some() {
+            return false;
+        }
         if self.generations[index].content.is_none()
-            && open_files() > session.max_open_files + EXTRA_GZIP_DESCRIPTORS
+            && open_files() > session.max_open_files + EXTRA_COMPRESSED_FILES
         {
             return false;
         }
@@ -89,7 +100,7 @@ impl Family {
         }
         self.release_carried();
         session.commit(&mut self.generations);
-        true
+        !self.generations[index].is_unmatched
     }
 
     fn read(&mut self, index: usize, session: &mut Session) -> io::Result<()> {
@@ -101,7 +112,11 @@ impl Family {
         if stamp.size == 0 && generation.checkpoint.max_size_seen == 0 && generation.length() == 0 {
             generation.at_end = Some(stamp);
             generation.checkpoint.done = Some(stamp).filter(|_| !generation.checkpoint.live);
-        } else if generation.needs_scan_before_read()? {
+        } else if generation.needs_scan_before_read()?
+            || generation.is_unmatched
+            || generation.checkpoint.is_copy
+        {
+            generation.note(stamp);
             self.has_pending_rotation = true;
         } else {
             self.frame(index, session)?;
@@ -122,7 +137,7 @@ impl Family {
         let generation = &self.generations[index];
         if generation.framer.is_none() {
             let carried = (generation.length() == 0 || generation.checkpoint.carried)
-                .then(|| self.carry_into(index))
+                .then(|| self.carry_into(index, session))
                 .flatten();
             let generation = &mut self.generations[index];
             generation.checkpoint.carried = carried.is_some();
@@ -138,10 +153,11 @@ impl Family {
 
     /// Takes over the unfinished CRI or Docker lines of the generation before `index`. A runtime
     /// may rotate between two pieces of one line.
-    fn carry_into(&mut self, index: usize) -> Option<Lanes> {
+    fn carry_into(&mut self, index: usize, session: &mut Session) -> Option<Lanes> {
         let before = self.generations[..index]
             .iter_mut()
-            .rfind(|generation| generation.length() > 0)?;
+            .rfind(|generation| generation.length() > 0 && !generation.checkpoint.is_copy)?;
+        session.restore_if_evicted(before);
         let framer = before.framer.as_mut()?;
         let resume_offset = framer.resume_offset();
         let lanes = framer.take_open_lanes()?;
@@ -179,7 +195,7 @@ impl Family {
         let newest_read = self
             .generations
             .iter()
-            .rposition(|generation| generation.length() > 0);
+            .rposition(|generation| generation.length() > 0 && !generation.checkpoint.is_copy);
         for (index, generation) in self.generations.iter_mut().enumerate() {
             if !generation.is_flushed
                 && generation.quiet_for(if last { Duration::ZERO } else { FLUSH_AFTER })
@@ -191,15 +207,22 @@ impl Family {
                 .framer
                 .as_ref()
                 .filter(|framer| framer.resume_offset() < generation.length());
-            let awaits_next = newest_read == Some(index) && open.is_some_and(splits_lines);
-            let timeout = if open.is_some() {
+            let may_be_split = if generation.is_evicted {
+                wrapper_splits_lines(generation.checkpoint.wrapper)
+            } else {
+                open.is_some_and(|open| {
+                    wrapper_splits_lines(open.wrapper()) && !open.lanes().is_empty()
+                })
+            };
+            let awaits_next = newest_read == Some(index) && may_be_split;
+            let timeout = if open.is_some() || generation.is_evicted {
                 TORN_AFTER
             } else {
                 CLOSE_ROTATED_AFTER
             };
             let over = generation.quiet_for(if once { Duration::ZERO } else { timeout });
             if over && generation.state == FileState::Linked && generation.content.is_some() {
-                let compressed = check_gzip(generation, session);
+                let compressed = check_compressed(generation, session);
                 if compressed || !generation.checkpoint.live {
                     generation.content = None;
                 }
@@ -214,7 +237,7 @@ impl Family {
 
     /// Forgets each file that we only had open, once it has been read to its end and has stayed
     /// idle.
-    fn retire_unlinked(&mut self, last: bool, session: &mut Session) {
+    pub fn retire_unlinked(&mut self, last: bool, session: &mut Session) {
         self.generations.retain_mut(|generation| {
             if generation.state != FileState::OpenOnly {
                 return true;
@@ -227,30 +250,30 @@ impl Family {
             };
             let over = generation.quiet_for(if last { Duration::ZERO } else { timeout });
             if over {
-                check_gzip(generation, session);
+                check_compressed(generation, session);
             }
             !over || session.finish_or_keep(generation)
         });
     }
 }
 
-fn splits_lines(framer: &Framer) -> bool {
-    matches!(framer.wrapper(), Some(Wrapper::Cri | Wrapper::Docker)) && !framer.lanes().is_empty()
+fn wrapper_splits_lines(wrapper: Option<Wrapper>) -> bool {
+    matches!(wrapper, Some(Wrapper::Cri | Wrapper::Docker))
 }
 
 fn close(generation: &mut Generation, session: &mut Session) {
     if generation.at_end.is_some() {
-        check_gzip(generation, session);
+        check_compressed(generation, session);
     }
     generation.content = None;
 }
 
 /// Reports a compressed file that stopped short. Returns whether the file is compressed at all.
-fn check_gzip(generation: &mut Generation, session: &mut Session) -> bool {
+fn check_compressed(generation: &mut Generation, session: &mut Session) -> bool {
     let Some(whole) = generation
         .content
         .as_mut()
-        .and_then(|content| content.finish_gzip())
+        .and_then(|content| content.finish_compressed())
     else {
         return false;
     };

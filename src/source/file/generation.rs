@@ -7,50 +7,18 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
 
-use super::content::{Content, Fingerprint};
-use super::listing::{Identity, Listed, Stamp};
+use super::checkpoint::{Checkpoint, now_nanos};
+use super::content::Content;
+use super::fingerprint::{Fingerprint, Heads};
+use super::listing::{Listed, Stamp};
+use super::zeros::Zeros;
 use crate::event::{Gap, Id};
 use crate::source::context::{Batch, SourceContext};
-use crate::source::frame::{Framer, Lanes, Output, Wrapper};
+use crate::source::frame::{Framer, Lanes, Output};
 
-/// The read position that is stored in the journal, and from which a restart resumes. See
-/// `docs/storage.md`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Checkpoint {
-    pub family: String,
-    /// Orders a family's generations, oldest first.
-    pub rank: u64,
-    pub path: String,
-    pub identity: Identity,
-    /// The file is at the matched path itself, and has not been rotated.
-    pub live: bool,
-    /// Covers all the bytes read so far, so its length is the read offset. Their events are in the
-    /// journal.
-    #[serde(rename = "print")]
-    pub fingerprint: Fingerprint,
-    /// Where the first unfinished line or object begins. A restart feeds the framer from here
-    /// again.
-    #[serde(rename = "hold")]
-    pub resume_offset: u64,
-    pub wrapper: Option<Wrapper>,
-    /// A container runtime split a line across the rotation, and this file has the rest of it.
-    pub carried: bool,
-    /// The largest size seen.
-    #[serde(rename = "seen")]
-    pub max_size_seen: u64,
-    /// Set once a rotated file has been read to its end: its size and modification time at that
-    /// point.
-    pub done: Option<Stamp>,
-    /// It is a gzip file that ends early, and the gap for that has been recorded.
-    pub damaged: bool,
-    /// See [`FileState::DirMissing`].
-    #[serde(rename = "away")]
-    pub is_dir_missing: bool,
-    /// When it was last read, in nanoseconds since the epoch.
-    pub read_at: u64,
-}
+/// The reason in the gap for a file that no longer begins with what we read.
+pub(super) const TRUNCATED: &str = "truncated";
 
 /// Whether a generation can still be read, and how. `source/file/mod.rs` describes each state.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -64,6 +32,9 @@ pub(super) enum FileState {
     /// Its whole folder went, and may come back, as a volume does. The position is kept for that
     /// case.
     DirMissing,
+    /// Another generation has taken over its file, or it was only a copy and is gone. The scan
+    /// forgets it.
+    Discarded,
 }
 
 pub(super) struct Generation {
@@ -93,34 +64,33 @@ pub(super) struct Generation {
     pub is_flushed: bool,
     /// The checkpoint has changed since it was last stored.
     pub is_dirty: bool,
-}
-
-pub(super) fn now_nanos() -> u64 {
-    u64::try_from(Timestamp::now().as_nanosecond()).unwrap_or(0)
+    /// We have yet to decide whether its content is new. It is not read until `copies` has.
+    pub is_unmatched: bool,
+    /// When that decision was first put off, because the file was still being written.
+    pub deferred_since: Option<Instant>,
+    /// Of its text, if that was looked at for the decision.
+    pub heads: Heads,
+    /// See [`Listed::has_newer_naming`].
+    pub has_newer_naming: bool,
+    /// When it became [`FileState::OpenOnly`].
+    pub unlinked_at: Instant,
+    /// How much unfinished input its framer held at the last count.
+    pub held_bytes: usize,
+    /// Its framer was dropped to save memory, and has to be restored before it is used.
+    pub is_evicted: bool,
+    /// The largest size that the file had while it still began with what we read. A larger one in
+    /// the checkpoint may be that of whatever was written after a truncation.
+    verified_size: u64,
+    zeros: Zeros,
 }
 
 impl Generation {
     pub fn new(file: &Listed) -> Self {
-        let checkpoint = Checkpoint {
-            family: file.family.clone(),
-            rank: 0,
-            path: file.path.to_string_lossy().into_owned(),
-            identity: file.identity,
-            live: file.live,
-            fingerprint: Fingerprint::default(),
-            resume_offset: 0,
-            wrapper: None,
-            carried: false,
-            max_size_seen: 0,
-            done: None,
-            damaged: false,
-            is_dir_missing: false,
-            read_at: now_nanos(),
-        };
         Self {
             path: file.path.clone(),
             is_dirty: true,
-            ..Self::load(Id::random().0, checkpoint)
+            has_newer_naming: file.has_newer_naming,
+            ..Self::load(Id::random().0, Checkpoint::new(file))
         }
     }
 
@@ -144,6 +114,15 @@ impl Generation {
             preview: None,
             is_flushed: false,
             is_dirty: false,
+            is_unmatched: checkpoint.fingerprint.length == 0 && checkpoint.done.is_none(),
+            deferred_since: None,
+            heads: Heads::default(),
+            has_newer_naming: false,
+            unlinked_at: Instant::now(),
+            held_bytes: 0,
+            is_evicted: false,
+            verified_size: checkpoint.max_size_seen,
+            zeros: Zeros::default(),
             checkpoint,
         }
     }
@@ -164,8 +143,22 @@ impl Generation {
         matches!(self.state, FileState::Lost(..))
     }
 
+    pub fn is_readable(&self) -> bool {
+        matches!(self.state, FileState::Linked | FileState::OpenOnly)
+    }
+
+    /// The most that is known of how its text starts.
+    pub fn known_heads(&self) -> &Heads {
+        let read = &self.checkpoint.fingerprint.heads;
+        if self.heads.start_with(read) {
+            &self.heads
+        } else {
+            read
+        }
+    }
+
     pub fn has_unread(&self) -> bool {
-        self.at_end.is_none() && matches!(self.state, FileState::Linked | FileState::OpenOnly)
+        self.at_end.is_none() && self.is_readable()
     }
 
     pub fn lag(&self) -> u64 {
@@ -196,6 +189,14 @@ impl Generation {
         Ok(self.content.insert(content))
     }
 
+    /// A reader of its file that does not disturb our own reading, and is closed when dropped.
+    pub fn inspect(&self) -> io::Result<Content> {
+        match &self.content {
+            Some(content) => content.try_clone(),
+            None => Content::open(&self.path, self.checkpoint.identity),
+        }
+    }
+
     /// Records where a scan found the file.
     pub fn found(&mut self, path: PathBuf, live: bool, stamp: Stamp) {
         if self.path != path || self.checkpoint.live != live {
@@ -211,14 +212,23 @@ impl Generation {
         }
         self.is_dirty |= std::mem::take(&mut self.checkpoint.is_dir_missing);
         self.state = FileState::Linked;
-        self.preview
-            .iter_mut()
-            .for_each(|(_, scanned)| *scanned = true);
+        if let Some((_, scanned)) = &mut self.preview {
+            *scanned = true;
+        }
         self.note(stamp);
+        if self.checkpoint.is_copy {
+            self.at_end = self.checkpoint.done.filter(|done| *done == stamp);
+            self.is_unmatched = self.at_end.is_none();
+        } else if self.zeros.is_trailing && live && self.drain_size.is_none() {
+            // Zeros can be filled in with no change of size or time.
+            self.at_end = None;
+        }
     }
 
-    fn note(&mut self, stamp: Stamp) {
-        if stamp.size > self.checkpoint.max_size_seen {
+    pub fn note(&mut self, stamp: Stamp) {
+        self.is_dirty |= self.checkpoint.modified == 0 && stamp.modified != 0;
+        self.checkpoint.modified = stamp.modified;
+        if stamp.size > self.checkpoint.max_size_seen && !self.zeros.is_trailing {
             self.checkpoint.max_size_seen = stamp.size;
             self.is_dirty = true;
         }
@@ -241,6 +251,7 @@ impl Generation {
     pub fn keep_open_only(&mut self) {
         if self.state != FileState::OpenOnly {
             self.state = FileState::OpenOnly;
+            self.unlinked_at = Instant::now();
             self.last_change = Instant::now();
         }
         self.refresh();
@@ -260,6 +271,9 @@ impl Generation {
     }
 
     pub fn lose(&mut self, reason: &'static str) {
+        if reason == TRUNCATED {
+            self.checkpoint.max_size_seen = self.checkpoint.max_size_seen.min(self.verified_size);
+        }
         self.state = FileState::Lost(reason, Instant::now());
         self.content = None;
     }
@@ -271,23 +285,31 @@ impl Generation {
         let max_size_seen = self.checkpoint.max_size_seen;
         let content = self.open()?;
         let intact = content.metadata()?.len() >= max_size_seen
-            && (content.detect_encoding()? || fingerprint.matches(content)?);
-        if !intact {
-            self.lose("truncated");
+            && (content.detect_encoding()? || content.starts_with(&fingerprint)?);
+        if intact {
+            self.verified_size = max_size_seen;
+        } else {
+            self.lose(TRUNCATED);
         }
         Ok(())
     }
 
-    /// Continues this generation in a copy of its file, as after copytruncate or compression.
-    pub fn adopt(&mut self, file: &Listed, content: Content) {
-        self.checkpoint.identity = file.identity;
+    /// Continues this generation in the file of `copy`, as after copytruncate or compression.
+    pub fn adopt(&mut self, copy: &Self, content: Content, live: bool) -> io::Result<()> {
+        let stamp = Stamp::of(&content.metadata()?);
+        self.checkpoint.identity = copy.checkpoint.identity;
         self.checkpoint.max_size_seen = 0;
-        self.content = Some(content);
         self.checkpoint.done = None;
+        self.checkpoint.damaged = false;
+        self.verified_size = stamp.size;
+        self.content = Some(content);
         self.drain_size = None;
+        self.zeros = Zeros::default();
+        self.is_unmatched = false;
         self.is_dirty = true;
-        self.found(file.path.clone(), false, file.stamp);
+        self.found(copy.path.clone(), live, stamp);
         self.at_end = None;
+        Ok(())
     }
 
     /// Whether a scan must come before the first read.
@@ -322,13 +344,14 @@ impl Generation {
             let wanted = buffer.len().min((end - offset) as usize);
             let read = self.open()?.read_at(offset, &mut buffer[..wanted])?;
             if read == 0 {
-                self.lose("truncated");
+                self.lose(TRUNCATED);
                 return Ok(());
             }
             framer.feed(&buffer[..read], &mut Output::default());
             offset += read as u64;
         }
         self.framer = Some(framer);
+        self.is_evicted = false;
         Ok(())
     }
 
@@ -344,22 +367,31 @@ impl Generation {
         content.note_progress(start);
         let read = content.read_at(start, buffer)?;
         if let Some((preview, _)) = preview
-            && !preview.matches(content)?
+            && !content.starts_with(&preview)?
         {
             return Ok(&[]);
         }
         let encoded = content.is_encoded();
-        let intact = encoded || fingerprint.head_matches(content)?;
+        let intact = encoded || content.heads()?.start_with(&fingerprint.heads);
         let Some(new) = fingerprint
             .new_part(&buffer[..read])
             .filter(|_| intact && stamp.size >= self.checkpoint.max_size_seen)
         else {
-            self.lose("truncated");
+            self.lose(TRUNCATED);
             return Ok(&[]);
         };
+        self.verified_size = stamp.size;
+        let mut taken = new.len();
+        if let (false, Some(content)) = (encoded, &mut self.content) {
+            taken = self
+                .zeros
+                .length_to_take(new, fingerprint.length, stamp.size, content)?;
+        }
+        let left = new.len() - taken;
+        let new = &new[..taken];
         self.note(stamp);
         if !new.is_empty() {
-            fingerprint.advance(start, &buffer[..read]);
+            fingerprint.advance(start, &buffer[..read - left]);
             self.checkpoint.fingerprint = fingerprint;
             self.checkpoint.read_at = now_nanos();
             self.checkpoint.done = None;
@@ -367,8 +399,12 @@ impl Generation {
             self.is_flushed = false;
             self.is_dirty = true;
         }
-        let all_read =
-            read < buffer.len() && (encoded || self.length() >= stamp.size || stamp.size < 4);
+        if self.zeros.is_trailing {
+            // A logger cuts its zeros off when it closes the file, and that loses nothing.
+            self.checkpoint.max_size_seen = self.length();
+        }
+        let reached_size = encoded || self.length() >= stamp.size || stamp.size < 4;
+        let all_read = (read < buffer.len() && reached_size) || self.zeros.is_trailing;
         if all_read
             || (!encoded
                 && self
@@ -407,8 +443,8 @@ impl Generation {
         );
     }
 
-    /// Brings the checkpoint up to date with the framer, and encodes it.
-    pub fn save(&mut self) -> Vec<u8> {
+    /// Brings the checkpoint up to date with the framer.
+    pub fn update_checkpoint(&mut self) {
         if let Some(framer) = &self.framer {
             self.checkpoint.resume_offset = if self.checkpoint.carried {
                 0
@@ -417,6 +453,11 @@ impl Generation {
             };
             self.checkpoint.wrapper = framer.wrapper();
         }
+    }
+
+    /// Encodes the checkpoint for the journal.
+    pub fn save(&mut self) -> Vec<u8> {
+        self.update_checkpoint();
         self.is_dirty = false;
         serde_json::to_vec(&self.checkpoint).unwrap_or_default()
     }

@@ -7,17 +7,10 @@ use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
-use glob::{MatchOptions, Pattern};
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::glob::{Glob, SHELL_LIKE};
 use super::names;
-
-const SHELL_LIKE: MatchOptions = MatchOptions {
-    case_sensitive: true,
-    require_literal_separator: true,
-    require_literal_leading_dot: true,
-};
 
 /// One file, whatever its name. The birth time tells it from a later file with the same inode. The device number
 /// stands in where there is none; otherwise it is left out, since it changes between mounts.
@@ -44,6 +37,11 @@ impl Identity {
             device: born.is_none().then(|| metadata.dev()),
         }
     }
+
+    /// Whether this could be the file `before`, on a volume that has been mounted again.
+    pub fn differs_only_by_device(self, before: Self) -> bool {
+        self.inode == before.inode && self.born == before.born && self.device != before.device
+    }
 }
 
 impl Stamp {
@@ -68,8 +66,18 @@ pub(super) struct Listed {
     /// The matched path that this file is, or is a rotated sibling of.
     pub family: String,
     pub live: bool,
+    /// Releases that wrote `data_dir` format 2 or less did not take this name for a sibling.
+    pub has_newer_naming: bool,
     pub identity: Identity,
     pub stamp: Stamp,
+}
+
+/// What a file's name says about it.
+#[derive(Clone, Copy)]
+struct Role<'a> {
+    family: &'a str,
+    live: bool,
+    has_newer_naming: bool,
 }
 
 #[derive(Default)]
@@ -81,148 +89,118 @@ pub(super) struct Listing {
     pub problems: Vec<(PathBuf, String)>,
 }
 
-#[derive(Clone, PartialEq, Debug, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-#[schemars(with = "String")]
-pub struct Glob {
-    pub(super) text: String,
-    folder: String,
-    name: Pattern,
-    whole: Pattern,
-}
-
-impl TryFrom<String> for Glob {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        if text.is_empty() || text.ends_with('/') || Path::new(&text).is_dir() {
-            return Err(format!(
-                "`{text}` is not a file; name the files in a folder like `logs/*.log`"
-            ));
-        }
-        let here = std::env::current_dir().unwrap_or_default();
-        let here = PathBuf::from(Pattern::escape(&here.to_string_lossy()));
-        let mut path: PathBuf = here.join(&text).components().collect();
-        if path.ends_with("**") {
-            path.push("*");
-        }
-        let compile = |part: &str| {
-            Pattern::new(part).map_err(|error| format!("`{text}` is not a glob: {}", error.msg))
-        };
-        Ok(Self {
-            folder: path
-                .parent()
-                .unwrap_or(&path)
-                .to_string_lossy()
-                .into_owned(),
-            name: compile(&path.file_name().unwrap_or_default().to_string_lossy())?,
-            whole: compile(&path.to_string_lossy())?,
-            text,
-        })
-    }
-}
-
-impl Glob {
-    pub(super) fn matches(&self, absolute: &Path) -> bool {
-        self.whole.matches_path_with(absolute, SHELL_LIKE)
-    }
-
-    fn folders(&self) -> impl Iterator<Item = Result<PathBuf, glob::GlobError>> {
-        // `a/**` leaves out `a` itself.
-        let patterns = [self.folder.strip_suffix("/**"), Some(&self.folder)]
-            .into_iter()
-            .flatten();
-        patterns.flat_map(|pattern| glob::glob(pattern).into_iter().flatten())
-    }
-}
-
 impl Listing {
     pub fn take(globs: &[Glob], exclude: &[Glob]) -> Self {
         let mut listing = Self::default();
         for glob in globs {
-            for folder in glob.folders() {
-                match folder {
-                    Ok(folder) => listing.add_matches(&folder, &glob.name, exclude),
-                    Err(error) => listing
-                        .problems
-                        .push((error.path().to_owned(), error.error().to_string())),
-                }
+            let folders = glob.folders();
+            for (folder, error) in &folders.problems {
+                listing.note(folder, error);
+            }
+            for folder in &folders.found {
+                listing.add_matches(folder, glob, exclude);
             }
         }
+        // Only root may enter `lost+found`, which every ext4 volume has.
+        listing.problems.retain(|(path, _)| {
+            let is_excluded = |glob: &Glob| glob.matches(path) || glob.matches(&path.join("any"));
+            !path.ends_with("lost+found") && !exclude.iter().any(is_excluded)
+        });
         listing
     }
 
-    fn add_matches(&mut self, folder: &Path, pattern: &Pattern, exclude: &[Glob]) {
+    fn add_matches(&mut self, folder: &Path, glob: &Glob, exclude: &[Glob]) {
         let excluded = |name: &str| exclude.iter().any(|glob| glob.matches(&folder.join(name)));
-        let matches = |name: &str| pattern.matches_with(name, SHELL_LIKE);
-        for (name, path) in self.entries(folder) {
-            let original = names::originals(&name)
-                .into_iter()
-                .find(|original| matches(original));
+        let matches = |name: &String| glob.name.matches_with(name, SHELL_LIKE);
+        for (name, path) in self.entries(folder, glob.literal_name()) {
+            let mut original = names::originals(&name).into_iter().find(matches);
+            let mut has_newer_naming = name.ends_with(".zst");
+            if original.is_none() && !matches(&name) {
+                original = names::original_by_extension(&name).filter(matches);
+                has_newer_naming = true;
+            }
             let family = original.as_ref().unwrap_or(&name);
-            if matches(family)
-                && !names::is_unreadable_copy(&name)
-                && !excluded(&name)
-                && !excluded(family)
-            {
-                let family = folder.join(family).to_string_lossy().into_owned();
-                if path.is_symlink() {
-                    self.add_link(&path, &family, original.is_none());
-                } else {
-                    self.add(path, &family, original.is_none());
-                }
+            if !matches(family) || names::is_unreadable_copy(&name) {
+                continue;
+            }
+            if excluded(&name) || excluded(family) {
+                continue;
+            }
+            let family = folder.join(family).to_string_lossy().into_owned();
+            let role = Role {
+                family: &family,
+                live: original.is_none(),
+                has_newer_naming,
+            };
+            if path.is_symlink() {
+                self.add_link(&path, role);
+            } else {
+                self.add(path, role);
             }
         }
     }
 
     /// A link's rotated siblings are beside its target, as with `/var/log/containers`.
-    fn add_link(&mut self, link: &Path, family: &str, live: bool) {
-        let Ok(target) = fs::canonicalize(link) else {
-            return;
+    fn add_link(&mut self, link: &Path, role: Role) {
+        let target = match fs::canonicalize(link) {
+            Ok(target) => target,
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                return self.note(link, &error);
+            }
+            Err(_) => return,
         };
-        if let (true, Some(folder), Some(name)) = (live, target.parent(), target.file_name()) {
-            for (sibling, path) in self.entries(folder) {
-                if names::originals(&sibling)
-                    .iter()
-                    .any(|original| name == original.as_str())
-                {
-                    self.add(path, family, false);
+        if let (true, Some(folder), Some(name)) = (role.live, target.parent(), target.file_name()) {
+            let name = name.to_string_lossy().into_owned();
+            for (sibling, path) in self.entries(folder, Some(&name)) {
+                if names::originals(&sibling).contains(&name) {
+                    let role = Role {
+                        live: false,
+                        has_newer_naming: sibling.ends_with(".zst"),
+                        ..role
+                    };
+                    self.add(path, role);
                 }
             }
         }
-        self.add(target, family, live);
+        self.add(target, role);
     }
 
-    fn entries(&mut self, folder: &Path) -> Vec<(String, PathBuf)> {
-        match fs::canonicalize(folder).and_then(|real| Ok((fs::read_dir(&real)?, real))) {
-            Ok((entries, real)) => {
-                self.folders.insert(real);
-                entries
-                    .flatten()
-                    .map(|entry| {
-                        (
-                            entry.file_name().to_string_lossy().into_owned(),
-                            entry.path(),
-                        )
-                    })
-                    .collect()
+    /// The names and paths in `folder`. If we may enter it but not list it, a file that is `named`
+    /// can still be reached.
+    fn entries(&mut self, folder: &Path, named: Option<&str>) -> Vec<(String, PathBuf)> {
+        let real = fs::canonicalize(folder).unwrap_or_else(|_| folder.to_owned());
+        let mut found = Vec::new();
+        match (fs::read_dir(&real), named) {
+            (Ok(entries), _) => {
+                for entry in entries.flatten() {
+                    found.push((
+                        entry.file_name().to_string_lossy().into_owned(),
+                        entry.path(),
+                    ));
+                }
             }
-            Err(error) => {
+            (Err(error), Some(name)) if error.kind() == ErrorKind::PermissionDenied => {
+                found = guess_entries(&real, name);
+            }
+            (Err(error), _) => {
                 self.note(folder, &error);
-                vec![]
+                return found;
             }
         }
+        self.folders.insert(real);
+        found
     }
 
-    fn add(&mut self, path: PathBuf, family: &str, live: bool) {
+    fn add(&mut self, path: PathBuf, role: Role) {
         match fs::metadata(&path) {
             Ok(metadata) if metadata.is_file() => {
                 let identity = Identity::of(&metadata);
                 let stamp = Stamp::of(&metadata);
                 let listed = Listed {
                     path,
-                    family: family.to_owned(),
-                    live,
+                    family: role.family.to_owned(),
+                    live: role.live,
+                    has_newer_naming: role.has_newer_naming,
                     identity,
                     stamp,
                 };
@@ -249,6 +227,64 @@ impl Listing {
             self.problems.push((path.to_owned(), error.to_string()));
         }
     }
+}
+
+/// `name`, and those of its numbered siblings that exist.
+fn guess_entries(folder: &Path, name: &str) -> Vec<(String, PathBuf)> {
+    const MAX_ROTATIONS: u32 = 1000;
+    let mut found = vec![(name.to_owned(), folder.join(name))];
+    for number in 1..=MAX_ROTATIONS {
+        let before = found.len();
+        for ending in ["", ".gz", ".zst"] {
+            let sibling = format!("{name}.{number}{ending}");
+            let path = folder.join(&sibling);
+            if path.exists() {
+                found.push((sibling, path));
+            }
+        }
+        // While the numbers are being shifted, one of them is missing.
+        if found.len() == before && number > 2 {
+            break;
+        }
+    }
+    found
+}
+
+/// The files beside `path` or one folder down whose names start like its own, and that were written
+/// or moved there since `since`.
+pub(super) fn namesakes(path: &Path, family: &str, since: u64) -> Vec<Listed> {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let stem = name.split(['.', '-', '_']).next().unwrap_or_default();
+    let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut nearby = Vec::new();
+    for entry in path.parent().into_iter().flat_map(entries) {
+        if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+            nearby.extend(entries(&entry.path()));
+        } else {
+            nearby.push(entry);
+        }
+    }
+    let mut found = Vec::new();
+    for entry in nearby {
+        // A file system's clock may be a little behind ours.
+        let is_recent =
+            |metadata: &Metadata| metadata.ctime() + 2 >= (since / 1_000_000_000) as i64;
+        if entry.file_name().to_string_lossy().starts_with(stem)
+            && let Ok(metadata) = entry.metadata()
+            && metadata.is_file()
+            && is_recent(&metadata)
+        {
+            found.push(Listed {
+                path: entry.path(),
+                family: family.to_owned(),
+                live: false,
+                has_newer_naming: false,
+                identity: Identity::of(&metadata),
+                stamp: Stamp::of(&metadata),
+            });
+        }
+    }
+    found
 }
 
 /// Finds a file that the patterns no longer match: at its old path, under any name beside it, or

@@ -1,10 +1,28 @@
 //! The names that rotation gives to a log's older files.
 
 use std::cmp::Reverse;
+use std::path::Path;
+
+/// Words by which a file or folder says that it holds copies.
+const BACKUP_WORDS: [&str; 17] = [
+    "archive", "archived", "archives", "bak", "backup", "backups", "bkp", "copy", "old", "orig",
+    "prev", "previous", "restored", "rotated", "save", "saved", "snapshot",
+];
+
+/// `name` without the ending of a compression that we read.
+pub(super) fn uncompressed(name: &str) -> &str {
+    name.strip_suffix(".gz")
+        .or(name.strip_suffix(".zst"))
+        .unwrap_or(name)
+}
+
+pub(super) fn is_compressed(name: &str) -> bool {
+    uncompressed(name) != name
+}
 
 /// The names that `name` could be a rotated copy of, shortest first.
 pub(super) fn originals(name: &str) -> Vec<String> {
-    let plain = name.strip_suffix(".gz").unwrap_or(name);
+    let plain = uncompressed(name);
     let splits = plain
         .match_indices(['.', '-', '_'])
         .map(|(at, _)| plain.split_at(at));
@@ -16,6 +34,92 @@ pub(super) fn originals(name: &str) -> Vec<String> {
     names.extend((plain != name).then(|| plain.to_owned()));
     names.retain(|name| !name.is_empty());
     names
+}
+
+/// The name that `name` is a rotated copy of, if the rotation kept the extension last: `app.1.log`
+/// or `app-2026-01-02-1.log`. Live logs are named so too, so this counts only for a name that no
+/// glob matches.
+pub(super) fn original_by_extension(name: &str) -> Option<String> {
+    let (stem, extension) = uncompressed(name).rsplit_once('.')?;
+    for (at, _) in stem
+        .match_indices(['.', '-', '_'])
+        .filter(|(at, _)| *at > 0)
+    {
+        let (base, infix) = stem.split_at(at);
+        // `app-2.log` is more likely a second worker's, unless it is compressed.
+        let is_rotation = is_counter(infix) && (infix.starts_with('.') || is_compressed(name));
+        if is_rotation || is_date(infix) {
+            return Some(format!("{base}.{extension}"));
+        }
+    }
+    None
+}
+
+/// A separator and up to three digits. More would be a process id.
+fn is_counter(infix: &str) -> bool {
+    let digits = infix.strip_prefix(['.', '-', '_']).unwrap_or_default();
+    (1..=3).contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+fn is_date(infix: &str) -> bool {
+    let digits = infix.bytes().filter(u8::is_ascii_digit).count();
+    infix.starts_with(['.', '-', '_']) && is_suffix(infix) && digits >= 8
+}
+
+/// What one path's name says about its being a copy of another. The order is from the most telling.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
+pub(super) enum Kinship {
+    /// `app.log.1`, `app-2026-01-02.log` or `app.log.gz`.
+    Rotated,
+    /// `app.log.bak` or `backup/app.log`.
+    Backup,
+    /// `app-2.log`, which may as well be a live log.
+    Numbered,
+    None,
+}
+
+pub(super) fn kinship(copy: &str, original: &str) -> Kinship {
+    let (copy_folder, copy_name) = copy.rsplit_once('/').unwrap_or(("", copy));
+    let (folder, name) = original.rsplit_once('/').unwrap_or(("", original));
+    let plain = uncompressed(name);
+    let (stem, extension) = plain.split_at(plain.rfind('.').unwrap_or(plain.len()));
+    let Some(rest) = uncompressed(copy_name).strip_prefix(stem) else {
+        return Kinship::None;
+    };
+    if has_backup_word(copy, original) {
+        return Kinship::Backup;
+    }
+    // Another pod's folder has files with the same names.
+    if !Path::new(copy_folder).starts_with(folder) {
+        return Kinship::None;
+    }
+    let is_repacked = rest == extension && is_compressed(copy_name) != is_compressed(name);
+    let suffix = rest.strip_prefix(extension).unwrap_or_default();
+    let infix = rest.strip_suffix(extension).unwrap_or_default();
+    if is_repacked
+        || (suffix.starts_with(['.', '-', '_']) && is_suffix(suffix))
+        || original_by_extension(copy_name).is_some_and(|found| found == plain)
+    {
+        Kinship::Rotated
+    } else if is_counter(infix) {
+        Kinship::Numbered
+    } else {
+        Kinship::None
+    }
+}
+
+/// Whether `copy` has a word such as `bak` more often than `original` has, or ends in `~`.
+pub(super) fn has_backup_word(copy: &str, original: &str) -> bool {
+    let count = |path: &str| {
+        let words = path.split(|character: char| !character.is_ascii_alphabetic());
+        let is_backup = |word: &&str| {
+            BACKUP_WORDS
+                .iter()
+                .any(|one| one.eq_ignore_ascii_case(word))
+        };
+        words.filter(is_backup).count() + usize::from(path.ends_with('~'))
+    };
+    count(copy) > count(original)
 }
 
 /// `.1`, `.20260101-000001` or `-2026-01-01`.
@@ -44,29 +148,99 @@ fn without_lumberjack_time(name: &str) -> Option<String> {
 /// The kubelet's half-made `.gz`, or a compression that we cannot read.
 pub(super) fn is_unreadable_copy(name: &str) -> bool {
     name.rsplit_once('.').is_some_and(|(rest, ending)| {
-        ["tmp", "zst", "xz", "bz2"].contains(&ending) && !originals(rest).is_empty()
+        ["tmp", "xz", "bz2"].contains(&ending) && !originals(rest).is_empty()
     })
 }
 
-/// Sorts rotated names oldest first: dates rise, and counters fall.
+/// Sorts rotated names oldest first: dates and the numbers after them rise, and counters fall.
 pub(super) fn age(name: &str) -> (Reverse<u32>, String) {
-    let plain = name.strip_suffix(".gz").unwrap_or(name);
-    let counter = plain
-        .rsplit_once('.')
-        .filter(|(_, digits)| digits.len() < 6)
-        .and_then(|(_, n)| n.parse().ok());
-    let dated = originals(plain)
-        .first()
-        .is_some_and(|base| plain.len() - base.len() > 6);
+    let plain = uncompressed(name);
     (
-        Reverse(counter.filter(|_| !dated).unwrap_or(u32::MAX)),
-        plain.to_owned(),
+        Reverse(counter(plain).unwrap_or(u32::MAX)),
+        with_padded_numbers(plain),
     )
+}
+
+/// The 2 of `app.log.2` or `app.2.log`, unless it follows a date.
+fn counter(plain: &str) -> Option<u32> {
+    let (stem, ending) = plain.rsplit_once('.')?;
+    let (before, digits) = match ending.parse::<u32>() {
+        Ok(_) => (stem, ending),
+        Err(_) => stem.rsplit_once('.')?,
+    };
+    let mut separators = before.match_indices(['.', '-', '_']);
+    let follows_date = separators.any(|(at, _)| is_date(&before[at..]));
+    digits
+        .parse()
+        .ok()
+        .filter(|_| digits.len() < 6 && !follows_date)
+}
+
+/// So that `-10` sorts after `-9`.
+fn with_padded_numbers(name: &str) -> String {
+    let mut padded = String::new();
+    let bytes = name.as_bytes();
+    for run in bytes.chunk_by(|one, next| one.is_ascii_digit() == next.is_ascii_digit()) {
+        if run[0].is_ascii_digit() {
+            padded.extend(std::iter::repeat_n('0', 20_usize.saturating_sub(run.len())));
+        }
+        padded.push_str(&String::from_utf8_lossy(run));
+    }
+    padded
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn rotations_that_keep_the_extension() {
+        for name in [
+            "app.1.log",
+            "app-2026-01-02-1.log.gz",
+            "app.2026-01-02.0.log",
+            "app-7.log.zst",
+        ] {
+            assert_eq!(original_by_extension(name).unwrap(), "app.log", "{name}");
+        }
+        for name in ["app-2.log", "app.12345.log", "app.log", ".1.log"] {
+            assert_eq!(original_by_extension(name), None, "{name}");
+        }
+        let mut names = [
+            "a.1.log",
+            "a-2026-01-02-10.log",
+            "a.10.log.gz",
+            "a-2026-01-02-9.log.gz",
+        ];
+        names.sort_by_key(|name| age(name));
+        assert_eq!(
+            names,
+            [
+                "a-2026-01-02-9.log.gz",
+                "a-2026-01-02-10.log",
+                "a.10.log.gz",
+                "a.1.log"
+            ]
+        );
+    }
+
+    #[test]
+    fn what_a_name_says_about_being_a_copy() {
+        for (copy, wanted) in [
+            ("/l/a/app.log.1", Kinship::Rotated),
+            ("/l/a/app.log.zst", Kinship::Rotated),
+            ("/l/a/2026/app-2026-01-02.log", Kinship::Rotated),
+            ("/l/a/app.log.bak", Kinship::Backup),
+            ("/l/a/app (Copy).log", Kinship::Backup),
+            ("/l/backup/app.log", Kinship::Backup),
+            ("/l/a/app-2.log", Kinship::Numbered),
+            ("/l/b/app.log.1", Kinship::None),
+            ("/l/a/b/app.log", Kinship::None),
+            ("/l/a/application.log", Kinship::None),
+        ] {
+            assert_eq!(kinship(copy, "/l/a/app.log"), wanted, "{copy}");
+        }
+    }
 
     #[test]
     fn rotated_names() {

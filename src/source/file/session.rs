@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, getrlimit};
 
-use super::content::WINDOW;
+use super::content::open_files;
+use super::fingerprint::WINDOW;
 use super::generation::{FileState, Generation};
+use super::history::History;
 use super::{Config, pod};
 use crate::event::Id;
 use crate::journal::{Origin, Position};
@@ -24,6 +26,21 @@ const LAZY_SAVE: Duration = Duration::from_secs(1);
 /// Little enough that its events stay in the CPU's cache all the way through the stages.
 const SLICE: usize = 32 << 10;
 const MAX_REPORTED: usize = 10_000;
+/// All of a source's unfinished lines may hold this much memory, or twice `max_event_size` if that
+/// is more.
+const MIN_LINE_BUDGET: usize = 16 << 20;
+/// Over the budget, an unfinished line of text this long is no longer held at all.
+const LONG_TEXT: usize = 64 << 10;
+
+/// Which new files are not read, by their modification time in nanoseconds.
+#[derive(Default)]
+pub(super) struct Cutoffs {
+    /// From `ignore_older`.
+    pub ignored_before: u64,
+    /// An earlier release read until this time. It read a rotated file's content under the live
+    /// name, and then lost sight of the file if it did not know the rotated name.
+    pub upgraded_at: u64,
+}
 
 pub(super) struct Session<'a> {
     pub source: &'a SourceContext,
@@ -38,6 +55,12 @@ pub(super) struct Session<'a> {
     reported: HashSet<PathBuf>,
     pub unreadable_at: Option<Instant>,
     saved_at: Instant,
+    /// When bytes were last read from any file.
+    pub read_at: Instant,
+    pub history: History,
+    pub cutoffs: Cutoffs,
+    /// The sum of every generation's `held_bytes`.
+    pub held_bytes: usize,
 }
 
 impl<'a> Session<'a> {
@@ -54,6 +77,10 @@ impl<'a> Session<'a> {
             reported: HashSet::new(),
             unreadable_at: None,
             saved_at: Instant::now(),
+            read_at: Instant::now(),
+            history: History::default(),
+            cutoffs: Cutoffs::default(),
+            held_bytes: 0,
         }
     }
 
@@ -82,6 +109,37 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// Whether a new file is to be passed over because of its age.
+    pub fn is_too_old(&self, file: &Generation) -> bool {
+        let modified = file.checkpoint.modified;
+        let path = printable(&file.checkpoint.path);
+        if modified < self.cutoffs.ignored_before {
+            tracing::info!(
+                component = self.source.name,
+                "`ignore_older` passes over what is in {path}"
+            );
+            return true;
+        }
+        let was_read = file.has_newer_naming && modified <= self.cutoffs.upgraded_at;
+        if was_read {
+            tracing::info!(
+                component = self.source.name,
+                "passing over {path}, which was rotated before the upgrade"
+            );
+        }
+        was_read
+    }
+
+    /// Checks that a file still begins with what we read, within the budget for descriptors.
+    pub fn verify(&self, generation: &mut Generation) -> io::Result<()> {
+        let was_open = generation.content.is_some();
+        let result = generation.verify();
+        if !was_open && open_files() > self.max_open_files {
+            generation.content = None;
+        }
+        result
+    }
+
     /// Takes the next stretch of `generation` through its framer and the stages.
     pub fn read(&mut self, generation: &mut Generation) -> io::Result<()> {
         // Less than the whole buffer when the journal has little room.
@@ -97,10 +155,54 @@ impl<'a> Session<'a> {
             .read(&mut buffer[..size])
             .map(|text| self.take_in(text, generation));
         self.buffer = buffer;
+        self.limit_memory(generation);
         result
     }
 
+    /// If unfinished lines hold too much in all, frees what `generation` holds. Its bytes are still
+    /// in its file, so nothing is lost.
+    fn limit_memory(&mut self, generation: &mut Generation) {
+        let budget = MIN_LINE_BUDGET.max(2 * self.source.rules().max_event_size);
+        self.count_held(generation);
+        if self.held_bytes <= budget || generation.held_bytes == 0 {
+            return;
+        }
+        if let Some(framer) = generation
+            .framer
+            .as_mut()
+            .filter(|_| generation.held_bytes >= LONG_TEXT)
+        {
+            framer.release_text(&mut self.found);
+            self.collect(generation);
+            self.count_held(generation);
+        }
+        // A line that is split across a rotation cannot be restored from one file.
+        let is_carried = generation.checkpoint.carried || generation.carried_offset.is_some();
+        if generation.held_bytes > 0 && !is_carried && generation.is_readable() {
+            generation.update_checkpoint();
+            generation.framer = None;
+            generation.is_evicted = true;
+            self.count_held(generation);
+        }
+    }
+
+    fn count_held(&mut self, generation: &mut Generation) {
+        let held = generation.framer.as_ref().map_or(0, Framer::held_bytes);
+        self.held_bytes = (self.held_bytes + held).saturating_sub(generation.held_bytes);
+        generation.held_bytes = held;
+    }
+
+    pub fn restore_if_evicted(&mut self, generation: &mut Generation) {
+        if generation.is_evicted && generation.is_readable() {
+            // If this fails, the checkpoint still leads back to the unfinished line.
+            let _ = generation.restore(None, self.source, &mut self.buffer);
+        }
+    }
+
     fn take_in(&mut self, mut text: &[u8], generation: &mut Generation) {
+        if !text.is_empty() {
+            self.read_at = Instant::now();
+        }
         while let (Some(framer), false) = (&mut generation.framer, text.is_empty()) {
             let parts = text.len().div_ceil(SLICE);
             let newline = text
@@ -118,7 +220,8 @@ impl<'a> Session<'a> {
     }
 
     /// Moves what was just framed from `generation` into the batch.
-    fn collect(&mut self, generation: &Generation) {
+    fn collect(&mut self, generation: &mut Generation) {
+        generation.checkpoint.has_events |= !self.found.items.is_empty();
         let mut provenance = Provenance::at(&generation.checkpoint.path);
         if self.found.has_event() {
             provenance =
@@ -131,12 +234,33 @@ impl<'a> Session<'a> {
     }
 
     pub fn with_framer(&mut self, generation: &mut Generation, act: fn(&mut Framer, &mut Output)) {
+        self.restore_if_evicted(generation);
         if let Some(framer) = &mut generation.framer {
             let before = framer.resume_offset();
             act(framer, &mut self.found);
             generation.is_dirty |= framer.resume_offset() != before;
             self.collect(generation);
+            self.limit_memory(generation);
         }
+    }
+
+    /// Deletes a generation's checkpoint, and marks it to be forgotten.
+    pub fn discard(&mut self, generation: &mut Generation) {
+        generation.state = FileState::Discarded;
+        generation.content = None;
+        generation.is_dirty = false;
+        self.batch.positions.push(Position {
+            key: Id(generation.id).to_string(),
+            value: None,
+        });
+    }
+
+    /// The same, but its fingerprint goes into the history.
+    pub fn retire(&mut self, generation: &mut Generation) {
+        let positions = &mut self.batch.positions;
+        self.history
+            .remember(generation.id, &generation.checkpoint, positions);
+        self.discard(generation);
     }
 
     /// Finishes a generation that can no longer be read, and deletes its checkpoint. If its whole
@@ -149,20 +273,29 @@ impl<'a> Session<'a> {
             generation.length()
         );
         self.with_framer(generation, Framer::finish);
-        let folder_is_gone = generation.path.parent().is_some_and(|folder| {
-            std::fs::read_dir(folder).map_or(true, |mut entries| entries.next().is_none())
-        });
+        let folder_is_gone =
+            generation
+                .path
+                .parent()
+                .is_some_and(|folder| match std::fs::read_dir(folder) {
+                    Ok(mut entries) => entries.next().is_none(),
+                    Err(_) => true,
+                });
         let kept = folder_is_gone
             && !generation.is_unlinked()
             && generation.state != FileState::DirMissing;
+        if !kept {
+            self.retire(generation);
+            return false;
+        }
         generation.state = FileState::DirMissing;
         generation.checkpoint.is_dir_missing = true;
         generation.content = None;
         self.batch.positions.push(Position {
             key: Id(generation.id).to_string(),
-            value: kept.then(|| generation.save()),
+            value: Some(generation.save()),
         });
-        kept
+        true
     }
 
     pub fn save(&mut self, generations: &mut [Generation]) {
@@ -187,6 +320,9 @@ impl<'a> Session<'a> {
 
     pub fn submit(&mut self) {
         if !self.batch.is_empty() {
+            // We read only when the journal has room. Waiting here would keep us from letting go of
+            // deleted files.
+            self.batch.never_blocks = true;
             self.source
                 .submit(std::mem::take(&mut self.batch), Origin::Stored);
         }

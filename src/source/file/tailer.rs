@@ -1,17 +1,16 @@
 //! The loop of a `file` source: scan when something changes, read every file in turn, and wait.
 
-use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use prometheus::IntGauge;
 
 use super::family::Family;
-use super::generation::{Checkpoint, Generation};
+use super::generation::Generation;
 use super::listing::Listing;
+use super::rotation::Families;
 use super::session::Session;
 use super::watch::{Changes, Watch};
-use super::{Config, rotation};
-use crate::event::Id;
+use super::{Config, deleted, rotation, start};
 use crate::metrics;
 use crate::source::context::{RunState, SourceContext};
 
@@ -20,23 +19,31 @@ const TICK: Duration = Duration::from_millis(250);
 const IDLE_AFTER: Duration = Duration::from_secs(3);
 /// Lets a busy writer's lines gather, so that each does not cost a read and a sync of its own.
 const GATHER: Duration = Duration::from_millis(4);
+/// An app that got SIGTERM when we did may have last words. So we follow its files until they have
+/// been quiet for this long.
+const LAST_WORDS_QUIET: Duration = Duration::from_secs(1);
+const MAX_LAST_WORDS: Duration = Duration::from_secs(5);
 
 pub(super) struct Tailer<'a> {
-    families: BTreeMap<String, Family>,
+    families: Families,
     session: Session<'a>,
     watch: Watch,
     rescan: bool,
     scanned_at: Instant,
     scan_took: Duration,
     maintained_at: Instant,
+    /// When we were told to drain.
+    told_at: Option<Instant>,
     lag: IntGauge,
 }
 
 impl<'a> Tailer<'a> {
     pub fn new(config: &'a Config, source: &'a SourceContext) -> Self {
+        let mut session = Session::new(config, source);
         Self {
-            families: load(config, source),
-            session: Session::new(config, source),
+            families: start::load(&mut session),
+            session,
+            told_at: None,
             watch: Watch::new(!source.once && !config.poll),
             rescan: false,
             scanned_at: Instant::now(),
@@ -54,8 +61,10 @@ impl<'a> Tailer<'a> {
         self.say_if_nothing_matches();
         while source.run_state() != RunState::Stop {
             if source.run_state() == RunState::Drain
-                && !std::mem::replace(&mut self.session.draining, true)
+                && !self.session.draining
+                && self.has_heard_last_words()
             {
+                self.session.draining = true;
                 self.scan();
             }
             if self.scan_is_due() {
@@ -76,6 +85,7 @@ impl<'a> Tailer<'a> {
             let timeout = match (busy, has_pending_rotation || self.rescan) {
                 (true, _) => Duration::ZERO,
                 (false, true) => Duration::from_millis(1),
+                (false, false) if self.told_at.is_some() => TICK / 10,
                 (false, false) if self.is_idle() => {
                     SCAN_WATCHED.saturating_sub(self.scanned_at.elapsed())
                 }
@@ -84,6 +94,14 @@ impl<'a> Tailer<'a> {
             self.wait(timeout);
         }
         self.save_all();
+    }
+
+    fn has_heard_last_words(&mut self) -> bool {
+        let told_at = *self.told_at.get_or_insert_with(Instant::now);
+        // Most of `shutdown_timeout` is left for reading to the end and delivering.
+        let limit = MAX_LAST_WORDS.min(self.session.source.timeout.mul_f64(0.4));
+        told_at.max(self.session.read_at).elapsed() >= LAST_WORDS_QUIET
+            || told_at.elapsed() >= limit
     }
 
     /// Whether every file has been idle so long that no timeout is pending. We can then sleep until
@@ -101,7 +119,8 @@ impl<'a> Tailer<'a> {
     fn scan_is_due(&self) -> bool {
         let since = self.scanned_at.elapsed();
         let asked = (self.rescan && !self.session.draining)
-            || self.families.values().any(Family::needs_scan);
+            || self.families.values().any(Family::needs_scan)
+            || (since >= TICK && self.families.values().any(Family::has_deferred_file));
         let regular = !self.session.draining
             && since
                 >= if self.watch.complete {
@@ -113,7 +132,7 @@ impl<'a> Tailer<'a> {
         (asked || regular) && since >= self.scan_took * 4
     }
 
-    fn scan(&mut self) {
+    pub fn scan(&mut self) {
         let started = Instant::now();
         // If the listing has changed, take a second one at once, since two must agree before we
         // act on it.
@@ -124,6 +143,7 @@ impl<'a> Tailer<'a> {
                 self.session.unreadable(path, cause);
             }
             rotation::reconcile(&mut self.families, &mut listing, &mut self.session);
+            deleted::enforce_limit(&mut self.families, &mut self.session);
             self.watch.cover(listing.folders);
             if !self
                 .families
@@ -220,7 +240,16 @@ impl<'a> Tailer<'a> {
                 .unreadable_at
                 .is_none_or(|at| at.elapsed() > 2 * SCAN_WATCHED),
         );
+        let generations = self
+            .families
+            .values()
+            .flat_map(|family| &family.generations);
+        self.session.held_bytes = generations.map(|generation| generation.held_bytes).sum();
+        deleted::enforce_limit(&mut self.families, &mut self.session);
         if !last && !self.session.source.intake.has_room(Duration::ZERO) {
+            for family in self.families.values_mut() {
+                family.retire_unlinked(false, &mut self.session);
+            }
             return;
         }
         self.session.source.write_due_gaps();
@@ -252,44 +281,10 @@ impl<'a> Tailer<'a> {
         }
     }
 
-    fn save_all(&mut self) {
+    pub fn save_all(&mut self) {
         for family in self.families.values_mut() {
             self.session.save(&mut family.generations);
         }
         self.session.submit();
     }
-}
-
-fn load(config: &Config, source: &SourceContext) -> BTreeMap<String, Family> {
-    let mut generations: Vec<Generation> = Vec::new();
-    for (key, value) in source.intake.positions() {
-        if let (Some(id), Ok(checkpoint)) = (
-            Id::parse(&key),
-            serde_json::from_slice::<Checkpoint>(&value),
-        ) {
-            generations.push(Generation::load(id.0, checkpoint));
-        }
-    }
-    generations.sort_by_key(|generation| generation.checkpoint.rank);
-    // A path that is no longer asked for keeps its position in the journal, in case it comes back.
-    let listing = Listing::take(&config.paths, &config.exclude);
-    let mut families: BTreeMap<String, Family> = BTreeMap::new();
-    for generation in generations {
-        if config.covers(generation.checkpoint.family.as_ref())
-            || listing.files.contains_key(&generation.checkpoint.identity)
-        {
-            tracing::debug!(
-                component = source.name,
-                "resuming {} at byte {}",
-                generation.path.display(),
-                generation.length()
-            );
-            families
-                .entry(generation.checkpoint.family.clone())
-                .or_default()
-                .generations
-                .push(generation);
-        }
-    }
-    families
 }

@@ -1,7 +1,7 @@
 //! How rotations are matched, with the tailer run once between changes to a folder. A map stands
 //! in for the journal.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::io::Write;
 use std::ops::Range;
@@ -54,6 +54,14 @@ impl Intake for Arc<Mutex<Stored>> {
 
     fn positions(&self) -> Vec<(String, Vec<u8>)> {
         self.lock().unwrap().positions.clone().into_iter().collect()
+    }
+
+    fn adopt_positions(&self, _: &dyn Fn(&str, &[u8]) -> bool) -> BTreeSet<String> {
+        BTreeSet::new()
+    }
+
+    fn redact_line(&self, _: &[u8]) -> Option<Vec<u8>> {
+        None
     }
 
     fn read_size(&self) -> usize {
@@ -122,15 +130,27 @@ impl Logs {
         fs::remove_file(self.path(name)).unwrap();
     }
 
-    /// What one run under `--once` finds.
-    fn read(&self) -> Value {
+    fn with_tailer(&self, act: impl FnOnce(Tailer)) {
         let config: Config =
             serde_json::from_value(json!({"paths": [self.path("*.log")]})).unwrap();
         let rules = Rules::new(Condition::Marked, Framing::Auto, 1024);
         let intake = Box::new(self.stored.clone());
         let source = SourceContext::new("app", rules, true, Duration::ZERO, intake);
-        Tailer::new(&config, &source).run();
+        act(Tailer::new(&config, &source));
+    }
+
+    /// What one run under `--once` finds.
+    fn read(&self) -> Value {
+        self.with_tailer(|tailer| tailer.run());
         std::mem::take(&mut self.stored.lock().unwrap().found).into()
+    }
+
+    /// A run that sees the files and reads none, as when the journal is full.
+    fn scan_only(&self) {
+        self.with_tailer(|mut tailer| {
+            tailer.scan();
+            tailer.save_all();
+        });
     }
 }
 
@@ -187,4 +207,19 @@ fn a_file_that_goes_without_a_copy_is_one_gap() {
     logs.append("app.log", 5..6);
     assert_eq!(logs.read(), json!(["removed", 5]));
     assert_eq!(logs.read(), json!([]));
+}
+
+#[test]
+fn a_copy_is_read_after_all_if_its_original_changes_before_we_get_that_far() {
+    let logs = Logs::half_read();
+    let banner = "the same in every file\n".repeat(100);
+    logs.remove("app.log");
+    fs::write(logs.path("app.log"), &banner).unwrap();
+    assert_eq!(logs.read(), json!(["removed"]));
+    logs.append("app.log", 4..6);
+    logs.copy("app.log", "app.log.1");
+    logs.scan_only();
+    fs::write(logs.path("app.log"), &banner).unwrap();
+    logs.append("app.log", 6..9);
+    assert_eq!(logs.read(), json!([4, 5, 6, 7, 8]));
 }

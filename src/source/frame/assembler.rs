@@ -31,6 +31,10 @@ pub(super) struct Assembler {
 }
 
 impl Assembler {
+    pub fn held_bytes(&self) -> usize {
+        self.record.as_ref().map_or(0, |record| record.bytes.len())
+    }
+
     /// The offset to read again from, to get back to this state. `None` when there is no state.
     pub fn resume_offset(&self) -> Option<u64> {
         self.line

@@ -2,7 +2,7 @@
 
 use super::assembler::Assembler;
 use super::context::Context;
-use super::line::try_fast_path;
+use super::line::{is_surely_text, try_fast_path};
 use super::wrapper::Piece;
 
 /// The most lanes that can be open at once. Opening another ends the oldest.
@@ -38,6 +38,21 @@ impl Lanes {
 
     pub(super) fn len(&self) -> usize {
         self.0.len()
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        let held = |lane: &Lane| lane.joined.len() + lane.assembler.held_bytes();
+        self.0.iter().map(held).sum()
+    }
+
+    /// Stops joining the lines that are plain text.
+    pub(super) fn release_text(&mut self, cx: &mut Context) {
+        for lane in &mut self.0 {
+            if lane.assembler.resume_offset().is_none() && is_surely_text(&lane.joined) {
+                lane.streaming = true;
+                lane.feed(b"", b"", false, cx);
+            }
+        }
     }
 
     pub(super) fn resume_offset(&self) -> Option<u64> {

@@ -14,7 +14,7 @@ mod envelope;
 mod lanes;
 mod line;
 mod logfmt;
-mod marks;
+pub mod marks;
 pub mod message;
 pub mod near_miss;
 mod otlp;
@@ -43,7 +43,7 @@ use near_miss::NearMiss;
 use output::LinePosition;
 pub use output::{Envelope, Item, NearMissCount, Output, Pod, TOO_LARGE};
 pub use prefix::Prefix;
-pub use rules::Rules;
+pub use rules::{Passthrough, Rules};
 use scan::Scan;
 use stream::Stream;
 pub use wrapper::{Framing, Wrapper};
@@ -106,6 +106,30 @@ impl Framer {
     pub fn open_bytes(&self) -> usize {
         let max_buffered = 2 * (self.rules.max_event_size + MAX_WRAPPER_SIZE);
         max_buffered.min((self.offset - self.resume_offset()) as usize)
+    }
+
+    /// How many bytes of unfinished input it holds in memory.
+    pub fn held_bytes(&self) -> usize {
+        self.unfinished.len() + self.stream.held_bytes()
+    }
+
+    /// The start of the line being read, if nothing else is unfinished.
+    pub fn unfinished_line(&self) -> Option<&[u8]> {
+        let is_alone = self.stream.resume_offset().is_none() && !self.stream.in_line();
+        is_alone.then_some(&self.unfinished)
+    }
+
+    /// Stops holding unfinished lines that are plain text, such as progress bars. The rest of each
+    /// is only searched for the audit mark as it comes.
+    pub fn release_text(&mut self, out: &mut Output) {
+        if self.rules.unwrap.is_some() || self.rules.reads_text() {
+            return;
+        }
+        if self.stream.can_pass_early(&self.unfinished) {
+            self.flush_partial_line(out);
+        }
+        let mut cx = Context::new(&self.rules, &mut self.position, out);
+        self.stream.lanes.release_text(&mut cx);
     }
 
     pub fn lanes(&self) -> &Lanes {

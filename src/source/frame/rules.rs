@@ -2,6 +2,8 @@
 
 use jiff::tz::TimeZone;
 use memchr::memmem::Finder;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use super::marks::{self, UPPERCASE_MARK_WORD};
 use super::prefix::Prefix;
@@ -16,6 +18,19 @@ use crate::event::{Field, Value, producer};
 /// Each word costs a pass over the input. With more words than this, parsing every line is as fast.
 const MAX_WORDS: usize = 8;
 
+/// What happens to a wrapped app's lines that are not events.
+#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Passthrough {
+    /// They go on unchanged.
+    #[default]
+    Keep,
+    /// They go on with their secrets redacted.
+    Redact,
+    /// They go nowhere.
+    Drop,
+}
+
 pub struct Rules {
     pub keep: Condition,
     pub framing: Framing,
@@ -26,6 +41,7 @@ pub struct Rules {
     /// Paths at which an audit mark is not reported as a near miss.
     pub ignored_marks: Vec<Path>,
     pub adds_origin: bool,
+    pub passthrough: Passthrough,
     /// Whether events may use auditflow's reserved actions and fields. `None` leaves it to each
     /// message's headers.
     pub trusted: Option<bool>,
@@ -80,6 +96,7 @@ impl Rules {
             timezone: None,
             ignored_marks: Vec::new(),
             adds_origin: false,
+            passthrough: Passthrough::Keep,
             trusted: None,
             is_default_keep: false,
             expects_only_json: false,

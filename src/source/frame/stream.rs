@@ -50,6 +50,10 @@ impl Stream {
         }
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.lanes.held_bytes() + self.envelopes.held_bytes()
+    }
+
     pub fn in_line(&self) -> bool {
         self.long_line.is_some() || self.long_envelope_line.is_some()
     }

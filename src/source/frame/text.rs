@@ -84,6 +84,7 @@ pub(super) struct LongLine {
     tail: Vec<u8>,
     length: u64,
     has_mark: bool,
+    has_object: bool,
 }
 
 impl LongLine {
@@ -94,6 +95,7 @@ impl LongLine {
             Framing::Logfmt => may_be_event(&self.tail, cx),
             _ => cx.rules.reports_near_misses && marks::is_in_text(&self.tail),
         };
+        self.has_object = self.has_object || memchr::memmem::find(&self.tail, b"{\"").is_some();
         self.tail = self.tail.split_off(self.tail.len().saturating_sub(OVERLAP));
     }
 
@@ -103,6 +105,13 @@ impl LongLine {
         let is_lost = self.has_mark && cx.rules.framing == Framing::Logfmt;
         if is_lost {
             cx.report_loss(TOO_LARGE, start, self.length);
+        } else if self.has_mark && self.has_object {
+            let advice = "skipped an audit object that follows unfinished text on its line, such as a \
+                          prompt or a progress bar; have the app end that line before it logs an event";
+            cx.miss(
+                NearMiss::new(Reason::AfterText, advice.into()),
+                self.length as usize,
+            );
         } else if self.has_mark {
             cx.miss(NearMiss::unreadable_text(), self.length as usize);
         }

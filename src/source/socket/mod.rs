@@ -94,6 +94,6 @@ impl Options for Config {
     }
 
     fn run(&self, source: &Arc<SourceContext>) {
-        listening::run(source, async || server::serve(self, source).await);
+        source.read_stream(|| listening::run(source, async || server::serve(self, source).await));
     }
 }

@@ -281,3 +281,25 @@ impl Scratch {
         }
     }
 }
+
+/// A webhook's receiver that answers 503 until told otherwise.
+pub fn dead_receiver() -> Receiver {
+    let receiver = Receiver::new();
+    receiver.answer(|_| 503);
+    receiver
+}
+
+/// Audit lines with these numbers, of about `size` bytes each.
+pub fn padded_events(numbers: Range<u64>, size: usize) -> String {
+    let padding = "x ".repeat(size / 2);
+    numbers
+        .map(|n| format!("{{\"audit\":true,\"n\":{n},\"pad\":\"{padding}\"}}\n"))
+        .collect()
+}
+
+pub fn gap_reasons(events: &[Value]) -> Vec<Value> {
+    gaps(events)
+        .iter()
+        .map(|gap| gap["reason"].clone())
+        .collect()
+}

@@ -82,6 +82,31 @@ impl Scratch {
         self.spawn(&mut self.command(BINARY, arguments))
     }
 
+    /// Runs a shell script to its end.
+    #[track_caller]
+    pub fn shell(&self, script: &str) {
+        self.spawn(&mut self.command("sh", &["-ec", script]))
+            .finish()
+            .expect(0);
+    }
+
+    /// Starts a shell script that may mount file systems, which nobody else then sees.
+    pub fn start_in_namespace(&self, script: &str) -> Process {
+        let arguments = ["--user", "--map-root-user", "--mount", "sh", "-ec", script];
+        self.spawn(&mut self.command("unshare", &arguments))
+    }
+
+    /// Runs `p.yaml --once` under strace, with these of its options.
+    pub fn once_under_strace(&self, options: &[&str]) -> Ended {
+        let arguments = [
+            &["-f", "-o", "trace"],
+            options,
+            &[BINARY, "run", "p.yaml", "--once"],
+        ];
+        self.spawn(&mut self.command("strace", &arguments.concat()))
+            .finish()
+    }
+
     /// One of the Python programs in `tests/interop`.
     pub fn script(&self, name: &str, arguments: &[&str]) -> Process {
         let path = format!("{}/tests/interop/{name}", env!("CARGO_MANIFEST_DIR"));

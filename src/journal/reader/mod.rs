@@ -1,27 +1,29 @@
 //! One sink's view of the journal.
 
+mod stored;
+
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind};
-use std::ops::Range;
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use tokio::sync::Notify;
 
+use super::Journal;
 use super::entry::{Entry, Gathered};
+use super::full::{DROPPED, STALL_TIMEOUT};
 use super::recent::Cached;
-use super::record::{self, MIN_EVENT_SIZE, StoredEvent, Tag};
-use super::scanner::{Scanner, Step};
-use super::state::{Slot, WhenFull, segment_name};
-use super::{DROPPED, Journal, recover};
+use super::record::{self, EventRecord, Tag};
+use super::state::{Slot, WhenFull};
 use crate::event::{Gap, Id};
-use crate::metrics;
 use crate::util::lock;
 
 /// A cursor is written after every batch, which a kill cannot undo, and synced this often against
 /// power loss.
 const SYNC_EVERY: Duration = Duration::from_secs(1);
+
+type Take<'a> = &'a mut dyn FnMut(Entry);
 
 pub struct Reader {
     journal: Arc<Journal>,
@@ -31,9 +33,10 @@ pub struct Reader {
     wake: Arc<Notify>,
     /// The address to read next.
     next: u64,
-    /// The base of the open segment. It is closed between fills, or a removed segment would keep
-    /// its disk space.
-    open: Option<(u64, Scanner)>,
+    /// The id of the pack that was read last, and the offset in it of the record after `next`.
+    pack_offset: Option<(u64, u64)>,
+    /// How many reads in a row have failed.
+    failed_reads: u32,
     synced_at: Instant,
 }
 
@@ -46,7 +49,8 @@ impl Reader {
             tag: slot.tag,
             wake: slot.wake.clone(),
             next: slot.cursor.at,
-            open: None,
+            pack_offset: None,
+            failed_reads: 0,
             synced_at: Instant::now(),
         }
     }
@@ -113,7 +117,6 @@ impl Reader {
                 }
             }
         }
-        self.open = None;
         let mut state = lock(&self.journal.state);
         let at_end = self.next >= state.end();
         let slot = &mut state.slots[self.slot];
@@ -143,6 +146,10 @@ impl Reader {
         let Some(dropped) = &slot.cursor.dropped else {
             return;
         };
+        // More is being dropped all the while, and one gap at the end can tell of it all.
+        if state.is_stuck_for(STALL_TIMEOUT) {
+            return;
+        }
         let id = Id::parse(&dropped.id).unwrap_or(Id(0));
         if window.front().is_none_or(|first| first.as_ref().id != id) {
             window.retain(|item| item.as_ref().end.is_some_and(|end| end > slot.cursor.at));
@@ -161,11 +168,7 @@ impl Reader {
     }
 
     /// Reads on within one segment. Returns false at the journal's end.
-    fn read(
-        &mut self,
-        (mut events, mut bytes): (usize, usize),
-        take: &mut dyn FnMut(Entry),
-    ) -> io::Result<bool> {
+    fn read(&mut self, (events, bytes): (usize, usize), take: Take) -> io::Result<bool> {
         let state = lock(&self.journal.state);
         let Some(segment) = state
             .segments
@@ -174,63 +177,25 @@ impl Reader {
         else {
             return Ok(false);
         };
-        let base = segment.base;
-        let end = segment.end;
-        let times = segment.tally.times;
-        self.next = self.next.max(state.slots[self.slot].cursor.at.min(end));
-        let cached = state.recent.at(self.next);
-        drop(state);
-        if let Some(cached) = cached {
+        let cursor = state.slots[self.slot].cursor.at;
+        self.next = self.next.max(cursor.min(segment.end));
+        if segment.pack.is_none()
+            && let Some(cached) = state.recent.at(self.next)
+        {
+            drop(state);
             self.read_cached(&cached, events, bytes, take);
             return Ok(true);
         }
-        if self.next < base {
-            self.report(self.next..base, None, take);
-        }
-        let mut scanner = match self.open.take() {
-            Some((open, scanner)) if open == base => scanner,
-            _ => match self.journal.storage.open(&segment_name(base), false) {
-                Err(error) if error.kind() == ErrorKind::NotFound => {
-                    self.report(self.next..end, times, take);
-                    return Ok(true);
-                }
-                file => Scanner::new(file?, 0),
-            },
-        };
-        scanner.skip_to(self.next - base);
-        let mut gathered = Gathered::default();
-        while events > 0 && bytes > 0 {
-            match scanner
-                .next(end - base)
-                .inspect_err(|_| gathered.release(take))?
-            {
-                None => break,
-                Some(Step::Damage(span)) => {
-                    gathered.release(take);
-                    self.damaged(base, span, times, take);
-                }
-                Some(Step::Record { kind, payload, end }) => {
-                    if let Some(event) = self.own_event(kind, payload) {
-                        events -= 1;
-                        bytes = bytes.saturating_sub(event.text.len());
-                        gathered.push(&event, base + end, take);
-                    }
-                }
-            }
-            self.next = base + scanner.offset();
-        }
-        gathered.release(take);
-        self.open = Some((base, scanner));
+        // Compaction renames files under this lock. The file is not kept open between reads, or a
+        // deleted segment would keep its disk space.
+        let segment = segment.clone();
+        let file = self.journal.storage.open(&segment.name(), false);
+        drop(state);
+        self.read_stored(&segment, file, events, bytes, take)?;
         Ok(true)
     }
 
-    fn read_cached(
-        &mut self,
-        cached: &Cached,
-        mut events: usize,
-        mut bytes: usize,
-        take: &mut dyn FnMut(Entry),
-    ) {
+    fn read_cached(&mut self, cached: &Cached, mut events: usize, mut bytes: usize, take: Take) {
         let Cached {
             covers,
             start,
@@ -250,12 +215,15 @@ impl Reader {
         while let Some((kind, length)) =
             record::header(&records[at..]).filter(|_| events > 0 && bytes > 0)
         {
-            let event = self.own_event(kind, &records[at + record::HEADER..at + length]);
+            let payload = &records[at + record::HEADER..at + length];
             at += length;
-            if let Some(event) = event {
+            if let Some(EventRecord { event, end, .. }) =
+                EventRecord::read(kind, payload, start + at as u64)
+                && event.is_for(self.tag)
+            {
                 events -= 1;
                 bytes = bytes.saturating_sub(event.text.len());
-                found.push((event, start + at as u64));
+                found.push((event, end));
             }
         }
         self.next = if at == records.len() {
@@ -278,51 +246,6 @@ impl Reader {
             }
         }
         gathered.release(take);
-    }
-
-    fn own_event<'a>(&self, kind: u8, payload: &'a [u8]) -> Option<StoredEvent<'a>> {
-        let event = StoredEvent::read(payload)
-            .filter(|_| matches!(kind, record::EVENT | record::LONE_EVENT));
-        event.filter(|event| event.tags().any(|tag| tag == self.tag))
-    }
-
-    fn damaged(
-        &mut self,
-        base: u64,
-        span: Range<u64>,
-        times: Option<(Timestamp, Timestamp)>,
-        take: &mut dyn FnMut(Entry),
-    ) {
-        if let (true, Ok(file)) = (
-            span.end - span.start >= MIN_EVENT_SIZE,
-            self.journal.storage.open(&segment_name(base), false),
-        ) {
-            recover::set_aside(&*self.journal.storage, &file, base, span.clone());
-            self.journal.measure_damaged();
-        }
-        self.report(base + span.start..base + span.end, times, take);
-    }
-
-    /// Skips addresses that are damaged or missing, and gives the sink a gap for them.
-    fn report(
-        &mut self,
-        span: Range<u64>,
-        times: Option<(Timestamp, Timestamp)>,
-        take: &mut dyn FnMut(Entry),
-    ) {
-        self.next = span.end;
-        // If the cursor is already past them, they were dropped for lack of room, which has its
-        // own gap.
-        let is_news = self.with_slot(|slot| slot.cursor.at < span.end);
-        if is_news && span.end - span.start >= MIN_EVENT_SIZE {
-            let mut gap = Gap {
-                offset: Some(span.start),
-                ..Gap::new(&self.name, "journal_damage", span.end - span.start)
-            };
-            (gap.from, gap.to) = times.unwrap_or((gap.from, gap.to));
-            metrics::note_gap(&gap);
-            take(Entry::gap(&gap, Id::random(), Some(span.end)));
-        }
     }
 
     /// Moves the cursor past `entries`, which were at the front of the window, and stores

@@ -1,20 +1,26 @@
 //! Reads standard input, or one output stream of a wrapped app.
 
+mod passthrough;
+mod splices;
+
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::FileType;
 use rustix::io::Errno;
+use rustix::pipe::{fcntl_getpipe_size, fcntl_setpipe_size};
 
 use super::context::{Batch, RunState, SourceContext};
 use super::frame::decode::Decoder;
-use super::frame::{Framer, Output};
+use super::frame::{Framer, Item, Output};
 use super::provenance::Provenance;
 use crate::event::Id;
 use crate::journal::Origin;
 use crate::term::console::Stream;
 use crate::util::random;
+use passthrough::Filter;
+use splices::Splices;
 
 /// How long a pipe must be silent before an unfinished line is looked at.
 const QUIET: Timespec = Timespec {
@@ -25,94 +31,95 @@ const QUIET: Timespec = Timespec {
 const LAST_WORDS: Duration = Duration::from_secs(3);
 /// After the app has exited, only a grandchild can still be writing.
 const GRANDCHILD: Duration = Duration::from_secs(1);
+/// Workers tear each other's long lines only when their pipe is full, so an app gets the largest
+/// that Linux allows by default.
+const APP_PIPE_SIZE: usize = 1 << 20;
 
 pub fn read_stdin(source: &SourceContext) {
-    let stdin = std::io::stdin();
-    let kind = rustix::fs::fstat(&stdin).map(|stat| FileType::from_raw_mode(stat.st_mode));
-    let has_writer = matches!(kind, Ok(FileType::Fifo | FileType::Socket));
-    let mut reader = Reader::new(
-        source,
-        "stdin",
-        if has_writer {
-            Origin::Pipe
-        } else {
-            Origin::Stream
-        },
-        None,
-    );
+    let kind =
+        rustix::fs::fstat(std::io::stdin()).map(|stat| FileType::from_raw_mode(stat.st_mode));
+    if matches!(kind, Ok(FileType::Fifo | FileType::Socket)) {
+        source.read_stream(|| decode_stdin(source, Origin::Pipe, LAST_WORDS));
+    } else {
+        decode_stdin(source, Origin::Stream, Duration::ZERO);
+    }
+}
+
+fn decode_stdin(source: &SourceContext, origin: Origin, linger: Duration) {
+    let mut reader = Reader::new(source, "stdin", origin);
     let mut decoder = Decoder::default();
     let mut damaged = false;
-    reader.follow(
-        stdin.as_fd(),
-        if has_writer {
-            LAST_WORDS
-        } else {
-            Duration::ZERO
-        },
-        |reader, bytes| {
-            damaged = damaged || decoder.feed(bytes, &mut |text| reader.take(text)).is_err();
-        },
-    );
+    reader.follow(std::io::stdin().as_fd(), linger, |reader, bytes| {
+        damaged = damaged || decoder.feed(bytes, &mut |text| reader.take(text)).is_err();
+    });
     damaged |= decoder.finish(&mut |text| reader.take(text)).is_err();
     reader.finish();
     if damaged {
         let mut batch = Batch::default();
-        batch.push_gap(
-            source.gap("bad_gzip", "stdin", reader.framer.resume_offset(), 0),
-            Id::random(),
-        );
-        source.submit(batch, reader.origin);
+        let gap = source.gap("bad_gzip", "stdin", reader.framer.resume_offset(), 0);
+        batch.push_gap(gap, Id::random());
+        source.submit(batch, origin);
     }
 }
 
 /// Lines that are not events go on to our own `stream`. Nothing is decoded, so they arrive
 /// unchanged.
 pub fn read_app(source: &SourceContext, pipe: impl AsFd, stream: Stream) {
-    let name = if stream == Stream::Out {
-        "stdout"
-    } else {
-        "stderr"
+    let name = match stream {
+        Stream::Out => "stdout",
+        Stream::Err => "stderr",
     };
-    let mut reader = Reader::new(source, name, Origin::Pipe, Some(stream));
-    reader.follow(pipe.as_fd(), GRANDCHILD, Reader::take);
-    reader.finish();
+    let _ = fcntl_setpipe_size(&pipe, APP_PIPE_SIZE);
+    let pipe_size = fcntl_getpipe_size(&pipe).unwrap_or(APP_PIPE_SIZE);
+    let mut reader = Reader::new(source, name, Origin::Pipe);
+    reader.read_size = pipe_size;
+    reader.found.passthrough = Some(Vec::new());
+    reader.app = Some(AppOutput {
+        stream,
+        filter: Filter::default(),
+        splices: Splices::new(pipe_size),
+    });
+    source.read_stream(|| {
+        reader.follow(pipe.as_fd(), GRANDCHILD, Reader::take_from_app);
+        reader.finish();
+    });
 }
 
 struct Reader<'a> {
     source: &'a SourceContext,
     name: &'static str,
     origin: Origin,
+    read_size: usize,
     base: u128,
     framer: Framer,
     found: Output,
-    pass_to: Option<Stream>,
+    app: Option<AppOutput>,
+}
+
+/// What only a wrapped app's stream needs.
+struct AppOutput {
+    stream: Stream,
+    filter: Filter,
+    splices: Splices,
 }
 
 impl<'a> Reader<'a> {
-    fn new(
-        source: &'a SourceContext,
-        name: &'static str,
-        origin: Origin,
-        pass_to: Option<Stream>,
-    ) -> Self {
-        let found = Output {
-            passthrough: pass_to.map(|_| Vec::new()),
-            ..Output::default()
-        };
+    fn new(source: &'a SourceContext, name: &'static str, origin: Origin) -> Self {
         Self {
             source,
             name,
             origin,
+            read_size: source.intake.read_size(),
             base: random(),
             framer: Framer::new(source.rules(), 0, None),
-            found,
-            pass_to,
+            found: Output::default(),
+            app: None,
         }
     }
 
     /// Reads to the end, or until told to drain and the writer has been silent for `linger`.
     fn follow(&mut self, fd: BorrowedFd, linger: Duration, mut take: impl FnMut(&mut Self, &[u8])) {
-        let mut buffer = vec![0; self.source.intake.read_size()];
+        let mut buffer = vec![0; self.read_size];
         let mut last_data = Instant::now();
         let mut is_flushed = true;
         let mut left = None;
@@ -128,7 +135,7 @@ impl<'a> Reader<'a> {
             if ready == Ok(0) {
                 if !std::mem::replace(&mut is_flushed, true) {
                     self.framer.flush_idle(&mut self.found);
-                    self.submit();
+                    self.submit(true);
                 }
                 if self.source.run_state() == RunState::Drain && last_data.elapsed() >= linger {
                     return;
@@ -161,31 +168,71 @@ impl<'a> Reader<'a> {
         }
     }
 
+    fn take_from_app(&mut self, text: &[u8]) {
+        if let Some(app) = &mut self.app
+            && app.splices.must_cut(self.framer.unfinished_line(), text)
+        {
+            app.filter.note_interleaving();
+            self.framer.finish(&mut self.found);
+            if let Some(cut) = self
+                .found
+                .passthrough
+                .as_mut()
+                .filter(|cut| !cut.is_empty())
+            {
+                cut.push(b'\n');
+            }
+            self.submit(false);
+        }
+        self.take(text);
+    }
+
     fn take(&mut self, text: &[u8]) {
         self.framer.set_rules(self.source.rules());
         for part in text.chunks(self.source.intake.read_size()) {
             self.framer.feed(part, &mut self.found);
-            self.submit();
+            self.submit(false);
         }
     }
 
     fn finish(&mut self) {
         self.framer.finish(&mut self.found);
-        self.submit();
+        self.submit(true);
     }
 
-    fn submit(&mut self) {
-        if let (Some(stream), Some(passed)) = (self.pass_to, &mut self.found.passthrough) {
-            // If our own output has closed, the app must still be read, or it would stall.
-            let _ = stream.pass(passed);
-            passed.clear();
-        }
+    /// `is_idle` says that no more is on its way, so nothing should be held back.
+    fn submit(&mut self, is_idle: bool) {
         let mut batch = Batch::default();
+        let withheld = self.pass_through(is_idle);
         let provenance = Provenance::named("stream", &self.name, &self.source.rules());
         self.source
             .collect(&mut self.found, self.base, &provenance, &mut batch);
+        if withheld > 0 {
+            let mut gap = self.source.gap("torn", self.name, 0, withheld);
+            gap.offset = None;
+            batch.push_gap(gap, Id::random());
+        }
         if !batch.is_empty() {
             self.source.submit(batch, self.origin);
         }
+    }
+
+    /// Writes the lines that are no events. Returns how many bytes were withheld as pieces of torn
+    /// ones.
+    fn pass_through(&mut self, is_idle: bool) -> u64 {
+        let (Some(app), Some(lines)) = (&mut self.app, &mut self.found.passthrough) else {
+            return 0;
+        };
+        for (_, item) in &self.found.items {
+            if matches!(item, Item::Loss { .. }) {
+                app.filter.note_torn_line();
+            }
+        }
+        let filtered = app.filter.run(lines, is_idle, self.source);
+        lines.clear();
+        app.splices.note_tails(filtered.tails);
+        // If our own output has closed, the app must still be read, or it would stall.
+        let _ = app.stream.pass(&filtered.output);
+        filtered.withheld
     }
 }

@@ -2,8 +2,8 @@
 //! so a replayed backlog gives the same alerts as live traffic, and a wild timestamp is just one
 //! event that is near no other.
 
-use std::collections::VecDeque;
-use std::ops::RangeInclusive;
+mod watch;
+
 use std::sync::{Arc, Mutex};
 
 use prometheus::IntCounter;
@@ -18,6 +18,8 @@ use crate::metrics;
 use crate::options::ConfigError;
 use crate::options::units::Period;
 use crate::util::lock;
+use crate::util::tables::Changes;
+use watch::{Log, Rule, Sighting, Watch};
 
 const MAX_IDS: usize = 10;
 /// Sightings remembered over all keys, unless `max_keys` is set.
@@ -50,64 +52,13 @@ impl Config {
             .collect()
     }
 
-    /// More than `count`, so that stray times among a burst do not push it out.
-    fn sightings_for_a_key(&self) -> usize {
-        2 * self.count + 2
-    }
-}
-
-#[derive(Clone, Copy)]
-struct Sighting {
-    /// In microseconds.
-    time: i64,
-    id: Id,
-    value: u64,
-}
-
-#[derive(Default)]
-struct Watch {
-    /// In the order that they came.
-    sightings: VecDeque<Sighting>,
-    quiet: Option<RangeInclusive<i64>>,
-}
-
-impl Watch {
-    /// The burst that `new` completes, oldest first.
-    fn add(&mut self, new: Sighting, config: &Config) -> Option<Vec<Sighting>> {
-        let window = config.window.0.as_micros() as i64;
-        if self
-            .quiet
-            .as_ref()
-            .is_some_and(|quiet| quiet.contains(&new.time))
-        {
-            return None;
+    fn rule(&self) -> Rule {
+        Rule {
+            count: self.count,
+            window: self.window.0.as_micros() as i64,
+            cooldown: self.cooldown.unwrap_or(self.window).0.as_micros() as i64,
+            is_distinct: self.distinct.is_some(),
         }
-        if config.distinct.is_some() {
-            self.sightings
-                .retain(|old| old.value != new.value || (old.time - new.time).abs() > window);
-        }
-        self.sightings
-            .drain(..(self.sightings.len() + 1).saturating_sub(config.sightings_for_a_key()));
-        self.sightings.reserve_exact(1);
-        self.sightings.push_back(new);
-        let near = || {
-            self.sightings
-                .iter()
-                .copied()
-                .filter(|old| (old.time - new.time).abs() <= window)
-        };
-        near().nth(config.count - 1)?;
-        let mut near: Vec<_> = near().collect();
-        near.sort_by_key(|sighting| sighting.time);
-        let burst = near
-            .windows(config.count)
-            .find(|burst| burst[burst.len() - 1].time - burst[0].time <= window)?;
-        let quiet = burst[0].time
-            ..=burst[burst.len() - 1].time
-                + config.cooldown.unwrap_or(config.window).0.as_micros() as i64;
-        self.sightings.retain(|old| !quiet.contains(&old.time));
-        self.quiet = Some(quiet);
-        Some(burst.to_vec())
     }
 }
 
@@ -116,18 +67,26 @@ pub struct Threshold {
     config: Config,
     max_keys: usize,
     watches: Arc<Mutex<Recent<Watch>>>,
+    log: Log,
     evictions: IntCounter,
 }
 
 impl Threshold {
     pub fn new(name: &str, config: &Config, state_store: &mut StateStore) -> Self {
+        let usual_keys = USUAL_SIGHTINGS / config.rule().max_sightings();
+        let max_keys = config
+            .max_keys
+            .unwrap_or(usual_keys.min(state_store::USUAL_KEYS));
+        let fields = [&config.by, config.distinct.as_slice()];
+        let table = state_store::table_id("threshold", name, &fields);
         Self {
             name: name.to_owned(),
             config: config.clone(),
-            max_keys: config.max_keys.unwrap_or(
-                state_store::USUAL_KEYS.min(USUAL_SIGHTINGS / config.sightings_for_a_key()),
-            ),
-            watches: state_store.of(format!("{name} {:?} {:?}", config.by, config.distinct)),
+            max_keys,
+            watches: state_store.of(table, |stored| {
+                Recent::from_oldest_first(watch::load(stored), max_keys)
+            }),
+            log: Log::new(table),
             evictions: metrics::EVICTIONS.with_label_values(&[name]),
         }
     }
@@ -180,19 +139,23 @@ impl Stage for Threshold {
             None => 0,
         };
         let time = event.time();
+        let key = state_store::digest(&self.config.by, root);
         let mut watches = lock(&self.watches);
-        let (watch, evicted) =
-            watches.touch(state_store::digest(&self.config.by, root), self.max_keys);
-        self.evictions.inc_by(evicted);
-        if let Some(burst) = watch.add(
-            Sighting {
-                time: time.as_microsecond(),
-                id: event.id,
-                value,
-            },
-            &self.config,
-        ) {
+        let watch = watches.touch(key, self.max_keys, |evicted, watch| {
+            watch.forget(evicted, &mut self.log);
+            self.evictions.inc();
+        });
+        let sighting = Sighting {
+            time: time.as_microsecond(),
+            id: event.id,
+            value,
+        };
+        if let Some(burst) = watch.add(key, sighting, self.config.rule(), &mut self.log) {
             emit(0, self.alert(&event, time, &burst));
         }
+    }
+
+    fn take_changes(&mut self, into: &mut Changes) {
+        into.append(&mut self.log.changes);
     }
 }

@@ -1,0 +1,481 @@
+//! Decides what each new file is, by comparing its content with every file that the source knows.
+//!
+//! A new file gets a generation at once, which holds it open, but is *unmatched* and is not read.
+//! Each scan then takes these steps, with `evidence` to say whether a match counts:
+//!
+//! 1. A file that only repeats the start of one that is still there is marked as a *copy*. The
+//!    mark is provisional, and checked at each scan, until the original has been read that far.
+//! 2. A generation whose file is gone moves into an unmatched file or a copy that holds its bytes.
+//!    `adoption` does that.
+//! 3. A file that starts with bytes which were read earlier is read from where those end.
+//! 4. Anything else is new. If it looks like a known file all the same, we warn.
+
+use std::cmp::Reverse;
+use std::io::{self, ErrorKind};
+use std::time::{Duration, Instant};
+
+use super::checkpoint::{Checkpoint, now_nanos};
+use super::content::Content;
+use super::evidence::{self, Evidence, MIN_TELLING_LENGTH, Original, Presence};
+use super::fingerprint::Fingerprint;
+use super::generation::{FileState, Generation};
+use super::listing::Stamp;
+use super::names::{self, Kinship};
+use super::session::Session;
+use super::{adoption, seek};
+use crate::term::console::printable;
+
+/// A file that was written this recently may be a copy that is still being made.
+const STILL_WRITTEN: Duration = Duration::from_secs(1);
+const MAX_DEFERRAL: Duration = Duration::from_secs(30);
+const MAX_DEFERRAL_WHEN_DRAINING: Duration = Duration::from_secs(2);
+/// Thousands of logs may start alike, so only this many are compared just to word a warning.
+const MAX_LOOKALIKES: usize = 4;
+
+pub(super) fn is_still_written(modified: u64) -> bool {
+    Duration::from_nanos(now_nanos().abs_diff(modified)) < STILL_WRITTEN
+}
+
+/// `all` are the generations of every family.
+pub(super) fn match_files(all: &mut [&mut Generation], session: &mut Session) {
+    for index in 0..all.len() {
+        if all[index].checkpoint.is_provisional && all[index].is_readable() {
+            recheck_copy(index, all);
+        }
+    }
+    let mut new_files = Vec::new();
+    for (index, generation) in all.iter_mut().enumerate() {
+        if generation.is_unmatched
+            && generation.is_readable()
+            && generation.checkpoint.max_size_seen > 0
+        {
+            let heads = generation.inspect().and_then(|mut content| content.heads());
+            if let Some(heads) = report_error(heads, generation, session) {
+                generation.heads = heads;
+                new_files.push(index);
+            }
+        }
+    }
+    // Of two files with the same bytes, the one that comes first here is the one that is read.
+    new_files.sort_by_cached_key(|index| {
+        let file = &all[*index].checkpoint;
+        let is_backup = names::has_backup_word(&file.path, "");
+        let is_compressed = names::is_compressed(&file.path);
+        (
+            is_backup,
+            !file.live,
+            is_compressed,
+            Reverse(file.max_size_seen),
+            file.path.len(),
+        )
+    });
+    let mut may_be_original: Vec<bool> = all.iter().map(|one| !one.is_unmatched).collect();
+    new_files.retain(|&index| {
+        let result = mark_if_copy(index, all, &may_be_original, session);
+        may_be_original[index] = true;
+        report_error(result, all[index], session).is_some()
+    });
+    adoption::adopt_copies(all, &new_files, session);
+    for index in new_files {
+        if all[index].is_unmatched && all[index].is_readable() {
+            let result = decide(index, all, session);
+            report_error(result, all[index], session);
+        }
+    }
+}
+
+/// After an error the file stays unmatched, and the next scan tries again.
+fn report_error<T>(
+    result: io::Result<T>,
+    file: &mut Generation,
+    session: &mut Session,
+) -> Option<T> {
+    match result {
+        Ok(value) => return Some(value),
+        // It was renamed while we looked.
+        Err(error) if error.kind() == ErrorKind::NotFound => {}
+        Err(error) => {
+            session.unreadable(&file.path, &error.to_string());
+            file.postpone();
+        }
+    }
+    None
+}
+
+/// Step 1.
+fn mark_if_copy(
+    index: usize,
+    all: &mut [&mut Generation],
+    may_be_original: &[bool],
+    session: &Session,
+) -> io::Result<()> {
+    for other in (0..all.len()).filter(|other| may_be_original[*other]) {
+        let Ok([file, original]) = all.get_disjoint_mut([index, other]) else {
+            continue;
+        };
+        if !original.is_readable()
+            || original.checkpoint.is_provisional
+            || !could_be_copy(file, original)
+        {
+            continue;
+        }
+        let mut content = file.inspect()?;
+        let stamp = Stamp::of(&content.metadata()?);
+        let mut original_content = match original.inspect() {
+            Err(error) if error.kind() != ErrorKind::NotFound => continue,
+            opened => opened?,
+        };
+        if content.goes_past(0)? && content.is_start_of(&mut original_content)? {
+            tracing::debug!(
+                component = session.source.name,
+                "skipped {}, which is a copy of {}",
+                file.path.display(),
+                original.path.display()
+            );
+            let fingerprint = content.fingerprint()?;
+            let is_read = has_read(original, &fingerprint, &mut original_content)?;
+            seek::mark_as_copy(file, fingerprint, stamp);
+            file.checkpoint.is_provisional = !is_read;
+            return Ok(());
+        }
+        // If the original was truncated after the listing, it must be marked as lost now, so that it
+        // can move into this file.
+        if original.state == FileState::Linked && original.checkpoint.live {
+            session.verify(original)?;
+        }
+    }
+    Ok(())
+}
+
+/// Whether `original`, whose `content` starts with the bytes of `copy`, has been read past them.
+fn has_read(original: &Generation, copy: &Fingerprint, content: &mut Content) -> io::Result<bool> {
+    let checkpoint = &original.checkpoint;
+    if original.is_done() && !original.has_unread() {
+        return Ok(true);
+    }
+    Ok(original.length() >= copy.length && content.starts_with(&checkpoint.fingerprint)?)
+}
+
+/// Confirms a provisional copy, or leaves it unmatched if no other file has its bytes any more. A
+/// log that is truncated and grows again can look unchanged for as far as we have read it.
+fn recheck_copy(index: usize, all: &mut [&mut Generation]) {
+    let copy = all[index].checkpoint.fingerprint.clone();
+    if all[index].is_unmatched {
+        return seek::unmark_copy(all[index]);
+    }
+    let mut has_original = false;
+    for other in all.iter().filter(|other| !other.checkpoint.is_provisional) {
+        let read = &other.checkpoint.fingerprint;
+        if !copy.heads.agree_with(other.known_heads())
+            || evidence::weigh(&all[index].checkpoint, still_there(other, copy.length)).is_none()
+        {
+            continue;
+        }
+        let compare = || -> io::Result<(bool, bool)> {
+            let mut content = other.inspect()?;
+            let holds_it = content.starts_with(&copy)?;
+            Ok((holds_it, holds_it && has_read(other, &copy, &mut content)?))
+        };
+        let (holds_it, is_read) = match other.state {
+            // If it cannot be opened now, the next scan will know more.
+            FileState::Linked | FileState::OpenOnly => compare().unwrap_or((true, false)),
+            _ => (false, *read == copy),
+        };
+        if is_read {
+            all[index].checkpoint.is_provisional = false;
+            all[index].is_dirty = true;
+            return;
+        }
+        has_original |= holds_it;
+    }
+    if !has_original {
+        seek::unmark_copy(all[index]);
+    }
+}
+
+fn still_there(original: &Generation, length: u64) -> Original<'_> {
+    Original {
+        checkpoint: &original.checkpoint,
+        presence: Presence::There,
+        length,
+        has_events: true,
+    }
+}
+
+/// Goes by all but the bytes themselves.
+fn could_be_copy(file: &Generation, original: &Generation) -> bool {
+    let copy = &file.checkpoint;
+    let known = &original.checkpoint;
+    if !file.heads.agree_with(original.known_heads()) || copy.path == known.path {
+        return false;
+    }
+    if known.live && !names::is_compressed(&known.path) {
+        // An earlier rotation of a log that says the same each time is no copy of the present one.
+        let births = copy.identity.born.zip(known.identity.born);
+        let is_older = births.is_some_and(|(copy, known)| copy < known);
+        let was_rewritten =
+            copy.max_size_seen == known.max_size_seen && copy.modified < known.modified;
+        if (is_older || was_rewritten) && !evidence::has_same_time(copy, known) {
+            return false;
+        }
+        if is_older && !evidence::is_older_than_its_file(copy) {
+            return false;
+        }
+    }
+    let length = copy.max_size_seen.max(file.heads.min_length());
+    evidence::weigh(copy, still_there(original, length)).is_some()
+}
+
+/// Steps 3 and 4.
+fn decide(index: usize, all: &mut [&mut Generation], session: &mut Session) -> io::Result<()> {
+    let mut content = all[index].inspect()?;
+    let stamp = Stamp::of(&content.metadata()?);
+    let known = known_files(index, all, session);
+    if should_wait(all[index], &known, &mut content, session)? {
+        all[index].deferred_since.get_or_insert_with(Instant::now);
+        return Ok(());
+    }
+    let start = find_start(all[index], &known, &mut content)?;
+    let lookalike = match start {
+        None => find_lookalike(all[index], &known, &mut content)?,
+        Some(_) => None,
+    };
+    let file = &mut *all[index];
+    file.deferred_since = None;
+    if let Some((fingerprint, evidence)) = start {
+        announce_match(file, fingerprint.length, evidence, session);
+        let may_be_written_to = file.checkpoint.live && !is_named_as_copy(evidence);
+        if !may_be_written_to && !content.goes_past(fingerprint.length)? {
+            seek::mark_as_copy(file, fingerprint, stamp);
+            return Ok(());
+        }
+        return seek::begin_after(file, fingerprint, &mut content, session.source);
+    }
+    // If it was a copy once, it has been overwritten since.
+    seek::unmark_copy(file);
+    if session.is_too_old(file) {
+        return seek::skip_to_end(file, session.source);
+    }
+    let component = &session.source.name;
+    let path = printable(&file.checkpoint.path);
+    match lookalike {
+        None => tracing::debug!(component, "opening {path}, which is new"),
+        Some(other) => tracing::warn!(
+            component,
+            "{path} starts with the same bytes as {}, but may be a log of its own, so all of it is \
+             read; if it is a copy, its events are repeated, and `exclude` would leave it out",
+            printable(&other)
+        ),
+    }
+    file.is_unmatched = false;
+    file.is_dirty = true;
+    Ok(())
+}
+
+fn is_named_as_copy(evidence: Evidence) -> bool {
+    matches!(evidence, Evidence::RotatedName | Evidence::BackupName)
+}
+
+/// A match on length alone could be wrong, and would then skip events, so it is never silent.
+pub(super) fn announce_match(
+    file: &Generation,
+    length: u64,
+    evidence: Evidence,
+    session: &Session,
+) {
+    let component = &session.source.name;
+    let path = printable(&file.checkpoint.path);
+    let message = format!(
+        "{path} starts with {length} bytes that were read before, so it is taken for a copy and \
+         reading goes on after them"
+    );
+    match evidence {
+        Evidence::Replaced | Evidence::Moved | Evidence::Rewritten => {
+            tracing::warn!(component, "{message}")
+        }
+        _ => tracing::debug!(component, "{message}"),
+    }
+}
+
+/// A file that starts like the one being decided.
+struct Known<'a> {
+    original: Original<'a>,
+    /// Unless it is only in the history.
+    generation: Option<&'a Generation>,
+}
+
+/// The longest first.
+fn known_files<'a>(
+    index: usize,
+    all: &'a [&mut Generation],
+    session: &'a Session,
+) -> Vec<Known<'a>> {
+    let heads = &all[index].heads;
+    let original = |checkpoint: &'a Checkpoint, presence| Original {
+        checkpoint,
+        presence,
+        length: checkpoint.fingerprint.length,
+        has_events: checkpoint.has_events,
+    };
+    let mut known = Vec::new();
+    for (other, generation) in all.iter().enumerate() {
+        let presence = match generation.state {
+            FileState::Linked => Presence::There,
+            FileState::OpenOnly | FileState::Lost(..) => Presence::JustGone,
+            FileState::DirMissing => Presence::LongGone,
+            FileState::Discarded => continue,
+        };
+        if other != index && !generation.is_unmatched && heads.agree_with(generation.known_heads())
+        {
+            known.push(Known {
+                original: original(&generation.checkpoint, presence),
+                generation: Some(generation),
+            });
+        }
+    }
+    for checkpoint in session.history.iter() {
+        if heads.agree_with(&checkpoint.fingerprint.heads) {
+            known.push(Known {
+                original: original(checkpoint, Presence::LongGone),
+                generation: None,
+            });
+        }
+    }
+    known.sort_by_key(|known| Reverse(known.original.length));
+    known
+}
+
+/// The files that were at `file`'s path before it, and had events.
+fn predecessors<'a>(
+    file: &'a Generation,
+    known: &'a [Known],
+) -> impl Iterator<Item = &'a Known<'a>> {
+    known.iter().filter(|known| {
+        let original = known.original;
+        original.checkpoint.path == file.checkpoint.path && original.has_events
+    })
+}
+
+/// Whether `file` may be a copy that is only partly written.
+fn should_wait(
+    file: &Generation,
+    known: &[Known],
+    content: &mut Content,
+    session: &Session,
+) -> io::Result<bool> {
+    let limit = if session.draining {
+        MAX_DEFERRAL_WHEN_DRAINING
+    } else {
+        MAX_DEFERRAL
+    };
+    let has_waited = file
+        .deferred_since
+        .is_some_and(|since| since.elapsed() > limit);
+    if has_waited || !is_still_written(file.checkpoint.modified) {
+        return Ok(false);
+    }
+    if names::is_compressed(&file.checkpoint.path) && !content.goes_past(0)? {
+        return Ok(true);
+    }
+    match predecessors(file, known).next() {
+        Some(longest) if longest.original.length >= MIN_TELLING_LENGTH => {
+            Ok(!content.goes_past(longest.original.length - 1)?)
+        }
+        _ => Ok(false),
+    }
+}
+
+/// The fingerprint of as much of `file` as was read before, or is about to be read elsewhere.
+fn find_start(
+    file: &Generation,
+    known: &[Known],
+    content: &mut Content,
+) -> io::Result<Option<(Fingerprint, Evidence)>> {
+    for Known {
+        original,
+        generation,
+    } in known
+    {
+        let fingerprint = &original.checkpoint.fingerprint;
+        // One that is still being read will go on past its fingerprint.
+        let is_final = generation.is_none_or(|one| one.is_done() || !one.is_readable())
+            && !original.checkpoint.is_provisional;
+        if is_final
+            && fingerprint.length > file.length()
+            && let Some(evidence) = evidence::weigh(&file.checkpoint, *original)
+            && content.starts_with(fingerprint)?
+        {
+            return Ok(Some((fingerprint.clone(), evidence)));
+        }
+    }
+    if file.checkpoint.is_copy && content.starts_with(&file.checkpoint.fingerprint)? {
+        return Ok(Some((
+            file.checkpoint.fingerprint.clone(),
+            Evidence::BackupName,
+        )));
+    }
+    if file.checkpoint.max_size_seen >= MIN_TELLING_LENGTH {
+        for predecessor in predecessors(file, known) {
+            if is_older_backup(file, predecessor, content)? {
+                return Ok(Some((content.fingerprint()?, Evidence::Replaced)));
+            }
+        }
+    }
+    Ok(None)
+}
+
+/// Whether `file` is a shorter, earlier state of the file that it replaced.
+fn is_older_backup(file: &Generation, known: &Known, content: &mut Content) -> io::Result<bool> {
+    if let Some(open) = known
+        .generation
+        .filter(|one| one.state == FileState::OpenOnly)
+    {
+        return content.is_start_of(&mut open.inspect()?);
+    }
+    // We have checksums only for the start of it, so the file must also be from before our last
+    // read.
+    let checkpoint = known.original.checkpoint;
+    Ok(evidence::is_older_than_its_file(&file.checkpoint)
+        && file.checkpoint.modified <= checkpoint.read_at
+        && content.fingerprint()?.may_begin(&checkpoint.fingerprint))
+}
+
+/// The path of a known file that `file` could be a copy of, though there is too little evidence.
+fn find_lookalike(
+    file: &Generation,
+    known: &[Known],
+    content: &mut Content,
+) -> io::Result<Option<String>> {
+    let comparable = known.iter().filter(|known| {
+        let heads = known.generation.map(Generation::known_heads);
+        !file.heads.is_empty()
+            && !heads
+                .unwrap_or(&known.original.checkpoint.fingerprint.heads)
+                .is_empty()
+    });
+    for Known {
+        original,
+        generation,
+    } in comparable.take(MAX_LOOKALIKES)
+    {
+        let checkpoint = original.checkpoint;
+        let is_rotation = evidence::kinship(checkpoint, &file.checkpoint) == Kinship::Rotated;
+        let is_alike = match generation {
+            _ if checkpoint.has_events && content.starts_with(&checkpoint.fingerprint)? => true,
+            Some(other) if other.is_readable() && !is_rotation => {
+                let has_same_size = checkpoint.max_size_seen == file.checkpoint.max_size_seen;
+                let mut compare = || content.is_start_of(&mut other.inspect()?);
+                has_same_size && compare().unwrap_or(false)
+            }
+            _ => {
+                checkpoint.has_events
+                    && checkpoint.path == file.checkpoint.path
+                    && file.heads.is_complete()
+            }
+        };
+        if is_alike {
+            return Ok(Some(checkpoint.path.clone()));
+        }
+    }
+    Ok(None)
+}
