@@ -66,6 +66,29 @@ fn data_dir_format_2() {
     );
 }
 
+/// The fixture was written by a run that was killed while it read a pipe. It had passed events 0 to
+/// 7 through `dedupe`. Event 0 waits in a pack for the sink `hook`, and the sink `out` took them
+/// all.
+#[test]
+fn data_dir_format_3() {
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/data-3");
+    scratch.copy_folder(fixture, "data");
+    scratch.pipeline("{type: stdin}", &[&receiver.sink(""), FILE_SINK], "");
+    let dedupe = "  once: {type: dedupe, inputs: [app], by: [n], window: 36500d}
+  clean: {type: sanitize, inputs: [once]}";
+    let pipeline = scratch.read("p.yaml");
+    scratch.write(
+        "p.yaml",
+        pipeline.replace("  clean: {type: sanitize, inputs: [app]}", dedupe),
+    );
+    scratch.run(&["run", "p.yaml"], events(0..9)).expect(0);
+    assert_eq!(numbers(&receiver.accepted()), [0, 8]);
+    assert_eq!(numbers(&scratch.output()), [8]);
+    assert_eq!(gap_reasons(&scratch.output()), ["unclean_stop"]);
+}
+
 /// In both fixtures a closed segment has an event whose time its own release did not read from the
 /// event's text: an older release could not, and a newer one had it from a CRI line and put it in
 /// the seal.

@@ -76,7 +76,14 @@ fn rank_candidates(
             };
         // Its folder may be gone for days, and old copies have been compared with it already.
         let is_news = orphan.state != FileState::DirMissing || new_files.contains(&index);
+        // With no bytes to go by, a file that was waiting its turn before it cannot be its copy.
+        let is_earlier = orphan.is_lost()
+            && orphan.length() == 0
+            && file.checkpoint.family == orphan.checkpoint.family
+            && file.checkpoint.rank < orphan.checkpoint.rank
+            && !file.checkpoint.is_copy;
         if is_free
+            && !is_earlier
             && is_news
             && file.known_heads().agree_with(orphan.known_heads())
             && let Some(evidence) = evidence::weigh(&file.checkpoint, as_original(orphan))

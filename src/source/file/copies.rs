@@ -19,6 +19,7 @@ use super::content::Content;
 use super::evidence::{self, Evidence, MIN_TELLING_LENGTH, Original, Presence};
 use super::fingerprint::Fingerprint;
 use super::generation::{FileState, Generation};
+use super::head_index::HeadIndex;
 use super::listing::Stamp;
 use super::names::{self, Kinship};
 use super::session::Session;
@@ -70,15 +71,29 @@ pub(super) fn match_files(all: &mut [&mut Generation], session: &mut Session) {
         )
     });
     let mut may_be_original: Vec<bool> = all.iter().map(|one| !one.is_unmatched).collect();
+    if new_files.is_empty() {
+        return adoption::adopt_copies(all, &[], session);
+    }
+    let lookup = HeadIndex::of(all);
     new_files.retain(|&index| {
-        let result = mark_if_copy(index, all, &may_be_original, session);
+        let mut others = Vec::new();
+        if evidence::looks_derived(&all[index].checkpoint) {
+            others.extend(
+                lookup
+                    .find(&all[index].heads)
+                    .filter(|other| may_be_original[*other]),
+            );
+        }
+        let result = mark_if_copy(index, all, &others, session);
         may_be_original[index] = true;
         report_error(result, all[index], session).is_some()
     });
     adoption::adopt_copies(all, &new_files, session);
+    // Adoption may have moved generations to other places in `all`.
+    let lookup = HeadIndex::of(all);
     for index in new_files {
         if all[index].is_unmatched && all[index].is_readable() {
-            let result = decide(index, all, session);
+            let result = decide(index, all, &lookup, session);
             report_error(result, all[index], session);
         }
     }
@@ -106,10 +121,10 @@ fn report_error<T>(
 fn mark_if_copy(
     index: usize,
     all: &mut [&mut Generation],
-    may_be_original: &[bool],
+    others: &[usize],
     session: &Session,
 ) -> io::Result<()> {
-    for other in (0..all.len()).filter(|other| may_be_original[*other]) {
+    for &other in others {
         let Ok([file, original]) = all.get_disjoint_mut([index, other]) else {
             continue;
         };
@@ -179,7 +194,7 @@ fn recheck_copy(index: usize, all: &mut [&mut Generation]) {
         let (holds_it, is_read) = match other.state {
             // If it cannot be opened now, the next scan will know more.
             FileState::Linked | FileState::OpenOnly => compare().unwrap_or((true, false)),
-            _ => (false, *read == copy),
+            _ => (false, *read == copy || copy.may_begin(read)),
         };
         if is_read {
             all[index].checkpoint.is_provisional = false;
@@ -227,10 +242,15 @@ fn could_be_copy(file: &Generation, original: &Generation) -> bool {
 }
 
 /// Steps 3 and 4.
-fn decide(index: usize, all: &mut [&mut Generation], session: &mut Session) -> io::Result<()> {
+fn decide(
+    index: usize,
+    all: &mut [&mut Generation],
+    lookup: &HeadIndex,
+    session: &mut Session,
+) -> io::Result<()> {
     let mut content = all[index].inspect()?;
     let stamp = Stamp::of(&content.metadata()?);
-    let known = known_files(index, all, session);
+    let known = known_files(index, all, lookup, session);
     if should_wait(all[index], &known, &mut content, session)? {
         all[index].deferred_since.get_or_insert_with(Instant::now);
         return Ok(());
@@ -308,6 +328,7 @@ struct Known<'a> {
 fn known_files<'a>(
     index: usize,
     all: &'a [&mut Generation],
+    lookup: &HeadIndex,
     session: &'a Session,
 ) -> Vec<Known<'a>> {
     let heads = &all[index].heads;
@@ -318,7 +339,8 @@ fn known_files<'a>(
         has_events: checkpoint.has_events,
     };
     let mut known = Vec::new();
-    for (other, generation) in all.iter().enumerate() {
+    for other in lookup.find(heads) {
+        let generation = &*all[other];
         let presence = match generation.state {
             FileState::Linked => Presence::There,
             FileState::OpenOnly | FileState::Lost(..) => Presence::JustGone,

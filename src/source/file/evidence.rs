@@ -70,6 +70,17 @@ pub(super) fn is_older_than_its_file(copy: &Checkpoint) -> bool {
     copy.identity.born.is_some_and(|born| copy.modified < born)
 }
 
+/// Whether anything about `file` could count as evidence against a file that is still there. Most
+/// new files are ruled out by this.
+pub(super) fn looks_derived(file: &Checkpoint) -> bool {
+    let name = file.path.rsplit('/').next().unwrap_or_default();
+    !file.live
+        || is_older_than_its_file(file)
+        || names::has_backup_word(&file.path, "")
+        || !names::originals(name).is_empty()
+        || names::original_by_extension(name).is_some()
+}
+
 /// `None` if the file is to be read even though its bytes match.
 pub(super) fn weigh(copy: &Checkpoint, original: Original) -> Option<Evidence> {
     let known = original.checkpoint;

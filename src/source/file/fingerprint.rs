@@ -33,6 +33,12 @@ impl Heads {
         self.0.is_empty()
     }
 
+    /// Texts with different keys start differently. The first 32 bytes would not do, since many
+    /// logs agree in those.
+    pub fn key(&self) -> Option<u32> {
+        self.0.get(1).copied()
+    }
+
     /// The text is at least this long.
     pub fn min_length(&self) -> u64 {
         HEAD_LENGTHS

@@ -287,6 +287,10 @@ impl Generation {
         let intact = content.metadata()?.len() >= max_size_seen
             && (content.detect_encoding()? || content.starts_with(&fingerprint)?);
         if intact {
+            // What is not read yet can be replaced without our noticing, so it is looked at afresh.
+            if !fingerprint.heads.is_complete() && !content.is_encoded() {
+                self.heads = content.heads()?;
+            }
             self.verified_size = max_size_seen;
         } else {
             self.lose(TRUNCATED);

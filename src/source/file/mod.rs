@@ -51,6 +51,7 @@ mod fingerprint;
 mod footprint;
 mod generation;
 mod glob;
+mod head_index;
 mod history;
 mod listing;
 mod names;
