@@ -30,8 +30,8 @@ pub struct Log {
     /// As of `end`.
     checkpoints: Checkpoints,
     snapshots: SnapshotFiles,
-    /// The address of the last snapshot that this run has stored.
-    snapshot_at: Option<u64>,
+    /// This run has stored a snapshot since the open segment began.
+    has_snapshot: bool,
     /// Segments that a pack has replaced, and that may go once its name is durable.
     replaced: Vec<String>,
     has_reserve: bool,
@@ -55,7 +55,7 @@ impl Log {
             has_unsynced_mark: false,
             checkpoints,
             snapshots,
-            snapshot_at: None,
+            has_snapshot: false,
             replaced: Vec::new(),
             has_reserve: false,
         };
@@ -78,7 +78,7 @@ impl Log {
             _ => self.roll()?,
         };
         // The last run's snapshot says that the journal ends there, which is about to be untrue.
-        if self.snapshot_at.is_none() {
+        if !self.has_snapshot {
             self.save_snapshot(false)?;
         }
         let start = self.end - self.base;
@@ -158,7 +158,7 @@ impl Log {
             slot.wake.notify_one();
         }
         drop(state);
-        self.snapshot_at = None;
+        self.has_snapshot = false;
         self.save_snapshot(false)?;
         Ok(file)
     }
@@ -166,11 +166,16 @@ impl Log {
     fn save_snapshot(&mut self, is_final: bool) -> io::Result<()> {
         if self.journal.on_disk {
             self.sync_to_end()?;
+            // After recovery, `end` may lie past a hole, in a segment that we could not yet create.
+            let address = match self.file {
+                Some(_) => self.end,
+                None => lock(&self.journal.state).end(),
+            };
             let storage = &*self.journal.storage;
             self.snapshots
-                .save(storage, &self.checkpoints, self.end, is_final)?;
+                .save(storage, &self.checkpoints, address, is_final)?;
         }
-        self.snapshot_at = Some(self.end);
+        self.has_snapshot = true;
         Ok(())
     }
 
@@ -185,7 +190,7 @@ impl Log {
     /// Stores all that the closed segments hold besides unacked events. Without the cursors, a
     /// crash could leave one pointing into a deleted segment, and cause a false gap.
     fn prepare_to_delete(&mut self) -> io::Result<()> {
-        if self.snapshot_at.is_none() {
+        if !self.has_snapshot {
             self.save_snapshot(false)?;
         }
         self.journal.sync_cursors()

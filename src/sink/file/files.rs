@@ -25,6 +25,8 @@ pub struct Files {
     /// The paths of the open outputs, least recently opened first.
     open: VecDeque<String>,
     batches: u64,
+    /// Until we have stored the marks ourselves, they may be from an attempt whose sync failed.
+    are_marks_durable: bool,
 }
 
 /// One file's part of a batch.
@@ -186,13 +188,12 @@ impl Files {
 
     /// A file is written only once the journal has a mark that leads to it, and its name is durable.
     fn store_moved_marks(&mut self, journal: &Reader) -> io::Result<()> {
-        let mut has_moved = false;
         let mut synced: BTreeSet<PathBuf> = BTreeSet::new();
         for output in self.outputs.values_mut() {
             if !std::mem::take(&mut output.has_moved) {
                 continue;
             }
-            has_moved = true;
+            self.are_marks_durable = false;
             // We may have created the folders too, in an attempt that failed.
             let path = Path::new(&output.mark.path);
             for name in path.ancestors().filter(|name| name.file_name().is_some()) {
@@ -202,8 +203,9 @@ impl Files {
                 }
             }
         }
-        if has_moved {
+        if !self.are_marks_durable {
             journal.save_checkpoint_state(self.checkpoint_state())?;
+            self.are_marks_durable = true;
         }
         Ok(())
     }

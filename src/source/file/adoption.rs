@@ -64,25 +64,24 @@ fn rank_candidates(
     let mut candidates = Vec::new();
     for &index in files {
         let file = &*all[index];
-        // A file that was not read at all would read a copy from its start, and so repeat it.
-        let may_take_copy = orphan.length() > 0
-            || orphan.state == FileState::OpenOnly
-            || file.checkpoint.is_provisional;
-        let is_free = file.is_readable()
-            && if file.checkpoint.is_copy {
-                may_take_copy
-            } else {
-                file.is_unmatched
-            };
+        // A copy's bytes are another generation's to read, so a lost one must find nothing new in
+        // it. An open one is compared whole, and so is that other generation.
+        let is_own_copy = orphan.state == FileState::OpenOnly
+            || (!file.checkpoint.is_provisional && file.length() <= orphan.length());
+        let is_free = if file.checkpoint.is_copy {
+            is_own_copy
+        } else {
+            file.is_unmatched
+        };
         // Its folder may be gone for days, and old copies have been compared with it already.
         let is_news = orphan.state != FileState::DirMissing || new_files.contains(&index);
         // With no bytes to go by, a file that was waiting its turn before it cannot be its copy.
         let is_earlier = orphan.is_lost()
             && orphan.length() == 0
             && file.checkpoint.family == orphan.checkpoint.family
-            && file.checkpoint.rank < orphan.checkpoint.rank
-            && !file.checkpoint.is_copy;
+            && file.checkpoint.rank < orphan.checkpoint.rank;
         if is_free
+            && file.is_readable()
             && !is_earlier
             && is_news
             && file.known_heads().agree_with(orphan.known_heads())
@@ -91,12 +90,12 @@ fn rank_candidates(
             candidates.push((index, evidence));
         }
     }
-    // If nothing was read, any file matches, and the oldest rotation is next in order.
-    // Otherwise the longest file has the most of what is unread.
+    // If little was read, several rotations may match, and the oldest is next in order. Of backups,
+    // the longest has the most of what is unread.
     candidates.sort_by_cached_key(|(index, evidence)| {
         let file = &all[*index].checkpoint;
-        let age = (orphan.length() == 0).then(|| names::age(&file.path));
-        (*evidence, age, Reverse(file.max_size_seen))
+        let age = (*evidence == Evidence::RotatedName).then(|| names::age(&file.path));
+        (*evidence, file.is_copy, age, Reverse(file.max_size_seen))
     });
     candidates
 }

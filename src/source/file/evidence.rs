@@ -105,7 +105,11 @@ pub(super) fn weigh(copy: &Checkpoint, original: Original) -> Option<Evidence> {
     let is_compressed = names::is_compressed(&copy.path);
     let is_repacked = is_compressed != names::is_compressed(&known.path)
         && (is_just_gone || names::uncompressed(&copy.path) == names::uncompressed(&known.path));
-    let is_being_rotated = known.live && original.presence != Presence::LongGone;
+    let is_being_rotated = match original.presence {
+        Presence::There => known.live,
+        Presence::JustGone => known.live || known.done.is_none(),
+        Presence::LongGone => false,
+    };
     let name_is_enough = is_being_rotated || is_repacked || is_telling;
     match kinship(copy, known) {
         Kinship::Rotated if name_is_enough => Some(Evidence::RotatedName),
