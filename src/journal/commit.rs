@@ -34,6 +34,9 @@ pub struct Commit {
     /// It is queued even if the queue is full. Whoever sets this must bound their commits in
     /// another way.
     pub never_blocks: bool,
+    /// It has only positions that no queued commit has. So it may be written ahead of commits that
+    /// wait for room.
+    pub may_overtake: bool,
     /// Called after the sync with the journal's end address, which is at or past the end of this
     /// batch.
     pub on_durable: Option<Box<dyn FnOnce(u64) + Send>>,
@@ -50,6 +53,7 @@ impl Commit {
             unparks: false,
             stage_state: Changes::default(),
             never_blocks: false,
+            may_overtake: false,
             on_durable: None,
         }
     }

@@ -114,6 +114,9 @@ impl Writer {
         }
         while !self.waiting.is_empty() {
             let count = self.make_room();
+            if count == 0 && self.take_overtakers() {
+                continue;
+            }
             if count == 0 {
                 return Outcome::Full;
             }
@@ -147,6 +150,25 @@ impl Writer {
         for commit in &mut self.waiting {
             record::add_checksums(&mut commit.bytes);
         }
+    }
+
+    /// Moves the commits that need not wait for room to the front. Returns whether there were any.
+    fn take_overtakers(&mut self) -> bool {
+        let mut state = lock(&self.journal.state);
+        let mut overtakers: Vec<Commit> = self
+            .waiting
+            .extract_if(.., |one| one.may_overtake)
+            .collect();
+        let queued: Vec<Commit> = state.queue.extract_if(.., |one| one.may_overtake).collect();
+        for mut commit in queued {
+            state.queued_bytes -= commit.bytes.len();
+            record::add_checksums(&mut commit.bytes);
+            overtakers.push(commit);
+        }
+        let has_any = !overtakers.is_empty();
+        self.waiting.splice(..0, overtakers);
+        state.being_written = self.waiting.iter().map(|commit| commit.origin).collect();
+        has_any
     }
 
     /// Frees space until the first waiting commit fits. Returns how many fit.
@@ -214,7 +236,9 @@ impl Writer {
             segment.end = end;
             segment.tally.merge(&tally);
         }
-        state.progressed_at = Some(self.written_at);
+        if !commits.iter().all(|commit| commit.may_overtake) {
+            state.progressed_at = Some(self.written_at);
+        }
         drop(state);
         for notify in commits.into_iter().filter_map(|commit| commit.on_durable) {
             notify(end);

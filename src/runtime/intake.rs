@@ -189,6 +189,7 @@ impl Intake for SourceIntake {
         let mut commit = batch.staged.unwrap_or_else(|| Commit::new(origin));
         commit.on_durable = batch.on_durable;
         commit.never_blocks = batch.never_blocks;
+        commit.may_overtake = batch.may_overtake;
         self.journal.append(commit, &self.source, batch.positions);
     }
 

@@ -38,6 +38,8 @@ pub struct Batch {
     pub on_durable: Option<Box<dyn FnOnce(u64) + Send>>,
     /// See [`Commit::never_blocks`].
     pub never_blocks: bool,
+    /// See [`Commit::may_overtake`].
+    pub may_overtake: bool,
 }
 
 pub trait Intake: Send + Sync {

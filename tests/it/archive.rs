@@ -76,7 +76,15 @@ fn channels_are_bounded_and_have_harmless_names() {
         .iter()
         .map(|(name, channel)| format!("{name} {}", channel["records"]))
         .collect();
-    assert_eq!(counts, ["_._x 4", "anchors_ 2", "default 2", "overflow 4"]);
+    assert_eq!(
+        counts,
+        [
+            "_._x~d6b96a97d147daaae49eb87a 4",
+            "anchors~197129aec34bcd1814b9f325 2",
+            "default 2",
+            "overflow 4"
+        ]
+    );
 }
 
 #[test]

@@ -254,3 +254,33 @@ fn windows_outlast_a_restart_and_what_is_stored_is_not_readable() {
     let stored = String::from_utf8_lossy(&stored);
     assert!(stored.contains("ann") && !secrets.iter().any(|secret| stored.contains(secret)));
 }
+
+#[test]
+fn a_file_that_is_found_while_the_journal_is_full_is_a_gap_if_it_goes_after_a_kill() {
+    let scratch = Scratch::new();
+    let receiver = dead_receiver();
+    let source = "{type: file, paths: ['*.log']}";
+    scratch.pipeline(
+        source,
+        &[&receiver.sink("batch: {}")],
+        "journal: {max_size: 64KiB}",
+    );
+    scratch.write("a.log", events(0..5000));
+    let process = scratch.start();
+    process.wait_for_log("the journal is full");
+    scratch.write("unread.log", events(9000..9020));
+    wait_until("the file is stored", || {
+        let files = files_under(&scratch.path("data"));
+        let stored: Vec<u8> = files.iter().flat_map(fs::read).flatten().collect();
+        String::from_utf8_lossy(&stored).contains("unread.log")
+    });
+    drop(process);
+    scratch.remove("unread.log");
+    receiver.answer(|_| 200);
+    scratch.once();
+    let gaps = gaps(&receiver.accepted());
+    assert_eq!(
+        (gaps.len(), &gaps[0]["bytes"]),
+        (1, &json!(events(9000..9020).len()))
+    );
+}

@@ -137,6 +137,11 @@ fn a_file_that_comes_back_long_after_it_went_is_not_read_again() {
 
 #[test]
 fn an_older_backup_put_in_a_logs_place_repeats_nothing() {
+    restore_older_backup("rm app.log; cp -p .backup app.log");
+    restore_older_backup("cp -p .backup app.log");
+}
+
+fn restore_older_backup(script: &str) {
     let scratch = Scratch::tailing();
     scratch.write("app.log", events(0..200));
     scratch
@@ -146,7 +151,7 @@ fn an_older_backup_put_in_a_logs_place_repeats_nothing() {
     scratch.shell("cp -p app.log .backup");
     scratch.append("app.log", events(200..300));
     scratch.once();
-    scratch.shell("rm app.log; cp -p .backup app.log");
+    scratch.shell(script);
     scratch.once();
     scratch.append("app.log", events(300..301));
     scratch.once();
@@ -355,4 +360,50 @@ fn unfinished_lines_beyond_the_memory_budget_are_not_lost() {
     scratch.wait_for_output(7);
     process.terminate().expect(0);
     assert_each_once(&scratch, 7, "large lines");
+}
+
+#[test]
+fn a_log_that_was_taken_for_a_copy_is_read_whole_once_it_goes_its_own_way() {
+    let scratch = reading("*.log", "");
+    scratch.write("app.log", events(0..100));
+    scratch.once();
+    scratch.write("app.2.log", events(0..100));
+    scratch.once().says("which is a copy of");
+    scratch.append("app.2.log", events(100..101));
+    scratch.once().says("may be a log of its own");
+    assert!(numbers(&scratch.output()) == [range(0..100), range(0..101)].concat());
+}
+
+#[test]
+fn later_rotations_are_found_in_the_folder_that_the_first_went_to() {
+    let scratch = Scratch::tailing();
+    scratch.write("old/app.log.9.gz", gzip(events(90..91).as_bytes()));
+    scratch.write("app.log", events(0..2));
+    scratch.once();
+    scratch.write("old/app.log.2.gz", gzip(events(0..3).as_bytes()));
+    scratch.write("old/app.log.1.gz", gzip(events(3..4).as_bytes()));
+    scratch.remove("app.log");
+    scratch.write("app.log", events(4..5));
+    scratch.write("app.log.7.xz", "");
+    scratch.once().says("app.log.7.xz is not read");
+    scratch.assert_output(0..5);
+}
+
+#[test]
+fn start_at_end_holds_for_a_preallocated_log_and_for_history_that_is_unzipped() {
+    let scratch = reading("app.log", "start_at: end");
+    scratch.write("app.log.1", events(90..91));
+    scratch.shell("touch -d yesterday app.log.1; gzip app.log.1");
+    let old = events(91..92);
+    scratch.write("app.log", old.clone() + &"\0".repeat(100_000));
+    scratch.once();
+    scratch.shell("gunzip app.log.1.gz");
+    let file = fs::OpenOptions::new()
+        .write(true)
+        .open(scratch.path("app.log"))
+        .unwrap();
+    file.write_all_at(events(0..1).as_bytes(), old.len() as u64)
+        .unwrap();
+    scratch.once();
+    scratch.assert_output(0..1);
 }

@@ -258,3 +258,18 @@ fn keep_spares_the_newest_files_after_the_clock_went_back() {
         .collect();
     assert_eq!(text, events(0..12));
 }
+
+#[test]
+fn one_values_file_is_never_expired_as_a_rotation_of_anothers() {
+    let scratch = with_sink("path: 'out/{{ tenant }}', rotate: {size: 100B, keep: 1}");
+    let event = |tenant| format!("{}\n", json!({"audit": true, "tenant": tenant}));
+    let other = event("a.20200101-000000.000000");
+    scratch.write("app.log", other.clone() + &event("a").repeat(20));
+    scratch.once();
+    let files = files_under(&scratch.path("out"));
+    assert!(
+        files
+            .iter()
+            .any(|file| fs::read_to_string(file).unwrap() == other)
+    );
+}

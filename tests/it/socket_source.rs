@@ -132,7 +132,8 @@ fn a_unix_socket_is_private_and_outlives_a_kill() {
         .write_all(events(0..500).as_bytes())
         .unwrap();
     process.terminate().expect(0);
-    scratch.assert_output(0..500);
+    assert_eq!(numbers(&scratch.output()), range(0..500));
+    assert_eq!(gap_reasons(&scratch.output()), ["unclean_stop"]);
     assert!(!scratch.path("in.sock").exists());
 }
 

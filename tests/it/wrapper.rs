@@ -254,3 +254,37 @@ fn ctrl_c_reaches_the_app_once_and_so_does_a_sigint_that_is_sent_to_us() {
         .expect(0);
     assert_eq!(ended.stdout, "21 signals\n");
 }
+
+#[test]
+fn workers_that_flush_a_page_at_a_time_are_not_spliced() {
+    let scratch = scratch();
+    let secret = fake_secret();
+    for worker in 0..4 {
+        let event = |n: usize| {
+            let body = worker.to_string().repeat(60 + n % 90);
+            format!(
+                "{{\"audit\":true,\"n\":{worker},\"body\":\"{body}\",\"password\":\"{secret}\"}}\n"
+            )
+        };
+        scratch.write(
+            &format!("worker{worker}"),
+            (0..1000).map(event).collect::<String>(),
+        );
+    }
+    // The workers take turns, so that every flush is followed by another's.
+    let script = "for page in $(seq 0 45); do for w in 0 1 2 3; do
+        dd if=worker$w bs=4096 skip=$page count=1 status=none; done; done";
+    let ended = wrap(&scratch, script).finish().expect(0);
+    let all = ended.stdout + &scratch.read("out.ndjson");
+    assert!(!all.contains(&secret[..8]) && !all.contains(&secret[16..]));
+    let output = scratch.output();
+    for event in output.iter().filter(|event| event["action"].is_null()) {
+        let body = event["body"].as_str().unwrap();
+        assert!(
+            body.trim_matches(|c: char| c.to_string() == event["n"].to_string())
+                .is_empty(),
+            "{event}"
+        );
+    }
+    assert!(numbers(&output).len() > 3700 && !gaps(&output).is_empty());
+}

@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 
 use super::Config;
 use super::output::{Mark, Output};
+use super::rotate::looks_rotated;
 use crate::journal::{Entry, Reader};
 use crate::term::console::printable;
 use crate::util::files::{folder_of, fsync_parent_dir};
-use crate::util::names::push_name;
+use crate::util::names::{hashed_name, push_name};
 
 /// How many files stay open and locked.
 const MAX_OPEN: usize = 64;
@@ -89,6 +90,18 @@ impl Files {
         Ok(count)
     }
 
+    /// For when the journal has no more events, so that no tail will be matched any further.
+    pub fn cut_torn_tails(&mut self, config: &Config) -> io::Result<()> {
+        let stored = self.stored.values().filter(|mark| mark.has_tail());
+        let open = self.outputs.values().filter(|output| output.has_tail());
+        let marks = stored.chain(open.map(|output| &output.mark));
+        let paths: Vec<String> = marks.map(|mark| mark.path.clone()).collect();
+        for path in paths {
+            self.get(&path, config)?.cut_torn_part()?;
+        }
+        Ok(())
+    }
+
     /// Groups the first events of `batch` by file, and gets those files ready. No mark advances
     /// here, so the marks still belong with the journal's cursor.
     fn share_out<'a>(
@@ -103,7 +116,7 @@ impl Files {
             let (path, index) = match config.path.fixed() {
                 Some(path) => (Cow::Borrowed(path), 0),
                 None => {
-                    let path = config.path.render(entry.doc().root(), push_name);
+                    let path = config.path.render(entry.doc().root(), push_value);
                     let index = *indices.entry(path.clone()).or_insert(groups.len());
                     (Cow::Owned(path), index)
                 }
@@ -137,7 +150,7 @@ impl Files {
         let length = entry.text.len() as u64 + 1;
         if group.room.is_none() {
             let output = self.get(&group.path, config)?;
-            let found = output.find_in_tail(&entry.text);
+            let found = output.find_in_tail(entry);
             if let Some(offset) = found.map_err(|error| cannot_write(&group.path, &error))? {
                 group.rewrites.push((offset, &entry.text));
                 return Ok(true);
@@ -146,6 +159,9 @@ impl Files {
             if !group.rewrites.is_empty() || !group.appends.is_empty() {
                 return Ok(false);
             }
+            output
+                .cut_torn_part()
+                .map_err(|error| cannot_write(&group.path, &error))?;
             // A gap that the journal made up at this start comes before the events in the tail, and
             // says nothing about them.
             if entry.synthetic && output.has_tail() {
@@ -254,6 +270,15 @@ impl Files {
         self.outputs
             .retain(|_, output| output.last_batch >= oldest_kept || output.has_tail());
         self.open.retain(|path| self.outputs.contains_key(path));
+    }
+}
+
+/// A value that ends like a rotated file's name would have its file expired as another value's.
+fn push_value(path: &mut String, value: &str) {
+    if looks_rotated(value) {
+        path.push_str(&hashed_name(value));
+    } else {
+        push_name(path, value);
     }
 }
 

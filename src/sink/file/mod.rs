@@ -9,16 +9,17 @@ mod output;
 mod rotate;
 mod tail;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Options;
-use super::api::{Failure, Limits, Reply, Sink, Verdict};
+use super::api::{Failure, Limits, Phase, Reply, Sink, Verdict};
 use crate::event::Doc;
 use crate::event::template::Template;
 use crate::journal::{Entry, Reader};
@@ -72,6 +73,7 @@ impl Options for Config {
         Ok(Box::new(FileSink {
             config: self.clone(),
             files: RefCell::new(None),
+            has_cut_tails: Cell::new(false),
         }))
     }
 }
@@ -80,6 +82,8 @@ struct FileSink {
     config: Config,
     /// `None` at first and after an error, when only the stored marks can be trusted.
     files: RefCell<Option<Files>>,
+    /// What the last run left torn, and no event has mended, has been dealt with.
+    has_cut_tails: Cell<bool>,
 }
 
 impl FileSink {
@@ -125,6 +129,17 @@ impl Sink for FileSink {
             Err(error) => Err(error.to_string()).into(),
         };
         Box::pin(async { reply })
+    }
+
+    fn maintain(&self, journal: &Reader, phase: Phase) -> Result<Option<Duration>, String> {
+        if !matches!(phase, Phase::Busy | Phase::Replaced) && !self.has_cut_tails.replace(true) {
+            let mut files = self.files.take().unwrap_or_else(|| Files::load(journal));
+            // If this fails, the next write to that file does it.
+            if files.cut_torn_tails(&self.config).is_ok() {
+                self.files.replace(Some(files));
+            }
+        }
+        Ok(None)
     }
 
     fn checkpoint_state(&self) -> Option<String> {

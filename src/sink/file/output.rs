@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::tail;
+use crate::journal::Entry;
 use crate::util::disk;
 use crate::util::files::{Access, folder_of};
 
@@ -122,16 +123,33 @@ impl Output {
         !self.tail.is_empty()
     }
 
-    /// Where in the tail `event` is. The search for the next one then starts after it.
-    pub fn find_in_tail(&mut self, event: &[u8]) -> io::Result<Option<u64>> {
+    /// Where in the tail `entry` is. The search for the next one then starts after it.
+    pub fn find_in_tail(&mut self, entry: &Entry) -> io::Result<Option<u64>> {
         if !self.has_tail() {
             return Ok(None);
         }
-        let found = tail::find(self.file()?, self.tail.clone(), event)?;
-        if let Some(offset) = found {
-            self.tail.start = offset + event.len() as u64 + 1;
+        let found = tail::find(self.file()?, self.tail.clone(), &entry.text)?;
+        // A gap that the journal made up may have been appended after events that are still due.
+        if let Some(offset) = found.filter(|offset| !entry.synthetic || *offset == self.tail.start)
+        {
+            self.tail.start = offset + entry.text.len() as u64 + 1;
         }
         Ok(found)
+    }
+
+    /// Cuts off what a crash has torn, once no event is due that would mend it. It was of a gap or
+    /// of events that have since been dropped.
+    pub fn cut_torn_part(&mut self) -> io::Result<()> {
+        if !self.has_tail() {
+            return Ok(());
+        }
+        let file = self.file()?;
+        if let Some(from) = tail::torn_part(file, self.tail.clone())? {
+            file.set_len(from)?;
+            disk::sync(file)?;
+            self.tail.end = from;
+        }
+        Ok(())
     }
 
     /// Gives up on the tail, and takes account of whatever someone else has done to the file:
@@ -195,11 +213,6 @@ impl Output {
         }
         for (offset, line) in lines {
             disk::write_at(&file, *offset, &[line, &b"\n"[..]].concat())?;
-        }
-        let is_at_file_end = self.tail.end == file.metadata()?.len();
-        if self.has_tail() && is_at_file_end && tail::is_blank(&file, self.tail.clone())? {
-            file.set_len(self.tail.start)?;
-            self.tail = 0..0;
         }
         Ok(())
     }

@@ -129,6 +129,13 @@ fn rotated_suffixes(path: &Path) -> io::Result<Vec<String>> {
     Ok(suffixes)
 }
 
+pub fn looks_rotated(name: &str) -> bool {
+    let name = name.trim_end_matches(".tmp").trim_end_matches(".gz");
+    let suffix = name.as_bytes().last_chunk::<{ SUFFIX_SHAPE.len() }>();
+    let shape = |byte: u8| if byte.is_ascii_digit() { b'0' } else { byte };
+    suffix.is_some_and(|suffix| suffix.map(shape) == SUFFIX_SHAPE.as_bytes())
+}
+
 fn time_of(suffix: &str) -> Option<Timestamp> {
     let time = DateTime::strptime(".%Y%m%d-%H%M%S%.f", suffix).ok()?;
     Offset::UTC.to_timestamp(time).ok()

@@ -27,35 +27,60 @@ pub fn find(file: &File, tail: Range<u64>, event: &[u8]) -> io::Result<Option<u6
         if matches && (length > event.len() || is_at_file_end) {
             return Ok(Some(start));
         }
-        start = next_line(file, start..tail.end)?;
+        let line = inspect_line(file, start..tail.end)?;
+        // A hole may hide any number of line ends, so nothing after it can be placed.
+        if line.has_hole {
+            break;
+        }
+        start = line.end;
     }
     Ok(None)
 }
 
-/// The offset after the first newline in `span`, or its end.
-fn next_line(file: &File, mut span: Range<u64>) -> io::Result<u64> {
-    let mut buffer = [0; READ_SIZE];
-    while !span.is_empty() {
-        let bytes = &mut buffer[..READ_SIZE.min((span.end - span.start) as usize)];
-        file.read_exact_at(bytes, span.start)?;
-        if let Some(newline) = memchr::memchr(b'\n', bytes) {
-            return Ok(span.start + newline as u64 + 1);
+/// Where the part of `tail` begins that a crash has torn, if all from there to the file's end looks
+/// like our own writing.
+pub fn torn_part(file: &File, tail: Range<u64>) -> io::Result<Option<u64>> {
+    let size = file.metadata()?.len();
+    let mut torn_from = None;
+    let mut start = tail.start;
+    while start < size {
+        let line = inspect_line(file, start..size)?;
+        if !line.has_hole && !line.is_json {
+            torn_from = None;
+        } else if line.has_hole || !line.is_whole {
+            torn_from.get_or_insert(start);
         }
-        span.start += bytes.len() as u64;
+        start = line.end;
     }
-    Ok(span.end)
+    Ok(torn_from.filter(|from| *from < tail.end))
 }
 
-/// Whether every byte in `span` is NUL.
-pub fn is_blank(file: &File, mut span: Range<u64>) -> io::Result<bool> {
+#[derive(Default)]
+struct Line {
+    end: u64,
+    /// It ends in a newline.
+    is_whole: bool,
+    /// It starts like JSON.
+    is_json: bool,
+    has_hole: bool,
+}
+
+/// Looks at the first line in `span`.
+fn inspect_line(file: &File, span: Range<u64>) -> io::Result<Line> {
     let mut buffer = [0; READ_SIZE];
-    while !span.is_empty() {
-        let bytes = &mut buffer[..READ_SIZE.min((span.end - span.start) as usize)];
-        file.read_exact_at(bytes, span.start)?;
-        if bytes.iter().any(|byte| *byte != 0) {
-            return Ok(false);
-        }
-        span.start += bytes.len() as u64;
+    let mut line = Line {
+        end: span.start,
+        ..Line::default()
+    };
+    while line.end < span.end && !line.is_whole {
+        let bytes = &mut buffer[..READ_SIZE.min((span.end - line.end) as usize)];
+        file.read_exact_at(bytes, line.end)?;
+        let newline = memchr::memchr(b'\n', bytes);
+        let bytes = &bytes[..newline.map_or(bytes.len(), |newline| newline + 1)];
+        line.is_json |= line.end == span.start && bytes[0] == b'{';
+        line.has_hole |= bytes.contains(&0);
+        line.is_whole = newline.is_some();
+        line.end += bytes.len() as u64;
     }
-    Ok(true)
+    Ok(line)
 }

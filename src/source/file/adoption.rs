@@ -4,7 +4,7 @@
 use std::cmp::Reverse;
 use std::io;
 
-use super::content::Content;
+use super::content::{Content, open_files};
 use super::copies::announce_match;
 use super::evidence::{self, Evidence, Original, Presence};
 use super::generation::{FileState, Generation, TRUNCATED};
@@ -75,14 +75,8 @@ fn rank_candidates(
         };
         // Its folder may be gone for days, and old copies have been compared with it already.
         let is_news = orphan.state != FileState::DirMissing || new_files.contains(&index);
-        // With no bytes to go by, a file that was waiting its turn before it cannot be its copy.
-        let is_earlier = orphan.is_lost()
-            && orphan.length() == 0
-            && file.checkpoint.family == orphan.checkpoint.family
-            && file.checkpoint.rank < orphan.checkpoint.rank;
         if is_free
             && file.is_readable()
-            && !is_earlier
             && is_news
             && file.known_heads().agree_with(orphan.known_heads())
             && let Some(evidence) = evidence::weigh(&file.checkpoint, as_original(orphan))
@@ -148,6 +142,9 @@ fn try_adopt(
         None
     };
     orphan.adopt(file, content, is_live)?;
+    if open_files() > session.max_open_files && file.state == FileState::Linked {
+        orphan.content = None;
+    }
     if is_live {
         // The log goes on in this file, so the generation takes the file's place in its family.
         std::mem::swap(&mut orphan.checkpoint.family, &mut file.checkpoint.family);

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::fingerprint::Fingerprint;
+use super::fingerprint::{Fingerprint, Heads};
 use super::listing::{Identity, Listed, Stamp};
 use crate::source::frame::Wrapper;
 
@@ -48,6 +48,12 @@ pub(super) struct Checkpoint {
     /// Reading the same bytes again could repeat an event.
     #[serde(default = "assume_events")]
     pub has_events: bool,
+    /// How its text began when we last looked, for as long as we have read less than that.
+    #[serde(default, skip_serializing_if = "Heads::is_empty")]
+    pub unread_heads: Heads,
+    /// Its content was compared with the known files', and is its own.
+    #[serde(default)]
+    pub is_original: bool,
     /// All of the file is a copy of bytes that are read elsewhere. The fingerprint covers them.
     #[serde(default)]
     pub is_copy: bool,
@@ -84,6 +90,8 @@ impl Checkpoint {
             read_at: now_nanos(),
             modified: file.stamp.modified,
             has_events: false,
+            unread_heads: Heads::default(),
+            is_original: false,
             is_copy: false,
             is_provisional: false,
         }

@@ -176,23 +176,44 @@ impl Content {
         }
     }
 
-    /// The fingerprint of the whole text.
+    /// The fingerprint of the whole text, but for a plain file's trailing NULs.
     pub fn fingerprint(&mut self) -> io::Result<Fingerprint> {
+        let end = if self.detect_encoding()? {
+            u64::MAX
+        } else {
+            self.data_end()?
+        };
         let mut fingerprint = Fingerprint::default();
-        fingerprint.heads = self.heads()?;
+        fingerprint.heads = Heads::of(&self.bytes(0, end.min(Heads::MAX_LENGTH as u64) as usize)?);
         let mut start = if self.is_encoded() {
             0
         } else {
-            self.metadata()?.len().saturating_sub(WINDOW as u64)
+            end.saturating_sub(WINDOW as u64)
         };
         loop {
-            let bytes = self.bytes(start, 16 * WINDOW)?;
+            let bytes = self.bytes(start, (end - start).min(16 * WINDOW as u64) as usize)?;
             if start + bytes.len() as u64 <= fingerprint.length {
                 return Ok(fingerprint);
             }
             fingerprint.advance(start, &bytes);
             start = fingerprint.window_start();
         }
+    }
+
+    /// The offset after a plain file's last byte that is not NUL.
+    fn data_end(&mut self) -> io::Result<u64> {
+        let mut end = self.metadata()?.len();
+        let mut step = 1;
+        while end > 0 {
+            let start = end.saturating_sub(step);
+            let bytes = self.bytes(start, (end - start) as usize)?;
+            if let Some(last) = bytes.iter().rposition(|byte| *byte != 0) {
+                return Ok(start + last as u64 + 1);
+            }
+            end = start;
+            step = 16 * WINDOW as u64;
+        }
+        Ok(0)
     }
 }
 

@@ -46,13 +46,10 @@ pub(super) fn match_files(all: &mut [&mut Generation], session: &mut Session) {
     }
     let mut new_files = Vec::new();
     for (index, generation) in all.iter_mut().enumerate() {
-        if generation.is_unmatched
-            && generation.is_readable()
-            && generation.checkpoint.max_size_seen > 0
-        {
+        if generation.is_undecided() {
             let heads = generation.inspect().and_then(|mut content| content.heads());
             if let Some(heads) = report_error(heads, generation, session) {
-                generation.heads = heads;
+                generation.checkpoint.unread_heads = heads;
                 new_files.push(index);
             }
         }
@@ -80,7 +77,7 @@ pub(super) fn match_files(all: &mut [&mut Generation], session: &mut Session) {
         if evidence::looks_derived(&all[index].checkpoint) {
             others.extend(
                 lookup
-                    .find(&all[index].heads)
+                    .find(&all[index].checkpoint.unread_heads)
                     .filter(|other| may_be_original[*other]),
             );
         }
@@ -141,12 +138,15 @@ fn mark_if_copy(
             opened => opened?,
         };
         if content.goes_past(0)? && content.is_start_of(&mut original_content)? {
-            tracing::debug!(
-                component = session.source.name,
-                "skipped {}, which is a copy of {}",
-                file.path.display(),
-                original.path.display()
-            );
+            let component = &session.source.name;
+            let path = printable(&file.checkpoint.path);
+            let other = printable(&original.checkpoint.path);
+            // A glob asks for a live file by name, so passing it over is worth telling.
+            if file.checkpoint.live {
+                tracing::info!(component, "skipped {path}, which is a copy of {other}");
+            } else {
+                tracing::debug!(component, "skipped {path}, which is a copy of {other}");
+            }
             let fingerprint = content.fingerprint()?;
             let is_read = has_read(original, &fingerprint, &mut original_content)?;
             seek::mark_as_copy(file, fingerprint, stamp);
@@ -221,7 +221,12 @@ fn still_there(original: &Generation, length: u64) -> Original<'_> {
 fn could_be_copy(file: &Generation, original: &Generation) -> bool {
     let copy = &file.checkpoint;
     let known = &original.checkpoint;
-    if !file.heads.agree_with(original.known_heads()) || copy.path == known.path {
+    if !file
+        .checkpoint
+        .unread_heads
+        .agree_with(original.known_heads())
+        || copy.path == known.path
+    {
         return false;
     }
     if known.live && !names::is_compressed(&known.path) {
@@ -237,7 +242,9 @@ fn could_be_copy(file: &Generation, original: &Generation) -> bool {
             return false;
         }
     }
-    let length = copy.max_size_seen.max(file.heads.min_length());
+    let length = copy
+        .max_size_seen
+        .max(file.checkpoint.unread_heads.min_length());
     evidence::weigh(copy, still_there(original, length)).is_some()
 }
 
@@ -271,7 +278,7 @@ fn decide(
         }
         return seek::begin_after(file, fingerprint, &mut content, session.source);
     }
-    // If it was a copy once, it has been overwritten since.
+    // If it was taken for a copy, it has since gone its own way, as only a log of its own would.
     seek::unmark_copy(file);
     if session.is_too_old(file) {
         return seek::skip_to_end(file, session.source);
@@ -287,6 +294,7 @@ fn decide(
             printable(&other)
         ),
     }
+    file.checkpoint.is_original = true;
     file.is_unmatched = false;
     file.is_dirty = true;
     Ok(())
@@ -331,7 +339,7 @@ fn known_files<'a>(
     lookup: &HeadIndex,
     session: &'a Session,
 ) -> Vec<Known<'a>> {
-    let heads = &all[index].heads;
+    let heads = &all[index].checkpoint.unread_heads;
     let original = |checkpoint: &'a Checkpoint, presence| Original {
         checkpoint,
         presence,
@@ -430,12 +438,6 @@ fn find_start(
             return Ok(Some((fingerprint.clone(), evidence)));
         }
     }
-    if file.checkpoint.is_copy && content.starts_with(&file.checkpoint.fingerprint)? {
-        return Ok(Some((
-            file.checkpoint.fingerprint.clone(),
-            Evidence::BackupName,
-        )));
-    }
     if file.checkpoint.max_size_seen >= MIN_TELLING_LENGTH {
         for predecessor in predecessors(file, known) {
             if is_older_backup(file, predecessor, content)? {
@@ -457,9 +459,12 @@ fn is_older_backup(file: &Generation, known: &Known, content: &mut Content) -> i
     // We have checksums only for the start of it, so the file must also be from before our last
     // read.
     let checkpoint = known.original.checkpoint;
-    Ok(evidence::is_older_than_its_file(&file.checkpoint)
-        && file.checkpoint.modified <= checkpoint.read_at
-        && content.fingerprint()?.may_begin(&checkpoint.fingerprint))
+    let has_gone_back = file.checkpoint.modified < checkpoint.modified;
+    Ok(
+        (has_gone_back || evidence::is_older_than_its_file(&file.checkpoint))
+            && file.checkpoint.modified <= checkpoint.read_at
+            && content.fingerprint()?.may_begin(&checkpoint.fingerprint),
+    )
 }
 
 /// The path of a known file that `file` could be a copy of, though there is too little evidence.
@@ -470,7 +475,7 @@ fn find_lookalike(
 ) -> io::Result<Option<String>> {
     let comparable = known.iter().filter(|known| {
         let heads = known.generation.map(Generation::known_heads);
-        !file.heads.is_empty()
+        !file.checkpoint.unread_heads.is_empty()
             && !heads
                 .unwrap_or(&known.original.checkpoint.fingerprint.heads)
                 .is_empty()
@@ -492,7 +497,7 @@ fn find_lookalike(
             _ => {
                 checkpoint.has_events
                     && checkpoint.path == file.checkpoint.path
-                    && file.heads.is_complete()
+                    && file.checkpoint.unread_heads.is_complete()
             }
         };
         if is_alike {

@@ -1,7 +1,8 @@
 //! Reads a matched path's generations in order, and winds each one up when it is over.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::content::open_files;
@@ -39,6 +40,21 @@ impl Family {
         let awaits_copy = !self.has_unreadable_sibling && !self.has_deferred_file();
         self.has_pending_rotation
             || (awaits_copy && self.generations.iter().any(Generation::is_lost))
+    }
+
+    /// The folders just below the log's own that its files have been rotated into, each with the
+    /// modification time of the oldest that we know there. `name` is the family's.
+    pub fn rotation_folders(&self, name: &str) -> BTreeMap<&Path, u64> {
+        let mut folders = BTreeMap::new();
+        for generation in self.generations.iter().filter(|one| !one.checkpoint.live) {
+            if let Some(folder) = generation.path.parent()
+                && folder.parent() == Path::new(name).parent()
+            {
+                let oldest = folders.entry(folder).or_insert(u64::MAX);
+                *oldest = generation.checkpoint.modified.min(*oldest);
+            }
+        }
+        folders
     }
 
     /// Whether a file is waiting until we can tell if it is a copy.

@@ -44,7 +44,7 @@ impl Heads {
         HEAD_LENGTHS
             .iter()
             .take(self.0.len())
-            .last()
+            .next_back()
             .map_or(0, |length| *length as u64)
     }
 

@@ -68,8 +68,8 @@ pub(super) struct Generation {
     pub is_unmatched: bool,
     /// When that decision was first put off, because the file was still being written.
     pub deferred_since: Option<Instant>,
-    /// Of its text, if that was looked at for the decision.
-    pub heads: Heads,
+    /// No checkpoint of it has gone to the journal yet.
+    pub is_unsaved: bool,
     /// See [`Listed::has_newer_naming`].
     pub has_newer_naming: bool,
     /// When it became [`FileState::OpenOnly`].
@@ -89,6 +89,7 @@ impl Generation {
         Self {
             path: file.path.clone(),
             is_dirty: true,
+            is_unsaved: true,
             has_newer_naming: file.has_newer_naming,
             ..Self::load(Id::random().0, Checkpoint::new(file))
         }
@@ -114,9 +115,11 @@ impl Generation {
             preview: None,
             is_flushed: false,
             is_dirty: false,
-            is_unmatched: checkpoint.fingerprint.length == 0 && checkpoint.done.is_none(),
+            is_unmatched: checkpoint.fingerprint.length == 0
+                && checkpoint.done.is_none()
+                && !checkpoint.is_original,
             deferred_since: None,
-            heads: Heads::default(),
+            is_unsaved: false,
             has_newer_naming: false,
             unlinked_at: Instant::now(),
             held_bytes: 0,
@@ -147,11 +150,16 @@ impl Generation {
         matches!(self.state, FileState::Linked | FileState::OpenOnly)
     }
 
+    /// Whether it has content that has yet to be compared with the known files'.
+    pub fn is_undecided(&self) -> bool {
+        self.is_unmatched && self.is_readable() && self.checkpoint.max_size_seen > 0
+    }
+
     /// The most that is known of how its text starts.
     pub fn known_heads(&self) -> &Heads {
         let read = &self.checkpoint.fingerprint.heads;
-        if self.heads.start_with(read) {
-            &self.heads
+        if self.checkpoint.unread_heads.start_with(read) {
+            &self.checkpoint.unread_heads
         } else {
             read
         }
@@ -289,7 +297,7 @@ impl Generation {
         if intact {
             // What is not read yet can be replaced without our noticing, so it is looked at afresh.
             if !fingerprint.heads.is_complete() && !content.is_encoded() {
-                self.heads = content.heads()?;
+                self.checkpoint.unread_heads = content.heads()?;
             }
             self.verified_size = max_size_seen;
         } else {
@@ -449,6 +457,14 @@ impl Generation {
 
     /// Brings the checkpoint up to date with the framer.
     pub fn update_checkpoint(&mut self) {
+        if self
+            .checkpoint
+            .fingerprint
+            .heads
+            .start_with(&self.checkpoint.unread_heads)
+        {
+            self.checkpoint.unread_heads = Heads::default();
+        }
         if let Some(framer) = &self.framer {
             self.checkpoint.resume_offset = if self.checkpoint.carried {
                 0
@@ -462,6 +478,7 @@ impl Generation {
     /// Encodes the checkpoint for the journal.
     pub fn save(&mut self) -> Vec<u8> {
         self.update_checkpoint();
+        self.is_unsaved = false;
         self.is_dirty = false;
         serde_json::to_vec(&self.checkpoint).unwrap_or_default()
     }

@@ -85,6 +85,8 @@ pub(super) struct Listing {
     /// A file with several names is here once.
     pub files: HashMap<Identity, Listed>,
     pub folders: BTreeSet<PathBuf>,
+    /// A rotated file in a compression that we do not read, if there is one.
+    pub unreadable_copy: Option<PathBuf>,
     /// Folders and files that could not be looked at, each with the cause.
     pub problems: Vec<(PathBuf, String)>,
 }
@@ -120,10 +122,15 @@ impl Listing {
                 has_newer_naming = true;
             }
             let family = original.as_ref().unwrap_or(&name);
-            if !matches(family) || names::is_unreadable_copy(&name) {
+            let unreadable = names::without_unreadable_ending(&name);
+            if (!matches(family) && unreadable.is_none()) || excluded(&name) || excluded(family) {
                 continue;
             }
-            if excluded(&name) || excluded(family) {
+            if let Some(plain) = unreadable {
+                let is_ours = matches(family) || names::originals(plain).iter().any(matches);
+                if is_ours && !name.ends_with(".tmp") {
+                    self.unreadable_copy = Some(path);
+                }
                 continue;
             }
             let family = folder.join(family).to_string_lossy().into_owned();
@@ -135,6 +142,37 @@ impl Listing {
             if path.is_symlink() {
                 self.add_link(&path, role);
             } else {
+                self.add(path, role);
+            }
+        }
+    }
+
+    /// Adds the rotations of `family` that are in `folder` and were written since `since`. This is
+    /// for a folder that no glob matches, but that one of the family's files was rotated into.
+    pub fn add_moved_siblings(
+        &mut self,
+        folder: &Path,
+        family: &str,
+        since: u64,
+        exclude: &[Glob],
+    ) {
+        let original = family.rsplit('/').next().unwrap_or_default().to_owned();
+        for (name, path) in self.entries(folder, None) {
+            let is_sibling = names::originals(&name).contains(&original)
+                || names::original_by_extension(&name).as_ref() == Some(&original);
+            let is_later = |metadata: Metadata| {
+                Stamp::of(&metadata).modified >= since
+                    && !self.files.contains_key(&Identity::of(&metadata))
+            };
+            if is_sibling
+                && fs::metadata(&path).is_ok_and(is_later)
+                && !exclude.iter().any(|glob| glob.matches(&path))
+            {
+                let role = Role {
+                    family,
+                    live: false,
+                    has_newer_naming: true,
+                };
                 self.add(path, role);
             }
         }
@@ -250,8 +288,8 @@ fn guess_entries(folder: &Path, name: &str) -> Vec<(String, PathBuf)> {
     found
 }
 
-/// The files beside `path` or one folder down whose names start like its own, and that were written
-/// or moved there since `since`.
+/// The files beside `path` or one folder down that are compressed or whose names start like its own,
+/// and that were written or moved there since `since`.
 pub(super) fn namesakes(path: &Path, family: &str, since: u64) -> Vec<Listed> {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let stem = name.split(['.', '-', '_']).next().unwrap_or_default();
@@ -269,7 +307,8 @@ pub(super) fn namesakes(path: &Path, family: &str, since: u64) -> Vec<Listed> {
         // A file system's clock may be a little behind ours.
         let is_recent =
             |metadata: &Metadata| metadata.ctime() + 2 >= (since / 1_000_000_000) as i64;
-        if entry.file_name().to_string_lossy().starts_with(stem)
+        let name = entry.file_name().to_string_lossy().into_owned();
+        if (name.starts_with(stem) || names::is_compressed(&name))
             && let Ok(metadata) = entry.metadata()
             && metadata.is_file()
             && is_recent(&metadata)

@@ -145,11 +145,11 @@ fn without_lumberjack_time(name: &str) -> Option<String> {
     fits.then(|| format!("{base}.{extension}"))
 }
 
-/// The kubelet's half-made `.gz`, or a compression that we cannot read.
-pub(super) fn is_unreadable_copy(name: &str) -> bool {
-    name.rsplit_once('.').is_some_and(|(rest, ending)| {
-        ["tmp", "xz", "bz2"].contains(&ending) && !originals(rest).is_empty()
-    })
+/// The rotated name within `name`, if that is the kubelet's half-made `.gz` or in a compression that
+/// we cannot read.
+pub(super) fn without_unreadable_ending(name: &str) -> Option<&str> {
+    let (rest, ending) = name.rsplit_once('.')?;
+    (["tmp", "xz", "bz2"].contains(&ending) && !originals(rest).is_empty()).then_some(rest)
 }
 
 /// Sorts rotated names oldest first: dates and the numbers after them rise, and counters fall.

@@ -60,6 +60,9 @@ pub(super) fn reconcile(families: &mut Families, listing: &mut Listing, session:
         .flat_map(|family| &mut family.generations)
         .collect();
     copies::match_files(&mut all, session);
+    if session.source.intake.is_stuck() {
+        session.announce_new(all.into_iter());
+    }
     forget_lost(families, session);
     // A generation may have taken over another's file, so a restart must see all of this or none.
     if session.batch.positions.len() + session.batch.entries.len() > changes_before {
@@ -143,6 +146,7 @@ fn locate(generation: &mut Generation, listing: &mut Listing, session: &mut Sess
     let is_live = listed.is_some_and(|file| {
         file.live && (file.family == generation.checkpoint.family || was_live_here)
     });
+    let modified_before = generation.checkpoint.modified;
     generation.found(path, is_live, stamp);
     if generation.checkpoint.is_copy {
         if shrank {
@@ -153,7 +157,10 @@ fn locate(generation: &mut Generation, listing: &mut Listing, session: &mut Sess
         // An error here comes up again, and is reported, when the file is read.
         let _ = session.verify(generation);
     }
-    if !generation.is_lost() {
+    if generation.is_lost() {
+        // The file's present time is that of other content.
+        generation.checkpoint.modified = modified_before;
+    } else {
         listing.files.remove(&identity);
     }
 }
@@ -173,13 +180,14 @@ fn is_unfinished_copy(file: &Listed) -> bool {
 
 /// Forgets the generations that were discarded, and those that are lost for good.
 fn forget_lost(families: &mut Families, session: &mut Session) {
-    let is_in_flux = families.values().any(|family| family.has_pending_rotation);
+    let all = || families.values().flat_map(|family| &family.generations);
+    let is_in_flux = families.values().any(|family| family.has_pending_rotation)
+        || all().any(Generation::is_undecided);
     let grace = if is_in_flux {
         COPY_GRACE_IN_FLUX
     } else {
         COPY_GRACE
     };
-    let all = || families.values().flat_map(|family| &family.generations);
     let mut known = HashSet::new();
     if all().any(Generation::is_lost) {
         known.extend(
@@ -191,16 +199,17 @@ fn forget_lost(families: &mut Families, session: &mut Session) {
     for family in families.values_mut() {
         let generations = &mut family.generations;
         generations.retain(|generation| generation.state != FileState::Discarded);
-        let mut undecided = generations.iter().filter(|one| {
-            one.is_unmatched && one.is_readable() && one.checkpoint.max_size_seen > 0
-        });
+        let mut undecided = generations.iter().filter(|one| one.is_undecided());
         // One that could not be opened was postponed, and so has nothing to read for now.
         family.has_unreadable_sibling = undecided
             .clone()
             .any(|one| !one.checkpoint.live && !one.has_unread());
         let may_hold_a_copy = undecided.any(|one| !one.checkpoint.live || one.has_unread());
         if !family.has_pending_rotation && !may_hold_a_copy {
+            let had_lost = generations.iter().any(Generation::is_lost);
             generations.retain_mut(|generation| !give_up(generation, grace, &known, session));
+            // One may have turned up in a folder where later rotations are too.
+            family.has_pending_rotation = had_lost;
         }
     }
 }

@@ -72,6 +72,8 @@ pub(super) fn skip_to_end(generation: &mut Generation, source: &SourceContext) -
     let stamp = Stamp::of(&content.metadata()?);
     if !names::is_compressed(&generation.checkpoint.path) {
         let fingerprint = content.fingerprint()?;
+        // Trailing zeros are not yet content.
+        generation.checkpoint.max_size_seen = fingerprint.length.min(stamp.size);
         return begin_after(generation, fingerprint, &mut content, source);
     }
     // Unpacking years of logs for their fingerprints would take as long as reading them.

@@ -37,6 +37,8 @@ const LONG_TEXT: usize = 64 << 10;
 pub(super) struct Cutoffs {
     /// From `ignore_older`.
     pub ignored_before: u64,
+    /// From `start_at: end`. It holds for rotated files, such as an old one that is unzipped.
+    pub rotated_before: u64,
     /// An earlier release read until this time. It read a rotated file's content under the live
     /// name, and then lost sight of the file if it did not know the rotated name.
     pub upgraded_at: u64,
@@ -57,6 +59,7 @@ pub(super) struct Session<'a> {
     saved_at: Instant,
     /// When bytes were last read from any file.
     pub read_at: Instant,
+    has_warned_of_compression: bool,
     pub history: History,
     pub cutoffs: Cutoffs,
     /// The sum of every generation's `held_bytes`.
@@ -78,6 +81,7 @@ impl<'a> Session<'a> {
             unreadable_at: None,
             saved_at: Instant::now(),
             read_at: Instant::now(),
+            has_warned_of_compression: false,
             history: History::default(),
             cutoffs: Cutoffs::default(),
             held_bytes: 0,
@@ -103,6 +107,18 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// Says once that rotated files are in a compression that we do not read.
+    pub fn warn_of_compression(&mut self, path: &Path) {
+        if !std::mem::replace(&mut self.has_warned_of_compression, true) {
+            tracing::warn!(
+                component = self.source.name,
+                "{} is not read, so events that are rotated into such a file before we get to them are \
+                 missed; compress with gzip or zstd, or `exclude` these files",
+                printable(&path.to_string_lossy())
+            );
+        }
+    }
+
     pub fn readable(&mut self, path: &Path) {
         if !self.reported.is_empty() {
             self.reported.remove(path);
@@ -117,6 +133,13 @@ impl<'a> Session<'a> {
             tracing::info!(
                 component = self.source.name,
                 "`ignore_older` passes over what is in {path}"
+            );
+            return true;
+        }
+        if !file.checkpoint.live && modified < self.cutoffs.rotated_before {
+            tracing::info!(
+                component = self.source.name,
+                "`start_at: end` passes over {path}, which is from before the first start"
             );
             return true;
         }
@@ -307,6 +330,25 @@ impl<'a> Session<'a> {
                 key: Id(generation.id).to_string(),
                 value: Some(generation.save()),
             });
+        }
+    }
+
+    /// While the journal is full, stores that these files exist all the same. If we are then killed
+    /// and one is deleted unread, the next run knows to record a gap.
+    pub fn announce_new<'g>(&self, generations: impl Iterator<Item = &'g mut Generation>) {
+        let mut batch = Batch::default();
+        batch.never_blocks = true;
+        batch.may_overtake = true;
+        for generation in generations {
+            if generation.is_unsaved && generation.is_readable() && generation.length() == 0 {
+                batch.positions.push(Position {
+                    key: Id(generation.id).to_string(),
+                    value: Some(generation.save()),
+                });
+            }
+        }
+        if !batch.is_empty() {
+            self.source.submit(batch, Origin::Stored);
         }
     }
 

@@ -31,6 +31,8 @@ struct FirstStart {
     at: u64,
     /// The last read by a release that wrote `data_dir` format 2 or less, or 0.
     upgraded_at: u64,
+    /// It began with `start_at: end`.
+    began_at_end: bool,
 }
 
 #[derive(Default)]
@@ -124,6 +126,7 @@ fn cutoffs(stored: &mut Stored, session: &mut Session) -> Cutoffs {
         let first_start = FirstStart {
             at: now_nanos(),
             upgraded_at: old.map(|checkpoint| checkpoint.read_at).max().unwrap_or(0),
+            began_at_end: config.start_at == StartAt::End && !stored.has_files(),
         };
         let skips = config.start_at == StartAt::End || config.ignore_older.is_some();
         if skips || first_start.upgraded_at > 0 {
@@ -141,6 +144,11 @@ fn cutoffs(stored: &mut Stored, session: &mut Session) -> Cutoffs {
         ignored_before: Duration::from_nanos(first_start.at)
             .saturating_sub(age)
             .as_nanos() as u64,
+        rotated_before: if first_start.began_at_end {
+            first_start.at
+        } else {
+            0
+        },
         upgraded_at: first_start.upgraded_at,
     }
 }

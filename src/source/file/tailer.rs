@@ -139,6 +139,14 @@ impl<'a> Tailer<'a> {
         for _ in 0..2 {
             let mut listing =
                 Listing::take(&self.session.config.paths, &self.session.config.exclude);
+            for (name, family) in &self.families {
+                for (folder, since) in family.rotation_folders(name) {
+                    listing.add_moved_siblings(folder, name, since, &self.session.config.exclude);
+                }
+            }
+            if let Some(path) = &listing.unreadable_copy {
+                self.session.warn_of_compression(path);
+            }
             for (path, cause) in &listing.problems {
                 self.session.unreadable(path, cause);
             }

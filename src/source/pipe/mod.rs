@@ -82,7 +82,20 @@ pub fn read_app(source: &SourceContext, pipe: impl AsFd, stream: Stream) {
     source.read_stream(|| {
         reader.follow(pipe.as_fd(), GRANDCHILD, Reader::take_from_app);
         reader.finish();
+        if has_writer(pipe.as_fd()) {
+            tracing::warn!(
+                component = source.name,
+                "the app has left a process behind that holds its {name} open; what that writes from \
+                 now on is not read, so have the app wait for its children"
+            );
+        }
     });
+}
+
+fn has_writer(pipe: BorrowedFd) -> bool {
+    let mut fds = [PollFd::new(&pipe, PollFlags::IN)];
+    let polled = poll(&mut fds, Some(&Timespec::default()));
+    polled.is_ok() && !fds[0].revents().contains(PollFlags::HUP)
 }
 
 struct Reader<'a> {
@@ -168,23 +181,42 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn take_from_app(&mut self, text: &[u8]) {
-        if let Some(app) = &mut self.app
-            && app.splices.must_cut(self.framer.unfinished_line(), text)
-        {
-            app.filter.note_interleaving();
-            self.framer.finish(&mut self.found);
-            if let Some(cut) = self
-                .found
-                .passthrough
-                .as_mut()
-                .filter(|cut| !cut.is_empty())
+    fn take_from_app(&mut self, read: &[u8]) {
+        let offsets = self.app.as_mut().map(|app| app.splices.begin_read(read));
+        let mut taken = 0;
+        for at in offsets.unwrap_or_default() {
+            if self
+                .app
+                .as_ref()
+                .is_some_and(|app| app.splices.may_cut(read, at))
             {
-                cut.push(b'\n');
+                self.take(&read[taken..at]);
+                taken = at;
+                self.cut_if_torn(read, at);
             }
-            self.submit(false);
         }
-        self.take(text);
+        self.take(&read[taken..]);
+    }
+
+    fn cut_if_torn(&mut self, read: &[u8], at: usize) {
+        let Some(app) = &mut self.app else { return };
+        if !app
+            .splices
+            .must_cut(self.framer.unfinished_line(), read, at)
+        {
+            return;
+        }
+        app.filter.note_interleaving();
+        self.framer.finish(&mut self.found);
+        if let Some(head) = self
+            .found
+            .passthrough
+            .as_mut()
+            .filter(|head| !head.is_empty())
+        {
+            head.push(b'\n');
+        }
+        self.submit(false);
     }
 
     fn take(&mut self, text: &[u8]) {

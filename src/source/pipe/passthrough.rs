@@ -8,7 +8,7 @@
 //! - Its *tail* closes more braces than it opens. It is withheld, since it may begin in the middle
 //!   of a secret, where no rule could tell.
 //! - A piece from its middle looks like nothing, but is at least a page long. Such lines are
-//!   withheld while workers are known to be interleaving.
+//!   withheld while a torn line is open.
 //!
 //! For a minute after a torn line, all else is redacted too. So is any line with the audit mark.
 
@@ -142,10 +142,20 @@ impl Filter {
             let length = self.passed_length.saturating_add(text.len());
             let may_be_piece = (MIN_PIECE_LENGTH..=max_event_size).contains(&length);
             let has_open_object = opened > closed && memmem::find(text, b"{\"").is_some();
-            if starts_as_json || (may_be_piece && has_open_object) {
+            let is_object_and_more = || Doc::embedded(&String::from_utf8_lossy(text)).is_ok();
+            // Without a quote, a piece is all inside one string.
+            let may_be_middle = self.open_heads > 0
+                && is_recent(self.torn_at)
+                && !starts_as_json
+                && text.contains(&b'"');
+            if (starts_as_json && !is_object_and_more()) || (may_be_piece && has_open_object) {
                 self.note_torn_line();
             }
-            if may_be_piece && (is_recent(self.interleaved_at) || (has_open_object && has_mark)) {
+            if may_be_piece
+                && (is_recent(self.interleaved_at)
+                    || may_be_middle
+                    || (has_open_object && has_mark))
+            {
                 return Action::Withhold;
             }
         }
@@ -180,12 +190,13 @@ mod tests {
             "GET /",
             r#"{"a":1}"#,
             r#"sent {"a":"#,
+            r#"{"a":1} and more"#,
             "{",
             "}",
             "at f() }",
             &long,
         ];
-        assert_eq!(actions(&lines), [Action::Pass; 7]);
+        assert_eq!(actions(&lines), [Action::Pass; 8]);
     }
 
     #[test]

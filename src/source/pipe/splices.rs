@@ -1,23 +1,37 @@
 //! Keeps the start of one worker's event from being joined to the end of another's.
 //!
-//! A write of over 4 KiB to a full pipe stops halfway, and another worker's bytes may come before
-//! its rest. Two events of one shape can then splice into valid JSON, which would put one person's
-//! name on another's action. Each of our reads empties the pipe, so a write can only have stopped at
-//! the end of a read that found the pipe full. Only the line that spans such a place is in doubt.
+//! Two events of one shape can splice into valid JSON, which would put one person's name on
+//! another's action. So while a torn line's end is still to come, we cut each line that spans a
+//! place where a write may have ended. A pipe does not say where those are, but each of our reads
+//! empties it, so they can be worked out:
+//!
+//! - A write of over 4 KiB stops halfway only when the pipe is full, which is at the end of a large
+//!   read.
+//! - A buffered writer flushes 4 KiB at a time, wherever in a line that falls. Its writes end a
+//!   whole number of pages from the start or the end of a read. We cut there only once a line has
+//!   been seen to break at such a place.
+
+use std::time::{Duration, Instant};
 
 use memchr::memchr;
 
 use crate::event::Doc;
 
-/// For how many reads a torn line's end is awaited. Its writer may have died.
+const PAGE: usize = 4096;
+/// How long the rest of a blocked write is awaited. Its writer may have died.
 const READS_IN_DOUBT: u32 = 16;
+/// A buffered writer holds the rest of its line until it has more to say.
+const PAGES_IN_DOUBT: Duration = Duration::from_secs(600);
 
 pub struct Splices {
     pipe_size: usize,
     was_full: bool,
+    is_full: bool,
     /// Torn lines whose ends have yet to come.
     open: u32,
     reads_in_doubt: u32,
+    /// When a line last broke where a buffered writer's flush had ended.
+    page_broke_at: Option<Instant>,
 }
 
 impl Splices {
@@ -25,36 +39,68 @@ impl Splices {
         Self {
             pipe_size,
             was_full: false,
+            is_full: false,
             open: 0,
             reads_in_doubt: 0,
+            page_broke_at: None,
         }
     }
 
-    /// Whether the `unfinished` line must be ended as torn, and not continued with `read`.
-    pub fn must_cut(&mut self, unfinished: Option<&[u8]>, read: &[u8]) -> bool {
-        let was_full = self.was_full;
+    /// Returns the offsets in `read` at which a write may have begun, in order.
+    pub fn begin_read(&mut self, read: &[u8]) -> Vec<usize> {
+        self.was_full = self.is_full;
         // A pipe is full when its pages are, and they may be half empty.
-        self.was_full = read.len() >= self.pipe_size / 2;
+        self.is_full = read.len() >= self.pipe_size / 2;
         self.reads_in_doubt = self.reads_in_doubt.saturating_sub(1);
-        if self.reads_in_doubt == 0 {
+        self.page_broke_at
+            .take_if(|at| at.elapsed() > PAGES_IN_DOUBT);
+        if self.reads_in_doubt == 0 && self.page_broke_at.is_none() {
             self.open = 0;
         }
-        let Some(start) = unfinished.filter(|start| was_full && start.starts_with(b"{\"")) else {
+        let from_start = (0..read.len()).step_by(PAGE);
+        let from_end = (read.len() % PAGE..read.len()).step_by(PAGE);
+        let mut offsets: Vec<usize> = from_start.chain(from_end).collect();
+        offsets.sort_unstable();
+        offsets.dedup();
+        offsets
+    }
+
+    /// A quick test, which spares most offsets the one in [`Self::must_cut`].
+    pub fn may_cut(&self, read: &[u8], at: usize) -> bool {
+        at == 0
+            || (read[at - 1] != b'\n'
+                && (self.page_broke_at.is_some() || read[at..].starts_with(b"{\"")))
+    }
+
+    /// Whether the `unfinished` line must be ended as torn, and not continued with `read` from `at`.
+    pub fn must_cut(&mut self, unfinished: Option<&[u8]>, read: &[u8], at: usize) -> bool {
+        let Some(start) = unfinished.filter(|start| start.starts_with(b"{\"")) else {
             return false;
         };
-        if is_broken(start, read) {
+        let rest = &read[at..];
+        let was_blocked = at == 0 && self.was_full;
+        let is_in_doubt = self.open > 0 && (was_blocked || self.page_broke_at.is_some());
+        // An app's own broken JSON does not have a whole object start just here.
+        let has_broken =
+            (was_blocked || is_in_doubt || starts_whole_line(rest)) && is_broken(start, rest);
+        if has_broken && was_blocked {
             self.reads_in_doubt = READS_IN_DOUBT;
-        } else if self.open == 0 {
-            // No other line's end can come here, so this is the line's own.
-            return false;
+        } else if has_broken {
+            self.page_broke_at = Some(Instant::now());
         }
-        self.open += 1;
-        true
+        let cuts = has_broken || is_in_doubt;
+        self.open = self.open.saturating_add(cuts.into());
+        cuts
     }
 
     pub fn note_tails(&mut self, count: u32) {
         self.open = self.open.saturating_sub(count);
     }
+}
+
+fn starts_whole_line(text: &[u8]) -> bool {
+    text.starts_with(b"{\"")
+        && memchr(b'\n', text).is_some_and(|end| Doc::parse(&text[..end]).is_ok())
 }
 
 /// Whether `start` and the first line of `read` make no JSON object, nor the first line of one.
@@ -71,16 +117,32 @@ fn is_broken(start: &[u8], read: &[u8]) -> bool {
 mod tests {
     use super::*;
 
+    const START: Option<&[u8]> = Some(br#"{"who":"ann","body":"a"#);
+    const END: &[u8] = b"bcdefgh\"}\n";
+    const OTHER_LINE: &[u8] = b"{\"who\":\"bob\"}\n";
+
+    fn cuts(splices: &mut Splices, unfinished: Option<&[u8]>, read: &[u8]) -> bool {
+        splices.begin_read(read);
+        splices.must_cut(unfinished, read, 0)
+    }
+
     #[test]
     fn a_line_is_cut_only_while_another_ones_end_may_come() {
-        let mut splices = Splices::new(16);
-        let start = Some(&br#"{"who":"ann","body":"a"#[..]);
-        let end = b"bcdefgh\"}\n";
-        assert!(!splices.must_cut(None, end));
-        assert!(!splices.must_cut(start, end));
-        assert!(splices.must_cut(start, b"{\"who\":\"bob\"}\n"));
-        assert!(splices.must_cut(start, end));
-        splices.note_tails(2);
-        assert!(!splices.must_cut(start, end));
+        for pipe_size in [16, 1 << 20] {
+            let mut splices = Splices::new(pipe_size);
+            assert!(!cuts(&mut splices, None, END));
+            assert!(!cuts(&mut splices, START, END));
+            assert!(cuts(&mut splices, START, OTHER_LINE));
+            assert!(cuts(&mut splices, START, END));
+            splices.note_tails(2);
+            assert!(!cuts(&mut splices, START, END));
+        }
+    }
+
+    #[test]
+    fn an_apps_own_broken_json_puts_nothing_in_doubt() {
+        let mut splices = Splices::new(1 << 20);
+        assert!(!cuts(&mut splices, START, b"\"b\"}\n"));
+        assert!(!cuts(&mut splices, START, END));
     }
 }
