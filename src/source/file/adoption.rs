@@ -129,6 +129,14 @@ fn try_adopt(
     if !holds_it {
         return Ok(false);
     }
+    if orphan.is_lost() && orphan.length() == 0 {
+        // There is no offset to carry over, and the file's own name says best when to read it.
+        file.checkpoint.is_original = true;
+        file.is_unmatched = false;
+        file.is_dirty = true;
+        session.discard(orphan);
+        return Ok(true);
+    }
     announce_match(file, orphan.length(), evidence, session);
     if !allows_shorter {
         record_shortfall(orphan, &mut content, session)?;

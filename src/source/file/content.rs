@@ -157,6 +157,16 @@ impl Content {
         Ok(Heads::of(&self.bytes(0, Heads::MAX_LENGTH)?))
     }
 
+    /// The same, without NULs at the end, which may be filled in later.
+    pub fn settled_heads(&mut self) -> io::Result<Heads> {
+        let start = self.bytes(0, Heads::MAX_LENGTH)?;
+        let length = start
+            .iter()
+            .rposition(|byte| *byte != 0)
+            .map_or(0, |last| last + 1);
+        Ok(Heads::of(&start[..length]))
+    }
+
     /// Whether there is any text at `offset`.
     pub fn goes_past(&mut self, offset: u64) -> io::Result<bool> {
         Ok(!self.bytes(offset, 1)?.is_empty())

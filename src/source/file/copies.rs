@@ -39,6 +39,12 @@ pub(super) fn is_still_written(modified: u64) -> bool {
 
 /// `all` are the generations of every family.
 pub(super) fn match_files(all: &mut [&mut Generation], session: &mut Session) {
+    if all
+        .iter()
+        .any(|generation| generation.checkpoint.is_provisional)
+    {
+        check_unread_heads(all);
+    }
     for index in 0..all.len() {
         if all[index].checkpoint.is_provisional && all[index].is_readable() {
             recheck_copy(index, all);
@@ -47,9 +53,8 @@ pub(super) fn match_files(all: &mut [&mut Generation], session: &mut Session) {
     let mut new_files = Vec::new();
     for (index, generation) in all.iter_mut().enumerate() {
         if generation.is_undecided() {
-            let heads = generation.inspect().and_then(|mut content| content.heads());
-            if let Some(heads) = report_error(heads, generation, session) {
-                generation.checkpoint.unread_heads = heads;
+            let looked = generation.look();
+            if report_error(looked, generation, session).is_some() && generation.is_undecided() {
                 new_files.push(index);
             }
         }
@@ -71,6 +76,7 @@ pub(super) fn match_files(all: &mut [&mut Generation], session: &mut Session) {
     if new_files.is_empty() {
         return adoption::adopt_copies(all, &[], session);
     }
+    check_unread_heads(all);
     let lookup = HeadIndex::of(all);
     new_files.retain(|&index| {
         let mut others = Vec::new();
@@ -85,6 +91,8 @@ pub(super) fn match_files(all: &mut [&mut Generation], session: &mut Session) {
         may_be_original[index] = true;
         report_error(result, all[index], session).is_some()
     });
+    // A file that was no copy may be what a log held until a moment ago.
+    check_unread_heads(all);
     adoption::adopt_copies(all, &new_files, session);
     // Adoption may have moved generations to other places in `all`.
     let lookup = HeadIndex::of(all);
@@ -93,6 +101,12 @@ pub(super) fn match_files(all: &mut [&mut Generation], session: &mut Session) {
             let result = decide(index, all, &lookup, session);
             report_error(result, all[index], session);
         }
+    }
+}
+
+fn check_unread_heads(all: &mut [&mut Generation]) {
+    for generation in all {
+        generation.check_unread_heads();
     }
 }
 

@@ -77,11 +77,9 @@ impl Family {
             .iter()
             .any(|older| older.is_lost() && !older.is_done());
         let next = &self.generations[first];
-        let is_untouched = next.content.is_none() || next.length() == 0 || next.checkpoint.is_copy;
+        let is_untouched = next.length() == 0 || next.content.is_none();
         if (waits_for_older && !self.has_unreadable_sibling)
-            || (self.has_pending_rotation
-                && is_untouched
-                && self.generations[first].state == FileState::Linked)
+            || (self.has_pending_rotation && is_untouched)
         {
             return false;
         }

@@ -295,13 +295,12 @@ impl Generation {
         let intact = content.metadata()?.len() >= max_size_seen
             && (content.detect_encoding()? || content.starts_with(&fingerprint)?);
         if intact {
-            // What is not read yet can be replaced without our noticing, so it is looked at afresh.
-            if !fingerprint.heads.is_complete() && !content.is_encoded() {
-                self.checkpoint.unread_heads = content.heads()?;
-            }
-            self.verified_size = max_size_seen;
+            self.check_unread_heads();
         } else {
             self.lose(TRUNCATED);
+        }
+        if !self.is_lost() {
+            self.verified_size = max_size_seen;
         }
         Ok(())
     }
@@ -310,6 +309,7 @@ impl Generation {
     pub fn adopt(&mut self, copy: &Self, content: Content, live: bool) -> io::Result<()> {
         let stamp = Stamp::of(&content.metadata()?);
         self.checkpoint.identity = copy.checkpoint.identity;
+        self.checkpoint.unread_heads = copy.known_heads().clone();
         self.checkpoint.max_size_seen = 0;
         self.checkpoint.done = None;
         self.checkpoint.damaged = false;
@@ -321,6 +321,40 @@ impl Generation {
         self.is_dirty = true;
         self.found(copy.path.clone(), live, stamp);
         self.at_end = None;
+        Ok(())
+    }
+
+    /// Checks that the file still begins as it did, for the part that the fingerprint does not cover
+    /// yet. A file that is truncated and grows again before we read it is noticed only by this.
+    pub fn check_unread_heads(&mut self) {
+        let is_covered =
+            self.checkpoint.fingerprint.heads.is_complete() || self.checkpoint.done.is_some();
+        if is_covered || self.is_unmatched || !self.has_unread() {
+            return;
+        }
+        let Ok(heads) = self
+            .inspect()
+            .and_then(|mut content| content.settled_heads())
+        else {
+            return;
+        };
+        let was_replaced = !heads.start_with(&self.checkpoint.unread_heads);
+        // A deleted file cannot be listed again, so what it holds now must stay this generation's.
+        if was_replaced && self.state == FileState::Linked {
+            return self.lose(TRUNCATED);
+        }
+        self.is_dirty |= heads != self.checkpoint.unread_heads;
+        self.checkpoint.unread_heads = heads;
+    }
+
+    /// Takes a first look at an unmatched file's content.
+    pub fn look(&mut self) -> io::Result<()> {
+        let mut content = self.inspect()?;
+        self.checkpoint.unread_heads = content.settled_heads()?;
+        // The size must be that of the same content, and the listing's may be of what came before.
+        let size = content.metadata()?.len();
+        self.checkpoint.max_size_seen = size;
+        self.verified_size = size;
         Ok(())
     }
 

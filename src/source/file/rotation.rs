@@ -265,9 +265,18 @@ pub(super) fn add(family: &mut Family, file: &Listed, session: &Session) {
     // A live file goes last. A rotated file goes ahead of the live one, and ahead of unread files
     // with newer names.
     let is_newer = |other: &&Generation| {
-        let is_later = other.length() == 0
-            && names::age(&other.checkpoint.path) > names::age(&generation.checkpoint.path);
-        !file.live && other.state == FileState::Linked && (other.checkpoint.live || is_later)
+        let is_unread = other.length() == 0;
+        match other.state {
+            _ if file.live => false,
+            FileState::Linked if other.checkpoint.live => true,
+            FileState::Linked => {
+                is_unread
+                    && names::age(&other.checkpoint.path) > names::age(&generation.checkpoint.path)
+            }
+            // It has no name to go by.
+            FileState::OpenOnly => is_unread && other.checkpoint.modified >= file.stamp.modified,
+            _ => false,
+        }
     };
     let place =
         family.generations.len() - family.generations.iter().rev().take_while(is_newer).count();
