@@ -407,3 +407,33 @@ fn start_at_end_holds_for_a_preallocated_log_and_for_history_that_is_unzipped() 
     scratch.once();
     scratch.assert_output(0..1);
 }
+
+#[test]
+fn a_name_alone_does_not_make_another_apps_log_a_copy() {
+    for (first, second) in [
+        ("billing/app.log", "archive-service/app.log"),
+        ("a/app.log", "a/save.log"),
+        ("a/app.log", "a/app.1.log"),
+    ] {
+        let scratch = reading("logs/*/*.log", "");
+        scratch.write(&format!("logs/{first}"), events(0..2));
+        scratch.once();
+        scratch.write(&format!("logs/{second}"), events(0..2));
+        scratch.once();
+        scratch.assert_output([0, 1, 0, 1]);
+    }
+}
+
+#[test]
+fn a_job_that_logs_the_same_each_time_is_read_each_time_unless_its_events_have_times() {
+    for (time, wanted) in [("", 2), (r#","time":"2026-01-02T03:04:05Z""#, 1)] {
+        let scratch = Scratch::tailing();
+        let log = "starting\n".repeat(200) + &format!("{{\"audit\":true,\"n\":0{time}}}\n");
+        for _ in 0..2 {
+            scratch.write(".next", &log);
+            scratch.rename(".next", "app.log");
+            scratch.once();
+        }
+        assert_eq!(numbers(&scratch.output()).len(), wanted);
+    }
+}

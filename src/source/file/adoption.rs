@@ -108,7 +108,7 @@ fn as_original(orphan: &Generation) -> Original<'_> {
             _ => Presence::JustGone,
         },
         length,
-        has_events: checkpoint.has_events || length > orphan.length(),
+        is_distinctive: checkpoint.is_distinctive() || length > orphan.length(),
     }
 }
 

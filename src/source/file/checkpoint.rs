@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::fingerprint::{Fingerprint, Heads};
 use super::listing::{Identity, Listed, Stamp};
-use crate::source::frame::Wrapper;
+use crate::event::facts::Facts;
+use crate::source::frame::{Item, Wrapper};
 
 /// The read position that is stored in the journal, and from which a restart resumes. See
 /// `docs/storage.md`.
@@ -48,6 +49,9 @@ pub(super) struct Checkpoint {
     /// Reading the same bytes again could repeat an event.
     #[serde(default = "assume_events")]
     pub has_events: bool,
+    /// Counts up to [`DISTINCTIVE`]: one for each event, or all at once for an event with a time.
+    #[serde(default = "assume_distinctive")]
+    pub distinction: u8,
     /// How its text began when we last looked, for as long as we have read less than that.
     #[serde(default, skip_serializing_if = "Heads::is_empty")]
     pub unread_heads: Heads,
@@ -63,6 +67,13 @@ pub(super) struct Checkpoint {
     pub is_provisional: bool,
 }
 
+/// This many events with no time in them are unlikely to be logged the same way twice.
+pub(super) const DISTINCTIVE: u8 = 10;
+
+fn assume_distinctive() -> u8 {
+    DISTINCTIVE
+}
+
 fn assume_events() -> bool {
     true
 }
@@ -72,6 +83,26 @@ pub(super) fn now_nanos() -> u64 {
 }
 
 impl Checkpoint {
+    /// Whether what was read is too particular for another run of the app to have logged it again.
+    pub fn is_distinctive(&self) -> bool {
+        self.has_events && self.distinction >= DISTINCTIVE
+    }
+
+    /// Takes account of what framing has just found in the file.
+    pub fn note_items(&mut self, items: &[(u128, Item)]) {
+        self.has_events |= !items.is_empty();
+        for (_, item) in items {
+            if self.distinction >= DISTINCTIVE {
+                return;
+            }
+            self.distinction = match item {
+                Item::Event(doc, _) if Facts::of(doc.root()).time().is_some() => DISTINCTIVE,
+                Item::Event(_, envelope) if envelope.time.is_some() => DISTINCTIVE,
+                _ => self.distinction + 1,
+            };
+        }
+    }
+
     pub fn new(file: &Listed) -> Self {
         Self {
             family: file.family.clone(),
@@ -90,6 +121,7 @@ impl Checkpoint {
             read_at: now_nanos(),
             modified: file.stamp.modified,
             has_events: false,
+            distinction: 0,
             unread_heads: Heads::default(),
             is_original: false,
             is_copy: false,

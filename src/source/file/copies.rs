@@ -24,6 +24,7 @@ use super::listing::Stamp;
 use super::names::{self, Kinship};
 use super::session::Session;
 use super::{adoption, seek};
+use crate::source::frame::Rules;
 use crate::term::console::printable;
 
 /// A file that was written this recently may be a copy that is still being made.
@@ -32,6 +33,7 @@ const MAX_DEFERRAL: Duration = Duration::from_secs(30);
 const MAX_DEFERRAL_WHEN_DRAINING: Duration = Duration::from_secs(2);
 /// Thousands of logs may start alike, so only this many are compared just to word a warning.
 const MAX_LOOKALIKES: usize = 4;
+const LOOK_FOR_EVENTS: usize = 64 << 10;
 
 pub(super) fn is_still_written(modified: u64) -> bool {
     Duration::from_nanos(now_nanos().abs_diff(modified)) < STILL_WRITTEN
@@ -62,7 +64,7 @@ pub(super) fn match_files(all: &mut [&mut Generation], session: &mut Session) {
     // Of two files with the same bytes, the one that comes first here is the one that is read.
     new_files.sort_by_cached_key(|index| {
         let file = &all[*index].checkpoint;
-        let is_backup = names::has_backup_word(&file.path, "");
+        let is_backup = names::has_backup_word(&file.path);
         let is_compressed = names::is_compressed(&file.path);
         (
             is_backup,
@@ -156,7 +158,12 @@ fn mark_if_copy(
             let path = printable(&file.checkpoint.path);
             let other = printable(&original.checkpoint.path);
             // A glob asks for a live file by name, so passing it over is worth telling.
-            if file.checkpoint.live {
+            if file.checkpoint.live && !names::has_backup_word(&file.checkpoint.path) {
+                tracing::warn!(
+                    component,
+                    "skipped {path}, which is a copy of {other} so far; it is read whole if it goes its own way"
+                );
+            } else if file.checkpoint.live {
                 tracing::info!(component, "skipped {path}, which is a copy of {other}");
             } else {
                 tracing::debug!(component, "skipped {path}, which is a copy of {other}");
@@ -227,7 +234,7 @@ fn still_there(original: &Generation, length: u64) -> Original<'_> {
         checkpoint: &original.checkpoint,
         presence: Presence::There,
         length,
-        has_events: true,
+        is_distinctive: true,
     }
 }
 
@@ -278,7 +285,7 @@ fn decide(
     }
     let start = find_start(all[index], &known, &mut content)?;
     let lookalike = match start {
-        None => find_lookalike(all[index], &known, &mut content)?,
+        None => find_lookalike(all[index], &known, &mut content, &session.source.rules())?,
         Some(_) => None,
     };
     let file = &mut *all[index];
@@ -358,7 +365,7 @@ fn known_files<'a>(
         checkpoint,
         presence,
         length: checkpoint.fingerprint.length,
-        has_events: checkpoint.has_events,
+        is_distinctive: checkpoint.is_distinctive(),
     };
     let mut known = Vec::new();
     for other in lookup.find(heads) {
@@ -389,14 +396,14 @@ fn known_files<'a>(
     known
 }
 
-/// The files that were at `file`'s path before it, and had events.
+/// The files that were at `file`'s path before it, and could be told from another.
 fn predecessors<'a>(
     file: &'a Generation,
     known: &'a [Known],
 ) -> impl Iterator<Item = &'a Known<'a>> {
     known.iter().filter(|known| {
         let original = known.original;
-        original.checkpoint.path == file.checkpoint.path && original.has_events
+        original.checkpoint.path == file.checkpoint.path && original.is_distinctive
     })
 }
 
@@ -486,6 +493,7 @@ fn find_lookalike(
     file: &Generation,
     known: &[Known],
     content: &mut Content,
+    rules: &Rules,
 ) -> io::Result<Option<String>> {
     let comparable = known.iter().filter(|known| {
         let heads = known.generation.map(Generation::known_heads);
@@ -506,7 +514,10 @@ fn find_lookalike(
             Some(other) if other.is_readable() && !is_rotation => {
                 let has_same_size = checkpoint.max_size_seen == file.checkpoint.max_size_seen;
                 let mut compare = || content.is_start_of(&mut other.inspect()?);
-                has_same_size && compare().unwrap_or(false)
+                // Reading a banner twice repeats nothing.
+                has_same_size
+                    && compare().unwrap_or(false)
+                    && rules.may_hold_event(&content.bytes(0, LOOK_FOR_EVENTS)?)
             }
             _ => {
                 checkpoint.has_events

@@ -8,7 +8,7 @@
 use super::checkpoint::Checkpoint;
 use super::names::{self, Kinship};
 
-/// A log that repeats this much of another by chance has no times in it.
+/// A shorter match may be chance.
 pub(super) const MIN_TELLING_LENGTH: u64 = 1024;
 
 /// Where the known file is now.
@@ -27,8 +27,8 @@ pub(super) struct Original<'a> {
     pub presence: Presence,
     /// How many bytes the two would have in common.
     pub length: u64,
-    /// Reading those bytes twice could repeat events.
-    pub has_events: bool,
+    /// See [`Checkpoint::is_distinctive`].
+    pub is_distinctive: bool,
 }
 
 /// Why a match would count. The order is from the strongest.
@@ -76,7 +76,7 @@ pub(super) fn looks_derived(file: &Checkpoint) -> bool {
     let name = file.path.rsplit('/').next().unwrap_or_default();
     !file.live
         || is_older_than_its_file(file)
-        || names::has_backup_word(&file.path, "")
+        || names::has_backup_word(&file.path)
         || !names::originals(name).is_empty()
         || names::original_by_extension(name).is_some()
 }
@@ -84,7 +84,7 @@ pub(super) fn looks_derived(file: &Checkpoint) -> bool {
 /// `None` if the file is to be read even though its bytes match.
 pub(super) fn weigh(copy: &Checkpoint, original: Original) -> Option<Evidence> {
     let known = original.checkpoint;
-    let is_telling = original.length >= MIN_TELLING_LENGTH && original.has_events;
+    let is_telling = original.length >= MIN_TELLING_LENGTH && original.is_distinctive;
     let is_just_gone = original.presence == Presence::JustGone;
     let has_same_time = has_same_time(copy, known);
     if copy.path == known.path && original.presence != Presence::There {
@@ -106,7 +106,8 @@ pub(super) fn weigh(copy: &Checkpoint, original: Original) -> Option<Evidence> {
     let is_repacked = is_compressed != names::is_compressed(&known.path)
         && (is_just_gone || names::uncompressed(&copy.path) == names::uncompressed(&known.path));
     let is_being_rotated = match original.presence {
-        Presence::There => known.live,
+        // A name such as `app.1.log` that a glob matches may as well be a second worker's.
+        Presence::There => known.live && (!copy.live || kinship(copy, known) == Kinship::Backup),
         Presence::JustGone => known.live || known.done.is_none(),
         Presence::LongGone => false,
     };
@@ -118,7 +119,7 @@ pub(super) fn weigh(copy: &Checkpoint, original: Original) -> Option<Evidence> {
         _ if has_same_time && is_older_than_its_file(copy) => Some(Evidence::PreservedTime),
         // A rotated file of another log is that log's, but nobody writes to one of these.
         _ if is_telling && copy.live && is_compressed => Some(Evidence::BackupName),
-        _ if is_telling && names::has_backup_word(&copy.path, &known.path) => {
+        _ if is_telling && is_compressed && names::has_backup_word(&copy.path) => {
             Some(Evidence::BackupName)
         }
         _ if is_telling && is_just_gone && (copy.live || is_compressed) => Some(Evidence::Moved),
@@ -149,7 +150,7 @@ mod tests {
             checkpoint: &known,
             presence,
             length,
-            has_events: true,
+            is_distinctive: true,
         };
         let short = original(50, Presence::JustGone);
         let long = original(5000, Presence::JustGone);

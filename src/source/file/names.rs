@@ -86,12 +86,16 @@ pub(super) fn kinship(copy: &str, original: &str) -> Kinship {
     let Some(rest) = uncompressed(copy_name).strip_prefix(stem) else {
         return Kinship::None;
     };
-    if has_backup_word(copy, original) {
+    if backup_folders(copy_folder) > backup_folders(folder) {
         return Kinship::Backup;
     }
     // Another pod's folder has files with the same names.
     if !Path::new(copy_folder).starts_with(folder) {
         return Kinship::None;
+    }
+    let is_separated = !rest.starts_with(|character: char| character.is_ascii_alphanumeric());
+    if is_separated && name_has_backup_word(rest) && !name_has_backup_word(extension) {
+        return Kinship::Backup;
     }
     let is_repacked = rest == extension && is_compressed(copy_name) != is_compressed(name);
     let suffix = rest.strip_prefix(extension).unwrap_or_default();
@@ -108,18 +112,31 @@ pub(super) fn kinship(copy: &str, original: &str) -> Kinship {
     }
 }
 
-/// Whether `copy` has a word such as `bak` more often than `original` has, or ends in `~`.
-pub(super) fn has_backup_word(copy: &str, original: &str) -> bool {
-    let count = |path: &str| {
-        let words = path.split(|character: char| !character.is_ascii_alphabetic());
-        let is_backup = |word: &&str| {
-            BACKUP_WORDS
-                .iter()
-                .any(|one| one.eq_ignore_ascii_case(word))
-        };
-        words.filter(is_backup).count() + usize::from(path.ends_with('~'))
-    };
-    count(copy) > count(original)
+/// Whether the path says anywhere that it is a backup.
+pub(super) fn has_backup_word(path: &str) -> bool {
+    let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
+    backup_folders(folder) > 0 || name_has_backup_word(name)
+}
+
+pub(super) fn name_has_backup_word(name: &str) -> bool {
+    name.ends_with('~') || words(name).any(is_backup_word)
+}
+
+/// Counts folders such as `backup` or `old-2026`. `archive-service` is an app's.
+fn backup_folders(folder: &str) -> usize {
+    let is_backup = |name: &&str| words(name).next().is_some() && words(name).all(is_backup_word);
+    folder.split('/').filter(is_backup).count()
+}
+
+fn words(name: &str) -> impl Iterator<Item = &str> {
+    let parts = name.split(|character: char| !character.is_ascii_alphabetic());
+    parts.filter(|word| !word.is_empty())
+}
+
+fn is_backup_word(word: &str) -> bool {
+    BACKUP_WORDS
+        .iter()
+        .any(|one| one.eq_ignore_ascii_case(word))
 }
 
 /// `.1`, `.20260101-000001` or `-2026-01-01`.
@@ -235,6 +252,8 @@ mod tests {
             ("/l/backup/app.log", Kinship::Backup),
             ("/l/a/app-2.log", Kinship::Numbered),
             ("/l/b/app.log.1", Kinship::None),
+            ("/l/archive-service/app.log", Kinship::None),
+            ("/l/a/save.log", Kinship::None),
             ("/l/a/b/app.log", Kinship::None),
             ("/l/a/application.log", Kinship::None),
         ] {

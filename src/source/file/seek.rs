@@ -2,6 +2,7 @@
 
 use std::io;
 
+use super::checkpoint::DISTINCTIVE;
 use super::content::Content;
 use super::fingerprint::{Fingerprint, WINDOW};
 use super::generation::Generation;
@@ -34,6 +35,7 @@ pub(super) fn begin_after(
     checkpoint.wrapper = framer.wrapper();
     checkpoint.fingerprint = fingerprint;
     checkpoint.has_events = true;
+    checkpoint.distinction = DISTINCTIVE;
     checkpoint.is_copy = false;
     checkpoint.is_provisional = false;
     checkpoint.done = None;
@@ -86,6 +88,7 @@ pub(super) fn mark_as_copy(generation: &mut Generation, fingerprint: Fingerprint
     generation.checkpoint.resume_offset = fingerprint.length;
     generation.checkpoint.fingerprint = fingerprint;
     generation.checkpoint.has_events = true;
+    generation.checkpoint.distinction = DISTINCTIVE;
     generation.checkpoint.is_copy = true;
     generation.checkpoint.is_provisional = false;
     mark_done(generation, stamp);
@@ -98,6 +101,7 @@ pub(super) fn unmark_copy(generation: &mut Generation) {
     checkpoint.resume_offset = 0;
     checkpoint.done = None;
     checkpoint.has_events = false;
+    checkpoint.distinction = 0;
     checkpoint.is_copy = false;
     checkpoint.is_provisional = false;
     generation.at_end = None;

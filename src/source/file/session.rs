@@ -244,7 +244,7 @@ impl<'a> Session<'a> {
 
     /// Moves what was just framed from `generation` into the batch.
     fn collect(&mut self, generation: &mut Generation) {
-        generation.checkpoint.has_events |= !self.found.items.is_empty();
+        generation.checkpoint.note_items(&self.found.items);
         let mut provenance = Provenance::at(&generation.checkpoint.path);
         if self.found.has_event() {
             provenance =
