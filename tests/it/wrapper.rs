@@ -281,8 +281,7 @@ fn workers_that_flush_a_page_at_a_time_are_not_spliced() {
     for event in output.iter().filter(|event| event["action"].is_null()) {
         let body = event["body"].as_str().unwrap();
         assert!(
-            body.trim_matches(|c: char| c.to_string() == event["n"].to_string())
-                .is_empty(),
+            body.replace(&event["n"].to_string(), "").is_empty(),
             "{event}"
         );
     }

@@ -5,11 +5,11 @@ use std::cmp::Reverse;
 use std::io;
 
 use super::content::{Content, open_files};
-use super::copies::announce_match;
 use super::evidence::{self, Evidence, Original, Presence};
 use super::generation::{FileState, Generation, TRUNCATED};
 use super::listing::{self, Identity, Stamp};
 use super::session::Session;
+use super::start_offset::announce_match;
 use super::{names, seek};
 use crate::source::frame::Framer;
 

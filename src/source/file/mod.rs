@@ -60,6 +60,7 @@ mod rotation;
 mod seek;
 mod session;
 mod start;
+mod start_offset;
 mod tailer;
 #[cfg(test)]
 mod tests;

@@ -10,7 +10,7 @@ use super::family::Family;
 use super::generation::{FileState, Generation, TRUNCATED};
 use super::listing::{self, Identity, Listed, Listing};
 use super::session::Session;
-use super::{adoption, copies, names};
+use super::{adoption, copies, names, start_offset};
 
 /// How long a copy of a lost file has to turn up before the loss is recorded.
 const COPY_GRACE: Duration = Duration::from_millis(200);
@@ -171,7 +171,7 @@ fn is_unfinished_copy(file: &Listed) -> bool {
     if file.stamp.size == 0 {
         return true;
     }
-    if !names::is_compressed(&path) || !copies::is_still_written(file.stamp.modified) {
+    if !names::is_compressed(&path) || !start_offset::is_still_written(file.stamp.modified) {
         return false;
     }
     let plain = fs::metadata(names::uncompressed(&path));
