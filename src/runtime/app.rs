@@ -1,13 +1,14 @@
 //! The app that `-- CMD` wraps.
 
 use std::ffi::OsString;
-use std::io::ErrorKind;
-use std::process::{ChildStderr, ChildStdout, Command, Stdio};
+use std::io::{ErrorKind, PipeReader};
+use std::process::Command;
 
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, wait};
 
 use super::Failure;
 use super::signals::Received;
+use crate::source::pipe;
 
 pub struct App {
     pid: Pid,
@@ -16,18 +17,20 @@ pub struct App {
 }
 
 pub struct Pipes {
-    pub stdout: Option<ChildStdout>,
-    pub stderr: Option<ChildStderr>,
+    pub stdout: PipeReader,
+    pub stderr: PipeReader,
 }
 
 impl App {
     pub fn start(program: &OsString, arguments: &[OsString]) -> Result<(Self, Pipes), Failure> {
+        let (stdout, app_stdout) = pipe::for_app().map_err(Failure::failed)?;
+        let (stderr, app_stderr) = pipe::for_app().map_err(Failure::failed)?;
         let started = Command::new(program)
             .args(arguments)
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
+            .stdout(app_stdout)
+            .stderr(app_stderr)
             .spawn();
-        let mut child = started.map_err(|error| Failure {
+        let child = started.map_err(|error| Failure {
             status: if error.kind() == ErrorKind::NotFound {
                 127
             } else {
@@ -38,10 +41,7 @@ impl App {
                 program.to_string_lossy()
             ),
         })?;
-        let pipes = Pipes {
-            stdout: child.stdout.take(),
-            stderr: child.stderr.take(),
-        };
+        let pipes = Pipes { stdout, stderr };
         Ok((
             Self {
                 pid: Pid::from_child(&child),

@@ -206,14 +206,10 @@ impl Pipeline {
         };
         if let Some(Pipes { stdout, stderr }) = pipes {
             self.run(&source, |context| {
-                stdout
-                    .into_iter()
-                    .for_each(|pipe| pipe::read_app(context, pipe, Stream::Out))
+                pipe::read_app(context, stdout, Stream::Out)
             })?;
             self.run(&source, |context| {
-                stderr
-                    .into_iter()
-                    .for_each(|pipe| pipe::read_app(context, pipe, Stream::Err))
+                pipe::read_app(context, stderr, Stream::Err)
             })?;
         } else {
             let earlier: Vec<_> = self

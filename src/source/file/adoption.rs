@@ -178,7 +178,9 @@ fn holds_all_of(
     }
     if orphan.length() == 0 {
         let is_rotation = matches!(evidence, Evidence::RotatedName | Evidence::Restored);
-        return Ok(is_rotation && !orphan.is_done());
+        let heads = &orphan.checkpoint.unread_heads;
+        let is_likely = is_rotation || !heads.is_empty();
+        return Ok(is_likely && !orphan.is_done() && content.heads()?.start_with(heads));
     }
     content.starts_with(&orphan.checkpoint.fingerprint)
 }

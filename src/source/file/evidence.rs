@@ -56,6 +56,13 @@ pub(super) fn kinship(copy: &Checkpoint, original: &Checkpoint) -> Kinship {
     by_path.min(names::kinship(&copy.path, &original.family))
 }
 
+/// Whether both are rotations of one log that keep its extension, as `app.3.log.gz` and `app.1.log`
+/// are.
+fn is_renumbered(copy: &Checkpoint, original: &Checkpoint) -> bool {
+    let log = names::original_by_extension(&copy.path);
+    log.is_some() && log == names::original_by_extension(&original.path)
+}
+
 /// `cp -p`, `tar`, `rsync` and `gzip` give a copy its original's time, some only to the second.
 pub(super) fn has_same_time(copy: &Checkpoint, original: &Checkpoint) -> bool {
     const SECOND: u64 = 1_000_000_000;
@@ -116,6 +123,9 @@ pub(super) fn weigh(copy: &Checkpoint, original: Original) -> Option<Evidence> {
         Kinship::Rotated if name_is_enough => Some(Evidence::RotatedName),
         Kinship::Backup if name_is_enough => Some(Evidence::BackupName),
         Kinship::Numbered if name_is_enough && is_just_gone => Some(Evidence::RotatedName),
+        _ if is_just_gone && is_repacked && is_renumbered(copy, known) => {
+            Some(Evidence::RotatedName)
+        }
         _ if has_same_time && is_older_than_its_file(copy) => Some(Evidence::PreservedTime),
         // A rotated file of another log is that log's, but nobody writes to one of these.
         _ if is_telling && copy.live && is_compressed => Some(Evidence::BackupName),

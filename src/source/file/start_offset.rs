@@ -189,6 +189,21 @@ fn should_wait(
     if names::is_compressed(&file.checkpoint.path) && !content.goes_past(0)? {
         return Ok(true);
     }
+    // Between the two steps of copytruncate, a short copy cannot be told from a second worker's log.
+    for Known {
+        original,
+        generation,
+    } in known
+    {
+        if original.checkpoint.live
+            && generation.is_some()
+            && evidence::kinship(&file.checkpoint, original.checkpoint) == Kinship::Rotated
+            && file.checkpoint.max_size_seen < MIN_TELLING_LENGTH
+            && file.checkpoint.live
+        {
+            return Ok(true);
+        }
+    }
     match predecessors(file, known).next() {
         Some(longest) if longest.original.length >= MIN_TELLING_LENGTH => {
             Ok(!content.goes_past(longest.original.length - 1)?)

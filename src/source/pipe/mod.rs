@@ -3,6 +3,7 @@
 mod passthrough;
 mod splices;
 
+use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
@@ -36,8 +37,7 @@ const GRANDCHILD: Duration = Duration::from_secs(1);
 const APP_PIPE_SIZE: usize = 1 << 20;
 
 pub fn read_stdin(source: &SourceContext) {
-    let kind =
-        rustix::fs::fstat(std::io::stdin()).map(|stat| FileType::from_raw_mode(stat.st_mode));
+    let kind = rustix::fs::fstat(io::stdin()).map(|stat| FileType::from_raw_mode(stat.st_mode));
     if matches!(kind, Ok(FileType::Fifo | FileType::Socket)) {
         source.read_stream(|| decode_stdin(source, Origin::Pipe, LAST_WORDS));
     } else {
@@ -49,7 +49,7 @@ fn decode_stdin(source: &SourceContext, origin: Origin, linger: Duration) {
     let mut reader = Reader::new(source, "stdin", origin);
     let mut decoder = Decoder::default();
     let mut damaged = false;
-    reader.follow(std::io::stdin().as_fd(), linger, |reader, bytes| {
+    reader.follow(io::stdin().as_fd(), linger, |reader, bytes| {
         damaged = damaged || decoder.feed(bytes, &mut |text| reader.take(text)).is_err();
     });
     damaged |= decoder.finish(&mut |text| reader.take(text)).is_err();
@@ -62,6 +62,14 @@ fn decode_stdin(source: &SourceContext, origin: Origin, linger: Duration) {
     }
 }
 
+/// A pipe for one of an app's streams. It gets its size before the app starts, or a write could be
+/// torn at a place that `splices` does not expect.
+pub fn for_app() -> io::Result<(PipeReader, PipeWriter)> {
+    let (reader, writer) = io::pipe()?;
+    let _ = fcntl_setpipe_size(&reader, APP_PIPE_SIZE);
+    Ok((reader, writer))
+}
+
 /// Lines that are not events go on to our own `stream`. Nothing is decoded, so they arrive
 /// unchanged.
 pub fn read_app(source: &SourceContext, pipe: impl AsFd, stream: Stream) {
@@ -69,7 +77,6 @@ pub fn read_app(source: &SourceContext, pipe: impl AsFd, stream: Stream) {
         Stream::Out => "stdout",
         Stream::Err => "stderr",
     };
-    let _ = fcntl_setpipe_size(&pipe, APP_PIPE_SIZE);
     let pipe_size = fcntl_getpipe_size(&pipe).unwrap_or(APP_PIPE_SIZE);
     let mut reader = Reader::new(source, name, Origin::Pipe);
     reader.read_size = pipe_size;

@@ -13,13 +13,13 @@
 
 use std::time::{Duration, Instant};
 
-use memchr::memchr;
+use memchr::{memchr, memmem};
 
 use crate::event::Doc;
 
 const PAGE: usize = 4096;
-/// How long the rest of a blocked write is awaited. Its writer may have died.
-const READS_IN_DOUBT: u32 = 16;
+/// For how many fillings of the pipe the rest of a blocked write is awaited. Its writer may have died.
+const READS_IN_DOUBT: u32 = 32;
 /// A buffered writer holds the rest of its line until it has more to say.
 const PAGES_IN_DOUBT: Duration = Duration::from_secs(600);
 
@@ -51,7 +51,7 @@ impl Splices {
         self.was_full = self.is_full;
         // A pipe is full when its pages are, and they may be half empty.
         self.is_full = read.len() >= self.pipe_size / 2;
-        self.reads_in_doubt = self.reads_in_doubt.saturating_sub(1);
+        self.reads_in_doubt = self.reads_in_doubt.saturating_sub(self.is_full.into());
         self.page_broke_at
             .take_if(|at| at.elapsed() > PAGES_IN_DOUBT);
         if self.reads_in_doubt == 0 && self.page_broke_at.is_none() {
@@ -88,9 +88,18 @@ impl Splices {
         } else if has_broken {
             self.page_broke_at = Some(Instant::now());
         }
-        let cuts = has_broken || is_in_doubt;
-        self.open = self.open.saturating_add(cuts.into());
-        cuts
+        if !has_broken && !is_in_doubt {
+            return false;
+        }
+        // Linux lets each blocked writer put the start of its line in a full pipe's last page. A
+        // nested object is counted too, which only makes us careful for longer.
+        let mut heads = 1;
+        if was_blocked {
+            let last_page = &start[start.len().saturating_sub(PAGE).max(1)..];
+            heads += memmem::find_iter(last_page, b"{\"").count() as u32;
+        }
+        self.open = self.open.saturating_add(heads);
+        true
     }
 
     pub fn note_tails(&mut self, count: u32) {
@@ -137,6 +146,15 @@ mod tests {
             splices.note_tails(2);
             assert!(!cuts(&mut splices, START, END));
         }
+    }
+
+    #[test]
+    fn each_head_in_a_full_pipes_last_page_is_awaited() {
+        let mut splices = Splices::new(16);
+        assert!(!cuts(&mut splices, None, END));
+        assert!(cuts(&mut splices, Some(br#"{"who":"ann{"who":"bob"#), END));
+        splices.note_tails(1);
+        assert!(cuts(&mut splices, START, END));
     }
 
     #[test]
