@@ -15,6 +15,7 @@ pub mod template;
 pub mod text;
 pub mod time;
 pub mod voice;
+pub mod word_break;
 
 use std::fmt;
 use std::sync::Arc;

@@ -6,6 +6,8 @@ mod row;
 
 use std::sync::LazyLock;
 
+use foldhash::HashSet;
+
 pub use key_path::{KeyPath, Scope};
 pub use row::{Lookup, Party, Row, Source, matches_glob};
 
@@ -70,6 +72,27 @@ pub fn recognize(root: &Scope) -> Option<&'static Row> {
         Some(fields) => fields.find(root, as_object).is_some() && row.when.matches(root),
     };
     TABLE.rows.iter().find(fits)
+}
+
+/// Whether the event's producer is known to put no secret under this member's key, whatever that
+/// suggests.
+pub fn is_evidence(member: Value) -> bool {
+    static KEYS: LazyLock<HashSet<&str>> = LazyLock::new(|| {
+        let evidence = TABLE.rows.iter().flat_map(|row| &row.evidence);
+        evidence.flat_map(|it| it.keys.iter().copied()).collect()
+    });
+    let key = member.key();
+    if !KEYS.contains(&*key) {
+        return false;
+    }
+    let root = Scope::new(member.root());
+    let applies = |evidence: &row::Evidence| {
+        evidence.keys.contains(&&*key) && evidence.when.as_ref().is_none_or(|it| it.matches(&root))
+    };
+    TABLE
+        .rows
+        .iter()
+        .any(|row| row.evidence.iter().any(applies) && row.when.matches(&root))
 }
 
 /// Whether the object has an actor or an action under one of the `plain` row's names.

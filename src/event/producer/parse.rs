@@ -2,7 +2,7 @@
 //! finds.
 
 use super::key_path::KeyPath;
-use super::row::{Bundle, Lookup, Party, Row, Shape, Source, Term};
+use super::row::{Bundle, Evidence, Lookup, Party, Row, Shape, Source, Term};
 use crate::event::fact::Fact;
 
 /// In a list of paths, this stands for the `plain` row's paths for the same fact.
@@ -54,6 +54,11 @@ fn add_line(row: &mut Row, key: &'static str, value: &'static str) -> Option<()>
         "aliases" => row.aliases.extend(paths(value)),
         "people" => row.people.extend(paths(value)),
         "placeholders" => row.placeholders = value.split_whitespace().collect(),
+        "evidence" => {
+            let (keys, when) = split_condition(value);
+            let keys = keys.split_whitespace().collect();
+            row.evidence.push(Evidence { keys, when });
+        }
         "ignore" => row.ignored = paths(value),
         "normalized_action" => row.normalized.action = paths(value),
         "normalized_subject_id" => row.normalized.subject_id = paths(value),

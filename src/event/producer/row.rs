@@ -30,9 +30,19 @@ pub struct Row {
     pub placeholders: Vec<&'static str>,
     /// Fields that have a plain name but another meaning.
     pub ignored: Vec<KeyPath>,
+    /// Members whose names suggest a secret, but which this producer uses for ids.
+    pub evidence: Vec<Evidence>,
     pub normalized: Normalized,
     /// Test cases: an event, and the facts that must be found in it.
     pub samples: Vec<(&'static str, &'static str)>,
+}
+
+/// Keys, at any depth, that hold no secret.
+#[derive(Debug)]
+pub struct Evidence {
+    pub keys: Vec<&'static str>,
+    /// If set, this must hold of the event too.
+    pub when: Option<Shape>,
 }
 
 /// An object that holds many events in one array.

@@ -1,41 +1,82 @@
-//! Finds which of a few hundred keywords are in a string, in any case.
+//! One search for a few hundred keywords, in any case, picks the costlier searches worth running.
+
+use std::sync::LazyLock;
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 
-pub(super) struct Keywords {
-    automaton: AhoCorasick,
-    /// For each keyword, the index of its rule.
-    rules: Vec<Option<usize>>,
+use super::command::table;
+use super::keys::languages;
+use super::rules::RULES;
+
+/// A search that is run only on text that has one of its keywords.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
+pub enum Trigger {
+    Command,
+    ExecUrl,
+    FormCommand,
+    Auditd,
+    /// The rule at this index of [`RULES`].
+    Rule(usize),
+    Php,
+    PathToken,
+    ForeignPassword,
 }
 
-impl Keywords {
-    /// Each keyword comes with the index of its rule. One with none counts only for
-    /// [`Self::any_in`].
-    pub fn new(keywords: impl Iterator<Item = (String, Option<usize>)>) -> Self {
-        let (words, rules): (Vec<_>, Vec<_>) = keywords.unzip();
-        let automaton = AhoCorasick::builder()
-            .ascii_case_insensitive(true)
-            .kind(Some(AhoCorasickKind::DFA))
-            .build(words)
-            .expect("the keywords are part of the source, and few");
-        Self { automaton, rules }
-    }
+/// A token follows a step of a path that has one of these in it.
+pub const TOKEN_PATH_WORDS: &str = "reset invit verif confirm activat magic recover forgot";
 
+pub struct Keywords {
+    automaton: AhoCorasick,
+    /// What each keyword triggers.
+    triggers: Vec<Trigger>,
+}
+
+pub static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
+    let mut keywords: Vec<(String, Trigger)> = Vec::new();
+    let mut add = |words: &str, trigger| {
+        let words = words.split_whitespace();
+        keywords.extend(words.map(|word| (word.replace('␣', " ").replace('␤', "\n"), trigger)));
+    };
+    for (index, rule) in RULES.iter().enumerate() {
+        add(rule.keywords, Trigger::Rule(index));
+    }
+    add("?command= &command=", Trigger::ExecUrl);
+    add("+-", Trigger::FormCommand);
+    add("a1= proctitle= cmd=", Trigger::Auditd);
+    add("\";s: |s:", Trigger::Php);
+    add(TOKEN_PATH_WORDS, Trigger::PathToken);
+    keywords.extend(
+        table::keywords()
+            .into_iter()
+            .map(|it| (it, Trigger::Command)),
+    );
+    keywords.extend(languages::ascii_passwords().map(|it| (it, Trigger::ForeignPassword)));
+    let (words, triggers): (Vec<_>, Vec<_>) = keywords.into_iter().unzip();
+    let automaton = AhoCorasick::builder()
+        .ascii_case_insensitive(true)
+        .kind(Some(AhoCorasickKind::DFA))
+        .build(words)
+        .expect("the keywords are part of the source, and few");
+    Keywords {
+        automaton,
+        triggers,
+    }
+});
+
+impl Keywords {
     pub fn any_in(&self, text: &[u8]) -> bool {
         self.automaton.is_match(text)
     }
 
-    /// The rules that have a keyword in `text`, in the order in which those keywords start.
-    pub fn matching_rules(&self, text: &[u8]) -> Vec<usize> {
-        let mut found: Vec<(usize, usize)> = Vec::new();
+    /// The searches that have a keyword in `text`, each once.
+    pub fn triggers_in(&self, text: &[u8]) -> Vec<Trigger> {
+        let mut found = Vec::new();
         for keyword in self.automaton.find_overlapping_iter(text) {
-            if let Some(rule) = self.rules[keyword.pattern().as_usize()]
-                && !found.iter().any(|(_, known)| *known == rule)
-            {
-                found.push((keyword.start(), rule));
+            let trigger = self.triggers[keyword.pattern().as_usize()];
+            if !found.contains(&trigger) {
+                found.push(trigger);
             }
         }
-        found.sort_unstable();
-        found.into_iter().map(|(_, rule)| rule).collect()
+        found
     }
 }

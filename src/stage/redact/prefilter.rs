@@ -4,10 +4,9 @@
 
 use std::hash::BuildHasher;
 
-use super::keywords::Keywords;
+use super::keywords::{KEYWORDS, Keywords};
 use super::limits::MIN_CARD_LENGTH;
-use super::rules::KEYWORDS;
-use super::shape;
+use super::{base64_text, shape};
 
 /// The bytes that can begin an assignment, markup, JSON or an encoding. `@` matters only after a
 /// `:`.
@@ -54,14 +53,18 @@ impl Prefilter {
     }
 
     /// Whether the text has no trigger byte, command flag or keyword, and no run of digits that
-    /// could be a card number.
+    /// could be a card number, and no base64 of text.
     #[inline(never)]
     fn check_uncached(&mut self, text: &[u8]) -> bool {
         if !self.has_only_built_in_rules || text.starts_with(b"-") {
             return false;
         }
         let has_trigger = text.iter().any(|byte| TRIGGERS[usize::from(*byte)]);
-        if has_trigger || self.keywords.any_in(text) || has_room_for_card(text) {
+        if has_trigger
+            || self.keywords.any_in(text)
+            || has_room_for_card(text)
+            || base64_text::find_start(text, 0).is_some()
+        {
             return false;
         }
         self.harmless.add(text);

@@ -1,4 +1,4 @@
-//! The table in `rules.txt`. One search for all keywords picks the few regexes worth running.
+//! The regexes in `rules.txt` and `tokens.txt`.
 
 use std::ops::Range;
 use std::sync::{LazyLock, OnceLock};
@@ -6,14 +6,13 @@ use std::sync::{LazyLock, OnceLock};
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::keys::Class;
-use super::keywords::Keywords;
 
-/// No rule matches anything shorter.
-const MIN_MATCH_LENGTH: usize = 9;
 /// Stands for one shell word in a pattern.
 const WORD: &str = r#"(?:'([^']*)'|"([^"]*)"|([^\s'"]\S*))"#;
-/// Stands for the rest of a command, up to the space before a flag.
-const ARGUMENTS: &str = r"(?:\s[^|;&\n]*?)?\s";
+/// Stands for a value in quotes.
+const QUOTED: &str = r#"(?:'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)")"#;
+/// Stands for a field's name, in any script, with any quotes around it.
+const FIELD: &str = r#"["'`]?(?<field>[\w.\[\]/\x80-\xff-]{1,96})["'`]?"#;
 /// Stands for an SQL string.
 const STRING: &str = r#"(?:[NE]?'((?:[^'\\]|''|\\.)*)|"([^"]*))"#;
 
@@ -27,8 +26,10 @@ pub(super) enum Check {
     /// Like `Named`, but the match is certain to be that name's value, so the name's own class
     /// applies.
     Setting,
-    /// It decodes to text with a secret in it.
-    Base64,
+    /// The group called `field` names a secret.
+    Field,
+    /// The match is the `from` or `old` of a change, and a secret may be named before it.
+    Change,
     /// The match is a form field's name.
     Form,
     /// The match is an insert's column list.
@@ -38,7 +39,7 @@ pub(super) enum Check {
 pub(super) struct Rule {
     pub name: &'static str,
     pub check: Check,
-    keywords: &'static str,
+    pub keywords: &'static str,
     pattern: &'static str,
     #[cfg(test)]
     pub example: &'static str,
@@ -47,36 +48,20 @@ pub(super) struct Rule {
 }
 
 pub(super) static RULES: LazyLock<Vec<Rule>> = LazyLock::new(|| {
-    let lines: Vec<_> = include_str!("rules.txt")
-        .lines()
+    let tables = [include_str!("rules.txt"), include_str!("tokens.txt")];
+    let lines: Vec<_> = tables
+        .into_iter()
+        .flat_map(str::lines)
         .filter(|line| !line.is_empty() && !line.starts_with('#'))
         .collect();
     lines.chunks_exact(3).map(Rule::parse).collect()
 });
 
-pub(super) static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
-    let mut keywords = Vec::new();
-    for (index, rule) in RULES.iter().enumerate() {
-        for word in rule.keywords.split_whitespace() {
-            keywords.push((word.replace('␣', " "), Some(index)));
-        }
-    }
-    // ` -` starts a command flag. It belongs to no rule, but the prefilter must not rule it out.
-    keywords.push((" -".into(), None));
-    Keywords::new(keywords.into_iter())
-});
-
-/// The rules whose keywords are in `text`.
-pub(super) fn candidates_for(text: &str) -> Vec<&'static Rule> {
-    if text.len() < MIN_MATCH_LENGTH {
-        vec![]
-    } else {
-        KEYWORDS
-            .matching_rules(text.as_bytes())
-            .into_iter()
-            .map(|index| &RULES[index])
-            .collect()
-    }
+pub(super) struct Match {
+    /// The first unnamed group that took part, or else the whole match.
+    pub secret: Range<usize>,
+    /// The group called `field`.
+    pub field: Option<Range<usize>>,
 }
 
 impl Rule {
@@ -88,7 +73,8 @@ impl Rule {
             "unwordy" => Check::Value(Class::Suspect),
             "named" => Check::Named,
             "setting" => Check::Setting,
-            "base64" => Check::Base64,
+            "field" => Check::Field,
+            "change" => Check::Change,
             "form" => Check::Form,
             "insert" => Check::Insert,
             "" => Check::Always,
@@ -106,14 +92,13 @@ impl Rule {
         }
     }
 
-    /// Returns the range of each match's first capture group that matched, or else of the whole
-    /// match.
-    pub fn find<'a>(&'a self, text: &'a str) -> impl Iterator<Item = Range<usize>> + 'a {
+    pub fn find<'a>(&'a self, text: &'a str) -> impl Iterator<Item = Match> + 'a {
         let regex = self.regex.get_or_init(|| {
             let pattern = self
                 .pattern
                 .replace("<WORD>", WORD)
-                .replace("<ARGUMENTS>", ARGUMENTS)
+                .replace("<QUOTED>", QUOTED)
+                .replace("<FIELD>", FIELD)
                 .replace("<STRING>", STRING);
             RegexBuilder::new(&pattern)
                 .unicode(false)
@@ -124,9 +109,15 @@ impl Rule {
             .is_match(text.as_bytes())
             .then(|| regex.captures_iter(text.as_bytes()));
         matches.into_iter().flatten().filter_map(|found| {
-            let first_group = found.iter().skip(1).flatten().next();
-            let secret = first_group.or(found.get(0))?;
-            Some(secret.range())
+            let field = found.name("field");
+            let mut groups = found.iter().skip(1).flatten();
+            let secret = groups
+                .find(|group| Some(*group) != field)
+                .or(found.get(0))?;
+            Some(Match {
+                secret: secret.range(),
+                field: field.map(|field| field.range()),
+            })
         })
     }
 }

@@ -1,5 +1,7 @@
 //! What a value looks like.
 
+use std::net::{IpAddr, SocketAddr};
+
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use wide::i8x16;
@@ -9,6 +11,14 @@ use super::words::in_list;
 const STATUSES: &str = "true false null nil none undefined yes no ok on off allow allowed deny denied granted required \
     optional missing invalid valid expired revoked failed failure success enabled disabled present absent unset empty \
     unknown pending read write";
+const PRODUCERS_MASKS: [&str; 6] = [
+    "REDACTED",
+    "HIDDEN_DUE_TO_SECURITY_REASONS",
+    "Sensitive Data Redacted",
+    "secret contents redacted",
+    "(sensitive value)",
+    "(known after apply)",
+];
 const TECHNICAL_TERMS: &str = "sha1 sha256 sha384 sha512 oauth2 base64 x509 pbkdf2 argon2 argon2id hs256 rs256 es256 ed25519 \
     aes128 aes256 utf8mb4 fido2 auth0 saml2";
 
@@ -18,20 +28,51 @@ pub(super) fn is_status(value: &str) -> bool {
 
 /// Whether the value is already a mask, written by us or by the producer.
 pub(super) fn is_mask(value: &str) -> bool {
-    // When masking makes two keys equal, one gets a number, as in `[REDACTED]_2`.
-    let is_number =
-        |number: &str| number.len() <= 7 && number.bytes().all(|byte| byte.is_ascii_digit());
-    if value.strip_prefix("[REDACTED]_").is_some_and(is_number) {
-        return true;
-    }
     let inner = value.trim_matches(['[', ']', '<', '>', '*']);
     let is_tag = |tag: &str| tag.len() == 16 && tag.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let is_last_4 = |last: &str| last.len() == 4 && last.bytes().all(|b| b.is_ascii_alphanumeric());
     (inner.is_empty() && value.contains("***"))
-        || ["redacted", "filtered", "masked", "hidden"]
+        || ["redacted", "filtered", "masked", "hidden", "sensitive"]
             .iter()
             .any(|word| inner.eq_ignore_ascii_case(word) && inner != value)
-        || inner == "REDACTED"
+        || PRODUCERS_MASKS.contains(&inner)
         || inner.strip_prefix("REDACTED:").is_some_and(is_tag)
+        || value.strip_prefix("****").is_some_and(is_last_4)
+        || is_keyed_hash(value)
+}
+
+/// When masking makes two keys equal, one gets a number, as in `[REDACTED]_2`.
+pub(super) fn is_numbered_mask(key: &str) -> bool {
+    let is_number = |text: &str| text.len() <= 7 && text.bytes().all(|b| b.is_ascii_digit());
+    key.rsplit_once('_')
+        .is_some_and(|(mask, number)| is_mask(mask) && is_number(number))
+}
+
+/// Vault writes this in a secret's place, so that an investigator can look the value up.
+fn is_keyed_hash(value: &str) -> bool {
+    value
+        .strip_prefix("hmac-sha256:")
+        .is_some_and(|hash| hash.len() == 64 && hash.bytes().all(|b| b.is_ascii_hexdigit()))
+}
+
+/// Whether text that stands where a value would is none: nothing, a keyword, a sign or a
+/// placeholder.
+pub(super) fn is_no_value(text: &str) -> bool {
+    let is_keyword = ["true", "false", "null", "none", "nil", "undefined"]
+        .iter()
+        .any(|keyword| text.eq_ignore_ascii_case(keyword));
+    let is_punctuation = text.len() < 3 && !text.contains(char::is_alphanumeric);
+    is_keyword || is_punctuation || is_placeholder(text)
+}
+
+/// Whether the value starts with a date in ISO 8601, and has nothing but a time after it.
+pub(super) fn is_date(value: &str) -> bool {
+    matches!(
+        value.as_bytes(),
+        [b'1' | b'2', _, _, _, b'-', _, _, b'-', _, _, ..]
+    ) && value
+        .bytes()
+        .all(|byte| b"0123456789-:.+ TZ".contains(&byte))
 }
 
 /// `$NAME`, `${NAME}` or an SQL placeholder: where a secret would go, not the secret.
@@ -52,8 +93,19 @@ pub(super) fn is_placeholder(value: &str) -> bool {
 /// ARN.
 pub(super) fn is_reference(value: &str) -> bool {
     is_aws_key_id(value)
+        || is_aws_resource_id(value)
         || value.starts_with("arn:aws")
         || (value.starts_with("projects/") && value.contains("/secrets/"))
+}
+
+/// Whether the value is written like `i-0123456789abcdef0`.
+fn is_aws_resource_id(value: &str) -> bool {
+    value.split_once('-').is_some_and(|(kind, id)| {
+        id.len() == 17
+            && id.starts_with('0')
+            && id.bytes().all(|byte| byte.is_ascii_hexdigit())
+            && kind.bytes().all(|byte| byte.is_ascii_lowercase())
+    })
 }
 
 /// Whether the value is an AWS key id, alone or at the start of a SigV4 credential scope.
@@ -104,16 +156,41 @@ pub(super) fn is_uuid(value: &[u8]) -> bool {
     })
 }
 
-fn is_email(value: &str) -> bool {
+pub(super) fn is_email(value: &str) -> bool {
     let is_domain = |domain: &str| {
         domain.contains('.')
             && domain
-                .bytes()
-                .all(|b| b.is_ascii_alphanumeric() || b".-".contains(&b))
+                .chars()
+                .all(|c| c.is_alphanumeric() || ".-".contains(c))
     };
     value
         .split_once('@')
         .is_some_and(|(_, domain)| is_domain(domain))
+}
+
+/// Whether the value says who or where, as an email or IP address does.
+pub(super) fn is_address(value: &str) -> bool {
+    is_email(value) || value.parse::<IpAddr>().is_ok() || value.parse::<SocketAddr>().is_ok()
+}
+
+/// Whether the letters and digits of `text` are an IBAN with a correct checksum.
+pub(super) fn is_iban(text: &str) -> bool {
+    let digits: Vec<u32> = text.chars().filter_map(|c| c.to_digit(36)).collect();
+    let starts_right = matches!(digits[..], [10..36, 10..36, 0..10, 0..10, ..]);
+    if !starts_right || !(15..=34).contains(&digits.len()) {
+        return false;
+    }
+    let mut remainder = 0;
+    for digit in digits[4..].iter().chain(&digits[..4]) {
+        let shift = if *digit > 9 { 100 } else { 10 };
+        remainder = (remainder * shift + digit) % 97;
+    }
+    remainder == 1
+}
+
+/// Whether the value is generated, counting UUIDs, which some servers use as one-time codes.
+pub(super) fn is_opaque(value: &str) -> bool {
+    is_credential(value) || value.as_bytes().get(..36).is_some_and(is_uuid)
 }
 
 pub(super) fn decode_base64(value: &str) -> Option<Vec<u8>> {

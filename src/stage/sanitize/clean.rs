@@ -2,6 +2,7 @@
 
 use crate::event::facts::BLANK_ACTOR;
 use crate::event::text::is_invisible;
+use crate::event::word_break::BREAK;
 
 pub(super) const MAX_ACTOR_LENGTH: usize = 256;
 
@@ -29,9 +30,38 @@ fn convox_drops(c: char) -> bool {
         || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
 }
 
-/// Strips deceptive characters and terminal sequences. Returns `None` if there are none.
+/// Strips deceptive characters and terminal sequences. Where such characters were all that parted
+/// two words, one [`BREAK`] is left. Returns `None` if there is nothing to strip.
 pub(super) fn text(text: &str) -> Option<String> {
-    strip(text, true, is_deceptive)
+    let is_dropped =
+        |c, before: &str, after: &str| is_deceptive(c, before, after) && !parts_words(c);
+    let stripped = strip(text, true, is_dropped);
+    let text = stripped.as_deref().unwrap_or(text);
+    let mut cleaned = String::new();
+    let mut has_breaks = false;
+    let mut is_after_break = false;
+    for (at, c) in text.char_indices() {
+        if parts_words(c) && !text[at..].starts_with("\r\n") {
+            has_breaks = true;
+            is_after_break = true;
+            continue;
+        }
+        let is_inside_line = !cleaned.is_empty() && !cleaned.ends_with('\n') && !"\r\n".contains(c);
+        if is_after_break && is_inside_line {
+            cleaned.push(BREAK);
+        }
+        is_after_break = false;
+        cleaned.push(c);
+    }
+    if has_breaks { Some(cleaned) } else { stripped }
+}
+
+/// NUL, and the controls that count as white space.
+fn parts_words(c: char) -> bool {
+    matches!(
+        c,
+        '\0' | '\r' | '\x0b' | '\x0c' | '\x1c'..='\x1f' | '\u{85}'
+    )
 }
 
 /// Keys are names, so they lose invisible characters too, except where a script or an emoji needs

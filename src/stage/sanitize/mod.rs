@@ -14,7 +14,7 @@ use super::{Emit, Stage};
 use crate::event::facts::Facts;
 use crate::event::path::{self, Path};
 use crate::event::text::is_invisible;
-use crate::event::{Doc, Edits, Event, Kind, Value, voice};
+use crate::event::{Doc, Edits, Event, Kind, Value, voice, word_break};
 use crate::metrics;
 
 #[derive(Clone, Copy, PartialEq, Debug, Deserialize, JsonSchema)]
@@ -92,7 +92,7 @@ impl Sanitize {
                 }
             }
             if let Some(cleaned) = cleaned {
-                edits.set_text(value, &cleaned);
+                edits.set_json(value, word_break::quote(&cleaned));
                 changed.push(value.position());
             }
         }

@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 use regex::Regex;
-use ring::hmac;
 
 use crate::event::Doc;
 use crate::event::path::{self, Path};
@@ -12,7 +11,9 @@ use crate::stage::redact::config::{Config, Preset};
 use crate::stage::redact::found::{Found, Hit};
 use crate::stage::redact::keys::{self, Class, Key};
 use crate::stage::redact::prefilter::Prefilter;
+use crate::stage::redact::rule_names::{FIELD, RACK_GATEWAY};
 use crate::stage::redact::scope::Scope;
+use crate::stage::redact::treatment::Treatments;
 use crate::stage::redact::{pii, shape};
 
 const MAX_CACHED_KEYS: usize = 4096;
@@ -27,6 +28,8 @@ pub struct Finder {
     /// Rack Gateway's rule is on: a value is also redacted if it or its key contains one of
     /// `RACK_GATEWAY_WORDS`, in any case.
     pub matches_substrings: bool,
+    /// One of the user's `fields` has a space in it, so a name in text may have several words.
+    pub has_phrases: bool,
     /// How many encodings deep we are.
     pub depth: usize,
     /// How many more bytes may be examined for this event.
@@ -34,21 +37,28 @@ pub struct Finder {
     names: Vec<String>,
     fields: Vec<Path>,
     except: Vec<Path>,
-    tag_key: Option<hmac::Key>,
+    treatments: Treatments,
     keys: HashMap<Box<str>, Key>,
     pub prefilter: Prefilter,
 }
 
 impl Finder {
-    pub fn new(config: &Config, tag_key: Option<hmac::Key>) -> Self {
+    pub fn new(config: &Config) -> Self {
+        let treatments = Treatments::new(config);
+        let pii = config.pii_kinds();
         Self {
             patterns: config
                 .patterns
                 .iter()
                 .map(|pattern| pattern.0.clone())
                 .collect(),
-            pii: config.pii.clone(),
-            matches_substrings: config.preset == Some(Preset::RackGateway),
+            matches_substrings: config.preset == Some(Preset::RackGateway)
+                && treatments.is_enabled(RACK_GATEWAY),
+            has_phrases: config
+                .fields
+                .iter()
+                .filter_map(Path::bare_key)
+                .any(|key| key.contains(' ')),
             depth: 0,
             budget: 0,
             names: config
@@ -56,12 +66,14 @@ impl Finder {
                 .iter()
                 .filter_map(Path::bare_key)
                 .map(|key| keys::words(key).concat())
+                .filter(|name| !name.is_empty())
                 .collect(),
             fields: config.fields.clone(),
             except: config.except.clone(),
-            tag_key,
+            treatments,
             keys: HashMap::default(),
-            prefilter: Prefilter::new(config.patterns.is_empty() && config.pii.is_empty()),
+            prefilter: Prefilter::new(config.patterns.is_empty() && pii.is_empty()),
+            pii,
         }
     }
 
@@ -93,9 +105,17 @@ impl Finder {
 
     fn classify_and_cache(&mut self, name: &str) -> Key {
         let words = keys::words(name);
-        let mut key = keys::classify(&words);
-        if self.names.contains(&words.concat()) || self.pii.iter().any(|kind| kind.names(&words)) {
+        let mut key = keys::classify(name, &words);
+        let joined = words.concat();
+        for kind in &self.pii {
+            if let Some(class) = kind.class_of_key(&words).filter(|it| *it > key.class) {
+                key.class = class;
+                key.rule = Some(kind.rule());
+            }
+        }
+        if self.names.contains(&joined) {
             key.class = Class::Configured;
+            key.rule = Some(FIELD);
         }
         self.cache_key(name, key);
         key
@@ -110,22 +130,26 @@ impl Finder {
         }
     }
 
-    /// Returns a hit on `text[span]`, unless that is empty or already masked.
+    pub fn is_enabled(&self, rule: &str) -> bool {
+        self.treatments.is_enabled(rule)
+    }
+
+    /// Returns a hit on `text[span]`, unless that is empty or already masked, or the rule is off.
     pub fn hit(&self, text: &str, span: Range<usize>, rule: &'static str) -> Option<Hit> {
         let span = text.floor_char_boundary(span.start)..text.ceil_char_boundary(span.end);
-        let secret = text
-            .get(span.clone())
-            .filter(|secret| !secret.is_empty() && !shape::is_mask(secret))?;
-        let tag = self.tag_key.as_ref().and_then(|key| {
-            hmac::sign(key, secret.as_bytes())
-                .as_ref()
-                .first_chunk()
-                .copied()
-        });
+        let secret = text.get(span.clone())?;
+        self.hit_as(span, secret, rule)
+    }
+
+    /// Like [`Self::hit`], for a secret that is written at `span` in some encoding.
+    pub fn hit_as(&self, span: Range<usize>, secret: &str, rule: &'static str) -> Option<Hit> {
+        if secret.is_empty() || shape::is_mask(secret) {
+            return None;
+        }
         Some(Hit {
             span,
             rule,
-            tag,
+            replacement: self.treatments.replacement(secret, rule)?,
             quote: String::new(),
         })
     }

@@ -8,4 +8,3 @@ mod text;
 mod walk;
 
 pub(super) use finder::Finder;
-pub(super) use walk::BY_KEY;

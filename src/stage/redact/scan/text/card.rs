@@ -2,7 +2,9 @@
 //! must fit too.
 
 use super::Scan;
+use crate::stage::redact::extent::until;
 use crate::stage::redact::limits::MIN_CARD_LENGTH;
+use crate::stage::redact::rule_names::{CARD, CARD_TRACK};
 
 impl Scan<'_> {
     pub(super) fn cards(&mut self) {
@@ -27,12 +29,50 @@ impl Scan<'_> {
                     .take_while(in_number)
                     .count();
             for first in start..(end + 1).saturating_sub(MIN_CARD_LENGTH) {
-                if let Some(end) = self.card_at(first) {
-                    self.hit(first..end, "card");
+                if let Some(end) = self.track_at(first) {
+                    self.hit(first..end, CARD_TRACK);
+                } else if let Some(end) = self.card_at(first) {
+                    self.hit(first..end, CARD);
                 }
             }
             at = end + 1;
         }
+    }
+
+    /// Returns the end of the magnetic stripe's data that starts at `start`, if there is any. Track 1
+    /// is `NUMBER^NAME^DIGITS`, and track 2 `NUMBER=DIGITS`, which a chip writes with a `D`.
+    fn track_at(&self, start: usize) -> Option<usize> {
+        const MAX_NAME_LENGTH: usize = 26;
+        const MIN_EXPIRY_LENGTH: usize = 4;
+        if self.byte(start.wrapping_sub(1)).is_ascii_digit() {
+            return None;
+        }
+        let number_end = until(self.bytes, start, |at, byte| {
+            at > start + 19 || !byte.is_ascii_digit()
+        });
+        let separator = match self.byte(number_end) {
+            b'=' | b'D' => number_end,
+            b'^' => until(self.bytes, number_end + 1, |at, byte| {
+                at > number_end + MAX_NAME_LENGTH || byte == b'^'
+            }),
+            _ => return None,
+        };
+        let expiry = self
+            .bytes
+            .get(separator + 1..separator + 1 + MIN_EXPIRY_LENGTH)?;
+        let end = until(self.bytes, separator + 1, |at, byte| {
+            at > separator + 64 || !byte.is_ascii_alphanumeric()
+        });
+        let digits: Vec<u8> = self.bytes[start..number_end]
+            .iter()
+            .map(|it| it - b'0')
+            .collect();
+        // In a hash, a run of digits and a `D` are followed by other letters.
+        let is_hex = self.byte(separator) == b'D'
+            && !self.bytes[separator + 1..end]
+                .iter()
+                .all(|it| it.is_ascii_digit() || *it == b'F');
+        (expiry.iter().all(u8::is_ascii_digit) && !is_hex && is_card(&digits, true)).then_some(end)
     }
 
     /// Returns the end of the card number that starts at `start`, if there is one.
@@ -92,14 +132,14 @@ impl Scan<'_> {
             }
             is_card(&digits, groups.len() > 1).then_some(end)
         })?;
-        if run != 4 && self.is_id_at(start) {
+        if run != 4 && self.is_id_at(start, end) {
             return None;
         }
         Some(end)
     }
 
     /// Whether a key, in the document or in the text, calls this number an id.
-    fn is_id_at(&mut self, start: usize) -> bool {
+    fn is_id_at(&mut self, start: usize, end: usize) -> bool {
         let name_end = start
             - self.bytes[..start]
                 .iter()
@@ -107,7 +147,8 @@ impl Scan<'_> {
                 .take(4)
                 .take_while(|byte| b"=: \"'#/".contains(byte))
                 .count();
-        self.placement.is_id
+        let is_whole_value = !self.text[..start].ends_with(' ') && self.byte(end) != b' ';
+        (self.placement.is_id && is_whole_value)
             || self
                 .name_ending_at(name_end)
                 .is_some_and(|(_, key)| key.is_id)

@@ -4,8 +4,9 @@
 use std::ops::Range;
 
 use super::Scan;
-use super::extent::{self, is_name_byte, until};
-use crate::stage::redact::keys::{Class, Role};
+use crate::stage::redact::extent::{self, is_name_byte, until};
+use crate::stage::redact::keys::{Class, Content, Role};
+use crate::stage::redact::rule_names::XML;
 
 const MAX_TAG_LENGTH: usize = 512;
 
@@ -13,7 +14,7 @@ impl Scan<'_> {
     /// Looks at the `<` at `open`. Its attributes are left to the rules for assignments.
     pub(super) fn element(&mut self, open: usize) -> Option<usize> {
         let name_end = until(self.bytes, open + 1, |at, byte| {
-            at > open + 96 || !(is_name_byte(byte) || byte == b':')
+            at > open + 96 || !(is_name_byte(byte) || byte == b':' || !byte.is_ascii())
         });
         let name = self
             .text
@@ -22,26 +23,45 @@ impl Scan<'_> {
         let close = until(self.bytes, name_end, |at, byte| {
             at > open + MAX_TAG_LENGTH || byte == b'>' || byte == b'<'
         });
-        if self.byte(close) != b'>' || self.byte(close - 1) == b'/' {
+        if self.byte(close) != b'>' {
+            return None;
+        }
+        let key = self.finder.key(name);
+        let (inside_until, outer_class) = self.context.secret_element;
+        let mut class = key.class.max(self.named_by_attribute(name_end..close));
+        if open < inside_until && matches!(key.content, Content::Secret | Content::Unknown) {
+            class = class.max(outer_class);
+        }
+        // The secret may be in an attribute, as in `<Password value="x"/>`.
+        if class != Class::Plain && close > name_end + 1 {
+            self.start_pair(class, name_end);
+        }
+        if self.byte(close - 1) == b'/' {
             return None;
         }
         let (content, is_whole) = self.content_from(close + 1);
-        let key = self.finder.key(name);
-        let class = match key.role {
-            Role::Name => {
-                self.note_pair_name(content.start);
-                key.class
-            }
-            Role::Value => self.take_pair(open),
-            _ => key.class,
-        };
-        let class = class.max(self.named_by_attribute(name_end..close));
+        if key.role == Role::Name {
+            self.note_pair_name(content.start);
+        } else if key.role == Role::Value || name == "string" {
+            class = class.max(self.take_pair(open + 1..name_end));
+        }
+        if content.is_empty() && !is_whole && class >= Class::Secret && open >= inside_until {
+            self.context.secret_element = (self.element_end(name, close), class);
+        }
         // `usage: login <password> [flags]` has no closing tag, and neither has XML that was cut
         // off.
         if is_whole || !self.bytes[content.clone()].contains(&b' ') && content.start == close + 1 {
-            self.record_if_secret(content, class, "xml");
+            self.record_if_secret(content, class, key.rule.unwrap_or(XML));
         }
         None
+    }
+
+    /// Where the element whose start tag ends at `close` is closed, or else the end of the text.
+    fn element_end(&mut self, name: &str, close: usize) -> usize {
+        let length = self.text[close..].find(&format!("</{name}"));
+        let end = length.map_or(self.text.len(), |length| close + length);
+        self.finder.spend(end - close);
+        end
     }
 
     /// An element's text, and whether a closing tag follows it.

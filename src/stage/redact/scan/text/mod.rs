@@ -1,31 +1,36 @@
-//! Finds secrets inside a string. One pass stops at the punctuation that introduces a value; the
-//! rule table and any encoding get a pass of their own.
+//! Finds secrets inside a string. One pass stops at the punctuation that introduces a value. Then
+//! keywords pick the other searches to run, and any encoding is taken off for one more search.
 
 mod assignment;
+mod breaks;
 mod card;
-mod extent;
-mod layers;
+mod change;
+mod commands;
 mod markup;
+mod path_token;
+mod php;
+mod prose;
+mod table;
 mod url;
 mod value;
 
 use std::ops::Range;
 
 use super::finder::Finder;
-use crate::event::{Doc, Fault};
-use crate::stage::redact::found::{Hit, UNINSPECTABLE, merge};
-use crate::stage::redact::keys::Class;
+use crate::event::{Doc, Fault, Kind};
+use crate::stage::redact::found::{Hit, merge};
+use crate::stage::redact::keywords::{KEYWORDS, Trigger};
+use crate::stage::redact::limits::MAX_LAYERS;
+use crate::stage::redact::rule_names::{self, BASE64, PATTERN, UNINSPECTABLE};
+use crate::stage::redact::rules::RULES;
 use crate::stage::redact::scope::Scope;
-use crate::stage::redact::{rules, shape};
-pub(super) use layers::to_raw;
-
-/// Encodings inside encodings are followed this far. What lies deeper is masked.
-const MAX_LAYERS: usize = 8;
+use crate::stage::redact::{base64_text, decode};
+pub(super) use commands::is_script_flag;
 
 /// Where a string is in its document, as far as that affects the search.
 #[derive(Clone, Copy, Default)]
 pub struct Placement {
-    /// The string is under a key for ids or times, so a run of digits is not a card number.
+    /// The string is under a key for ids or times, so if it is all digits it is no card number.
     pub is_id: bool,
     /// The string is an array item, so `NAME=a b` is one assignment.
     pub is_item: bool,
@@ -37,22 +42,28 @@ struct Scan<'a> {
     bytes: &'a [u8],
     placement: Placement,
     hits: Vec<Hit>,
+    /// The values that a command's row keeps, whatever name stands before them.
+    spared: Vec<Range<usize>>,
+    /// The JSON objects in the text, which were searched as documents.
+    json_objects: Vec<Range<usize>>,
+    /// The parts that were decoded and searched on their own.
+    decoded: Vec<Range<usize>>,
     /// Some of the text is percent-encoded, escaped or disguised.
-    encoded: bool,
+    is_encoded: bool,
     /// No JSON that parses starts before this.
     not_json_until: usize,
     context: assignment::Context,
 }
 
-/// The bytes that may start an assignment, a flag, markup, JSON or an encoding. The punctuation
-/// pass skips all others.
+/// The bytes that may start an assignment, markup, JSON or an encoding. The punctuation pass skips
+/// all others.
 const STOP_BYTES: [bool; 256] = {
     let mut stops = [false; 256];
     let mut byte = 0;
     while byte < 256 {
         stops[byte] = matches!(
             byte as u8,
-            b'=' | b':' | b' ' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | b'@' | ..b' ' | 0x7f..
+            b'=' | b':' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | b'@' | ..b' ' | 0x7f..
         );
         byte += 1;
     }
@@ -67,44 +78,23 @@ impl Finder {
         if self.prefilter.is_harmless(bytes) {
             return vec![];
         }
-        let hits = self.search(text, placement);
+        self.search_and_cache(text, placement)
+    }
+
+    /// Like [`Self::in_text`], for text that the prefilter has failed to rule out.
+    pub fn search_and_cache(&mut self, text: &str, placement: Placement) -> Vec<Hit> {
+        let mut scan = Scan::new(self, text, placement);
+        scan.run();
+        let hits = scan.hits;
         // The cache ignores placement, so a string is cached only if it would be harmless in any
         // placement.
         if hits.is_empty() && !placement.is_id && !text.contains('=') {
-            self.prefilter.harmless.add(bytes);
+            self.prefilter.harmless.add(text.as_bytes());
         }
         hits
     }
 
-    pub fn search(&mut self, text: &str, placement: Placement) -> Vec<Hit> {
-        let mut scan = Scan::new(self, text, placement);
-        if scan.finder.depth > MAX_LAYERS {
-            scan.hit(0..text.len(), UNINSPECTABLE);
-            return scan.hits;
-        }
-        scan.punctuation();
-        scan.cards();
-        scan.rules();
-        scan.patterns_and_pii();
-        if scan.encoded {
-            scan.next_layer();
-        }
-        scan.finish()
-    }
-
-    /// Searches joined arguments for flags and the rule table only. The caller runs the full search
-    /// on each argument separately.
-    pub fn in_command_line(&mut self, line: &str) -> Vec<Hit> {
-        let mut scan = Scan::new(self, line, Placement::default());
-        scan.flag(0);
-        for (space, _) in line.match_indices(" -") {
-            scan.flag(space + 1);
-        }
-        scan.rules();
-        scan.finish()
-    }
-
-    fn search_nested<T>(&mut self, length: usize, search: impl FnOnce(&mut Self) -> T) -> T {
+    pub fn search_nested<T>(&mut self, length: usize, search: impl FnOnce(&mut Self) -> T) -> T {
         self.spend(length);
         self.depth += 1;
         let found = search(self);
@@ -115,26 +105,51 @@ impl Finder {
 
 impl<'a> Scan<'a> {
     fn new(finder: &'a mut Finder, text: &'a str, placement: Placement) -> Self {
-        let context = assignment::Context::default();
         Self {
             finder,
             text,
             bytes: text.as_bytes(),
             placement,
             hits: vec![],
-            encoded: false,
+            spared: vec![],
+            json_objects: vec![],
+            decoded: vec![],
+            is_encoded: false,
             not_json_until: 0,
-            context,
+            context: assignment::Context::default(),
         }
     }
 
-    fn finish(mut self) -> Vec<Hit> {
+    fn run(&mut self) {
+        if self.finder.depth > MAX_LAYERS || self.finder.budget == 0 {
+            return self.hit(0..self.text.len(), UNINSPECTABLE);
+        }
+        if self.bytes.contains(&0) {
+            self.with_breaks();
+        } else {
+            self.punctuation();
+            self.cards();
+            self.keyword_searches();
+            self.drop_spared();
+            self.base64();
+            self.patterns_and_pii();
+            if self.is_encoded {
+                self.next_layer();
+            }
+        }
+        if self.finder.budget == 0 {
+            self.hit(0..self.text.len(), UNINSPECTABLE);
+        }
         merge(&mut self.hits);
-        self.hits
     }
 
     fn hit(&mut self, span: Range<usize>, rule: &'static str) {
         self.hits.extend(self.finder.hit(self.text, span, rule));
+    }
+
+    /// Records a hit whose value is written in some encoding.
+    fn hit_as(&mut self, span: Range<usize>, value: &str, rule: &'static str) {
+        self.hits.extend(self.finder.hit_as(span, value, rule));
     }
 
     /// The byte at `at`, or zero beyond either end.
@@ -143,33 +158,22 @@ impl<'a> Scan<'a> {
     }
 
     fn punctuation(&mut self) {
-        let mut at = if self.byte(0) == b'-' {
-            self.flag(0).unwrap_or(0)
-        } else {
-            0
-        };
+        let mut at = 0;
         while let Some(distance) = self.bytes[at..]
             .iter()
             .position(|byte| STOP_BYTES[usize::from(*byte)])
         {
             at += distance;
             let resume = match self.bytes[at] {
-                b' ' | b'\t' | b'\n' if self.byte(at + 1) != b'-' => None,
-                _ if self.finder.budget == 0 => return self.hit(0..self.text.len(), UNINSPECTABLE),
-                b' ' | b'\t' | b'\n' => self.flag(at + 1),
+                _ if self.finder.budget == 0 => return,
                 b':' if self.bytes[at..].starts_with(b"://") => self.url_password(at),
-                b'=' if self.byte(at + 1) == b'-' => {
-                    self.assignment(at).or_else(|| self.flag(at + 1))
-                }
                 b'=' | b':' => self.assignment(at),
                 b'@' => self.bare_dsn(at),
                 b'<' => self.element(at),
                 b'{' | b'[' => self.embedded_json(at),
-                b'\r' => None,
                 _ => {
-                    self.encoded = self.encoded
-                        || layers::decode_one(self.text, at)
-                            .is_some_and(|found| found.proves_encoding);
+                    self.is_encoded =
+                        self.is_encoded || decode::sequence_at(self.text, at).is_some();
                     None
                 }
             };
@@ -186,14 +190,16 @@ impl<'a> Scan<'a> {
         }
         match Doc::embedded(&self.text[at..]) {
             Ok(doc) => {
+                let end = at + doc.text().len();
                 let found = self.finder.search_nested(doc.text().len(), |finder| {
                     finder.in_doc(&doc, Scope::default())
                 });
-                for mut hit in found.into_iter().flat_map(|found| found.hits) {
-                    hit.span = hit.span.start + at..hit.span.end + at;
-                    self.hits.push(hit);
+                let hits = found.into_iter().flat_map(|found| found.hits);
+                self.hits.extend(hits.map(|hit| hit.shifted(at)));
+                if doc.root().kind() == Kind::Object {
+                    self.json_objects.push(at..end);
                 }
-                Some(at + doc.text().len())
+                Some(end)
             }
             Err(Fault::TooDeep(_)) => {
                 self.hit(at..self.text.len(), UNINSPECTABLE);
@@ -211,73 +217,72 @@ impl<'a> Scan<'a> {
         }
     }
 
-    fn rules(&mut self) {
-        for rule in rules::candidates_for(self.text) {
-            for span in rule.find(self.text) {
-                let found = self.text.get(span.clone()).unwrap_or_default();
-                let confirmed = match rule.check {
-                    rules::Check::Always => !shape::is_placeholder(found),
-                    rules::Check::Value(class) => class.should_redact(found),
-                    rules::Check::Named => self.is_named_secret(span.clone()),
-                    rules::Check::Setting => self.class_before(span.start).should_redact(found),
-                    rules::Check::Base64 => self.has_secret_in_base64(found),
-                    rules::Check::Form => {
-                        self.form_field(span.clone(), rule.name);
-                        false
-                    }
-                    rules::Check::Insert => {
-                        self.sql_insert(span.clone(), rule.name);
-                        false
-                    }
-                };
-                if self.finder.budget == 0 {
-                    return self.hit(0..self.text.len(), UNINSPECTABLE);
-                }
-                if confirmed {
-                    self.hit(span, rule.name);
-                }
+    fn keyword_searches(&mut self) {
+        let mut triggers = KEYWORDS.triggers_in(self.bytes);
+        let unspelled = [
+            (Trigger::Command, self.text.starts_with('-')),
+            (Trigger::ForeignPassword, !self.text.is_ascii()),
+        ];
+        for (trigger, applies) in unspelled {
+            if applies && !triggers.contains(&trigger) {
+                triggers.push(trigger);
+            }
+        }
+        // Where two rules find the same text, the one that ran first is counted.
+        triggers.sort_unstable();
+        for trigger in triggers {
+            match trigger {
+                Trigger::Command => self.shell_commands(),
+                Trigger::ExecUrl => self.exec_urls(),
+                Trigger::FormCommand => self.form_commands(),
+                Trigger::Auditd => self.auditd(),
+                Trigger::Rule(index) => self.rule(&RULES[index]),
+                Trigger::Php => self.php_serialized(),
+                Trigger::PathToken => self.path_tokens(),
+                Trigger::ForeignPassword => self.after_foreign_names(),
             }
         }
     }
 
-    /// The class of the name that stands before the value at `start`.
-    fn class_before(&mut self, start: usize) -> Class {
-        let before = self.text[..start].trim_end_matches([' ', '\t', '"', '\'', ',']);
-        let before = [" is", " was", " to"]
-            .iter()
-            .find_map(|verb| before.strip_suffix(verb))
-            .unwrap_or(before);
-        self.name_ending_at(before.len())
-            .map_or(Class::Plain, |(_, key)| key.class)
+    fn drop_spared(&mut self) {
+        if self.spared.is_empty() {
+            return;
+        }
+        let edges = |span: &Range<usize>| (span.start, span.end);
+        self.spared.sort_unstable_by_key(edges);
+        let is_spared = |hit: &Hit| {
+            self.spared
+                .binary_search_by_key(&edges(&hit.span), edges)
+                .is_ok()
+        };
+        self.hits
+            .retain(|hit| !(rule_names::goes_by_name(hit.rule) && is_spared(hit)));
     }
 
-    /// Checks a value that follows its name with no `=` or `:`, as in `password hunter2`. That may
-    /// be prose, so the value itself must look like a secret.
-    fn is_named_secret(&mut self, value: Range<usize>) -> bool {
-        let class = self.class_before(value.start);
-        let needed = match class {
-            Class::Password | Class::Configured => Class::Suspect,
-            Class::Plain | Class::Weak => Class::Plain,
-            _ => Class::Weak,
-        };
-        needed.should_redact(&self.text[value])
-    }
-
-    fn has_secret_in_base64(&mut self, encoded: &str) -> bool {
-        let length = if encoded.ends_with('=') {
-            encoded.len()
-        } else {
-            encoded.len() / 4 * 4
-        };
-        let whole = &encoded[..length];
-        let Some(bytes) = shape::decode_base64(encoded).or_else(|| shape::decode_base64(whole))
-        else {
-            return false;
-        };
-        let text = String::from_utf8_lossy(&bytes);
-        self.finder.search_nested(text.len(), |finder| {
-            !finder.in_text(&text, Placement::default()).is_empty()
-        })
+    /// Masks each run of base64 that decodes to text with a secret in it.
+    fn base64(&mut self) {
+        let mut next = base64_text::find_start(self.bytes, 0);
+        if next.is_none() {
+            return;
+        }
+        merge(&mut self.hits);
+        let known = self.hits.len();
+        while let Some(start) = next {
+            let run = base64_text::run_from(self.bytes, start);
+            next = base64_text::find_start(self.bytes, run.end);
+            let index = self.hits[..known].partition_point(|hit| hit.span.end < run.end);
+            if self.hits[..known]
+                .get(index)
+                .is_some_and(|hit| hit.span.start <= start)
+            {
+                continue;
+            }
+            let text = base64_text::decode(&self.text[run.clone()]);
+            let search = |finder: &mut Finder| finder.in_text(&text, Placement::default());
+            if !self.finder.search_nested(text.len(), search).is_empty() {
+                self.hit(run, BASE64);
+            }
+        }
     }
 
     /// Searches for the user's `patterns` and the enabled kinds of personal data.
@@ -287,28 +292,43 @@ impl<'a> Scan<'a> {
                 let Some(secret) = captures.name("secret").or(captures.get(0)) else {
                     continue;
                 };
-                let hit = self.finder.hit(self.text, secret.range(), "pattern");
+                let hit = self.finder.hit(self.text, secret.range(), PATTERN);
                 self.hits.extend(hit);
             }
         }
         for kind in &self.finder.pii {
             for span in kind.find(self.text) {
-                let hit = self.finder.hit(self.text, span, kind.rule());
-                self.hits.extend(hit);
+                // A match that takes in part of an escape has the wrong extent. The search of the
+                // decoded text, or of the JSON object, finds the right one.
+                let has_escape = self.text[span.clone()].contains('%')
+                    || b"\\%".contains(&self.byte(span.start.wrapping_sub(1)));
+                let is_found_later = (self.is_encoded && has_escape)
+                    || commands::is_strictly_inside(&self.json_objects, &span);
+                if !is_found_later {
+                    self.hits
+                        .extend(self.finder.hit(self.text, span, kind.rule()));
+                }
             }
         }
     }
 
     fn next_layer(&mut self) {
-        if self.finder.budget == 0 {
-            return self.hit(0..self.text.len(), UNINSPECTABLE);
-        }
-        let decoded = layers::decode(self.text);
+        let decoded = decode::layer(self.text);
         let placement = self.placement;
         let mut hits = self
             .finder
             .search_nested(decoded.len(), |finder| finder.in_text(&decoded, placement));
-        layers::to_encoded(&mut hits, self.text);
+        decode::to_encoded(&mut hits, self.text);
+        // Where a part was decoded on its own, that search knew better where its values end.
+        let is_in_decoded_part = |hit: &Hit| {
+            let index = self
+                .decoded
+                .partition_point(|part| part.end <= hit.span.start);
+            self.decoded
+                .get(index)
+                .is_some_and(|part| part.start < hit.span.start)
+        };
+        hits.retain(|hit| !is_in_decoded_part(hit));
         self.hits.extend(hits);
     }
 }

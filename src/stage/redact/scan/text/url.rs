@@ -1,10 +1,10 @@
 //! Passwords in URLs and in the connection strings that imitate them.
 
 use super::Scan;
-use super::extent::until;
+use crate::stage::redact::extent::until;
 use crate::stage::redact::keys::Class;
+use crate::stage::redact::rule_names::URL_PASSWORD;
 
-const RULE: &str = "url-password";
 const MAX_AUTHORITY_LENGTH: usize = 4096;
 
 impl Scan<'_> {
@@ -28,7 +28,7 @@ impl Scan<'_> {
             at == at_sign || b":/?#[".contains(&byte)
         });
         if user_end == at_sign {
-            return self.record_if_secret(start..at_sign, Class::Weak, RULE);
+            return self.record_if_secret(start..at_sign, Class::Weak, URL_PASSWORD);
         }
         let port_end = until(url, user_end + 1, |_, byte| !byte.is_ascii_digit());
         let is_port = (user_end + 2..=user_end + 6).contains(&port_end)
@@ -37,8 +37,8 @@ impl Scan<'_> {
             return None;
         }
         // The user name may be the secret, as in `https://TOKEN:x-oauth-basic@host`.
-        self.record_if_secret(start..user_end, Class::Weak, RULE);
-        self.record_if_secret(user_end + 1..at_sign, Class::Password, RULE)
+        self.record_if_secret(start..user_end, Class::Weak, URL_PASSWORD);
+        self.record_if_secret(user_end + 1..at_sign, Class::Password, URL_PASSWORD)
     }
 
     /// Looks at an `@` for Go's `user:password@tcp(host)`.
@@ -57,7 +57,11 @@ impl Scan<'_> {
         let colon = until(&self.bytes[..at_sign], start, |at, byte| {
             byte == b':' && self.byte(at + 1) != b'/'
         });
-        self.record_if_secret((colon + 1).min(at_sign)..at_sign, Class::Password, RULE)
+        self.record_if_secret(
+            (colon + 1).min(at_sign)..at_sign,
+            Class::Password,
+            URL_PASSWORD,
+        )
     }
 }
 

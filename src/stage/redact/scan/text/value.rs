@@ -4,9 +4,10 @@
 use std::ops::Range;
 
 use super::Scan;
-use super::extent::{self, after_blanks, is_name_byte, is_quote, line_end, until};
+use crate::stage::redact::extent::{self, after_blanks, is_name_byte, is_quote, line_end, until};
 use crate::stage::redact::keys::Class;
 use crate::stage::redact::limits::MAX_NAME_LENGTH;
+use crate::stage::redact::rule_names::{ASSIGNMENT, HEADER, PAIR};
 use crate::stage::redact::shape;
 use crate::stage::redact::words::in_list;
 
@@ -14,12 +15,13 @@ const SCHEMES: &str =
     "bearer basic token digest negotiate ntlm apikey api-key key splunk ssws bot oauth dpop";
 /// After `password:`, these words begin a sentence rather than a value.
 const PROSE_STARTS: &str = "is was must not no too cannot can does should has the a an incorrect wrong bad changed change \
-    reset read write update updated create delete set error permission field authentication mismatch please eof password";
+    reset read write update updated create delete set error permission field from rejected authentication mismatch please eof password";
 
 /// The name and the `=` or `:` of an assignment.
 pub(super) struct AssignmentHead {
     pub start: usize,
     pub class: Class,
+    pub rule: Option<&'static str>,
     pub is_colon: bool,
     pub name_is_quoted: bool,
     /// There are blanks between the name and the sign.
@@ -55,7 +57,11 @@ fn ends_line(byte: u8, enclosing: u8) -> bool {
 fn is_prose_start(name: &str, first: &str, rest: &str, own_line: bool) -> bool {
     // In `failed to get token: oauth2: …` the colons chain causes.
     let is_cause = first.ends_with(':');
-    let is_sudoers = first.starts_with('/') && name.starts_with("nopasswd");
+    let is_sudoers = ["nopasswd:", "passwd:"]
+        .iter()
+        .any(|tag| name.starts_with(tag))
+        && first.starts_with(|c: char| c == '/' || c == '!' || c.is_ascii_uppercase())
+        && (name.starts_with("no") || first.starts_with('/') || first.starts_with("ALL"));
     let is_program = ["passwd:", "pass: "]
         .iter()
         .any(|program| name.starts_with(program));
@@ -70,11 +76,11 @@ fn is_prose_start(name: &str, first: &str, rest: &str, own_line: bool) -> bool {
 }
 
 impl<'a> Scan<'a> {
-    /// Whether only indentation, a list's dash or curl's `>` stands before `at` on its line.
+    /// Whether only indentation, a list's dash, a diff's sign or curl's `>` stands before `at` on its line.
     fn starts_line(&self, at: usize) -> bool {
         self.bytes[at - self.column(at)..at]
             .iter()
-            .all(|byte| b" \t-<>".contains(byte))
+            .all(|byte| b" \t-+~<>".contains(byte))
     }
 
     fn is_multiline(&mut self) -> bool {
@@ -101,13 +107,20 @@ impl<'a> Scan<'a> {
         if b"buNE".contains(&self.byte(start)) && is_quote(self.byte(start + 1)) {
             start += 1;
         }
-        let before_name = self.byte(head.start.wrapping_sub(1));
+        let before_name = match self.bytes[..head.start] {
+            // This is an apostrophe, as in `parola d'ordine`.
+            [.., b' ', b'd' | b'l', b'\''] => b' ',
+            [.., byte] => byte,
+            [] => 0,
+        };
         let (span, class) = match self.byte(start) {
             quote if quote == before_name && is_quote(quote) && !head.name_is_quoted => {
                 return None;
             }
             quote if is_quote(quote) => (extent::quoted(self.bytes, start), head.class),
             b'\\' if is_quote(self.byte(start + 1)) => return None,
+            // The search of the decoded text reads what follows an escaped line break.
+            b'\\' if head.is_colon && b"nr".contains(&self.byte(start + 1)) => return None,
             b'&' | b';' | b','
                 if matches!(self.byte(start + 1), 0 | b' ')
                     || extent::starts_assignment(self.bytes, start + 1, true) =>
@@ -138,17 +151,29 @@ impl<'a> Scan<'a> {
                 (start + 1..extent::closing(self.bytes, start), head.class)
             }
             b'$' if self.byte(start + 1) == b'(' => return None,
+            b'(' if self.is_bracketed(start) && self.is_remark(start) => {
+                (start..extent::closing(self.bytes, start) + 1, head.class)
+            }
             _ => match self.call_argument(start) {
                 Some(argument) => (argument, head.class),
                 None => self.unquoted(head, start, before_name),
             },
         };
-        let rule = if head.is_colon {
-            "header"
-        } else {
-            "assignment"
-        };
-        self.record_if_secret(span, class, rule)
+        let rule = head
+            .rule
+            .unwrap_or(if head.is_colon { HEADER } else { ASSIGNMENT });
+        if rule == PAIR {
+            self.extend_pair(span.end);
+        }
+        let end = self.record_if_secret(span.clone(), class, rule);
+        self.after_arrow(span.end, head.class).or(end)
+    }
+
+    /// Whether the brackets at `open` hold one of Terraform's remarks, such as `(sensitive value)`.
+    fn is_remark(&self, open: usize) -> bool {
+        ["(sensitive", "(known after"]
+            .iter()
+            .any(|it| self.text[open..].starts_with(it))
     }
 
     fn opens_block(&self, head: &AssignmentHead, start: usize) -> bool {
@@ -205,6 +230,20 @@ impl<'a> Scan<'a> {
         };
         let word = self.word(head, start, before_name, enclosing);
         let own_line = self.starts_line(head.start);
+        // PHP's `print_r` writes `[name] => value`, one to a line.
+        let is_print_r = before_name == b'[' && name.ends_with("] => ");
+        if is_print_r && self.text[start..].starts_with("Array\n") {
+            return (start..start, Class::Plain);
+        }
+        if is_print_r && self.is_multiline() {
+            return (start..line_end(self.bytes, start), head.class);
+        }
+        let is_sentence = head.is_colon
+            && self.byte(word.end) == b' '
+            && in_list(PROSE_STARTS, &self.text[word.clone()]);
+        if head.name_is_quoted && is_sentence {
+            return (word, Class::Plain);
+        }
         if head.name_is_quoted || (!own_line && head.class < Class::Secret) {
             return (word, head.class);
         }
@@ -278,7 +317,11 @@ impl<'a> Scan<'a> {
             let is_prose = unquoted.is_prose_start || in_list("token auth authentication", first);
             return ValueEnd::Word(if is_prose { Class::Plain } else { head.class });
         }
-        let more_follows = rest.contains(['=', '#', ';', '&'])
+        let has_arrow = [" ->", " =>", " →"]
+            .iter()
+            .any(|arrow| rest.starts_with(arrow));
+        let more_follows = has_arrow
+            || rest.contains(['=', '#', ';', '&'])
             || [" -", " ./", ": "].iter().any(|sign| rest.contains(sign));
         let in_file = unquoted.own_line
             && (self.is_multiline() || head.spaced || (head.start == 0 && self.placement.is_item));
@@ -286,7 +329,7 @@ impl<'a> Scan<'a> {
         let stands_alone =
             unquoted.own_line && rest.is_empty() && self.byte(unquoted.word.start - 1) == b' ';
         match head.is_colon {
-            true if unquoted.is_prose_start && head.class != Class::Configured => {
+            true if unquoted.is_prose_start && head.class != Class::Configured && !has_arrow => {
                 ValueEnd::Word(Class::Plain)
             }
             _ if in_file && !more_follows && head.class >= Class::Secret => ValueEnd::Line,

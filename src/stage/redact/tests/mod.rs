@@ -1,8 +1,9 @@
 //! In each case, what stands in «» must become `[REDACTED]` and everything else must stay.
 
-use serde_json::json;
+mod options;
 
 use regex::Regex;
+use serde_json::json;
 
 use super::*;
 use crate::event::Id;
@@ -39,6 +40,7 @@ fn fill(template: &str, rng: &mut fastrand::Rng) -> String {
         .replace_all(template, fill_one)
         .replace("{n}", "\n")
         .replace("{r}", "\r")
+        .replace("{0}", "\0")
         .replace("{}", "")
 }
 
@@ -64,12 +66,16 @@ fn in_message(text: &str) -> String {
 }
 
 fn check_file(cases: &str, to_event: fn(&str) -> String) {
+    check_with(&json!({}), cases, to_event);
+}
+
+fn check_with(options: &serde_json::Value, cases: &str, to_event: fn(&str) -> String) {
     let mut rng = fastrand::Rng::with_seed(3);
     let cases = cases
         .lines()
         .filter(|line| !line.is_empty() && !line.starts_with("# "));
     let mismatches: Vec<_> = cases
-        .filter_map(|case| mismatch(&json!({}), &to_event(&fill(case, &mut rng))))
+        .filter_map(|case| mismatch(options, &to_event(&fill(case, &mut rng))))
         .collect();
     assert!(mismatches.is_empty(), "{}", mismatches.join("\n"));
 }
@@ -77,7 +83,11 @@ fn check_file(cases: &str, to_event: fn(&str) -> String) {
 #[test]
 fn secrets_in_text() {
     check_file(
-        include_str!("../../../tests/cases/redact-text.txt"),
+        include_str!("../../../../tests/cases/redact-text.txt"),
+        in_message,
+    );
+    check_file(
+        include_str!("../../../../tests/cases/redact-more-text.txt"),
         in_message,
     );
 }
@@ -85,7 +95,11 @@ fn secrets_in_text() {
 #[test]
 fn secrets_by_key_and_structure() {
     check_file(
-        include_str!("../../../tests/cases/redact-events.txt"),
+        include_str!("../../../../tests/cases/redact-events.txt"),
+        str::to_owned,
+    );
+    check_file(
+        include_str!("../../../../tests/cases/redact-more-events.txt"),
         str::to_owned,
     );
 }
@@ -94,26 +108,52 @@ fn secrets_by_key_and_structure() {
 fn each_rule_finds_its_own_example() {
     let mut rng = fastrand::Rng::with_seed(4);
     assert!(rules::RULES.len() > 80);
-    for rule in rules::RULES.iter() {
+    let mut mismatches = Vec::new();
+    for (index, rule) in rules::RULES.iter().enumerate() {
         for _ in 0..5 {
             let marked = format!("saw {}\ntoday", fill(rule.example, &mut rng));
             let text = marked.replace(['«', '»'], "");
+            let triggers = keywords::KEYWORDS.triggers_in(text.as_bytes());
             assert!(
-                rules::candidates_for(&text)
-                    .iter()
-                    .any(|found| found.name == rule.name),
+                triggers.contains(&keywords::Trigger::Rule(index)),
                 "{}",
                 rule.name
             );
             assert!(rule.find(&text).next().is_some(), "{}", rule.name);
-            assert_eq!(
-                mismatch(&json!({}), &in_message(&marked)),
-                None,
-                "{}",
-                rule.name
-            );
+            mismatches.extend(mismatch(&json!({}), &in_message(&marked)));
         }
     }
+    assert!(mismatches.is_empty(), "{}", mismatches.join("\n"));
+}
+
+#[test]
+fn each_command_finds_its_own_examples() {
+    let mut examples = String::new();
+    for row in command::table::ROWS.iter() {
+        assert!(
+            !row.examples.is_empty(),
+            "a row of `{}` has no example",
+            row.rule
+        );
+        examples.extend(row.examples.iter().map(|example| format!("{example}\n")));
+    }
+    check_file(&examples, in_message);
+}
+
+#[test]
+fn each_language_is_known_as_a_key_and_in_text() {
+    let mut events = String::new();
+    for word in keys::languages::all_passwords() {
+        let event = json!({
+            *word: "«letmein»",
+            word.to_uppercase() + "_2": "«letmein»",
+            "a": format!("user=bob {word}=«letmein» x=1"),
+            "b": format!("bob, {word}: «letmein»"),
+            "c": format!("bob, {word} «hunter22»"),
+        });
+        events.push_str(&format!("{event}\n"));
+    }
+    check_file(&events, str::to_owned);
 }
 
 #[test]
@@ -174,7 +214,8 @@ fn a_planted_secret_survives_no_nesting_of_encodings() {
 #[test]
 fn any_text_comes_out_as_valid_json_without_a_panic() {
     let pieces = "password|token|key|name|value|data|kind: Secret|=|:| |\n|\r|\"|'|\\|{|}|[|]|(|)|<|>|</|&|;|,|%|%3D|%2|@|://|--|-p|mysql|é|\u{200b}|\
-        4242|Bearer |Authorization|x|9|\\u00|&quot;|insert into t (password) values (|<![CDATA[|form-data; name=\"|tcp(|$|\t| is ";
+        4242|Bearer |Authorization|x|9|\\u00|&quot;|insert into t (password) values (|<![CDATA[|form-data; name=\"|tcp(|$|\t| is |\
+        \0|s:1:\"|\";|a:1:{|a1=|?command=|+-| from | to |->|：|пароль|/reset/|bXlzcWwgLXBh|^|`|echo |<<";
     let pieces: Vec<_> = pieces.split('|').collect();
     let mut rng = fastrand::Rng::with_seed(7);
     let options = serde_json::from_value(
@@ -216,61 +257,4 @@ fn numbers_become_strings_at_any_depth_of_quoting() {
         out,
         r#"{"pin":"[REDACTED]","cards":["[REDACTED]"],"body":"{\"password\":\"[REDACTED]\"}"}"#
     );
-}
-
-#[test]
-fn fields_patterns_and_exceptions() {
-    let options = json!({"fields": ["salary", "a.b"], "patterns": ["EMP-\\d+", "ref (?<secret>\\w+)"], "except": ["keep", "**.order"]});
-    let event = r#"{"x":{"Salary":"«9»","order":"4242 4242 4242 4242"},"a":{"b":"«v»"},"b":"v","m":"«EMP-12» ref «ab» salary=«5»","keep":{"d":[{"password":"p"}]}}"#;
-    assert_eq!(mismatch(&options, event), None);
-}
-
-#[test]
-fn personal_data_goes_only_on_request() {
-    let event = r#"{"m":"«al@example.com» «192.0.2.7» «2001:db8::1» «+44 20 7946 0958» «(202) 555-0143» «078-05-1120» «GB82 WEST 1234 5698 7654 32»","phone":"«5550143»","ok":"Chrome/131.0.0.0 12:30:45 2026-01-02 std::io 1.2.3.4.5"}"#;
-    assert_eq!(
-        mismatch(
-            &json!({"pii": ["email", "ip", "phone", "ssn", "iban"]}),
-            event
-        ),
-        None
-    );
-    assert_eq!(mismatch(&json!({}), &event.replace(['«', '»'], "")), None);
-}
-
-#[test]
-fn remove_tag_and_mark() {
-    let event = r#"{"a":{"password":"hunter2"},"m":"x token=hunter2","n":1,"secret":"other"}"#;
-    let removed = r#"{"a":{},"m":"x token=","n":1,"_redacted":["a.password","m","secret"]}"#;
-    assert_eq!(
-        redact(json!({"replace": "remove", "mark": true}), event),
-        removed
-    );
-    let tagged = |key: &str| redact(json!({"replace": "tag", "key": key}), event);
-    let tags = |text: &str| {
-        text.split("[REDACTED:")
-            .skip(1)
-            .map(|rest| rest[..16].to_owned())
-            .collect::<Vec<_>>()
-    };
-    let one = tags(&tagged("one"));
-    let other = tags(&tagged("another"));
-    assert!(one[0] == one[1] && one[1] != one[2] && one[0] != other[0]);
-    assert_eq!(
-        redact(json!({"replace": "tag", "key": "one"}), &tagged("one")),
-        tagged("one")
-    );
-    assert!(
-        !redact(
-            json!({"mark": true}),
-            r#"{"token=hunter2":{"password":"x"}}"#
-        )
-        .contains("hunter2")
-    );
-}
-
-#[test]
-fn the_rack_gateway_preset_is_blunt() {
-    let event = r#"{"author":"«bob»","pet":"«a Monkey»","app":"web"}"#;
-    assert_eq!(mismatch(&json!({"preset": "rack-gateway"}), event), None);
 }
