@@ -29,6 +29,7 @@ mod manual;
 mod postgres;
 mod producers;
 mod reading;
+mod redaction;
 mod reload;
 mod rotators;
 mod services;

@@ -55,6 +55,7 @@ fn kube_apiserver_by_webhook_and_by_log_file() {
     let scratch = Scratch::new();
     let admin = fake_secret();
     let intern = fake_secret();
+    let operator = fake_secret();
     let secret = fake_secret();
     let hook = "type: http, listen: '127.0.0.1:0', max_body_size: 64KiB".to_owned();
     let process = collect(
@@ -69,13 +70,14 @@ fn kube_apiserver_by_webhook_and_by_log_file() {
     let config = json!({"apiVersion": "v1", "kind": "Config", "clusters": [cluster], "contexts": [context], "current-context": "c"});
     scratch.write("hook.json", config.to_string());
     let rule = json!({"level": "RequestResponse", "users": ["alice", "bob"], "resources": [{"resources": ["secrets", "configmaps"]}]});
+    let metadata_rule = json!({"level": "Metadata", "users": ["carol"], "resources": [{"resources": ["secrets"]}]});
     scratch.write(
         "policy.json",
-        json!({"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "rules": [rule]}).to_string(),
+        json!({"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "rules": [rule, metadata_rule]}).to_string(),
     );
     scratch.write(
         "tokens.csv",
-        format!("{admin},alice,1,system:masters\n{intern},bob,2\n"),
+        format!("{admin},alice,1,system:masters\n{intern},bob,2\n{operator},carol,3,system:masters\n"),
     );
     scratch.certificates(&["server"]);
 
@@ -113,6 +115,17 @@ fn kube_apiserver_by_webhook_and_by_log_file() {
     )
     .expect(0);
     kubectl(&intern, "delete secret db").expect(1);
+    // The server quotes each of these patches in its refusal, even where it logs no bodies.
+    let refused = "plumjuice";
+    for token in [&admin, &operator] {
+        for patch in [
+            json!({"stringData": {"url": refused, "port": 5432}}),
+            json!({"data": {"url": refused}}),
+            json!({"stringData": refused}),
+        ] {
+            kubectl(token, &format!("patch secret db --patch {patch}")).expect(1);
+        }
+    }
     // Its event alone is several times `max_body_size`.
     scratch.write("large.txt", "some words ".repeat(20_000));
     kubectl(&admin, "create configmap large --from-file large.txt").expect(0);
@@ -121,11 +134,21 @@ fn kube_apiserver_by_webhook_and_by_log_file() {
         wait_until("the last request is out", || {
             found(&scratch, file, "alice", "gone") == ["get failure"]
         });
-        assert_eq!(found(&scratch, file, "alice", "db"), ["create success"]);
+        assert_eq!(
+            found(&scratch, file, "alice", "db"),
+            ["create success", "get success", "patch failure"]
+        );
+        assert_eq!(
+            found(&scratch, file, "carol", "db"),
+            ["get success", "patch failure"]
+        );
+        assert!(!scratch.read(file).contains(refused));
         assert_eq!(found(&scratch, file, "bob", "db"), ["delete denied"]);
         assert_eq!(found(&scratch, file, "alice", "large"), ["create success"]);
         assert_eq!(gaps(&scratch.events_in(file)), [] as [Value; 0]);
     }
+    let quotes_data = |line: &str| line.contains("carol") && line.contains(refused);
+    assert!(scratch.read("audit.log").lines().any(quotes_data));
 }
 
 #[test]

@@ -30,6 +30,15 @@ pub fn awkward_events(size: usize) -> Vec<(String, String)> {
         ("flags", array("\"--token\"")),
         ("zeros", array("0")),
         ("pairs", array(r#"{"name":"token","value":"x"}"#)),
+        ("argv", array(r#""curl","-u""#)),
+        ("changes", array(r#"{"field":"pin","old":"1234"}"#)),
+        (
+            "a Secret's refusal",
+            format!(
+                "{}\n",
+                json!({"audit": true, "kind": "Secret", "message": "user \"a\" map[".repeat(size / 15)})
+            ),
+        ),
         (
             "JSON in strings",
             format!("{}\n", json!({"audit": true, "a": vec![nested; 8]})),
@@ -39,6 +48,28 @@ pub fn awkward_events(size: usize) -> Vec<(String, String)> {
     .into();
     let units = "token=|token=a |token=\"|4|4242 |\\|\\\"|%25|{\"a\":|[\"|<password>|<![CDATA[|a://b:c@|--token |mysql |eyJa.|\
         form-data; name=\"password\"|insert into t (password) values (|kind: Secret\ndata:\n|secret={|\u{200b}|\x1b]";
+    let command_units = [
+        "curl -u '",
+        "curl $(",
+        "sh -c \"",
+        "sudo ",
+        "echo a | ",
+        "cat <<E\n",
+        "['curl', ",
+        "a0=curl a1=",
+        "mysql\0-p\0",
+        "?command=curl&command=-u",
+        "net user a ",
+    ];
+    let place_units = [
+        "\";s:9:\"password",
+        "password from 'a' ",
+        "/reset/",
+        "cGFzc3dvcmQ9YWJj ",
+        "密码",
+        "<a><password><b>",
+        "| password | a |\n",
+    ];
     let repeated = |unit: &str| {
         format!(
             "{}\n",
@@ -48,6 +79,8 @@ pub fn awkward_events(size: usize) -> Vec<(String, String)> {
     events.extend(
         units
             .split('|')
+            .chain(command_units)
+            .chain(place_units)
             .map(|unit| (format!("{unit:?}"), repeated(unit))),
     );
     events
