@@ -70,14 +70,18 @@ fn kube_apiserver_by_webhook_and_by_log_file() {
     let config = json!({"apiVersion": "v1", "kind": "Config", "clusters": [cluster], "contexts": [context], "current-context": "c"});
     scratch.write("hook.json", config.to_string());
     let rule = json!({"level": "RequestResponse", "users": ["alice", "bob"], "resources": [{"resources": ["secrets", "configmaps"]}]});
-    let metadata_rule = json!({"level": "Metadata", "users": ["carol"], "resources": [{"resources": ["secrets"]}]});
+    let metadata_rule =
+        json!({"level": "Metadata", "users": ["carol"], "resources": [{"resources": ["secrets"]}]});
     scratch.write(
         "policy.json",
-        json!({"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "rules": [rule, metadata_rule]}).to_string(),
+        json!({"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "rules": [rule, metadata_rule]})
+            .to_string(),
     );
     scratch.write(
         "tokens.csv",
-        format!("{admin},alice,1,system:masters\n{intern},bob,2\n{operator},carol,3,system:masters\n"),
+        format!(
+            "{admin},alice,1,system:masters\n{intern},bob,2\n{operator},carol,3,system:masters\n"
+        ),
     );
     scratch.certificates(&["server"]);
 

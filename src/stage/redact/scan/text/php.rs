@@ -45,7 +45,7 @@ impl Scan<'_> {
             at = end;
             match (item, value_class.take()) {
                 (Item::Scalar(value), Some(class)) => {
-                    drop(self.record_if_secret(value, class, PHP))
+                    self.record_if_secret(value, class, PHP);
                 }
                 (Item::Scalar(name), None) => {
                     let key = self.finder.key(&self.text[name]);
