@@ -227,7 +227,7 @@ fn every_shipped_pipeline_and_every_example_in_the_docs_is_valid() {
             if name.ends_with("URL") {
                 "https://example.com/x"
             } else {
-                "abcd"
+                "abcdabcdabcdabcd"
             }
         };
         let mut command = scratch.command(BINARY, &["validate", "p.yaml", "--strict"]);

@@ -41,11 +41,13 @@ pub(super) fn is_mask(value: &str) -> bool {
         || is_keyed_hash(value)
 }
 
-/// When masking makes two keys equal, one gets a number, as in `[REDACTED]_2`.
-pub(super) fn is_numbered_mask(key: &str) -> bool {
-    let is_number = |text: &str| text.len() <= 7 && text.bytes().all(|b| b.is_ascii_digit());
-    key.rsplit_once('_')
-        .is_some_and(|(mask, number)| is_mask(mask) && is_number(number))
+/// When masking makes two keys equal, one gets a number, as in `token=[REDACTED]_2`. Returns such a
+/// key without its number, which would otherwise look like the rest of a secret.
+pub(super) fn without_mask_number(key: &str) -> Option<&str> {
+    let (masked, number) = key.rsplit_once('_')?;
+    let is_number = number.len() <= 7 && number.bytes().all(|byte| byte.is_ascii_digit());
+    let start = masked.rfind('[').max(masked.rfind("****")).unwrap_or(0);
+    (is_number && (is_mask(masked) || is_mask(&masked[start..]))).then_some(masked)
 }
 
 /// Vault writes this in a secret's place, so that an investigator can look the value up.

@@ -47,10 +47,17 @@ pub(super) fn text(text: &str) -> Option<String> {
             continue;
         }
         let is_inside_line = !cleaned.is_empty() && !cleaned.ends_with('\n') && !"\r\n".contains(c);
-        if is_after_break && is_inside_line {
+        if std::mem::take(&mut is_after_break) && is_inside_line {
+            // A break reads as a space, so it takes the place of one that is beside it.
+            let has_replaced_space = cleaned.ends_with(' ');
+            if has_replaced_space {
+                cleaned.pop();
+            }
             cleaned.push(BREAK);
+            if c == ' ' && !has_replaced_space {
+                continue;
+            }
         }
-        is_after_break = false;
         cleaned.push(c);
     }
     if has_breaks { Some(cleaned) } else { stripped }

@@ -192,18 +192,16 @@ impl<'a> Walk<'a> {
     }
 
     fn in_key(&mut self, member: Value, object: Value, key: Key, outer: Class) {
-        let name = member.key();
-        if shape::is_numbered_mask(&name) {
-            return;
-        }
-        let mut hits = self.finder.in_text(&name, Placement::default());
+        let whole_name = member.key();
+        let name = shape::without_mask_number(&whole_name).unwrap_or(&whole_name);
+        let mut hits = self.finder.in_text(name, Placement::default());
         if hits.is_empty() && !key.is_clean {
             let is_clean = true;
-            self.finder.cache_key(&name, Key { is_clean, ..key });
+            self.finder.cache_key(&whole_name, Key { is_clean, ..key });
         }
         // In a map of secrets the key may be the secret, as in `tokens: {"<token>": "alice"}`.
-        if outer >= Class::Plural && outer != Class::Configured && shape::is_credential(&name) {
-            hits = Vec::from_iter(self.finder.hit(&name, 0..name.len(), KEY));
+        if outer >= Class::Plural && outer != Class::Configured && shape::is_credential(name) {
+            hits = Vec::from_iter(self.finder.hit(name, 0..name.len(), KEY));
         }
         self.findings.add_in_key(member, object, hits);
     }
