@@ -43,6 +43,7 @@ metrics! {
     FILTERED: IntCounterVec "events_filtered_total" [component] "Events that a stage left out on purpose.";
     DELIVERED: IntCounterVec "events_delivered_total" [component] "Events that a sink's receiver accepted.";
     PARKED: IntCounterVec "events_parked_total" [component, reason] "Events moved to the dead letters.";
+    RESHAPED: IntCounterVec "events_reshaped_total" [component] "Events that an index took only as a string beside their facts.";
     GAPS: IntCounterVec "gaps_total" [component, reason] "Losses that were recorded as gap events.";
     LAST_GAP: IntGaugeVec "last_gap_timestamp_seconds" [component, reason] "When the latest of those was.";
     NEAR_MISSES: IntCounterVec "near_misses_total" [component, reason] "Lines that looked like audit events and were not kept.";

@@ -1,4 +1,5 @@
--- The table for the `postgres` sink, version 1. Run it as a superuser; running it again changes nothing.
+-- The table for the `postgres` sink, version 1. Running it again changes nothing.
+-- Run it as a superuser, or as the database's owner with CREATEROLE, which is what managed services give.
 -- It creates roles that cannot log in. Grant them to users of your own:
 --   CREATE USER auditflow PASSWORD '...' IN ROLE audit_writer;
 BEGIN;
@@ -12,6 +13,11 @@ BEGIN
             EXECUTE format('CREATE ROLE %I NOLOGIN', name);
         END IF;
     END LOOP;
+    -- Anyone but a superuser must join the owner's role to act as it, and leaves it again below.
+    IF NOT pg_has_role('audit_owner', 'USAGE') THEN
+        GRANT audit_owner TO CURRENT_USER;
+        PERFORM set_config('auditflow.joined_owner', 'true', true);
+    END IF;
 END
 $$;
 
@@ -64,5 +70,14 @@ GRANT USAGE ON SCHEMA audit TO audit_writer, audit_reader, audit_maintenance;
 GRANT INSERT ON audit.audit_event TO audit_writer;
 GRANT SELECT ON audit.audit_event TO audit_reader;
 GRANT EXECUTE ON FUNCTION audit.purge TO audit_maintenance;
+
+RESET ROLE;
+DO $$
+BEGIN
+    IF current_setting('auditflow.joined_owner', true) = 'true' THEN
+        REVOKE audit_owner FROM CURRENT_USER;
+    END IF;
+END
+$$;
 
 COMMIT;

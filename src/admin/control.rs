@@ -31,6 +31,7 @@ pub const ENDED: char = '#';
 pub enum Request {
     Status,
     Tap(String),
+    Skip(String),
     #[serde(untagged)]
     Change(Change),
 }
@@ -114,6 +115,10 @@ fn handle_client(
                 &stream,
                 &change.apply(&admin_state.journal, &admin_state.sinks()),
             )
+        }
+        Ok(Request::Skip(sink)) => {
+            let _guard = lock(change_lock);
+            send(&stream, &admin_state.skip(&sink))
         }
         Ok(Request::Tap(place)) => {
             let tap = admin_state.taps.open(&place, &admin_state.components());

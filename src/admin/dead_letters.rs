@@ -8,7 +8,7 @@ use crate::journal::{Journal, Tag};
 use crate::options::suggest;
 use crate::util::count;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Change {
     Replay { to: Option<String> },

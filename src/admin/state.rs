@@ -1,20 +1,24 @@
 //! The state of the running pipeline that the control socket reports.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
+use super::dead_letters::{Answer, unknown_sink};
 use super::tap::Taps;
 use crate::config::plan::{Component, Role};
 use crate::journal::Journal;
 use crate::metrics::{self, Fault, of};
+use crate::sink::driver::Control;
 use crate::util::lock;
 
 pub struct AdminState {
     pub journal: Arc<Journal>,
     pub taps: Arc<Taps>,
     components: Mutex<Vec<Component>>,
+    drivers: Mutex<BTreeMap<String, Control>>,
     started_at: Instant,
 }
 
@@ -48,7 +52,7 @@ pub struct Row {
     /// Zero in the response. The client computes it by comparing with an earlier status.
     pub events_per_second: f64,
     #[serde(flatten)]
-    pub counts: std::collections::BTreeMap<String, u64>,
+    pub counts: BTreeMap<String, u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub oldest_pending_seconds: Option<f64>,
     pub last_error: Option<Fault>,
@@ -60,6 +64,7 @@ impl AdminState {
             journal,
             taps: Arc::default(),
             components: Mutex::default(),
+            drivers: Mutex::default(),
             started_at: Instant::now(),
         }
     }
@@ -67,6 +72,18 @@ impl AdminState {
     /// Replaces the list of components that status and tap requests see.
     pub fn show(&self, components: Vec<Component>) {
         *lock(&self.components) = components;
+    }
+
+    pub fn add_driver(&self, sink: String, control: Control) {
+        lock(&self.drivers).insert(sink, control);
+    }
+
+    /// Parks the event at the head of a sink's backlog.
+    pub fn skip(&self, sink: &str) -> Answer {
+        let control = lock(&self.drivers).get(sink).cloned();
+        control
+            .ok_or_else(|| unknown_sink(sink, &self.sinks()))?
+            .skip()
     }
 
     pub fn components(&self) -> Vec<Component> {

@@ -4,6 +4,7 @@ mod coverage;
 mod export;
 mod graph;
 mod health;
+mod index_template;
 mod install;
 mod keygen;
 mod live;
@@ -68,6 +69,7 @@ enum Command {
     Health(health::Args),
     Install(install::Args),
     Parked(parked::Args),
+    IndexTemplate(index_template::Args),
     Keygen(keygen::Args),
     Verify(verify::Args),
     Search(search::Args),
@@ -94,6 +96,7 @@ pub fn main() -> ExitCode {
         Command::Install(args) => install::run(&args),
         Command::Ui(args) => ui::run(args),
         Command::Parked(args) => parked::run(args),
+        Command::IndexTemplate(args) => Ok(index_template::run(&args)),
         Command::Keygen(args) => keygen::run(&args),
         Command::Verify(args) => verify::run(&args),
         Command::Search(args) => search::run(args),

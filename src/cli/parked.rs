@@ -1,4 +1,4 @@
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +13,7 @@ use crate::journal::Journal;
 use crate::journal::parked::{self, Letter};
 use crate::journal::storage::{Folder, OpenError};
 use crate::runtime::Failure;
+use crate::sink::driver::skip_while_stopped;
 use crate::term::console::{Stream, printable};
 
 /// Look at, replay or drop the events that a sink would not take
@@ -45,6 +46,13 @@ enum Action {
         /// The pipeline file
         pipeline: PathBuf,
     },
+    /// Park the oldest event that a sink has not delivered, so that it goes on to the next
+    Skip {
+        /// The pipeline file
+        pipeline: PathBuf,
+        /// The sink that is stuck
+        sink: String,
+    },
 }
 
 pub fn run(args: Args) -> Result<u8, Failure> {
@@ -55,6 +63,7 @@ pub fn run(args: Args) -> Result<u8, Failure> {
         ),
         Action::Replay { pipeline, to } => change(&outline(&pipeline)?, Change::Replay { to }),
         Action::Drop { pipeline } => change(&outline(&pipeline)?, Change::Drop),
+        Action::Skip { pipeline, sink } => skip(&outline(&pipeline)?, &sink),
     }
     .map(|()| 0)
 }
@@ -130,11 +139,50 @@ fn change(outline: &Outline, request: Change) -> Result<(), Failure> {
         Stream::Err.say(format!("nothing is parked in {}", data_dir.display()));
         return Ok(());
     }
+    let offline = |journal: &Arc<Journal>| {
+        let done = request.apply(journal, sinks)?;
+        Ok(format!(
+            "{done}; the sinks get what follows from that at the next `auditflow run`"
+        ))
+    };
+    ask_or_apply(outline, &Request::Change(request.clone()), offline)
+}
+
+fn skip(outline: &Outline, sink: &str) -> Result<(), Failure> {
+    if !outline.sinks.iter().any(|known| known == sink) {
+        return Err(Failure::usage(dead_letters::unknown_sink(
+            sink,
+            &outline.sinks,
+        )));
+    }
+    if !outline.settings.data_dir.exists() {
+        return Err(Failure::failed(format!(
+            "sink `{sink}` has no event waiting"
+        )));
+    }
+    let offline = |journal: &Arc<Journal>| {
+        skip_while_stopped(journal.reader(sink).map_err(|error| error.to_string())?)
+    };
+    ask_or_apply(outline, &Request::Skip(sink.into()), offline)
+}
+
+/// Sends `request` to the running process. If there is none, opens the journal for `offline`.
+fn ask_or_apply(
+    outline: &Outline,
+    request: &Request,
+    offline: impl FnOnce(&Arc<Journal>) -> dead_letters::Answer,
+) -> Result<(), Failure> {
+    let data_dir = &outline.settings.data_dir;
     let answer = match Folder::open_locked(data_dir) {
-        Ok(folder) => apply_offline(folder, outline, request),
-        Err(OpenError::InUse(_)) => {
-            control::ask(data_dir, &Request::Change(request)).map(|(answer, _)| answer)
+        Ok(folder) => {
+            let max_size = outline.settings.journal.max_size();
+            Journal::open(Arc::new(folder), true, max_size, &outline.sinks).map(|journal| {
+                let answer = offline(&journal);
+                journal.close(Duration::from_secs(10));
+                answer
+            })
         }
+        Err(OpenError::InUse(_)) => control::ask(data_dir, request).map(|(answer, _)| answer),
         Err(error) => return Err(Failure::failed(error)),
     };
     let answer = answer.map_err(|error| {
@@ -145,22 +193,4 @@ fn change(outline: &Outline, request: Change) -> Result<(), Failure> {
     })?;
     Stream::Err.say(answer.map_err(Failure::failed)?);
     Ok(())
-}
-
-fn apply_offline(
-    folder: Folder,
-    outline: &Outline,
-    request: Change,
-) -> io::Result<dead_letters::Answer> {
-    let journal = Journal::open(
-        Arc::new(folder),
-        true,
-        outline.settings.journal.max_size(),
-        &outline.sinks,
-    )?;
-    let answer = request.apply(&journal, &outline.sinks);
-    journal.close(Duration::from_secs(10));
-    Ok(answer.map(|done| {
-        format!("{done}; the sinks get what follows from that at the next `auditflow run`")
-    }))
 }

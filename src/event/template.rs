@@ -16,24 +16,39 @@ enum Part {
 #[schemars(with = "String")]
 pub struct Template(Vec<Part>);
 
+/// A part of a template's text, before its names are given a meaning.
+#[derive(Clone, Copy)]
+pub enum Piece<'a> {
+    Literal(&'a str),
+    /// What is between `{{` and `}}`.
+    Name(&'a str),
+}
+
+/// Literals and names in turn, with a literal first and last.
+pub fn pieces(text: &str) -> Result<Vec<Piece<'_>>, String> {
+    let mut pieces = Vec::new();
+    let mut rest = text;
+    while let Some((literal, tail)) = rest.split_once("{{") {
+        let (name, tail) = tail
+            .split_once("}}")
+            .ok_or("a `{{` is never closed; end the field with `}}`")?;
+        pieces.extend([Piece::Literal(literal), Piece::Name(name.trim())]);
+        rest = tail;
+    }
+    pieces.push(Piece::Literal(rest));
+    Ok(pieces)
+}
+
 impl TryFrom<String> for Template {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let mut parts = Vec::new();
-        let mut rest = text.as_str();
-        while let Some((literal, tail)) = rest.split_once("{{") {
-            let (path, tail) = tail
-                .split_once("}}")
-                .ok_or("a `{{` is never closed; end the field with `}}`")?;
-            parts.extend([
-                Part::Literal(literal.to_owned()),
-                Part::Field(Field::parse(path.trim())?),
-            ]);
-            rest = tail;
-        }
-        parts.push(Part::Literal(rest.to_owned()));
-        Ok(Self(parts))
+        let part = |piece| match piece {
+            Piece::Literal(literal) => Ok(Part::Literal(literal.into())),
+            Piece::Name(name) => Field::parse(name).map(Part::Field),
+        };
+        let parts = pieces(&text)?.into_iter().map(part);
+        parts.collect::<Result<_, _>>().map(Self)
     }
 }
 

@@ -34,6 +34,17 @@ impl AsRef<Self> for Entry {
 }
 
 impl Entry {
+    /// Its place in the journal. A later event has a higher address.
+    pub fn address(&self) -> u64 {
+        self.end.unwrap_or(0)
+    }
+
+    /// Frees the text of an entry that is needed only to move the cursor.
+    pub fn drop_text(&mut self) {
+        self.text = Bytes::new();
+        self.json = None;
+    }
+
     pub fn json(&self) -> &Bytes {
         self.json.as_ref().unwrap_or(&self.text)
     }

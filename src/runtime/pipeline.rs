@@ -107,10 +107,9 @@ impl Pipeline {
         }
         for (name, reader) in new_names.into_iter().zip(readers) {
             let setup = setups.remove(&name).unwrap_or_else(Setup::removed);
-            self.sinks.insert(
-                name,
-                Handle::start(reader, setup, self.wake_supervisor.clone())?,
-            );
+            let handle = Handle::start(reader, setup, self.wake_supervisor.clone())?;
+            self.admin_state.add_driver(name.clone(), handle.control());
+            self.sinks.insert(name, handle);
         }
         self.admin_state.show(plan.components.clone());
 

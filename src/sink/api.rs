@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 
-use crate::journal::{Entry, Reader};
+use crate::journal::{CursorHandle, Entry};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -41,6 +41,10 @@ pub enum Verdict {
     TooLarge(Failure),
     /// A bad request, caused either by some event or by the set-up.
     BadRequest(Failure),
+    /// Not allowed. The credentials may be at fault, or a firewall may dislike some event's text.
+    Forbidden(Failure),
+    /// The request was sent, and no reply came in time. A smaller batch may be quick enough.
+    TimedOut(Failure),
     /// The receiver broke, perhaps because of some event.
     ServerError(Failure),
     /// These very events will never be taken.
@@ -84,7 +88,19 @@ pub trait Sink: Send {
     fn limits(&self) -> Limits;
 
     /// Runs on the sink's own thread, so it may block.
-    fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply>;
+    fn send<'a>(
+        &'a self,
+        batch: &'a [Entry],
+        cursor: &'a CursorHandle,
+    ) -> LocalBoxFuture<'a, Reply>;
+
+    /// Reads what an earlier run stored with the cursor. It is called before anything else.
+    fn start(&self, _cursor: &CursorHandle) {}
+
+    /// How long an event may be held back for its batch to fill.
+    fn max_wait(&self) -> Option<Duration> {
+        None
+    }
 
     /// How long to wait after a delivery, so that a burst gathers into one batch.
     fn interval(&self) -> Option<Duration> {
@@ -99,7 +115,7 @@ pub trait Sink: Send {
     /// Does periodic work between batches, such as signing an archive's anchor. The cursor is then
     /// exactly after the last delivered event. Returns how soon to call again, or `None` if the
     /// sink has no such work.
-    fn maintain(&self, _journal: &Reader, _moment: Phase) -> Result<Option<Duration>, String> {
+    fn maintain(&self, _cursor: &CursorHandle, _phase: Phase) -> Result<Option<Duration>, String> {
         Ok(None)
     }
 
@@ -134,5 +150,17 @@ pub fn ndjson(batch: &[Entry]) -> Vec<u8> {
 impl From<Failure> for Reply {
     fn from(failure: Failure) -> Self {
         Self::All(Verdict::Retry(failure))
+    }
+}
+
+impl From<Verdict> for Reply {
+    fn from(verdict: Verdict) -> Self {
+        Self::All(verdict)
+    }
+}
+
+impl From<Failure> for Verdict {
+    fn from(failure: Failure) -> Self {
+        Self::Retry(failure)
     }
 }

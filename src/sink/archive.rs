@@ -12,7 +12,7 @@ use super::Options;
 use super::api::{Limits, Phase, Reply, Sink, Verdict};
 pub use crate::archive::write::Config;
 use crate::archive::write::{Settings, Writer};
-use crate::journal::{Entry, Reader};
+use crate::journal::{CursorHandle, Entry};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 
@@ -42,13 +42,13 @@ struct Archive {
 impl Archive {
     fn with_writer<T>(
         &self,
-        journal: &Reader,
+        cursor: &CursorHandle,
         act: impl FnOnce(&mut Writer) -> io::Result<T>,
     ) -> Result<T, String> {
         let mut writer = match self.writer.take() {
             Some(writer) => writer,
             None => {
-                Writer::open(self.settings.clone(), journal).map_err(|error| error.to_string())?
+                Writer::open(self.settings.clone(), cursor).map_err(|error| error.to_string())?
             }
         };
         let done = act(&mut writer).map_err(|error| error.to_string())?;
@@ -65,8 +65,12 @@ impl Sink for Archive {
         }
     }
 
-    fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply> {
-        let written = self.with_writer(journal, |writer| writer.write(batch));
+    fn send<'a>(
+        &'a self,
+        batch: &'a [Entry],
+        cursor: &'a CursorHandle,
+    ) -> LocalBoxFuture<'a, Reply> {
+        let written = self.with_writer(cursor, |writer| writer.write(batch));
         Box::pin(async {
             match written {
                 Ok(count) => Reply::Each(vec![Verdict::Delivered; count]),
@@ -79,8 +83,8 @@ impl Sink for Archive {
         self.writer.borrow().as_ref().map(Writer::checkpoint_state)
     }
 
-    fn maintain(&self, journal: &Reader, phase: Phase) -> Result<Option<Duration>, String> {
-        let maintained = self.with_writer(journal, |writer| {
+    fn maintain(&self, cursor: &CursorHandle, phase: Phase) -> Result<Option<Duration>, String> {
+        let maintained = self.with_writer(cursor, |writer| {
             if !matches!(phase, Phase::Busy | Phase::Replaced) {
                 writer.on_caught_up()?;
             }
@@ -89,16 +93,16 @@ impl Sink for Archive {
                 Phase::Replaced => Some(Duration::ZERO),
                 _ => None,
             };
-            let next = writer.maintain(journal, within)?;
+            let next = writer.maintain(cursor, within)?;
             if phase == Phase::Finished {
-                writer.sign(journal)?;
-                writer.finish_copies(journal)?;
+                writer.sign(cursor)?;
+                writer.finish_copies(cursor)?;
             }
             Ok(Some(next))
         });
         if phase == Phase::Replaced {
             self.writer.take();
-            crate::metrics::forget_archive(journal.name());
+            crate::metrics::forget_archive(cursor.name());
         }
         maintained
     }

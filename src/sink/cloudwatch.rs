@@ -1,6 +1,5 @@
 //! `cloudwatch`: Amazon CloudWatch Logs.
 
-use std::cell::OnceCell;
 use std::path::PathBuf;
 
 use futures_util::future::LocalBoxFuture;
@@ -10,9 +9,10 @@ use serde_json::{Value, json};
 
 use super::Options;
 use super::api::{Failure, Limits, Reply, Sink, Verdict};
-use super::http::{self, Client, Endpoint, Response};
-use crate::journal::{Entry, Reader};
-use crate::net::aws::{self, Signer};
+use super::http::{self, Classify, Client, Endpoint, Response};
+use crate::journal::{CursorHandle, Entry};
+use crate::net::aws;
+use crate::net::login::{Auth, Aws};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 
@@ -49,29 +49,44 @@ impl Options for Config {
                 "`group` and `stream` need names, a stream's without `:` or `*`; and there is no `gzip`",
             ));
         }
+        for (key, name) in [("group", &self.group), ("stream", &self.stream)] {
+            if name.contains("{{") {
+                let message = format!(
+                    "`{key}` cannot hold fields; use a `route` stage, and a sink for each {key}"
+                );
+                return Err(ConfigError::new(key, message));
+            }
+        }
+        if self.http.auth.is_some() {
+            return Err(ConfigError::new(
+                "auth",
+                "this sink signs with AWS credentials already; remove `auth`",
+            ));
+        }
         let url = aws::endpoint("CLOUDWATCH_LOGS")
             .unwrap_or_else(|| format!("https://{}", aws::host("logs", &region)));
         let endpoint = match &self.endpoint {
             Some(endpoint) => endpoint.clone(),
             None => Endpoint::parse(&url).map_err(|cause| ConfigError::new("endpoint", cause))?,
         };
-        for variable in ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"] {
-            if let Ok(secret) = std::env::var(variable) {
-                secrets.add(&secret);
-            }
-        }
-        let client = Client::new(&endpoint, &self.http, secrets)?;
+        let mut settings = self.http.clone();
+        let signing = Aws {
+            region: Some(region),
+            service: "logs".into(),
+        };
+        settings.auth = Some(Auth {
+            oauth2: None,
+            aws: Some(signing),
+        });
         Ok(Box::new(CloudWatch {
-            client,
+            client: Client::new(&endpoint, &settings, secrets)?,
             endpoint,
-            region,
             config: self.clone(),
-            signer: OnceCell::new(),
         }))
     }
 
     fn files(&self) -> Vec<PathBuf> {
-        self.http.tls.files()
+        self.http.files()
     }
 
     fn is_concurrent(&self) -> bool {
@@ -82,9 +97,7 @@ impl Options for Config {
 struct CloudWatch {
     client: Client,
     endpoint: Endpoint,
-    region: String,
     config: Config,
-    signer: OnceCell<Result<Signer, String>>,
 }
 
 /// Returns the leading events that fit in one `PutLogEvents` call, as (time in milliseconds, index
@@ -112,7 +125,10 @@ fn events_for_one_call(batch: &[Entry]) -> Vec<(i64, usize)> {
 #[derive(PartialEq)]
 enum ErrorKind {
     ResourceNotFound,
+    ResourceAlreadyExists,
     InvalidParameter,
+    AccessDenied,
+    BadCredentials,
     Other,
 }
 
@@ -134,6 +150,11 @@ impl ApiError {
             .collect();
         let kind = match name.as_str() {
             "ResourceNotFoundException" => ErrorKind::ResourceNotFound,
+            "ResourceAlreadyExistsException" => ErrorKind::ResourceAlreadyExists,
+            "AccessDeniedException" => ErrorKind::AccessDenied,
+            "UnrecognizedClientException"
+            | "InvalidSignatureException"
+            | "ExpiredTokenException" => ErrorKind::BadCredentials,
             "InvalidParameterException" => ErrorKind::InvalidParameter,
             _ => ErrorKind::Other,
         };
@@ -141,17 +162,31 @@ impl ApiError {
     }
 }
 
-fn classify_error(response: &Response) -> Verdict {
+fn describe_error(response: &Response, operation: &str) -> Failure {
     let ApiError { kind, name } = ApiError::parse(response);
-    let failure = Failure {
-        summary: format!("HTTP {} {name}", response.status),
-        ..response.failure()
+    let advice = match kind {
+        ErrorKind::AccessDenied => {
+            format!("; these credentials need logs:{operation} on the group")
+        }
+        ErrorKind::BadCredentials => "; check the credentials, and this machine's clock".into(),
+        _ if name.is_empty() => return response.failure(),
+        _ => String::new(),
     };
+    Failure {
+        summary: format!("HTTP {} {name} from {operation}{advice}", response.status),
+        ..response.failure()
+    }
+}
+
+fn classify_error(response: &Response) -> Verdict {
+    let failure = describe_error(response, "PutLogEvents");
     match response.status {
-        400 if kind == ErrorKind::InvalidParameter => Verdict::BadRequest(failure),
+        400 if ApiError::parse(response).kind == ErrorKind::InvalidParameter => {
+            Verdict::BadRequest(failure)
+        }
         // Throttling and wrong credentials come as 400 too.
-        400 => Verdict::Retry(failure),
-        _ => response.verdict(),
+        400 | 403 => Verdict::Retry(failure),
+        _ => response.verdict_with(failure),
     }
 }
 
@@ -181,46 +216,41 @@ fn classify_success(rejected: &Value, events: &[(i64, usize)]) -> Vec<Verdict> {
 }
 
 impl CloudWatch {
-    async fn call(&self, operation: &str, request: &Value) -> Result<Response, Failure> {
-        let url = self.endpoint.url();
-        let body = request.to_string().into_bytes();
-        let head = hyper::Request::post(url.as_str())
-            .header("content-type", "application/x-amz-json-1.1")
-            .header("x-amz-target", format!("Logs_20140328.{operation}"));
-        let signer = self
-            .signer
-            .get_or_init(|| aws::signer("logs", &self.region))
-            .as_ref()
-            .map_err(Failure::new)?;
-        let hash = ring::digest::digest(&ring::digest::SHA256, &body);
-        let head = aws::sign(signer, head, hash.as_ref())
-            .await
-            .map_err(Failure::new)?;
-        let headers: Vec<_> = head
-            .headers
-            .iter()
-            .filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)))
-            .collect();
+    async fn call(&self, operation: &str, request: &Value) -> Result<Response, Verdict> {
+        let target = format!("Logs_20140328.{operation}");
+        let headers = [
+            ("content-type", "application/x-amz-json-1.1"),
+            ("x-amz-target", &target),
+        ];
         self.client
-            .post(url, &headers, body, http::MAX_SHORT_REPLY_SIZE)
+            .post(&self.endpoint.url(), &headers, request.to_string().into())
             .await
     }
 
-    /// Creates the stream, and the group if that is missing. Error replies are ignored, because the
-    /// next `PutLogEvents` fails too.
-    async fn create_stream(&self) -> Result<(), Failure> {
+    /// Returns false if what the new thing belongs in is missing.
+    async fn create(&self, operation: &str, request: &Value) -> Result<bool, Verdict> {
+        let response = self.call(operation, request).await?;
+        match ApiError::parse(&response).kind {
+            _ if response.is_success() => Ok(true),
+            ErrorKind::ResourceAlreadyExists => Ok(true),
+            ErrorKind::ResourceNotFound => Ok(false),
+            _ => Err(describe_error(&response, operation).into()),
+        }
+    }
+
+    /// Creates the stream, and the group if that is missing.
+    async fn create_stream(&self) -> Result<(), Verdict> {
         let Config { group, stream, .. } = &self.config;
         let request = json!({"logGroupName": group, "logStreamName": stream});
-        let response = self.call("CreateLogStream", &request).await?;
-        if ApiError::parse(&response).kind == ErrorKind::ResourceNotFound {
-            self.call("CreateLogGroup", &json!({"logGroupName": group}))
+        if !self.create("CreateLogStream", &request).await? {
+            self.create("CreateLogGroup", &json!({"logGroupName": group}))
                 .await?;
-            self.call("CreateLogStream", &request).await?;
+            self.create("CreateLogStream", &request).await?;
         }
         Ok(())
     }
 
-    async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
+    async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Verdict> {
         let events = events_for_one_call(batch);
         if events.is_empty() {
             return Ok(Reply::Each(vec![Verdict::TooLarge(Failure::new(
@@ -253,7 +283,7 @@ impl Sink for CloudWatch {
         }
     }
 
-    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async { self.deliver(batch).await.unwrap_or_else(Reply::from) })
     }
 }

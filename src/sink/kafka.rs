@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
+use rdkafka::client::OAuthToken;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{Header, OwnedHeaders};
@@ -20,7 +21,7 @@ use super::Options;
 use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use crate::event::Id;
 use crate::event::template::Template;
-use crate::journal::{Entry, Reader};
+use crate::journal::{CursorHandle, Entry};
 use crate::net::kafka::{Connection, Fixed, ID_HEADER, is_topic_name};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
@@ -99,16 +100,28 @@ impl Options for Config {
     }
 }
 
-/// Remembers why the brokers cannot be reached.
-#[derive(Clone, Default)]
-struct LastError(Arc<Mutex<Option<String>>>);
+#[derive(Clone)]
+struct Context {
+    connection: Connection,
+    /// Why the brokers cannot be reached.
+    last_error: Arc<Mutex<Option<String>>>,
+}
 
-impl ClientContext for LastError {
+impl ClientContext for Context {
+    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
+
+    fn generate_oauth_token(
+        &self,
+        _: Option<&str>,
+    ) -> Result<OAuthToken, Box<dyn std::error::Error>> {
+        self.connection.token()
+    }
+
     fn log(&self, _: RDKafkaLogLevel, _: &str, _: &str) {}
 
     fn error(&self, error: KafkaError, reason: &str) {
         if error.rdkafka_error_code() != Some(RDKafkaErrorCode::AllBrokersDown) {
-            *lock(&self.0) = Some(reason.to_owned());
+            *lock(&self.last_error) = Some(reason.to_owned());
         }
     }
 }
@@ -116,14 +129,14 @@ impl ClientContext for LastError {
 struct Kafka {
     config: Config,
     client: ClientConfig,
-    producer: RefCell<Option<(FutureProducer<LastError>, LastError)>>,
+    producer: RefCell<Option<(FutureProducer<Context>, Context)>>,
     /// Deliveries that were pending when an attempt timed out. The next attempt waits for them
     /// instead of sending them again.
     in_flight: RefCell<HashMap<Id, DeliveryFuture>>,
 }
 
 impl Kafka {
-    fn producer(&self) -> Result<(FutureProducer<LastError>, LastError), String> {
+    fn producer(&self) -> Result<(FutureProducer<Context>, Context), String> {
         let usable = self
             .producer
             .take()
@@ -132,11 +145,14 @@ impl Kafka {
             Some(pair) => pair,
             None => {
                 self.in_flight.take();
-                let errors = LastError::default();
-                let created = self.client.create_with_context(errors.clone());
+                let context = Context {
+                    connection: self.config.connection.clone(),
+                    last_error: Arc::default(),
+                };
+                let created = self.client.create_with_context(context.clone());
                 (
                     created.map_err(|error| format!("cannot start the Kafka client: {error}"))?,
-                    errors,
+                    context,
                 )
             }
         };
@@ -146,7 +162,7 @@ impl Kafka {
 
     fn produce(
         &self,
-        producer: &FutureProducer<LastError>,
+        producer: &FutureProducer<Context>,
         entry: &Entry,
     ) -> Result<DeliveryFuture, KafkaError> {
         let id = entry.id.to_string();
@@ -167,7 +183,7 @@ impl Kafka {
     }
 
     async fn deliver(&self, batch: &[Entry]) -> Result<Vec<Verdict>, String> {
-        let (producer, errors) = self.producer()?;
+        let (producer, context) = self.producer()?;
         let mut earlier = self.in_flight.take();
         let mut sent = Vec::with_capacity(batch.len());
         for entry in batch {
@@ -199,7 +215,7 @@ impl Kafka {
                     Ok(Ok(Err((error, _)))) => self.classify_error(&error),
                     _ => {
                         self.in_flight.borrow_mut().insert(id, delivery);
-                        let cause = lock(&errors.0).clone().unwrap_or_else(|| {
+                        let cause = lock(&context.last_error).clone().unwrap_or_else(|| {
                             format!("does the topic `{}` exist?", self.config.topic)
                         });
                         Verdict::Retry(Failure::new(format!("Kafka has not acknowledged: {cause}")))
@@ -231,7 +247,7 @@ impl Sink for Kafka {
         }
     }
 
-    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
             match self.deliver(batch).await {
                 Ok(verdicts) => Reply::Each(verdicts),

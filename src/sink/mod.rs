@@ -4,17 +4,22 @@ mod api;
 mod archive;
 #[cfg(feature = "aws")]
 mod cloudwatch;
+mod datadog;
 pub mod driver;
-mod elasticsearch;
+pub mod elasticsearch;
 mod file;
 mod format;
 mod http;
 #[cfg(feature = "kafka")]
 mod kafka;
+mod loki;
 mod notify;
 mod otlp;
 #[cfg(feature = "postgres")]
 mod postgres;
+#[cfg(feature = "aws")]
+mod s3;
+mod sentinel;
 mod splunk;
 mod stdout;
 mod syslog;
@@ -40,6 +45,7 @@ macro_rules! unless {
 }
 
 unless!("aws", cloudwatch);
+unless!("aws", s3);
 unless!("kafka", kafka);
 unless!("postgres", postgres);
 
@@ -88,6 +94,11 @@ pub enum Kind {
     Kafka(kafka::Config),
     Postgres(postgres::Config),
     Cloudwatch(cloudwatch::Config),
+    S3(s3::Config),
+    Sentinel(sentinel::Config),
+    Datadog(datadog::Config),
+    Loki(loki::Config),
+    Teams(notify::chat::Config<notify::chat::Teams>),
 }
 
 /// What a kind of sink says about its own options.
@@ -119,6 +130,12 @@ trait Options {
     fn is_concurrent(&self) -> bool {
         false
     }
+
+    /// What to change when it falls behind.
+    fn speed_advice(&self) -> Option<&'static str> {
+        self.is_concurrent()
+            .then_some("raise `concurrency`, if the order of events does not matter")
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -144,6 +161,11 @@ impl Config {
             Kind::Kafka(config) => config,
             Kind::Postgres(config) => config,
             Kind::Cloudwatch(config) => config,
+            Kind::S3(config) => config,
+            Kind::Sentinel(config) => config,
+            Kind::Datadog(config) => config,
+            Kind::Loki(config) => config,
+            Kind::Teams(config) => config,
         }
     }
 
@@ -184,7 +206,7 @@ impl Config {
         if matches!(format, Format::Cef | Format::Leef) && !self.options().accepts_non_json() {
             return Err(ConfigError::new(
                 "format",
-                "this sink needs JSON; `cef` and `leef` are for syslog, file, stdout and kafka",
+                "this sink needs JSON; `cef` and `leef` are for syslog, file, stdout, kafka and loki",
             ));
         }
         if format != Format::Json && matches!(self.kind, Kind::Archive(_)) {
@@ -194,11 +216,15 @@ impl Config {
             ));
         }
         let mut secrets = Scrubber::default();
-        let sink = Some(self.options().build(&mut secrets)?);
+        let sink = Some(match &self.kind {
+            Kind::Elasticsearch(config) => config.with_format(format).build(&mut secrets)?,
+            _ => self.options().build(&mut secrets)?,
+        });
         Ok(Setup {
             sink,
             when_full: self.common.when_full.unwrap_or(self.options().when_full()),
             concurrency,
+            speed_advice: self.options().speed_advice(),
             format,
             secrets,
         })

@@ -10,11 +10,14 @@ use serde_json::{Value, json};
 
 use super::Options;
 use super::api::{Failure, Limits, Reply, Sink, Verdict};
-use super::http::{self, Client, Endpoint, Response};
+use super::http::{self, Classify, Client, Endpoint, Response};
 use crate::event::facts::{Fact, Facts};
-use crate::journal::{Entry, Reader};
+use crate::journal::{CursorHandle, Entry};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
+
+/// A partial success may have a message for each record.
+const MAX_REPLY_SIZE: usize = 4 << 20;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -31,14 +34,14 @@ impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         let service = self.service_name.clone().unwrap_or("auditflow".into());
         Ok(Box::new(Otlp {
-            client: Client::new(&self.url, &self.http, secrets)?,
+            client: Client::new(&self.url, &self.http, secrets)?.reading_up_to(MAX_REPLY_SIZE),
             url: self.url.ending_in("/v1/logs"),
             service,
         }))
     }
 
     fn files(&self) -> Vec<PathBuf> {
-        self.http.tls.files()
+        self.http.files()
     }
 
     fn is_concurrent(&self) -> bool {
@@ -87,22 +90,32 @@ fn record(entry: &Entry) -> Value {
 /// OTLP forbids retrying a partial success, and the reply does not say which records failed. The
 /// whole batch is parked, so that no event is lost silently.
 fn classify_response(response: &Response, sent: usize) -> Verdict {
-    let partial = &response.json()["partialSuccess"];
-    let rejected = &partial["rejectedLogRecords"];
+    if !response.is_success() {
+        return response.verdict();
+    }
+    let reply = response.json();
+    // A reply that we cannot read may be one that rejects records.
+    if !response.is_complete || !(reply.is_object() || response.body.trim_ascii().is_empty()) {
+        return response.unexpected("a collector");
+    }
+    // Protobuf's JSON allows both spellings of a name, and both forms of a number.
+    let member =
+        |object: &Value, names: [&str; 2]| names.iter().find_map(|name| object.get(name).cloned());
+    let partial = member(&reply, ["partialSuccess", "partial_success"]).unwrap_or_default();
+    let rejected =
+        member(&partial, ["rejectedLogRecords", "rejected_log_records"]).unwrap_or_default();
+    let message = member(&partial, ["errorMessage", "error_message"]).unwrap_or_default();
     match rejected
         .as_u64()
         .or_else(|| rejected.as_str()?.parse().ok())
     {
-        Some(rejected @ 1..) if response.status < 300 => Verdict::PermanentFailure(Failure {
-            detail: partial["errorMessage"].as_str().unwrap_or_default().into(),
+        Some(rejected @ 1..) => Verdict::PermanentFailure(Failure {
+            detail: message.as_str().unwrap_or_default().into(),
             ..Failure::new(format!(
                 "the collector rejected {rejected} of the {sent} records in this event's batch"
             ))
         }),
-        _ if response.status < 300 && response.body.trim_ascii_start().starts_with(b"<") => {
-            response.unexpected("a collector")
-        }
-        _ => response.verdict(),
+        _ => Verdict::Delivered,
     }
 }
 
@@ -114,7 +127,7 @@ impl Sink for Otlp {
         }
     }
 
-    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
             let body = json!({"resourceLogs": [{
                 "resource": {"attributes": [attribute("service.name", &self.service)]},
@@ -122,16 +135,11 @@ impl Sink for Otlp {
             }]});
             let response = self
                 .client
-                .post(
-                    self.url.clone(),
-                    &[http::JSON],
-                    body.to_string().into(),
-                    http::MAX_SHORT_REPLY_SIZE,
-                )
+                .post(&self.url, &[http::JSON], body.to_string().into())
                 .await;
             match response {
                 Ok(response) => Reply::All(classify_response(&response, batch.len())),
-                Err(failure) => failure.into(),
+                Err(verdict) => verdict.into(),
             }
         })
     }

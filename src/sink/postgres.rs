@@ -5,10 +5,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
+use percent_encoding::percent_decode_str;
+use regex::{Captures, Regex};
 use schemars::JsonSchema;
 use serde::Deserialize;
+use tokio::time::{Instant, timeout_at};
 use tokio_postgres::Client;
-use tokio_postgres::config::{Host, SslMode};
+use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
@@ -16,12 +19,11 @@ use super::Options;
 use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use super::format::{cut, source_ip};
 use crate::event::facts::{Fact, Facts};
-use crate::journal::{Entry, Reader};
-use crate::net::tls::{self, Tls};
+use crate::journal::{CursorHandle, Entry};
+use crate::net::tls::{self, Tls, explain};
 use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::Period;
-use crate::util::error_chain;
 
 /// `ON CONFLICT` names no target, because that would need the `SELECT` privilege, and a write-only
 /// role must be able to skip duplicates.
@@ -45,15 +47,45 @@ pub struct Config {
     timeout: Option<Period>,
 }
 
-impl Options for Config {
-    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
+impl Config {
+    /// Returns the URL as our client library takes it, and `tls` with the files that the URL names.
+    fn url_and_tls(&self) -> (String, Tls) {
+        let given = self.url.expose();
+        let is_url = given.contains("://");
+        let pattern = if is_url {
+            r"\b(sslrootcert|sslcert|sslkey)=([^&]*)&?"
+        } else {
+            r"\b(sslrootcert|sslcert|sslkey)=('[^']*'|\S*)"
+        };
+        let mut tls = self.tls.clone();
+        let mut take_file = |found: &Captures| {
+            let value = match is_url {
+                true => percent_decode_str(&found[2]).decode_utf8_lossy(),
+                false => found[2].trim_matches('\'').into(),
+            };
+            let file = match &found[1] {
+                "sslrootcert" => &mut tls.ca,
+                "sslcert" => &mut tls.cert,
+                _ => &mut tls.key,
+            };
+            if file.is_none() && !matches!(&*value, "" | "system") {
+                *file = Some(value.into_owned().into());
+            }
+            ""
+        };
+        let url = Regex::new(pattern).map_or(given.into(), |files| {
+            files.replace_all(given, &mut take_file)
+        });
         // We always verify the server's certificate, so `verify-full` and `verify-ca` are the same
         // as `require`.
-        let url = self
-            .url
-            .expose()
-            .replace("sslmode=verify-full", "sslmode=require")
-            .replace("sslmode=verify-ca", "sslmode=require");
+        let url = url.replace("sslmode=verify-full", "sslmode=require");
+        (url.replace("sslmode=verify-ca", "sslmode=require"), tls)
+    }
+}
+
+impl Options for Config {
+    fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
+        let (url, tls) = self.url_and_tls();
         let parsed = url
             .parse::<tokio_postgres::Config>()
             .ok()
@@ -70,7 +102,7 @@ impl Options for Config {
         if !url.contains("sslmode=") {
             let is_local =
                 |host: &Host| !matches!(host, Host::Tcp(name) if !tls::is_loopback(name));
-            let plain = config.get_hosts().iter().all(is_local) && self.tls == Tls::default();
+            let plain = config.get_hosts().iter().all(is_local) && tls == Tls::default();
             config.ssl_mode(if plain {
                 SslMode::Disable
             } else {
@@ -78,8 +110,10 @@ impl Options for Config {
             });
         }
         config.application_name("auditflow");
-        let tls = self
-            .tls
+        if config.get_hosts().len() > 1 && !url.contains("target_session_attrs") {
+            config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+        }
+        let tls = tls
             .client(config.get_ssl_mode() != SslMode::Disable)
             .map_err(|cause| ConfigError::new("tls", cause))?;
         let timeout = self.timeout.unwrap_or(Period::seconds(30)).0;
@@ -92,7 +126,7 @@ impl Options for Config {
     }
 
     fn files(&self) -> Vec<PathBuf> {
-        self.tls.files()
+        self.url_and_tls().1.files()
     }
 }
 
@@ -144,16 +178,35 @@ fn row(entry: &Entry) -> [Option<String>; COLUMNS] {
 }
 
 impl Postgres {
-    async fn insert(&self, batch: &[Entry]) -> Result<(), tokio_postgres::Error> {
+    async fn connect(&self) -> Result<Connection, tokio_postgres::Error> {
         let cached = self.connection.take();
-        let connection = match cached.filter(|connection| !connection.client.is_closed()) {
-            Some(connection) => connection,
-            None => {
-                let (client, io) = self.config.connect(self.tls.clone()).await?;
-                let io_task = tokio::spawn(io).abort_handle();
-                Connection { client, io_task }
-            }
-        };
+        if let Some(connection) = cached.filter(|connection| !connection.client.is_closed()) {
+            return Ok(connection);
+        }
+        let (client, io) = self.config.connect(self.tls.clone()).await?;
+        let io_task = tokio::spawn(io).abort_handle();
+        Ok(Connection { client, io_task })
+    }
+
+    async fn deliver(&self, batch: &[Entry]) -> Result<(), Verdict> {
+        let deadline = Instant::now() + self.timeout;
+        let no_answer = || Failure::new(format!("no answer within {:?}", self.timeout));
+        let connected = timeout_at(deadline, self.connect())
+            .await
+            .map_err(|_| no_answer())?;
+        let connection = connected.map_err(|error| classify_error(&error))?;
+        let inserted = timeout_at(deadline, Self::insert(&connection, batch)).await;
+        let inserted = inserted.map_err(|_| Verdict::TimedOut(no_answer()))?;
+        let inserted = inserted.map_err(|error| classify_error(&error));
+        // After any other error, a new connection may do better: this one may lead to a server that
+        // a failover has made read-only.
+        if matches!(inserted, Ok(()) | Err(Verdict::BadRequest(_))) {
+            self.connection.set(Some(connection));
+        }
+        inserted
+    }
+
+    async fn insert(connection: &Connection, batch: &[Entry]) -> Result<(), tokio_postgres::Error> {
         let mut columns: [Vec<Option<String>>; COLUMNS] = Default::default();
         for row in batch.iter().map(row) {
             for (column, value) in columns.iter_mut().zip(row) {
@@ -164,9 +217,11 @@ impl Postgres {
             .iter()
             .map(|column| (column as _, Type::TEXT_ARRAY))
             .collect();
-        let inserted = connection.client.query_typed(INSERT, &parameters).await;
-        self.connection.set(Some(connection));
-        inserted.map(drop)
+        connection
+            .client
+            .query_typed(INSERT, &parameters)
+            .await
+            .map(drop)
     }
 }
 
@@ -174,7 +229,7 @@ fn classify_error(error: &tokio_postgres::Error) -> Verdict {
     let Some(error) = error.as_db_error() else {
         return Verdict::Retry(Failure::new(format!(
             "{} (TLS is required unless the URL has `sslmode=disable`)",
-            error_chain(error)
+            explain(error)
         )));
     };
     let code = error.code().code();
@@ -192,6 +247,12 @@ fn classify_error(error: &tokio_postgres::Error) -> Verdict {
         DbErrorKind::MissingTable => Verdict::Retry(failure(
             "; create the table with deploy/postgres/schema.sql",
         )),
+        DbErrorKind::ReadOnly => {
+            Verdict::Retry(failure("; the server is read-only, so we connect again"))
+        }
+        DbErrorKind::Cancelled => {
+            Verdict::TimedOut(failure("; the statement was cancelled or took too long"))
+        }
         DbErrorKind::Other => Verdict::Retry(failure("")),
     }
 }
@@ -205,6 +266,8 @@ enum DbErrorKind {
     PermissionDenied,
     /// The table or its schema does not exist.
     MissingTable,
+    ReadOnly,
+    Cancelled,
     Other,
 }
 
@@ -217,6 +280,8 @@ impl DbErrorKind {
             (Some("3D"), _) => Self::UnknownDatabase,
             (_, "42501") => Self::PermissionDenied,
             (_, "42P01" | "3F000") => Self::MissingTable,
+            (_, "25006") => Self::ReadOnly,
+            (_, "57014") => Self::Cancelled,
             _ => Self::Other,
         }
     }
@@ -230,13 +295,14 @@ impl Sink for Postgres {
         }
     }
 
-    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
-            match tokio::time::timeout(self.timeout, self.insert(batch)).await {
-                Ok(Ok(())) => Reply::All(Verdict::Delivered),
-                Ok(Err(error)) => Reply::All(classify_error(&error)),
-                Err(_) => Failure::new(format!("no answer within {:?}", self.timeout)).into(),
-            }
+            Reply::All(
+                self.deliver(batch)
+                    .await
+                    .err()
+                    .unwrap_or(Verdict::Delivered),
+            )
         })
     }
 }

@@ -1,5 +1,6 @@
 //! `splunk_hec`: Splunk's HTTP Event Collector.
 
+use std::cell::RefCell;
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -11,20 +12,24 @@ use serde::Deserialize;
 
 use super::Options;
 use super::api::{Failure, Limits, Reply, Sink, Verdict};
-use super::http::{self, Client, Endpoint, MAX_SHORT_REPLY_SIZE, Response};
+use super::http::{self, Classify, Client, Endpoint, Response};
 use crate::event::Id;
+use crate::event::facts::Facts;
+use crate::event::template::Template;
 use crate::event::text::quote;
-use crate::journal::{Entry, Reader};
+use crate::journal::{CursorHandle, Entry};
 use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::Period;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
-    /// Where to send.
+    /// Where to send. `/services/collector/event` is added unless the path is a collector's already.
     url: Endpoint,
-    /// The collector's token.
-    token: Secret,
+    /// The collector's token. An `Authorization` in `headers` takes its place.
+    token: Option<Secret>,
+    /// Where each event says it is from; this machine's name by default. It may hold fields.
+    host: Option<Template>,
     /// The token's default if left out.
     index: Option<String>,
     /// `auditflow` by default.
@@ -44,28 +49,37 @@ pub struct Config {
 impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         let mut client = Client::new(&self.url, &self.http, secrets)?;
-        client.add_header(
-            "token",
-            "authorization",
-            &format!("Splunk {}", self.token.expose()),
-            secrets,
-        )?;
+        match &self.token {
+            Some(token) if self.http.has_authorization() => secrets.add(token.expose()),
+            Some(token) => {
+                let value = format!("Splunk {}", token.expose());
+                client.add_header("token", "authorization", &value, secrets)?;
+            }
+            None if self.http.has_authorization() => {}
+            None => {
+                return Err(ConfigError::new(
+                    "token",
+                    "`token` is missing; give the collector's token",
+                ));
+            }
+        }
         let metadata = [
             ("index", self.index.as_deref()),
             ("source", self.source.as_deref().or(Some("auditflow"))),
             ("sourcetype", self.sourcetype.as_deref().or(Some("_json"))),
         ];
-        let url = self.url.ending_in("/services/collector/event");
-        let id = Id::random().to_string();
+        let url = event_url(&self.url)?;
         Ok(Box::new(Splunk {
             client,
-            ack_url: url.join("ack").unwrap_or(url.clone()),
+            ack_url: ack_url(&url),
             url,
+            host: self.host.clone(),
+            machine: crate::net::host_name(),
             metadata: metadata
                 .iter()
                 .filter_map(|(name, value)| Some(format!(r#","{name}":{}"#, quote((*value)?))))
                 .collect(),
-            channel: [&id[..8], &id[8..12], &id[12..16], &id[16..20], &id[20..]].join("-"),
+            idle_channels: RefCell::default(),
             acknowledge: self
                 .acknowledge
                 .then(|| self.acknowledge_timeout.unwrap_or(Period::seconds(300)).0),
@@ -73,7 +87,7 @@ impl Options for Config {
     }
 
     fn files(&self) -> Vec<PathBuf> {
-        self.http.tls.files()
+        self.http.files()
     }
 
     fn is_concurrent(&self) -> bool {
@@ -81,13 +95,56 @@ impl Options for Config {
     }
 }
 
+const COLLECTOR: &str = "/services/collector";
+
+fn event_url(endpoint: &Endpoint) -> Result<Url, ConfigError> {
+    let url = endpoint.url();
+    let path = url.path().trim_end_matches('/');
+    if path.contains("/services/collector/raw") {
+        let message = "the raw endpoint would index our envelope as text; end the URL in `/services/collector`";
+        return Err(ConfigError::new("url", message));
+    }
+    let is_complete = path.contains(COLLECTOR) || path.ends_with("/ingest/hec");
+    Ok(if is_complete {
+        url
+    } else {
+        endpoint.ending_in("/services/collector/event")
+    })
+}
+
+fn ack_url(event_url: &Url) -> Url {
+    let path = event_url.path();
+    let base = path.split_once(COLLECTOR).map_or("", |(base, _)| base);
+    let mut url = event_url.clone();
+    url.set_path(&format!("{base}{COLLECTOR}/ack"));
+    url
+}
+
 struct Splunk {
     client: Client,
     url: Url,
     ack_url: Url,
     metadata: String,
-    channel: String,
+    host: Option<Template>,
+    machine: String,
+    /// Each indexer numbers a channel's batches from 0. So that one batch's ack is never taken for
+    /// another's, a channel carries one at a time, and is not used again while an ack may be unread.
+    idle_channels: RefCell<Vec<String>>,
     acknowledge: Option<Duration>,
+}
+
+fn new_channel() -> String {
+    let id = Id::random().to_string();
+    [&id[..8], &id[8..12], &id[12..16], &id[16..20], &id[20..]].join("-")
+}
+
+/// The cookies by which a load balancer leads back to the indexer that sent `response`.
+fn cookies(response: &Response) -> String {
+    let set = response.headers.get_all("set-cookie").iter();
+    let pairs: Vec<&str> = set
+        .filter_map(|value| value.to_str().ok()?.split(';').next())
+        .collect();
+    pairs.join("; ")
 }
 
 /// What the `code` in the collector's reply means.
@@ -114,14 +171,28 @@ impl Splunk {
     fn encode(&self, batch: &[Entry]) -> Vec<u8> {
         let mut body = Vec::new();
         for entry in batch {
-            let millis = entry.time().as_millisecond();
+            let doc = entry.doc();
+            // Splunk refuses a time before 1970, which the event itself still holds.
+            let millis = entry
+                .time_by(&Facts::of(doc.root()))
+                .as_millisecond()
+                .max(0);
             let id = entry.id;
             let seconds = millis / 1000;
             let fraction = millis % 1000;
             let metadata = &self.metadata;
+            let host = self
+                .host
+                .as_ref()
+                .map(|host| host.render(doc.root(), String::push_str));
+            let host = quote(
+                host.as_ref()
+                    .filter(|host| !host.is_empty())
+                    .unwrap_or(&self.machine),
+            );
             let _ = write!(
                 body,
-                r#"{{"time":{seconds}.{fraction:03}{metadata},"fields":{{"auditflow_id":"{id}"}},"event":"#
+                r#"{{"time":{seconds}.{fraction:03},"host":{host}{metadata},"fields":{{"auditflow_id":"{id}"}},"event":"#
             );
             body.extend_from_slice(&entry.text);
             body.extend_from_slice(b"}\n");
@@ -129,19 +200,23 @@ impl Splunk {
         body
     }
 
-    async fn post(&self, url: &Url, body: Vec<u8>) -> Result<Response, Failure> {
-        self.client
-            .post(
-                url.clone(),
-                &[http::JSON, ("x-splunk-request-channel", &self.channel)],
-                body,
-                MAX_SHORT_REPLY_SIZE,
-            )
-            .await
+    async fn post(
+        &self,
+        url: &Url,
+        channel: &str,
+        cookies: &str,
+        body: Vec<u8>,
+    ) -> Result<Response, Verdict> {
+        let mut headers = vec![http::JSON, ("x-splunk-request-channel", channel)];
+        headers.extend((!cookies.is_empty()).then_some(("cookie", cookies)));
+        self.client.post(url, &headers, body).await
     }
 
-    async fn deliver(&self, batch: &[Entry]) -> Result<Reply, Failure> {
-        let response = self.post(&self.url, self.encode(batch)).await?;
+    /// An error means that the channel may have an unread ack.
+    async fn deliver(&self, batch: &[Entry], channel: &str, name: &str) -> Result<Reply, Verdict> {
+        let response = self
+            .post(&self.url, channel, "", self.encode(batch))
+            .await?;
         let reply = response.json();
         let config_failure = |what: &str| {
             Verdict::Retry(Failure::new(format!(
@@ -151,10 +226,16 @@ impl Splunk {
         };
         let verdict = match (response.status, HecCode::parse(reply["code"].as_u64())) {
             (200..=299, HecCode::Accepted) => {
-                self.confirm_indexed(reply["ackId"].as_u64()).await?;
+                let ack = reply["ackId"].as_u64().or(reply["ackID"].as_u64());
+                self.confirm_indexed(ack, channel, &cookies(&response), name)
+                    .await?;
                 Verdict::Delivered
             }
-            (200..=299, _) => response.unexpected("Splunk"),
+            (200..=299, _) => return Err(response.unexpected("Splunk")),
+            // A gateway cannot say whether the indexer took the batch.
+            (502 | 504, _) => return Err(response.verdict()),
+            // With a code, the refusal is Splunk's own and of the token, and not a firewall's.
+            (403, _) if reply["code"].is_u64() => Verdict::Retry(response.failure()),
             (400, HecCode::IncorrectIndex) => {
                 config_failure("that `index` exists and the token may write to it")
             }
@@ -176,7 +257,13 @@ impl Splunk {
         Ok(Reply::All(verdict))
     }
 
-    async fn confirm_indexed(&self, ack: Option<u64>) -> Result<(), Failure> {
+    async fn confirm_indexed(
+        &self,
+        ack: Option<u64>,
+        channel: &str,
+        cookies: &str,
+        name: &str,
+    ) -> Result<(), Failure> {
         let Some(timeout) = self.acknowledge else {
             return Ok(());
         };
@@ -184,6 +271,7 @@ impl Splunk {
             // Count the batch as delivered. No ack will ever come, so retrying would index
             // duplicates forever.
             tracing::warn!(
+                component = name,
                 "Splunk sends no acknowledgements; turn them on for the token, or remove `acknowledge`"
             );
             return Ok(());
@@ -192,11 +280,23 @@ impl Splunk {
         let mut pause = Duration::from_millis(50);
         while started.elapsed() < timeout {
             tokio::time::sleep(pause).await;
-            let response = self
-                .post(&self.ack_url, format!(r#"{{"acks":[{ack}]}}"#).into())
-                .await;
-            if response.is_ok_and(|response| response.json()["acks"][ack.to_string()] == true) {
-                return Ok(());
+            let poll = format!(r#"{{"acks":[{ack}]}}"#);
+            let trouble = match self
+                .post(&self.ack_url, channel, cookies, poll.into())
+                .await
+            {
+                Ok(response) => match response.json()["acks"][ack.to_string()].as_bool() {
+                    Some(true) => return Ok(()),
+                    Some(false) => None,
+                    None => Some(describe_refused_poll(&response)),
+                },
+                Err(_) => Some("no answer".into()),
+            };
+            if let Some(trouble) = trouble {
+                tracing::warn!(
+                    component = name,
+                    "cannot poll Splunk for an acknowledgement: {trouble}"
+                );
             }
             pause = (pause * 2).min(Duration::from_secs(5));
         }
@@ -204,6 +304,17 @@ impl Splunk {
             "Splunk did not confirm indexing within {timeout:?}"
         )))
     }
+}
+
+fn describe_refused_poll(response: &Response) -> String {
+    let code = response.json()["code"]
+        .as_u64()
+        .map(|code| format!(", code {code}"));
+    format!(
+        "HTTP {}{}; check the token's settings, and that any proxy passes {COLLECTOR}/ack",
+        response.status,
+        code.unwrap_or_default()
+    )
 }
 
 impl Sink for Splunk {
@@ -214,7 +325,22 @@ impl Sink for Splunk {
         }
     }
 
-    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
-        Box::pin(async { self.deliver(batch).await.unwrap_or_else(Reply::from) })
+    fn send<'a>(
+        &'a self,
+        batch: &'a [Entry],
+        cursor: &'a CursorHandle,
+    ) -> LocalBoxFuture<'a, Reply> {
+        Box::pin(async {
+            let channel = self
+                .idle_channels
+                .borrow_mut()
+                .pop()
+                .unwrap_or_else(new_channel);
+            let delivered = self.deliver(batch, &channel, cursor.name()).await;
+            if delivered.is_ok() || self.acknowledge.is_none() {
+                self.idle_channels.borrow_mut().push(channel);
+            }
+            delivered.unwrap_or_else(Reply::from)
+        })
     }
 }

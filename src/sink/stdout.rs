@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::Options;
 use super::api::{Limits, Reply, Sink, Verdict, ndjson};
-use crate::journal::{Entry, Reader};
+use crate::journal::{CursorHandle, Entry};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 use crate::term::console::Stream;
@@ -34,7 +34,7 @@ impl Sink for Stdout {
         }
     }
 
-    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async move {
             match Stream::Out.lines(&ndjson(batch)) {
                 Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => {

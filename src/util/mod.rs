@@ -6,9 +6,12 @@ pub mod disk;
 pub mod encoding;
 pub mod files;
 pub mod names;
+#[cfg(feature = "parquet")]
+pub mod parquet;
 pub mod tables;
 
 use std::error::Error;
+use std::io::Write;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 /// Locks a mutex even if a thread died holding it, so that one failure does not become several.
@@ -39,6 +42,13 @@ pub fn random() -> u128 {
         Ok(bytes) => u128::from_le_bytes(bytes.expose()),
         Err(_) => fastrand::u128(..),
     }
+}
+
+pub fn gzip(bytes: &[u8], level: flate2::Compression) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), level);
+    // Writing to memory cannot fail.
+    let written = encoder.write_all(bytes);
+    written.and_then(|()| encoder.finish()).unwrap_or_default()
 }
 
 pub fn hex(bytes: &[u8]) -> String {

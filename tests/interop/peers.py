@@ -4,6 +4,7 @@ import base64
 import email.policy
 import hashlib
 import json
+import pathlib
 import ssl
 import sys
 import threading
@@ -81,6 +82,37 @@ def s3(url, action):
         print(json.dumps(parts))
 
 
+def sigv4(service, region):
+    """Prints the signature that botocore gives the request on stdin."""
+    import botocore.session
+    from botocore.auth import SigV4Auth
+    from botocore.awsrequest import AWSRequest
+
+    sent = json.load(sys.stdin)
+    signed = sent["headers"]["authorization"].split("SignedHeaders=")[1].split(",")[0].split(";")
+    assert sent["headers"]["x-amz-content-sha256"] == hashlib.sha256(sent["body"].encode()).hexdigest()
+    request = AWSRequest("POST", sent["url"], {name: sent["headers"][name] for name in signed}, sent["body"])
+    request.context["timestamp"] = sent["headers"]["x-amz-date"]
+    signer = SigV4Auth(botocore.session.Session().get_credentials(), service, region)
+    print(signer.signature(signer.string_to_sign(request, signer.canonical_request(request)), request))
+
+
+def bucket(url, action):
+    """Creates the bucket `lake`, or copies its objects to the folder of that name."""
+    import boto3
+
+    lake = boto3.resource("s3", endpoint_url=url, region_name="us-east-1").Bucket("lake")
+    if action == "create":
+        lake.create()
+        lake.Versioning().enable()
+    # Creating a file that exists fails, so an object with two versions does too.
+    for version in lake.object_versions.all():
+        path = pathlib.Path("lake", version.key)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            file.write(version.get()["Body"].read())
+
+
 def sql(query):
     """Prints each row that DuckDB gives."""
     import duckdb
@@ -115,4 +147,5 @@ def smtp(scheme, port, password):
 
 
 if __name__ == "__main__":
-    {peer.__name__: peer for peer in (webhook, otlp, ocsf, pipeline, logs, s3, sql, smtp)}[sys.argv[1]](*sys.argv[2:])
+    peers = (webhook, otlp, ocsf, pipeline, logs, s3, sigv4, bucket, sql, smtp)
+    {peer.__name__: peer for peer in peers}[sys.argv[1]](*sys.argv[2:])

@@ -218,6 +218,7 @@ fn every_shipped_pipeline_and_every_example_in_the_docs_is_valid() {
         let scratch = Scratch::new();
         scratch.write("p.yaml", &yaml);
         scratch.run(&["keygen", "audit.pem"], "").expect(0);
+        scratch.certificates(&[]);
         let variables = yaml
             .split("${")
             .skip(1)

@@ -61,9 +61,9 @@ pub fn conform(
     }: Subject,
 ) {
     let scratch = Scratch::new();
-    // CloudWatch gets its secret from the environment.
+    // AWS's services get their secret from the environment.
     assert!(
-        options.contains("@SECRET@") || options.contains("type: cloudwatch"),
+        options.contains("@SECRET@") || options.contains("region:"),
         "the sink is never given the secret"
     );
     let wrong = fake_secret();
@@ -164,6 +164,10 @@ pub fn conform(
 /// `accept` answers a request that has the right secret. A refusal echoes the request, as some
 /// servers do.
 fn over_http(options: &str, accept: fn(&Request) -> Answer) {
+    over_http_with(&format!("{options}, timeout: 500ms"), poison(), accept);
+}
+
+fn over_http_with(options: &str, bad_event: Option<String>, accept: fn(&Request) -> Answer) {
     let receiver = Receiver::new();
     let relay = Relay::new();
     let secret = fake_secret();
@@ -176,7 +180,7 @@ fn over_http(options: &str, accept: fn(&Request) -> Answer) {
         } else {
             401.into()
         };
-        if answer.body.is_empty() {
+        if answer.body.is_empty() && answer.status != 200 {
             Answer {
                 body: format!("{} {:?}", request.path, request.headers),
                 ..answer
@@ -195,11 +199,11 @@ fn over_http(options: &str, accept: fn(&Request) -> Answer) {
             .collect()
     };
     conform(Subject {
-        options: &format!("{options}, timeout: 500ms"),
+        options,
         relay: &relay,
         secret: &secret,
         checks_secret: true,
-        bad_event: poison(),
+        bad_event,
         received: &received,
     });
 }
@@ -246,6 +250,56 @@ fn discord() {
 }
 
 #[test]
+fn teams() {
+    over_http(
+        "type: teams, url: \"http://@ADDRESS@/workflows?sig=@SECRET@\", interval: 1ms",
+        by_status,
+    );
+}
+
+#[test]
+fn datadog() {
+    over_http(
+        "type: datadog, url: \"http://@ADDRESS@\", api_key: \"@SECRET@\"",
+        by_status,
+    );
+}
+
+#[test]
+fn loki() {
+    over_http(
+        "type: loki, url: \"http://@ADDRESS@\", headers: {x-key: \"@SECRET@\"}, labels: {r: \"{{ resource }}\"}",
+        by_status,
+    );
+}
+
+#[test]
+fn sentinel() {
+    let auth =
+        "{oauth2: {token_url: \"http://TOKENS/token\", client_id: a, client_secret: \"@SECRET@\"}}";
+    // The token service hands the secret back, so that a wrong secret gives a wrong token.
+    let tokens = Receiver::new();
+    tokens.answer(|request| {
+        Answer::json(
+            200,
+            json!({"access_token": request.body.rsplit('=').next()}),
+        )
+    });
+    let auth = auth.replace("http://TOKENS", &tokens.url);
+    over_http(
+        &format!("type: sentinel, url: \"http://@ADDRESS@\", rule: dcr-1, stream: S, auth: {auth}"),
+        by_status,
+    );
+}
+
+#[test]
+#[cfg(feature = "aws")]
+fn s3() {
+    let options = "type: s3, endpoint: \"http://@ADDRESS@\", region: eu-west-1, bucket: b, max_age: 1ms, timeout: 500ms";
+    over_http_with(options, None, |_| 200.into());
+}
+
+#[test]
 fn splunk() {
     over_http(
         "type: splunk_hec, url: \"http://@ADDRESS@\", token: \"@SECRET@\"",
@@ -264,10 +318,13 @@ fn elasticsearch() {
     over_http(
         "type: elasticsearch, url: \"http://@ADDRESS@\", index: audit, api_key: \"@SECRET@\"",
         |request| {
-            Answer::bulk(
-                request,
-                |event| if event["action"] == POISON { 400 } else { 201 },
-            )
+            Answer::bulk(request, |event| {
+                if event.to_string().contains(POISON) {
+                    400
+                } else {
+                    201
+                }
+            })
         },
     );
 }

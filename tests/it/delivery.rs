@@ -247,6 +247,64 @@ fn dead_letters_are_replayed_or_dropped_whether_we_run_or_not() {
 }
 
 #[test]
+fn the_event_at_the_head_is_skipped_by_hand_whether_we_run_or_not() {
+    // One receiver refuses the event as if it were down, and the other never answers.
+    for (status, running) in [(503, true), (0, true), (503, false)] {
+        let (scratch, receiver) = setup("", 3);
+        receiver.answer(move |request| if request.holds(1) { status } else { 200 });
+        let process = scratch.start();
+        receiver.wait_for_requests(2);
+        process.wait_for_metric("sink_pending_events{component='hook'}", 2);
+        let process = running.then_some(process);
+        let skip = |sink| scratch.run(&["parked", "skip", "p.yaml", sink], "");
+        skip("hok").expect(2).says("did you mean `hook`");
+        skip("hook").expect(0).says("parked event");
+        match &process {
+            Some(process) => process.wait_for_metric("sink_pending_events{component='hook'}", 0),
+            None => drop(scratch.once()),
+        }
+        skip("hook").expect(1).says("no event waiting");
+        assert_eq!(
+            (numbers(&receiver.accepted()), scratch.parked_numbers()),
+            (vec![0, 2], vec![1])
+        );
+        assert_eq!(scratch.parked()[0]["reason"], "skipped by hand");
+    }
+}
+
+#[test]
+fn a_sink_that_falls_behind_says_what_to_set() {
+    let (scratch, receiver) = setup("", 2000);
+    receiver.answer(|_| {
+        std::thread::sleep(Duration::from_millis(50));
+        200
+    });
+    let process = scratch.start();
+    process.wait_for_log("falling behind");
+    assert!(process.stderr().contains("set `batch`"));
+}
+
+#[test]
+fn a_batch_keeps_its_events_and_its_id_while_more_arrive() {
+    let (scratch, receiver) = setup("batch: {}", 3);
+    receiver.answer(|_| 504);
+    let process = scratch.start();
+    receiver.wait_for_requests(1);
+    scratch.append("app.log", events(3..5));
+    process.wait_for_metric("sink_pending_events{component='hook'}", 5);
+    receiver.answer(|_| 200);
+    receiver.wait_for_event(4);
+    let mut batches: Vec<_> = receiver
+        .requests()
+        .into_iter()
+        .map(|request| (request.headers["webhook-id"].clone(), request.body))
+        .collect();
+    batches.dedup();
+    let bodies: Vec<_> = batches.into_iter().map(|(_, body)| body).collect();
+    assert_eq!(bodies, [events(0..3), events(3..5)]);
+}
+
+#[test]
 fn a_dead_sink_holds_up_no_other_and_its_backlog_outlasts_a_shutdown() {
     let (scratch, receiver) = setup("", 500);
     scratch.pipeline(

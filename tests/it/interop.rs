@@ -215,7 +215,15 @@ fn cloudwatch_creates_its_stream_and_parks_what_is_too_old() {
 #[ignore = "needs ocsf-json-schema"]
 fn the_ocsf_schema_accepts_every_producers_events() {
     let scratch = Scratch::new();
-    let samples = [crate::stages::samples(), vec![json!({})]].concat();
+    let others = ["CreateUser", "UpdateUser", "AddUserToGroup", "auth.refresh"]
+        .map(|action| json!({"action": action}));
+    let sanitized = json!({"actor": "a", "_sanitized": ["actor"]});
+    let samples = [
+        crate::stages::samples(),
+        others.into(),
+        vec![sanitized, json!({})],
+    ]
+    .concat();
     let events = crate::stages::formatted("ocsf", &samples);
     assert_eq!(
         ask(&scratch, &["ocsf"], &events).expect(0).stdout.trim(),

@@ -585,25 +585,107 @@ fn tls_with_a_client_certificate() {
     scratch.assert_output(0..10);
 }
 
-/// This Tansu cannot be given a user once it demands one, so only the refusal can be tested.
+/// Tansu cannot be given a user once it demands one, so a front of ours checks the logins.
 #[test]
-#[ignore = "needs Tansu"]
-fn wrong_credentials_are_named_and_never_shown() {
-    let scratch = Scratch::new();
-    let password = fake_secret();
-    let (_broker, address) = tansu(&scratch, None, &["--authentication"]);
-    for mechanism in ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] {
-        let sasl = format!("sasl: {{mechanism: {mechanism}, username: bob, password: {password}}}");
-        scratch.pipeline(
-            &format!("{{type: kafka, brokers: [\"{address}\"], topics: [logs], group: g, {sasl}}}"),
-            &[FILE_SINK],
+#[ignore = "needs Tansu and botocore"]
+fn both_tiers_log_in_by_password_and_by_token_and_wrong_credentials_are_never_shown() {
+    let host = Scratch::new();
+    let secret = fake_secret();
+    let wrong = fake_secret();
+    let port = free_port().to_string();
+    let brokers = format!("127.0.0.1:{port}");
+    let (_broker, address) = tansu(&host, Some(&brokers), &[]);
+    let front = host.script("sasl_front.py", &[&port, &address, &secret]);
+    front.wait_for_log("ready");
+    create_topic(&host, &address, 1);
+    // It hands the client's secret back as the token.
+    let tokens = Receiver::new();
+    tokens.answer(|request| {
+        Answer::json(
+            200,
+            json!({"access_token": request.body.rsplit('=').next()}),
+        )
+    });
+    let logins = [
+        "mechanism: PLAIN, username: bob, password: SECRET".to_owned(),
+        "mechanism: SCRAM-SHA-256, username: bob, password: SECRET".into(),
+        "mechanism: SCRAM-SHA-512, username: bob, password: SECRET".into(),
+        format!(
+            "mechanism: OAUTHBEARER, oauth2: {{token_url: '{}', client_id: a, client_secret: SECRET}}",
+            tokens.url
+        ),
+        #[cfg(feature = "aws")]
+        "mechanism: OAUTHBEARER, aws: {region: eu-west-1}".into(),
+    ];
+    for (n, login) in (0..).zip(logins) {
+        let connection = |secret: &str| {
+            format!(
+                "type: kafka, brokers: ['{brokers}'], sasl: {{{}}}",
+                login.replace("SECRET", secret)
+            )
+        };
+        let source =
+            |secret: &str| format!("{{{}, topics: [logs], group: g{n}}}", connection(secret));
+        let sidecar = Scratch::new();
+        sidecar.write("app.log", events(n..n + 1));
+        sidecar.pipeline(
+            FILE_SOURCE,
+            &[&format!(
+                "bus: {{{}, inputs: [scrub], topic: logs}}",
+                connection(&secret)
+            )],
             "",
         );
-        let process = scratch.start();
+        sidecar.once();
+        let collector = Scratch::new();
+        collector.pipeline(&source(&secret), &[FILE_SINK], "");
+        collector.once();
+        collector.assert_output(0..=n);
+
+        collector.pipeline(&source(&wrong), &[FILE_SINK], "");
+        let mut command = collector.command(BINARY, &["run", "p.yaml"]);
+        let process = collector.spawn(command.env("AWS_SECRET_ACCESS_KEY", &wrong));
         process.wait_for_log("check `sasl`");
         assert_eq!(process.metric("source_up{component='app'}"), Some(0.0));
-        assert!(!process.stderr().contains(&password));
+        assert!(!process.stderr().contains(&wrong));
     }
+}
+
+#[test]
+fn a_token_that_cannot_be_had_is_the_reported_cause() {
+    let tokens = Receiver::new();
+    tokens.answer(|_| Answer::json(400, json!({"error": "invalid_scope"})));
+    let sasl = format!(
+        "sasl: {{mechanism: OAUTHBEARER, oauth2: {{token_url: '{}', client_id: a, client_secret: abcd}}}}",
+        tokens.url
+    );
+    let (_cluster, topic) = mock(1, 1);
+    for (source, sink) in [
+        (topic.source(&sasl), FILE_SINK.into()),
+        (FILE_SOURCE.into(), topic.sink(&sasl)),
+    ] {
+        let scratch = Scratch::new();
+        scratch.write("app.log", events(0..1));
+        scratch.pipeline(&source, &[&sink], "");
+        scratch.start().wait_for_log("HTTP 400 invalid_scope");
+    }
+}
+
+#[test]
+fn the_consumer_group_protocol_reads_and_commits() {
+    let scratch = Scratch::new();
+    let (_cluster, topic) = mock(1, 3);
+    topic.send_events(0..30);
+    scratch.pipeline(
+        &topic.source("").replace(QUICK, "group.protocol: consumer"),
+        &[FILE_SINK],
+        "",
+    );
+    scratch.once();
+    assert_eq!(
+        (sorted(numbers(&scratch.output())), topic.committed()),
+        (range(0..30), 30)
+    );
 }
 
 #[test]

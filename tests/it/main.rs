@@ -11,6 +11,7 @@ mod copies;
 mod delivery;
 #[cfg(feature = "kafka")]
 mod deploy;
+mod destinations;
 mod envelopes;
 mod facts;
 mod file_sink;
@@ -24,7 +25,10 @@ mod journal;
 mod kafka;
 mod live;
 mod loggers;
+mod logins;
+mod mail;
 mod manual;
+mod opensearch;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod producers;
@@ -32,6 +36,8 @@ mod reading;
 mod redaction;
 mod reload;
 mod rotators;
+#[cfg(feature = "aws")]
+mod s3_sink;
 mod services;
 mod socket_source;
 mod stages;

@@ -214,3 +214,56 @@ fn rows_roles_and_the_documented_queries_on_a_table_from_the_first_release() {
         "maintenance|auditflow.purge\n"
     );
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_read_only_session_is_left_and_the_url_may_name_the_authority() {
+    let database = Database::start(SCHEMA);
+    let Database {
+        scratch,
+        port,
+        password,
+        ..
+    } = &database;
+    database
+        .sql(
+            "admin",
+            "ALTER USER writer SET default_transaction_read_only = on",
+        )
+        .expect(0);
+    let url = format!(
+        "postgres://writer:{password}@localhost:{port}/postgres?sslmode=verify-full&sslrootcert=ca.pem"
+    );
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[&format!(
+            "db: {{type: postgres, inputs: [scrub], url: '{url}'}}"
+        )],
+        "",
+    );
+    scratch.write("app.log", events(0..1));
+    let process = scratch.start();
+    process.wait_for_log("the server is read-only");
+    database
+        .sql(
+            "admin",
+            "ALTER USER writer RESET default_transaction_read_only",
+        )
+        .expect(0);
+    process.wait_for_metric("events_delivered_total{component='db'}", 1);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn an_owner_who_is_no_superuser_installs_the_schema_and_cannot_delete_from_it() {
+    let as_owner = "CREATE USER boss CREATEROLE; ALTER DATABASE postgres OWNER TO boss; SET SESSION AUTHORIZATION boss;";
+    let database = Database::start(&format!("{as_owner}\n{SCHEMA}"));
+    database.sql("boss", SCHEMA).expect(0);
+    database
+        .sql("boss", "DELETE FROM audit.audit_event")
+        .expect(1)
+        .says("permission denied");
+    database
+        .sql("reader", "SELECT FROM audit.audit_event")
+        .expect(0);
+}

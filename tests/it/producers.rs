@@ -50,7 +50,7 @@ fn words(line: &str) -> Vec<&str> {
 }
 
 #[test]
-#[ignore = "needs etcd, kube-apiserver and kubectl"]
+#[ignore = "needs etcd, kube-apiserver, kubectl and OpenSearch"]
 fn kube_apiserver_by_webhook_and_by_log_file() {
     let scratch = Scratch::new();
     let admin = fake_secret();
@@ -91,7 +91,7 @@ fn kube_apiserver_by_webhook_and_by_log_file() {
          --listen-peer-urls http://127.0.0.1:{peer} --initial-advertise-peer-urls http://127.0.0.1:{peer} \
          --initial-cluster default=http://127.0.0.1:{peer}"
     );
-    let _etcd = scratch.spawn(&mut scratch.command("etcd", &words(&etcd)));
+    let etcd = scratch.spawn(&mut scratch.command("etcd", &words(&etcd)));
     let options = format!(
         "--etcd-servers http://127.0.0.1:{client} --bind-address 127.0.0.1 --advertise-address 127.0.0.1 --secure-port {port} \
          --endpoint-reconciler-type none --tls-cert-file server.pem --tls-private-key-file server.key \
@@ -100,7 +100,7 @@ fn kube_apiserver_by_webhook_and_by_log_file() {
          --audit-policy-file policy.json --audit-log-path audit.log --audit-webhook-config-file hook.json \
          --audit-webhook-batch-max-wait 1s"
     );
-    let _server = scratch.spawn(&mut scratch.command("kube-apiserver", &words(&options)));
+    let server = scratch.spawn(&mut scratch.command("kube-apiserver", &words(&options)));
     let kubectl = |token: &str, line: &str| {
         let line = format!(
             "--server https://127.0.0.1:{port} --certificate-authority ca.pem --cache-dir cache --token {token} {line}"
@@ -152,7 +152,10 @@ fn kube_apiserver_by_webhook_and_by_log_file() {
         assert_eq!(gaps(&scratch.events_in(file)), [] as [Value; 0]);
     }
     let quotes_data = |line: &str| line.contains("carol") && line.contains(refused);
-    assert!(scratch.read("audit.log").lines().any(quotes_data));
+    let log = scratch.read("audit.log");
+    assert!(log.lines().any(quotes_data));
+    drop((server, etcd));
+    OpenSearch::start().assert_takes_all("kubernetes", &log);
 }
 
 #[test]

@@ -4,24 +4,9 @@ use crate::support::*;
 
 const LOGIN: &str = r#"{"audit":true,"time":1767323045500,"action":"auth.login","outcome":"denied","subject":{"label":"<!channel> *bob*"},"ip":"192.0.2.7","msg":"a=b|c^d\ne\\"}"#;
 
-fn setup(options: &str, log: &str) -> (Scratch, Receiver) {
-    let scratch = Scratch::new();
-    let receiver = Receiver::new();
-    scratch.pipeline(
-        FILE_SOURCE,
-        &[&format!(
-            "s: {{inputs: [scrub], {}}}",
-            options.replace("URL", &format!("\"{}\"", receiver.url))
-        )],
-        "",
-    );
-    scratch.write("app.log", log);
-    (scratch, receiver)
-}
-
 #[test]
 fn splunk_gets_the_events_own_time_and_a_wrong_index_parks_nothing() {
-    let (scratch, receiver) = setup(
+    let (scratch, receiver) = one_sink(
         "type: splunk_hec, url: URL, token: abcd, index: audit",
         LOGIN,
     );
@@ -48,7 +33,7 @@ fn splunk_gets_the_events_own_time_and_a_wrong_index_parks_nothing() {
 
 #[test]
 fn splunk_is_not_sent_again_what_it_took_before_a_bad_event() {
-    let (scratch, receiver) = setup("type: splunk_hec, url: URL, token: abcd", &events(0..9));
+    let (scratch, receiver) = one_sink("type: splunk_hec, url: URL, token: abcd", &events(0..9));
     let numbers_in = |request: &Request| {
         request
             .events()
@@ -76,7 +61,7 @@ fn splunk_is_not_sent_again_what_it_took_before_a_bad_event() {
 
 #[test]
 fn splunk_acknowledgements_are_waited_for_and_what_is_never_confirmed_is_sent_again() {
-    let (scratch, receiver) = setup(
+    let (scratch, receiver) = one_sink(
         "type: splunk_hec, url: URL, token: abcd, acknowledge: true, acknowledge_timeout: 300ms",
         LOGIN,
     );
@@ -102,21 +87,23 @@ fn splunk_acknowledgements_are_waited_for_and_what_is_never_confirmed_is_sent_ag
 
 #[test]
 fn elasticsearch_items_are_judged_alone() {
-    let (scratch, receiver) = setup(
+    let (scratch, receiver) = one_sink(
         "type: elasticsearch, url: URL, index: logs-audit, username: u, password: p",
         &events(0..5),
     );
     let mut throttled = [1, 4].into_iter().peekable();
-    receiver.answer(move |request| {
-        Answer::bulk(request, |event| match event["n"].as_u64().unwrap() {
-            n if throttled.next_if_eq(&n).is_some() => 429,
-            n => [201, 201, 409, 400, 201][n as usize],
+    receiver.answer_bulks(move |request| {
+        Answer::bulk(request, |event| match event["n"].as_u64() {
+            Some(n) if throttled.next_if_eq(&n).is_some() => 429,
+            Some(n) => [201, 201, 409, 400, 201][n as usize],
+            // The refused event, in its other shapes.
+            None => 400,
         })
     });
     scratch.once();
-    let requests = receiver.requests();
+    let requests = receiver.posts();
     let first = requests[0].events();
-    let second = requests[1].events();
+    let last = requests[3].events();
     assert_eq!(
         (&*requests[0].path, &*requests[0].headers["authorization"]),
         ("/logs-audit/_bulk", "Basic dTpw")
@@ -124,11 +111,11 @@ fn elasticsearch_items_are_judged_alone() {
     assert_eq!(
         (
             requests.len(),
-            numbers(&second),
-            &second[0],
+            numbers(&last),
+            &last[0],
             scratch.parked_numbers()
         ),
-        (2, vec![1, 4], &first[2], vec![3])
+        (4, vec![1, 4], &first[2], vec![3])
     );
     assert!(first[1]["@timestamp"].is_string());
 }
@@ -139,8 +126,14 @@ fn a_success_that_is_not_the_services_is_no_delivery() {
         "type: splunk_hec, url: URL, token: abcd",
         "type: elasticsearch, url: URL, index: a",
         "type: otlp, url: URL",
+        "type: loki, url: URL",
+        "type: datadog, url: URL, api_key: abcd",
+        "type: teams, url: URL",
+        "type: sentinel, url: URL, rule: dcr-1, stream: S, headers: {authorization: abcd}",
+        #[cfg(feature = "aws")]
+        "type: s3, endpoint: URL, bucket: b, max_age: 1ms",
     ] {
-        let (scratch, receiver) = setup(options, LOGIN);
+        let (scratch, receiver) = one_sink(options, LOGIN);
         receiver.answer(|_| Answer {
             body: "<html>Log in</html>".into(),
             ..200.into()
@@ -156,7 +149,7 @@ fn a_success_that_is_not_the_services_is_no_delivery() {
 
 #[test]
 fn an_otlp_partial_success_is_parked_and_not_sent_again() {
-    let (scratch, receiver) = setup("type: otlp, url: URL", &events(0..2));
+    let (scratch, receiver) = one_sink("type: otlp, url: URL", &events(0..2));
     receiver.answer(|_| {
         Answer::json(
             200,
@@ -182,7 +175,7 @@ fn cloudwatch_calls_are_sorted_span_a_day_at_most_and_rejected_ranges_are_parked
         .iter()
         .zip(0..)
         .map(|(ago, n)| format!("{}\n", json!({"audit": true, "n": n, "time": now - ago})));
-    let (scratch, receiver) = setup(
+    let (scratch, receiver) = one_sink(
         "type: cloudwatch, endpoint: URL, region: eu-west-1, group: g, stream: s",
         &log.collect::<String>(),
     );
@@ -227,7 +220,7 @@ fn cef_and_leef_carry_the_facts_and_no_value_forges_a_field() {
             r"^outcome=denied^msg=a=b%7Cc%5Ed e\",
         ),
     ] {
-        let (scratch, _) = setup(
+        let (scratch, _) = one_sink(
             &format!("type: stdout, format: {format}"),
             &LOGIN.replace("auth.login", "a|b"),
         );
@@ -241,13 +234,13 @@ fn cef_and_leef_carry_the_facts_and_no_value_forges_a_field() {
 
 #[test]
 fn chat_says_who_did_what_and_pings_nobody() {
-    let (scratch, slack) = setup("type: slack, url: URL", LOGIN);
+    let (scratch, slack) = one_sink("type: slack, url: URL", LOGIN);
     scratch.once();
     assert_eq!(
         slack.accepted()[0]["text"],
         "&lt;!channel&gt; *bob* did auth.login: denied, at 2026-01-02T03:04:05Z"
     );
-    let (scratch, discord) = setup(
+    let (scratch, discord) = one_sink(
         "type: discord, url: URL, message: \"**{{ subject.label }}** {{ msg }}\"",
         LOGIN,
     );
@@ -266,7 +259,7 @@ fn chat_says_who_did_what_and_pings_nobody() {
 
 #[test]
 fn a_burst_becomes_a_digest() {
-    let (scratch, receiver) = setup(
+    let (scratch, receiver) = one_sink(
         "type: discord, url: URL",
         &format!("{LOGIN}\n").repeat(1000),
     );
@@ -286,7 +279,7 @@ fn a_burst_becomes_a_digest() {
 
 #[test]
 fn a_webhook_body_template_is_escaped() {
-    let (scratch, receiver) = setup(
+    let (scratch, receiver) = one_sink(
         r#"type: webhook, url: URL, body: '{"a": {"text": "{{ msg }}!"}}'"#,
         LOGIN,
     );
@@ -295,7 +288,7 @@ fn a_webhook_body_template_is_escaped() {
         receiver.accepted(),
         [json!({"a": {"text": "a=b|c^d\ne\\!"}})]
     );
-    let (scratch, _) = setup(r#"type: webhook, url: URL, body: '{"n": {{ n }}}'"#, "");
+    let (scratch, _) = one_sink(r#"type: webhook, url: URL, body: '{"n": {{ n }}}'"#, "");
     scratch
         .run(&["validate", "p.yaml"], "")
         .expect(2)
@@ -304,7 +297,7 @@ fn a_webhook_body_template_is_escaped() {
 
 #[test]
 fn the_usual_proxy_variables_are_heeded() {
-    let (scratch, proxy) = setup(
+    let (scratch, proxy) = one_sink(
         &format!(
             "type: webhook, url: \"http://127.0.0.1:{}/in\"",
             free_port()
@@ -320,4 +313,223 @@ fn the_usual_proxy_variables_are_heeded() {
         .finish()
         .expect(0);
     assert!(proxy.requests()[0].path.starts_with("http://127.0.0.1:"));
+}
+
+#[test]
+fn splunk_is_polled_with_the_batchs_cookie_and_a_refused_poll_is_logged() {
+    let (scratch, receiver) = one_sink(
+        "type: splunk_hec, url: URL, token: abcd, acknowledge: true",
+        LOGIN,
+    );
+    let mut refusals = 0..1;
+    receiver.answer(move |request| match &*request.path {
+        "/services/collector/ack" if refusals.next().is_some() => {
+            Answer::json(400, json!({"code": 14}))
+        }
+        "/services/collector/ack" => Answer::json(200, json!({"acks": {"0": true}})),
+        _ => Answer {
+            headers: "Set-Cookie: route=2; Path=/\r\nSet-Cookie: lb=x\r\n".into(),
+            ..Answer::json(200, json!({"code": 0, "ackId": 0}))
+        },
+    });
+    scratch
+        .once()
+        .says("cannot poll Splunk for an acknowledgement: HTTP 400, code 14");
+    let cookies: Vec<_> = receiver
+        .requests()
+        .iter()
+        .map(|request| request.headers.get("cookie").cloned())
+        .collect();
+    let sticky = Some("route=2; lb=x".to_owned());
+    assert_eq!(cookies, [None, sticky.clone(), sticky]);
+}
+
+#[test]
+fn splunk_urls_that_are_complete_stay_and_events_name_their_host() {
+    for (given, used) in [
+        ("/", "/services/collector/event"),
+        ("/proxy", "/proxy/services/collector/event"),
+        ("/services/collector", "/services/collector"),
+        (
+            "/services/collector/event/1.0",
+            "/services/collector/event/1.0",
+        ),
+        ("/api/v1/ingest/hec", "/api/v1/ingest/hec"),
+    ] {
+        let log = marked(&[
+            json!({"node": "web-1"}),
+            json!({"time": "1969-12-31T23:59:59.5Z"}),
+        ]);
+        let (scratch, receiver) = one_sink(
+            "type: splunk_hec, url: URL, token: abcd, host: '{{ node }}'",
+            &log,
+        );
+        scratch.write(
+            "p.yaml",
+            scratch
+                .read("p.yaml")
+                .replace(&receiver.url, &(receiver.url.clone() + given)),
+        );
+        receiver.answer(|_| Answer::json(200, json!({"code": 0})));
+        scratch.once();
+        let sent = receiver.accepted();
+        let machine = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap();
+        assert_eq!(receiver.requests()[0].path, used);
+        assert_eq!(
+            [&sent[0]["host"], &sent[1]["host"]],
+            ["web-1", machine.trim()]
+        );
+    }
+}
+
+#[test]
+fn an_otlp_reply_that_cannot_be_read_is_no_delivery_and_a_long_one_is_read() {
+    let (scratch, receiver) = one_sink("type: otlp, url: URL", &events(0..2));
+    let long =
+        json!({"partialSuccess": {"errorMessage": "x".repeat(100_000), "rejectedLogRecords": 2}});
+    let mut bodies = [
+        r#"{"partialSuccess":{"rej"#.to_owned(),
+        "\n\u{2}\u{8}\u{1}".into(),
+        long.to_string(),
+    ]
+    .into_iter();
+    receiver.answer(move |_| Answer {
+        body: bodies.next().unwrap(),
+        ..200.into()
+    });
+    scratch.once();
+    assert_eq!(
+        (receiver.requests().len(), scratch.parked_numbers()),
+        (3, vec![0, 1])
+    );
+}
+
+#[test]
+fn a_parked_document_has_the_inner_cause_of_its_first_refusal() {
+    let (scratch, receiver) = one_sink("type: elasticsearch, url: URL, index: a", LOGIN);
+    let mut causes = ["too many fields"].into_iter();
+    receiver.answer_bulks(move |_| {
+        let cause = json!({"reason": causes.next().unwrap_or("something else")});
+        let error = json!({"type": "mapper_parsing_exception", "reason": "failed to parse", "caused_by": cause});
+        Answer::json(200, json!({"items": [{"create": {"status": 400, "error": error}}]}))
+    });
+    scratch.once();
+    assert_eq!(
+        scratch.parked()[0]["reason"],
+        "item status 400, mapper_parsing_exception: too many fields; so failed to parse"
+    );
+}
+
+#[test]
+fn discord_is_not_asked_again_after_a_404() {
+    let (scratch, receiver) = one_sink("type: discord, url: URL", LOGIN);
+    receiver.answer(|_| 404);
+    let process = scratch.start_with(&["run", "p.yaml", "--log-level", "debug"]);
+    process.wait_for_log("retrying in 3600s");
+    assert_eq!(receiver.requests().len(), 1);
+}
+
+#[test]
+fn every_format_shows_that_an_actor_was_sanitized() {
+    let log = marked(&[
+        json!({"actor": "admin", "msg": "a\u{202e}b"}),
+        json!({"actor": "ad\u{200b}min"}),
+        json!({"user": {"name": "ad\u{200b}min"}}),
+    ]);
+    for (format, sign) in [
+        ("cef", "cs4Label=actorSanitized cs4=true"),
+        ("leef", "^actorSanitized=true"),
+        ("ocsf", r#""labels":["actor_sanitized"]"#),
+        ("ecs", r#""actor_sanitized":"true""#),
+    ] {
+        for last_stage in ["type: redact", "type: normalize"] {
+            let (scratch, _) = one_sink(&format!("type: stdout, format: {format}"), &log);
+            scratch.write(
+                "p.yaml",
+                scratch.read("p.yaml").replace("type: redact", last_stage),
+            );
+            let shown: Vec<bool> = scratch
+                .once()
+                .stdout
+                .lines()
+                .map(|line| line.contains(sign))
+                .collect();
+            assert_eq!(shown, [false, true, true], "{format}, {last_stage}");
+        }
+    }
+}
+
+#[test]
+fn options_that_cannot_work_are_refused_with_the_fix() {
+    let oauth2 = "auth: {oauth2: {token_url: URL, client_id: a, client_secret: abcd}}";
+    for (options, advice) in [
+        (
+            "type: splunk_hec, url: URL".to_owned(),
+            "`token` is missing",
+        ),
+        (
+            "type: splunk_hec, url: 'http://a/services/collector/raw', token: abcd".into(),
+            "raw endpoint",
+        ),
+        (
+            "type: elasticsearch, url: URL, index: '{{ tenant }}-audit'".into(),
+            "start the name with text",
+        ),
+        (
+            "type: elasticsearch, url: URL, index: 'audit-%B'".into(),
+            "`%Y`",
+        ),
+        (
+            format!("type: elasticsearch, url: URL, index: a, api_key: abcd, {oauth2}"),
+            "one of the two logins",
+        ),
+        (
+            "type: webhook, url: URL, auth: {}".into(),
+            "one of `oauth2` and `aws`",
+        ),
+        (
+            "type: webhook, url: URL, batch: {envelope: '{\"a\": \"{{ $events }}\"}'}".into(),
+            "must be JSON",
+        ),
+        (
+            "type: webhook, url: 'https://a', tls: {pin: abcd}".into(),
+            "SHA-256",
+        ),
+        (
+            "type: webhook, url: URL, tls: {server_name: a}".into(),
+            "has no certificate",
+        ),
+        (
+            "type: sentinel, url: URL, rule: dcr-1, stream: S".into(),
+            "needs a login",
+        ),
+        (
+            format!("type: sentinel, url: URL, rule: my-rule, stream: S, {oauth2}"),
+            "immutable id",
+        ),
+        (
+            "type: datadog, api_key: abcd, site: 'https://app.datadoghq.eu'".into(),
+            "write the site like",
+        ),
+        (
+            "type: loki, url: URL, labels: {a.b: c}".into(),
+            "each named with",
+        ),
+        #[cfg(feature = "aws")]
+        (
+            "type: cloudwatch, region: a, group: g, stream: '{{ tenant }}'".into(),
+            "cannot hold fields",
+        ),
+        #[cfg(feature = "aws")]
+        (
+            "type: s3, endpoint: URL, bucket: b, headers: {If-None-Match: x}".into(),
+            "sets the header",
+        ),
+    ] {
+        let (scratch, _) = one_sink(&options, "");
+        scratch
+            .run(&["validate", "p.yaml"], "")
+            .expect(2)
+            .says(advice);
+    }
 }

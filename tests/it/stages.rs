@@ -299,7 +299,7 @@ fn ocsf_and_ecs_map_the_facts_and_keep_the_event() {
             ecs[0]["event"]["outcome"],
             ecs[0]["event"]["type"]
         ]),
-        json!(["2026-01-02T03:04:05.000Z", "failure", ["start", "denied"]])
+        json!(["2026-01-02T03:04:05.000Z", "failure", ["start"]])
     );
     assert_eq!(
         (ecs[3].get("source"), &ecs[4]["source"]["ip"]),

@@ -12,7 +12,7 @@ use crate::util::files::with_path;
 pub enum ExternalAnchors {
     Folder(PathBuf),
     #[cfg(feature = "aws")]
-    Bucket(crate::archive::bucket::Location),
+    Bucket(Box<crate::net::s3::Location>),
 }
 
 #[derive(Default)]
@@ -27,7 +27,8 @@ impl ExternalAnchors {
         match location.to_str().and_then(|url| url.strip_prefix("s3://")) {
             None => Ok(Self::Folder(location.to_owned())),
             #[cfg(feature = "aws")]
-            Some(rest) => crate::archive::bucket::Location::from_url(rest).map(Self::Bucket),
+            Some(rest) => crate::net::s3::Location::from_url(rest)
+                .map(|location| Self::Bucket(location.into())),
             #[cfg(not(feature = "aws"))]
             Some(_) => Err(
                 "this auditflow was built without the `aws` feature; copy the anchors to a folder"
@@ -56,7 +57,8 @@ impl ExternalAnchors {
             }
             #[cfg(feature = "aws")]
             Self::Bucket(location) => {
-                comparison.other_chains = location.read_anchors(&chain, &mut compare)?;
+                comparison.other_chains =
+                    crate::archive::bucket::read_anchors(location, &chain, &mut compare)?;
                 location.to_string()
             }
         };

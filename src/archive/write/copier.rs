@@ -11,11 +11,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::archive::anchor::Anchor;
-use crate::archive::bucket::{Bucket, Location};
+use crate::archive::bucket::copy_file;
 use crate::archive::layout::{self, Kind, Segment};
 use crate::metrics;
-use crate::net::aws;
-use crate::net::tls::Tls;
+use crate::net::s3::{self, Bucket, Location};
 use crate::options::units::Period;
 use crate::util::backoff::Backoff;
 use crate::util::{lock, spawn};
@@ -26,15 +25,9 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[schemars(rename = "S3")]
 pub struct Config {
-    /// It must have Object Lock enabled.
-    bucket: String,
-    /// Objects go under this and the chain's id.
-    #[serde(default)]
-    prefix: String,
-    /// `AWS_REGION` by default.
-    region: Option<String>,
-    /// For S3-compatible stores; `AWS_ENDPOINT_URL` by default, or else the region's own.
-    endpoint: Option<String>,
+    #[serde(rename = "..")]
+    #[schemars(flatten)]
+    store: s3::Config,
     /// The kind of lock. Without it, the bucket's default applies.
     mode: Option<Mode>,
     /// How long each object is locked, from when it is copied. It goes with `mode`.
@@ -45,9 +38,6 @@ pub struct Config {
     /// Copy closed segments too.
     #[serde(default)]
     segments: bool,
-    /// Certificates: whom to trust, and our own.
-    #[serde(default)]
-    tls: Tls,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
@@ -65,7 +55,7 @@ pub struct Target {
 
 impl Config {
     pub fn files(&self) -> Vec<PathBuf> {
-        self.tls.files()
+        self.store.files()
     }
 
     pub fn target(&self) -> Result<Target, String> {
@@ -74,23 +64,9 @@ impl Config {
                 "`mode` and `retain` go together, like `mode: compliance, retain: 400d`".into(),
             );
         }
-        self.tls.client(false)?;
-        // Most compatible stores have no regions, and expect this one.
-        let region = match aws::region(self.region.as_deref()) {
-            Ok(region) => region,
-            Err(_) if self.endpoint.is_some() => "us-east-1".into(),
-            Err(cause) => return Err(cause),
-        };
-        let location = Location::new(
-            &self.bucket,
-            &self.prefix,
-            region,
-            self.endpoint.as_deref(),
-            self.tls.clone(),
-        )?;
         Ok(Target {
             config: self.clone(),
-            location,
+            location: self.store.location()?,
         })
     }
 
@@ -299,9 +275,7 @@ impl Shared {
         for file in files {
             let name = format!("{}/{}", anchor.chain, file.display());
             let headers = self.target.config.lock_headers();
-            let is_stored = bucket
-                .put_new(&name, &self.dir.join(file), &headers)
-                .await?;
+            let is_stored = copy_file(bucket, &name, &self.dir.join(file), &headers).await?;
             if !is_stored {
                 let advice = "run `auditflow verify --anchors`";
                 self.report_failure(&format!(

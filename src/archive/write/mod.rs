@@ -40,7 +40,7 @@ use super::anchor::{self, Anchor, Extent};
 use super::layout::{self, DEFAULT_CHANNEL, Kind};
 use super::seal::Head;
 use crate::event::{Gap, Id};
-use crate::journal::{Entry, Reader};
+use crate::journal::{CursorHandle, Entry};
 use crate::metrics;
 use channel::Channel;
 pub use config::{Config, Settings};
@@ -64,8 +64,8 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn open(settings: Arc<Settings>, journal: &Reader) -> io::Result<Self> {
-        Self::resume(settings, journal).map_err(|error| match error.kind() {
+    pub fn open(settings: Arc<Settings>, cursor: &CursorHandle) -> io::Result<Self> {
+        Self::resume(settings, cursor).map_err(|error| match error.kind() {
             ErrorKind::InvalidData => io::Error::other(format!(
                 "{error}. Nothing more is written or signed there: restore the archive, or move it aside to begin a new one"
             )),
@@ -73,10 +73,10 @@ impl Writer {
         })
     }
 
-    fn resume(settings: Arc<Settings>, journal: &Reader) -> io::Result<Self> {
+    fn resume(settings: Arc<Settings>, cursor: &CursorHandle) -> io::Result<Self> {
         let dir = &settings.config.dir;
         let lock = resume::lock_dir(&settings)?;
-        let checkpoint_state: Option<CheckpointState> = journal
+        let checkpoint_state: Option<CheckpointState> = cursor
             .checkpoint_state()
             .and_then(|checkpoint_state| serde_json::from_str(&checkpoint_state).ok());
         let keys = [&settings.earlier_keys[..], &[settings.key.public()]].concat();
@@ -98,14 +98,14 @@ impl Writer {
             match RetentionQueue::read(retention, dir, Some(&newest)) {
                 Ok(queue) => retention_queue = Some(queue),
                 Err(error) => {
-                    tracing::error!(component = journal.name(), "nothing is purged: {error}")
+                    tracing::error!(component = cursor.name(), "nothing is purged: {error}")
                 }
             }
         }
         let copied = checkpoint_state.and_then(|checkpoint_state| checkpoint_state.copied);
-        let start = |target| Copier::start(target, dir, journal.name(), copied, newest.number);
+        let start = |target| Copier::start(target, dir, cursor.name(), copied, newest.number);
         let copier = settings.target.as_ref().map(start).transpose()?;
-        let name = journal.name().to_owned();
+        let name = cursor.name().to_owned();
         let mut writer = Self {
             settings,
             name,
@@ -116,9 +116,9 @@ impl Writer {
             _lock: lock,
         };
         writer.record_losses(replaced_state, is_checkpoint_current)?;
-        journal.save_checkpoint_state(writer.checkpoint_state())?;
+        cursor.save_checkpoint_state(writer.checkpoint_state())?;
         if writer.unsigned() > 0 || writer.newest.key != writer.settings.key.public() {
-            writer.sign(journal)?;
+            writer.sign(cursor)?;
         }
         writer.update_metrics();
         Ok(writer)
@@ -268,7 +268,11 @@ impl Writer {
     /// Closes and purges the segments that are due, signs an anchor if one is due, and returns the
     /// time until the next call is needed. `within` limits how long a record may stay unsigned. The
     /// journal's cursor must be right after the last event that we wrote.
-    pub fn maintain(&mut self, journal: &Reader, within: Option<Duration>) -> io::Result<Duration> {
+    pub fn maintain(
+        &mut self,
+        cursor: &CursorHandle,
+        within: Option<Duration>,
+    ) -> io::Result<Duration> {
         let settings = self.settings.clone();
         let now = SystemTime::now();
         let Config {
@@ -292,9 +296,9 @@ impl Writer {
             };
             let name = name.clone();
             let extent = channel.close(start)?;
-            self.anchor(Kind::Close, Some((name, extent)), journal)?;
+            self.anchor(Kind::Close, Some((name, extent)), cursor)?;
         }
-        let purge_at = self.purge(now, journal)?;
+        let purge_at = self.purge(now, cursor)?;
         let interval = match within {
             Some(within) if self.unsigned() > 0 => within.min(anchor_interval.0),
             _ => anchor_interval.0,
@@ -304,7 +308,7 @@ impl Writer {
             .duration_since(self.newest.signed_at())
             .unwrap_or_else(|ahead| ahead.duration());
         if anchor_age >= interval {
-            self.sign(journal)?;
+            self.sign(cursor)?;
         }
         let ends = self
             .channels
@@ -317,7 +321,7 @@ impl Writer {
     }
 
     /// Purges expired segments, and returns when to try next.
-    fn purge(&mut self, now: SystemTime, journal: &Reader) -> io::Result<Option<SystemTime>> {
+    fn purge(&mut self, now: SystemTime, cursor: &CursorHandle) -> io::Result<Option<SystemTime>> {
         while let Some((name, closed)) =
             self.retention_queue.as_ref().and_then(RetentionQueue::next)
         {
@@ -331,7 +335,7 @@ impl Writer {
             {
                 return Ok(Some(now + COPY_POLL_INTERVAL));
             }
-            self.anchor(Kind::Purge, Some((name.to_owned(), closed.extent)), journal)?;
+            self.anchor(Kind::Purge, Some((name.to_owned(), closed.extent)), cursor)?;
             metrics::PURGED
                 .with_label_values(&[&self.name])
                 .inc_by(closed.extent.last + 1 - closed.extent.first);
@@ -339,19 +343,19 @@ impl Writer {
         Ok(None)
     }
 
-    pub fn sign(&mut self, journal: &Reader) -> io::Result<()> {
-        self.anchor(Kind::Head, None, journal)
+    pub fn sign(&mut self, cursor: &CursorHandle) -> io::Result<()> {
+        self.anchor(Kind::Head, None, cursor)
     }
 
     fn anchor(
         &mut self,
         kind: Kind,
         segment: Option<(String, Extent)>,
-        journal: &Reader,
+        cursor: &CursorHandle,
     ) -> io::Result<()> {
         // Save the cursor before signing. If it were lost in a power cut, events that are already
         // signed would be written a second time.
-        journal.save_checkpoint_state(self.checkpoint_state())?;
+        cursor.save_checkpoint_state(self.checkpoint_state())?;
         self.newest = write_anchor(
             &self.settings,
             Some(&self.newest),
@@ -362,7 +366,7 @@ impl Writer {
         for channel in self.channels.values_mut() {
             channel.signed = channel.head;
         }
-        journal.save_checkpoint_state(self.checkpoint_state())?;
+        cursor.save_checkpoint_state(self.checkpoint_state())?;
         apply_anchor(&self.newest, &self.settings)?;
         if let Some(queue) = &mut self.retention_queue {
             queue.record_anchor(&self.newest);
@@ -376,11 +380,11 @@ impl Writer {
 
     /// At shutdown, waits for pending S3 copies unless they fail or stall, and saves their
     /// progress.
-    pub fn finish_copies(&self, journal: &Reader) -> io::Result<()> {
+    pub fn finish_copies(&self, cursor: &CursorHandle) -> io::Result<()> {
         if let Some(copier) = &self.copier {
             copier.finish();
         }
-        journal.save_checkpoint_state(self.checkpoint_state())
+        cursor.save_checkpoint_state(self.checkpoint_state())
     }
 
     fn update_metrics(&self) {

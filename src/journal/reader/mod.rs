@@ -1,5 +1,6 @@
 //! One sink's view of the journal.
 
+mod sample;
 mod stored;
 
 use std::collections::VecDeque;
@@ -10,12 +11,12 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use tokio::sync::Notify;
 
-use super::Journal;
 use super::entry::{Entry, Gathered};
 use super::full::{DROPPED, STALL_TIMEOUT};
 use super::recent::Cached;
 use super::record::{self, EventRecord, Tag};
 use super::state::{Slot, WhenFull};
+use super::{CursorHandle, Journal};
 use crate::event::{Gap, Id};
 use crate::util::lock;
 
@@ -28,7 +29,7 @@ type Take<'a> = &'a mut dyn FnMut(Entry);
 pub struct Reader {
     journal: Arc<Journal>,
     slot: usize,
-    name: String,
+    name: Arc<str>,
     tag: Tag,
     wake: Arc<Notify>,
     /// The address to read next.
@@ -45,7 +46,7 @@ impl Reader {
         Self {
             journal,
             slot: index,
-            name: slot.name.clone(),
+            name: slot.name.as_str().into(),
             tag: slot.tag,
             wake: slot.wake.clone(),
             next: slot.cursor.at,
@@ -82,14 +83,28 @@ impl Reader {
         });
     }
 
-    pub fn checkpoint_state(&self) -> Option<String> {
-        self.with_slot(|slot| slot.cursor.checkpoint_state.clone())
+    pub fn cursor(&self) -> CursorHandle {
+        CursorHandle {
+            journal: self.journal.clone(),
+            slot: self.slot,
+            name: self.name.clone(),
+        }
     }
 
-    /// Stores the sink's checkpoint state with the present cursor, and waits for the disk.
-    pub fn save_checkpoint_state(&self, checkpoint_state: String) -> io::Result<()> {
-        self.with_slot(|slot| slot.cursor.checkpoint_state = Some(checkpoint_state));
-        self.journal.save_cursor(self.slot, true)
+    /// How many durable events the sink has not acked.
+    pub fn pending(&self) -> u64 {
+        self.with_slot(|slot| slot.pending)
+    }
+
+    /// Whether some of the backlog was dropped, and the sink has not yet acked the gap for it.
+    pub fn has_dropped(&self) -> bool {
+        self.with_slot(|slot| slot.cursor.dropped.is_some())
+    }
+
+    /// Whether the journal is so full that a sink should not hold events back to fill a batch.
+    pub fn is_short_of_room(&self) -> bool {
+        let state = lock(&self.journal.state);
+        state.used() > state.max_size / 2 || state.is_stuck_for(STALL_TIMEOUT)
     }
 
     /// Appends entries to `window` until it holds about this many events or bytes, or the journal
@@ -102,6 +117,17 @@ impl Reader {
         bytes: usize,
     ) -> io::Result<()> {
         self.catch_up(window);
+        self.top_up(window, events, bytes)
+    }
+
+    /// Like [`Self::fill`], but leaves what is in `window` alone, even if the journal has dropped
+    /// it. So it is safe while some of those entries are in flight.
+    pub fn top_up<T: From<Entry> + AsRef<Entry>>(
+        &mut self,
+        window: &mut VecDeque<T>,
+        events: usize,
+        bytes: usize,
+    ) -> io::Result<()> {
         let mut size: usize = window.iter().map(|item| item.as_ref().text.len()).sum();
         let mut result = Ok(());
         while window.len() < events && size < bytes {

@@ -9,9 +9,11 @@
 //! # States
 //!
 //! - *Idle:* the window is empty. It waits for the journal, a reload or shutdown.
-//! - *Delivering:* up to `concurrency` batches are in flight.
+//! - *Gathering:* the sink wants large batches, and the window does not hold one yet.
+//! - *Delivering:* up to `concurrency` batches are in flight, and each reply makes room for the
+//!   next.
 //! - *Down:* the last attempt failed. It backs off and retries without limit, one batch at a time.
-//! - *Isolating:* the receiver objects to something in a batch. `poison` halves the batch until one
+//! - *Isolating:* the receiver objects to something in a batch. `poison` splits the batch until one
 //!   event is left, and then decides whether that event or the sink is at fault.
 //!
 //! # Invariants
@@ -23,65 +25,55 @@
 //!    `Sink::has_unconfirmed`.
 //! 3. An outage parks nothing.
 //! 4. A reload replaces the sink, and keeps the window and the cursor.
+//! 5. A batch that is sent again holds the same events, unless it was split or timed out.
 
+mod batch_size;
+mod deliver;
 mod handle;
+mod health;
+mod pace;
+mod park;
 mod poison;
+mod probe;
 #[cfg(test)]
 mod simulation;
 #[cfg(test)]
 mod tests;
+mod window;
 
-use std::collections::VecDeque;
-use std::mem::discriminant;
+use std::collections::BTreeSet;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use jiff::Timestamp;
 use tokio::time::sleep;
 
-use super::api::{Failure, Limits, Phase, Reply, Verdict};
-use crate::journal::{Entry, Reader};
+use super::api::{Failure, Limits, Phase, Sink};
+use crate::journal::{CursorHandle, Reader};
 use crate::metrics;
-use crate::term::console::printable;
 use crate::util::backoff::Backoff;
+use batch_size::BatchSize;
 use handle::Shared;
-pub use handle::{Handle, Setup};
+pub use handle::{Control, Handle, Setup};
+use pace::Pace;
+pub use park::skip_while_stopped;
+use poison::Evidence;
+use window::{FailureCounts, Window};
 
 /// Reading ahead this far spares sinks that take one event at a time a journal read for each.
 const READ_AHEAD: Limits = Limits {
     events: 256,
     bytes: 256 << 10,
 };
-/// How long a request may go on after a reload has replaced its sink.
-const RELOAD_GRACE: Duration = Duration::from_secs(2);
-const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
-/// While the process is waiting for us to finish, pauses are kept short.
-const MAX_PAUSE_IN_SHUTDOWN: Duration = Duration::from_secs(1);
+/// Behind one slow request, the window grows to this many times its usual length. A kill would
+/// repeat those events.
+const MAX_WINDOW_FACTOR: usize = 8;
+/// How long a request may go on once a reload or a skip is waiting for it.
+const GRACE: Duration = Duration::from_secs(2);
 const CONFIRM_EVERY: Duration = Duration::from_millis(250);
-
-struct Item {
-    entry: Entry,
-    acked: bool,
-    failures: poison::FailureCounts,
-}
-
-impl From<Entry> for Item {
-    fn from(entry: Entry) -> Self {
-        Self {
-            entry,
-            acked: false,
-            failures: poison::FailureCounts::default(),
-        }
-    }
-}
-
-impl AsRef<Entry> for Item {
-    fn as_ref(&self) -> &Entry {
-        &self.entry
-    }
-}
+const GATHER_EVERY: Duration = Duration::from_millis(250);
 
 enum Turn {
     Busy,
@@ -93,35 +85,50 @@ enum Turn {
 
 struct Driver {
     reader: Reader,
+    cursor: CursorHandle,
     shared: Arc<Shared>,
+    /// Taken out of `setup`, and shared with the requests in flight.
+    sink: Option<Rc<dyn Sink>>,
     setup: Setup,
-    /// From the cursor on. Events that were acked out of turn stay until those before them are.
-    window: VecDeque<Item>,
-    /// The most events in a batch, which shrinks while we look for what a receiver objects to.
-    batch_events: usize,
-    /// Multiplies how far we read ahead and how many later events are probed. It grows while every
-    /// probe fails.
-    probe_factor: usize,
+    window: Window,
+    /// The addresses of probes that were delivered before the window reached them.
+    delivered_ahead: BTreeSet<u64>,
+    batch_size: BatchSize,
+    evidence: Evidence,
+    pace: Pace,
     backoff: Backoff,
     is_down: bool,
 }
 
 impl Driver {
     fn new(reader: Reader, setup: Setup, shared: Arc<Shared>) -> Self {
-        Self {
+        let mut driver = Self {
+            cursor: reader.cursor(),
             reader,
             shared,
+            sink: None,
             setup,
-            window: VecDeque::new(),
-            batch_events: usize::MAX,
-            probe_factor: 1,
+            window: Window::default(),
+            delivered_ahead: BTreeSet::new(),
+            batch_size: BatchSize::default(),
+            evidence: Evidence::default(),
+            pace: Pace::default(),
             backoff: Backoff::default(),
             is_down: false,
+        };
+        driver.start_sink();
+        driver
+    }
+
+    fn start_sink(&mut self) {
+        self.sink = self.setup.sink.take().map(Rc::from);
+        if let Some(sink) = &self.sink {
+            sink.start(&self.cursor);
         }
+        self.publish_state();
     }
 
     async fn run(mut self) {
-        self.publish_state();
         loop {
             if let Some(setup) = self.shared.take_setup() {
                 self.replace(setup).await;
@@ -140,26 +147,43 @@ impl Driver {
     /// Moves the cursor, and sends the next batches if there are any. `last` says that no more
     /// events will come.
     async fn turn(&mut self, last: bool) -> Turn {
+        if let Some(reply) = self.shared.take_skip() {
+            let _ = reply.send(self.skip());
+        }
         match self.advance().and_then(|()| self.maintain(last)) {
             Err(cause) => self.back_off(&Failure::new(cause)).await,
-            Ok(_) if !self.window.is_empty() => self.deliver().await,
-            Ok(due) => return Turn::Idle { due },
+            Ok(due) if self.window.items.is_empty() => return Turn::Idle { due },
+            Ok(_) => match self.time_to_gather() {
+                Some(time) => self.pause(time.min(GATHER_EVERY), Duration::ZERO).await,
+                None => self.deliver().await,
+            },
         }
         Turn::Busy
     }
 
+    /// How much longer the next batch may wait to fill.
+    fn time_to_gather(&self) -> Option<Duration> {
+        let max_wait = self.sink.as_ref()?.max_wait()?;
+        let oldest = self.window.unacked().next()?.entry.received;
+        // An event from the future means that the clock was set back, and is not held.
+        let age = Duration::try_from(Timestamp::now().duration_since(oldest)).ok()?;
+        let may_wait = !self.shared.shutting_down.load(Ordering::Relaxed)
+            && !self.reader.is_short_of_room()
+            && self.window.could_grow(self.limits());
+        max_wait.checked_sub(age).filter(|_| may_wait)
+    }
+
     fn maintain(&mut self, last: bool) -> Result<Option<Duration>, String> {
         let phase = match () {
-            () if !self.window.is_empty() => Phase::Busy,
+            () if !self.window.items.is_empty() => Phase::Busy,
             () if last => Phase::Finished,
             () if self.shared.shutting_down.load(Ordering::Relaxed) => Phase::IdleDuringShutdown,
             () => Phase::Idle,
         };
         let due = self
-            .setup
             .sink
             .as_ref()
-            .map_or(Ok(None), |sink| sink.maintain(&self.reader, phase));
+            .map_or(Ok(None), |sink| sink.maintain(&self.cursor, phase));
         self.shared
             .maintenance_failed
             .store(due.is_err(), Ordering::Relaxed);
@@ -169,104 +193,126 @@ impl Driver {
         due
     }
 
-    fn publish_state(&self) {
-        let name = [self.reader.name()];
-        self.reader.set_when_full(self.setup.when_full);
-        if self.setup.sink.is_some() {
-            metrics::SINK_UP
-                .with_label_values(&name)
-                .set((!self.is_down).into());
-            metrics::DELIVERED.with_label_values(&name);
-            metrics::RETRIES.with_label_values(&name);
-            metrics::PARKED_NOW.with_label_values(&name);
-            metrics::DELIVERY_SECONDS.with_label_values(&name);
-            metrics::PARKED.with_label_values(&[name[0], poison::REFUSED]);
-        } else {
-            let _ = metrics::SINK_UP.remove_label_values(&name);
-        }
-    }
-
     async fn replace(&mut self, setup: Setup) {
         tracing::debug!(
             component = self.reader.name(),
             "reloading, with {} events read and not yet acked",
-            self.window.len()
+            self.window.items.len()
         );
         // The checkpoint state for what was just acked has to come from the sink that wrote it.
-        if let (Ok(()), Some(old)) = (self.advance(), &self.setup.sink) {
-            let _ = old.maintain(&self.reader, Phase::Replaced);
+        if let (Ok(()), Some(old)) = (self.advance(), &self.sink) {
+            let _ = old.maintain(&self.cursor, Phase::Replaced);
         }
         let mut unconfirmed = vec![];
-        if let Some(old) = &self.setup.sink
+        if let Some(old) = &self.sink
             && !matches!(
-                tokio::time::timeout(RELOAD_GRACE, old.confirm(true)).await,
+                tokio::time::timeout(GRACE, old.confirm(true)).await,
                 Ok(Ok(()))
             )
         {
             unconfirmed = old.take_unconfirmed();
         }
-        self.window
-            .iter_mut()
-            .for_each(|item| item.failures = poison::FailureCounts::default());
-        unconfirmed
-            .into_iter()
-            .rev()
-            .for_each(|entry| self.window.push_front(entry.into()));
+        for item in &mut self.window.items {
+            item.failures = FailureCounts::default();
+        }
+        for entry in unconfirmed.into_iter().rev() {
+            self.window.items.push_front(entry.into());
+        }
         self.setup = setup;
-        self.batch_events = usize::MAX;
+        self.batch_size = BatchSize::default();
+        self.evidence = Evidence::default();
         self.backoff.reset();
-        self.publish_state();
+        self.start_sink();
     }
 
     fn limits(&self) -> Limits {
-        self.setup
-            .sink
-            .as_ref()
-            .map_or(READ_AHEAD, |sink| sink.limits())
+        self.sink.as_ref().map_or(READ_AHEAD, |sink| sink.limits())
     }
 
-    /// Moves the cursor past what is acked, and reads on.
+    /// Moves the cursor past what is acked, and reads on. Nothing may be in flight.
     fn advance(&mut self) -> Result<(), String> {
-        let acked = self.window.iter().take_while(|item| item.acked).count();
-        let mut stored = Ok(());
-        if acked > 0 {
-            let checkpoint_state = self
-                .setup
-                .sink
-                .as_ref()
-                .and_then(|sink| sink.checkpoint_state());
-            stored = self.reader.ack(
-                self.window.range(..acked).map(|item| &item.entry),
-                checkpoint_state,
-            );
-            self.window.drain(..acked);
+        loop {
+            self.move_cursor()?;
+            let Limits { events, bytes } = self.room();
+            let read = self.reader.fill(&mut self.window.items, events, bytes);
+            read.map_err(journal_failed)?;
+            self.ack_delivered_ahead();
+            if !self
+                .window
+                .items
+                .front()
+                .is_some_and(|item| item.is_acked())
+            {
+                return Ok(());
+            }
         }
+    }
+
+    /// Does the same while requests are in flight.
+    fn slide(&mut self) -> Result<(), String> {
+        self.move_cursor()?;
+        let Limits { events, bytes } = self.room();
+        let read = self.reader.top_up(&mut self.window.items, events, bytes);
+        self.ack_delivered_ahead();
+        read.map_err(journal_failed)
+    }
+
+    fn move_cursor(&mut self) -> Result<(), String> {
+        let acked = self.window.head().unwrap_or(self.window.items.len());
+        if acked == 0 {
+            return Ok(());
+        }
+        let checkpoint_state = self.sink.as_ref().and_then(|sink| sink.checkpoint_state());
+        let entries = self.window.items.range(..acked).map(|item| &item.entry);
+        let stored = self.reader.ack(entries, checkpoint_state);
+        self.window.items.drain(..acked);
+        stored.map_err(journal_failed)
+    }
+
+    /// How much the window should hold after the next read.
+    fn room(&self) -> Limits {
         let limits = self.limits();
-        let times = self.setup.concurrency;
-        let events = (limits.events * times).max(READ_AHEAD.events * self.probe_factor);
-        let bytes = (limits.bytes * times).max(READ_AHEAD.bytes * self.probe_factor.min(16));
+        let in_flight = limits.events * self.setup.concurrency;
+        let events = in_flight.max(READ_AHEAD.events);
+        let bytes = (limits.bytes * self.setup.concurrency).max(READ_AHEAD.bytes);
+        let unacked = self.window.unacked().count();
         // Topping up after every event would cost a read for each.
-        let is_stocked =
-            self.window.len() >= (limits.events * times).max(events / 2) && self.probe_factor == 1;
-        let events = if is_stocked { 0 } else { events };
-        stored
-            .and_then(|()| self.reader.fill(&mut self.window, events, bytes))
-            .map_err(|error| {
-                metrics::JOURNAL_ERRORS
-                    .with_label_values(metrics::UNLABELLED)
-                    .inc();
-                format!("the journal failed: {error}")
-            })
+        if unacked >= in_flight.max(events / 2) {
+            return Limits { events: 0, bytes };
+        }
+        // A large event that fails must not crowd out those that would be tried in its place.
+        let suspect = self.window.unacked().next();
+        let suspect = suspect.filter(|item| item.failures.alone > 0);
+        let acked = self.window.items.len() - unacked;
+        Limits {
+            events: (events + acked).min(events * MAX_WINDOW_FACTOR),
+            bytes: bytes + suspect.map_or(0, |item| item.entry.text.len()),
+        }
+    }
+
+    fn ack_delivered_ahead(&mut self) {
+        let newest = self
+            .window
+            .items
+            .back()
+            .map_or(0, |item| item.entry.address());
+        while let Some(address) = self.delivered_ahead.first().copied()
+            && address <= newest
+        {
+            self.delivered_ahead.remove(&address);
+            let mut items = self.window.items.iter_mut();
+            let found = items.find(|item| item.entry.address() == address && !item.entry.synthetic);
+            if let Some(item) = found {
+                item.ack();
+            }
+        }
     }
 
     /// Confirms what the sink has sent but cannot yet be sure of, then waits for more work. `due`
     /// is when the sink next wants maintenance. Returns true if the driver should exit.
     async fn idle(&mut self, last: bool, due: Option<Duration>) -> bool {
-        let has_unconfirmed = self
-            .setup
-            .sink
-            .as_ref()
-            .filter(|sink| sink.has_unconfirmed());
+        self.pace.note_break();
+        let has_unconfirmed = self.sink.clone().filter(|sink| sink.has_unconfirmed());
         if let Some(sink) = has_unconfirmed {
             let confirmed = sink.confirm(last).await;
             self.shared
@@ -282,7 +328,6 @@ impl Driver {
         }
         if !last {
             let checks = self
-                .setup
                 .sink
                 .as_ref()
                 .is_some_and(|sink| sink.has_unconfirmed());
@@ -295,251 +340,11 @@ impl Driver {
         }
         last
     }
+}
 
-    /// The window's indices for the next batches. After a failure there is only one, until
-    /// something passes.
-    fn next_batches(&self) -> Vec<Vec<usize>> {
-        let limits = self.limits();
-        let is_failing = self.is_down
-            || self
-                .window
-                .front()
-                .is_some_and(|first| first.failures.has_any());
-        let mut open = self
-            .window
-            .iter()
-            .enumerate()
-            .filter(|(_, item)| !item.acked)
-            .peekable();
-        let mut batch = || {
-            let mut bytes = 0;
-            let mut fits = |(_, item): &(usize, &Item)| {
-                let is_first = bytes == 0;
-                bytes += item.entry.text.len() + 1;
-                is_first || bytes <= limits.bytes
-            };
-            let batch = std::iter::from_fn(|| open.next_if(&mut fits))
-                .take(limits.events.min(self.batch_events));
-            Some(batch.map(|(index, _)| index).collect::<Vec<_>>())
-                .filter(|batch| !batch.is_empty())
-        };
-        std::iter::from_fn(&mut batch)
-            .take(if is_failing {
-                1
-            } else {
-                self.setup.concurrency
-            })
-            .collect()
-    }
-
-    async fn deliver(&mut self) {
-        let batches = self.next_batches();
-        if self.setup.sink.is_none() {
-            return self
-                .park_or_wait(
-                    &batches.concat(),
-                    "sink_removed",
-                    &Failure::new("the sink was removed"),
-                )
-                .await;
-        }
-        let replies = join_all(batches.iter().map(|batch| self.send(batch))).await;
-        let mut first_failure = None;
-        for (batch, reply) in batches.into_iter().zip(replies) {
-            let more = self.record(batch, reply).await;
-            first_failure = first_failure.or(more);
-        }
-        match first_failure {
-            Some((batch, verdict)) => self.handle_failure(&batch, verdict).await,
-            None => {
-                self.batch_events = self.batch_events.saturating_add(self.batch_events / 2 + 1);
-                if let Some(interval) = self.setup.sink.as_ref().and_then(|sink| sink.interval()) {
-                    // Stores the cursor first, so that a kill during the pause repeats nothing.
-                    let _ = self.advance();
-                    self.pause(interval, Duration::ZERO).await;
-                }
-            }
-        }
-    }
-
-    async fn send(&self, batch: &[usize]) -> Reply {
-        let Some(sink) = &self.setup.sink else {
-            return Reply::Each(vec![]);
-        };
-        let entries: Vec<Entry> = batch
-            .iter()
-            .map(|index| self.setup.format.apply(&self.window[*index].entry))
-            .collect();
-        tokio::select! {
-            biased;
-            reply = sink.send(&entries, &self.reader) => reply,
-            () = self.shared.replaced_for(RELOAD_GRACE) => Reply::Each(vec![]),
-        }
-    }
-
-    /// Acks the events that were delivered, and parks those that failed permanently. Returns the
-    /// first other failure, with the events that share it.
-    async fn record(&mut self, batch: Vec<usize>, reply: Reply) -> Option<(Vec<usize>, Verdict)> {
-        let verdicts = match reply {
-            Reply::All(Verdict::Delivered) => {
-                self.delivered(&batch);
-                return None;
-            }
-            Reply::All(verdict) => return Some((batch, verdict)),
-            Reply::Each(verdicts) => verdicts,
-        };
-        let passed = batch
-            .iter()
-            .zip(&verdicts)
-            .filter(|(_, verdict)| matches!(verdict, Verdict::Delivered));
-        self.delivered(&passed.map(|(index, _)| *index).collect::<Vec<_>>());
-        let mut first_failure: Option<(Vec<usize>, Verdict)> = None;
-        for (index, verdict) in batch.into_iter().zip(verdicts) {
-            match verdict {
-                Verdict::Delivered => {}
-                Verdict::PermanentFailure(failure) => {
-                    let no_room = self.park(&[index], poison::REFUSED, &failure).err();
-                    first_failure = first_failure
-                        .or(no_room.map(|failure| (vec![index], Verdict::Retry(failure))));
-                }
-                verdict => match &mut first_failure {
-                    // Group events with the same kind of verdict. One of them may have caused all
-                    // the failures, so the group may need splitting.
-                    Some((alike, first)) if discriminant(first) == discriminant(&verdict) => {
-                        alike.push(index)
-                    }
-                    Some(_) => {}
-                    None => first_failure = Some((vec![index], verdict)),
-                },
-            }
-        }
-        first_failure
-    }
-
-    fn delivered(&mut self, batch: &[usize]) {
-        let Some(first) = batch.first() else { return };
-        let name = [self.reader.name()];
-        let waited = Timestamp::now()
-            .duration_since(self.window[*first].entry.received)
-            .as_secs_f64();
-        metrics::DELIVERY_SECONDS
-            .with_label_values(&name)
-            .observe(waited.max(0.0));
-        metrics::DELIVERED
-            .with_label_values(&name)
-            .inc_by(batch.len() as u64);
-        batch
-            .iter()
-            .for_each(|index| self.window[*index].acked = true);
-        self.set_down(None);
-    }
-
-    fn park(
-        &mut self,
-        batch: &[usize],
-        label: &'static str,
-        failure: &Failure,
-    ) -> Result<(), Failure> {
-        const MAX_DETAIL_LENGTH: usize = 500;
-        let name = self.reader.name();
-        let summary = self.setup.secrets.scrub(&failure.summary);
-        let detail = printable(&self.setup.secrets.scrub(failure.detail.trim()));
-        let reason = match &detail[..detail.floor_char_boundary(MAX_DETAIL_LENGTH)] {
-            "" => summary.clone(),
-            detail => format!("{summary}: {detail}"),
-        };
-        let entries: Vec<_> = batch
-            .iter()
-            .map(|index| (&self.window[*index].entry, reason.as_str()))
-            .collect();
-        let parked = self
-            .reader
-            .journal()
-            .park(name, &entries, self.setup.sink.is_none());
-        parked.map_err(|error| Failure::new(format!("an event cannot be parked: {error}")))?;
-        for index in batch {
-            tracing::debug!(
-                component = name,
-                "parked event {} as {label}",
-                self.window[*index].entry.id
-            );
-        }
-        metrics::PARKED
-            .with_label_values(&[name, label])
-            .inc_by(batch.len() as u64);
-        let events = crate::util::count(batch.len() as u64, "event");
-        metrics::note_fault(name, &format!("parked {events} ({summary})"));
-        tracing::warn!(
-            component = name,
-            "parked {events} ({summary}); see `auditflow parked list`"
-        );
-        batch
-            .iter()
-            .for_each(|index| self.window[*index].acked = true);
-        Ok(())
-    }
-
-    async fn park_or_wait(&mut self, batch: &[usize], label: &'static str, failure: &Failure) {
-        match self.park(batch, label, failure) {
-            Ok(()) => self.set_down(None),
-            Err(failure) => self.back_off(&failure).await,
-        }
-    }
-
-    fn set_down(&mut self, failure: Option<&Failure>) {
-        let name = self.reader.name();
-        match failure {
-            Some(failure) => {
-                metrics::RETRIES.with_label_values(&[name]).inc();
-                let cause = printable(&self.setup.secrets.scrub(&failure.summary));
-                metrics::note_fault(name, &cause);
-                tracing::warn!(
-                    component = name,
-                    "cannot deliver, and will keep trying: {cause}"
-                );
-            }
-            None if self.is_down => tracing::info!(component = name, "no longer stuck"),
-            None => return,
-        }
-        self.is_down = failure.is_some();
-        if !self.is_down {
-            self.backoff.reset();
-            self.probe_factor = 1;
-        }
-        self.reader.set_down(self.is_down);
-        self.publish_state();
-    }
-
-    /// Marks the sink down and waits until the next attempt is due, or a reload comes.
-    async fn back_off(&mut self, failure: &Failure) {
-        self.set_down(Some(failure));
-        let asked = failure.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER);
-        let pause = self.backoff.next();
-        tracing::debug!(
-            component = self.reader.name(),
-            "retrying in {:?}",
-            pause.max(asked)
-        );
-        self.pause(pause, asked).await;
-    }
-
-    /// Sleeps for `pause`, or for the `asked` time of a Retry-After if that is longer. A reload
-    /// ends it early, and shutdown shortens `pause`.
-    async fn pause(&self, pause: Duration, asked: Duration) {
-        let began = tokio::time::Instant::now();
-        let is_done = || {
-            self.window.is_empty() && !self.is_down && self.shared.finishing.load(Ordering::Relaxed)
-        };
-        while !self.shared.has_setup() && !is_done() {
-            let pause = if self.shared.shutting_down.load(Ordering::Relaxed) {
-                pause.min(MAX_PAUSE_IN_SHUTDOWN)
-            } else {
-                pause
-            };
-            tokio::select! {
-                () = tokio::time::sleep_until(began + pause.max(asked)) => return,
-                () = self.shared.changed.notified() => {}
-            }
-        }
-    }
+fn journal_failed(error: std::io::Error) -> String {
+    metrics::JOURNAL_ERRORS
+        .with_label_values(metrics::UNLABELLED)
+        .inc();
+    format!("the journal failed: {error}")
 }

@@ -1,152 +1,233 @@
 //! Decides whether a failure is the fault of one event, a *poison* event, or of the sink.
 //!
-//! A 400 or a 500 can mean either. So once a failing batch has been halved down to one event, we
-//! send later events as *probes*. If a probe is delivered and the suspect then fails again, the
-//! suspect is parked; a server error must come three more times. If the probes fail too, the sink
-//! is down. That way a receiver that refuses everything cannot empty a backlog into the dead
-//! letters. An event with no later one to probe with is parked after three bad requests, and one
-//! that is too large or has failed permanently is parked at once.
+//! A 400, a 403, a 500 or a timeout can mean either. So once a failing batch has been split down to
+//! one event, we send later events as *probes*. A probe that is delivered is *proof* that the
+//! receiver works, and an earlier event that still fails by itself after that is parked. If the
+//! probes fail too, the sink is down. That way a receiver that refuses everything cannot empty a
+//! backlog into the dead letters.
+//!
+//! An event with no later one to probe with is parked after three bad requests, and one that is too
+//! large or has failed permanently is parked at once.
 
 use std::sync::atomic::Ordering;
 
 use super::Driver;
+use super::health::MAX_PAUSE_IN_SHUTDOWN;
+use super::park::REFUSED;
+use super::probe::Probed;
 use crate::sink::api::{Failure, Verdict};
 
-pub(super) const REFUSED: &str = "refused";
-/// How many following events are tried before the sink is called down.
-const PROBES: usize = 3;
-/// With nothing to compare it to, an event is parked after this many refusals.
+/// A refused batch is split into this many. A receiver may keep the good part of what it refuses,
+/// and gets that part again at each level, so there should be few levels.
+const PARTS: usize = 8;
+/// With nothing to compare it to, an event is parked after this many bad requests.
 const MAX_LONE_BAD_REQUESTS: u32 = 3;
-/// A 500 is an outage until it has come this often. Trying later events sooner would put them out
-/// of order.
-const SERVER_ERRORS_BEFORE_PROBING: u32 = 6;
-/// And it must come this often again after a later event has passed, in case the receiver is merely
-/// flaky.
-const SERVER_ERRORS_TO_PARK: u32 = 3;
-const MAX_PROBE_FACTOR: usize = 64;
+/// A failure that is usually an outage is taken for one until it has come this often. Trying later
+/// events sooner would put them out of order.
+const FAILURES_BEFORE_PROBING: u32 = 6;
 
-/// How often one event has failed, and in which ways.
-#[derive(Default)]
-pub(super) struct FailureCounts {
-    server_errors: u32,
-    bad_requests: u32,
-    /// `Some` once a later event has passed: how often it has failed since.
-    failures_since_pass: Option<u32>,
+/// A kind of failure that an event may have caused.
+#[derive(Clone, Copy, PartialEq)]
+enum Symptom {
+    BadRequest,
+    Forbidden,
+    ServerError,
+    TimedOut,
 }
 
-impl FailureCounts {
-    pub fn has_any(&self) -> bool {
-        self.server_errors > 0 || self.bad_requests > 0 || self.failures_since_pass.is_some()
+impl Symptom {
+    /// How often it must come again after the proof, in case the receiver is merely flaky.
+    fn failures_to_park(self) -> u32 {
+        match self {
+            Self::BadRequest => 1,
+            Self::Forbidden => 2,
+            Self::ServerError | Self::TimedOut => 3,
+        }
+    }
+
+    fn label(self) -> &'static str {
+        match self {
+            Self::BadRequest | Self::Forbidden => REFUSED,
+            Self::ServerError => "server_error",
+            Self::TimedOut => "timed_out",
+        }
+    }
+}
+
+/// What we have learned of the receiver since it was last down.
+#[derive(Default)]
+pub struct Evidence {
+    /// The address of the newest event that passed while an earlier one was failing.
+    proof: Option<u64>,
+    /// Nothing has been delivered in its turn since then. After that, a failure other than a bad
+    /// request is likelier to be a new outage, and needs proof of its own.
+    is_proof_fresh: bool,
+    /// The last event was parked, so the next needs no second try.
+    is_in_refused_run: bool,
+    /// How many rounds of probes in a row have found nothing that passes.
+    failed_rounds: u32,
+    /// The receiver has refused one event with a 403 before, so it judges by content.
+    has_firewall: bool,
+}
+
+impl Evidence {
+    pub fn note_proof(&mut self, address: u64) {
+        self.proof = self.proof.max(Some(address));
+        self.is_proof_fresh = true;
+        self.failed_rounds = 0;
+    }
+
+    pub fn note_delivery(&mut self) {
+        self.is_proof_fresh = false;
+        self.is_in_refused_run = false;
+        self.failed_rounds = 0;
+    }
+
+    /// For when the receiver has shown that it fails whatever the event.
+    pub fn forget(&mut self) {
+        self.proof = None;
+        self.is_in_refused_run = false;
+    }
+
+    fn has_proof_against(&self, address: u64, symptom: Symptom) -> bool {
+        self.proof.is_some_and(|proof| address < proof)
+            && (self.is_proof_fresh || symptom == Symptom::BadRequest)
+    }
+
+    fn failures_before_probing(&self, symptom: Symptom) -> u32 {
+        match symptom {
+            Symptom::BadRequest => 0,
+            Symptom::Forbidden if self.has_firewall => 2,
+            _ => FAILURES_BEFORE_PROBING,
+        }
     }
 }
 
 impl Driver {
     pub(super) async fn handle_failure(&mut self, batch: &[usize], verdict: Verdict) {
-        if matches!(verdict, Verdict::ServerError(_)) {
-            batch
-                .iter()
-                .for_each(|index| self.window[*index].failures.server_errors += 1);
-        }
-        let first = batch[0];
-        match verdict {
-            Verdict::Delivered => {}
-            Verdict::Closed => {
-                self.shared.closed.store(true, Ordering::Relaxed);
-                self.shared.wake_supervisor.notify_one();
-                // The process exits without a word if this was its only output.
-                tokio::time::sleep(super::MAX_PAUSE_IN_SHUTDOWN).await;
-                self.outage(&Failure::new("standard output is closed"))
-                    .await;
+        let is_alone = batch.len() == 1;
+        let (symptom, failure) = match verdict {
+            Verdict::Delivered => return,
+            Verdict::Closed => return self.handle_closed_output().await,
+            Verdict::Retry(failure) => return self.outage(&failure).await,
+            Verdict::PermanentFailure(failure) => {
+                return self.park_or_wait(batch, REFUSED, &failure).await;
             }
-            Verdict::Retry(failure) => self.outage(&failure).await,
-            Verdict::ServerError(failure)
-                if self.window[first].failures.server_errors < SERVER_ERRORS_BEFORE_PROBING =>
-            {
-                self.outage(&failure).await
+            Verdict::TooLarge(failure) if is_alone => {
+                return self.park_or_wait(batch, "too_large", &failure).await;
             }
-            Verdict::PermanentFailure(failure) => self.park_or_wait(batch, REFUSED, &failure).await,
-            _ if batch.len() > 1 => {
-                tracing::debug!(
-                    component = self.reader.name(),
-                    "splitting a batch of {} events that was not accepted",
-                    batch.len()
-                );
-                self.batch_events = batch.len() / 2;
+            Verdict::TooLarge(_) => return self.shrink(batch),
+            Verdict::TimedOut(failure) if !is_alone => {
+                self.shrink(batch);
+                return self.outage(&failure).await;
             }
-            Verdict::TooLarge(failure) => self.park_or_wait(batch, "too_large", &failure).await,
-            Verdict::BadRequest(failure) => self.probe_or_park(first, &failure, true).await,
-            Verdict::ServerError(failure) => self.probe_or_park(first, &failure, false).await,
-        }
+            Verdict::TimedOut(failure) => (Symptom::TimedOut, failure),
+            Verdict::BadRequest(failure) => (Symptom::BadRequest, failure),
+            Verdict::Forbidden(failure) => (Symptom::Forbidden, failure),
+            Verdict::ServerError(failure) => (Symptom::ServerError, failure),
+        };
+        self.isolate(batch, symptom, &failure).await;
     }
 
-    /// Backs off. Probes that passed before an outage prove nothing about failures after it, so
-    /// they are forgotten.
+    async fn handle_closed_output(&mut self) {
+        self.shared.closed.store(true, Ordering::Relaxed);
+        self.shared.wake_supervisor.notify_one();
+        // The process exits without a word if this was its only output.
+        tokio::time::sleep(MAX_PAUSE_IN_SHUTDOWN).await;
+        self.outage(&Failure::new("standard output is closed"))
+            .await;
+    }
+
+    /// Lets the events go in batches of the new, smaller size.
+    fn shrink(&mut self, batch: &[usize]) {
+        tracing::debug!(
+            component = self.reader.name(),
+            "a batch of {} events was too much, so the next holds at most {}",
+            batch.len(),
+            self.batch_size.events()
+        );
+        self.window.ungroup(batch);
+    }
+
+    /// Backs off. What passed before an outage proves nothing about failures after it.
     async fn outage(&mut self, failure: &Failure) {
-        self.window
-            .iter_mut()
-            .for_each(|item| item.failures.failures_since_pass = None);
+        self.evidence.forget();
+        for item in &mut self.window.items {
+            item.failures.since_proof = 0;
+        }
         self.back_off(failure).await;
     }
 
-    /// Handles a failure of the single event at `suspect`. `refused` is true for a bad request, and
-    /// false for a server error.
-    async fn probe_or_park(&mut self, suspect: usize, failure: &Failure, refused: bool) {
-        let (needed, label) = if refused {
-            (1, REFUSED)
-        } else {
-            (SERVER_ERRORS_TO_PARK, "server_error")
+    /// Takes the next step in finding the event that causes `symptom`, if there is one.
+    async fn isolate(&mut self, batch: &[usize], symptom: Symptom, failure: &Failure) {
+        let Some(first) = batch.first().copied() else {
+            return;
         };
-        if let Some(failures) = &mut self.window[suspect].failures.failures_since_pass {
-            *failures += 1;
-            return if *failures >= needed {
-                self.park_or_wait(&[suspect], label, failure).await
-            } else {
-                self.back_off(failure).await
-            };
+        for index in batch {
+            let failures = &mut self.window.items[*index].failures;
+            failures.total = failures.total.saturating_add(1);
+            failures.alone = failures.alone.saturating_add((batch.len() == 1).into());
         }
-        let probes = self.choose_probes(suspect);
-        let failures = &mut self.window[suspect].failures;
-        failures.bad_requests += u32::from(refused);
-        if failures.bad_requests == 1 && refused && !probes.is_empty() {
+        let item = &self.window.items[first];
+        let has_proof = self
+            .evidence
+            .has_proof_against(item.entry.address(), symptom);
+        if !has_proof && item.failures.total < self.evidence.failures_before_probing(symptom) {
+            self.outage(failure).await;
+        } else if batch.len() > 1 {
+            tracing::debug!(
+                component = self.reader.name(),
+                "splitting a batch of {} events that was not accepted",
+                batch.len()
+            );
+            for part in batch.chunks(batch.len().div_ceil(PARTS)) {
+                self.window.group(part);
+            }
+        } else if has_proof {
+            self.park_if_certain(first, symptom, failure).await;
+        } else {
+            self.look_for_proof(first, symptom, failure).await;
+        }
+    }
+
+    async fn park_if_certain(&mut self, suspect: usize, symptom: Symptom, failure: &Failure) {
+        let failures = &mut self.window.items[suspect].failures;
+        failures.since_proof += 1;
+        let is_certain = failures.since_proof >= symptom.failures_to_park()
+            && (failures.alone > 1 || self.evidence.is_in_refused_run);
+        if is_certain {
+            self.evidence.is_in_refused_run = true;
+            self.evidence.has_firewall |= symptom == Symptom::Forbidden;
+            self.park_or_wait(&[suspect], symptom.label(), failure)
+                .await;
+        } else if symptom != Symptom::BadRequest {
+            self.back_off(failure).await;
+        }
+    }
+
+    async fn look_for_proof(&mut self, suspect: usize, symptom: Symptom, failure: &Failure) {
+        let failures = self.window.items[suspect].failures.alone;
+        if failures == 1 && symptom == Symptom::BadRequest && self.reader.pending() > 1 {
             // Retry once before probing, so that a transient error does not reorder events.
             return;
         }
-        if failures.bad_requests >= MAX_LONE_BAD_REQUESTS && probes.is_empty() {
-            return self.park_or_wait(&[suspect], label, failure).await;
+        let round = self.evidence.failed_rounds;
+        let probes = match symptom {
+            Symptom::TimedOut => self.choose_small_probe(suspect, round),
+            _ => self.choose_probes(suspect, round),
+        };
+        if probes.is_empty() && symptom == Symptom::BadRequest && failures >= MAX_LONE_BAD_REQUESTS
+        {
+            return self.park_or_wait(&[suspect], REFUSED, failure).await;
         }
-        tracing::debug!(
-            component = self.reader.name(),
-            "one event keeps failing; trying up to {} later ones to see if the sink is at fault",
-            probes.len()
-        );
-        for probe in probes {
-            let reply = self.send(&[probe]).await;
-            match self.record(vec![probe], reply).await {
-                None if self.window[probe].acked => {
-                    self.window
-                        .range_mut(..probe)
-                        .for_each(|item| item.failures.failures_since_pass = Some(0));
-                    return;
-                }
-                Some((_, Verdict::Retry(failure))) => return self.outage(&failure).await,
-                _ => {}
+        match self.probe(probes).await {
+            Probed::Passed(address) => self.evidence.note_proof(address),
+            Probed::Interrupted => {}
+            Probed::Outage(failure) => self.outage(&failure).await,
+            Probed::AllFailed => {
+                self.evidence.failed_rounds = round.saturating_add(1);
+                self.outage(failure).await;
             }
         }
-        self.probe_factor = (self.probe_factor * 4).min(MAX_PROBE_FACTOR);
-        self.outage(failure).await;
-    }
-
-    /// Picks the events that follow the suspect, so that good events stay in order. Each round that
-    /// fails picks more, in case a whole run of events is bad. At the limit, the last event of the
-    /// window is tried too.
-    fn choose_probes(&self, suspect: usize) -> Vec<usize> {
-        let mut later = (suspect + 1..self.window.len()).filter(|index| !self.window[*index].acked);
-        let mut probes: Vec<usize> = later.by_ref().take(PROBES * self.probe_factor).collect();
-        probes.extend(
-            later
-                .next_back()
-                .filter(|_| self.probe_factor >= MAX_PROBE_FACTOR),
-        );
-        probes
     }
 }

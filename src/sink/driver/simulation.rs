@@ -110,9 +110,11 @@ impl Run {
         let mut drivers = Vec::new();
         for name in SINKS {
             let setup = world.sink(name).build().unwrap();
-            let driver = Driver::new(journal.reader(name).ok()?, setup, Arc::default());
-            driver.publish_state();
-            drivers.push(driver);
+            drivers.push(Driver::new(
+                journal.reader(name).ok()?,
+                setup,
+                Arc::default(),
+            ));
         }
         Some(Self {
             drivers,

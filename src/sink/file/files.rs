@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use super::Config;
 use super::output::{Mark, Output};
 use super::rotate::looks_rotated;
-use crate::journal::{Entry, Reader};
+use crate::journal::{CursorHandle, Entry};
 use crate::term::console::printable;
 use crate::util::files::{folder_of, fsync_parent_dir};
 use crate::util::names::{hashed_name, push_name};
@@ -41,8 +41,8 @@ struct Group<'a> {
 }
 
 impl Files {
-    pub fn load(journal: &Reader) -> Self {
-        let json = journal.checkpoint_state().unwrap_or_default();
+    pub fn load(cursor: &CursorHandle) -> Self {
+        let json = cursor.checkpoint_state().unwrap_or_default();
         let marks: Vec<Mark> = serde_json::from_str(&json).unwrap_or_default();
         let by_path = marks.into_iter().map(|mark| (mark.path.clone(), mark));
         Self {
@@ -63,11 +63,11 @@ impl Files {
         &mut self,
         batch: &[Entry],
         config: &Config,
-        journal: &Reader,
+        cursor: &CursorHandle,
     ) -> io::Result<usize> {
         self.batches += 1;
-        let groups = self.share_out(batch, config, journal)?;
-        self.store_moved_marks(journal)?;
+        let groups = self.share_out(batch, config, cursor)?;
+        self.store_moved_marks(cursor)?;
         // With this many files, one sync of their file system costs less than one for each.
         let syncs_together = groups.len() > MAX_OPEN;
         let mut file_systems = HashMap::new();
@@ -108,7 +108,7 @@ impl Files {
         &mut self,
         batch: &'a [Entry],
         config: &'a Config,
-        journal: &Reader,
+        cursor: &CursorHandle,
     ) -> io::Result<Vec<Group<'a>>> {
         let mut groups: Vec<Group> = Vec::new();
         let mut indices: HashMap<String, usize> = HashMap::new();
@@ -132,7 +132,7 @@ impl Files {
                     room: None,
                 });
             }
-            if !self.add(&mut groups[index], entry, config, journal)? {
+            if !self.add(&mut groups[index], entry, config, cursor)? {
                 break;
             }
         }
@@ -145,7 +145,7 @@ impl Files {
         group: &mut Group<'a>,
         entry: &'a Entry,
         config: &Config,
-        journal: &Reader,
+        cursor: &CursorHandle,
     ) -> io::Result<bool> {
         let length = entry.text.len() as u64 + 1;
         if group.room.is_none() {
@@ -168,7 +168,7 @@ impl Files {
                 group.appends.push(&entry.text);
                 return Ok(true);
             }
-            group.room = Some(self.prepare(&group.path, length, config, journal)?);
+            group.room = Some(self.prepare(&group.path, length, config, cursor)?);
         }
         let room = group.room.unwrap_or(0);
         if length > room && !group.appends.is_empty() {
@@ -186,14 +186,14 @@ impl Files {
         path: &str,
         length: u64,
         config: &Config,
-        journal: &Reader,
+        cursor: &CursorHandle,
     ) -> io::Result<u64> {
         let with_path = |error| cannot_write(path, &error);
         let metadata = self.get(path, config)?.follow_path().map_err(with_path)?;
         if config.rotate.is_due(&metadata, length) {
             // Once the file is compressed, it can no longer show what is in it already.
-            self.store_moved_marks(journal)?;
-            journal.save_checkpoint_state(self.checkpoint_state())?;
+            self.store_moved_marks(cursor)?;
+            cursor.save_checkpoint_state(self.checkpoint_state())?;
             config.rotate.rename(path.as_ref()).map_err(with_path)?;
             self.get(path, config)?.follow_path().map_err(with_path)?;
             // We hold the new file's lock now, so no other process is tidying too.
@@ -203,7 +203,7 @@ impl Files {
     }
 
     /// A file is written only once the journal has a mark that leads to it, and its name is durable.
-    fn store_moved_marks(&mut self, journal: &Reader) -> io::Result<()> {
+    fn store_moved_marks(&mut self, cursor: &CursorHandle) -> io::Result<()> {
         let mut synced: BTreeSet<PathBuf> = BTreeSet::new();
         for output in self.outputs.values_mut() {
             if !std::mem::take(&mut output.has_moved) {
@@ -220,7 +220,7 @@ impl Files {
             }
         }
         if !self.are_marks_durable {
-            journal.save_checkpoint_state(self.checkpoint_state())?;
+            cursor.save_checkpoint_state(self.checkpoint_state())?;
             self.are_marks_durable = true;
         }
         Ok(())

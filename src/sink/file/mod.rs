@@ -22,7 +22,7 @@ use super::Options;
 use super::api::{Failure, Limits, Phase, Reply, Sink, Verdict};
 use crate::event::Doc;
 use crate::event::template::Template;
-use crate::journal::{Entry, Reader};
+use crate::journal::{CursorHandle, Entry};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 use crate::util::files::Access;
@@ -87,9 +87,9 @@ struct FileSink {
 }
 
 impl FileSink {
-    fn write(&self, batch: &[Entry], journal: &Reader) -> io::Result<usize> {
-        let mut files = self.files.take().unwrap_or_else(|| Files::load(journal));
-        let count = files.write(batch, &self.config, journal)?;
+    fn write(&self, batch: &[Entry], cursor: &CursorHandle) -> io::Result<usize> {
+        let mut files = self.files.take().unwrap_or_else(|| Files::load(cursor));
+        let count = files.write(batch, &self.config, cursor)?;
         self.files.replace(Some(files));
         Ok(count)
     }
@@ -103,9 +103,13 @@ impl Sink for FileSink {
         }
     }
 
-    fn send<'a>(&'a self, batch: &'a [Entry], journal: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+    fn send<'a>(
+        &'a self,
+        batch: &'a [Entry],
+        cursor: &'a CursorHandle,
+    ) -> LocalBoxFuture<'a, Reply> {
         use io::ErrorKind::{InvalidFilename, IsADirectory, NotADirectory, WouldBlock};
-        let reply = match self.write(batch, journal) {
+        let reply = match self.write(batch, cursor) {
             Ok(count) if count == batch.len() => Reply::All(Verdict::Delivered),
             Ok(count) => Reply::Each(vec![Verdict::Delivered; count]),
             // One event's fields can make a name that cannot be used, and must not hold up the
@@ -131,9 +135,9 @@ impl Sink for FileSink {
         Box::pin(async { reply })
     }
 
-    fn maintain(&self, journal: &Reader, phase: Phase) -> Result<Option<Duration>, String> {
+    fn maintain(&self, cursor: &CursorHandle, phase: Phase) -> Result<Option<Duration>, String> {
         if !matches!(phase, Phase::Busy | Phase::Replaced) && !self.has_cut_tails.replace(true) {
-            let mut files = self.files.take().unwrap_or_else(|| Files::load(journal));
+            let mut files = self.files.take().unwrap_or_else(|| Files::load(cursor));
             // If this fails, the next write to that file does it.
             if files.cut_torn_tails(&self.config).is_ok() {
                 self.files.replace(Some(files));

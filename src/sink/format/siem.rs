@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{cut, source_ip};
+use super::{cut, is_actor_sanitized, source_ip};
 use crate::event::facts::{Fact, Facts};
 use crate::journal::Entry;
 use crate::term::console::printable;
@@ -71,6 +71,10 @@ pub fn cef(entry: &Entry) -> String {
             fields.push((key, Some(value)));
         }
     }
+    if is_actor_sanitized(facts) {
+        fields.push(("cs4Label", Some("actorSanitized".into())));
+        fields.push(("cs4", Some("true".into())));
+    }
     fields.push(("msg", message(facts)));
     let escape = |value: &str| {
         printable(
@@ -103,7 +107,7 @@ pub fn leef(entry: &Entry) -> String {
             .replace('^', "%5E")
             .replace('|', "%7C")
     };
-    let fields: [(&str, Option<Cow<str>>); 12] = [
+    let fields: [(&str, Option<Cow<str>>); 13] = [
         ("devTimeFormat", Some("yyyy-MM-dd'T'HH:mm:ss.SSSZ".into())),
         (
             "devTime",
@@ -118,6 +122,10 @@ pub fn leef(entry: &Entry) -> String {
         ("sev", Some(severity(facts).to_string().into())),
         ("cat", facts.get(Fact::Outcome)),
         ("usrName", facts.get(Fact::Actor)),
+        (
+            "actorSanitized",
+            is_actor_sanitized(facts).then_some("true".into()),
+        ),
         ("src", source_ip(facts).map(|ip| ip.to_string().into())),
         ("resource", facts.get(Fact::Resource)),
         ("externalId", Some(entry.id.to_string().into())),

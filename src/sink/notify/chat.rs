@@ -1,4 +1,4 @@
-//! `slack` and `discord`: incoming webhooks.
+//! `slack`, `discord` and `teams`: incoming webhooks.
 
 use std::marker::PhantomData;
 use std::path::PathBuf;
@@ -11,12 +11,12 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{LIMITS, Wording};
-use crate::journal::{Entry, Reader, WhenFull};
+use crate::journal::{CursorHandle, Entry, WhenFull};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 use crate::sink::Options;
-use crate::sink::api::{Limits, Reply, Sink};
-use crate::sink::http::{self, Client, Endpoint};
+use crate::sink::api::{Failure, Limits, Reply, Sink, Verdict};
+use crate::sink::http::{self, Classify, Client, Endpoint, Response};
 
 pub trait Service: Clone + Send + 'static {
     const MAX_LENGTH: usize;
@@ -24,6 +24,9 @@ pub trait Service: Clone + Send + 'static {
     fn body(text: String) -> Value;
     fn url(url: Url) -> Url {
         url
+    }
+    fn verdict(response: Response) -> Verdict {
+        response.verdict()
     }
 }
 
@@ -95,6 +98,79 @@ impl Service for Discord {
             .append_pair("wait", "true");
         url
     }
+
+    fn verdict(response: Response) -> Verdict {
+        /// Discord blocks an address that keeps calling a deleted webhook. A reload tries at once.
+        const WAIT_AFTER_404: Duration = Duration::from_secs(3600);
+        let mut failure = response.failure();
+        let seconds = response.json()["retry_after"].as_f64();
+        let asked = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        failure.retry_after = failure.retry_after.max(asked);
+        if response.status == 404 {
+            failure.summary = "HTTP 404; the webhook is gone, so check the URL and reload".into();
+            failure.retry_after = Some(WAIT_AFTER_404);
+        }
+        response.verdict_with(failure)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Teams;
+
+impl Service for Teams {
+    /// A message may have 28 KB, and a character takes up to four bytes.
+    const MAX_LENGTH: usize = 4000;
+
+    /// A text run has no Markdown, and only `{{DATE(…)}}` and its like mean anything.
+    fn escape(out: &mut String, value: &str) {
+        for c in value.chars() {
+            if c == '{' && out.ends_with('{') {
+                out.push(' ');
+            }
+            out.push(c);
+        }
+    }
+
+    fn body(text: String) -> Value {
+        // Each block adds to the message's size, so any further lines share the last.
+        const MAX_BLOCKS: usize = 60;
+        let block =
+            |line| json!({"type": "RichTextBlock", "inlines": [{"type": "TextRun", "text": line}]});
+        let lines = text
+            .splitn(MAX_BLOCKS, '\n')
+            .filter(|line| !line.is_empty());
+        let card = json!({
+            "$schema": "http://adaptivecards.io/schemas/adaptive-card.json",
+            "type": "AdaptiveCard",
+            "version": "1.2",
+            "msteams": {"width": "Full"},
+            "body": lines.map(block).collect::<Vec<_>>(),
+        });
+        let attachment = json!({"contentType": "application/vnd.microsoft.card.adaptive", "contentUrl": null, "content": card});
+        json!({"type": "message", "attachments": [attachment]})
+    }
+
+    /// The older connectors answer 200 whatever happens, and tell of a failure in the body.
+    fn verdict(mut response: Response) -> Verdict {
+        let text = String::from_utf8_lossy(&response.body).into_owned();
+        if !response.is_success()
+            || !(text.contains("HTTP error") || text.contains("delivery failed"))
+        {
+            return response.verdict_unless_page("Teams");
+        }
+        let after = text
+            .split_once("HTTP error ")
+            .map_or("", |(_, after)| after);
+        match after.get(..3).and_then(|digits| digits.parse().ok()) {
+            Some(status @ 400..) => {
+                response.status = status;
+                response.verdict()
+            }
+            _ => Verdict::Retry(Failure::new(
+                "HTTP 200, but Teams says that the message was not delivered",
+            )),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -123,7 +199,7 @@ impl<S: Service> Options for Config<S> {
     }
 
     fn files(&self) -> Vec<PathBuf> {
-        self.http.tls.files()
+        self.http.files()
     }
 
     fn is_notification(&self) -> bool {
@@ -150,28 +226,15 @@ impl<S: Service> Sink for Chat<S> {
         self.config.wording.interval(2)
     }
 
-    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async {
             let body =
                 S::body(self.config.wording.digest(batch, S::escape, S::MAX_LENGTH)).to_string();
             let response = self
                 .client
-                .post(
-                    self.url.clone(),
-                    &[http::JSON],
-                    body.into(),
-                    http::MAX_SHORT_REPLY_SIZE,
-                )
+                .post(&self.url, &[http::JSON], body.into())
                 .await;
-            let mut response = match response {
-                Ok(response) => response,
-                Err(failure) => return failure.into(),
-            };
-            let asked = response.json()["retry_after"]
-                .as_f64()
-                .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-            response.retry_after = response.retry_after.max(asked);
-            Reply::All(response.verdict())
+            Reply::All(response.map_or_else(|verdict| verdict, S::verdict))
         })
     }
 }

@@ -15,10 +15,9 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsConnector;
 
-use crate::net::tls::Tls;
+use crate::net::tls::{Tls, explain};
 use crate::options::ConfigError;
 use crate::options::secret::Secret;
-use crate::util::error_chain;
 
 /// How long to wait after the receiver closes, for the TCP reset that it sends if our data arrived
 /// after the close.
@@ -94,8 +93,9 @@ impl Dialer {
         }
         let mut connector = None;
         if address.tls {
-            let name = ServerName::try_from(address.host.clone())
-                .map_err(|error| ConfigError::new("address", error.to_string()))?;
+            let name = tls
+                .name_for(&address.host)
+                .map_err(|cause| ConfigError::new("address", cause))?;
             let config = tls
                 .client(true)
                 .map_err(|cause| ConfigError::new("tls", cause))?;
@@ -193,5 +193,5 @@ async fn with_timeout<T>(
     timeout(time, work)
         .await
         .map_err(|_| format!("no progress within {time:?}"))?
-        .map_err(|error| error_chain(&error))
+        .map_err(|error| explain(&error))
 }

@@ -15,7 +15,7 @@ use serde::Deserialize;
 
 use super::Options;
 use super::api::{Limits, Reply, Sink};
-use crate::journal::{Entry, Reader};
+use crate::journal::{CursorHandle, Entry};
 use crate::net::tls::Tls;
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
@@ -57,10 +57,7 @@ impl Options for Config {
     }
 
     fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
-        let node = rustix::system::uname()
-            .nodename()
-            .to_string_lossy()
-            .replace(|c: char| !c.is_ascii_graphic(), "");
+        let node = crate::net::host_name();
         Ok(Box::new(Syslog {
             dialer: Dialer::new(
                 &self.address,
@@ -178,7 +175,7 @@ impl Sink for Syslog {
         }
     }
 
-    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a Reader) -> LocalBoxFuture<'a, Reply> {
+    fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {
         Box::pin(async { self.write(batch).await.into() })
     }
 

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use rdkafka::client::OAuthToken;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, Rebalance};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
@@ -13,6 +14,7 @@ use rdkafka::{ClientContext, Offset, Statistics, TopicPartitionList};
 use super::Config;
 use super::tracker::{OffsetTracker, PartitionKey};
 use crate::metrics;
+use crate::net::kafka::Connection;
 use crate::options::secret::Scrubber;
 use crate::source::context::{RunState, SourceContext};
 use crate::util::lock;
@@ -34,6 +36,7 @@ pub struct Group {
     /// Keeps the source unhealthy until the missing topic appears, even if other topics can be
     /// read.
     pub topic_is_missing: AtomicBool,
+    connection: Connection,
     secrets: Scrubber,
 }
 
@@ -52,6 +55,7 @@ impl Group {
             watermarks: Mutex::default(),
             assigned_at: Mutex::default(),
             topic_is_missing: false.into(),
+            connection: config.connection.clone(),
             secrets,
         }
     }
@@ -202,6 +206,15 @@ pub fn keys(list: &TopicPartitionList) -> Vec<PartitionKey> {
 }
 
 impl ClientContext for Group {
+    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
+
+    fn generate_oauth_token(
+        &self,
+        _: Option<&str>,
+    ) -> Result<OAuthToken, Box<dyn std::error::Error>> {
+        self.connection.token()
+    }
+
     fn log(&self, _: RDKafkaLogLevel, _: &str, _: &str) {}
 
     fn error(&self, error: KafkaError, reason: &str) {

@@ -18,9 +18,13 @@ use crate::event::condition::pattern;
 use crate::net::kafka::{Connection, Fixed, is_topic_name};
 use crate::options::ConfigError;
 
-const DEFAULTS: &[(&str, &str)] = &[
+/// With `group.protocol: consumer` the broker decides these, and librdkafka refuses them.
+const CLASSIC_GROUP_DEFAULTS: &[(&str, &str)] = &[
     ("partition.assignment.strategy", "cooperative-sticky"),
     ("session.timeout.ms", "10000"),
+];
+
+const DEFAULTS: &[(&str, &str)] = &[
     ("auto.commit.interval.ms", "1000"),
     ("statistics.interval.ms", "2000"),
     ("topic.metadata.refresh.interval.ms", "30000"),
@@ -106,7 +110,12 @@ impl Topic {
 
 impl Config {
     fn client(&self) -> Result<ClientConfig, ConfigError> {
-        let mut client = self.connection.client(DEFAULTS, FIXED)?;
+        let protocol = self.connection.option("group.protocol");
+        let mut defaults = DEFAULTS.to_vec();
+        if !protocol.is_some_and(|name| name.eq_ignore_ascii_case("consumer")) {
+            defaults.extend(CLASSIC_GROUP_DEFAULTS);
+        }
+        let mut client = self.connection.client(&defaults, FIXED)?;
         client.set("group.id", &self.group);
         Ok(client)
     }

@@ -48,8 +48,8 @@ pub fn export(
         }
         #[cfg(feature = "parquet")]
         Format::Parquet => {
-            let mut writer = parquet::Writer::new(&mut out)?;
-            each(&mut |record| writer.add(record))?;
+            let mut writer = crate::util::parquet::Writer::new(&mut out, &parquet::columns())?;
+            each(&mut |record| writer.add(parquet::cells(record)))?;
             writer.finish()?;
         }
         #[cfg(not(feature = "parquet"))]

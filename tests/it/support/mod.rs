@@ -1,5 +1,6 @@
 mod archive;
 mod awkward;
+mod opensearch;
 mod process;
 mod receiver;
 mod relay;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use archive::*;
 pub use awkward::*;
+pub use opensearch::*;
 pub use process::*;
 pub use receiver::*;
 pub use relay::*;
@@ -302,4 +304,29 @@ pub fn gap_reasons(events: &[Value]) -> Vec<Value> {
         .iter()
         .map(|gap| gap["reason"].clone())
         .collect()
+}
+
+/// A sink named `s` with these options, in which `URL` stands for the receiver's, and `log` in
+/// `app.log`.
+pub fn one_sink(options: &str, log: &str) -> (Scratch, Receiver) {
+    let scratch = Scratch::new();
+    let receiver = Receiver::new();
+    let options = options.replace("URL", &format!("\"{}\"", receiver.url));
+    scratch.pipeline(
+        FILE_SOURCE,
+        &[&format!("s: {{inputs: [scrub], {options}}}")],
+        "",
+    );
+    scratch.write("app.log", log);
+    (scratch, receiver)
+}
+
+/// Each event on a line, with the audit mark.
+pub fn marked(events: &[Value]) -> String {
+    let line = |event: &Value| {
+        let mut event = event.clone();
+        event["audit"] = true.into();
+        format!("{event}\n")
+    };
+    events.iter().map(line).collect()
 }

@@ -13,6 +13,7 @@ use super::{Scratch, Value, gunzip, json, numbers, wait_until};
 
 #[derive(Clone, Debug)]
 pub struct Request {
+    pub method: String,
     pub path: String,
     pub headers: HashMap<String, String>,
     pub body: String,
@@ -141,18 +142,26 @@ impl Receiver {
                 .take_while(|line| !line.is_empty())
                 .collect();
             let path = head.first()?.split(' ').nth(1)?.to_owned();
+            let method = head[0].split(' ').next()?.to_owned();
             let fields = head.iter().filter_map(|line| line.split_once(": "));
             let headers: HashMap<_, _> = fields
                 .map(|(name, value)| (name.to_lowercase(), value.to_owned()))
                 .collect();
-            let mut body = vec![0; headers.get("content-length")?.parse().ok()?];
+            let mut body = vec![
+                0;
+                headers
+                    .get("content-length")
+                    .map_or(Ok(0), |length| length.parse())
+                    .ok()?
+            ];
             stream.read_exact(&mut body).ok()?;
-            let body = if headers.contains_key("content-encoding") {
+            let body = if body.starts_with(&[0x1f, 0x8b]) {
                 gunzip(&body)
             } else {
                 String::from_utf8(body).unwrap()
             };
             let request = Request {
+                method,
                 path,
                 headers,
                 body,
@@ -183,6 +192,20 @@ impl Receiver {
     ) -> &Self {
         self.state.lock().unwrap().0 = Box::new(move |request| policy(request).into());
         self
+    }
+
+    /// Answers bulk requests by `policy`, as a server whose index exists with a mapping of its own.
+    pub fn answer_bulks(&self, mut policy: impl FnMut(&Request) -> Answer + Send + 'static) {
+        self.answer(move |request| match &*request.method {
+            "POST" => policy(request),
+            _ => Answer::json(200, json!({})),
+        });
+    }
+
+    pub fn posts(&self) -> Vec<Request> {
+        let mut requests = self.requests();
+        requests.retain(|request| request.method == "POST");
+        requests
     }
 
     /// The line for a webhook sink named `hook`.

@@ -1,27 +1,45 @@
 //! TLS settings for every connection that we open.
 
+mod explain;
+mod pin;
+mod verify;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use schemars::JsonSchema;
 use serde::Deserialize;
 pub use webpki_root_certs::TLS_SERVER_ROOT_CERTS as BUNDLED_ROOTS;
 
+pub use explain::explain;
+use pin::Pin;
+use verify::Verifier;
+
 #[derive(Clone, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Tls {
-    /// PEM file of the authorities to trust, in place of the system's.
+    /// PEM file of the authorities to trust, in place of the system's. It may also hold the
+    /// server's own certificate.
     pub ca: Option<PathBuf>,
     /// PEM file of our own certificate chain.
     pub cert: Option<PathBuf>,
     /// PEM file of the private key for `cert`.
     pub key: Option<PathBuf>,
+    /// The name to ask the server for and to expect in its certificate, if that is not the host
+    /// that we connect to.
+    server_name: Option<String>,
+    /// The SHA-256 of the server's certificate or of its public key. Nothing else is trusted then.
+    /// Give two while a certificate is being changed.
+    pin: Vec<Pin>,
+    /// Trust the system's authorities as well as `ca`.
+    #[serde(skip)]
+    keeps_system_roots: bool,
 }
 
 impl Tls {
@@ -33,23 +51,60 @@ impl Tls {
             .collect()
     }
 
+    /// The settings for another server that a sink relies on, such as its token service. That may
+    /// have a certificate from the same private authority, or from a public one.
+    pub fn for_other_server(&self) -> Self {
+        Self {
+            ca: self.ca.clone(),
+            keeps_system_roots: true,
+            ..Self::default()
+        }
+    }
+
+    /// For where `server_name` and `pin` cannot be heeded, which `reason` explains.
+    pub fn refuse_name_and_pin(&self, reason: &str) -> Result<(), String> {
+        if self.server_name.is_some() || !self.pin.is_empty() {
+            return Err(format!("{reason}; remove `server_name` and `pin`"));
+        }
+        Ok(())
+    }
+
+    pub fn server_name(&self) -> Option<&str> {
+        self.server_name.as_deref()
+    }
+
+    /// The name to ask for when connecting to `host`.
+    pub fn name_for(&self, host: &str) -> Result<ServerName<'static>, String> {
+        let name = self.server_name().unwrap_or(host);
+        ServerName::try_from(name.to_owned())
+            .map_err(|_| format!("`{name}` is not a host's name, like `siem.example.com`"))
+    }
+
     /// Reads the files afresh. `needed` is false for a plain connection, which then loads no system
     /// roots.
     pub fn client(&self, needed: bool) -> Result<ClientConfig, String> {
+        let listed = self.ca.as_deref().map_or(Ok(vec![]), certificates)?;
         let mut roots = RootCertStore::empty();
-        match &self.ca {
-            Some(path) => drop(roots.add_parsable_certificates(certificates(path)?)),
-            None if needed => {
-                _ = roots.add_parsable_certificates(
-                    system_roots().unwrap_or_else(|| BUNDLED_ROOTS.to_vec()),
-                )
-            }
-            None => {}
+        roots.add_parsable_certificates(listed.iter().cloned());
+        if needed && self.pin.is_empty() && (self.ca.is_none() || self.keeps_system_roots) {
+            roots.add_parsable_certificates(
+                system_roots().unwrap_or_else(|| BUNDLED_ROOTS.to_vec()),
+            );
         }
-        let builder = ClientConfig::builder_with_provider(provider())
+        let name = self.server_name().map(|name| self.name_for(name));
+        let provider = provider();
+        let verifier = Verifier {
+            roots,
+            listed,
+            pins: self.pin.clone(),
+            name: name.transpose()?,
+            algorithms: provider.signature_verification_algorithms,
+        };
+        let builder = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
-            .with_root_certificates(roots);
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier));
         match self.identity()? {
             Some((chain, key)) => builder.with_client_auth_cert(chain, key).map_err(mismatch),
             None => Ok(builder.with_no_client_auth()),
@@ -58,6 +113,7 @@ impl Tls {
 
     /// With `ca`, clients must have a certificate from it.
     pub fn server(&self) -> Result<ServerConfig, String> {
+        self.refuse_name_and_pin("a source that listens checks no server")?;
         let (chain, key) = self
             .identity()?
             .ok_or("serving TLS needs `cert` and `key`")?;

@@ -1,9 +1,13 @@
 //! How the Kafka source and sink reach their brokers.
 
+mod sasl;
+
 use std::collections::BTreeMap;
+use std::error::Error;
 use std::path::PathBuf;
 
 use rdkafka::ClientConfig;
+use rdkafka::client::OAuthToken;
 use rdkafka::error::KafkaError;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -11,6 +15,7 @@ use serde::Deserialize;
 use crate::net::tls::{self, Tls, pem};
 use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
+use sasl::Sasl;
 
 /// Carries an event's id from our sink to our source.
 pub const ID_HEADER: &str = "auditflow-id";
@@ -28,39 +33,6 @@ pub struct Connection {
     options: BTreeMap<String, Secret>,
 }
 
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
-struct Sasl {
-    /// `PLAIN`, `SCRAM-SHA-256` or `SCRAM-SHA-512`.
-    mechanism: Mechanism,
-    /// Who to log in as.
-    username: String,
-    /// The password for `username`.
-    password: Secret,
-}
-
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-#[schemars(with = "String")]
-struct Mechanism(String);
-
-impl TryFrom<String> for Mechanism {
-    type Error = String;
-
-    fn try_from(name: String) -> Result<Self, String> {
-        const KNOWN: [&str; 3] = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"];
-        let found = KNOWN
-            .into_iter()
-            .find(|known| known.eq_ignore_ascii_case(&name))
-            .map(|known| Self(known.into()));
-        found.ok_or_else(|| {
-            format!(
-                "unknown mechanism `{name}`; {}",
-                crate::options::suggest(&name, KNOWN)
-            )
-        })
-    }
-}
-
 pub fn is_topic_name(text: &str) -> bool {
     !text.is_empty()
         && text
@@ -73,13 +45,32 @@ pub type Fixed = (&'static [&'static str], &'static [&'static str]);
 
 impl Connection {
     pub fn files(&self) -> Vec<PathBuf> {
-        self.tls.iter().flat_map(Tls::files).collect()
+        let for_login = self.sasl.iter().flat_map(Sasl::files);
+        self.tls
+            .iter()
+            .flat_map(Tls::files)
+            .chain(for_login)
+            .collect()
+    }
+
+    /// The value that the user gave one of librdkafka's options.
+    pub fn option(&self, name: &str) -> Option<&str> {
+        self.options.get(name).map(Secret::expose)
+    }
+
+    /// For a client's `generate_oauth_token`.
+    pub fn token(&self) -> Result<OAuthToken, Box<dyn Error>> {
+        let sasl = self
+            .sasl
+            .as_ref()
+            .ok_or("`sasl` names no source of tokens")?;
+        sasl.token(&self.tls.clone().unwrap_or_default())
     }
 
     pub fn register_secrets(&self, secrets: &mut Scrubber) {
         self.sasl
             .iter()
-            .for_each(|sasl| secrets.add(sasl.password.expose()));
+            .for_each(|sasl| sasl.register_secrets(secrets));
         let is_secret = |name: &str| {
             ["password", "secret", "key", "sasl.oauthbearer"]
                 .iter()
@@ -140,8 +131,11 @@ impl Connection {
             protocols[usize::from(self.tls.is_some())][usize::from(self.sasl.is_some())],
         );
         if let Some(tls) = &self.tls {
-            tls.client(false)
-                .map_err(|cause| ConfigError::new("tls", cause))?;
+            tls.refuse_name_and_pin(
+                "the Kafka client checks each broker by its advertised name and `ca`",
+            )
+            .and_then(|()| tls.client(false))
+            .map_err(|cause| ConfigError::new("tls", cause))?;
             if tls.ca.is_none() && tls::system_roots().is_none() {
                 config.set(
                     "ssl.ca.pem",
@@ -163,16 +157,9 @@ impl Connection {
                 }
             }
         }
-        if let Some(Sasl {
-            mechanism,
-            username,
-            password,
-        }) = &self.sasl
-        {
-            config
-                .set("sasl.mechanisms", &mechanism.0)
-                .set("sasl.username", username)
-                .set("sasl.password", password.expose());
+        if let Some(sasl) = &self.sasl {
+            let configured = sasl.configure(config, &self.tls.clone().unwrap_or_default());
+            configured.map_err(|cause| ConfigError::new("sasl", cause))?;
         }
         Ok(())
     }
