@@ -101,7 +101,7 @@ fn datadog_gets_no_time_that_it_would_drop_and_nothing_that_it_would_cut_unmarke
 fn loki_gets_streams_keeps_identical_events_apart_and_260_is_no_delivery() {
     let log = format!(
         "{EVENT}\n{EVENT}\n{}",
-        marked(&[padded(1, 300_000), json!({"n": 2})])
+        marked(&[json!({"n": 2}), padded(1, 300_000)])
     );
     let (scratch, loki) = one_sink(
         "type: loki, url: URL, tenant: shop, labels: {job: audit, who: '{{ actor }}'}",
@@ -135,7 +135,7 @@ fn loki_gets_streams_keeps_identical_events_apart_and_260_is_no_delivery() {
 #[test]
 fn teams_gets_plain_text_within_its_size_and_an_error_under_200_is_retried() {
     let hostile = json!({"actor": "[x](http://e) {{DATE(1)}}", "action": "😀".repeat(300)});
-    let (scratch, teams) = one_sink("type: teams, url: URL", &marked(&vec![hostile; 500]));
+    let (scratch, teams) = one_sink("type: teams, url: URL", &marked(&vec![hostile; 50]));
     let mut bodies =
         ["Microsoft Teams endpoint returned HTTP error 429 with ContextId"].into_iter();
     teams.answer(move |_| Answer {

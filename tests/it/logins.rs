@@ -107,7 +107,8 @@ fn certificates_are_trusted_by_authority_by_themselves_or_by_pin_and_errors_say_
          {new} -x509 -keyout nameless.key -out nameless.pem
          {new} -keyout old.key | openssl x509 -req -CA self.pem -CAkey self.key -out old.pem
          openssl x509 -in old.pem -noout -text | grep -q 'Version: 1'
-         {new} -keyout expired.key | openssl x509 -req -key expired.key -days -1 -out expired.pem -extfile /dev/fd/3 3<<END
+         {new} -keyout expired.key -out request
+         openssl x509 -req -in request -key expired.key -days -1 -out expired.pem -extfile /dev/fd/3 3<<END
 subjectAltName=IP:127.0.0.1
 END
          openssl x509 -in old.pem -noout -fingerprint -sha256 > old.pin

@@ -97,7 +97,7 @@ fn every_command_and_flag_in_the_text_exists() {
     let scratch = Scratch::new();
     let flags = Regex::new(r"--[a-z][a-z-]*").unwrap();
     let mut flags_checked = 0;
-    for mention in Regex::new(r"`auditflow ((?:parked )?[a-z\\|]+)([^`]*)`")
+    for mention in Regex::new(r"`auditflow ((?:parked )?[a-z\\|-]+)([^`]*)`")
         .unwrap()
         .captures_iter(&manual)
     {

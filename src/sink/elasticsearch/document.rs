@@ -122,7 +122,10 @@ impl<'a> Document<'a> {
             {
                 return None;
             }
-            edits.put(root, OWN, json!(self.facts).to_string());
+            // With dotted names, no empty object stays behind in the stored document.
+            for (name, value) in &self.facts {
+                edits.put(root, &format!("{OWN}.{name}"), value.to_string());
+            }
         }
         let mut text = String::new();
         edits.apply(doc.text(), &mut text);

@@ -135,6 +135,7 @@ impl OpenSearch {
                 total,
                 "{index}"
             );
+            let mut values_checked = 0;
             for fact in ["actor", "action", "outcome", "resource"] {
                 let ours = scratch
                     .run(&["search", "out.ndjson", "--json", "--count-by", fact], "")
@@ -150,8 +151,10 @@ impl OpenSearch {
                         theirs.contains(&json!({"key": row[fact], "doc_count": row["count"]})),
                         "{index}: {row}"
                     );
+                    values_checked += 1;
                 }
             }
+            assert!(values_checked > 4);
             let as_text = self.count(&index, json!({"exists": {"field": "auditflow.original"}}));
             println!("{index}: {total} events, {as_text} of them as text");
         }
