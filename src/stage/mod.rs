@@ -75,7 +75,7 @@ impl Kind {
     }
 
     pub fn redacts(&self) -> bool {
-        matches!(self, Self::Redact(_))
+        matches!(self, Self::Redact(config) if !config.exempts_everything())
     }
 
     /// Whether it cuts text short, which can hide a secret from the rule that would find it.

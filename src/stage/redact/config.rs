@@ -99,7 +99,25 @@ impl Config {
             let message = format!("`{rule}` is in both `disable` and `rules`; take it out of one");
             errors.push(ConfigError::new("disable", message));
         }
+        for kind in self
+            .pii
+            .iter()
+            .filter(|kind| self.disable.contains(&RuleName(kind.rule())))
+        {
+            let message = format!(
+                "`{}` is in both `disable` and `pii`; take it out of one",
+                kind.rule()
+            );
+            errors.push(ConfigError::new("disable", message));
+        }
         errors
+    }
+
+    /// Whether `except` takes in every field, so that the stage does nothing.
+    pub fn exempts_everything(&self) -> bool {
+        self.except
+            .iter()
+            .any(|path| ["*", "**", "**.*"].contains(&&*path.to_string()))
     }
 
     fn key_error(&self) -> Option<ConfigError> {

@@ -21,6 +21,8 @@ pub fn sequence_at(text: &str, at: usize) -> Option<(Option<char>, usize)> {
     let (character, length) = match rest.as_bytes() {
         [b'%', ..] => percent(rest.as_bytes())?,
         [b'\\', b'\'', ..] => ('\'', 2),
+        // Python writes the NULs between a command's arguments so.
+        [b'\\', b'x', b'0', b'0', ..] => ('\0', 4),
         [b'\\', ..] => unescape_one(rest.as_bytes())?,
         [b'&', ..] => entity(rest)?,
         [b' '..=b'~' | b'\t' | b'\n' | b'\r', ..] => return None,
@@ -28,6 +30,7 @@ pub fn sequence_at(text: &str, at: usize) -> Option<(Option<char>, usize)> {
             // Chinese and Japanese text has its own forms of these signs.
             sign @ '：' => (':', sign.len_utf8()),
             sign @ '＝' => ('=', sign.len_utf8()),
+            space @ ('\u{a0}' | '\u{202f}') => (' ', space.len_utf8()),
             hidden if hidden.is_control() || is_invisible(hidden) => {
                 return Some((None, hidden.len_utf8()));
             }

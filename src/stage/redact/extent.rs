@@ -161,7 +161,7 @@ pub fn word_end(bytes: &[u8], start: usize, enclosing: u8) -> usize {
                     .is_none_or(|next| b" ,;)]}>\r\n".contains(next))
         }
         b'<' => bytes.get(at + 1) == Some(&b'/'),
-        b'\\' => is_escaped_line_break(&bytes[at..]),
+        b'\\' => is_escaped_line_break(&bytes[at..]) || bytes[at..].starts_with(b"\\x00"),
         0xe3 | 0xef => WIDE_PUNCTUATION
             .iter()
             .any(|it| bytes[at..].starts_with(it.as_bytes())),

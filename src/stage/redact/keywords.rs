@@ -18,6 +18,9 @@ pub enum Trigger {
     /// The rule at this index of [`RULES`].
     Rule(usize),
     Php,
+    IndexedList,
+    Diff,
+    Columns,
     PathToken,
     ForeignPassword,
 }
@@ -35,7 +38,12 @@ pub static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
     let mut keywords: Vec<(String, Trigger)> = Vec::new();
     let mut add = |words: &str, trigger| {
         let words = words.split_whitespace();
-        keywords.extend(words.map(|word| (word.replace('␣', " ").replace('␤', "\n"), trigger)));
+        keywords.extend(words.map(|word| {
+            (
+                word.replace('␣', " ").replace('␤', "\n").replace('␉', "\t"),
+                trigger,
+            )
+        }));
     };
     for (index, rule) in RULES.iter().enumerate() {
         add(rule.keywords, Trigger::Rule(index));
@@ -44,6 +52,12 @@ pub static KEYWORDS: LazyLock<Keywords> = LazyLock::new(|| {
     add("+-", Trigger::FormCommand);
     add("a1= proctitle= cmd=", Trigger::Auditd);
     add("\";s: |s:", Trigger::Php);
+    add("[0]= [0]␣=> ␣0␣=>", Trigger::IndexedList);
+    add("␤+ ␤@@", Trigger::Diff);
+    add(
+        ",pass ,\"pass |␣pass ␉pass ,secret ,token ,api_key |␣secret |␣token",
+        Trigger::Columns,
+    );
     add(TOKEN_PATH_WORDS, Trigger::PathToken);
     keywords.extend(
         table::keywords()

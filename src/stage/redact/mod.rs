@@ -31,6 +31,7 @@ mod rules;
 mod scan;
 mod scope;
 mod shape;
+mod sql;
 #[cfg(test)]
 mod tests;
 mod treatment;
@@ -46,7 +47,7 @@ use super::sanitize::KeyNames;
 use super::{Emit, Stage};
 use crate::event::path;
 use crate::event::text::unescape;
-use crate::event::{Doc, Edits, Event};
+use crate::event::{Doc, Edits, Event, Value};
 use crate::metrics;
 pub use config::Config;
 use found::{Found, Hit, Part, Replacement};
@@ -96,7 +97,13 @@ impl Redact {
             }
             let value = doc.at(*position);
             match part {
-                Part::Whole if hits.iter().any(is_removal) && *position != 0 => edits.remove(value),
+                Part::Whole if hits.iter().any(is_removal) && *position != 0 => {
+                    if holds_a_place(doc, value, hits) {
+                        edits.set_json(value, "null".into());
+                    } else {
+                        edits.remove(value);
+                    }
+                }
                 Part::Whole | Part::Inside => {
                     edits.set_json(value, replaced(doc.text(), value.span(), hits))
                 }
@@ -125,6 +132,17 @@ impl Redact {
         }
         path::describe(&doc.edited(edits), &positions)
     }
+}
+
+/// Whether `value` is an item that was known by its place in an array, so that taking it out would
+/// make the next one read as the secret.
+fn holds_a_place(doc: &Doc, value: Value, hits: &[Hit]) -> bool {
+    let has_next = doc.text()[value.span().end..]
+        .trim_ascii_start()
+        .starts_with(',');
+    let goes_by_place =
+        |hit: &Hit| [rule_names::PAIR, rule_names::SQL_PARAMETER].contains(&hit.rule);
+    value.key_span().is_none() && has_next && hits.iter().any(goes_by_place)
 }
 
 fn is_removal(hit: &Hit) -> bool {

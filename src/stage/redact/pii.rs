@@ -24,7 +24,7 @@ pub(super) enum Kind {
 }
 
 const EMAIL: &str = r#"(?x)
-    (?: "[^"\r\n@]{1,64}" | \w[\w.%+'-]* ) @
+    (?: "[^"\r\n@]{1,64}" | \w[\w.%+'-]* (?:\#EXT\#)? ) @
     (?: [\w-]+ (?:\.[\w-]+)* \. (?: xn--[a-z0-9-]+ | [A-Za-z]{2,} | \p{L}{2,} ) | \[[\d.]{7,15}\] )"#;
 /// IPv6, then IPv4, then IPv4 as cloud hosts have it in their names.
 const IP: &str = r"(?x-u)
@@ -39,6 +39,8 @@ const PHONE: &str = r"(?x-u)
 const SSN: &str = r"(?-u)\b[0-8]\d\d[- ]\d\d[- ]\d{4}\b";
 const IBAN: &str = r"(?-u)\b[A-Z]{2}\d\d(?: ?[A-Z0-9]{4}){2,7}(?: ?[A-Z0-9]{1,3})?\b";
 
+/// What ends in one of these is a systemd unit or an image, as in `getty@tty1.service`.
+const FILE_ENDINGS: &str = "service socket timer mount slice scope png jpg jpeg gif svg webp";
 const PHONE_NAMES: &str =
     "tel mobile mobiles cell fax msisdn whatsapp telefon telefono teléfono telefone телефон";
 /// After a phone's name, these still mean the number.
@@ -112,7 +114,10 @@ impl Candidate<'_> {
     }
 
     fn email(&self) -> Option<Range<usize>> {
-        let (local, _) = self.text.split_once('@')?;
+        let (local, domain) = self.text.split_once('@')?;
+        if in_list(FILE_ENDINGS, domain.rsplit('.').next()?) {
+            return None;
+        }
         // Text in a script without spaces runs up to the address, and so does the `u'` of Python.
         let is_latin = local.ends_with(|c: char| c.is_ascii());
         let is_python_string = local.starts_with("u'") || local.starts_with("b'");
@@ -197,7 +202,8 @@ impl Candidate<'_> {
             [b'0', b'0', ..] => groups.len() > 2,
             // A date has the groups 2, 2 and 4, and a time may follow it.
             [b'0', ..] => (10..=12).contains(&digits) && !groups.starts_with(&[2, 2, 4]),
-            _ => true,
+            // An amount has only its two decimals apart.
+            _ => !(matches!(groups[..], [_, 2]) && self.text.contains('.')),
         };
         let is_in_time = self.before.ends_with(':') && self.text.starts_with('0') && groups[0] == 2;
         self.whole_if(is_valid && !is_in_time && self.is_whole_number())

@@ -1,6 +1,10 @@
 //! The names of the rules that are code rather than rows of a table. Users see them in metrics,
 //! and write them in `disable` and `rules`.
 
+/// These are also the names of rows in `rules.txt`.
+pub const PRIVATE_KEY: &str = "private-key";
+pub const SQL_PARAMETER: &str = "sql-parameter";
+
 /// The value's key names a secret.
 pub const KEY: &str = "key";
 /// The user's `fields` name it.

@@ -34,6 +34,13 @@ pub(super) enum Check {
     Form,
     /// The match is an insert's column list.
     Insert,
+    /// The match introduces the values for the SQL statement before it.
+    Parameters,
+    /// The match may be the next word of a sentence, so it must look like a secret, and not like an
+    /// address or an assignment.
+    Prose,
+    /// The match is a command that was put in quotes with nothing escaped.
+    Script,
 }
 
 pub(super) struct Rule {
@@ -77,6 +84,9 @@ impl Rule {
             "change" => Check::Change,
             "form" => Check::Form,
             "insert" => Check::Insert,
+            "parameters" => Check::Parameters,
+            "prose" => Check::Prose,
+            "script" => Check::Script,
             "" => Check::Always,
             // The table is part of the source, and its test reads every rule.
             unknown => panic!("rule `{name}` in rules.txt has the unknown check `{unknown}`"),

@@ -63,7 +63,10 @@ impl Treatments {
     }
 
     fn tag(&self, secret: &str) -> Option<[u8; 8]> {
-        let signature = hmac::sign(self.tag_key.as_ref()?, canonical(secret).as_bytes());
+        let signature = hmac::sign(
+            self.tag_key.as_ref()?,
+            canonical(&unwrapped(secret)).as_bytes(),
+        );
         signature.as_ref().first_chunk().copied()
     }
 }
@@ -73,6 +76,23 @@ fn last_4(secret: &str) -> Option<[u8; 4]> {
     characters.retain(u8::is_ascii_alphanumeric);
     let last = characters.last_chunk().copied();
     last.filter(|_| characters.len() >= MIN_LENGTH_FOR_LAST_4)
+}
+
+/// A token without the scheme that a header puts before it, and text without its base64.
+fn unwrapped(secret: &str) -> String {
+    const MIN_BASE64_LENGTH: usize = 8;
+    let schemes = ["Bearer ", "bearer ", "Basic ", "Token ", "token "];
+    let value = schemes
+        .iter()
+        .find_map(|scheme| secret.strip_prefix(scheme))
+        .unwrap_or(secret);
+    let is_text = |bytes: &Vec<u8>| bytes.iter().all(|byte| matches!(byte, b' '..=b'~'));
+    let encoded = canonical(value);
+    let decoded = shape::decode_base64(&encoded)
+        .filter(|bytes| encoded.len() >= MIN_BASE64_LENGTH && is_text(bytes));
+    decoded
+        .and_then(|bytes| String::from_utf8(bytes).ok())
+        .unwrap_or(value.into())
 }
 
 /// One spelling for all the ways to write a value, so that it has one tag. This goes by the value's

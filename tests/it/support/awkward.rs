@@ -69,6 +69,13 @@ pub fn awkward_events(size: usize) -> Vec<(String, String)> {
         "密码",
         "<a><password><b>",
         "| password | a |\n",
+        "a,password\n",
+        "\n+ password: |\n- a",
+        "[0] => -p\n",
+        "password = ? params: [(",
+        "Command 'mysql ' returned non-zero ",
+        "password = <<E\n",
+        "password=a(b(",
     ];
     let repeated = |unit: &str| {
         format!(

@@ -11,8 +11,12 @@ pub const MAX_WORDS: usize = 65_536;
 
 /// Splits text at each NUL, as in `/proc/PID/cmdline`.
 pub fn nul_separated(text: &str) -> impl Iterator<Item = Word<'_>> {
-    let mut start = 0;
-    text.split('\0').map(move |field| {
+    // Python prints such bytes as `b'…'`.
+    let inside = text
+        .strip_prefix("b'")
+        .and_then(|rest| rest.strip_suffix('\''));
+    let mut start = inside.map_or(0, |_| "b'".len());
+    inside.unwrap_or(text).split('\0').map(move |field| {
         let word = Word::verbatim(field, start);
         start += field.len() + 1;
         word

@@ -35,7 +35,7 @@ pub fn read(words: &[Word], classify: &mut dyn FnMut(&str) -> Key, findings: &mu
         }
         let is_quoted = holder.script.is_some();
         // The next word may be another flag, but a random token can start with a dash too.
-        if attached.is_none() && holder.is_flag() && !(is_quoted && !name_like(value)) {
+        if attached.is_none() && holder.is_flag() && (!is_quoted || name_like(value)) {
             class = class.min(Class::Weak);
         }
         // BuildKit's `--secret id=name` only names one.

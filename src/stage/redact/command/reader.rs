@@ -283,7 +283,15 @@ fn printed_by<'c, 'a>(command: &'c Command<'a>) -> impl Iterator<Item = &'c Word
         in_list("echo printf yes", name)
     };
     let printer = command.words.iter().position(is_printer);
-    let arguments = printer.map_or(&[][..], |at| &command.words[at + 1..]);
+    let arguments = match (printer, &command.words[..]) {
+        (Some(at), words) => &words[at + 1..],
+        // In PowerShell, a string by itself is output.
+        (None, [string]) if string.script.is_some() => &command.words[..],
+        (None, [_, sign, string]) if sign.text == "=" && string.script.is_some() => {
+            &command.words[2..]
+        }
+        (None, _) => &[],
+    };
     let is_text = |word: &&Word| !in_list("-n -e -ne -en", &word.text) && !word.text.contains("%s");
     arguments.iter().filter(is_text).chain(&command.input)
 }

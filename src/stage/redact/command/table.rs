@@ -18,6 +18,8 @@ pub enum Form {
     Random,
     /// All of it, if it has a `=`. Otherwise it names a file.
     Cookie,
+    /// What follows the first mention of a Kubernetes Secret's data.
+    Data,
     /// What follows the first such character.
     After(char),
     /// What follows this text.
@@ -239,6 +241,7 @@ fn parse_form(form: &'static str) -> Option<Form> {
         "SECRET" => Form::Whole,
         "RANDOM" => Form::Random,
         "COOKIE" => Form::Cookie,
+        "DATA" => Form::Data,
         _ => {
             let before = form.strip_suffix("SECRET")?;
             match before.strip_prefix("NAME") {

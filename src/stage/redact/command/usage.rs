@@ -153,6 +153,20 @@ pub fn add_secret(row: &Row, word: &Word, range: Range<usize>, form: Form, found
         Form::Whole => Some(value).filter(|_| !is_prose),
         Form::Random => Some(value).filter(|value| shape::is_credential(value)),
         Form::Cookie => Some(value).filter(|value| value.contains('=')),
+        Form::Data => {
+            let names = [
+                "\"data\":",
+                "\"stringData\":",
+                "\"/data",
+                "\"/stringData",
+                "stringData:",
+                "\ndata:",
+            ];
+            let starts = names
+                .iter()
+                .filter_map(|name| Some(value.find(name)? + name.len()));
+            starts.min().map(|start| &value[start..])
+        }
         // `name=@file` reads the value from a file.
         Form::After('=') if value.contains("=@") && value.contains(['.', '/']) => None,
         Form::After(separator) => value.split_once(separator).map(|(_, secret)| secret),

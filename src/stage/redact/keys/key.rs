@@ -81,6 +81,8 @@ pub enum Role {
     KeyType,
     /// The arguments of a command whose program is in another field.
     Arguments,
+    /// Docker's `Entrypoint`, whose arguments are in `Cmd`.
+    Entrypoint,
     /// auditd's `a1`, the first of a command's arguments in fields of their own.
     FirstArgument,
     /// auditd's `proctitle`, a command in hex.

@@ -18,6 +18,7 @@ pub fn of(name: &str, words: &[&str], joined: &str) -> (Role, bool) {
         "code" => Role::Code,
         "secretid" => Role::SecretId,
         "clienttoken" => Role::ClientToken,
+        "entrypoint" => Role::Entrypoint,
         "kty" => Role::KeyType,
         "proctitle" => Role::Title,
         _ if last == "signature" => Role::Parameter,

@@ -57,7 +57,7 @@ pub const FIELD_NAMES: &str = "field column col attribute attr property prop par
 pub const LOOSE_FIELD_NAMES: &str = "name key k n path label displayname instancepath datapath jsonpath keyname configkey configname";
 pub const VALUES: &str = "value values val v";
 /// These hold a field's value if the record names the field.
-pub const LOOSE_VALUES: &str = "old new from to before after previous prev current original updated was now lhs rhs \
+pub const LOOSE_VALUES: &str = "old new from to before after previous prev current original updated was now lhs rhs left right \
     input given received actual expected rejected provided submitted attempted invalid got added removed rows";
 /// After one of those, these change nothing, as in `toString` and `new_data`.
 pub const VALUE_TYPES: &str = "string str text data json state content";

@@ -114,6 +114,8 @@ impl<'a> Lexer<'a> {
                 let has_quote = self.byte(start + 1) == b'\'' && self.is_boundary(start + 2);
                 (1 + usize::from(has_quote), Some(Token::Separator))
             }
+            // These are Python's prefixes for bytes and for Unicode.
+            [b'b' | b'u', b'\'' | b'"', ..] if self.is_in_group() => (1, None),
             [b'\'', b'[' | b'(', b'\'', next, ..] if next > b' ' => (1, None),
             [b'[' | b'{', b'"', ..] if self.follows_flag => return Some(self.json_argument()),
             _ if !self.follows_flag && self.open_group() => (1, None),
@@ -250,6 +252,10 @@ impl<'a> Lexer<'a> {
             word.script = word.text.contains(' ').then_some(0..word.text.len());
         } else {
             word.push(&self.text[run..self.at], run..self.at);
+            // `printf %q` writes a whole command as one word, with its spaces escaped.
+            if word.script.is_none() && word.text.contains(" -") {
+                word.script = Some(0..word.text.len());
+            }
         }
         word
     }

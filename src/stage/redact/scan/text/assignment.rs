@@ -33,6 +33,8 @@ pub(super) struct Context {
     block_includes_metadata: bool,
     is_kubernetes_secret: Option<bool>,
     pub is_multiline: Option<bool>,
+    /// Where the text after the last list of SQL parameters starts.
+    pub statement_start: usize,
 }
 
 impl Scan<'_> {

@@ -24,7 +24,8 @@ impl Scan<'_> {
         self.glued();
     }
 
-    fn search_as(&mut self, text: &str) -> Vec<Hit> {
+    /// Searches another reading of this text, or a part of it.
+    pub(super) fn search_as(&mut self, text: &str) -> Vec<Hit> {
         let placement = self.placement;
         self.finder
             .search_nested(text.len(), |finder| finder.in_text(text, placement))

@@ -30,7 +30,7 @@ impl Scan<'_> {
     }
 
     /// Checks `from a to b`, whose `from` is at `from`.
-    pub(super) fn from_to(&mut self, from: Range<usize>) {
+    pub(super) fn changed_from(&mut self, from: Range<usize>) {
         let class = self.changed_field_before(from.start);
         if class == Class::Plain {
             return;

@@ -1,10 +1,10 @@
-//! Finds secrets whose name is not directly before them: in XML elements, multipart form fields and
-//! SQL inserts.
+//! Finds secrets whose name is not directly before them: in XML elements and multipart form
+//! fields.
 
 use std::ops::Range;
 
 use super::Scan;
-use crate::stage::redact::extent::{self, is_name_byte, until};
+use crate::stage::redact::extent::{is_name_byte, until};
 use crate::stage::redact::keys::{Class, Content, Role};
 use crate::stage::redact::rule_names::XML;
 
@@ -36,7 +36,10 @@ impl Scan<'_> {
         if class != Class::Plain && close > name_end + 1 {
             self.start_pair(class, name_end);
         }
-        if self.byte(close - 1) == b'/' {
+        // HTML's `input` has attributes, and is never closed.
+        if self.byte(close - 1) == b'/'
+            || (name == "input" && self.text[open..close].contains(" value="))
+        {
             return None;
         }
         let (content, is_whole) = self.content_from(close + 1);
@@ -85,6 +88,12 @@ impl Scan<'_> {
     /// Returns the class of the name given in an attribute, as in `<entry key="db.password">`.
     fn named_by_attribute(&mut self, attributes: Range<usize>) -> Class {
         let text = self.text;
+        if [" type=\"password\"", " type='password'"]
+            .iter()
+            .any(|it| text[attributes.clone()].contains(it))
+        {
+            return Class::Password;
+        }
         let named = [" name=", " key=", " Name="]
             .iter()
             .find_map(|attribute| text[attributes.clone()].split_once(attribute));
@@ -116,56 +125,6 @@ impl Scan<'_> {
                 class,
                 rule,
             );
-        }
-    }
-
-    /// `columns` is the list in `INSERT INTO t (…) VALUES`.
-    pub(super) fn sql_insert(&mut self, columns: Range<usize>, rule: &'static str) {
-        let names = self
-            .text
-            .get(columns.clone())
-            .unwrap_or_default()
-            .split(',');
-        let classes: Vec<Class> = names
-            .map(|name| self.finder.key(name.trim()).class)
-            .collect();
-        let mut at = until(self.bytes, columns.end, |_, byte| byte == b'(');
-        while self.byte(at) == b'(' && self.finder.budget > 0 {
-            for class in &classes {
-                let value = self.sql_value(at + 1);
-                self.finder.spend(value.len() + 1);
-                at = value.end;
-                let quote = until(&self.bytes[..value.end], value.start, |_, byte| {
-                    byte == b'\'' || byte == b'"'
-                });
-                let secret = if quote < value.end {
-                    extent::quoted(self.bytes, quote)
-                } else {
-                    value
-                };
-                if quote < at || self.byte(secret.start).is_ascii_digit() {
-                    self.record_if_secret(secret, *class, rule);
-                }
-                if self.byte(at) != b',' {
-                    break;
-                }
-            }
-            at = until(self.bytes, at + 1, |_, byte| {
-                byte != b',' && !byte.is_ascii_whitespace()
-            });
-        }
-    }
-
-    fn sql_value(&self, start: usize) -> Range<usize> {
-        let start = until(self.bytes, start, |_, byte| !byte.is_ascii_whitespace());
-        let mut at = start;
-        loop {
-            match self.bytes.get(at) {
-                None | Some(b',' | b')') => return start..at.min(self.bytes.len()),
-                Some(b'\'' | b'"') => at = extent::quoted(self.bytes, at).end + 1,
-                Some(b'(') => at = extent::closing(self.bytes, at) + 1,
-                Some(_) => at += 1,
-            }
         }
     }
 }

@@ -5,11 +5,14 @@ mod assignment;
 mod breaks;
 mod card;
 mod change;
+mod columns;
 mod commands;
+mod diff;
 mod markup;
 mod path_token;
 mod php;
 mod prose;
+mod statement;
 mod table;
 mod url;
 mod value;
@@ -238,6 +241,9 @@ impl<'a> Scan<'a> {
                 Trigger::Auditd => self.auditd(),
                 Trigger::Rule(index) => self.rule(&RULES[index]),
                 Trigger::Php => self.php_serialized(),
+                Trigger::IndexedList => self.indexed_lists(),
+                Trigger::Diff => self.diff_sides(),
+                Trigger::Columns => self.columns(),
                 Trigger::PathToken => self.path_tokens(),
                 Trigger::ForeignPassword => self.after_foreign_names(),
             }

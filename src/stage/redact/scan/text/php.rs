@@ -1,9 +1,13 @@
-//! PHP's `serialize`, as in `a:1:{s:8:"password";s:3:"abc";}`. Keys and values are written alike,
-//! and only their order tells them apart.
+//! PHP's printed lists, and its `serialize`, as in `a:1:{s:8:"password";s:3:"abc";}`. There keys and
+//! values are written alike, and only their order tells them apart.
 
 use std::ops::Range;
+use std::sync::LazyLock;
+
+use regex::bytes::Regex;
 
 use super::Scan;
+use crate::stage::redact::command::{Word, argv};
 use crate::stage::redact::extent::until;
 use crate::stage::redact::keys::{Class, Content};
 use crate::stage::redact::rule_names::PHP;
@@ -18,7 +22,43 @@ enum Item {
     Close,
 }
 
+/// An item of a list as `print_r`, `var_dump`, `var_export` or bash's `declare -p` writes it. The
+/// first may follow the name of its array.
+const INDEXED_ITEM: &str = r#"(?xm-u)
+    (?: [\['"]+ (?<name>[\w.-]{1,64}) [\]'"]+ \x20?=> \s* [Aa]rray \s* \( (?:\d+\)\x20\{)? \s* )?
+    (?: \[ (?<index>\d{1,5}) \] \x20?=>? | \b (?<bare_index>\d{1,5}) \x20=> ) \s* (?: string\(\d+\)\x20 )?
+    (?: "(?<double>(?:[^"\\\n]|\\.)*)" | '(?<single>(?:[^'\\\n]|\\.)*)' | (?<plain>[^\r\n]*) )"#;
+
 impl Scan<'_> {
+    /// Reads each printed list as a command, and as secrets if its name says so.
+    pub(super) fn indexed_lists(&mut self) {
+        static ITEM: LazyLock<Regex> = LazyLock::new(|| Regex::new(INDEXED_ITEM).expect("tested"));
+        let text = self.text;
+        let mut words = Vec::new();
+        let mut class = Class::Plain;
+        for item in ITEM.captures_iter(self.bytes) {
+            let group = |names: &[&str]| {
+                names
+                    .iter()
+                    .find_map(|name| item.name(name))
+                    .map(|it| it.range())
+            };
+            let is_first = group(&["index", "bare_index"]).is_some_and(|index| &text[index] == "0");
+            if is_first || words.len() == argv::MAX_WORDS {
+                self.arguments(std::mem::take(&mut words));
+                class = group(&["name"])
+                    .map_or(Class::Plain, |name| self.finder.key(&text[name]).class);
+            }
+            let value = group(&["double", "single", "plain"]).unwrap_or_default();
+            let Some(word) = text.get(value.clone()).filter(|word| *word != "Array") else {
+                continue;
+            };
+            words.push(Word::verbatim(word, value.start));
+            self.record_if_secret(value, class, PHP);
+        }
+        self.arguments(words);
+    }
+
     pub(super) fn php_serialized(&mut self) {
         let mut at = 0;
         while at < self.bytes.len() && self.finder.budget > 0 {

@@ -51,7 +51,7 @@ impl Scan<'_> {
                 continue;
             }
             let before = self.text[..start].trim_end_matches([' ', '「', '«', '“', '„', '\u{a0}']);
-            let name_end = languages::strip_linking_word(before).len();
+            let name_end = without_owner(languages::strip_linking_word(before)).len();
             if self.class_ending_at(name_end) < Class::Password {
                 continue;
             }
@@ -64,4 +64,25 @@ impl Scan<'_> {
             self.record_if_secret(value, Class::Password, NAMED);
         }
     }
+}
+
+/// Takes "of the user" off the end of `Пароль пользователя:` and the like.
+fn without_owner(text: &str) -> &str {
+    const OWNERS: [&str; 10] = [
+        " пользователя",
+        " администратора",
+        " користувача",
+        " użytkownika",
+        " del usuario",
+        " de usuario",
+        " do usuário",
+        " de l'utilisateur",
+        " utilisateur",
+        " des Benutzers",
+    ];
+    let name = text.trim_end_matches([':', ' ']);
+    OWNERS
+        .iter()
+        .find_map(|owner| name.strip_suffix(owner))
+        .unwrap_or(text)
 }

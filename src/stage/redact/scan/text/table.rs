@@ -3,7 +3,7 @@
 use super::Scan;
 use crate::stage::redact::keys::Class;
 use crate::stage::redact::rules::{Check, Match, Rule};
-use crate::stage::redact::shape;
+use crate::stage::redact::{extent, shape};
 
 impl Scan<'_> {
     pub(super) fn rule(&mut self, rule: &Rule) {
@@ -20,11 +20,30 @@ impl Scan<'_> {
                     class.should_redact(found) && !shape::is_no_value(found)
                 }
                 Check::Change => {
-                    self.from_to(secret.clone());
+                    self.changed_from(secret.clone());
                     false
                 }
                 Check::Form => {
                     self.form_field(secret.clone(), rule.name);
+                    false
+                }
+                Check::Parameters => {
+                    self.sql_parameters(secret.clone(), rule.name);
+                    false
+                }
+                Check::Prose => {
+                    shape::may_be_secret(found)
+                        && !shape::is_address(found)
+                        && !extent::starts_assignment(
+                            found.trim_end_matches('=').as_bytes(),
+                            0,
+                            false,
+                        )
+                }
+                Check::Script => {
+                    let hits = self.search_as(found);
+                    self.hits
+                        .extend(hits.into_iter().map(|hit| hit.shifted(secret.start)));
                     false
                 }
                 Check::Insert => {

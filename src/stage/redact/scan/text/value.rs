@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::Scan;
 use crate::stage::redact::extent::{self, after_blanks, is_name_byte, is_quote, line_end, until};
-use crate::stage::redact::keys::Class;
+use crate::stage::redact::keys::{Class, Content};
 use crate::stage::redact::limits::MAX_NAME_LENGTH;
 use crate::stage::redact::rule_names::{ASSIGNMENT, HEADER, PAIR};
 use crate::stage::redact::shape;
@@ -16,6 +16,8 @@ const SCHEMES: &str =
 /// After `password:`, these words begin a sentence rather than a value.
 const PROSE_STARTS: &str = "is was must not no too cannot can does should has the a an incorrect wrong bad changed change \
     reset read write update updated create delete set error permission field from rejected authentication mismatch please eof password";
+
+const STRING_TYPES: &str = "str string bytes secretstr text final";
 
 /// The name and the `=` or `:` of an assignment.
 pub(super) struct AssignmentHead {
@@ -103,6 +105,9 @@ impl<'a> Scan<'a> {
         {
             return None;
         }
+        if head.is_colon {
+            start = self.after_type(start).unwrap_or(start);
+        }
         // Skip a string prefix, such as Python's `b'…'` or SQL's `N'…'`.
         if b"buNE".contains(&self.byte(start)) && is_quote(self.byte(start + 1)) {
             start += 1;
@@ -117,7 +122,12 @@ impl<'a> Scan<'a> {
             quote if quote == before_name && is_quote(quote) && !head.name_is_quoted => {
                 return None;
             }
-            quote if is_quote(quote) => (extent::quoted(self.bytes, start), head.class),
+            quote if is_quote(quote) => (self.adjacent_strings(head, start), head.class),
+            b'<' if self.byte(start + 1) == b'<'
+                && let Some(lines) = self.here_document(start) =>
+            {
+                (lines, head.class)
+            }
             b'\\' if is_quote(self.byte(start + 1)) => return None,
             // The search of the decoded text reads what follows an escaped line break.
             b'\\' if head.is_colon && b"nr".contains(&self.byte(start + 1)) => return None,
@@ -169,6 +179,80 @@ impl<'a> Scan<'a> {
         self.after_arrow(span.end, head.class).or(end)
     }
 
+    /// Where the string starts in a declaration such as `password: str = "x"`.
+    fn after_type(&self, start: usize) -> Option<usize> {
+        let is_in_type = |byte: u8| byte.is_ascii_alphabetic() || b"&[]<>|?._ ".contains(&byte);
+        let sign = until(self.bytes, start, |at, byte| {
+            at > start + 40 || !is_in_type(byte)
+        });
+        let value = after_blanks(self.bytes, sign + 1);
+        let written = self.text.get(start..sign)?.to_ascii_lowercase();
+        let is_type = written.ends_with(' ')
+            && written
+                .split(|c: char| !c.is_ascii_alphabetic())
+                .any(|word| in_list(STRING_TYPES, word));
+        (is_type && self.byte(sign) == b'=' && is_quote(self.byte(value))).then_some(value)
+    }
+
+    /// The string that opens at `open`, with those that continue it on later lines, as when Python's
+    /// `pprint` wraps a value.
+    fn adjacent_strings(&mut self, head: &AssignmentHead, open: usize) -> Range<usize> {
+        let mut value = extent::quoted(self.bytes, open);
+        while head.name_is_quoted && self.byte(value.end + 1) == b'\n' {
+            let next = after_blanks(self.bytes, value.end + 2);
+            if self.byte(next) != self.byte(open) || self.column(next) != self.column(open) {
+                break;
+            }
+            value.end = extent::quoted(self.bytes, next).end;
+        }
+        value
+    }
+
+    /// The lines of the here-document whose `<<` is at `start`.
+    fn here_document(&mut self, start: usize) -> Option<Range<usize>> {
+        let first_line = until(self.bytes, start, |at, byte| {
+            at > start + 40 || byte == b'\n'
+        });
+        let delimiter = self
+            .text
+            .get(start + 2..first_line)?
+            .trim_matches(['-', '~', '\'', '"', ' ', '\r']);
+        if delimiter.is_empty()
+            || !delimiter.bytes().all(is_name_byte)
+            || self.byte(first_line) != b'\n'
+        {
+            return None;
+        }
+        let lines = self.text[first_line..].split_inclusive('\n');
+        let length: usize = lines
+            .take_while(|line| !line.trim_start().starts_with(delimiter))
+            .map(str::len)
+            .sum();
+        self.finder.spend(length);
+        let body = &self.text[first_line..first_line + length];
+        let begin = first_line + length - body.trim_start().len();
+        Some(begin..begin + body.trim().len())
+    }
+
+    /// Whether the word after `password:` in a sentence says who or where, and is no value.
+    fn is_evidence(&mut self, head: &AssignmentHead, word: &str) -> bool {
+        let before = self.text[..head.start]
+            .strip_suffix(' ')
+            .unwrap_or_default();
+        let before = &before[extent::name_start(before, before.len())..];
+        match word.split_once('=') {
+            Some((name, value)) if !value.is_empty() => {
+                let key = self.finder.key(name);
+                key.class == Class::Plain
+                    && matches!(key.content, Content::Context | Content::Metadata)
+            }
+            _ => {
+                shape::is_address(word)
+                    && in_list("reset forgot forgotten", &before.to_ascii_lowercase())
+            }
+        }
+    }
+
     /// Whether the brackets at `open` hold one of Terraform's remarks, such as `(sensitive value)`.
     fn is_remark(&self, open: usize) -> bool {
         ["(sensitive", "(known after"]
@@ -186,14 +270,31 @@ impl<'a> Scan<'a> {
             || (head.is_colon && next != b'}')
     }
 
-    /// Returns the quoted argument if the value is a call such as `md5('a b')`.
-    fn call_argument(&self, start: usize) -> Option<Range<usize>> {
-        let open = until(self.bytes, start, |at, byte| {
-            at > start + 32 || !is_name_byte(byte)
-        });
-        let quote = open + 1 + usize::from(self.byte(open + 1) == b' ');
-        (open > start && self.byte(open) == b'(' && is_quote(self.byte(quote)))
-            .then(|| extent::quoted(self.bytes, quote))
+    /// Returns the quoted argument if the value is a call such as `md5('a b')`, or all its arguments
+    /// if the first is a call with a string in it.
+    fn call_argument(&mut self, start: usize) -> Option<Range<usize>> {
+        let bracket_after = |start: usize| {
+            let open = until(self.bytes, start, |at, byte| {
+                at > start + 32 || !is_name_byte(byte)
+            });
+            (open > start && self.byte(open) == b'(').then_some(open)
+        };
+        let open = bracket_after(start)?;
+        let first = open + 1 + usize::from(self.byte(open + 1) == b' ');
+        if is_quote(self.byte(first)) {
+            return Some(extent::quoted(self.bytes, first));
+        }
+        // SQL's placeholder stands for a value that is logged elsewhere.
+        if let [b'?', b',' | b')', ..] | [b'$', b'1'..=b'9', b',' | b')', ..] = self.bytes[first..]
+        {
+            return Some(first..first);
+        }
+        bracket_after(first)?;
+        let arguments = first..extent::closing(self.bytes, open);
+        self.finder.spend(arguments.len());
+        self.bytes[arguments.clone()]
+            .contains(&b'\'')
+            .then_some(arguments)
     }
 
     /// Whether the brackets at `open` hold the whole value, rather than being the start of a
@@ -246,6 +347,14 @@ impl<'a> Scan<'a> {
         }
         if head.name_is_quoted || (!own_line && head.class < Class::Secret) {
             return (word, head.class);
+        }
+        let text = self.text;
+        if head.is_colon
+            && !own_line
+            && head.class != Class::Configured
+            && self.is_evidence(head, &text[word.clone()])
+        {
+            return (word, Class::Plain);
         }
         let rest = self.rest_of_line(word.end, enclosing);
         let unquoted = UnquotedValue {

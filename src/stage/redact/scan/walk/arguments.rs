@@ -41,7 +41,7 @@ impl<'a> Walk<'a> {
                 .key()
                 .replace(['_', '-', '.'], "")
                 .to_ascii_lowercase();
-            if !in_list(PROGRAM_KEYS, &key) {
+            if !in_list(PROGRAM_KEYS, &key) || member.position() == arguments.position() {
                 continue;
             }
             let words: Vec<Word> = match member.kind() {

@@ -4,7 +4,7 @@ use super::Walk;
 use super::context::ValueContext;
 use crate::event::Value;
 use crate::stage::redact::keys::{Class, Role};
-use crate::stage::redact::rule_names::PAIR;
+use crate::stage::redact::rule_names::{PAIR, PRIVATE_KEY};
 use crate::stage::redact::scan::text::is_script_flag;
 use crate::stage::redact::shape;
 
@@ -25,14 +25,26 @@ impl<'a> Walk<'a> {
         };
         let mut named = Class::Plain;
         let mut is_script = false;
+        let mut is_in_private_key = false;
         for (index, item) in array.children().enumerate() {
             let mut context = outer;
             if named != Class::Plain && !shape::is_header_name(&item.to_text()) {
                 context.raise(named, PAIR);
             }
+            // `requests` takes a user and a password as this pair.
+            if index == 1 && is_short && array.has_key("auth") {
+                context.raise(Class::Suspect, PAIR);
+            }
+            let text = item.as_str().unwrap_or_default();
+            if is_in_private_key {
+                self.mask_scalars(item, Class::Password, PRIVATE_KEY);
+            }
+            // A file is often logged as a list of its lines.
+            if text.starts_with("-----") {
+                is_in_private_key = text.contains("PRIVATE KEY") && !text.contains("-----END");
+            }
             context.is_script = is_script;
             self.value(item, context);
-            let text = item.as_str().unwrap_or_default();
             is_script = is_script_flag(&text);
             let is_name =
                 (1..=MAX_NAME_LENGTH).contains(&text.len()) && !text.contains([' ', '=', ':', '/']);

@@ -8,6 +8,7 @@ use super::record::{MIN_ECHO_LENGTH, is_data_path};
 use crate::event::{Doc, Kind, Value};
 use crate::stage::redact::decode::to_raw;
 use crate::stage::redact::found::{Hit, merge};
+use crate::stage::redact::keys::Class;
 use crate::stage::redact::rule_names::KUBERNETES_SECRET;
 use crate::stage::redact::words::in_list;
 use crate::stage::redact::{extent, shape};
@@ -16,7 +17,8 @@ use crate::stage::redact::{extent, shape};
 const MAX_ECHOES: usize = 64;
 /// What is quoted after one of these words is a name.
 const BEFORE_NAMES: &str = "user group resource namespace namespaces webhook version field policy binding role \
-    clusterrole rolebinding clusterrolebinding validatingadmissionpolicy serviceaccount kind manager quota post";
+    clusterrole rolebinding clusterrolebinding validatingadmissionpolicy serviceaccount kind manager quota post \
+    label annotation";
 /// And so is what is quoted after one of these.
 const BEFORE_NAME_PHRASES: [&str; 5] = [
     "conflict with",
@@ -66,6 +68,10 @@ impl<'a> Walk<'a> {
         self.finder.spend(event.raw().len());
         for position in event.positions() {
             let value = self.doc.at(position);
+            // GKE's events hold the object without its `kind`.
+            for data in data_held_by(value).filter(|data| !data.is_container()) {
+                self.mask_scalars(data, Class::Password, KUBERNETES_SECRET);
+            }
             if value.has_key("message") {
                 self.search_with(value, |walk, text| walk.in_message(text, &known));
             }

@@ -15,7 +15,7 @@ use crate::stage::redact::found::Found;
 use crate::stage::redact::keys::{Class, Key, Role};
 use crate::stage::redact::rule_names::{FIELD, KEY, RACK_GATEWAY};
 use crate::stage::redact::scope::Scope;
-use crate::stage::redact::shape;
+use crate::stage::redact::{pii, shape};
 use context::ValueContext;
 use findings::DocFindings;
 use siblings::Siblings;
@@ -93,8 +93,11 @@ impl<'a> Walk<'a> {
             is_id: context.key.is_id,
             is_item: value.key_span().is_none() && !context.is_script,
         };
-        let hits = self.finder.in_text(&text, placement);
+        let mut hits = self.finder.in_text(&text, placement);
         if !hits.is_empty() {
+            if value.key().to_ascii_lowercase().ends_with("version") {
+                hits.retain(|hit| hit.rule != pii::Kind::Ip.rule());
+            }
             self.findings.add(value, text.len(), hits);
         }
     }
@@ -160,6 +163,9 @@ impl<'a> Walk<'a> {
         }
         if key.role != Role::None {
             self.apply_role(member, &mut context, siblings);
+        }
+        if member.kind() == Kind::Array {
+            self.bound_values(member, siblings);
         }
         if self.finder.matches_substrings && has_rack_gateway_word(&name) {
             context.raise(Class::Configured, RACK_GATEWAY);

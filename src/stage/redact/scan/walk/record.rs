@@ -38,9 +38,14 @@ impl Record<'_> {
         if !is_certain && (self.is_about_action() || shape::is_address(&member.to_text())) {
             return;
         }
-        // A setting such as "Require a password" is switched on and off.
+        // A setting such as "Require a password" is switched on and off, or to `ALLOWED_WITH_LIMITS`.
         let is_label = self.name.is_some_and(|name| name.raw().contains(' '));
-        if is_label && shape::is_status(&member.to_text()) {
+        let text = member.to_text();
+        let is_choice = text.contains('_')
+            && text
+                .bytes()
+                .all(|byte| byte.is_ascii_uppercase() || byte == b'_');
+        if is_label && (is_choice || shape::is_status(&text)) {
             return;
         }
         context.raise(self.class, self.rule.unwrap_or(PAIR));

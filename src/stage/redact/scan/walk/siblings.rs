@@ -5,9 +5,9 @@ use super::record::Record;
 use super::{Walk, kubernetes};
 use crate::event::{Kind, Value};
 use crate::stage::redact::keys::{Class, Content, Role};
-use crate::stage::redact::rule_names::{JWK, KEY, KUBERNETES_SECRET, OAUTH_CODE};
-use crate::stage::redact::shape;
+use crate::stage::redact::rule_names::{JWK, KEY, KUBERNETES_SECRET, OAUTH_CODE, SQL_PARAMETER};
 use crate::stage::redact::words::in_list;
+use crate::stage::redact::{shape, sql};
 
 /// The members of a JSON Web Key that make it private.
 const PRIVATE_JWK_MEMBERS: &str = "d p q dp dq qi k oth priv";
@@ -15,6 +15,17 @@ const PRIVATE_JWK_MEMBERS: &str = "d p q dp dq qi k oth priv";
 const OAUTH_KEYS: &str = "granttype redirecturi codeverifier clientid state sessionstate scope iss";
 const REQUEST_KEYS: &str =
     "query params parameters body form querystringparameters queryparams args";
+
+/// Database clients log a statement under one of these keys, and its values under one of the next.
+const STATEMENT_KEYS: [&str; 6] = ["sql", "query", "statement", "stmt", "text", "db.statement"];
+const VALUE_LIST_KEYS: [&str; 6] = [
+    "params",
+    "parameters",
+    "bindings",
+    "binds",
+    "args",
+    "values",
+];
 
 /// An object, and the facts about it that each take a pass over its members. Each is computed on
 /// first use, so that an object with many members costs linear time.
@@ -26,6 +37,7 @@ pub struct Siblings<'a> {
     has_bucket: Option<bool>,
     is_oauth: Option<bool>,
     is_description: Option<bool>,
+    has_bound: bool,
     /// The roles whose rule has read the whole object already, one bit for each.
     roles_done: u32,
 }
@@ -40,6 +52,7 @@ impl<'a> Siblings<'a> {
             has_bucket: None,
             is_oauth: None,
             is_description: None,
+            has_bound: false,
             roles_done: 0,
         }
     }
@@ -100,26 +113,29 @@ impl<'a> Walk<'a> {
             Role::Name if context.key.is_explicit => drop(self.record_of(siblings, context)),
             Role::Value | Role::Changes => self.record_value(member, context, siblings),
             Role::Body => context.in_secret = context.in_secret || siblings.is_secret(),
-            Role::Data if context.in_secret || siblings.is_secret() => {
-                if self.finder.is_enabled(KUBERNETES_SECRET) {
-                    context.raise(Class::Password, KUBERNETES_SECRET);
-                    context.includes_metadata = true;
-                }
+            Role::Data if context.in_secret || siblings.is_secret() => self.secret_data(context),
+            // Ajv gives the refused value this name.
+            Role::Data if siblings.is_first(role) && object.get("instancePath").is_some() => {
+                self.record_value(member, context, siblings)
             }
             Role::Target if kubernetes::is_target_a_secret(member) && siblings.is_first(role) => {
                 self.secret_event(object, member)
             }
-            Role::Name if member.has_key("key") || member.has_key("Key") => {
-                // An object's key in a bucket is its name, however random.
-                if context.class == Class::Weak && siblings.has_bucket() {
-                    context.class = Class::Plain;
-                }
+            // An object's key in a bucket is its name, however random.
+            Role::Name
+                if (member.has_key("key") || member.has_key("Key"))
+                    && context.class == Class::Weak
+                    && siblings.has_bucket() =>
+            {
+                context.class = Class::Plain
             }
-            Role::ClientToken if context.class == Class::Secret => {
-                // Most APIs mean an idempotency token by this name, and Vault a real one.
-                if shape::is_uuid(member.to_text().as_bytes()) && !member.has_key("client_token") {
-                    context.class = Class::Plain;
-                }
+            // Most APIs mean an idempotency token by this name, and Vault a real one.
+            Role::ClientToken
+                if context.class == Class::Secret
+                    && shape::is_uuid(member.to_text().as_bytes())
+                    && !member.has_key("client_token") =>
+            {
+                context.class = Class::Plain
             }
             Role::SecretId if siblings.has_role_id() => context.raise(Class::Secret, KEY),
             Role::Code if member.kind() == Kind::String => {
@@ -137,6 +153,11 @@ impl<'a> Walk<'a> {
                 }
             }
             Role::Arguments if siblings.is_first(role) => self.arguments_of_sibling(member, object),
+            Role::Entrypoint if siblings.is_first(role) => {
+                if let Some(arguments) = object.get("Cmd").or(object.get("cmd")) {
+                    self.arguments_of_sibling(arguments, object);
+                }
+            }
             Role::FirstArgument if siblings.is_first(role) => self.numbered_arguments(object),
             Role::Title => {
                 let text = member.to_text();
@@ -144,6 +165,35 @@ impl<'a> Walk<'a> {
                 self.findings.add(member, text.len(), hits);
             }
             _ => {}
+        }
+    }
+
+    fn secret_data(&self, context: &mut ValueContext) {
+        if self.finder.is_enabled(KUBERNETES_SECRET) {
+            context.raise(Class::Password, KUBERNETES_SECRET);
+            context.includes_metadata = true;
+        }
+    }
+
+    /// Masks the values in the array `member` that a statement beside it binds to a secret's column.
+    pub(super) fn bound_values(&mut self, member: Value<'a>, siblings: &mut Siblings<'a>) {
+        if !VALUE_LIST_KEYS.iter().any(|key| member.has_key(key))
+            || std::mem::replace(&mut siblings.has_bound, true)
+        {
+            return;
+        }
+        let mut statements = STATEMENT_KEYS
+            .iter()
+            .filter_map(|key| siblings.object.get(key)?.as_str());
+        let Some(statement) = statements.next() else {
+            return;
+        };
+        let values: Vec<Value> = member.children().take(sql::MAX_PLACEHOLDERS).collect();
+        for (index, column) in sql::placeholders(&statement) {
+            if let Some(value) = values.get(index) {
+                let class = self.finder.key(column).class;
+                self.mask_scalars(*value, class, SQL_PARAMETER);
+            }
         }
     }
 
