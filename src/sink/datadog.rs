@@ -12,7 +12,7 @@ use serde_json::json;
 use super::Options;
 use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use super::format::{is_actor_sanitized, short_fact, source_ip, with_member, without_empty};
-use super::http::{self, Classify, Client, Endpoint, Rows};
+use super::http::{self, Classify, Client, Endpoint, Room, Rows};
 use crate::event::facts::{Fact, Facts};
 use crate::event::text::repair_utf8;
 use crate::event::{Doc, Value, rfc3339};
@@ -30,7 +30,7 @@ const MAX_AHEAD: SignedDuration = SignedDuration::from_hours(1);
 /// hold what we add.
 const MAX_ATTRIBUTES: usize = 235;
 const MAX_DEPTH: usize = 18;
-const MAX_KEY_LENGTH: usize = 50;
+const MAX_KEY_LENGTH: usize = 49;
 const MAX_VALUE_SIZE: usize = 25 << 10;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -204,7 +204,9 @@ impl Sink for Datadog {
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {
         let now = Timestamp::now();
-        let rows = Rows::joined(batch, MAX_REQUEST_SIZE, |entry| self.encode(entry, now));
+        let rows = Rows::joined(batch, Room::of(MAX_REQUEST_SIZE), |entry| {
+            self.encode(entry, now)
+        });
         Box::pin(rows.send(async |logs| self.post(logs).await))
     }
 }

@@ -1,10 +1,14 @@
 //! `loki`: Grafana Loki's push API.
+//!
+//! Loki refuses a line that is an hour behind the newest in its stream. So requests go one at a time,
+//! and each spans half an hour at most, which lets any part of it be sent again.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 
 use futures_util::future::LocalBoxFuture;
+use jiff::Timestamp;
 use reqwest::Url;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -12,9 +16,8 @@ use serde_json::json;
 
 use super::Options;
 use super::api::{Failure, Limits, Reply, Sink, Verdict};
-use super::http::{self, Classify, Client, Endpoint, Rows};
+use super::http::{self, Classify, Client, Endpoint, Room, Rows};
 use crate::event::Id;
-use crate::event::facts::Facts;
 use crate::event::template::Template;
 use crate::event::text::{quote, repair_utf8};
 use crate::journal::{CursorHandle, Entry};
@@ -65,6 +68,15 @@ enum Clock {
     Received,
 }
 
+impl Clock {
+    fn time_of(self) -> fn(&Entry) -> Timestamp {
+        match self {
+            Self::Event => Entry::time,
+            Self::Received => |entry| entry.received,
+        }
+    }
+}
+
 impl Options for Config {
     fn build(&self, secrets: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         let is_name = |name: &String| {
@@ -97,10 +109,6 @@ impl Options for Config {
 
     fn files(&self) -> Vec<PathBuf> {
         self.http.files()
-    }
-
-    fn is_concurrent(&self) -> bool {
-        true
     }
 }
 
@@ -156,11 +164,7 @@ impl Loki {
             labels.insert("service_name", "auditflow".into());
         }
         let stream = json!(labels).to_string();
-        let time = match self.config.timestamp {
-            Clock::Event => entry.time_by(&Facts::of(doc.root())),
-            Clock::Received => entry.received,
-        };
-        let mut nanoseconds = time.as_nanosecond();
+        let mut nanoseconds = self.config.timestamp.time_of()(entry).as_nanosecond();
         let line = Id::derive(&[stream.as_bytes(), &nanoseconds.to_le_bytes(), &entry.text]);
         if self.recent.borrow_mut().first_with(line, entry.id) != entry.id {
             // Under a millisecond, and the same at each retry. The modulus is prime, so that records
@@ -175,18 +179,34 @@ impl Loki {
         Ok((Line { stream, value }, size))
     }
 
-    async fn post(&self, lines: Vec<Line>) -> Result<Verdict, Verdict> {
-        let mut streams: BTreeMap<String, Vec<String>> = BTreeMap::new();
-        for Line { stream, value } in lines {
+    /// Sends each stream in a request of its own, because Loki answers 204 if the last stream of a
+    /// request passes, whatever became of the others.
+    async fn post_streams(&self, lines: Vec<Line>) -> Vec<Verdict> {
+        let mut streams: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+        for Line { stream, value } in &lines {
             streams.entry(stream).or_default().push(value);
         }
-        let streams: Vec<String> = streams
+        let mut verdicts = BTreeMap::new();
+        let mut no_answer: Option<Verdict> = None;
+        for (labels, values) in streams {
+            let verdict = match &no_answer {
+                Some(verdict) => Err(verdict.clone()),
+                None => self.post(labels, &values).await,
+            };
+            no_answer = verdict.clone().err();
+            verdicts.insert(labels, verdict.unwrap_or_else(|verdict| verdict));
+        }
+        lines
             .iter()
-            .map(|(labels, values)| {
-                format!(r#"{{"stream":{labels},"values":[{}]}}"#, values.join(","))
-            })
-            .collect();
-        let body = format!(r#"{{"streams":[{}]}}"#, streams.join(","));
+            .map(|line| verdicts[&*line.stream].clone())
+            .collect()
+    }
+
+    async fn post(&self, labels: &str, values: &[&str]) -> Result<Verdict, Verdict> {
+        let body = format!(
+            r#"{{"streams":[{{"stream":{labels},"values":[{}]}}]}}"#,
+            values.join(",")
+        );
         let response = self
             .client
             .post(&self.url, &[http::JSON], body.into())
@@ -197,9 +217,24 @@ impl Loki {
         };
         let says = |words: &str| memchr::memmem::find(&response.body, words.as_bytes()).is_some();
         Ok(match response.status {
-            // The status for this can be configured, and 200 is a choice.
-            status if status == BLOCKED || (response.is_success() && says("ingestion blocked")) => {
+            // The status for this can be configured.
+            status
+                if status == BLOCKED || (!response.is_success() && says("ingestion blocked")) =>
+            {
                 Verdict::Retry(saying("Loki has blocked ingestion for this tenant"))
+            }
+            400 if says("missing required labels") || says("label names; limit") => {
+                let failure = saying("Loki wants other labels; check `labels`");
+                let is_same_for_all = self
+                    .config
+                    .labels
+                    .values()
+                    .all(|label| label.fixed().is_some());
+                if is_same_for_all {
+                    Verdict::Retry(failure)
+                } else {
+                    Verdict::Forbidden(failure)
+                }
             }
             400 if says("too old") || says("too far behind") || says("too new") => {
                 Verdict::BadRequest(saying(
@@ -224,7 +259,11 @@ impl Sink for Loki {
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {
-        let rows = Rows::encode(batch, MAX_REQUEST_SIZE, |entry| self.encode(entry));
-        Box::pin(rows.send(async |lines| self.post(lines).await))
+        let room = Room {
+            bytes: MAX_REQUEST_SIZE,
+            time_of: Some(self.config.timestamp.time_of()),
+        };
+        let rows = Rows::encode(batch, room, |entry| self.encode(entry));
+        Box::pin(rows.send_each(async |lines| self.post_streams(lines).await))
     }
 }

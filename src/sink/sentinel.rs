@@ -1,5 +1,6 @@
 //! `sentinel`: Microsoft Sentinel, through Azure Monitor's Logs Ingestion API.
 
+use std::cell::Cell;
 use std::path::PathBuf;
 
 use futures_util::future::LocalBoxFuture;
@@ -11,7 +12,7 @@ use serde_json::json;
 use super::Options;
 use super::api::{Failure, Limits, Reply, Sink, Verdict};
 use super::format::{is_actor_sanitized, short_fact, source_ip, with_member, without_empty};
-use super::http::{self, Classify, Client, Endpoint, Rows};
+use super::http::{self, Classify, Client, Endpoint, Room, Rows};
 use crate::event::facts::{Fact, Facts};
 use crate::event::text::repair_utf8;
 use crate::journal::{CursorHandle, Entry};
@@ -75,6 +76,7 @@ impl Options for Config {
         Ok(Box::new(Sentinel {
             client: Client::new(&self.url, &settings, secrets)?,
             url,
+            limits_span: Cell::new(false),
         }))
     }
 
@@ -90,6 +92,8 @@ impl Options for Config {
 struct Sentinel {
     client: Client,
     url: Url,
+    /// The table has shown that it is an Auxiliary one, which takes half an hour of times in a call.
+    limits_span: Cell<bool>,
 }
 
 fn encode(entry: &Entry) -> Result<String, Failure> {
@@ -132,6 +136,9 @@ impl Sentinel {
         }
         let reply = response.json();
         let code = reply["error"]["code"].as_str().and_then(error_code);
+        if code == Some("RecordsTimeRangeIsMoreThan30Minutes") {
+            self.limits_span.set(true);
+        }
         let advice = match (response.status, code) {
             (401, _) => "; check `auth`, and that its scope is that of this cloud",
             (403, Some(_)) => "; give the app the role Monitoring Metrics Publisher on the rule",
@@ -166,7 +173,11 @@ impl Sink for Sentinel {
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {
-        let rows = Rows::joined(batch, MAX_REQUEST_SIZE, encode);
+        let room = Room {
+            bytes: MAX_REQUEST_SIZE,
+            time_of: self.limits_span.get().then_some(Entry::time),
+        };
+        let rows = Rows::joined(batch, room, encode);
         Box::pin(rows.send(async |rows| self.post(rows).await))
     }
 }

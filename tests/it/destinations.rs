@@ -98,10 +98,12 @@ fn datadog_gets_no_time_that_it_would_drop_and_nothing_that_it_would_cut_unmarke
 }
 
 #[test]
-fn loki_gets_streams_keeps_identical_events_apart_and_260_is_no_delivery() {
+fn loki_gets_one_stream_and_half_an_hour_at_a_time_and_260_is_no_delivery() {
+    let later = json!({"n": 1, "actor": "al", "time": "2026-01-02T04:00:00Z"});
+    let unlabelled = json!({"n": 2, "time": "2026-01-02T04:00:01Z"});
     let log = format!(
         "{EVENT}\n{EVENT}\n{}",
-        marked(&[json!({"n": 2}), padded(1, 300_000)])
+        marked(&[later, unlabelled, padded(3, 300_000)])
     );
     let (scratch, loki) = one_sink(
         "type: loki, url: URL, tenant: shop, labels: {job: audit, who: '{{ actor }}'}",
@@ -116,20 +118,29 @@ fn loki_gets_streams_keeps_identical_events_apart_and_260_is_no_delivery() {
         ("/loki/api/v1/push", "shop")
     );
     assert_eq!(requests[0].body, requests[1].body);
-    let streams = loki.accepted()[0]["streams"].clone();
+    let pushes = loki.accepted();
+    let labels = |push: &Value| {
+        json!(
+            push["streams"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|stream| &stream["stream"])
+                .collect::<Vec<_>>()
+        )
+    };
+    let al = json!([{"job": "audit", "who": "al"}]);
     assert_eq!(
-        [&streams[0]["stream"], &streams[1]["stream"]],
-        [
-            &json!({"job": "audit", "who": "al"}),
-            &json!({"job": "audit"})
-        ]
+        pushes.iter().map(labels).collect::<Vec<_>>(),
+        [al.clone(), al, json!([{"job": "audit"}])]
     );
-    let values = &streams[0]["values"];
+    // The second of two identical events is kept apart by its time.
+    let values = &pushes[0]["streams"][0]["values"];
     assert_eq!(values[0], json!(["1767323045000000000", EVENT]));
     assert!(
         values[1][0] != values[0][0] && values[1][0].as_str().unwrap().starts_with("1767323045000")
     );
-    assert_eq!(scratch.parked_numbers(), [1]);
+    assert_eq!(scratch.parked_numbers(), [3]);
 }
 
 #[test]
@@ -242,7 +253,7 @@ fn each_recipe_sends_what_its_service_documents() {
         ("/v2/enqueue", &json!("trigger"))
     );
     assert_eq!(alert["dedup_key"], pagerduty.headers["webhook-id"]);
-    assert_eq!(alert["payload"]["summary"], "Audit: al did key.delete");
+    assert_eq!(alert["payload"]["summary"], "Audit event by al");
     assert_eq!(alert["payload"]["custom_details"], parse(EVENT)[0]);
 }
 

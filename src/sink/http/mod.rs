@@ -26,7 +26,7 @@ use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::Period;
 use crate::util::gzip;
 pub use response::Classify;
-pub use rows::Rows;
+pub use rows::{Room, Rows};
 
 pub const JSON: (&str, &str) = ("content-type", "application/json");
 

@@ -20,6 +20,7 @@ use crate::sink::http::{self, Classify, Client, Endpoint, Response};
 
 pub trait Service: Clone + Send + 'static {
     const MAX_LENGTH: usize;
+    const DEFAULT_INTERVAL_SECONDS: u64 = 2;
     fn escape(out: &mut String, value: &str);
     fn body(text: String) -> Value;
     fn url(url: Url) -> Url {
@@ -120,6 +121,8 @@ pub struct Teams;
 impl Service for Teams {
     /// A message may have 28 KB, and a character takes up to four bytes.
     const MAX_LENGTH: usize = 4000;
+    /// A workflow may post 25 cards in five minutes, and answers us before it finds that out.
+    const DEFAULT_INTERVAL_SECONDS: u64 = 15;
 
     /// A text run has no Markdown, and only `{{DATE(…)}}` and its like mean anything.
     fn escape(out: &mut String, value: &str) {
@@ -223,7 +226,7 @@ impl<S: Service> Sink for Chat<S> {
     }
 
     fn interval(&self) -> Option<Duration> {
-        self.config.wording.interval(2)
+        self.config.wording.interval(S::DEFAULT_INTERVAL_SECONDS)
     }
 
     fn send<'a>(&'a self, batch: &'a [Entry], _: &'a CursorHandle) -> LocalBoxFuture<'a, Reply> {

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::Options;
 use super::api::{Limits, Reply, Sink, Verdict};
-use super::http::{self, Classify, Client, Endpoint, Rows};
+use super::http::{self, Classify, Client, Endpoint, Room, Rows};
 use crate::event::Id;
 use crate::journal::{CursorHandle, Entry};
 use crate::net::relay;
@@ -211,14 +211,18 @@ impl Sink for Webhook {
         let around = self
             .envelope()
             .map_or(0, |envelope| envelope.before.len() + envelope.after.len());
-        let rows = Rows::encode(batch, self.limits().bytes.saturating_sub(around), |entry| {
-            let text = match &self.template {
-                Some(template) => template.fill(entry).into(),
-                None => entry.text.clone(),
-            };
-            let size = text.len() + 1;
-            Ok(((entry.id, text), size))
-        });
+        let rows = Rows::encode(
+            batch,
+            Room::of(self.limits().bytes.saturating_sub(around)),
+            |entry| {
+                let text = match &self.template {
+                    Some(template) => template.fill(entry).into(),
+                    None => entry.text.clone(),
+                };
+                let size = text.len() + 1;
+                Ok(((entry.id, text), size))
+            },
+        );
         Box::pin(rows.send(async |rows| self.post(rows).await))
     }
 }
