@@ -155,7 +155,10 @@ impl TokenSource {
         let reply = response.json();
         let is_usable =
             |token: &&str| !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
-        let value = reply["access_token"].as_str().filter(is_usable);
+        let value = reply["access_token"]
+            .as_str()
+            .map(str::trim)
+            .filter(is_usable);
         let value = value.ok_or("the reply has no `access_token`; check `token_url`")?;
         // Some servers write the number as a string.
         let expires_in = &reply["expires_in"];

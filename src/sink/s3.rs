@@ -2,10 +2,11 @@
 //!
 //! No event is stored twice. An object's name comes from the events in it, and no object is
 //! overwritten, so sending the same batch again changes nothing. The driver retries the same batch,
-//! and before a batch is sent, its extent is stored with the cursor for the run after a kill.
+//! and before a batch is sent, its extent and its names are stored with the cursor for the run after a kill.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -47,7 +48,7 @@ pub struct Config {
     max_age: Option<Period>,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Default, PartialEq, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Encoding {
     /// One event to a line, gzipped.
@@ -85,7 +86,7 @@ impl Options for Config {
             encoding: self.encoding,
             max_size: max_size as usize,
             max_age: self.max_age.unwrap_or(Period::seconds(60)).0,
-            begun: Cell::default(),
+            begun: RefCell::default(),
         }))
     }
 
@@ -94,13 +95,21 @@ impl Options for Config {
     }
 }
 
-/// The extent of a batch that may be in the bucket already, in whole or in part.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-struct Extent {
-    /// The journal's address of its first event.
-    first: u64,
+/// A batch that may be in the bucket already, in whole or in part.
+#[derive(Clone, Serialize, Deserialize)]
+struct Begun {
+    /// The journal's addresses of its first and its last event.
+    addresses: RangeInclusive<u64>,
     events: usize,
     bytes: usize,
+    objects: BTreeMap<Date, Object>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Object {
+    name: String,
+    encoding: Encoding,
+    events: usize,
 }
 
 struct S3 {
@@ -109,7 +118,7 @@ struct S3 {
     encoding: Encoding,
     max_size: usize,
     max_age: Duration,
-    begun: Cell<Option<Extent>>,
+    begun: RefCell<Option<Begun>>,
 }
 
 /// Shares out the batch's first events by day. Returns how many those are.
@@ -177,70 +186,100 @@ fn parquet(entries: &[Entry]) -> Result<Vec<u8>, String> {
 }
 
 impl S3 {
+    /// Names the batch's objects. What is left of a batch that was begun keeps its names, even if
+    /// the options have changed or its first event was skipped.
+    fn plan(&self, batch: &[Entry]) -> (Begun, BTreeMap<Date, Vec<Entry>>) {
+        let first = batch.first().map_or(0, Entry::address);
+        let earlier = self
+            .begun
+            .borrow()
+            .clone()
+            .filter(|begun| begun.addresses.contains(&first));
+        let last = earlier
+            .as_ref()
+            .map_or(u64::MAX, |begun| *begun.addresses.end());
+        let (days, events) =
+            by_day(&batch[..batch.partition_point(|entry| entry.address() <= last)]);
+        let mut objects = BTreeMap::new();
+        for (day, entries) in &days {
+            let extension = if self.encoding == Encoding::Parquet {
+                "parquet"
+            } else {
+                "ndjson.gz"
+            };
+            let new = || Object {
+                name: format!("{}.{extension}", object_name(*day, entries)),
+                encoding: self.encoding,
+                events: entries.len(),
+            };
+            // An object with fewer events than we now have for its day cannot stand for them.
+            let known = earlier.as_ref().and_then(|begun| begun.objects.get(day));
+            let known = known.filter(|object| object.events >= entries.len());
+            objects.insert(*day, known.cloned().unwrap_or_else(new));
+        }
+        let begun = Begun {
+            addresses: first..=batch[..events].last().map_or(first, Entry::address),
+            events,
+            bytes: batch[..events]
+                .iter()
+                .map(|entry| entry.text.len() + 1)
+                .sum(),
+            objects,
+        };
+        (begun, days)
+    }
+
     /// Returns how many of the batch's events are now in the bucket.
     async fn deliver(&self, batch: &[Entry], cursor: &CursorHandle) -> Result<usize, String> {
         let bucket = self
             .bucket
             .get_or_init(|| self.location.client())
             .as_ref()?;
-        let first = batch.first().map_or(0, Entry::address);
-        let begun = self.begun.get().filter(|begun| begun.first == first);
-        let batch = begun
-            .and_then(|begun| batch.get(..begun.events))
-            .unwrap_or(batch);
-        let (days, events) = by_day(batch);
-        let bytes = batch[..events]
-            .iter()
-            .map(|entry| entry.text.len() + 1)
-            .sum();
-        let extent = Extent {
-            first,
-            events,
-            bytes,
-        };
-        let state = serde_json::to_string(&extent).map_err(|error| error.to_string())?;
-        let saved = cursor.save_checkpoint_state(state);
-        saved.map_err(|error| format!("the journal failed: {error}"))?;
-        self.begun.set(Some(extent));
-        for (day, entries) in days {
-            let (extension, content_type, body) = match self.encoding {
+        // The gap for a dropped backlog has no address. It goes alone, and so always has one name.
+        let is_gap = batch.first().is_some_and(|first| first.address() == 0);
+        let (begun, days) = self.plan(if is_gap { &batch[..1] } else { batch });
+        if !is_gap {
+            let state = serde_json::to_string(&begun).map_err(|error| error.to_string())?;
+            let saved = cursor.save_checkpoint_state(state);
+            saved.map_err(|error| format!("the journal failed: {error}"))?;
+            self.begun.replace(Some(begun.clone()));
+        }
+        for (object, entries) in begun.objects.values().zip(days.values()) {
+            let (content_type, body) = match object.encoding {
                 #[cfg(feature = "parquet")]
-                Encoding::Parquet => (
-                    "parquet",
-                    "application/vnd.apache.parquet",
-                    parquet(&entries)?,
-                ),
+                Encoding::Parquet => ("application/vnd.apache.parquet", parquet(entries)?),
                 _ => (
-                    "ndjson.gz",
                     "application/gzip",
-                    gzip(&ndjson(&entries), flate2::Compression::new(3)),
+                    gzip(&ndjson(entries), flate2::Compression::new(3)),
                 ),
             };
-            let name = format!("{}.{extension}", object_name(day, &entries));
             let headers = [("content-type", content_type.to_owned())];
             bucket
-                .put_new(&name, Upload::of(body.into()), &headers)
+                .put_new(&object.name, Upload::of(body.into()), &headers)
                 .await?;
         }
-        self.begun.take();
-        Ok(events)
+        self.begun.borrow_mut().take_if(|_| !is_gap);
+        Ok(begun.events)
     }
 }
 
 impl Sink for S3 {
     fn start(&self, cursor: &CursorHandle) {
         let state = cursor.checkpoint_state().unwrap_or_default();
-        let is_possible = |extent: &Extent| extent.events.max(extent.bytes) as u64 <= 2 * MAX_SIZE;
+        let is_possible = |begun: &Begun| begun.events.max(begun.bytes) as u64 <= 2 * MAX_SIZE;
         self.begun
-            .set(serde_json::from_str(&state).ok().filter(is_possible));
+            .replace(serde_json::from_str(&state).ok().filter(is_possible));
     }
 
     fn limits(&self) -> Limits {
         // A batch that was begun must fit, even if `max_size` has been lowered since.
-        let begun = self.begun.get();
+        let begun = self.begun.borrow();
+        let (events, bytes) = begun
+            .as_ref()
+            .map_or((0, 0), |begun| (begun.events, begun.bytes));
         Limits {
-            events: (self.max_size / EVENT_OVERHEAD).max(begun.map_or(0, |begun| begun.events)),
-            bytes: self.max_size.max(begun.map_or(0, |begun| begun.bytes)),
+            events: events.max(self.max_size / EVENT_OVERHEAD),
+            bytes: bytes.max(self.max_size),
         }
     }
 

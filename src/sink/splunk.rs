@@ -278,10 +278,11 @@ impl Splunk {
         };
         let started = Instant::now();
         let mut pause = Duration::from_millis(50);
+        let mut trouble: Option<String> = None;
         while started.elapsed() < timeout {
             tokio::time::sleep(pause).await;
             let poll = format!(r#"{{"acks":[{ack}]}}"#);
-            let trouble = match self
+            trouble = match self
                 .post(&self.ack_url, channel, cookies, poll.into())
                 .await
             {
@@ -292,7 +293,7 @@ impl Splunk {
                 },
                 Err(_) => Some("no answer".into()),
             };
-            if let Some(trouble) = trouble {
+            if let Some(trouble) = &trouble {
                 tracing::warn!(
                     component = name,
                     "cannot poll Splunk for an acknowledgement: {trouble}"
@@ -300,8 +301,11 @@ impl Splunk {
             }
             pause = (pause * 2).min(Duration::from_secs(5));
         }
+        let cause = trouble
+            .map(|trouble| format!("; the last poll got {trouble}"))
+            .unwrap_or_default();
         Err(Failure::new(format!(
-            "Splunk did not confirm indexing within {timeout:?}"
+            "Splunk did not confirm indexing within {timeout:?}{cause}"
         )))
     }
 }

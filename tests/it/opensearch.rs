@@ -70,6 +70,7 @@ fn an_index_of_someone_elses_takes_every_event_too(server: &OpenSearch) {
     let timestamp = json!({"@timestamp": {"type": "date"}});
     for (index, definition) in [
         ("dynamic", json!({})),
+        ("bare", json!({"mappings": {"dynamic": "strict"}})),
         (
             "strict",
             json!({"mappings": {"dynamic": "strict", "properties": timestamp}}),
@@ -87,9 +88,29 @@ fn an_index_of_someone_elses_takes_every_event_too(server: &OpenSearch) {
             "{index}"
         );
         assert_eq!(server.count(index, by_actor("u1")), 1, "{index}");
+        assert_eq!(server.count(index, by_actor("root")), 0, "{index}");
     }
     let kept = sources(server, "dynamic", json!({"term": {"actor": "al"}}));
     assert!(kept[0].get("auditflow").is_none() && kept[0]["status"] == 200);
+}
+
+fn an_index_that_is_deleted_comes_back_with_our_mapping(server: &OpenSearch) {
+    let event = marked(&[json!({"actor": "Al Smith"})]);
+    let (scratch, _) = one_sink(
+        &format!("type: elasticsearch, url: '{}', index: again", server.url),
+        &event,
+    );
+    let process = scratch.start();
+    let mut sent = 1;
+    // An event that comes right after the last one still finds the index remembered.
+    wait_until("the new index has our mapping", || {
+        process.wait_for_metric("events_delivered_total{component='s'}", sent);
+        server.call("DELETE", "again", &Value::Null);
+        scratch.append("app.log", &event);
+        sent += 1;
+        process.wait_for_metric("events_delivered_total{component='s'}", sent);
+        server.count("again", by_actor("Al Smith")) == 1
+    });
 }
 
 fn names_take_dates_and_fields(server: &OpenSearch) {
@@ -140,6 +161,7 @@ fn every_event_is_indexed_and_found() {
     let server = OpenSearch::start();
     documents_keep_their_shape_or_hold_the_whole_event(&server);
     an_index_of_someone_elses_takes_every_event_too(&server);
+    an_index_that_is_deleted_comes_back_with_our_mapping(&server);
     names_take_dates_and_fields(&server);
     the_printed_template_serves_a_data_stream(&server);
     server.assert_takes_all("samples", &marked(&crate::stages::samples()));

@@ -42,7 +42,7 @@ fn objects_are_cut_by_size_by_age_and_at_shutdown() {
 }
 
 #[test]
-fn a_batch_that_was_begun_keeps_its_names_through_a_kill_and_a_smaller_max_size() {
+fn a_batch_that_was_begun_keeps_its_names_through_a_kill_a_skip_and_other_options() {
     let (scratch, store) = one_sink(
         "type: s3, endpoint: URL, bucket: b, max_age: 1ms",
         &dated(0..600),
@@ -58,7 +58,10 @@ fn a_batch_that_was_begun_keeps_its_names_through_a_kill_and_a_smaller_max_size(
             .read("p.yaml")
             .replace("max_age", "max_size: 1KiB, max_age"),
     );
-    store.answer(|request| if request.holds(0) { 412 } else { 200 });
+    scratch
+        .run(&["parked", "skip", "p.yaml", "s"], "")
+        .expect(0);
+    store.answer(|request| if request.holds(3) { 412 } else { 200 });
     scratch.once();
     let requests = store.requests();
     assert_eq!(

@@ -116,6 +116,10 @@ pub fn explain(error: &(dyn std::error::Error + 'static)) -> String {
         Some(Error::AlertReceived(ProtocolVersion) | Error::PeerIncompatible(_)) => {
             "the server's TLS is too old; turn on TLS 1.2 or 1.3 there".into()
         }
+        // In TLS 1.3 a server checks our certificate after we have finished, and may just hang up.
+        None if error_chain(error).contains("close_notify") => {
+            "the server closed the TLS connection; it may want `tls.cert` and `tls.key`".into()
+        }
         _ => error_chain(error),
     }
 }

@@ -30,7 +30,9 @@ impl Driver {
         parked.map_err(|failure| failure.summary)?;
         self.backoff.reset();
         self.advance()?;
-        Ok(format!("parked event {id}"))
+        Ok(format!(
+            "parked event {id}; `auditflow parked list` shows it"
+        ))
     }
 
     pub(super) fn park(

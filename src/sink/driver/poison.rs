@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering;
 use super::Driver;
 use super::health::MAX_PAUSE_IN_SHUTDOWN;
 use super::park::REFUSED;
-use super::probe::Probed;
+use super::probe::{Probed, Search};
 use crate::sink::api::{Failure, Verdict};
 
 /// A refused batch is split into this many. A receiver may keep the good part of what it refuses,
@@ -64,8 +64,7 @@ pub struct Evidence {
     is_proof_fresh: bool,
     /// The last event was parked, so the next needs no second try.
     is_in_refused_run: bool,
-    /// How many rounds of probes in a row have found nothing that passes.
-    failed_rounds: u32,
+    search: Search,
     /// The receiver has refused one event with a 403 before, so it judges by content.
     has_firewall: bool,
 }
@@ -74,13 +73,13 @@ impl Evidence {
     pub fn note_proof(&mut self, address: u64) {
         self.proof = self.proof.max(Some(address));
         self.is_proof_fresh = true;
-        self.failed_rounds = 0;
+        self.search = Search::default();
     }
 
     pub fn note_delivery(&mut self) {
         self.is_proof_fresh = false;
         self.is_in_refused_run = false;
-        self.failed_rounds = 0;
+        self.search = Search::default();
     }
 
     /// For when the receiver has shown that it fails whatever the event.
@@ -118,8 +117,10 @@ impl Driver {
             }
             Verdict::TooLarge(_) => return self.shrink(batch),
             Verdict::TimedOut(failure) if !is_alone => {
-                self.shrink(batch);
-                return self.outage(&failure).await;
+                // The timeout was pause enough.
+                self.evidence.forget();
+                self.set_down(Some(&failure));
+                return self.shrink(batch);
             }
             Verdict::TimedOut(failure) => (Symptom::TimedOut, failure),
             Verdict::BadRequest(failure) => (Symptom::BadRequest, failure),
@@ -211,22 +212,28 @@ impl Driver {
             // Retry once before probing, so that a transient error does not reorder events.
             return;
         }
-        let round = self.evidence.failed_rounds;
+        let mut search = self.evidence.search;
         let probes = match symptom {
-            Symptom::TimedOut => self.choose_small_probe(suspect, round),
-            _ => self.choose_probes(suspect, round),
+            Symptom::TimedOut => self.choose_small_probe(suspect, &mut search),
+            _ => self.choose_probes(suspect, &mut search),
         };
-        if probes.is_empty() && symptom == Symptom::BadRequest && failures >= MAX_LONE_BAD_REQUESTS
-        {
+        // Events that were delivered ahead are still pending, but leave nothing to compare with.
+        let is_last = probes.is_empty() && self.window.unacked().nth(1).is_none();
+        if is_last && symptom == Symptom::BadRequest && failures >= MAX_LONE_BAD_REQUESTS {
             return self.park_or_wait(&[suspect], REFUSED, failure).await;
         }
+        let had_probes = !probes.is_empty();
         match self.probe(probes).await {
             Probed::Passed(address) => self.evidence.note_proof(address),
             Probed::Interrupted => {}
             Probed::Outage(failure) => self.outage(&failure).await,
             Probed::AllFailed => {
-                self.evidence.failed_rounds = round.saturating_add(1);
-                self.outage(failure).await;
+                self.evidence.search = search;
+                let mut failure = failure.clone();
+                if had_probes && symptom == Symptom::BadRequest {
+                    failure.summary += "; later events are refused too, so check the set-up, or use `auditflow parked skip`";
+                }
+                self.outage(&failure).await;
             }
         }
     }

@@ -359,6 +359,23 @@ async fn the_search_gets_past_a_long_run_of_refused_events_in_few_requests() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_search_finds_one_good_event_in_the_middle_of_refused_ones() {
+    let outcome = play(Script {
+        answer: |_, ids| match ids {
+            [700] => Verdict::Delivered,
+            _ => Verdict::BadRequest(failure()),
+        },
+        events: 1000,
+        ..SMALL
+    })
+    .await;
+    assert_eq!(
+        (outcome.delivered, outcome.parked),
+        (vec![700], Vec::from_iter(0..700))
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_search_gets_past_events_that_are_larger_than_the_window() {
     let outcome = play(Script {
         answer: |_, ids| match ids[0] < 3 {

@@ -54,6 +54,27 @@ impl Item {
         ERRORS
             .iter()
             .any(|prefix| self.error_type().starts_with(prefix))
+            || self.set_up_fault().is_some()
+    }
+
+    /// These have the same type as an error in a document, and only their words tell them apart.
+    fn set_up_fault(&self) -> Option<&'static str> {
+        let reason = self.create.error["reason"].as_str()?;
+        let faults = [
+            (
+                "no write index is defined",
+                "; the alias has no write index",
+            ),
+            ("pipeline with id [", "; the ingest pipeline does not exist"),
+        ];
+        faults
+            .iter()
+            .find(|(start, _)| reason.starts_with(start))
+            .map(|(_, advice)| *advice)
+    }
+
+    pub fn is_stored(&self) -> bool {
+        (200..300).contains(&self.create.status)
     }
 
     /// The time-series collections of Amazon OpenSearch Serverless choose their own ids.
@@ -70,9 +91,10 @@ impl Item {
     pub fn verdict(&self, names_vary: bool) -> Verdict {
         let status = self.create.status;
         let kind = self.error_type();
+        let advice = self.set_up_fault().unwrap_or_default();
         let failure = || Failure {
             detail: self.reason(),
-            ..Failure::new(format!("item status {status}, {kind}"))
+            ..Failure::new(format!("item status {status}, {kind}{advice}"))
         };
         match status {
             200..=299 | 409 => Verdict::Delivered,

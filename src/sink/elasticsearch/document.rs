@@ -96,6 +96,13 @@ impl<'a> Document<'a> {
 
     fn edit(&self, doc: Doc, shape: Shape, adds_facts: bool) -> Option<String> {
         let root = doc.root();
+        // With fields of these names, an event could pose as someone else, or spoil their mapping.
+        if root
+            .children()
+            .any(|member| member.key().split('.').next() == Some(OWN))
+        {
+            return None;
+        }
         let mut edits = Edits::default();
         match (root.get(TIMESTAMP), shape) {
             (Some(own), Shape::OwnTimestamp) if !is_date(own) => {}
@@ -115,13 +122,6 @@ impl<'a> Document<'a> {
             edits.set_text(original, original.raw());
         }
         if adds_facts {
-            // The event could pose as someone else with fields of these names, and would lose them.
-            if root
-                .children()
-                .any(|member| member.key().split('.').next() == Some(OWN))
-            {
-                return None;
-            }
             // With dotted names, no empty object stays behind in the stored document.
             for (name, value) in &self.facts {
                 edits.put(root, &format!("{OWN}.{name}"), value.to_string());

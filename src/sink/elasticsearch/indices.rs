@@ -16,8 +16,11 @@ use crate::sink::format::Format;
 use crate::sink::http::{self, Classify, Client, Response};
 
 const MAX_REMEMBERED: usize = 4096;
-/// An index can be deleted or rolled over, so it is looked at again after this long.
-const REMEMBERED_FOR: Duration = Duration::from_secs(60);
+/// An index can be deleted or rolled over, and the server then makes one by itself at the next
+/// event. So we look again before a batch, unless we did this recently.
+const REMEMBERED_FOR: Duration = Duration::from_secs(1);
+/// Leaves out the fields, which may be thousands. `@timestamp` keeps every index in the reply.
+const MAPPING_FILTER: &str = "filter_path=*.mappings._meta,*.mappings.properties.@timestamp";
 /// What the fixed shape adds to an index that has reached its limit of fields.
 const FIELDS_TO_ADD: u64 = 20;
 
@@ -57,7 +60,7 @@ impl Indices {
     }
 
     /// Creates the index if it is missing. Returns whether it has our mapping.
-    pub async fn prepare(&self, client: &Client, index: &str) -> Result<bool, Verdict> {
+    pub async fn prepare(&self, client: &Client, index: &str, sink: &str) -> Result<bool, Verdict> {
         if let Some((known, since)) = self.known.borrow().get(index)
             && since.elapsed() < REMEMBERED_FOR
         {
@@ -75,11 +78,18 @@ impl Indices {
         if known.len() >= MAX_REMEMBERED {
             known.clear();
         }
-        known.insert(index.into(), (mapping, Instant::now()));
+        let before = known.insert(index.into(), (mapping, Instant::now()));
+        if matches!(before, Some((Mapping::Ours, _))) && mapping != Mapping::Ours {
+            tracing::warn!(
+                component = sink,
+                "an index was made anew without our mapping, so its events cannot be found by \
+                 `auditflow.actor` and the like; install `auditflow index-template`, and roll it over"
+            );
+        }
         Ok(mapping == Mapping::Ours)
     }
 
-    /// Makes room for the fixed shape in an index that is not ours, once.
+    /// Makes room for the fixed shape in an index that is not ours, once for each look at it.
     pub async fn extend(&self, client: &Client, index: &str) -> Result<(), Verdict> {
         if !matches!(self.known.borrow().get(index), Some((Mapping::Foreign, _))) {
             return Ok(());
@@ -121,7 +131,7 @@ impl<'a> Session<'a> {
         // A query such as `pipeline=…` is meant for the bulk request.
         url.set_query(None);
         if method == Method::GET {
-            url.set_query(Some("filter_path=*.mappings._meta"));
+            url.set_query(Some(MAPPING_FILTER));
         }
         let body = if body.is_null() {
             vec![]
@@ -201,8 +211,15 @@ impl<'a> Session<'a> {
     }
 
     async fn add_own_fields(&self) -> Result<(), Verdict> {
+        // Apart, since the index may have a `@timestamp` of another type.
+        self.add_fields(json!({"@timestamp": {"type": "date"}}))
+            .await?;
+        self.add_fields(mapping::own_properties()).await
+    }
+
+    async fn add_fields(&self, properties: Value) -> Result<(), Verdict> {
         let path = format!("{}/_mapping", self.path);
-        let fields = json!({"properties": mapping::own_properties()});
+        let fields = json!({"properties": properties});
         let reply = self.call(Method::PUT, &path, &fields).await?;
         let text = reply
             .map(|reply| String::from_utf8_lossy(&reply.body).into_owned())

@@ -138,7 +138,11 @@ struct Offer<'a> {
 }
 
 impl Elasticsearch {
-    async fn first_offers<'a>(&self, batch: &'a [Entry]) -> Result<Vec<Offer<'a>>, Verdict> {
+    async fn first_offers<'a>(
+        &self,
+        batch: &'a [Entry],
+        sink: &str,
+    ) -> Result<Vec<Offer<'a>>, Verdict> {
         let mut has_our_mapping = HashMap::new();
         let mut offers = Vec::with_capacity(batch.len());
         for (position, entry) in batch.iter().enumerate() {
@@ -147,7 +151,7 @@ impl Elasticsearch {
             let index = self.index.render(doc.root(), entry.time_by(&facts));
             let document = Document::new(entry, self.format, &facts);
             if !has_our_mapping.contains_key(&index) {
-                let is_ours = self.indices.prepare(&self.client, &index).await?;
+                let is_ours = self.indices.prepare(&self.client, &index, sink).await?;
                 has_our_mapping.insert(index.clone(), is_ours);
             }
             let adds_facts = self.add_facts.unwrap_or(has_our_mapping[&index]);
@@ -208,8 +212,8 @@ impl Elasticsearch {
     }
 
     async fn deliver(&self, batch: &[Entry], sink: &str) -> Result<Reply, Verdict> {
-        let mut offers = self.first_offers(batch).await?;
-        let mut items = self.bulk(&offers).await?;
+        let mut offers = self.first_offers(batch, sink).await?;
+        let mut items = self.offer(&offers).await?;
         if items.iter().any(Item::refuses_ids) && self.sends_ids.replace(false) {
             tracing::warn!(
                 component = sink,
@@ -222,11 +226,17 @@ impl Elasticsearch {
         let mut verdicts: Vec<Verdict> =
             items.iter().map(|item| item.verdict(names_vary)).collect();
         loop {
+            let is_reshaped =
+                |(offer, item): &(&Offer, &Item)| offer.shape >= Shape::Fixed && item.is_stored();
+            let reshaped = offers.iter().zip(&items).filter(is_reshaped).count();
+            crate::metrics::RESHAPED
+                .with_label_values(&[sink])
+                .inc_by(reshaped as u64);
             offers = reshape_refused(offers, &items);
             if offers.is_empty() {
                 return Ok(Reply::Each(verdicts));
             }
-            items = match self.offer_again(&offers).await {
+            items = match self.offer(&offers).await {
                 Ok(items) => items,
                 Err(verdict) => {
                     for offer in &offers {
@@ -241,16 +251,12 @@ impl Elasticsearch {
                 .filter(|(_, item)| !item.refuses_shape())
             {
                 verdicts[offer.position] = item.verdict(names_vary);
-                if offer.shape >= Shape::Fixed
-                    && matches!(verdicts[offer.position], Verdict::Delivered)
-                {
-                    crate::metrics::RESHAPED.with_label_values(&[sink]).inc();
-                }
             }
         }
     }
 
-    async fn offer_again(&self, offers: &[Offer<'_>]) -> Result<Vec<Item>, Verdict> {
+    /// Like [`Self::bulk`], after making room for the fixed shape where that is needed.
+    async fn offer(&self, offers: &[Offer<'_>]) -> Result<Vec<Item>, Verdict> {
         for offer in offers.iter().filter(|offer| offer.shape == Shape::Fixed) {
             self.indices.extend(&self.client, &offer.index).await?;
         }

@@ -83,7 +83,7 @@ const VERBS: [(Verb, &str); 11] = [
     ),
     (
         Verb::Delete,
-        "delete deleted deletecollection remove removed revoke revoked destroy destroyed",
+        "delete deleted deletecollection remove removed revoke revoked destroy destroyed drop dropped",
     ),
     (
         Verb::Enable,
@@ -224,6 +224,8 @@ fn authentication(nouns: &[&str]) -> Option<Authentication> {
             Some(Authentication::Logon)
         }
         [.., "user", "session", "end"] => Some(Authentication::Logoff),
+        // MongoDB's `authCheck` is about permissions.
+        ["auth", "check"] => None,
         ["auth" | "authentication", ..] | ["user", "authentication", ..] => {
             Some(Authentication::Other)
         }
@@ -235,7 +237,7 @@ fn group_change(verb: Verb, nouns: &[&str]) -> Option<GroupChange> {
     // A security group or a log group holds no people.
     let at = nouns
         .iter()
-        .position(|word| is_among(word, "group groups"))?;
+        .position(|word| is_among(word, "group groups team"))?;
     if at > 0
         && !is_among(
             nouns[at - 1],
@@ -264,6 +266,7 @@ fn account_change(verb: Verb, nouns: &[&str]) -> Option<AccountChange> {
     use AccountChange as Change;
     match (verb, nouns) {
         (Verb::Update, [.., "password"] | ["login", "profile"]) => Some(Change::PasswordChange),
+        (Verb::Create | Verb::Delete, ["login", "profile"]) => Some(Change::Other),
         (Verb::Reset, [.., "password"]) => Some(Change::PasswordReset),
         (Verb::Attach | Verb::Update, [.., "user", "policy"]) => Some(Change::AttachPolicy),
         (Verb::Detach | Verb::Delete, [.., "user", "policy"]) => Some(Change::DetachPolicy),
@@ -327,10 +330,13 @@ mod tests {
                 "CreateUser user.create user_created user.lifecycle.create CREATE_USER \
                  google.iam.admin.v1.CreateServiceAccount",
             ),
-            (Account(A::Delete), "DeleteUser iam:DeleteUser user.destroy"),
+            (
+                Account(A::Delete),
+                "DeleteUser iam:DeleteUser user.destroy dropUser",
+            ),
             (Account(A::Disable), "user.lifecycle.suspend SUSPEND_USER"),
             (Account(A::Lock), "user.account.lock"),
-            (Account(A::Other), "UpdateUser"),
+            (Account(A::Other), "UpdateUser CreateLoginProfile"),
             (
                 Account(A::PasswordChange),
                 "ChangePassword user.account.update_password UpdateLoginProfile",
@@ -351,7 +357,7 @@ mod tests {
             ),
             (
                 Group(GroupChange::AddUser),
-                "AddUserToGroup group.user_membership.add ADD_GROUP_MEMBER",
+                "AddUserToGroup group.user_membership.add ADD_GROUP_MEMBER team.add_member",
             ),
             (
                 Group(GroupChange::RemoveUser),
@@ -364,7 +370,7 @@ mod tests {
             (
                 Api(Verb::Create),
                 "create CreateSecurityGroup CreateLogGroup CreateChangeSet bank_account.create \
-                 team.add_user CreateLoginProfile",
+                 project.add_user",
             ),
             (
                 Api(Verb::Read),
@@ -381,7 +387,7 @@ mod tests {
             ),
             (
                 Api(Verb::Other),
-                "login_policy.evaluate AssumeRole catalog.index … .",
+                "login_policy.evaluate AssumeRole authCheck catalog.index … .",
             ),
         ] {
             for name in names.split_whitespace() {
