@@ -10,13 +10,14 @@ mod tests;
 
 pub type Check = fn(&[u8]);
 
-pub const CHECKS: [(&str, Check); 9] = [
+pub const CHECKS: [(&str, Check); 10] = [
     ("framing", events::framing),
     ("messages", input::messages),
     ("facts", input::facts),
     ("json", events::json),
     ("paths", events::paths),
     ("redaction", events::redaction),
+    ("sinks", crate::sink::check::sinks),
     ("journal", formats::journal),
     ("archive", formats::archive),
     ("signatures", formats::signatures),

@@ -100,6 +100,13 @@ impl Entry {
         }
     }
 
+    /// An entry that is in no journal.
+    #[cfg(any(test, fuzzing))]
+    pub fn made_up(json: String) -> Self {
+        let event = StoredEvent::new(Id(1), Timestamp::UNIX_EPOCH, None, b"");
+        Self::stored(&event, json.into(), 1)
+    }
+
     pub(super) fn gap(gap: &Gap, id: Id, end: Option<u64>) -> Self {
         let text = Bytes::from(gap.to_doc().text().to_owned());
         Self {

@@ -2,6 +2,8 @@
 
 mod api;
 mod archive;
+#[cfg(any(test, fuzzing))]
+pub mod check;
 #[cfg(feature = "aws")]
 mod cloudwatch;
 mod datadog;

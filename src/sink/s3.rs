@@ -151,21 +151,13 @@ fn object_name(day: Date, entries: &[Entry]) -> String {
 
 #[cfg(feature = "parquet")]
 fn parquet(entries: &[Entry]) -> Result<Vec<u8>, String> {
-    use crate::event::facts::{Fact, Facts};
+    use super::format::INDEXED_FACTS;
+    use crate::event::facts::Facts;
     use crate::event::text::repair_utf8;
     use crate::util::parquet::{Cell, Writer, text_column, time_column};
 
-    const FACTS: [Fact; 7] = [
-        Fact::Actor,
-        Fact::Action,
-        Fact::Outcome,
-        Fact::Resource,
-        Fact::Tenant,
-        Fact::Address,
-        Fact::RequestId,
-    ];
     let times = ["time", "received"].map(time_column).concat();
-    let facts = FACTS.map(|fact| text_column(fact.name())).concat();
+    let facts = INDEXED_FACTS.map(|fact| text_column(fact.name())).concat();
     let columns = [times, text_column("id"), facts, text_column("event")].concat();
     let mut file = Vec::new();
     let mut writer = Writer::new(&mut file, &columns).map_err(|error| error.to_string())?;
@@ -177,7 +169,7 @@ fn parquet(entries: &[Entry]) -> Result<Vec<u8>, String> {
         let row = times
             .into_iter()
             .chain([Cell::Text(Some(entry.id.to_string().into()))])
-            .chain(FACTS.map(|fact| Cell::Text(facts.get(fact))))
+            .chain(INDEXED_FACTS.map(|fact| Cell::Text(facts.get(fact))))
             .chain([Cell::Text(Some(repair_utf8(&entry.text)))]);
         writer.add(row).map_err(|error| error.to_string())?;
     }

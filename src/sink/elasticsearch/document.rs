@@ -2,12 +2,12 @@
 
 use serde_json::{Map, Value as Json, json};
 
-use super::mapping::{FACTS, OWN};
+use super::mapping::OWN;
 use crate::event::facts::Facts;
 use crate::event::text::{quote, repair_utf8};
 use crate::event::{Doc, Edits, Value, rfc3339};
 use crate::journal::Entry;
-use crate::sink::format::{Format, short_fact};
+use crate::sink::format::{Format, INDEXED_FACTS, short_fact};
 
 const TIMESTAMP: &str = "@timestamp";
 
@@ -56,7 +56,7 @@ fn is_date(value: Value) -> bool {
 
 impl<'a> Document<'a> {
     pub fn new(entry: &'a Entry, format: Format, facts: &Facts) -> Self {
-        let found = FACTS
+        let found = INDEXED_FACTS
             .iter()
             .filter_map(|fact| Some((fact.name().into(), short_fact(facts, *fact)?.into())));
         Self {

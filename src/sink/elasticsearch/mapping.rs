@@ -2,20 +2,10 @@
 
 use serde_json::{Map, Value, json};
 
-use crate::event::facts::Fact;
+use crate::sink::format::INDEXED_FACTS;
 
 /// The object that holds what we add to a document.
 pub const OWN: &str = "auditflow";
-
-pub const FACTS: [Fact; 7] = [
-    Fact::Actor,
-    Fact::Action,
-    Fact::Outcome,
-    Fact::Resource,
-    Fact::Tenant,
-    Fact::Address,
-    Fact::RequestId,
-];
 
 /// The type for an object whose keys are not to become fields.
 #[derive(Clone, Copy)]
@@ -27,7 +17,7 @@ pub enum FlatType {
 /// The fields that a document in the fixed shape needs.
 pub fn own_properties() -> Value {
     let mut fields: Map<String, Value> = Map::new();
-    for fact in FACTS {
+    for fact in INDEXED_FACTS {
         fields.insert(fact.name().into(), json!({"type": "keyword"}));
     }
     fields.insert("original".into(), json!({"type": "text"}));
@@ -46,7 +36,7 @@ pub fn mappings(flat: Option<FlatType>) -> Value {
         None => {}
     }
     // The facts are indexed and not stored, so that a document reads back as it was.
-    let excludes = FACTS.map(|fact| format!("{OWN}.{}", fact.name()));
+    let excludes = INDEXED_FACTS.map(|fact| format!("{OWN}.{}", fact.name()));
     json!({"_meta": {OWN: 1}, "_source": {"excludes": excludes}, "properties": properties})
 }
 

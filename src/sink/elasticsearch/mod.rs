@@ -30,8 +30,8 @@ use crate::journal::{CursorHandle, Entry};
 use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use bulk::{Bulk, Item};
-use document::{Document, Shape};
-use index_name::IndexName;
+pub(super) use document::{Document, Shape};
+pub(super) use index_name::IndexName;
 use indices::Indices;
 
 const MAX_REPLY_SIZE: usize = 16 << 20;

@@ -16,6 +16,17 @@ use crate::event::facts::{Fact, Facts};
 use crate::event::path::Path;
 use crate::journal::Entry;
 
+/// The facts that get a column or a field of their own beside the event.
+pub const INDEXED_FACTS: [Fact; 7] = [
+    Fact::Actor,
+    Fact::Action,
+    Fact::Outcome,
+    Fact::Resource,
+    Fact::Tenant,
+    Fact::Address,
+    Fact::RequestId,
+];
+
 #[derive(Clone, Copy, Default, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Format {

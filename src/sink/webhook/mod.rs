@@ -20,7 +20,7 @@ use crate::net::signature::{Scheme, Signer};
 use crate::options::ConfigError;
 use crate::options::secret::{Scrubber, Secret};
 use crate::options::units::{MIB, Size};
-use body::{Body, Envelope};
+pub(super) use body::{Body, Envelope};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
