@@ -6,3 +6,5 @@ pub(super) const MIN_CARD_LENGTH: usize = 13;
 pub(super) const MAX_NAME_LENGTH: usize = 96;
 /// Encodings inside encodings are followed this far. What lies deeper is masked.
 pub(super) const MAX_LAYERS: usize = 8;
+/// No rule finds anything in a shorter run of letters, digits, `-` and `_`.
+pub const MIN_TOKEN_LENGTH: usize = 16;

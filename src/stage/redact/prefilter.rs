@@ -5,22 +5,29 @@
 use std::hash::BuildHasher;
 
 use super::keywords::{KEYWORDS, Keywords};
-use super::limits::MIN_CARD_LENGTH;
+use super::limits::{MIN_CARD_LENGTH, MIN_TOKEN_LENGTH};
 use super::{base64_text, shape};
 
-/// The bytes that can begin an assignment, markup, JSON or an encoding. `@` matters only after a
-/// `:`.
-const TRIGGERS: [bool; 256] = {
-    let mut triggers = [false; 256];
+/// A byte that can begin an assignment, markup, JSON or an encoding. `@` matters only after a `:`.
+const TRIGGER: u8 = 1;
+const LETTER: u8 = 2;
+const DOT: u8 = 4;
+/// Any other byte that no plain id has. Digits, `-` and `_` are of no kind.
+const SIGN: u8 = 8;
+const KINDS: [u8; 256] = {
+    let mut kinds = [0; 256];
     let mut byte = 0;
     while byte < 256 {
-        triggers[byte] = matches!(
-            byte as u8,
-            b'=' | b':' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | ..b' ' | 0x7f..
-        );
+        kinds[byte] = match byte as u8 {
+            b'=' | b':' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | ..b' ' | 0x7f.. => TRIGGER,
+            b'a'..=b'z' | b'A'..=b'Z' => LETTER,
+            b'0'..=b'9' | b'-' | b'_' => 0,
+            b'.' => DOT,
+            _ => SIGN,
+        };
         byte += 1;
     }
-    triggers
+    kinds
 };
 
 pub(super) struct Prefilter {
@@ -59,11 +66,16 @@ impl Prefilter {
         if !self.has_only_built_in_rules || text.starts_with(b"-") {
             return false;
         }
-        let has_trigger = text.iter().any(|byte| TRIGGERS[usize::from(*byte)]);
-        if has_trigger
-            || self.keywords.any_in(text)
+        let kinds = text
+            .iter()
+            .fold(0, |kinds, byte| kinds | KINDS[usize::from(*byte)]);
+        // Most of what never repeats is numbers, addresses and short ids.
+        let is_number = kinds & (LETTER | SIGN) == 0;
+        let is_short_id = kinds == LETTER && text.len() < MIN_TOKEN_LENGTH;
+        if kinds & TRIGGER != 0
+            || (!is_number && !is_short_id && self.keywords.any_in(text))
             || has_room_for_card(text)
-            || base64_text::find_start(text, 0).is_some()
+            || (!is_number && base64_text::find_start(text, 0).is_some())
         {
             return false;
         }

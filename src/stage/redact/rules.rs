@@ -133,6 +133,27 @@ impl Rule {
 }
 
 #[test]
+fn no_token_is_shorter_than_the_prefilter_assumes() {
+    let tokens = include_str!("tokens.txt");
+    for rule in RULES.iter().filter(|rule| tokens.contains(rule.pattern)) {
+        let mut parser = regex_syntax::ParserBuilder::new()
+            .unicode(false)
+            .utf8(false)
+            .build();
+        let shortest = parser
+            .parse(rule.pattern)
+            .unwrap()
+            .properties()
+            .minimum_len();
+        assert!(
+            shortest.unwrap() >= super::limits::MIN_TOKEN_LENGTH,
+            "{}",
+            rule.name
+        );
+    }
+}
+
+#[test]
 #[should_panic(expected = "unknown check `randmo`")]
 fn a_misspelt_check_is_an_error() {
     Rule::parse(&["name randmo: keyword", "regex", "example"]);
