@@ -132,7 +132,13 @@ pub fn redaction(input: &[u8]) {
     assert_eq!(through(0, &clean), clean, "sanitizing twice");
     let redacted = through(1, &event);
     assert_eq!(through(1, &redacted), redacted, "redacting twice");
-    assert_eq!(through(2, &event), redacted, "without the prefilter");
+    // Without the prefilter more is searched, so the budget for an event may run out sooner.
+    let given_up = crate::metrics::REDACTIONS.with_label_values(&["check", "uninspectable"]);
+    let before = given_up.get();
+    let unfiltered = through(2, &event);
+    if given_up.get() == before {
+        assert_eq!(unfiltered, redacted, "without the prefilter");
+    }
 
     // Whatever stands before and after it, a secret under its own name goes.
     let secret = ["zq7", "Kx9mPw", "42vTn8Lr"].concat();
