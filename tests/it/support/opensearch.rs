@@ -129,7 +129,7 @@ impl OpenSearch {
         for format in ["json", "ocsf", "ecs"] {
             let index = format!("{name}-{format}");
             let scratch = self.index(&format!("index: {index}, format: {format}"), log);
-            let total = log.lines().count() as u64;
+            let total = log.lines().filter(|line| !line.trim().is_empty()).count() as u64;
             assert_eq!(
                 self.count(&index, json!({"range": {"@timestamp": {"gte": "1971"}}})),
                 total,
