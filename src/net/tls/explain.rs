@@ -64,7 +64,11 @@ impl Untrusted {
             _ if webpki_error(error) == Some(&webpki::Error::UnsupportedCertVersion) => {
                 format!("is of the old X.509 version 1, as Splunk's default is; {pin}")
             }
-            _ if matches!(error, UnknownIssuer | BadSignature)
+            BadSignature => format!(
+                "names an authority that we trust, but is not signed by its key (BadSignature); if \
+                 that key has changed, put the new certificate in a file named by `tls.ca`, or {pin}"
+            ),
+            _ if matches!(error, UnknownIssuer)
                 || webpki_error(error) == Some(&webpki::Error::CaUsedAsEndEntity) =>
             {
                 format!(
