@@ -137,6 +137,11 @@ impl Response {
         self.headers.get(name)?.to_str().ok()
     }
 
+    /// Whether the body contains `words`.
+    pub fn says(&self, words: &str) -> bool {
+        memchr::memmem::find(&self.body, words.as_bytes()).is_some()
+    }
+
     /// The body, or null if it is not JSON.
     pub fn json(&self) -> serde_json::Value {
         serde_json::from_slice(&self.body).unwrap_or_default()

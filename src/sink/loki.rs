@@ -215,15 +215,17 @@ impl Loki {
             summary: format!("HTTP {}; {advice}", response.status),
             ..response.failure()
         };
-        let says = |words: &str| memchr::memmem::find(&response.body, words.as_bytes()).is_some();
         Ok(match response.status {
             // The status for this can be configured.
             status
-                if status == BLOCKED || (!response.is_success() && says("ingestion blocked")) =>
+                if status == BLOCKED
+                    || (!response.is_success() && response.says("ingestion blocked")) =>
             {
                 Verdict::Retry(saying("Loki has blocked ingestion for this tenant"))
             }
-            400 if says("missing required labels") || says("label names; limit") => {
+            400 if response.says("missing required labels")
+                || response.says("label names; limit") =>
+            {
                 let failure = saying("Loki wants other labels; check `labels`");
                 let is_same_for_all = self
                     .config
@@ -236,13 +238,16 @@ impl Loki {
                     Verdict::Forbidden(failure)
                 }
             }
-            400 if says("too old") || says("too far behind") || says("too new") => {
+            400 if response.says("too old")
+                || response.says("too far behind")
+                || response.says("too new") =>
+            {
                 Verdict::BadRequest(saying(
                     "Loki refuses an event's time; raise its limits, or set `timestamp: received`",
                 ))
             }
             401 => Verdict::Retry(saying("check the credentials and `tenant`")),
-            429 if says("stream limit") => Verdict::Retry(saying(
+            429 if response.says("stream limit") => Verdict::Retry(saying(
                 "there are too many streams; use fewer fields in `labels`",
             )),
             _ => response.verdict_unless_page("Loki"),

@@ -9,6 +9,7 @@ pub mod names;
 #[cfg(feature = "parquet")]
 pub mod parquet;
 pub mod tables;
+pub mod words;
 
 use std::error::Error;
 use std::io::Write;

@@ -74,9 +74,8 @@ impl Signer {
 
     /// Has the credentials read again if `response` refuses them, since they may have been changed.
     pub async fn note_reply(&self, response: &Response) {
-        let says = |code: &&str| memchr::memmem::find(&response.body, code.as_bytes()).is_some();
         if matches!(response.status, 401 | 403)
-            || (response.status == 400 && REFUSALS.iter().any(says))
+            || (response.status == 400 && REFUSALS.iter().any(|code| response.says(code)))
         {
             self.credentials.forget().await;
         }

@@ -39,10 +39,6 @@ pub struct Indices {
     known: RefCell<HashMap<String, (Mapping, Instant)>>,
 }
 
-fn says(response: &Response, words: &str) -> bool {
-    memchr::memmem::find(&response.body, words.as_bytes()).is_some()
-}
-
 impl Indices {
     pub fn new(base: Url, format: Format) -> Self {
         Self {
@@ -191,7 +187,7 @@ impl<'a> Session<'a> {
             if created.json()["acknowledged"].is_boolean() {
                 return Ok(Some(Mapping::Ours));
             }
-            if says(&created, "data stream") {
+            if created.says("data stream") {
                 self.call(
                     Method::PUT,
                     &format!("/_data_stream{}", self.path),
@@ -199,14 +195,13 @@ impl<'a> Session<'a> {
                 )
                 .await?;
             }
-            if !says(&created, "mapper_parsing") {
+            if !created.says("mapper_parsing") {
                 break;
             }
         }
         // Another process may have created it meanwhile, or a template will at the first event.
         let found = self.read_mapping().await?;
-        let is_settled =
-            |found: &Response| !(found.status == 404 && says(found, "index_not_found"));
+        let is_settled = |found: &Response| !(found.status == 404 && found.says("index_not_found"));
         Ok(found.filter(is_settled).as_ref().map(Self::whose))
     }
 

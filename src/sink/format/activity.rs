@@ -5,6 +5,7 @@
 
 use crate::event::Value;
 use crate::event::facts::{Fact, Facts};
+use crate::util::words::in_list;
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Activity {
@@ -109,12 +110,8 @@ const LOGON_DETAILS: &str = "user mfa 2fa otp sso saml oidc oauth password chall
     complete completed callback post with via by as from";
 const FACTORS: &str = "mfa 2fa otp totp factor";
 
-fn is_among(word: &str, list: &str) -> bool {
-    list.split(' ').any(|known| known == word)
-}
-
 fn verb_of(word: &str) -> Option<Verb> {
-    let found = VERBS.iter().find(|(_, words)| is_among(word, words));
+    let found = VERBS.iter().find(|(_, words)| in_list(words, word));
     found.map(|(verb, _)| *verb)
 }
 
@@ -136,8 +133,8 @@ fn words_of(name: &str) -> Vec<String> {
     for word in spaced.split_whitespace() {
         let is_second_half = words
             .last()
-            .is_some_and(|last| is_among(last, "log logged sign signed"))
-            && is_among(word, "in on out off");
+            .is_some_and(|last| in_list("log logged sign signed", last))
+            && in_list("in on out off", word);
         if is_second_half {
             words.pop();
         }
@@ -149,7 +146,7 @@ fn words_of(name: &str) -> Vec<String> {
             _ => word.into(),
         });
     }
-    words.retain(|word| !is_among(word, QUALIFIERS));
+    words.retain(|word| !in_list(QUALIFIERS, word));
     words
 }
 
@@ -162,9 +159,8 @@ fn find_verb(name: &str, words: &[String]) -> Option<usize> {
     let Some(word) = words.get(first).filter(|word| verb_of(word).is_some()) else {
         return Some(last);
     };
-    let is_noun = is_among(word, ALSO_NOUNS)
-        && !is_among(&words[last], ALSO_NOUNS)
-        && last + 1 == words.len();
+    let is_noun =
+        in_list(ALSO_NOUNS, word) && !in_list(ALSO_NOUNS, &words[last]) && last + 1 == words.len();
     Some(if is_noun { last } else { first })
 }
 
@@ -204,15 +200,12 @@ impl Activity {
 }
 
 fn authentication(nouns: &[&str]) -> Option<Authentication> {
-    if let Some(at) = nouns
-        .iter()
-        .rposition(|word| is_among(word, "login logout"))
-    {
+    if let Some(at) = nouns.iter().rposition(|word| in_list("login logout", word)) {
         let rest = &nouns[at + 1..];
         let is_the_act = rest
             .first()
-            .is_some_and(|word| is_among(word, "with via by as from"))
-            || rest.iter().all(|word| is_among(word, LOGON_DETAILS));
+            .is_some_and(|word| in_list("with via by as from", word))
+            || rest.iter().all(|word| in_list(LOGON_DETAILS, word));
         return match nouns[at] {
             _ if !is_the_act => None,
             "login" => Some(Authentication::Logon),
@@ -237,20 +230,20 @@ fn group_change(verb: Verb, nouns: &[&str]) -> Option<GroupChange> {
     // A security group or a log group holds no people.
     let at = nouns
         .iter()
-        .position(|word| is_among(word, "group groups team"))?;
+        .position(|word| in_list("group groups team", word))?;
     if at > 0
-        && !is_among(
-            nouns[at - 1],
+        && !in_list(
             "user member members iam admin directory to from",
+            nouns[at - 1],
         )
     {
         return None;
     }
     let is_about_member = nouns
         .iter()
-        .any(|word| is_among(word, "member members membership"))
+        .any(|word| in_list("member members membership", word))
         || nouns[at..].contains(&"user")
-        || (at > 0 && is_among(nouns[at - 1], "to from"));
+        || (at > 0 && in_list("to from", nouns[at - 1]));
     match (verb, &nouns[at + 1..]) {
         (Verb::Create, _) if is_about_member => Some(GroupChange::AddUser),
         (Verb::Delete, _) if is_about_member => Some(GroupChange::RemoveUser),
@@ -271,7 +264,7 @@ fn account_change(verb: Verb, nouns: &[&str]) -> Option<AccountChange> {
         (Verb::Attach | Verb::Update, [.., "user", "policy"]) => Some(Change::AttachPolicy),
         (Verb::Detach | Verb::Delete, [.., "user", "policy"]) => Some(Change::DetachPolicy),
         (_, [.., factor] | [.., factor, "device" | "authentication"])
-            if is_among(factor, FACTORS) =>
+            if in_list(FACTORS, factor) =>
         {
             match verb {
                 Verb::Enable => Some(Change::EnableFactor),
@@ -284,7 +277,7 @@ fn account_change(verb: Verb, nouns: &[&str]) -> Option<AccountChange> {
         (_, [.., "user" | "users" | "serviceaccount" | "serviceaccounts"] | ["account"])
         | (_, [.., "user" | "service", "account" | "accounts"])
             if !nouns.iter().any(|word| {
-                is_among(word, "to from team org project repo workspace channel role")
+                in_list("to from team org project repo workspace channel role", word)
             }) =>
         {
             match verb {

@@ -35,7 +35,6 @@ mod sql;
 #[cfg(test)]
 mod tests;
 mod treatment;
-mod words;
 
 use std::collections::HashMap;
 use std::fmt::Write;

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::keys::Class;
 use super::shape;
-use super::words::in_list;
+use crate::util::words::in_list;
 
 #[derive(Clone, Copy, PartialEq, Debug, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use wide::i8x16;
 
-use super::words::in_list;
+use crate::util::words::in_list;
 
 const STATUSES: &str = "true false null nil none undefined yes no ok on off allow allowed deny denied granted required \
     optional missing invalid valid expired revoked failed failure success enabled disabled present absent unset empty \

@@ -312,10 +312,9 @@ impl Email {
                 .deferred
                 .borrow()
                 .front()
-                .map(|one| (one.to.clone(), one.mail.clone(), one.tried_at));
-            let Some((to, mail, _)) =
-                front.filter(|(.., at)| last || at.elapsed() >= RETRY_DEFERRED_EVERY)
-            else {
+                .filter(|one| last || one.tried_at.elapsed() >= RETRY_DEFERRED_EVERY)
+                .map(|one| (one.to.clone(), one.mail.clone()));
+            let Some((to, mail)) = front else {
                 return;
             };
             // It stays in the queue meanwhile, so that it is reported if this is cancelled.

@@ -5,7 +5,7 @@ use super::word::{Findings, Word};
 use crate::stage::redact::keys::{Class, Key, Role};
 use crate::stage::redact::limits::MAX_NAME_LENGTH;
 use crate::stage::redact::rule_names::FLAG;
-use crate::stage::redact::words::in_list;
+use crate::util::words::in_list;
 
 /// One or two letters, as in `-pw`, mean something else to each program.
 const MIN_FLAG_LENGTH: usize = 4;

@@ -12,7 +12,7 @@ use super::word::{Findings, Secret, Word};
 use super::{named_flags, usage};
 use crate::stage::redact::keys::{Class, Key};
 use crate::stage::redact::rule_names::UNINSPECTABLE;
-use crate::stage::redact::words::in_list;
+use crate::util::words::in_list;
 
 /// Scripts inside quotes inside quotes are followed this far. What lies deeper is masked.
 const MAX_DEPTH: usize = 12;

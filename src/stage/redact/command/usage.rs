@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::table::{self, Flag, FlagValue, Form, Position, Row};
 use super::word::{Findings, Word};
 use crate::stage::redact::shape;
-use crate::stage::redact::words::in_list;
+use crate::util::words::in_list;
 
 /// Where a secret should stand, these show that the command is being talked about.
 pub const PROSE: &str = "flag option argument parameter or and is was to must cannot required requires instead \

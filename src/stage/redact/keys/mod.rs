@@ -8,7 +8,7 @@ mod split;
 mod vocabulary;
 
 use super::rule_names;
-use super::words::in_list;
+use crate::util::words::in_list;
 pub use key::{Class, Content, Key, Role};
 pub use split::words;
 use vocabulary::*;

@@ -2,7 +2,7 @@
 
 use super::key::Role;
 use super::vocabulary::*;
-use crate::stage::redact::words::in_list;
+use crate::util::words::in_list;
 
 /// Returns the role, and whether it is beyond doubt.
 pub fn of(name: &str, words: &[&str], joined: &str) -> (Role, bool) {

@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::Scan;
-use super::value::AssignmentHead;
+use super::head::AssignmentHead;
 use crate::stage::redact::extent::{self, after_blanks, is_name_byte, is_quote, until};
 use crate::stage::redact::keys::{Class, Content, Key, Role};
 use crate::stage::redact::limits::MAX_NAME_LENGTH;

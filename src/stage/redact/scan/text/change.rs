@@ -8,7 +8,7 @@ use crate::stage::redact::extent::{self, after_blanks, is_quote};
 use crate::stage::redact::keys::Class;
 use crate::stage::redact::rule_names::CHANGE;
 use crate::stage::redact::shape;
-use crate::stage::redact::words::in_list;
+use crate::util::words::in_list;
 
 const ARROWS: [&str; 5] = ["->", "=>", "→", "-->", "==>"];
 const VERBS: &str = "changed change changes changing updated update updating modified set rotated replaced reset diff";

@@ -8,12 +8,14 @@ mod change;
 mod columns;
 mod commands;
 mod diff;
+mod head;
 mod markup;
 mod path_token;
 mod php;
 mod prose;
 mod statement;
 mod table;
+mod unquoted;
 mod url;
 mod value;
 

@@ -5,7 +5,7 @@ use crate::stage::redact::extent::until;
 use crate::stage::redact::keywords::TOKEN_PATH_WORDS;
 use crate::stage::redact::rule_names::PATH_TOKEN;
 use crate::stage::redact::shape;
-use crate::stage::redact::words::in_list;
+use crate::util::words::in_list;
 
 /// These steps may stand between the telling one and the token.
 const PASSED_OVER: &str =

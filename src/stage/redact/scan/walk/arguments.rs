@@ -4,7 +4,7 @@
 use super::Walk;
 use crate::event::{Kind, Value, word_break};
 use crate::stage::redact::command::{Findings, Word, argv, table};
-use crate::stage::redact::words::in_list;
+use crate::util::words::in_list;
 
 /// The keys, in lower case and without signs, that hold the program beside a field of arguments.
 const PROGRAM_KEYS: &str = "command cmd program exe executable entrypoint path binary bin file filename image name \

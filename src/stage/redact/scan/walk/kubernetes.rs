@@ -10,8 +10,8 @@ use crate::stage::redact::decode::to_raw;
 use crate::stage::redact::found::{Hit, merge};
 use crate::stage::redact::keys::Class;
 use crate::stage::redact::rule_names::KUBERNETES_SECRET;
-use crate::stage::redact::words::in_list;
 use crate::stage::redact::{extent, shape};
+use crate::util::words::in_list;
 
 /// The most values of a Secret that are looked for in the event's messages.
 const MAX_ECHOES: usize = 64;

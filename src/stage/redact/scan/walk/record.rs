@@ -6,8 +6,8 @@ use super::context::ValueContext;
 use crate::event::{Kind, Value};
 use crate::stage::redact::keys::{Class, Key, Role};
 use crate::stage::redact::rule_names::{KUBERNETES_SECRET, PAIR};
-use crate::stage::redact::words::in_list;
 use crate::stage::redact::{extent, shape};
+use crate::util::words::in_list;
 
 const MESSAGE_KEYS: &str =
     "message msg defaultmessage errormessage error detail description reason";

@@ -6,8 +6,8 @@ use super::{Walk, kubernetes};
 use crate::event::{Kind, Value};
 use crate::stage::redact::keys::{Class, Content, Role};
 use crate::stage::redact::rule_names::{JWK, KEY, KUBERNETES_SECRET, OAUTH_CODE, SQL_PARAMETER};
-use crate::stage::redact::words::in_list;
 use crate::stage::redact::{shape, sql};
+use crate::util::words::in_list;
 
 /// The members of a JSON Web Key that make it private.
 const PRIVATE_JWK_MEMBERS: &str = "d p q dp dq qi k oth priv";
