@@ -1,6 +1,10 @@
 // One event in full, with the others of its request and its execution tree.
 
-import { ask, brief, byId, count, element, messageOf, pill, plainTime, visible } from "./shared.js";
+import { noteFindings } from "./chain.js";
+import { offerEvidence } from "./evidence.js";
+import { ask, brief, byId, count, element, messageOf, visible } from "./shared.js";
+import { plainTime, zoneName } from "./time.js";
+import { actorMarks, filterButton, outcomeButton, pill, recordMarks } from "./values.js";
 
 /**
  * @typedef {import("./shared.js").Row} Row
@@ -20,25 +24,39 @@ export function showDetail(row) {
   asking.abort();
   asking = new AbortController();
   byId("detail-title").textContent = visible(brief(row.action ?? "Event"));
-  const facts = {
-    "Time (UTC)": plainTime(row.time),
-    Actor: row.actor,
-    Outcome: row.outcome && pill(row.outcome),
-    Resource: row.resource,
-    Tenant: row.tenant,
-    Address: row.address,
-    Request: row.request_id,
-  };
-  const pairs = Object.entries(facts).map(([name, value]) =>
-    value ? [element("dt", "", name), element("dd", "", value)] : [],
-  );
-  byId("facts").replaceChildren(...pairs.flat());
+  drawFacts(row);
+  offerEvidence(row, asking.signal);
   byId("event").textContent = indented(row.event);
   fill("request", row.request_id, "This event has no request id.", (request) => sameRequest(request, row));
   fill("tree", row.execution, "This event has no execution id.", (execution) => tree(execution, row));
   if (!dialog.open) dialog.showModal();
   byId("detail-close").focus();
   dialog.scrollTop = 0;
+}
+
+export function closeDetail() {
+  dialog.close();
+}
+
+/** @param {Row} row */
+function drawFacts(row) {
+  const link = (/** @type {string} */ name, /** @type {string | null} */ value) =>
+    value ? [filterButton(name, value, value)] : [];
+  const explained = (/** @type {HTMLElement} */ mark) => element("div", "", mark, element("span", "quiet", mark.title));
+  const facts = {
+    [`Time (${zoneName()})`]: [plainTime(row.time)],
+    Actor: [...link("actor", row.actor), ...actorMarks(row).map(explained)],
+    Action: link("action", row.action),
+    Outcome: row.outcome ? [outcomeButton(row.outcome)] : [],
+    Resource: link("resource", row.resource),
+    Tenant: link("tenant", row.tenant),
+    Address: link("address", row.address),
+    Request: link("request", row.request_id),
+    Record: recordMarks(row).map(explained),
+  };
+  const stated = Object.entries(facts).filter(([, parts]) => parts.length > 0);
+  const pairs = stated.map(([name, parts]) => [element("dt", "", name), element("dd", "", ...parts)]);
+  byId("facts").replaceChildren(...pairs.flat());
 }
 
 /** Lays JSON out without parsing it, which would round its numbers. @param {string} json */
@@ -75,9 +93,11 @@ function line(row, current) {
     "div",
     "brief",
     open,
+    ...recordMarks(row),
     element("span", "", brief(row.action)),
     pill(row.outcome),
     element("span", "quiet", brief(row.actor)),
+    ...actorMarks(row),
   );
   made.setAttribute("aria-current", String(row.event === current.event));
   return made;
@@ -90,7 +110,9 @@ const rest = (shown, total, noun) =>
 /** @param {string} request @param {Row} current */
 async function sameRequest(request, current) {
   /** @type {import("./shared.js").Found} */
-  const { events, total } = await ask("events", { request }, { signal: asking.signal });
+  const found = await ask("events", { request }, { signal: asking.signal });
+  noteFindings(found);
+  const { events, total } = found;
   if (total <= 1) return [element("p", "quiet", "No other event has this request id.")];
   return [...events.reverse().map((row) => line(row, current)), ...rest(events.length, total, "event")];
 }

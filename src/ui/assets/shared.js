@@ -1,11 +1,14 @@
 // What every part of the page uses. Text from an event reaches the page only as a text node, through `element`.
 
 /**
- * @typedef {{event: string} & Record<"time" | "actor" | "action" | "outcome" | "resource" | "tenant" | "address"
- *   | "request_id" | "execution", string | null>} Row
- * @typedef {{start: number, width: number, bars: number[][]}} Histogram
- * @typedef {{events: Row[], older: string | null, total: number, unreadable: number, histogram: Histogram,
- *   paths: string[]}} Found
+ * @typedef {{event: string, unverified: "unsigned" | "broken" | "unsealed" | null, is_gap: boolean,
+ *   is_actor_sanitized: boolean} & Record<"id" | "time" | "actor" | "action" | "outcome" | "resource" | "tenant"
+ *   | "address" | "request_id" | "execution", string | null>} Row
+ * @typedef {{start: number, width: number, bars: number[][], before: number, after: number}} Histogram
+ * @typedef {{values: [string, number][], is_approximate: boolean}} Top
+ * @typedef {{events: Row[], older: string | null, total: number, unreadable: number, undated: number,
+ *   faults: string[], unchecked: string[], histogram: Histogram, top: Record<string, Top>, paths: string[]}} Found
+ * @typedef {{reason: string, from: string | null, to: string | null, events: number | null}} Gap
  */
 
 export const OUTCOMES = ["success", "failure", "denied", "other"];
@@ -56,37 +59,29 @@ export function element(tag, className, ...children) {
   return made;
 }
 
-/** @param {number} number @param {string} noun */
-export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+/**
+ * @param {string} className
+ * @param {string} title
+ * @param {() => void} act
+ * @param {...(Node | string)} children
+ */
+export function button(className, title, act, ...children) {
+  const made = element("button", className, ...children);
+  made.setAttribute("type", "button");
+  made.title = visible(title);
+  made.onclick = (event) => {
+    // A table row has a click of its own.
+    event.stopPropagation();
+    act();
+  };
+  return made;
+}
 
-/** @param {string | null} time */
-export const plainTime = (time) => time?.replace("T", " ").replace("Z", "") ?? "no time";
+/** @param {number} number */
+export const digits = (number) => number.toLocaleString("en");
+
+/** @param {number} number @param {string} noun */
+export const count = (number, noun) => `${digits(number)} ${noun}${number === 1 ? "" : "s"}`;
 
 /** Short enough for one line; the whole event is a click away. @param {string | null} text */
 export const brief = (text) => (text === null ? "–" : text.length > 200 ? `${text.slice(0, 200)}…` : text);
-
-/** @param {string | null} outcome */
-export function pill(outcome) {
-  if (outcome === null) return element("span", "quiet", "–");
-  return element("span", `pill ${OUTCOMES.includes(outcome) ? outcome : "other"}`, brief(outcome));
-}
-
-/**
- * Lets the arrow keys move between the buttons in `group`, which together take one press of Tab.
- * @param {HTMLElement} group
- * @param {string} back
- * @param {string} forth
- */
-export function rove(group, back, forth) {
-  const buttons = [...group.querySelectorAll("button")];
-  const choose = (/** @type {number} */ at) => buttons.forEach((one, index) => (one.tabIndex = index === at ? 0 : -1));
-  choose(0);
-  group.onkeydown = (event) => {
-    const at = buttons.findIndex((button) => button === event.target);
-    const next = { [back]: at - 1, [forth]: at + 1, Home: 0, End: buttons.length - 1 }[event.key];
-    if (next === undefined || !buttons[next]) return;
-    event.preventDefault();
-    choose(next);
-    buttons[next].focus();
-  };
-}
