@@ -29,7 +29,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use archive::seal::{Found, Head};
+use archive::seal::Head;
 use event::condition::Condition;
 use event::{Doc, Event, Id};
 use journal::{Commit, Journal, Origin, Tag};
@@ -112,14 +112,19 @@ fn main() {
                 event.id,
                 event.received,
                 None,
+                &Default::default(),
                 &mut sealed,
             )
         });
     });
     time("checking seals", &dense, || {
         let mut head = Head::default();
+        let mut line = Vec::new();
         let mut input = &sealed[..];
-        while matches!(head.follow(&mut input).unwrap(), Found::Next(_)) {}
+        while archive::seal::read_line(&mut input, &mut line).unwrap() > 0 {
+            head.follow(&line);
+            line.clear();
+        }
         assert_eq!(head.seq, LINES);
     });
 }

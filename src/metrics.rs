@@ -59,6 +59,7 @@ metrics! {
     RELOADS: IntCounterVec "reloads_total" [result] "Attempts to reload the pipeline file.";
     JOURNAL_ERRORS: IntCounterVec "journal_errors_total" [] "Journal reads and writes that failed and were retried.";
     PURGED: IntCounterVec "archive_purged_events_total" [component] "Events that retention removed from an archive.";
+    COPIED: IntCounterVec "archive_copied_anchors_total" [component] "Anchors that were copied to S3.";
     COPY_FAILURES: IntCounterVec "archive_copy_failures_total" [component] "Failed attempts to copy to S3.";
     COPY_PENDING: IntGaugeVec "archive_copy_pending_anchors" [component] "Anchors that have yet to be copied to S3.";
     UNSIGNED: IntGaugeVec "archive_unsigned_events" [component] "Events after an archive's newest anchor.";

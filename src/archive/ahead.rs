@@ -1,19 +1,37 @@
 //! Reads ahead on a separate thread, so that decompression and its consumer run in parallel.
 
-use std::io::{self, BufRead, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::sync::mpsc::{Receiver, sync_channel};
 
 const BLOCK_SIZE: usize = 128 << 10;
 const BLOCKS_AHEAD: usize = 4;
+/// Below this size, a thread costs more than it saves.
+const MIN_SIZE_FOR_THREAD: u64 = 64 << 10;
 
-pub struct ReadAhead {
+/// The content of a file of `size` bytes, which may be compressed with zstd.
+pub fn decompressed(
+    file: impl Read + Send + 'static,
+    size: u64,
+    is_zstd: bool,
+) -> io::Result<Box<dyn BufRead + Send>> {
+    if !is_zstd {
+        return Ok(Box::new(BufReader::with_capacity(BLOCK_SIZE, file)));
+    }
+    let decoder = zstd::Decoder::new(file)?;
+    if size < MIN_SIZE_FOR_THREAD {
+        return Ok(Box::new(BufReader::new(decoder)));
+    }
+    Ok(Box::new(ReadAhead::new(decoder)?))
+}
+
+struct ReadAhead {
     blocks: Receiver<io::Result<Vec<u8>>>,
     current: io::Cursor<Vec<u8>>,
 }
 
 impl ReadAhead {
     /// The thread ends with the input, or soon after this is dropped.
-    pub fn new(mut input: impl Read + Send + 'static) -> io::Result<Self> {
+    fn new(mut input: impl Read + Send + 'static) -> io::Result<Self> {
         let (sender, blocks) = sync_channel(BLOCKS_AHEAD);
         let read = move || {
             loop {

@@ -11,15 +11,16 @@ use serde::{Deserialize, Serialize};
 
 use super::corruption_error;
 use super::hex::{Hash, Hex};
-use super::keys::{PublicKey, Signature, SigningKey, is_valid_signature};
+use super::keys::{KeyChange, PublicKey, SigningKey};
 use super::layout::{self, Kind};
+use super::merkle::Subtrees;
 use super::seal::Head;
+use super::signed;
+use super::statement::Statement;
 use crate::util::files::with_path;
 
 pub const VERSION: u32 = 1;
 pub const MAX_SIZE: u64 = 1 << 20;
-const BEFORE_SIGNATURE: &[u8] = br#","signature":""#;
-const AFTER_SIGNATURE: &[u8] = b"\"}\n";
 
 pub type ChainId = Hex<16>;
 
@@ -40,6 +41,15 @@ pub struct Anchor {
     /// The segment of `channel` that was closed or purged.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub segment: Option<Extent>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub indexes: Vec<Index>,
+    /// The signed note for each channel whose Merkle tree has grown since its last one.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub checkpoints: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub statement: Option<Statement>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub key_changes: Vec<KeyChange>,
     #[serde(serialize_with = "crate::event::serialize_time")]
     pub time: Timestamp,
     pub previous: Hash,
@@ -62,6 +72,30 @@ pub struct Extent {
     /// The [`TIME_RULES`] by which those times were read.
     #[serde(default = "first_time_rules")]
     pub time_rules: u32,
+}
+
+/// What spares others from reading a closed segment: its part of the Merkle tree, and the hash of
+/// its summary.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Index {
+    pub channel: String,
+    pub first: u64,
+    pub last: u64,
+    /// The number of the record that is the tree's first leaf.
+    pub tree: u64,
+    pub subtrees: Vec<Hash>,
+    /// A small segment has no summary.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub summary: Option<Hash>,
+}
+
+impl Index {
+    /// `None` if the index contradicts itself.
+    pub fn subtrees(&self) -> Option<Subtrees> {
+        let start = self.first.checked_sub(self.tree)?;
+        let end = self.last.checked_sub(self.tree.checked_sub(1)?)?;
+        Subtrees::from_hashes(start..end, &self.subtrees)
+    }
 }
 
 /// Raise this with any change to where an event's time is found or how it is read. A reader skips a
@@ -98,15 +132,7 @@ impl Anchor {
 
     /// Signs the anchor, sets its `digest`, and returns the bytes to write to its file.
     pub fn sign(&mut self, key: &SigningKey) -> io::Result<Vec<u8>> {
-        let mut signed = serde_json::to_vec(self)?;
-        signed.pop();
-        let file = [
-            &signed,
-            BEFORE_SIGNATURE,
-            key.sign(&signed).to_string().as_bytes(),
-            AFTER_SIGNATURE,
-        ]
-        .concat();
+        let file = signed::sign(self, key)?;
         self.digest = Hash::of(&file);
         Ok(file)
     }
@@ -114,6 +140,12 @@ impl Anchor {
     /// Parses an anchor file and checks its signature against the key named in the file. The caller
     /// must still decide whether to trust that key.
     pub fn parse(file: &[u8]) -> Result<Self, String> {
+        let anchor = Self::parse_unchecked(file)?;
+        signed::check(file, &anchor.key)?;
+        Ok(anchor)
+    }
+
+    fn parse_unchecked(file: &[u8]) -> Result<Self, String> {
         #[derive(Deserialize)]
         struct Versioned {
             version: u32,
@@ -129,29 +161,19 @@ impl Anchor {
             digest: Hash::of(file),
             ..serde_json::from_slice(file).map_err(damaged)?
         };
-        let is_valid = split_signature(file)
-            .is_some_and(|(signed, signature)| is_valid_signature(&anchor.key, signed, &signature));
-        if !is_valid {
-            return Err(
-                "its signature does not fit its content, so it was changed or forged".into(),
-            );
-        }
-        if !anchor
-            .heads()
-            .all(|(name, _)| layout::is_channel_name(name))
-        {
+        let has_valid_names = {
+            let indexed = anchor.indexes.iter().map(|index| index.channel.as_str());
+            let mut names = anchor.heads().map(|(name, _)| name).chain(indexed);
+            names.all(layout::is_channel_name)
+        };
+        if !has_valid_names {
             return Err("it names a channel that cannot exist".into());
         }
         Ok(anchor)
     }
 
     pub fn read(path: &Path) -> io::Result<Self> {
-        let mut file = Vec::new();
-        layout::open_file(path)?
-            .take(MAX_SIZE)
-            .read_to_end(&mut file)
-            .map_err(with_path(path))?;
-        Self::parse(&file).map_err(|why| corruption_error(path.display(), why))
+        Self::parse(&read_file(path)?).map_err(|why| corruption_error(path.display(), why))
     }
 
     /// The anchor with this number in the archive at `dir`, if there is one.
@@ -166,7 +188,7 @@ impl Anchor {
     }
 
     /// Returns the reason why this anchor cannot directly follow `before`, or `None` if it can.
-    fn link_error(&self, before: Option<&Self>) -> Option<String> {
+    pub fn link_error(&self, before: Option<&Self>) -> Option<String> {
         let (number, digest) = before.map_or((0, Hash::default()), |before| {
             (before.number, before.digest)
         });
@@ -175,10 +197,10 @@ impl Anchor {
                 "it belongs to chain {}, and those before it to {}",
                 self.chain, before.chain
             ))
-        } else if self.number != number + 1 {
+        } else if Some(self.number) != number.checked_add(1) {
             Some(format!(
                 "anchor {} should come here, so one was removed or added",
-                number + 1
+                number.saturating_add(1)
             ))
         } else if self.previous != digest {
             Some("the anchor before it is not the one that it followed, so one of the two was replaced".into())
@@ -188,58 +210,43 @@ impl Anchor {
     }
 }
 
-/// Splits an anchor file into the signed bytes and the signature.
-fn split_signature(file: &[u8]) -> Option<(&[u8], Signature)> {
-    let (rest, digits) = file
-        .strip_suffix(AFTER_SIGNATURE)?
-        .split_last_chunk::<128>()?;
-    Some((
-        rest.strip_suffix(BEFORE_SIGNATURE)?,
-        Signature::parse(digits)?,
-    ))
+fn read_file(path: &Path) -> io::Result<Vec<u8>> {
+    let mut file = Vec::new();
+    layout::open_file(path)?
+        .take(MAX_SIZE)
+        .read_to_end(&mut file)
+        .map_err(with_path(path))?;
+    Ok(file)
 }
 
-/// Returns the channel's head at the time its last segment was closed. Anchors that cannot be read
-/// are skipped.
-pub fn last_close(dir: &Path, channel: &str) -> io::Result<Head> {
-    for (number, kind) in layout::anchors(dir)?.items.into_iter().rev() {
-        if kind == Kind::Close
-            && let Ok(anchor) = Anchor::read(&layout::anchor_path(dir, number, kind))
-            && anchor.channel == channel
-        {
-            return Ok(Head {
-                seq: anchor.seq,
-                hash: anchor.hash,
-            });
-        }
-    }
-    Ok(Head::default())
-}
-
-/// Reads the anchors after `start`, or all of them, checking that each follows the last. Returns
-/// the newest.
+/// Visits the anchors after `start`, or all of them, and checks that they form a chain that ends in
+/// `newest`. That one vouches for the rest through their hashes, so their signatures are not
+/// checked, and what was visited may be believed only once this has succeeded.
 pub fn walk(
     dir: &Path,
     start: Option<Anchor>,
+    newest: &Anchor,
     mut visit: impl FnMut(&Anchor),
-) -> io::Result<Option<Anchor>> {
+) -> io::Result<()> {
     let after = start.as_ref().map(|start| (start.number, start.kind));
-    let mut newest = start;
-    for (number, kind) in layout::anchors(dir)?
-        .items
-        .into_iter()
-        .filter(|name| Some(*name) > after)
-    {
+    let mut names = layout::anchors(dir)?;
+    names.retain(|name| Some(*name) > after);
+    let mut last = start;
+    for (number, kind) in names {
         let path = layout::anchor_path(dir, number, kind);
-        let anchor = Anchor::read(&path)?;
-        if let Some(why) = anchor.link_error(newest.as_ref()) {
-            return Err(corruption_error(path.display(), why));
+        let damaged = |why: String| corruption_error(path.display(), why);
+        let anchor = Anchor::parse_unchecked(&read_file(&path)?).map_err(damaged)?;
+        if let Some(why) = anchor.link_error(last.as_ref()) {
+            return Err(damaged(why));
         }
         if (anchor.number, anchor.kind) != (number, kind) {
-            return Err(corruption_error(path.display(), "it was renamed"));
+            return Err(damaged("it was renamed".into()));
         }
         visit(&anchor);
-        newest = Some(anchor);
+        last = Some(anchor);
     }
-    Ok(newest)
+    if last.is_none_or(|last| last.digest != newest.digest) {
+        return Err(io::Error::other("the anchors changed while they were read"));
+    }
+    Ok(())
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 /// Bytes in lower-case hex. No other spelling is read, so that changing any digit changes the
 /// value.
-#[derive(Clone, Copy, PartialEq, Eq, Debug, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Hex<const N: usize>(pub [u8; N]);
 
@@ -25,10 +25,14 @@ impl Hash {
     }
 
     pub fn digits(&self) -> [u8; 64] {
-        let pairs = self
-            .0
-            .map(|byte| [byte >> 4, byte & 15].map(|half| b"0123456789abcdef"[usize::from(half)]));
-        std::array::from_fn(|at| pairs[at / 2][at % 2])
+        // Arithmetic, unlike a table, lets the compiler work on many bytes at once.
+        let digit = |half: u8| half + if half < 10 { b'0' } else { b'a' - 10 };
+        let mut digits = [0; 64];
+        for (pair, byte) in digits.chunks_exact_mut(2).zip(self.0) {
+            pair[0] = digit(byte >> 4);
+            pair[1] = digit(byte & 15);
+        }
+        digits
     }
 }
 

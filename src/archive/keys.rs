@@ -7,6 +7,7 @@ use std::path::Path;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{PrivatePkcs8KeyDer, SubjectPublicKeyInfoDer};
+use serde::{Deserialize, Serialize};
 
 use super::hex::Hex;
 use crate::util::encoding::to_utf8;
@@ -49,6 +50,55 @@ pub fn is_valid_signature(key: &PublicKey, message: &[u8], signature: &Signature
     UnparsedPublicKey::new(&ED25519, key.0)
         .verify(message, &signature.0)
         .is_ok()
+}
+
+/// One key's word that another succeeds it, signed by both. It names no archive, because replicas
+/// that start after the change begin archives of their own.
+#[derive(Clone, PartialEq, Debug, Serialize, Deserialize)]
+pub struct KeyChange {
+    pub from: PublicKey,
+    pub to: PublicKey,
+    from_signature: Signature,
+    to_signature: Signature,
+}
+
+impl KeyChange {
+    /// `None` if the two are the same key.
+    pub fn sign(from: &SigningKey, to: &SigningKey) -> Option<Self> {
+        let message = Self::message(from.public(), to.public());
+        (from.public() != to.public()).then(|| Self {
+            from: from.public(),
+            to: to.public(),
+            from_signature: from.sign(message.as_bytes()),
+            to_signature: to.sign(message.as_bytes()),
+        })
+    }
+
+    fn message(from: PublicKey, to: PublicKey) -> String {
+        format!("auditflow key change\n{from}\n{to}\n")
+    }
+
+    pub fn is_valid(&self) -> bool {
+        let message = Self::message(self.from, self.to);
+        is_valid_signature(&self.from, message.as_bytes(), &self.from_signature)
+            && is_valid_signature(&self.to, message.as_bytes(), &self.to_signature)
+    }
+}
+
+/// The `given` keys, and all that succeed them. Trust never passes backwards, since a key may have
+/// been replaced because it was stolen.
+pub fn with_successors(given: &[PublicKey], changes: &[KeyChange]) -> Vec<PublicKey> {
+    let mut keys = given.to_vec();
+    let mut next = 0;
+    while let Some(key) = keys.get(next).copied() {
+        for change in changes {
+            if change.from == key && !keys.contains(&change.to) && change.is_valid() {
+                keys.push(change.to);
+            }
+        }
+        next += 1;
+    }
+    keys
 }
 
 /// Reads every Ed25519 public key in these PEM files. Each file must hold at least one.

@@ -1,19 +1,19 @@
 //! Names and lists the files of an archive.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use super::corruption_error;
-use crate::archive::ahead::ReadAhead;
 use crate::util::files::{with_ending, with_path};
 use crate::util::names::{hashed_name, is_name, push_name};
 
 pub const ANCHORS: &str = "anchors";
 pub const DEFAULT_CHANNEL: &str = "default";
-const BUFFER_SIZE: usize = 128 << 10;
+/// The file, among the anchors, that an idle sink keeps replacing.
+pub const HEARTBEAT: &str = "heartbeat";
 
 /// What an anchor was written for. It is in the file's name, so that a reader can pick out the few
 /// that it needs.
@@ -79,29 +79,31 @@ impl Segment {
             path: with_ending(&Self::plain(folder, first).path, ".zst"),
         }
     }
+}
 
-    /// Opens the segment, and returns whether the opened file is compressed. A running sink may
-    /// have compressed the segment since it was listed.
-    pub fn open(&self) -> io::Result<(File, bool)> {
-        match open_file(&self.path) {
-            Err(error) if error.kind() == ErrorKind::NotFound && !self.is_compressed => Ok((
-                open_file(&with_ending(&self.path, ".zst")).map_err(|_| error)?,
-                true,
-            )),
-            file => Ok((file?, self.is_compressed)),
-        }
+/// The number of a segment's first record, and whether the file is compressed.
+pub fn parse_segment_name(name: &str) -> Option<(u64, bool)> {
+    let (first, ending) = split_number(name)?;
+    match ending {
+        "ndjson" => Some((first, false)),
+        "ndjson.zst" => Some((first, true)),
+        _ => None,
     }
 }
 
-pub fn lines(
-    file: impl Read + Send + 'static,
-    is_compressed: bool,
-) -> io::Result<Box<dyn BufRead + Send>> {
-    Ok(if is_compressed {
-        Box::new(ReadAhead::new(zstd::Decoder::new(file)?)?)
-    } else {
-        Box::new(BufReader::with_capacity(BUFFER_SIZE, file))
-    })
+pub fn summary_name(first: u64) -> String {
+    format!("{first:020}.summary")
+}
+
+pub fn parse_summary_name(name: &str) -> Option<u64> {
+    let (first, ending) = split_number(name)?;
+    (ending == "summary").then_some(first)
+}
+
+fn split_number(name: &str) -> Option<(u64, &str)> {
+    let (digits, ending) = name.split_once('.')?;
+    let is_number = digits.len() == 20 && digits.bytes().all(|byte| byte.is_ascii_digit());
+    Some((digits.parse().ok().filter(|_| is_number)?, ending))
 }
 
 /// Opens a regular file and rejects anything else, because opening a named pipe would block for
@@ -113,39 +115,23 @@ pub fn open_file(path: &Path) -> io::Result<File> {
     File::open(path).map_err(with_path(path))
 }
 
-/// The sorted contents of a folder.
-pub struct Listing<T> {
-    pub items: Vec<T>,
-    /// Up to 1,000 entries whose names are not part of the archive format. `.tmp` files, which are
-    /// our own unfinished writes, are left out.
-    pub unknown_files: Vec<PathBuf>,
-}
-
-fn list<T: Ord>(folder: &Path, parse: impl Fn(&str, &Path) -> Option<T>) -> io::Result<Listing<T>> {
-    const MAX_UNKNOWN_FILES: usize = 1000;
-    let mut listing = Listing {
-        items: vec![],
-        unknown_files: vec![],
-    };
+/// The entries of a folder that `parse` knows, sorted.
+fn list<T: Ord>(folder: &Path, parse: impl Fn(&str, &Path) -> Option<T>) -> io::Result<Vec<T>> {
+    let mut items = Vec::new();
     let entries = match fs::read_dir(folder) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(listing),
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(items),
         entries => entries.map_err(with_path(folder))?,
     };
     for entry in entries {
         let path = entry.map_err(with_path(folder))?.path();
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        match parse(&name, &path) {
-            Some(item) => listing.items.push(item),
-            None if name.ends_with(".tmp") || listing.unknown_files.len() == MAX_UNKNOWN_FILES => {}
-            None => listing.unknown_files.push(path),
-        }
+        items.extend(parse(&name, &path));
     }
-    listing.items.sort();
-    listing.unknown_files.sort();
-    Ok(listing)
+    items.sort();
+    Ok(items)
 }
 
-pub fn anchors(dir: &Path) -> io::Result<Listing<(u64, Kind)>> {
+pub fn anchors(dir: &Path) -> io::Result<Vec<(u64, Kind)>> {
     list(&dir.join(ANCHORS), |name, _| parse_anchor_name(name))
 }
 
@@ -157,31 +143,21 @@ pub fn parse_anchor_name(name: &str) -> Option<(u64, Kind)> {
         .map(|kind| (number, kind))
 }
 
-/// Whether `folder` has segments, and an archive's anchors beside it.
-pub fn is_channel(folder: &Path) -> io::Result<bool> {
-    Ok(folder.join("..").join(ANCHORS).is_dir() && !segments(folder)?.items.is_empty())
-}
-
-pub fn channels(dir: &Path) -> io::Result<Listing<String>> {
-    let mut listing = list(dir, |name, path| {
+pub fn channels(dir: &Path) -> io::Result<Vec<String>> {
+    list(dir, |name, path| {
         (is_channel_name(name) && path.is_dir()).then(|| name.to_owned())
-    })?;
-    listing
-        .unknown_files
-        .retain(|path| !path.ends_with(ANCHORS) && !path.ends_with("lost+found"));
-    Ok(listing)
+    })
 }
 
 /// Lists a channel's segments in order. A segment that is being compressed appears twice, with the
 /// plain file first.
-pub fn segments(folder: &Path) -> io::Result<Listing<Segment>> {
+pub fn segments(folder: &Path) -> io::Result<Vec<Segment>> {
     list(folder, |name, path| {
-        let first = name.split_once('.')?.0.parse().ok()?;
-        [
-            Segment::plain(folder, first),
-            Segment::compressed(folder, first),
-        ]
-        .into_iter()
-        .find(|one| one.path == path)
+        let (first, is_compressed) = parse_segment_name(name)?;
+        Some(Segment {
+            first,
+            is_compressed,
+            path: path.to_owned(),
+        })
     })
 }

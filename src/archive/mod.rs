@@ -3,12 +3,21 @@
 
 pub mod ahead;
 pub mod anchor;
-#[cfg(feature = "aws")]
-mod bucket;
-mod hex;
+pub mod checkpoint;
+pub mod findings;
+pub mod hex;
 pub mod keys;
 pub mod layout;
+mod lock;
+mod merkle;
+pub mod place;
+pub mod proof;
+pub mod prove;
+pub mod read;
 pub mod seal;
+mod signed;
+pub mod statement;
+pub mod summary;
 pub mod verify;
 pub mod write;
 

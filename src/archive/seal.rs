@@ -1,21 +1,24 @@
 //! The seal that ends each record, and chains it to the one before.
 
-use std::io::{self, BufRead, Write};
+use std::io::{self, BufRead, Read, Write};
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE;
 use jiff::Timestamp;
-use memchr::{memchr, memmem};
+use memchr::memmem;
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
 use super::hex::Hash;
+use super::keys::SigningKey;
 use crate::event::{Doc, Edits, Id, voice};
 
 pub const KEY: &str = voice::SEAL;
 const OPENING: &[u8] = br#""_seal":{"seq":"#;
 const BEFORE_HASH: &[u8] = br#","hash":""#;
 const AFTER_HASH: &[u8] = b"\"}}\n";
-/// Every seal is shorter than this.
-const MAX_SEAL_LENGTH: usize = 256;
+/// No source takes an event this long, even with its seal.
+const MAX_LINE_LENGTH: u64 = 257 << 20;
 
 /// The number and hash of a chain's last record. Both are zero for an empty chain.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Debug, Serialize, Deserialize)]
@@ -24,20 +27,96 @@ pub struct Head {
     pub hash: Hash,
 }
 
-/// The result of reading and checking one line of a segment.
-#[derive(PartialEq, Eq, Debug)]
-pub enum Found {
-    /// The next record, of this many bytes.
-    Next(u64),
-    End,
-    /// The input ends in the middle of a line.
-    Unfinished,
-    /// The line does not end in a well-formed seal.
-    Unsealed,
-    /// A record with this number, which is not the next.
-    OutOfSequence(u64),
-    /// The record's content does not match its hash.
-    Altered,
+/// What the salt in each seal is made from. A proof shows the hashes of a record's neighbours, and
+/// without a salt its holder could guess at their content until a hash fits.
+#[derive(Clone, Copy, Default)]
+pub struct SaltSecret([u8; 16]);
+
+impl SaltSecret {
+    /// Ed25519 signatures do not vary, so the same key always gives the same secret. An event that
+    /// is delivered again after a crash must be sealed to the same bytes.
+    pub fn of(key: &SigningKey) -> Self {
+        let hash = Hash::of(&key.sign(b"auditflow salt\n").0);
+        Self(std::array::from_fn(|at| hash.0[at]))
+    }
+
+    fn salt(&self, previous: &Hash, id: Id) -> [u8; 16] {
+        // This is short enough for one block of SHA-256.
+        let mut input = [0; 48];
+        input[..16].copy_from_slice(&self.0);
+        input[16..32].copy_from_slice(&previous.0[..16]);
+        input[32..].copy_from_slice(&id.0.to_le_bytes());
+        let mut salt = [0; 16];
+        let _ = URL_SAFE.encode_slice(&Hash::of(&input).0[..12], &mut salt);
+        salt
+    }
+}
+
+/// A line that ends in a well-formed seal. Whether the seal is right is another matter.
+#[derive(Clone, Copy)]
+pub struct Sealed<'a> {
+    pub seq: u64,
+    hashed: &'a [u8],
+    /// The seal's members, up to its hash.
+    members: &'a [u8],
+    digits: &'a [u8; 64],
+}
+
+impl<'a> Sealed<'a> {
+    /// `line` includes its line feed.
+    pub fn parse(line: &'a [u8]) -> Option<Self> {
+        let (rest, digits) = line.strip_suffix(AFTER_HASH)?.split_last_chunk()?;
+        let hashed = rest.strip_suffix(BEFORE_HASH)?;
+        let seal = &hashed[memchr::memrchr(b'{', hashed)?.checked_sub(KEY.len() + 3)?..];
+        let members = seal.strip_prefix(OPENING)?;
+        let number = members.split(|byte| *byte == b',').next()?;
+        Some(Self {
+            seq: str::from_utf8(number).ok()?.parse().ok()?,
+            hashed,
+            members,
+            digits,
+        })
+    }
+
+    /// The record's head, if it is unchanged and the record before it has the hash `previous`.
+    pub fn head_after(self, previous: &Hash) -> Option<Head> {
+        let hash = chained_hash(previous, self.hashed);
+        let seq = self.seq;
+        (hash.digits() == *self.digits).then_some(Head { seq, hash })
+    }
+
+    /// The head that the seal claims.
+    pub fn stated_head(self) -> Option<Head> {
+        let seq = self.seq;
+        Hash::parse(self.digits).map(|hash| Head { seq, hash })
+    }
+
+    /// The event's id, which follows the record's number.
+    pub fn id(self) -> Option<&'a str> {
+        let comma = memchr::memchr(b',', self.members)?;
+        let digits = self.members[comma..].strip_prefix(br#","id":""#)?;
+        str::from_utf8(digits.get(..32)?).ok()
+    }
+}
+
+fn chained_hash(previous: &Hash, bytes: &[u8]) -> Hash {
+    let mut context = Context::new(&SHA256);
+    context.update(&previous.0);
+    context.update(bytes);
+    Hash::finish(context)
+}
+
+/// Appends the next line to `lines`, and returns its length, which is 0 at the end of the input.
+/// The line lacks its line feed if the input ends there, or if it is too long to be a record.
+pub fn read_line(input: &mut dyn BufRead, lines: &mut Vec<u8>) -> io::Result<usize> {
+    let buffer = input.fill_buf()?;
+    // This search is several times as fast as the one in `read_until`.
+    let Some(newline) = memchr::memchr(b'\n', buffer) else {
+        return input.take(MAX_LINE_LENGTH).read_until(b'\n', lines);
+    };
+    lines.extend_from_slice(&buffer[..=newline]);
+    input.consume(newline + 1);
+    Ok(newline + 1)
 }
 
 impl Head {
@@ -49,6 +128,7 @@ impl Head {
         id: Id,
         received: Timestamp,
         source_time: Option<Timestamp>,
+        secret: &SaltSecret,
         out: &mut Vec<u8>,
     ) {
         let renamed = rename_existing_seal(event);
@@ -71,85 +151,23 @@ impl Head {
         if let Some(time) = source_time {
             let _ = write!(out, r#","time":"{time:.6}""#);
         }
-        let mut context = self.context();
-        context.update(&out[start..]);
-        self.hash = Hash::finish(context);
+        out.extend_from_slice(br#","salt":""#);
+        out.extend_from_slice(&secret.salt(&self.hash, id));
+        out.push(b'"');
+        self.hash = chained_hash(&self.hash, &out[start..]);
         out.extend_from_slice(BEFORE_HASH);
         out.extend_from_slice(&self.hash.digits());
         out.extend_from_slice(AFTER_HASH);
     }
 
-    /// Reads one line, and advances the head if the line is the valid next record. The line is
-    /// hashed as it is read, so memory use does not depend on its length.
-    pub fn follow(&mut self, input: &mut dyn BufRead) -> io::Result<Found> {
-        let mut context = self.context();
-        let mut tail = Vec::new();
-        let mut length = 0;
-        loop {
-            let buffer = input.fill_buf()?;
-            if buffer.is_empty() {
-                return Ok(if length == 0 {
-                    Found::End
-                } else {
-                    Found::Unfinished
-                });
-            }
-            let end = memchr(b'\n', buffer).map(|newline| newline + 1);
-            let part = &buffer[..end.unwrap_or(buffer.len())];
-            let taken = part.len();
-            let is_whole = length == 0 && end.is_some();
-            length += taken as u64;
-            if !is_whole {
-                // Hash all but the last bytes, which may turn out to be the seal.
-                let hashable = tail.len().saturating_sub(MAX_SEAL_LENGTH);
-                context.update(&tail[..hashable]);
-                tail.drain(..hashable);
-                tail.extend_from_slice(part);
-            }
-            if end.is_some() {
-                let found = self.check(context, if is_whole { part } else { &tail }, length);
-                input.consume(taken);
-                return Ok(found);
-            }
-            input.consume(taken);
-        }
+    /// Advances the head and returns true, if `line` is the valid next record.
+    pub fn follow(&mut self, line: &[u8]) -> bool {
+        let next = Sealed::parse(line)
+            .filter(|sealed| Some(sealed.seq) == self.seq.checked_add(1))
+            .and_then(|sealed| sealed.head_after(&self.hash));
+        *self = next.unwrap_or(*self);
+        next.is_some()
     }
-
-    /// Checks a line's seal, and advances the head if it is valid. `context` has already hashed the
-    /// part of the line before `ending`.
-    fn check(&mut self, mut context: Context, ending: &[u8], length: u64) -> Found {
-        let Some((hashed, seq, digits)) = split_seal(ending) else {
-            return Found::Unsealed;
-        };
-        if Some(seq) != self.seq.checked_add(1) {
-            return Found::OutOfSequence(seq);
-        }
-        context.update(hashed);
-        let hash = Hash::finish(context);
-        if hash.digits() != *digits {
-            return Found::Altered;
-        }
-        *self = Self { seq, hash };
-        Found::Next(length)
-    }
-
-    fn context(&self) -> Context {
-        let mut context = Context::new(&SHA256);
-        context.update(&self.hash.0);
-        context
-    }
-}
-
-/// Splits a line into the hashed bytes, the record's number, and the hex digits of its hash.
-fn split_seal(line: &[u8]) -> Option<(&[u8], u64, &[u8; 64])> {
-    let (rest, digits) = line.strip_suffix(AFTER_HASH)?.split_last_chunk()?;
-    let hashed = rest.strip_suffix(BEFORE_HASH)?;
-    let seal = &hashed[memchr::memrchr(b'{', hashed)?.checked_sub(KEY.len() + 3)?..];
-    let number = seal
-        .strip_prefix(OPENING)?
-        .split(|byte| *byte == b',')
-        .next()?;
-    Some((hashed, str::from_utf8(number).ok()?.parse().ok()?, digits))
 }
 
 /// If the event already has a `_seal` key, returns a copy in which that key is `_seal_`. Keys such
@@ -178,6 +196,7 @@ mod tests {
                 Id(1),
                 Timestamp::UNIX_EPOCH,
                 Some(Timestamp::UNIX_EPOCH),
+                &SaltSecret::default(),
                 &mut lines,
             );
         }
@@ -187,7 +206,11 @@ mod tests {
         for capacity in [1, 7, 255, 256, 257, 1000, 10_000] {
             let mut head = Head::default();
             let mut input = io::BufReader::with_capacity(capacity, &lines[..]);
-            while matches!(head.follow(&mut input).unwrap(), Found::Next(_)) {}
+            let mut line = Vec::new();
+            while read_line(&mut input, &mut line).unwrap() > 0 {
+                assert!(head.follow(&line));
+                line.clear();
+            }
             assert_eq!(head, written);
         }
     }

@@ -9,8 +9,13 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use crate::archive::keys::{self, SigningKey};
+use crate::archive::place::Place;
+use crate::archive::proof::Proof;
+use crate::archive::read::Trust;
 use crate::archive::seal::Head;
-use crate::archive::verify::verify;
+use crate::archive::statement::Heartbeat;
+use crate::archive::summary::{Lookup, Summary, Term};
+use crate::archive::verify::{Limits, verify};
 use crate::event::Id;
 use crate::journal::storage::{Memory, Storage};
 use crate::journal::{Entry, Journal, parked, record};
@@ -107,9 +112,14 @@ pub fn archive(input: &[u8]) {
             .into_iter()
             .find(|kind| line.starts_with(&kind.as_bytes()[..1]));
         match (line, kind) {
-            ([b'e', event @ ..], _) => {
-                head.seal(event, Id(0), Timestamp::UNIX_EPOCH, None, &mut segment)
-            }
+            ([b'e', event @ ..], _) => head.seal(
+                event,
+                Id(0),
+                Timestamp::UNIX_EPOCH,
+                None,
+                &Default::default(),
+                &mut segment,
+            ),
             ([_, members @ ..], Some(kind)) => {
                 number += 1;
                 let chain = Id(0);
@@ -136,16 +146,22 @@ pub fn archive(input: &[u8]) {
     }
     write(&dir.join("a/00000000000000000001.ndjson"), &segment);
     let meter = Meter::default();
-    let records = verify(&dir, &[], None, &meter)
-        .map(|proof| proof.channels.values().map(|one| one.records).sum())
-        .ok();
+    let places = [Place::Local(dir)];
+    let report = verify(&places, &Trust::default(), &Limits::default(), &meter).ok();
     if input
         .split(|byte| *byte == b'\n')
         .all(|line| line.starts_with(b"e"))
     {
-        assert_eq!(records, Some(head.seq));
+        assert_eq!(report.as_ref().map(|report| report.records), Some(head.seq));
     }
-    let trail = Trail::open(std::slice::from_ref(&dir)).unwrap();
+    let mut trail = Trail::open(&places, &Trust::default()).unwrap();
+    let mut unmarked = 0;
+    let _ = trail.events(&Query::default(), &meter, |record| {
+        unmarked += u64::from(record.unverified.is_none());
+        Ok(true)
+    });
+    assert!(unmarked <= report.map_or(0, |report| report.signed));
+    let _ = crate::archive::prove::prove(&trail.fleet, Id(0), &meter);
     let _ = export(
         &trail,
         &Query::default(),
@@ -154,7 +170,7 @@ pub fn archive(input: &[u8]) {
         std::io::sink(),
     );
     let _ = tree(&trail, Range::default(), &Fields::default(), "a", &meter);
-    if let Ok(found) = coverage(trail, "a", Range::default(), &meter) {
+    if let Ok(found) = coverage(&mut trail, "a", Range::default(), &[], &meter) {
         let overlap = |(from, to)| {
             found
                 .voids
@@ -169,6 +185,22 @@ pub fn archive(input: &[u8]) {
         );
     }
     std::fs::remove_dir_all(&*FOLDER).unwrap();
+}
+
+/// As a proof or a heartbeat, the input never passes, since nothing in it was signed with our key.
+/// As a summary, it can be asked anything.
+pub fn proofs(input: &[u8]) {
+    let key = [crate::archive::hex::Hash::of(b"a key that nobody has")];
+    let text = String::from_utf8_lossy(input);
+    if let Some(proof) = Proof::parse(&text) {
+        assert!(proof.check(&key).is_err());
+        let again = Proof::parse(&proof.to_text()).map(|again| again.record);
+        assert_eq!(again, Some(proof.record));
+    }
+    assert!(!Heartbeat::parse(input).is_ok_and(|heartbeat| heartbeat.key == key[0]));
+    if let Some(summary) = Summary::parse(&[b"auditflow summary 1\n", input].concat()) {
+        summary.may_hold(Term::new(Lookup::Id, "a"));
+    }
 }
 
 /// As a request's headers, the input never passes, since no signature in it was made with our key.

@@ -10,7 +10,7 @@ mod tests;
 
 pub type Check = fn(&[u8]);
 
-pub const CHECKS: [(&str, Check); 10] = [
+pub const CHECKS: [(&str, Check); 11] = [
     ("framing", events::framing),
     ("messages", input::messages),
     ("facts", input::facts),
@@ -20,5 +20,6 @@ pub const CHECKS: [(&str, Check); 10] = [
     ("sinks", crate::sink::check::sinks),
     ("journal", formats::journal),
     ("archive", formats::archive),
+    ("proofs", formats::proofs),
     ("signatures", formats::signatures),
 ];

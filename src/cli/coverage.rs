@@ -2,8 +2,9 @@ use std::io;
 
 use serde_json::json;
 
-use super::reading::{Input, exit_status};
+use super::reading::{Input, parse_chain};
 use super::table::{Lines, padded};
+use crate::archive::anchor::ChainId;
 use crate::event::text::visible;
 use crate::runtime::Failure;
 use crate::term::console::Stream;
@@ -19,6 +20,9 @@ pub struct Args {
     /// The action, exactly
     #[arg(long)]
     action: String,
+    /// The chain of a replica that is known to have died when it went silent, so that later times can be proved
+    #[arg(long, value_name = "CHAIN", value_parser = parse_chain)]
+    known_loss: Vec<ChainId>,
     /// Print one JSON object a line
     #[arg(long)]
     json: bool,
@@ -28,14 +32,22 @@ pub fn run(
     Args {
         input,
         action,
+        known_loss,
         json,
     }: Args,
 ) -> Result<u8, Failure> {
-    let (trail, range) = input.open()?;
-    let found = coverage(trail, &action, range, &Meter::on_terminal()).map_err(Failure::failed)?;
+    let (mut trail, range) = input.open()?;
+    let found = coverage(
+        &mut trail,
+        &action,
+        range,
+        &known_loss,
+        &Meter::on_terminal(),
+    )
+    .map_err(Failure::failed)?;
     if !found.is_reported {
         Stream::Err.say(format!(
-            "no dated event reports `{}`, so its silence proves nothing",
+            "no dated event reports `{}`, or none that is signed, so its silence proves nothing",
             visible(&action)
         ));
     } else if found.windows.is_empty() {
@@ -48,7 +60,7 @@ pub fn run(
             count(found.text_gaps, "gap")
         ));
     }
-    exit_status(print(&found, json))
+    input.conclude(&trail, print(&found, json))
 }
 
 fn print(Coverage { windows, voids, .. }: &Coverage, json: bool) -> io::Result<()> {

@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 
-use super::reading::{Filters, Input, exit_status};
+use super::reading::{Filters, Input};
 use crate::archive::anchor::Anchor;
+use crate::archive::place::Place;
 use crate::runtime::Failure;
 use crate::term::console::Stream;
 use crate::term::meter::Meter;
@@ -56,9 +57,12 @@ pub fn run(
                 "Parquet is not for a terminal; add `--output FILE`",
             ));
         }
-        return exit_status(export(&trail, &query, &meter, format, io::stdout()).map(drop));
+        return input.conclude(
+            &trail,
+            export(&trail, &query, &meter, format, io::stdout()).map(drop),
+        );
     };
-    if trail.contains(&path) || is_in_archive(&path) {
+    if trail.discovery.has_file(&Place::Local(path.clone())) || is_in_archive(&path) {
         return Err(Failure::usage(format!(
             "{} is among what is being read, or in an archive; write elsewhere",
             path.display()
@@ -75,6 +79,11 @@ pub fn run(
     let mut events = 0;
     let mut write = |file: &mut File| -> io::Result<()> {
         events = export(&trail, &query, &meter, format, file)?;
+        if trail.reading().is_incomplete {
+            return Err(io::Error::other(
+                "it was not written, since part of the trail cannot be read; leave out `--output` to get the rest",
+            ));
+        }
         Ok(())
     };
     // A device or a pipe is written to, never replaced.
@@ -93,7 +102,7 @@ pub fn run(
             path.display()
         ));
     }
-    exit_status(written.map_err(with_path(&path)))
+    input.conclude(&trail, written.map_err(with_path(&path)))
 }
 
 fn is_in_archive(file: &Path) -> bool {

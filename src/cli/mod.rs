@@ -9,6 +9,7 @@ mod install;
 mod keygen;
 mod live;
 mod parked;
+mod prove;
 mod reading;
 mod run;
 mod schema;
@@ -72,6 +73,8 @@ enum Command {
     IndexTemplate(index_template::Args),
     Keygen(keygen::Args),
     Verify(verify::Args),
+    Prove(prove::ProveArgs),
+    VerifyProof(prove::VerifyArgs),
     Search(search::Args),
     Export(export::Args),
     Tree(tree::Args),
@@ -99,6 +102,8 @@ pub fn main() -> ExitCode {
         Command::IndexTemplate(args) => Ok(index_template::run(&args)),
         Command::Keygen(args) => keygen::run(&args),
         Command::Verify(args) => verify::run(&args),
+        Command::Prove(args) => prove::prove(&args),
+        Command::VerifyProof(args) => prove::verify(&args),
         Command::Search(args) => search::run(args),
         Command::Export(args) => export::run(args),
         Command::Tree(args) => tree::run(args),

@@ -5,19 +5,24 @@ use std::path::PathBuf;
 
 use jiff::Timestamp;
 
+use crate::archive::anchor::ChainId;
+use crate::archive::keys;
+use crate::archive::place::Place;
+use crate::archive::read::{Archive, Trust};
 use crate::config;
+use crate::event::Id;
 use crate::event::condition::Condition;
 use crate::event::facts::{Fact, Overrides};
 use crate::event::path::Path;
 use crate::event::time::Zone;
 use crate::runtime::Failure;
-use crate::term::console::printable;
-use crate::trail::Trail;
-use crate::trail::query::{Glob, Query, Range, Text, parse_time};
+use crate::term::console::{Stream, printable};
+use crate::trail::query::{Glob, Query, Range, Text, parse_id, parse_time};
+use crate::trail::{Reading, Trail};
 
 #[derive(clap::Args)]
 pub struct Input {
-    /// Archives, NDJSON files (plain, gzip or zstd), folders of them, or `-` for stdin
+    /// Archives, NDJSON files (plain, gzip or zstd), folders of them, s3://BUCKET/PREFIX, or `-` for stdin
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// From this time on: `2026-01-02`, `2026-01-02T03:04:05Z`, or `7d` for that long ago
@@ -27,7 +32,45 @@ pub struct Input {
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     until: Option<Timestamp>,
     #[command(flatten)]
+    trust: TrustArgs,
+    #[command(flatten)]
     facts: FactArgs,
+}
+
+#[derive(clap::Args)]
+pub struct TrustArgs {
+    /// The public half of the key that signs the archive, or of one that it succeeded. Without one, only consistency is checked
+    #[arg(long, value_name = "PUB")]
+    key: Vec<PathBuf>,
+    /// Copies of its anchors that are kept elsewhere: a folder, or s3://BUCKET/PREFIX
+    #[arg(long, value_name = "DIR_OR_S3_URL")]
+    anchors: Option<PathBuf>,
+}
+
+impl TrustArgs {
+    pub fn read(&self) -> Result<Trust, Failure> {
+        let anchors = self.anchors.as_deref().map(Place::parse).transpose();
+        Ok(Trust {
+            keys: keys::read_public(&self.key).map_err(Failure::usage)?,
+            anchors: anchors.map_err(Failure::usage)?,
+        })
+    }
+
+    pub fn anchors(&self) -> Option<PathBuf> {
+        self.anchors.clone()
+    }
+}
+
+pub fn parse_chain(text: &str) -> Result<ChainId, String> {
+    ChainId::try_from(text.to_owned())
+}
+
+pub fn places(paths: &[PathBuf]) -> Result<Vec<Place>, Failure> {
+    let place = |path: &PathBuf| match path.to_str() {
+        Some("-") => Ok(Place::Local("/dev/stdin".into())),
+        _ => Place::parse(path).map_err(Failure::usage),
+    };
+    paths.iter().map(place).collect()
 }
 
 #[derive(clap::Args)]
@@ -71,17 +114,67 @@ impl Input {
         }
         self.facts.install();
         Ok((
-            open(&self.paths)?,
+            open(&self.paths, &self.trust.read()?)?,
             Range {
                 since: self.since,
                 until: self.until,
             },
         ))
     }
+
+    /// Says what was wrong with the archives that were read, and returns the exit status. A broken
+    /// chain is a failure only for someone who asked for proof by giving a key or anchors.
+    pub fn conclude(&self, trail: &Trail, result: io::Result<()>) -> Result<u8, Failure> {
+        const MAX_SHOWN: usize = 10;
+        let Reading {
+            findings,
+            is_incomplete,
+        } = trail.reading();
+        let say = |text: String| Stream::Err.say(printable(&text));
+        let silences: Vec<_> = trail
+            .fleet
+            .archives
+            .iter()
+            .filter_map(Archive::describe_silence)
+            .collect();
+        let lists = [
+            ("chain broken: ", &findings.faults),
+            ("could not check: ", &findings.unchecked),
+            ("", &silences),
+        ];
+        for (prefix, list) in lists {
+            list.iter()
+                .take(MAX_SHOWN)
+                .for_each(|text| say(format!("{prefix}{text}")));
+            if list.len() > MAX_SHOWN {
+                say("and more, which `auditflow verify` lists".into());
+            }
+        }
+        if !findings.faults.is_empty() {
+            say("events may be missing, and any that cannot be proved are marked".into());
+        }
+        let wants_proof = !self.trust.key.is_empty() || self.trust.anchors.is_some();
+        let plain_file = trail.discovery.files.first().filter(|_| wants_proof);
+        if let Some(file) = plain_file {
+            say(format!(
+                "{} is in no archive, so nothing proves its events",
+                file.place
+            ));
+        }
+        let is_unproved = wants_proof && (!findings.is_sound() || plain_file.is_some());
+        let has_failed = is_incomplete || !findings.unchecked.is_empty() || is_unproved;
+        exit_status(result).map(|status| status.max(has_failed.into()))
+    }
 }
 
-pub fn open(paths: &[PathBuf]) -> Result<Trail, Failure> {
-    Trail::open(paths).map_err(|error| Failure::usage(printable(&format!("cannot read {error}"))))
+pub fn open(paths: &[PathBuf], trust: &Trust) -> Result<Trail, Failure> {
+    Trail::open(&places(paths)?, trust).map_err(|error| {
+        let message = printable(&format!("cannot read {error}"));
+        match error.kind() {
+            ErrorKind::ConnectionAborted => Failure::failed(message),
+            _ => Failure::usage(message),
+        }
+    })
 }
 
 #[derive(clap::Args)]
@@ -101,6 +194,15 @@ pub struct Filters {
     /// The tenant, workspace or namespace
     #[arg(long, value_name = "GLOB", value_parser = Glob::parse)]
     tenant: Vec<Glob>,
+    /// What was acted on
+    #[arg(long, value_name = "GLOB", value_parser = Glob::parse)]
+    resource: Vec<Glob>,
+    /// The client's address, like `10.1.*`
+    #[arg(long, value_name = "GLOB", value_parser = Glob::parse)]
+    address: Vec<Glob>,
+    /// The id in a record's seal
+    #[arg(long, value_parser = parse_id)]
+    id: Vec<Id>,
     /// The request's id
     #[arg(long, value_name = "ID", value_parser = Glob::parse)]
     request_id: Vec<Glob>,
@@ -119,7 +221,10 @@ impl Filters {
             actions: self.action,
             outcomes: self.outcome,
             tenants: self.tenant,
+            resources: self.resource,
+            addresses: self.address,
             request_ids: self.request_id,
+            ids: self.id,
             range,
             texts: self.text,
             conditions: self.conditions,

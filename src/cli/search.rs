@@ -1,6 +1,6 @@
 use std::io;
 
-use super::reading::{Filters, Input, exit_status};
+use super::reading::{Filters, Input};
 use super::table::{Lines, Table};
 use crate::event::text::quote;
 use crate::runtime::Failure;
@@ -52,7 +52,7 @@ pub fn run(
     if matches!(rows, Ok(0)) {
         Stream::Err.say("no event matches");
     }
-    exit_status(rows.map(drop))
+    input.conclude(&trail, rows.map(drop))
 }
 
 fn list(trail: &Trail, query: &Query, limit: u64, json: bool) -> io::Result<u64> {
@@ -60,14 +60,17 @@ fn list(trail: &Trail, query: &Query, limit: u64, json: bool) -> io::Result<u64>
         .into_iter()
         .chain(Field::FACTS.into_iter().take(5))
         .collect();
-    let mut table = Table::new(columns.iter().map(|(name, _)| name));
+    // The last column has no heading, since it is empty for every event that is proved.
+    let mut table = Table::new(columns.iter().map(|(name, _)| name).chain(&[""]));
     let mut lines = Lines::new();
     let mut rows = 0;
     let read = trail.events(query, &Meter::on_terminal(), |record| {
         if json {
             lines.push_json(record.doc.text())?;
         } else {
-            table.push(columns.iter().map(|(_, field)| field.of(&record)))?;
+            let cells = columns.iter().map(|(_, field)| field.of(&record));
+            let mark = record.unverified.map(|mark| format!("({})", mark.word()));
+            table.push(cells.chain([Some(mark.unwrap_or_default().into())]))?;
         }
         rows += 1;
         Ok(rows < limit)
@@ -88,9 +91,15 @@ fn count(
 ) -> io::Result<u64> {
     let (names, fields): (Vec<_>, _) = by.into_iter().unzip();
     let mut counts = Counts::new(fields);
+    let mut unverified = 0;
     trail.events(query, &Meter::on_terminal(), |record| {
+        unverified += u64::from(record.unverified.is_some());
         counts.add(&record).map(|()| true)
     })?;
+    if unverified > 0 {
+        let events = crate::util::count(unverified, "event");
+        Stream::Err.say(format!("the counts include {events} that no signature covers; `--count-by _unverified` tells them apart"));
+    }
     let mut table = Table::new(names.iter().map(String::as_str).chain(["count"]));
     let mut lines = Lines::new();
     let groups = counts.finish();

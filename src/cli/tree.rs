@@ -1,4 +1,4 @@
-use super::reading::{Input, exit_status};
+use super::reading::Input;
 use super::table::{Lines, cell};
 use crate::event;
 use crate::event::text::quote;
@@ -61,6 +61,7 @@ pub fn run(
     let executions = tree(&trail, range, &fields, &execution_id, &Meter::on_terminal())
         .map_err(Failure::failed)?;
     if executions.is_empty() {
+        input.conclude(&trail, Ok(()))?;
         let advice = match range.since.or(range.until) {
             Some(_) => "only those within `--since` and `--until` were looked at",
             None => "if its events keep it in another field, name that with `--id-field`",
@@ -75,7 +76,7 @@ pub fn run(
         true => out.push_json(&as_json(execution)),
         false => out.push(&as_text(execution, execution.id == execution_id)),
     });
-    exit_status(written.and(out.flush()))
+    input.conclude(&trail, written.and(out.flush()))
 }
 
 fn as_json(execution: &Execution) -> String {
@@ -131,6 +132,9 @@ fn as_text(execution: &Execution, is_asked_for: bool) -> String {
             .map(|text| cell(&text))
             .collect();
         text += &format!("\n{indent}  - {}", cells.join("  "));
+        if let Some(mark) = event.unverified {
+            text += &format!("  ({})", mark.word());
+        }
     }
     text
 }

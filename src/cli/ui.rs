@@ -1,8 +1,7 @@
 use std::path::PathBuf;
 
-use super::reading::FactArgs;
+use super::reading::{FactArgs, TrustArgs};
 use super::tree::FieldArgs;
-use super::verify::Trust;
 use crate::net::listen::Listen;
 use crate::runtime::Failure;
 use crate::ui::{Guard, Viewer};
@@ -10,7 +9,7 @@ use crate::ui::{Guard, Viewer};
 /// Serve a read-only viewer for archives or NDJSON files
 #[derive(clap::Args)]
 pub struct Args {
-    /// Archives, NDJSON files (plain, gzip or zstd), or folders of them
+    /// Archives, NDJSON files (plain, gzip or zstd), folders of them, or s3://BUCKET/PREFIX
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// Any address but loopback needs a token
@@ -20,7 +19,7 @@ pub struct Args {
     #[arg(long, env = "AUDITFLOW_UI_TOKEN", hide_env_values = true)]
     token: Option<String>,
     #[command(flatten)]
-    trust: Trust,
+    trust: TrustArgs,
     #[command(flatten)]
     fields: FieldArgs,
     #[command(flatten)]
@@ -38,17 +37,18 @@ pub fn run(
     }: Args,
 ) -> Result<u8, Failure> {
     facts.install();
-    if !super::reading::open(&paths)?.can_be_read_again() {
+    let anchors = trust.anchors();
+    let trust = trust.read()?;
+    if !super::reading::open(&paths, &Default::default())?.can_be_read_again() {
         return Err(Failure::usage(
             "the viewer reads its files many times, which a pipe does not allow; name files",
         ));
     }
     let guard = Guard::new(address, token.as_deref()).map_err(Failure::usage)?;
-    let (keys, outside) = trust.read()?;
     let viewer = Viewer {
         paths,
-        keys,
-        outside,
+        keys: trust.keys,
+        anchors,
         fields: fields.or_default(),
         guard,
     };

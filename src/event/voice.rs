@@ -15,9 +15,11 @@ use super::{Doc, Edits, Value, path};
 
 pub const DEMOTED: &str = "_demoted";
 pub const SEAL: &str = "_seal";
+/// What a reader adds to an event that no signature covers.
+pub const UNVERIFIED: &str = "_unverified";
 
-/// The top-level keys that sources and stages add.
-pub const MARKS: [&str; 8] = [
+/// The top-level keys that sources, stages and readers add.
+pub const MARKS: [&str; 9] = [
     "_sanitized",
     "_redacted",
     "_truncated",
@@ -26,6 +28,7 @@ pub const MARKS: [&str; 8] = [
     "_kubernetes",
     "_origin",
     DEMOTED,
+    UNVERIFIED,
 ];
 
 /// A flat key such as `_origin.file` counts too, since a path finds it as it would the nested one.

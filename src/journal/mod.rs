@@ -285,6 +285,11 @@ impl Journal {
         state.is_idle() && state.slots.iter().all(|slot| is_clear(slot, &state))
     }
 
+    /// Whether all that was submitted has been written.
+    pub fn is_idle(&self) -> bool {
+        lock(&self.state).is_idle()
+    }
+
     pub fn acked(&self) -> u64 {
         lock(&self.state).acked()
     }

@@ -1,4 +1,4 @@
-//! A minimal S3 client. It stores objects without overwriting any, and reads them back.
+//! A minimal S3 client. It stores objects, and reads them back.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -20,7 +20,7 @@ use super::tls::Tls;
 use crate::options::secret::Secret;
 use crate::options::units::Period;
 
-const MAX_REPLY_SIZE: usize = 4 << 20;
+pub const MAX_REPLY_SIZE: usize = 4 << 20;
 /// An upload's timeout grows by one second for every this many bytes.
 const MIN_UPLOAD_BYTES_PER_SECOND: u64 = 100_000;
 /// The headers that a request's correctness rests on.
@@ -221,9 +221,24 @@ impl Bucket {
         upload: Upload,
         more: &[(&str, String)],
     ) -> Result<Put, String> {
+        let more = [more, &[("if-none-match", "*".into())]].concat();
+        let reply = self.put(name, upload, &more).await?;
+        Ok(match reply.status {
+            412 => Put::Exists,
+            _ => Put::Created,
+        })
+    }
+
+    /// Stores an object under the prefix. The reply is a success, or says that a condition in
+    /// `more` did not hold.
+    pub async fn put(
+        &self,
+        name: &str,
+        upload: Upload,
+        more: &[(&str, String)],
+    ) -> Result<Response, String> {
         let mut headers = HeaderMap::new();
         let own = [
-            ("if-none-match", "*".into()),
             ("content-length", upload.length.to_string()),
             ("x-amz-sdk-checksum-algorithm", "SHA256".into()),
             ("x-amz-checksum-sha256", upload.checksum()),
@@ -237,9 +252,9 @@ impl Bucket {
             .call(Method::PUT, &key, &[], headers.clone(), upload)
             .await?;
         match reply.status {
-            412 => Ok(Put::Exists),
+            412 => Ok(reply),
             // A store's reply to an upload is empty, unlike that of a proxy or a login page.
-            200..300 if reply.body.is_empty() || reply.header("etag").is_some() => Ok(Put::Created),
+            200..300 if reply.body.is_empty() || reply.header("etag").is_some() => Ok(reply),
             200..300 => Err(format!(
                 "HTTP {}, but the reply is not S3's; check `endpoint`",
                 reply.status
@@ -250,39 +265,29 @@ impl Bucket {
 
     /// The checksum of an object under the prefix. `None` if it has none, or if we may only write.
     pub async fn checksum(&self, name: &str) -> Result<Option<String>, String> {
-        let mut headers = HeaderMap::new();
-        insert(&mut headers, "x-amz-checksum-mode", "ENABLED")?;
         let key = format!("{}{name}", self.location.prefix);
-        let reply = self
-            .call(Method::HEAD, &key, &[], headers, Upload::of("".into()))
-            .await?;
+        let headers = [("x-amz-checksum-mode", "ENABLED")];
+        let reply = self.request(Method::HEAD, &key, &[], &headers).await?;
         if reply.status >= 500 || reply.status == 429 {
             return Err(self.describe_error(&reply, "s3:GetObject"));
         }
         Ok(reply.header("x-amz-checksum-sha256").map(str::to_owned))
     }
 
-    /// Reads the object `key`, or with no key a listing. `permission` is what that needs.
-    pub async fn get(
+    /// Makes a request that has no body, about the object `key` or with no key the bucket.
+    pub async fn request(
         &self,
+        method: Method,
         key: &str,
         query: &[(&str, &str)],
-        permission: &str,
-    ) -> Result<Vec<u8>, String> {
-        let reply = self
-            .call(
-                Method::GET,
-                key,
-                query,
-                HeaderMap::new(),
-                Upload::of("".into()),
-            )
-            .await?;
-        match (reply.is_success(), reply.is_complete) {
-            (true, true) => Ok(reply.body),
-            (true, false) => Err("the reply broke off".into()),
-            (false, _) => Err(self.describe_error(&reply, permission)),
+        more: &[(&str, &str)],
+    ) -> Result<Response, String> {
+        let mut headers = HeaderMap::new();
+        for (name, value) in more {
+            insert(&mut headers, name, value)?;
         }
+        self.call(method, key, query, headers, Upload::of("".into()))
+            .await
     }
 
     async fn call(
@@ -347,7 +352,7 @@ impl Bucket {
     }
 
     /// Only S3's error code is shown, since its message may quote our credentials.
-    fn describe_error(&self, reply: &Response, permission: &str) -> String {
+    pub fn describe_error(&self, reply: &Response, permission: &str) -> String {
         let code = code_of(reply);
         let advice = match (reply.status, code) {
             (300..400, _) | (_, "AuthorizationHeaderMalformed") => "; check the region".into(),
@@ -363,7 +368,8 @@ impl Bucket {
     }
 }
 
-fn code_of(reply: &Response) -> &str {
+/// S3's name for the error in a reply.
+pub fn code_of(reply: &Response) -> &str {
     let text = str::from_utf8(&reply.body).unwrap_or_default();
     let rest = text.split_once("<Code>").map_or("", |(_, rest)| rest);
     rest.split('<')

@@ -51,6 +51,10 @@ impl Period {
         Self(Duration::from_secs(seconds))
     }
 
+    pub fn millis(self) -> u64 {
+        self.0.as_millis() as u64
+    }
+
     /// When the next such period begins, counting them in UTC from 1970.
     pub fn next_after(self, time: SystemTime) -> SystemTime {
         let whole = time

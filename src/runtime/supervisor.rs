@@ -21,6 +21,8 @@ const ENDING: Duration = Duration::from_millis(2);
 /// The part of `shutdown_timeout` that sources may use. The rest is for delivering what they read
 /// last.
 const READING_SHARE: f64 = 0.6;
+/// The part after which sinks that have had every event finish without waiting for the others.
+const WAITING_SHARE: f64 = 0.7;
 /// For the journal's last write, once the time is up.
 const LAST_WRITE: Duration = Duration::from_secs(2);
 
@@ -149,7 +151,12 @@ impl Supervisor {
         if !reading {
             pipeline.sinks.values().for_each(Handle::begin_shutdown);
         }
-        if !pipeline.has_running_sources() && pipeline.journal.is_drained() {
+        // A stuck sink must not keep the others from their last work, such as an archive's statement.
+        let waiting_since = ending.told_at.or(ending.stalled.map(|(_, since)| since));
+        let is_late =
+            waiting_since.is_some_and(|at| at.elapsed() >= timeout.mul_f64(WAITING_SHARE));
+        let has_all = pipeline.journal.is_drained() || (is_late && pipeline.journal.is_idle());
+        if !pipeline.has_running_sources() && has_all {
             pipeline.sinks.values().for_each(Handle::finish);
         }
         if ending.now
@@ -177,7 +184,10 @@ impl Supervisor {
             || ending.app_exited_at.is_some()
             || (self.once && !pipeline.journal.has_room(Duration::ZERO));
         let acked = if waits_for_sinks {
-            metrics::total(&metrics::DELIVERED) + metrics::total(&metrics::PARKED)
+            [&metrics::DELIVERED, &metrics::PARKED, &metrics::COPIED]
+                .map(|counter| metrics::total(counter))
+                .iter()
+                .sum()
         } else {
             0
         };

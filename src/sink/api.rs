@@ -1,6 +1,7 @@
 //! What a sink is: it encodes, sends, and says what the reply means. The driver does everything
 //! else.
 
+use std::any::Any;
 use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
@@ -84,7 +85,7 @@ pub enum Phase {
     Replaced,
 }
 
-pub trait Sink: Send {
+pub trait Sink: Any + Send {
     fn limits(&self) -> Limits;
 
     /// Runs on the sink's own thread, so it may block.
@@ -96,6 +97,9 @@ pub trait Sink: Send {
 
     /// Reads what an earlier run stored with the cursor. It is called before anything else.
     fn start(&self, _cursor: &CursorHandle) {}
+
+    /// Called at a reload with the sink that this one replaces.
+    fn take_over_from(&self, _old: &dyn Sink) {}
 
     /// How long an event may be held back for its batch to fill.
     fn max_wait(&self) -> Option<Duration> {

@@ -1,5 +1,6 @@
 //! `archive`: the sealed, signed trail. `crate::archive::write` does the work.
 
+use std::any::Any;
 use std::cell::RefCell;
 use std::io;
 use std::path::PathBuf;
@@ -10,20 +11,22 @@ use futures_util::future::LocalBoxFuture;
 
 use super::Options;
 use super::api::{Limits, Phase, Reply, Sink, Verdict};
+use crate::archive::keys::KeyChange;
 pub use crate::archive::write::Config;
 use crate::archive::write::{Settings, Writer};
 use crate::journal::{CursorHandle, Entry};
 use crate::options::ConfigError;
 use crate::options::secret::Scrubber;
 
-/// How soon to sign during shutdown. It is short because, if another sink is stuck, the process
-/// exits without a final call to this one.
+/// How soon to sign during shutdown. It is short because the process may be killed before its
+/// sources have ended.
 const SHUTDOWN_SIGN_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Options for Config {
     fn build(&self, _: &mut Scrubber) -> Result<Box<dyn Sink>, ConfigError> {
         Ok(Box::new(Archive {
             settings: Arc::new(self.settings()?),
+            key_change: RefCell::new(None),
             writer: RefCell::new(None),
         }))
     }
@@ -35,6 +38,8 @@ impl Options for Config {
 
 struct Archive {
     settings: Arc<Settings>,
+    /// The change from the key of the sink that a reload replaced with this one.
+    key_change: RefCell<Option<KeyChange>>,
     /// `None` at first and after an error, when only the stored checkpoint state can be trusted.
     writer: RefCell<Option<Writer>>,
 }
@@ -48,7 +53,9 @@ impl Archive {
         let mut writer = match self.writer.take() {
             Some(writer) => writer,
             None => {
-                Writer::open(self.settings.clone(), cursor).map_err(|error| error.to_string())?
+                let key_change = self.key_change.borrow().clone();
+                Writer::open(self.settings.clone(), key_change, cursor)
+                    .map_err(|error| error.to_string())?
             }
         };
         let done = act(&mut writer).map_err(|error| error.to_string())?;
@@ -83,27 +90,33 @@ impl Sink for Archive {
         self.writer.borrow().as_ref().map(Writer::checkpoint_state)
     }
 
+    fn take_over_from(&self, old: &dyn Sink) {
+        if let Some(old) = (old as &dyn Any).downcast_ref::<Self>() {
+            self.key_change
+                .replace(self.settings.key_change_from(&old.settings));
+        }
+    }
+
     fn maintain(&self, cursor: &CursorHandle, phase: Phase) -> Result<Option<Duration>, String> {
         let maintained = self.with_writer(cursor, |writer| {
             if !matches!(phase, Phase::Busy | Phase::Replaced) {
                 writer.on_caught_up()?;
             }
-            let within = match phase {
-                Phase::IdleDuringShutdown => Some(SHUTDOWN_SIGN_INTERVAL),
-                Phase::Replaced => Some(Duration::ZERO),
-                _ => None,
-            };
-            let next = writer.maintain(cursor, within)?;
-            if phase == Phase::Finished {
-                writer.sign(cursor)?;
-                writer.finish_copies(cursor)?;
+            match phase {
+                Phase::Busy | Phase::Idle => writer.maintain(cursor, None),
+                Phase::IdleDuringShutdown => writer.maintain(cursor, Some(SHUTDOWN_SIGN_INTERVAL)),
+                Phase::Finished => writer.finish(cursor).map(|()| Duration::ZERO),
+                // The sink may not come back, and must then not look as if it had been killed.
+                Phase::Replaced => writer.stop(cursor).map(|()| Duration::ZERO),
             }
-            Ok(Some(next))
         });
         if phase == Phase::Replaced {
             self.writer.take();
             crate::metrics::forget_archive(cursor.name());
         }
-        maintained
+        if let (Phase::Finished, Some(writer)) = (phase, &*self.writer.borrow()) {
+            writer.finish_copies(cursor)?;
+        }
+        maintained.map(Some)
     }
 }

@@ -37,7 +37,7 @@ pub use frame::binary::file_format;
 pub use frame::decode::Decoder;
 #[cfg(any(test, fuzzing))]
 pub use frame::message::frame as frame_message;
-pub use frame::{Framer, Framing, Item as Framed, Output, Rules, Wrapper};
+pub use frame::{Framer, Framing, Item as Framed, Output, Rules};
 use provenance::Provenance;
 use unread::Tally;
 

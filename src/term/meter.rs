@@ -1,7 +1,6 @@
 //! How much of a set of files has been read, shown on a terminal if that takes a while.
 
 use std::io::{self, IsTerminal, Read};
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -31,12 +30,14 @@ impl Meter {
         Self(Arc::new(counts))
     }
 
-    /// Adds the size of `file` to the total that progress is measured against.
-    pub fn expect(&self, file: &Path) {
-        self.0.expected.fetch_add(
-            file.metadata().map_or(0, |metadata| metadata.len()),
-            Relaxed,
-        );
+    /// Adds to the total that progress is measured against.
+    pub fn expect(&self, bytes: u64) {
+        self.0.expected.fetch_add(bytes, Relaxed);
+    }
+
+    /// Counts expected bytes that turned out not to be needed.
+    pub fn skip(&self, bytes: u64) {
+        self.0.add(bytes);
     }
 
     /// Makes every further read fail, for when nobody waits for the answer any more.
@@ -82,7 +83,7 @@ impl<R: Read> Read for MeteredReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let Self(input, Meter(counts)) = self;
         if counts.cancelled.load(Relaxed) {
-            return Err(io::Error::other("cancelled"));
+            return Err(io::Error::new(io::ErrorKind::TimedOut, "cancelled"));
         }
         let bytes = input.read(buffer)?;
         counts.add(bytes as u64);

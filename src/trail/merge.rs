@@ -7,10 +7,12 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::parts::Series;
 use super::query::Query;
 use super::stream::Stream;
 use super::{Item, Record, Trail};
 use crate::term::meter::Meter;
+use crate::util::count;
 
 /// Series beyond this many are closed after their first item is read, and reopened when the merge
 /// reaches them. This limits the number of open files.
@@ -25,12 +27,12 @@ impl Trail {
         mut visit: impl FnMut(usize, Item) -> io::Result<bool>,
     ) -> io::Result<()> {
         let rules = self.prepare(query, meter);
-        let open = |index: usize| Stream::new(&self.series[index], query, &rules, meter);
+        let open = |index: usize| Stream::open(self, &self.series[index], query, &rules, meter);
         let may_close = self.can_be_read_again();
         let mut queue = BinaryHeap::new();
         let mut streams = Vec::new();
         for index in 0..self.series.len() {
-            let mut stream = open(index);
+            let mut stream = open(index)?;
             let Some(first) = stream.next()? else {
                 streams.push(None);
                 continue;
@@ -43,7 +45,10 @@ impl Trail {
             }
         }
         while let Some(Reverse((mut time, index))) = queue.pop() {
-            let (stream, peeked) = streams[index].get_or_insert_with(|| (open(index), None));
+            let (stream, peeked) = match &mut streams[index] {
+                Some(opened) => opened,
+                closed => closed.insert((open(index)?, None)),
+            };
             loop {
                 let next = match peeked.take() {
                     Some(item) => Some(item),
@@ -72,36 +77,55 @@ impl Trail {
     }
 
     /// Visits the matching events in time order, until `visit` returns false. Logs a warning if
-    /// some lines could not be read.
+    /// some lines could not be read, or were left out for having no time.
     pub fn events(
         &self,
         query: &Query,
         meter: &Meter,
         mut visit: impl FnMut(Record) -> io::Result<bool>,
     ) -> io::Result<()> {
-        let mut unreadable = 0;
+        let mut skipped = Skipped::default();
         self.merge(query, meter, |_, item| match item {
             Item::Event(record) => visit(record),
-            Item::Unreadable => {
-                unreadable += 1;
+            other => {
+                skipped.count(&other);
                 Ok(true)
             }
         })?;
-        if unreadable > 0 {
+        if skipped.unreadable > 0 {
+            let lines = count(skipped.unreadable, "line");
+            tracing::warn!("passed over {lines} of torn or malformed JSON");
+        }
+        if skipped.undated > 0 {
             tracing::warn!(
-                "passed over {} of torn or malformed JSON",
-                crate::util::count(unreadable, "line")
+                "the time filter left out {}; if a field holds the time, name it with `--fact time=PATH`",
+                count(skipped.undated, "undated event")
             );
         }
         Ok(())
     }
 
     fn prepare(&self, query: &Query, meter: &Meter) -> Arc<crate::source::Rules> {
-        let parts = self.series.iter().flat_map(|series| &series.parts);
-        for part in parts.filter(|part| query.may_be_in(part)) {
-            meter.expect(&part.path);
-        }
+        let files = self.series.iter().flat_map(Series::files);
+        meter.expect(files.map(|file| file.size).sum());
         Arc::new(query.rules())
+    }
+}
+
+/// What a reader met and could not show.
+#[derive(Default)]
+pub struct Skipped {
+    pub unreadable: u64,
+    pub undated: u64,
+}
+
+impl Skipped {
+    pub fn count(&mut self, item: &Item) {
+        match item {
+            Item::Unreadable => self.unreadable += 1,
+            Item::Undated => self.undated += 1,
+            Item::Event(_) | Item::Hole(_) => {}
+        }
     }
 }
 

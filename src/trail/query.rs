@@ -5,12 +5,13 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use regex::{Regex, RegexBuilder};
 
-use super::Record;
-use super::parts::Part;
+use super::{Item, Record, Unverified};
+use crate::archive::read::Wanted;
+use crate::archive::summary::{Lookup, Term};
 use crate::archive::{SEAL_KEY, event_time, restore_source_time};
 use crate::event::condition::{Condition, glob, longest_word, most_selective, union};
 use crate::event::facts::{CLAIMED, Fact, Facts, Overrides, plain_outcome};
-use crate::event::{Doc, Value, time};
+use crate::event::{Doc, Id, Value, time};
 use crate::options::units::Period;
 use crate::source::Rules;
 
@@ -22,7 +23,11 @@ pub struct Query {
     pub actions: Vec<Glob>,
     pub outcomes: Vec<String>,
     pub tenants: Vec<Glob>,
+    pub resources: Vec<Glob>,
+    pub addresses: Vec<Glob>,
     pub request_ids: Vec<Glob>,
+    /// The ids in records' seals.
+    pub ids: Vec<Id>,
     pub range: Range,
     /// Each of these must occur in the event.
     pub texts: Vec<Text>,
@@ -62,6 +67,11 @@ pub fn parse_time(text: &str) -> Result<Timestamp, String> {
     }
     let advice = "write it like `2026-01-02`, `2026-01-02T03:04:05Z` or `7d`";
     Err(format!("`{text}` is not a time; {advice}"))
+}
+
+pub fn parse_id(text: &str) -> Result<Id, String> {
+    Id::parse(&text.trim().to_ascii_lowercase())
+        .ok_or_else(|| "an event's id is the 32 hex digits in its `_seal.id`".into())
 }
 
 #[derive(Clone)]
@@ -107,6 +117,26 @@ impl Text {
             .map_err(|_| "the text is too long to search for".into())
     }
 
+    /// One for each word of `text`. Words in double quotes stay together.
+    pub fn parse_words(text: &str) -> Result<Vec<Self>, String> {
+        const MAX_WORDS: usize = 32;
+        let mut words = Vec::new();
+        for (index, part) in text.split('"').enumerate() {
+            if index % 2 == 0 {
+                words.extend(part.split_whitespace());
+            } else if !part.is_empty() {
+                words.push(part);
+            }
+        }
+        if words.len() > MAX_WORDS {
+            return Err(format!("search for up to {MAX_WORDS} words"));
+        }
+        if words.is_empty() {
+            words.push(text);
+        }
+        words.into_iter().map(Self::parse).collect()
+    }
+
     fn is_in(&self, doc: &Doc) -> bool {
         if !self.0.is_match(doc.text()) && !doc.text().contains('\\') {
             return false;
@@ -140,21 +170,50 @@ impl Query {
                     .map(|glob| longest_word(&glob.text.replace(CLAIMED, "*"))),
             )
         });
-        Rules::reading(most_selective(
-            words.chain(self.conditions.iter().map(Condition::required_words)),
-        ))
+        let ids = (!self.ids.is_empty()).then(|| self.ids.iter().map(Id::to_string).collect());
+        let conditions = self.conditions.iter().map(Condition::required_words);
+        Rules::reading(most_selective(words.chain(conditions).chain([ids])))
     }
 
-    pub(super) fn may_be_in(&self, part: &Part) -> bool {
-        // A segment's times were read without the user's overrides.
-        let is_comparable = Overrides::current().is_none_or(|overrides| !overrides.affects_time());
-        match part.span {
-            Some((from, to)) if is_comparable => self.range.overlaps(from, to),
-            _ => true,
+    /// Says which closed segments need not be read. Their times and summaries were made without
+    /// the user's overrides, so those rule nothing out where an override applies.
+    pub(super) fn wanted(&self) -> Wanted {
+        let overrides = Overrides::current().unwrap_or_default();
+        let mut wanted = Wanted::default();
+        if !overrides.affects_time() {
+            wanted.since = self.range.since;
+            wanted.until = self.range.until;
         }
+        let ids = self
+            .ids
+            .iter()
+            .map(|id| Term::new(Lookup::Id, &id.to_string()));
+        wanted.terms.push(ids.collect());
+        for (globs, lookup) in [
+            (&self.actors, Lookup::Actor),
+            (&self.tenants, Lookup::Tenant),
+            (&self.request_ids, Lookup::RequestId),
+        ] {
+            if overrides.paths.is_empty() && globs.iter().all(|glob| glob.pattern.is_none()) {
+                let terms = globs.iter().map(|glob| Term::new(lookup, &glob.text));
+                wanted.terms.push(terms.collect());
+            }
+        }
+        wanted.terms.retain(|terms| !terms.is_empty());
+        wanted
     }
 
-    pub(super) fn select(&self, mut doc: Doc, channel: &Option<Arc<str>>) -> Option<Record> {
+    pub(super) fn select(
+        &self,
+        mut doc: Doc,
+        channel: &Option<Arc<str>>,
+        unverified: Option<Unverified>,
+    ) -> Option<Item> {
+        if let Some(unverified) = unverified {
+            let source_time = doc.source_time;
+            doc = unverified.mark(&doc);
+            doc.source_time = source_time;
+        }
         restore_source_time(&mut doc);
         if !self
             .conditions
@@ -171,18 +230,23 @@ impl Query {
             return None;
         }
         let time = event_time(&facts);
-        let is_in_range = match time {
-            Some(time) => self.range.overlaps(time, time),
-            None => self.range.since.is_none() && self.range.until.is_none(),
-        };
-        if !is_in_range {
-            return None;
+        match time {
+            Some(time) if !self.range.overlaps(time, time) => None,
+            None if self.range.since.or(self.range.until).is_some() => Some(Item::Undated),
+            _ => Some(Item::Event(Record {
+                doc,
+                time,
+                channel: channel.clone(),
+                unverified,
+            })),
         }
-        Some(Record {
-            doc,
-            time,
-            channel: channel.clone(),
-        })
+    }
+
+    fn has_id(&self, root: Value) -> bool {
+        let id = root
+            .get(SEAL_KEY)
+            .and_then(|seal| Id::parse(&seal.get("id")?.as_str()?));
+        id.is_some_and(|id| self.ids.contains(&id))
     }
 
     fn matches(&self, facts: &Facts) -> bool {
@@ -197,6 +261,9 @@ impl Query {
                     .iter()
                     .any(|name| any(&self.actors, name)))
             && fits(&self.tenants, Fact::Tenant)
+            && fits(&self.resources, Fact::Resource)
+            && fits(&self.addresses, Fact::Address)
+            && (self.ids.is_empty() || self.has_id(facts.root()))
             && fits(&self.request_ids, Fact::RequestId)
             && (self.outcomes.is_empty() || self.has_outcome(facts))
     }

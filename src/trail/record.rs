@@ -8,12 +8,46 @@ use jiff::Timestamp;
 use crate::archive::SEAL_KEY;
 use crate::event::facts::{Fact, Facts};
 use crate::event::path::Path;
-use crate::event::{self, Doc, Kind, Value, rfc3339};
+use crate::event::{self, Doc, Edits, Kind, Value, rfc3339, voice};
 
 pub struct Record {
     pub doc: Doc,
     pub time: Option<Timestamp>,
     pub channel: Option<Arc<str>>,
+    /// If this is set, `doc` says so too.
+    pub unverified: Option<Unverified>,
+}
+
+/// Why no signature covers an event.
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum Unverified {
+    /// It comes after its archive's newest anchor.
+    Unsigned,
+    /// It is changed or added, or the chain breaks between it and the next signature.
+    Broken,
+    /// It is from a plain file, beside archives or where a key was given.
+    Unsealed,
+}
+
+impl Unverified {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Unsigned => "unsigned",
+            Self::Broken => "broken",
+            Self::Unsealed => "unsealed",
+        }
+    }
+
+    /// Puts the mark in the event itself, so that it survives any output format and any pipe.
+    pub(super) fn mark(self, doc: &Doc) -> Doc {
+        let mut edits = Edits::default();
+        edits.put(
+            doc.root(),
+            voice::UNVERIFIED,
+            format!("\"{}\"", self.word()),
+        );
+        doc.edited(edits)
+    }
 }
 
 impl Record {

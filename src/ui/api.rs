@@ -2,89 +2,30 @@
 
 use std::io;
 
-use clap::ValueEnum;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::Viewer;
 use super::histogram::Histogram;
 use super::newest::{Newest, Position};
+use super::parameters::{Parameters, invalid};
+use super::top::Top;
+use crate::archive::place::Place;
+use crate::archive::prove::prove;
+use crate::archive::read::{Discovery, Trust};
+use crate::archive::verify::{ArchiveReport, Limits, verify_discovered};
 use crate::event::facts::Fact;
+use crate::event::gap::GAP_ACTION;
+use crate::event::path;
 use crate::term::meter::Meter;
-use crate::trail::export::Format;
-use crate::trail::query::{Glob, Query, Range, Text, parse_time};
-use crate::trail::{Field, Item, Record, Trail};
+use crate::trail::query::{Range, parse_id};
+use crate::trail::{Field, Item, Record, Skipped, Unverified};
 
+/// The facts whose most frequent values are counted.
+const TOP_FACTS: [Fact; 3] = [Fact::Actor, Fact::Action, Fact::Tenant];
 /// A tree shows at most this many executions, and `MAX_EVENTS_EACH` events for each.
 const MAX_EXECUTIONS: usize = 500;
 const MAX_EVENTS_EACH: usize = 20;
-
-pub struct Parameters(Vec<(String, String)>);
-
-fn invalid(message: impl Into<String>) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, message.into())
-}
-
-impl Parameters {
-    pub fn parse(query: &str) -> Self {
-        let decode = |text: &str| {
-            percent_encoding::percent_decode_str(&text.replace('+', " "))
-                .decode_utf8_lossy()
-                .into()
-        };
-        let pairs = query.split('&').filter_map(|pair| pair.split_once('='));
-        Self(
-            pairs
-                .filter(|(_, value)| !value.is_empty())
-                .map(|(name, value)| (decode(name), decode(value)))
-                .collect(),
-        )
-    }
-
-    fn get(&self, name: &str) -> Option<&str> {
-        self.0
-            .iter()
-            .find(|(known, _)| known == name)
-            .map(|(_, value)| value.as_str())
-    }
-
-    fn read<T>(&self, name: &str, parse: fn(&str) -> Result<T, String>) -> io::Result<Option<T>> {
-        self.get(name).map(parse).transpose().map_err(invalid)
-    }
-
-    pub fn query(&self) -> io::Result<Query> {
-        let range = Range {
-            since: self.read("since", parse_time)?,
-            until: self.read("until", parse_time)?,
-        };
-        if let (Some(since), Some(until)) = (range.since, range.until)
-            && since >= until
-        {
-            return Err(invalid(
-                "`From` must be before `Before`; a date alone is that day's midnight in UTC",
-            ));
-        }
-        Ok(Query {
-            actors: Vec::from_iter(self.read("actor", Glob::parse)?),
-            actions: Vec::from_iter(self.read("action", Glob::parse)?),
-            outcomes: Vec::from_iter(self.get("outcome").map(Into::into)),
-            request_ids: Vec::from_iter(self.get("request").map(Glob::exact)),
-            texts: Vec::from_iter(self.read("text", Text::parse)?),
-            range,
-            ..Query::default()
-        })
-    }
-
-    /// Returns the export format and its file extension.
-    pub fn format(&self) -> io::Result<(Format, &str)> {
-        let name = self.get("format").unwrap_or("ndjson");
-        Ok((
-            Format::from_str(name, false)
-                .map_err(|_| invalid("the format is ndjson, csv or parquet"))?,
-            name,
-        ))
-    }
-}
 
 /// Builds a table row. The event is sent as a string, because a browser would round large numbers
 /// when parsing it.
@@ -93,62 +34,96 @@ fn row(viewer: &Viewer, record: &Record) -> Value {
     for (name, field) in Field::FACTS.iter().chain(&[("time", Field::Time)]) {
         row[name] = json!(field.of(record));
     }
+    let facts = record.facts();
+    row["id"] = json!(record.seal("id").map(|id| id.to_text()));
+    row["channel"] = json!(record.channel.as_deref());
+    row["unverified"] = json!(record.unverified.map(Unverified::word));
+    row["is_gap"] = json!(
+        facts
+            .own_action()
+            .is_some_and(|action| action == GAP_ACTION)
+    );
+    row["is_actor_sanitized"] = json!(is_actor_sanitized(record));
     row
+}
+
+/// Whether `sanitize` changed a field that the actor is taken from.
+fn is_actor_sanitized(record: &Record) -> bool {
+    let Some(changed) = record.doc.root().get("_sanitized") else {
+        return false;
+    };
+    let facts = record.facts();
+    let fields = [Fact::Actor, Fact::ActorId]
+        .map(|fact| facts.fields(fact))
+        .concat();
+    let mut positions: Vec<_> = fields.iter().map(|field| field.position()).collect();
+    positions.sort_unstable();
+    let paths = path::describe(&record.doc, &positions);
+    changed
+        .children()
+        .any(|one| paths.iter().any(|path| *path == one.to_text()))
 }
 
 /// The newest events before `before`, and a histogram of all that match. `glance` reads only the
 /// ends of the files, for the page to show while it waits for the whole answer.
-pub fn events(
-    viewer: &Viewer,
-    trail: &Trail,
-    parameters: &Parameters,
-    meter: &Meter,
-) -> io::Result<Value> {
+pub fn events(viewer: &Viewer, parameters: &Parameters, meter: &Meter) -> io::Result<Value> {
     let before = parameters.read("before", |text| {
         serde_json::from_str::<Position>(text).map_err(|_| "no such page".into())
     })?;
     let query = parameters.query()?;
+    let trail = viewer.trail()?;
     let tails = parameters.get("glance").map(|_| trail.tails());
     let mut newest = Newest::new(before);
     let mut histogram = Histogram::default();
+    let trail = tails.as_ref().unwrap_or(&trail);
     let mut counts = vec![0; trail.series.len()];
-    let mut unreadable = 0;
-    tails
-        .as_ref()
-        .unwrap_or(trail)
-        .merge(&query, meter, |series, item| {
-            match item {
-                Item::Unreadable => unreadable += 1,
-                Item::Event(record) => {
-                    counts[series] += 1;
-                    if let Some(time) = record.time {
-                        histogram.add(time, record.facts().get(Fact::Outcome).as_deref());
-                    }
-                    let time = record.time.unwrap_or(Timestamp::UNIX_EPOCH);
-                    newest.add((time, series, counts[series]), record);
-                }
+    let mut skipped = Skipped::default();
+    let mut tops = TOP_FACTS.map(|_| Top::default());
+    trail.merge(&query, meter, |series, item| {
+        skipped.count(&item);
+        let Item::Event(record) = item else {
+            return Ok(true);
+        };
+        counts[series] += 1;
+        let facts = record.facts();
+        if let Some(time) = record.time {
+            histogram.add(time, facts.get(Fact::Outcome).as_deref());
+        }
+        for (top, fact) in tops.iter_mut().zip(TOP_FACTS) {
+            if let Some(value) = facts.get(fact) {
+                top.add(&value);
             }
-            Ok(true)
-        })?;
+        }
+        let time = record.time.unwrap_or(Timestamp::UNIX_EPOCH);
+        newest.add((time, series, counts[series]), record);
+        Ok(true)
+    })?;
+    let [actor, action, tenant] = tops.map(Top::into_json);
+    let findings = trail.reading().findings;
     let (records, older) = newest.finish();
     Ok(json!({
         "events": records.iter().map(|record| row(viewer, record)).collect::<Vec<_>>(),
         "older": older.map(|position| json!(position).to_string()),
         "total": counts.iter().sum::<u64>(),
-        "unreadable": unreadable,
-        "histogram": histogram.to_json(),
+        "unreadable": skipped.unreadable,
+        "undated": skipped.undated,
+        "faults": findings.faults,
+        "unchecked": findings.unchecked,
+        "top": {"actor": actor, "action": action, "tenant": tenant},
+        "histogram": histogram.into_json(),
         "paths": viewer.paths.iter().map(|path| path.to_string_lossy()).collect::<Vec<_>>(),
     }))
 }
 
-pub fn tree(
-    viewer: &Viewer,
-    trail: &Trail,
-    parameters: &Parameters,
-    meter: &Meter,
-) -> io::Result<Value> {
+pub fn tree(viewer: &Viewer, parameters: &Parameters, meter: &Meter) -> io::Result<Value> {
     let id = parameters.get("execution").unwrap_or_default();
-    let all = crate::trail::tree::tree(trail, Range::default(), &viewer.fields, id, meter)?;
+    let all = crate::trail::tree::tree(
+        &viewer.trail()?,
+        Range::default(),
+        &viewer.fields,
+        id,
+        meter,
+    )?;
     let asked_for = all
         .iter()
         .position(|execution| execution.id == id)
@@ -171,15 +146,33 @@ pub fn tree(
     Ok(json!({"executions": executions, "total": all.len()}))
 }
 
-pub fn verify(viewer: &Viewer, trail: &Trail, _: &Parameters, meter: &Meter) -> io::Result<Value> {
-    let check = |dir: &std::path::PathBuf| {
-        let path = dir.to_string_lossy();
-        match crate::archive::verify::verify(dir, &viewer.keys, viewer.outside.as_ref(), meter) {
-            Ok(proof) => json!({"path": path, "proof": proof}),
-            Err(error) => json!({"path": path, "error": error.to_string()}),
+pub fn verify(viewer: &Viewer, _: &Parameters, meter: &Meter) -> io::Result<Value> {
+    let anchors = viewer.anchors.as_deref().map(Place::parse).transpose();
+    let trust = Trust {
+        keys: viewer.keys.clone(),
+        anchors: anchors.map_err(io::Error::other)?,
+    };
+    let discovery = Discovery::of(&viewer.places()?)?;
+    let report = verify_discovered(&discovery, &trust, &Limits::default(), meter);
+    let describe = |archive: &ArchiveReport| match &archive.error {
+        Some(error) => json!({"path": archive.path, "error": error}),
+        None => {
+            let mut proof = json!(archive);
+            proof["authentic"] = report.authentic.into();
+            json!({"path": archive.path, "proof": proof})
         }
     };
-    Ok(
-        json!({"archives": trail.archives.iter().map(check).collect::<Vec<_>>(), "unsealed": trail.unverifiable}),
-    )
+    Ok(json!({
+        "archives": report.archives.iter().map(describe).collect::<Vec<_>>(),
+        "unsealed": discovery.files.len(),
+        "verdict": report.verdict(),
+        "report": report,
+    }))
+}
+
+pub fn proof(viewer: &Viewer, parameters: &Parameters, meter: &Meter) -> io::Result<Value> {
+    let id = parameters.read("id", parse_id)?;
+    let id = id.ok_or_else(|| invalid("name the event with `id`"))?;
+    let proof = prove(&viewer.trail()?.fleet, id, meter)?;
+    Ok(json!({"proof": proof.to_text()}))
 }

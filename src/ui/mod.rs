@@ -5,6 +5,8 @@ mod api;
 mod guard;
 mod histogram;
 mod newest;
+mod parameters;
+mod top;
 
 use std::io;
 use std::net::SocketAddr;
@@ -21,16 +23,17 @@ use serde_json::json;
 use tokio::sync::{Semaphore, mpsc};
 
 use crate::archive::keys::PublicKey;
-use crate::archive::verify::ExternalAnchors;
+use crate::archive::place::Place;
+use crate::archive::read::Trust;
 use crate::term::console::Stream;
 use crate::term::meter::Meter;
 use crate::trail::Trail;
 use crate::trail::export::{Format, export};
 use crate::trail::tree::Fields;
-use api::Parameters;
 pub use guard::Guard;
+use parameters::Parameters;
 
-const ASSETS: [(&str, &str, &str); 7] = [
+const ASSETS: [(&str, &str, &str); 18] = [
     (
         "/",
         "text/html; charset=utf-8",
@@ -47,9 +50,20 @@ const ASSETS: [(&str, &str, &str); 7] = [
         include_str!("assets/style.css"),
     ),
     ("/app.js", SCRIPT, include_str!("assets/app.js")),
+    ("/chain.js", SCRIPT, include_str!("assets/chain.js")),
     ("/chart.js", SCRIPT, include_str!("assets/chart.js")),
     ("/detail.js", SCRIPT, include_str!("assets/detail.js")),
+    ("/evidence.js", SCRIPT, include_str!("assets/evidence.js")),
+    ("/filters.js", SCRIPT, include_str!("assets/filters.js")),
+    ("/form.js", SCRIPT, include_str!("assets/form.js")),
+    ("/keyboard.js", SCRIPT, include_str!("assets/keyboard.js")),
+    ("/notice.js", SCRIPT, include_str!("assets/notice.js")),
+    ("/session.js", SCRIPT, include_str!("assets/session.js")),
     ("/shared.js", SCRIPT, include_str!("assets/shared.js")),
+    ("/table.js", SCRIPT, include_str!("assets/table.js")),
+    ("/time.js", SCRIPT, include_str!("assets/time.js")),
+    ("/top.js", SCRIPT, include_str!("assets/top.js")),
+    ("/values.js", SCRIPT, include_str!("assets/values.js")),
 ];
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
@@ -75,9 +89,27 @@ type Response = hyper::Response<UnsyncBoxBody<Bytes, io::Error>>;
 pub struct Viewer {
     pub paths: Vec<PathBuf>,
     pub keys: Vec<PublicKey>,
-    pub outside: Option<ExternalAnchors>,
+    /// Where the outside anchors are.
+    pub anchors: Option<PathBuf>,
     pub fields: Fields,
     pub guard: Guard,
+}
+
+impl Viewer {
+    /// Each request gets its own connections to S3, so that one outage does not spoil later ones.
+    fn places(&self) -> io::Result<Vec<Place>> {
+        let places = self.paths.iter().map(|path| Place::parse(path));
+        places.collect::<Result<_, _>>().map_err(io::Error::other)
+    }
+
+    /// The trail as it is now. Only `verify` compares it with the outside anchors, which is slow.
+    fn trail(&self) -> io::Result<Trail> {
+        let trust = Trust {
+            keys: self.keys.clone(),
+            anchors: None,
+        };
+        Trail::open(&self.places()?, &trust)
+    }
 }
 
 /// Runs until SIGINT or SIGTERM, which would not otherwise stop us as PID 1.
@@ -104,6 +136,7 @@ async fn respond(viewer: Arc<Viewer>, request: Request<Incoming>) -> Response {
         .await
         .unwrap_or_else(|error| match error.kind() {
             io::ErrorKind::InvalidInput => error_reply(StatusCode::BAD_REQUEST, &error.to_string()),
+            io::ErrorKind::NotFound => error_reply(StatusCode::NOT_FOUND, &error.to_string()),
             _ => error_reply(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
         });
     for (name, value) in SECURITY_HEADERS {
@@ -158,6 +191,7 @@ async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Re
         "/api/events" => api::events,
         "/api/tree" => api::tree,
         "/api/verify" => api::verify,
+        "/api/proof" => api::proof,
         "/api/export" => return download(viewer, parameters).await,
         "/api/session" => {
             return with_header(
@@ -173,7 +207,7 @@ async fn route(viewer: Arc<Viewer>, request: Request<Incoming>) -> io::Result<Re
     let meter = cancel_guard.0.clone();
     let answered = tokio::task::spawn_blocking(move || {
         let _permit = permit;
-        answer(&viewer, &Trail::open(&viewer.paths)?, &parameters, &meter)
+        answer(&viewer, &parameters, &meter)
     });
     Ok(reply(StatusCode::OK, JSON, answered.await??.to_string()))
 }
@@ -201,8 +235,13 @@ async fn download(viewer: Arc<Viewer>, parameters: Parameters) -> io::Result<Res
     let meter = cancel_guard.0.clone();
     tokio::task::spawn_blocking(move || {
         let _permit = permit;
-        let exported = Trail::open(&viewer.paths)
-            .and_then(|trail| export(&trail, &query, &meter, format, BodyWriter(&sender)));
+        let exported = viewer.trail().and_then(|trail| {
+            export(&trail, &query, &meter, format, BodyWriter(&sender))?;
+            if trail.reading().is_incomplete {
+                return Err(io::Error::other("part of the trail cannot be read"));
+            }
+            Ok(())
+        });
         // Sending the error aborts the download, so that a partial file does not look complete.
         if let Err(error) = exported {
             let _ = sender.blocking_send(Err(error));

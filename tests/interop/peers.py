@@ -82,6 +82,22 @@ def s3(url, action):
         print(json.dumps(parts))
 
 
+def objects(bucket, action, prefix):
+    """Stores an object, hides those under a prefix behind delete markers, or names the oldest heartbeat's version."""
+    import boto3
+
+    client = boto3.client("s3", region_name="us-east-1")
+    if action == "put":
+        client.put_object(Bucket=bucket, Key=prefix, Body=b"{}\n")
+        return
+    versions = client.list_object_versions(Bucket=bucket, Prefix=prefix).get("Versions", [])
+    if action == "hide":
+        for version in versions:
+            client.delete_object(Bucket=bucket, Key=version["Key"])
+    heartbeats = [version["VersionId"] for version in versions if version["Key"].endswith("/heartbeat")]
+    print("".join(heartbeats[-1:]), end="")
+
+
 def sigv4(service, region):
     """Prints the signature that botocore gives the request on stdin."""
     import botocore.session
@@ -147,5 +163,5 @@ def smtp(scheme, port, password):
 
 
 if __name__ == "__main__":
-    peers = (webhook, otlp, ocsf, pipeline, logs, s3, sigv4, bucket, sql, smtp)
+    peers = (webhook, otlp, ocsf, pipeline, logs, s3, objects, sigv4, bucket, sql, smtp)
     {peer.__name__: peer for peer in peers}[sys.argv[1]](*sys.argv[2:])

@@ -1,5 +1,9 @@
-"""Verify a sealed archive by steps 1-6 of docs/archive-format.md. Usage: verify.py DIR PUBLIC_KEY_PEM"""
+"""Verify a sealed archive by steps 1-6 of docs/archive-format.md, but for policies, key changes and the heartbeat.
 
+Usage: verify.py DIR PUBLIC_KEY_PEM
+"""
+
+import base64
 import json
 import re
 import sys
@@ -22,7 +26,9 @@ def require(condition: object, reason: str) -> None:
 
 
 def files_in(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if not path.name.endswith((".tmp", ".aside")))
+    """The anchors or segments in a folder."""
+    others = (".tmp", ".aside", ".summary", "heartbeat")
+    return sorted(path for path in folder.iterdir() if not path.name.endswith(others))
 
 
 def read_anchor(path: Path, data: bytes) -> Anchor:
@@ -101,8 +107,32 @@ def read_hashes(segments: dict[int, list[Path]], ends: dict[int, int], seq: int,
     return hashes
 
 
-def check_channel(name: str, segments: dict[int, list[Path]], anchors: list[Anchor]) -> dict[str, int] | None:
+def merkle_root(leaves: list[str]) -> bytes:
+    if len(leaves) == 1:
+        return sha256(b"\0" + bytes.fromhex(leaves[0])).digest()
+    middle = 1 << (len(leaves) - 1).bit_length() - 1
+    return sha256(b"\1" + merkle_root(leaves[:middle]) + merkle_root(leaves[middle:])).digest()
+
+
+def check_trees(folder: Path, hashes: dict[int, str], anchors: list[Anchor]) -> None:
+    """The checkpoints and summaries of step 5, as far as their records have not been purged."""
+    for anchor in anchors:
+        if note := anchor.get("checkpoints", {}).get(folder.name):
+            origin, size, root = note.split("\n")[:3]
+            first = int(origin.split("/")[-1])
+            if first in hashes:
+                leaves = [hashes[seq] for seq in range(first, first + int(size))]
+                require(merkle_root(leaves) == base64.b64decode(root), f"{folder}: wrong root for {size} records")
+        for index in anchor.get("indexes", []):
+            if index["channel"] == folder.name and "summary" in index and index["first"] in hashes:
+                path = folder / f"{index['first']:020}.summary"
+                require(sha256(path.read_bytes()).hexdigest() == index["summary"], f"{path}: wrong hash")
+
+
+def check_channel(folder: Path, anchors: list[Anchor]) -> dict[str, int] | None:
     """Steps 3 to 6. Return the counts, or None for a channel with neither records nor purges."""
+    name = folder.name
+    segments = list_segments(folder) if folder.is_dir() else {}
     purges = [anchor["segment"] for anchor in anchors if anchor["type"] == "purge" and anchor["channel"] == name]
     gone = [purge for purge in purges if not segments or purge["last"] < min(segments)]
     start, digest = (gone[-1]["last"], gone[-1]["hash"]) if gone else (0, ZEROS)
@@ -113,6 +143,7 @@ def check_channel(name: str, segments: dict[int, list[Path]], anchors: list[Anch
     for head in heads:
         seq = head["seq"]
         require(seq <= start or hashes.get(seq) == head["hash"], f"{name}: signed record {seq} is missing or changed")
+    check_trees(folder, hashes, anchors)
     signed = max([start, *(head["seq"] for head in heads)])
     return {"records": len(hashes), "unsigned": start + len(hashes) - signed} if hashes or purges else None
 
@@ -122,9 +153,9 @@ def verify(root: Path, key_file: Path) -> dict[str, dict[str, int]]:
     if not isinstance(trusted, Ed25519PublicKey):
         raise TypeError(f"{key_file}: not an Ed25519 public key")
     anchors = read_anchors(root / "anchors", trusted)
-    folders = {path.name: list_segments(path) for path in root.iterdir() if path.is_dir() and path.name != "anchors"}
-    names = set(folders).union(*([anchor["channel"], *anchor.get("others", {})] for anchor in anchors))
-    return {name: counts for name in sorted(names) if (counts := check_channel(name, folders.get(name, {}), anchors))}
+    folders = {path.name for path in root.iterdir() if path.is_dir() and path.name != "anchors"}
+    names = folders.union(*([anchor["channel"], *anchor.get("others", {})] for anchor in anchors))
+    return {name: counts for name in sorted(names) if (counts := check_channel(root / name, anchors))}
 
 
 if __name__ == "__main__":

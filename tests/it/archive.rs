@@ -123,9 +123,14 @@ fn bad_options_name_the_fix() {
 fn an_idle_sink_signs_and_closes_on_time() {
     let scratch = Scratch::archiving("anchor_interval: 50ms, rotate: {every: 300ms}");
     let process = scratch.start();
-    wait_until("anchors come with no events", || {
-        scratch.anchors().len() >= 3
+    let mut heartbeats = std::collections::BTreeSet::from([String::new()]);
+    wait_until("heartbeats come with no events", || {
+        heartbeats.insert(
+            fs::read_to_string(scratch.path("trail/anchors/heartbeat")).unwrap_or_default(),
+        );
+        heartbeats.len() > 3
     });
+    assert_eq!(scratch.anchors().len(), 1);
     scratch.append("app.log", events(0..2));
     wait_until("the segment is closed", || {
         scratch
@@ -155,6 +160,7 @@ fn it_signs_at_shutdown_even_if_another_sink_is_stuck() {
         scratch.proof()["channels"]["default"],
         json!({"records": 3, "purged": 0, "unsigned": 0, "unfinished_line": false})
     );
+    assert_eq!(scratch.proof()["state"], "stopped");
 }
 
 #[test]
@@ -224,12 +230,16 @@ fn a_key_can_be_changed_while_running_or_stopped() {
     scratch
         .run(&["verify", "trail", "--key", "first.pub"], "")
         .expect(1);
+    // The running process had both keys at hand, and the stopped one did not.
+    scratch
+        .run(&["verify", "trail", "--key", "second.pub"], "")
+        .expect(0);
 }
 
 #[test]
 fn retention_takes_old_segments_and_what_remains_verifies() {
     let options = |more: &str| {
-        format!("channel: \"{{{{ c }}}}\", rotate: {{size: 1000B, every: 36500d}}, {more}")
+        format!("channel: \"{{{{ c }}}}\", rotate: {{size: 1130B, every: 36500d}}, {more}")
     };
     let scratch = Scratch::archiving(&options(""));
     let lines = |c: &str| events(0..14).replace("true", &format!("true,\"c\":\"{c}\""));
@@ -385,7 +395,7 @@ fn an_s3_outage_delays_only_the_copies() {
     let stored: Vec<_> = receiver
         .requests()
         .into_iter()
-        .filter(|request| request.status == 200)
+        .filter(|request| request.status == 200 && !request.path.contains("?retention"))
         .collect();
     let bodies: Vec<_> = scratch
         .anchors()

@@ -162,6 +162,37 @@ fn archive_format_1() {
     );
 }
 
+/// The fixture has a statement, a heartbeat, a summary, checkpoints and a change from the key
+/// `first`. The proof is of event 0. Its private keys were thrown away.
+#[test]
+fn archive_format_1_with_trees() {
+    let scratch = Scratch::new();
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/archive-1-trees");
+    let key = format!("{fixture}.first.pub");
+    let said = scratch
+        .run(&["verify", fixture, "--key", &key], "")
+        .expect(0)
+        .stdout;
+    assert!(
+        said.starts_with("OK: 5 records, 5 signed")
+            && said.contains("replica web-1: stopped cleanly"),
+        "{said}"
+    );
+    let found = scratch
+        .run(&["search", fixture, "--actor", "ann", "--json"], "")
+        .expect(0)
+        .stdout;
+    let proof = format!("{fixture}.tlog-proof");
+    assert_eq!(
+        scratch
+            .run(&["verify-proof", &proof, "--key", &key], "")
+            .expect(0)
+            .stdout,
+        found
+    );
+    assert_eq!(numbers(&parse(&found)), [0]);
+}
+
 /// Each attempt is killed at a later write, sync or rename of its first start, until one gets through.
 #[test]
 #[ignore = "needs strace"]

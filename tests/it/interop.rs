@@ -329,6 +329,7 @@ fn a_verifier_written_from_the_docs_agrees_with_ours() {
     );
     let awkward = "{\"audit\":true,\"_seal\":1,\"hash\":\"é,\\\"hash\\\":\\\"\"}\n";
     scratch.archive(events(0..20) + &events(20..34).replace("true", "true,\"c\":\"b\"") + awkward);
+    scratch.archive(padded_events(40..41, 40_000));
     // OpenSSL makes the second key, and reads the first.
     let openssl = |arguments: &str| {
         scratch

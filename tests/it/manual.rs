@@ -43,6 +43,7 @@ fn every_command_in_a_block_runs() {
         "pipeline.yaml",
         "data_dir: other\nsources: {a: {type: stdin}}\nsinks: {b: {type: stdout, inputs: [a]}}",
     );
+    let id = scratch.records("default")[0]["_seal"]["id"].clone();
     let _running = scratch.start();
     let lines: Vec<_> = blocks(&manual, "sh")
         .iter()
@@ -60,6 +61,7 @@ fn every_command_in_a_block_runs() {
             ("/var/lib/audit", "trail"),
             ("audit.pem.pub", "key.pub"),
             ("node server.js", "true"),
+            ("0123456789abcdef0123456789abcdef", id.as_str().unwrap()),
         ];
         let line = stand_ins
             .iter()

@@ -80,27 +80,8 @@ fn duckdb_finds_each_event_once_after_fifty_kills() {
     const KILLS: u64 = 50;
     const EVENTS_BETWEEN: u64 = 600;
     let scratch = Scratch::new();
-    let password = fake_secret();
-    let address = format!("127.0.0.1:{}", free_port());
-    let mut minio = scratch.command("minio", &["server", "--address", &address, "objects"]);
-    minio
-        .env("HOME", scratch.path(""))
-        .env("MINIO_ROOT_USER", "test")
-        .env("MINIO_ROOT_PASSWORD", &password);
-    let _minio = scratch.spawn(minio.envs(
-        ["MINIO_UPDATE", "MINIO_BROWSER", "MINIO_CALLHOME_ENABLE"].map(|name| (name, "off")),
-    ));
-    let url = format!("http://{address}");
-    let with_keys = |program: &str, arguments: &[&str]| {
-        scratch.spawn(
-            scratch
-                .command(program, arguments)
-                .env("AWS_SECRET_ACCESS_KEY", &password),
-        )
-    };
-    let peers = format!("{}/tests/interop/peers.py", env!("CARGO_MANIFEST_DIR"));
-    let bucket = |action: &str| with_keys("python3", &[&peers, "bucket", &url, action]).finish();
-    wait_until("MinIO makes a bucket", || bucket("create").status == 0);
+    let minio = minio::Minio::start();
+    let url = &minio.url;
     let sink = |encoding: &str| {
         let place = format!("endpoint: '{url}', bucket: lake, prefix: {encoding}");
         format!(
@@ -120,7 +101,7 @@ fn duckdb_finds_each_event_once_after_fifty_kills() {
             "app.log",
             dated(1 + round * EVENTS_BETWEEN..1 + (round + 1) * EVENTS_BETWEEN),
         );
-        let process = with_keys(BINARY, &["run", "p.yaml"]);
+        let process = minio.spawn(&scratch, &["run", "p.yaml"]);
         let delivered = random.u32(1..EVENTS_BETWEEN as u32 / 2);
         wait_until("some are stored", || {
             process.metric("events_delivered_total{component='ndjson'}") >= Some(delivered.into())
@@ -132,11 +113,9 @@ fn duckdb_finds_each_event_once_after_fifty_kills() {
         kills_with_backlog > KILLS / 2,
         "only {kills_with_backlog} kills came during delivery"
     );
-    with_keys(BINARY, &["run", "p.yaml", "--once"])
-        .finish()
-        .expect(0);
+    minio.run(&scratch, &["run", "p.yaml", "--once"]).expect(0);
 
-    bucket("copy").expect(0);
+    minio.peer(&scratch, &["bucket", url, "copy"]).expect(0);
     let total = 1 + KILLS * EVENTS_BETWEEN;
     for (table, n) in [
         (

@@ -1,13 +1,12 @@
 //! What `verify` must catch, and what the sink must never sign.
 
 use std::fs;
-use std::path::PathBuf;
 
 use crate::support::*;
 
 /// Channel `a` has records 1 to 30, in three closed segments and an open one. Channel `b` has two.
 fn sealed() -> Scratch {
-    let scratch = Scratch::archiving("channel: \"{{ c }}\", rotate: {size: 1700B, every: 36500d}");
+    let scratch = Scratch::archiving("channel: \"{{ c }}\", rotate: {size: 1930B, every: 36500d}");
     scratch.archive(of("a", 0..30) + &of("b", 30..32));
     assert_eq!(
         (
@@ -21,47 +20,6 @@ fn sealed() -> Scratch {
 
 fn of(channel: &str, numbers: std::ops::Range<u64>) -> String {
     events(numbers).replace("true", &format!("true,\"c\":\"{channel}\""))
-}
-
-fn change(path: &PathBuf, edit: impl FnOnce(&mut Vec<String>)) {
-    let mut lines: Vec<_> = segment_text(path).lines().map(String::from).collect();
-    edit(&mut lines);
-    let text: String = lines.into_iter().map(|line| line + "\n").collect();
-    let is_compressed = path.extension().unwrap() == "zst";
-    fs::write(
-        path,
-        if is_compressed {
-            zstd::encode_all(text.as_bytes(), 1).unwrap()
-        } else {
-            text.into()
-        },
-    )
-    .unwrap();
-}
-
-/// Makes the channel's numbers and hashes fit again, as a careful forger would.
-fn reseal(scratch: &Scratch, channel: &str) {
-    let mut hash = vec![0; 32];
-    let mut seq = 0;
-    for path in scratch.segments(channel) {
-        change(&path, |lines| {
-            for line in lines {
-                seq += 1;
-                let (event, seal) = line[..line.rfind(",\"hash\":\"").unwrap()]
-                    .rsplit_once("\"seq\":")
-                    .unwrap();
-                let hashed = format!("{event}\"seq\":{seq},{}", seal.split_once(',').unwrap().1);
-                hash = ring::digest::digest(
-                    &ring::digest::SHA256,
-                    &[&hash, hashed.as_bytes()].concat(),
-                )
-                .as_ref()
-                .into();
-                let digits: String = hash.iter().map(|byte| format!("{byte:02x}")).collect();
-                *line = format!("{hashed},\"hash\":\"{digits}\"}}}}");
-            }
-        });
-    }
 }
 
 fn edit(line: &mut String) {
@@ -171,7 +129,7 @@ fn what_is_cut_removed_or_added_is_named() {
         ),
         (
             |s| fs::remove_dir_all(s.path("trail")).unwrap(),
-            "there is no archive here",
+            "NOT FOUND: trail: No such file",
         ),
         (
             |s| s.write("trail/a/more.ndjson", events(0..1)),
@@ -205,7 +163,7 @@ fn records_cannot_be_hidden_in_a_segment_of_other_times() {
 
 #[test]
 fn a_time_that_was_false_only_while_its_segment_closed_hides_nothing() {
-    let scratch = Scratch::archiving("rotate: {size: 1KiB, every: 36500d}");
+    let scratch = Scratch::archiving("rotate: {size: 1180B, every: 36500d}");
     scratch.archive(events(0..6) + "{\"audit\":true,\"n\":6,\"time\":\"2001-01-01\"}\n");
     change(&scratch.segments("default")[1], |lines| {
         lines[0] = lines[0].replace("2001-01-01", "2099-01-01")
@@ -344,14 +302,155 @@ fn only_outside_anchors_show_a_roll_back() {
         .says("so it was rewritten");
 }
 
+/// Has every kind of file: channel `a` has two closed segments with summaries, and there is a
+/// heartbeat.
+fn with_every_file() -> Scratch {
+    let options = "channel: a, rotate: {size: 40KiB, every: 36500d}, retention: {period: 1d}";
+    let scratch = Scratch::archiving(&format!("{options}, anchor_interval: 20ms"));
+    let process = scratch.start();
+    wait_until("it beats", || {
+        scratch.path("trail/anchors/heartbeat").exists()
+    });
+    process.terminate().expect(0);
+    scratch.archive_with(options);
+    scratch.archive(padded_events(0..25, 4000));
+    assert!(scratch.path(SUMMARY).exists());
+    scratch
+}
+
+const SUMMARY: &str = "trail/a/00000000000000000001.summary";
+
+#[test]
+fn every_fault_is_listed() {
+    let scratch = sealed();
+    change(&scratch.segments("a")[0], |lines| edit(&mut lines[2]));
+    change(&scratch.segments("a")[2], |lines| edit(&mut lines[4]));
+    fs::remove_file(&scratch.segments("b")[0]).unwrap();
+    scratch.write("trail/a/notes.txt", "");
+    let ended = scratch
+        .verify(&[])
+        .expect(1)
+        .says("FAILED: 3 faults in 30 records, 22 signed with the given key, 8 not proved")
+        .says("record 3 does not fit")
+        .says("record 23 does not fit")
+        .says("trail/b: records 1 to 2 are missing");
+    assert!(
+        ended
+            .stdout
+            .contains("stray, and not part of the chain: trail/a/notes.txt")
+    );
+}
+
+#[test]
+fn summaries_and_heartbeats_cannot_be_removed_or_swapped_to_any_effect() {
+    type Tamper = fn(&Scratch);
+    let cases: [(Tamper, &str); 4] = [
+        (
+            |s| s.remove(SUMMARY),
+            "its summary, which an anchor signed, is gone",
+        ),
+        (
+            |s| _ = fs::copy(s.path(&SUMMARY.replace("01.", "11.")), s.path(SUMMARY)).unwrap(),
+            "it is not the summary that an anchor signed",
+        ),
+        (
+            |s| {
+                s.write(
+                    "trail/anchors/heartbeat",
+                    with_every_file().read("trail/anchors/heartbeat"),
+                )
+            },
+            "heartbeat: it does not belong to this archive",
+        ),
+        (
+            |s| {
+                s.write(
+                    "trail/anchors/heartbeat",
+                    fs::read(&s.anchors()[0]).unwrap(),
+                )
+            },
+            "this is not a whole heartbeat",
+        ),
+    ];
+    for (tamper, fault) in cases {
+        let scratch = with_every_file();
+        tamper(&scratch);
+        scratch.verify(&[]).expect(1).says(fault);
+        let first = scratch.records("a").remove(0);
+        let id = first["_seal"]["id"].as_str().unwrap();
+        let found = scratch
+            .run(&["search", "trail", "--json", "--id", id], "")
+            .says(fault);
+        assert_eq!(parse(&found.stdout), [first]);
+    }
+}
+
+#[test]
+fn even_the_key_cannot_sign_an_early_purge_a_false_tree_or_half_a_key_change() {
+    type Forge = fn(&mut Value, &Value);
+    let cases: [(Forge, &str); 4] = [
+        (
+            |anchor, close| {
+                anchor["type"] = json!("purge");
+                anchor["segment"] = close["segment"].clone();
+            },
+            "though the signed policy keeps them for 1d",
+        ),
+        (
+            |anchor, close| {
+                let note = close["checkpoints"]["a"].as_str().unwrap();
+                anchor["checkpoints"] = json!({"a": note.replace("\n10\n", "\n11\n")});
+            },
+            "a checkpoint that is not valid",
+        ),
+        (
+            |anchor, close| {
+                let mut index = close["indexes"][0].clone();
+                index["first"] = json!(21);
+                index["last"] = json!(25);
+                anchor["type"] = json!("close");
+                anchor["segment"] = close["segment"].clone();
+                anchor["segment"]["first"] = json!(21);
+                anchor["segment"]["last"] = json!(25);
+                anchor["indexes"] = json!([index]);
+            },
+            "do not give the Merkle tree",
+        ),
+        (
+            |anchor, close| {
+                let signature = &close["signature"];
+                anchor["key_changes"] = json!([
+                    {"from": close["key"], "to": close["hash"], "from_signature": signature, "to_signature": signature}
+                ]);
+            },
+            "not signed by both keys",
+        ),
+    ];
+    for (forge, fault) in cases {
+        let scratch = with_every_file();
+        add_anchor(&scratch, |_| {});
+        scratch.verify(&[]).expect(0);
+        let anchors = scratch
+            .anchors()
+            .into_iter()
+            .map(|file| parse(&fs::read_to_string(file).unwrap()).remove(0));
+        let close = anchors
+            .into_iter()
+            .find(|anchor| anchor["type"] == "close")
+            .unwrap();
+        add_anchor(&scratch, |anchor| forge(anchor, &close));
+        scratch.verify(&[]).expect(1).says(fault);
+    }
+}
+
 #[test]
 fn any_one_changed_byte_fails() {
-    let scratch = sealed();
+    let scratch = with_every_file();
     let mut rng = fastrand::Rng::with_seed(7);
     let mut changes_caught = 0;
     for path in files_under(&scratch.path("trail")) {
         let original = fs::read(&path).unwrap();
-        let text = segment_text(&path);
+        let text = zstd::decode_all(&original[..]).ok();
         let ends = (0..8).chain(original.len() - 8..original.len());
         for at in ends
             .chain(std::iter::repeat_with(|| rng.usize(..original.len())).take(70))
@@ -360,7 +459,7 @@ fn any_one_changed_byte_fails() {
             let mut bytes = original.clone();
             bytes[at] ^= *rng.choice(&[1, 0x20, rng.clone().u8(1..)]).unwrap();
             // zstd has bits that mean nothing. Changing one changes no record.
-            if !zstd::decode_all(&bytes[..]).is_ok_and(|same| same == text.as_bytes()) {
+            if !zstd::decode_all(&bytes[..]).is_ok_and(|same| Some(same) == text) {
                 fs::write(&path, bytes).unwrap();
                 assert_eq!(
                     scratch.verify(&[]).status,

@@ -1,204 +1,178 @@
-//! Verifies an archive, and reports the first place where it differs from what was written.
+//! Reads all of a trail, and reports every place where it differs from what was written.
 
-mod outside;
+mod ages;
 mod records;
+mod report;
+mod trees;
 
 use std::collections::BTreeMap;
-use std::io;
-use std::path::{Path, PathBuf};
+use std::io::{self, ErrorKind};
 
-use jiff::Timestamp;
-use serde::Serialize;
-
-use super::anchor::{self, Anchor, ChainId};
-use super::corruption_error;
-use super::keys::PublicKey;
+use super::findings::Findings;
 use super::layout::{self, Kind};
-use super::seal::Head;
+use super::place::Place;
+use super::read::{Archive, Discovery, Fleet, Trust, check_unknown};
 use crate::term::meter::Meter;
-pub use outside::ExternalAnchors;
-pub use records::Channel;
-use records::Claims;
+use crate::util::count;
+pub use ages::Limits;
+pub use records::{Gap, Tally};
+pub use report::{ArchiveReport, Report, State, Verdict};
 
-#[derive(Default, Serialize)]
-pub struct Proof {
-    pub chain: Option<ChainId>,
-    /// False when no key was given, so that only consistency was checked.
-    pub authentic: bool,
-    pub channels: BTreeMap<String, Channel>,
-    pub anchors: u64,
-    pub newest_anchor: Option<Timestamp>,
-    /// The number of anchors signed by keys that were not given. They are accepted because a later
-    /// anchor in the chain is signed by a given key.
-    pub anchors_by_earlier_keys: u64,
-    pub outside_anchors: Option<u64>,
-    /// The ids of other chains in the bucket that holds the external anchors.
-    pub other_chains: Vec<String>,
-    /// Files that are no part of the chain.
-    pub ignored: Vec<String>,
-}
-
-/// Verifies the archive in `dir`. With no `keys`, it checks only that the archive is consistent,
-/// not who signed it.
+/// Verifies the archives at `places`. It fails only if there are none to verify.
 pub fn verify(
-    dir: &Path,
-    keys: &[PublicKey],
-    outside: Option<&ExternalAnchors>,
+    places: &[Place],
+    trust: &Trust,
+    limits: &Limits,
     meter: &Meter,
-) -> io::Result<Proof> {
-    if layout::is_channel(dir)? {
-        return Err(corruption_error(
-            dir.display(),
-            "this is one channel; name the folder above it, which holds `anchors`",
-        ));
-    }
-    // Compare the external anchors first. A running sink copies an anchor only after writing it
-    // locally, so the local check that follows covers every anchor that was compared.
-    let comparison = outside.map(|outside| outside.compare(dir));
-    let purges = || -> io::Result<usize> {
-        let anchors = layout::anchors(dir)?.items;
-        Ok(anchors
-            .iter()
-            .filter(|(_, kind)| *kind == Kind::Purge)
-            .count())
-    };
-    let mut proof = loop {
-        let before = purges()?;
-        match verify_local(dir, keys, meter) {
-            // A running sink purged a segment during the check, so retry.
-            Err(_) if purges()? > before => {}
-            proof => break proof?,
-        }
-    };
-    if let Some(comparison) = comparison.transpose()? {
-        proof.outside_anchors = Some(comparison.anchors);
-        proof.other_chains = comparison.other_chains;
-    }
-    Ok(proof)
-}
-
-fn verify_local(dir: &Path, keys: &[PublicKey], meter: &Meter) -> io::Result<Proof> {
-    let mut proof = Proof {
-        authentic: !keys.is_empty(),
-        ..Proof::default()
-    };
-    let mut claims = read_anchors(dir, keys, &mut proof)?;
-    let channels = layout::channels(dir)?;
-    check_unknown_files(
-        layout::anchors(dir)?
-            .unknown_files
-            .into_iter()
-            .chain(channels.unknown_files),
-        &mut proof,
-    )?;
-    for name in channels.items {
-        claims.entry(name).or_default();
-    }
-    let mut listed = Vec::new();
-    for (name, claims) in claims {
-        let segments = layout::segments(&dir.join(&name))?;
-        for segment in &segments.items {
-            meter.expect(&segment.path);
-        }
-        check_unknown_files(segments.unknown_files, &mut proof)?;
-        listed.push((name, claims, segments.items));
-    }
-    for (name, claims, segments) in listed {
-        let channel = records::check(&dir.join(&name), &segments, &claims, meter)?;
-        if channel.records > 0 || channel.purged > 0 {
-            proof.channels.insert(name, channel);
-        }
-    }
-    if proof.anchors == 0 && proof.channels.is_empty() {
-        return Err(corruption_error(
-            dir.display(),
-            "there is no archive here; name the `dir` of an `archive` sink",
-        ));
-    }
-    if proof.anchors == 0 && proof.authentic {
-        return Err(corruption_error(
-            dir.join(layout::ANCHORS).display(),
-            "there are no anchors, so the key proves nothing",
-        ));
-    }
-    Ok(proof)
-}
-
-/// Fails on unknown entries that another tool, such as `jq`, could mistake for part of the archive.
-/// Other unknown files are listed in the proof as ignored.
-fn check_unknown_files(
-    unknown_files: impl IntoIterator<Item = PathBuf>,
-    proof: &mut Proof,
-) -> io::Result<()> {
-    for path in unknown_files {
-        let name = path.to_string_lossy();
-        let is_hidden = path
-            .file_name()
-            .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-        let looks_like_data = [".json", ".ndjson", ".zst"]
-            .iter()
-            .any(|ending| name.ends_with(ending));
-        if looks_like_data || (path.is_dir() && !is_hidden) {
-            return Err(corruption_error(
-                name,
-                "no archive has anything of this name, so it was added or renamed",
-            ));
-        }
-        proof.ignored.push(name.into_owned());
-    }
-    Ok(())
-}
-
-/// Checks the chain of anchors, and collects what they state about each channel.
-fn read_anchors(
-    dir: &Path,
-    keys: &[PublicKey],
-    proof: &mut Proof,
-) -> io::Result<BTreeMap<String, Claims>> {
-    let mut claims: BTreeMap<String, Claims> = BTreeMap::new();
-    // Each anchor holds the hash of the one before, so a trusted one vouches for all that came
-    // earlier.
-    let mut first_untrusted: Option<Anchor> = None;
-    let newest = anchor::walk(dir, None, |anchor| {
-        if keys.is_empty() || keys.contains(&anchor.key) {
-            first_untrusted = None;
-        } else {
-            proof.anchors_by_earlier_keys += 1;
-            first_untrusted.get_or_insert_with(|| anchor.clone());
-        }
-        for (name, head) in anchor.heads().filter(|(_, head)| head.seq > 0) {
-            claims
-                .entry(name.to_owned())
-                .or_default()
-                .add_signed_head(head, anchor.number);
-        }
-        if let Some(segment) = anchor.segment {
-            let claims = claims.entry(anchor.channel.clone()).or_default();
-            claims.closed.insert(segment.first, segment.last);
-            if anchor.kind == Kind::Purge {
-                claims.purges.push(Head {
-                    seq: segment.last,
-                    hash: segment.hash,
-                });
-            }
-        }
-    })?;
-    if let Some(Anchor {
-        number, kind, key, ..
-    }) = first_untrusted
-    {
+) -> io::Result<Report> {
+    let discovery = Discovery::of(places)?;
+    if let Some(part) = discovery.archives.iter().find(|one| one.only.is_some()) {
         let why = format!(
-            "it is signed by key {key}, which was not given: the key is wrong, or the anchor is forged"
+            "this is one channel of {}; name that folder, which holds `anchors`",
+            part.place
         );
-        return Err(corruption_error(
-            layout::anchor_path(dir, number, kind).display(),
-            why,
+        return Err(io::Error::new(ErrorKind::InvalidInput, why));
+    }
+    let mut report = verify_discovered(&discovery, trust, limits, meter);
+    if report.findings.is_sound() && report.archives.iter().all(|one| one.chain.is_none()) {
+        let why = "there is no archive here; name the `dir` of an `archive` sink";
+        let error = io::Error::new(ErrorKind::NotFound, why);
+        return Err(places
+            .iter()
+            .take(1)
+            .fold(error, |error, place| place.named(error)));
+    }
+    for file in &discovery.files {
+        let why = "it is a stray file in no archive, so nothing vouches for it; move it elsewhere";
+        report.findings.fault(&file.place, why);
+    }
+    for entry in &discovery.others {
+        check_unknown(entry, &mut report.findings);
+    }
+    Ok(report)
+}
+
+/// Verifies the archives that were found, and nothing that lies between them.
+pub fn verify_discovered(
+    discovery: &Discovery,
+    trust: &Trust,
+    limits: &Limits,
+    meter: &Meter,
+) -> Report {
+    const ATTEMPTS: usize = 5;
+    let mut report = Report::default();
+    for _ in 0..ATTEMPTS {
+        let purges = count_purges(discovery);
+        report = verify_fleet(Fleet::open(discovery, trust), limits, meter);
+        // A running sink may have purged a segment during the check.
+        if report.findings.is_sound() || count_purges(discovery) == purges {
+            break;
+        }
+    }
+    report.authentic = !trust.keys.is_empty();
+    report
+}
+
+fn count_purges(discovery: &Discovery) -> usize {
+    let dirs = discovery.archives.iter().filter_map(|one| one.place.path());
+    let anchors = dirs.flat_map(|dir| layout::anchors(dir).unwrap_or_default());
+    anchors.filter(|(_, kind)| *kind == Kind::Purge).count()
+}
+
+fn verify_fleet(fleet: Fleet, limits: &Limits, meter: &Meter) -> Report {
+    let mut report = Report {
+        findings: fleet.findings,
+        key_changes: fleet.key_changes,
+        other_chains: fleet.other_chains,
+        ..Report::default()
+    };
+    for channel in fleet.archives.iter().flat_map(|archive| &archive.channels) {
+        meter.expect(channel.segments().map(|segment| segment.file.size).sum());
+    }
+    for archive in &fleet.archives {
+        verify_archive(archive, limits, &mut report, meter);
+    }
+    report_locks(&fleet.archives, &mut report.findings);
+    report.signed = report.records - report.unsigned - report.broken;
+    report.overdue = limits.check(&fleet.archives, &report.archives);
+    report
+}
+
+fn verify_archive(archive: &Archive, limits: &Limits, report: &mut Report, meter: &Meter) {
+    let mut findings = archive.findings.clone();
+    let mut channels = BTreeMap::new();
+    for channel in &archive.channels {
+        let tally = records::check(channel, &mut report.gaps, &mut findings, meter);
+        report.records += tally.records;
+        report.unsigned += tally.unsigned;
+        report.broken += tally.broken;
+        if tally.records > 0 || tally.purged > 0 {
+            channels.insert(channel.name.clone(), tally);
+        }
+    }
+    let ledger = &archive.ledger;
+    match archive.describe_silence() {
+        Some(loss) if limits.is_known_loss(archive) => findings.note(loss),
+        Some(loss) => findings.warn(loss),
+        None => {}
+    }
+    let unsigned = channels.values().map(|tally| tally.unsigned).sum();
+    if unsigned > 0 && ledger.is_stopped() && !archive.is_in_doubt {
+        findings.warn(format!(
+            "{} has {} after its clean stop; unless it has just started again, someone added that",
+            archive.label(),
+            count(unsigned, "record")
         ));
     }
-    if let Some(newest) = newest {
-        proof.chain = Some(newest.chain);
-        proof.anchors = newest.number;
-        proof.newest_anchor = Some(newest.time);
+    if ledger.purged_by_shorter_policy > 0 {
+        findings.warn(format!(
+            "retention was shortened: {} purged {} sooner than the policy under which they were written allowed",
+            archive.label(),
+            count(ledger.purged_by_shorter_policy, "record")
+        ));
     }
-    Ok(claims)
+    report.archives.push(ArchiveReport {
+        path: archive.place.to_string(),
+        chain: ledger.chain(),
+        state: state_of(archive),
+        statement: ledger.statement.clone(),
+        channels,
+        anchors: ledger.newest.as_ref().map_or(0, |newest| newest.number),
+        newest_anchor: ledger.last_seen,
+        anchors_by_earlier_keys: ledger.by_earlier_keys,
+        outside_anchors: archive.outside_anchors,
+        error: findings.faults.first().cloned(),
+    });
+    report.findings.extend(findings);
+}
+
+fn state_of(archive: &Archive) -> State {
+    if archive.ledger.statement.is_none() {
+        State::Unknown
+    } else if archive.ledger.is_stopped() {
+        State::Stopped
+    } else if archive.silence().is_some() {
+        State::Silent
+    } else {
+        State::Running
+    }
+}
+
+fn report_locks(archives: &[Archive], findings: &mut Findings) {
+    let locks = archives.iter().map(|archive| archive.ledger.locks);
+    let absent = locks.clone().map(|locks| locks.absent).sum();
+    if absent > 0 {
+        findings.warn(format!(
+            "no lock: {} in the bucket can be removed without a trace; \
+             set `mode` and `retain` on the sink, or a default retention on the bucket",
+            count(absent, "anchor")
+        ));
+    }
+    let unknown = locks.map(|locks| locks.unknown).sum();
+    if unknown > 0 {
+        findings.note(format!(
+            "the locks on {} were not read; that needs s3:GetObjectRetention",
+            count(unknown, "anchor")
+        ));
+    }
 }

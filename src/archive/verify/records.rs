@@ -1,208 +1,166 @@
-//! Checks one channel's records against each other, and against what the anchors say of them.
+//! Reads every record of one channel, and counts what it finds.
 
-use std::collections::BTreeMap;
-use std::io;
-use std::path::Path;
+use std::sync::LazyLock;
 
+use jiff::Timestamp;
+use memchr::memmem::Finder;
 use serde::Serialize;
 
-use crate::archive::corruption_error;
-use crate::archive::layout::{self, Segment};
-use crate::archive::seal::{Found, Head};
+use super::trees::TreeCheck;
+use crate::archive::findings::Findings;
+use crate::archive::read::{Channel, Segment, Status, Walk};
+use crate::archive::seal::Head;
+use crate::archive::sealed_time;
+use crate::event::facts::Facts;
+use crate::event::gap::{GAP_ACTION, is_after_text_only};
+use crate::event::{Doc, time};
 use crate::term::meter::Meter;
 
-/// What the anchors state about one channel.
-#[derive(Default)]
-pub struct Claims {
-    /// Each signed head, with the number of the first anchor that signed it.
-    signed: Vec<(Head, u64)>,
-    /// The last record of each segment that was purged.
-    pub purges: Vec<Head>,
-    /// Maps the number of each closed segment's first record to that of its last.
-    pub closed: BTreeMap<u64, u64>,
-}
+const MAX_LISTED_GAPS: usize = 1000;
 
-impl Claims {
-    pub fn add_signed_head(&mut self, head: Head, anchor: u64) {
-        if self.signed.last().is_none_or(|(last, _)| *last != head) {
-            self.signed.push((head, anchor));
-        }
-    }
-}
-
-#[derive(Serialize)]
-pub struct Channel {
+#[derive(Default, Serialize)]
+pub struct Tally {
     /// The number of records that are present, not counting the `purged` ones.
     pub records: u64,
     pub purged: u64,
     /// The number of records at the end that no anchor covers yet.
     pub unsigned: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub broken: u64,
     /// A line is being written, or was when the sink was killed.
     pub unfinished_line: bool,
+    /// When the first unsigned record says that it was received.
+    #[serde(skip)]
+    pub unsigned_since: Option<Timestamp>,
 }
 
-#[derive(Clone)]
-struct ChainWalk<'a> {
-    head: Head,
-    /// The signed heads that the walk has not reached yet, each with its anchor's number.
-    signed: &'a [(Head, u64)],
-    /// The number of the last record that matched a signed head.
-    proved: u64,
-    unfinished_line: bool,
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
-pub fn check(
-    folder: &Path,
-    segments: &[Segment],
-    claims: &Claims,
-    meter: &Meter,
-) -> io::Result<Channel> {
-    // Start from the last purge before the first segment on disk. Later purges do not count,
-    // because a purged segment may not have been deleted yet, or may have been restored.
-    let is_before = |purge: &&Head| segments.first().is_none_or(|first| purge.seq < first.first);
-    let start = claims
-        .purges
-        .iter()
-        .rfind(is_before)
-        .copied()
-        .unwrap_or_default();
-    let purged_heads = claims
-        .signed
-        .partition_point(|(head, _)| head.seq <= start.seq);
-    let signed = &claims.signed[purged_heads..];
-    let mut walk = ChainWalk {
-        head: start,
-        signed,
-        proved: start.seq,
-        unfinished_line: false,
+/// The `auditflow.gap` events in a trail.
+#[derive(Default, Serialize)]
+pub struct Gaps {
+    pub count: u64,
+    /// The first thousand.
+    pub listed: Vec<Gap>,
+}
+
+#[derive(Serialize)]
+pub struct Gap {
+    /// The record's channel and number.
+    pub place: String,
+    pub seq: u64,
+    pub reason: String,
+    pub from: Option<Timestamp>,
+    pub to: Option<Timestamp>,
+    /// How many events were lost, if that is known.
+    pub events: Option<u64>,
+}
+
+impl Gaps {
+    fn note_record(&mut self, channel: &Channel, line: &[u8], seq: u64) {
+        static ACTION: LazyLock<Finder> = LazyLock::new(|| Finder::new(GAP_ACTION));
+        let Some(record) = ACTION.find(line).and_then(|_| Doc::parse(line).ok()) else {
+            return;
+        };
+        let action = Facts::without_overrides(record.root()).own_action();
+        if action.is_none_or(|action| action != GAP_ACTION) {
+            return;
+        }
+        self.count += 1;
+        let detail = |key| Some(record.root().get("details")?.get(key)?.to_text());
+        if self.listed.len() < MAX_LISTED_GAPS {
+            let reason = detail("reason").unwrap_or("no reason given".into());
+            let mut reason: String = reason.chars().take(64).collect();
+            if record.root().get("details").is_some_and(is_after_text_only) {
+                reason += " (only audit objects after other text, which anyone can type)";
+            }
+            self.listed.push(Gap {
+                place: channel.place.to_string(),
+                seq,
+                reason,
+                from: detail("from").and_then(|text| time::parse_utc(&text)),
+                to: detail("to").and_then(|text| time::parse_utc(&text)),
+                events: detail("events").and_then(|text| text.parse().ok()),
+            });
+        }
+    }
+}
+
+pub fn check(channel: &Channel, gaps: &mut Gaps, findings: &mut Findings, meter: &Meter) -> Tally {
+    let mut tally = Tally::default();
+    for extent in &channel.purged {
+        tally.purged = tally.purged.saturating_add(extent.last - extent.first + 1);
+    }
+    let first_unsigned = channel.claims.signed_through().saturating_add(1);
+    let mut trees = TreeCheck::new(channel);
+    let mut before = None;
+    for segment in channel.prefetching_segments() {
+        trees.begin_segment(segment.first);
+        let mut walk = Walk::new(channel, segment, before, meter);
+        if let Some(summary) = segment.read_summary(findings) {
+            walk.add_waypoints(&summary.waypoints);
+        }
+        let mut observe = |line: &[u8], head: Head| {
+            trees.note_record(head);
+            gaps.note_record(channel, line, head.seq);
+            if head.seq == first_unsigned {
+                let record = Doc::parse(line).ok();
+                tally.unsigned_since = record.and_then(|one| sealed_time(one.root(), "received"));
+            }
+        };
+        while let Some(block) = walk.next_block(&mut observe) {
+            tally.records += block.records;
+            match block.status {
+                Status::Signed => {}
+                Status::Unsigned => tally.unsigned += block.records,
+                Status::Broken => tally.broken += block.records,
+            }
+        }
+        let outcome = walk.finish();
+        findings.extend(outcome.findings);
+        tally.unfinished_line = outcome.has_unfinished_line;
+        let wrong_anchor = trees.end_segment(segment.first);
+        if let Some(anchor) = wrong_anchor.filter(|_| !outcome.is_flawed) {
+            let why =
+                format!("its records do not give the Merkle tree that anchor {anchor} signed");
+            findings.fault(&segment.file.place, why);
+        }
+        check_twin(channel, segment, before, outcome.head, findings);
+        before = outcome.head;
+    }
+    tally
+}
+
+/// If a segment is there in both forms, both must lead from `start` to `end`.
+fn check_twin(
+    channel: &Channel,
+    segment: &Segment,
+    start: Option<Head>,
+    end: Option<Head>,
+    findings: &mut Findings,
+) {
+    let Some(file) = segment.twin.clone() else {
+        return;
     };
-    let mut rest = segments
-        .chunk_by(|one, other| one.first == other.first)
-        .peekable();
-    while let Some(copies) = rest.next() {
-        let before = walk.clone();
-        walk.read(&copies[0], rest.peek().is_none(), meter)?;
-        // Readers skip a closed segment by its signed times, so a record that was moved into one
-        // could be hidden.
-        if let Some(last) = claims.closed.get(&copies[0].first)
-            && *last < walk.head.seq
-        {
-            return Err(corruption_error(
-                copies[0].path.display(),
-                format!("it was closed at record {last}, and now has more"),
-            ));
-        }
-        if let [_, compressed] = copies {
-            let mut again = before;
-            again.read(compressed, false, meter)?;
-            if again.head != walk.head {
-                return Err(corruption_error(
-                    copies[0].path.display(),
-                    "it differs from its compressed copy",
-                ));
-            }
-        }
-    }
-    if let Some((head, anchor)) = walk.signed.last() {
-        let place = segments.last().map_or(folder, |last| &last.path);
-        let missing = format!(
-            "{} missing from the end, though anchor {anchor} signed",
-            records_are(walk.head.seq, head.seq)
+    let twin = Segment {
+        file,
+        is_compressed: !segment.is_compressed,
+        ..segment.clone()
+    };
+    let outcome = Walk::new(channel, &twin, start, &Meter::default()).finish();
+    if let Some(cause) = outcome.findings.unchecked.first() {
+        findings.could_not_check(cause);
+    } else if outcome.head != end || outcome.is_flawed {
+        let other = if segment.is_compressed {
+            "compressed"
+        } else {
+            "plain"
+        };
+        findings.fault(
+            &twin.file.place,
+            format!("it differs from its {other} copy, and no reader shows it"),
         );
-        return Err(corruption_error(
-            place.display(),
-            format!("{missing} up to record {}", head.seq),
-        ));
-    }
-    let ChainWalk {
-        head,
-        proved,
-        unfinished_line,
-        ..
-    } = walk;
-    Ok(Channel {
-        records: head.seq - start.seq,
-        purged: start.seq,
-        unsigned: head.seq - proved,
-        unfinished_line,
-    })
-}
-
-/// Begins a sentence about the records after `after`, up to `last`: "record 5 is" or "records 5 to
-/// 9 are".
-fn records_are(after: u64, last: u64) -> String {
-    let first = after.saturating_add(1);
-    if first == last {
-        format!("record {last} is")
-    } else {
-        format!("records {first} to {last} are")
-    }
-}
-
-impl ChainWalk<'_> {
-    fn read(&mut self, segment: &Segment, is_last: bool, meter: &Meter) -> io::Result<()> {
-        let path = segment.path.display();
-        if segment.first <= self.head.seq {
-            return Err(corruption_error(
-                path,
-                format!("it starts at record {}, which came earlier", segment.first),
-            ));
-        }
-        if segment.first - 1 > self.head.seq {
-            let missing = records_are(self.head.seq, segment.first - 1);
-            return Err(corruption_error(
-                path,
-                format!("{missing} missing before it, and no signed purge accounts for that"),
-            ));
-        }
-        let (file, is_compressed) = segment.open()?;
-        let mut lines = layout::lines(meter.watch(file), is_compressed)?;
-        loop {
-            let next = self.head.seq.saturating_add(1);
-            let why = match self.head.follow(&mut lines) {
-                Ok(Found::Next(_)) => match self.check_signed_heads() {
-                    Ok(()) => continue,
-                    Err(why) => why,
-                },
-                Ok(Found::End) => return Ok(()),
-                Ok(Found::Unfinished) if is_last && !is_compressed && self.signed.is_empty() => {
-                    self.unfinished_line = true;
-                    return Ok(());
-                }
-                Ok(Found::Unfinished) => format!("record {next} is cut short"),
-                Ok(Found::Unsealed) => {
-                    format!("record {next} should come here, but this line has no whole seal")
-                }
-                Ok(Found::OutOfSequence(seq)) => {
-                    format!(
-                        "record {next} should come here, not {seq}, so records were removed, added or moved"
-                    )
-                }
-                Ok(Found::Altered) => {
-                    format!("record {next} does not fit its hash, so it was changed")
-                }
-                Err(error) => format!("record {next} cannot be read: {error}"),
-            };
-            return Err(corruption_error(
-                format_args!("{path}:{}", next - segment.first + 1),
-                why,
-            ));
-        }
-    }
-
-    fn check_signed_heads(&mut self) -> Result<(), String> {
-        while let Some(((claim, anchor), rest)) = self.signed.split_first()
-            && claim.seq <= self.head.seq
-        {
-            if *claim != self.head {
-                let records = records_are(self.proved.min(self.head.seq - 1), self.head.seq);
-                return Err(format!(
-                    "{records} not what anchor {anchor} signed: hashes were recomputed after a change"
-                ));
-            }
-            self.signed = rest;
-            self.proved = self.head.seq;
-        }
-        Ok(())
     }
 }

@@ -5,33 +5,33 @@
 //! moved to an `.aside` file.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, Read, Seek, SeekFrom};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use jiff::Timestamp;
 
-use super::config::Rotate;
-use crate::archive::anchor::{Extent, TIME_RULES};
+use super::config::{Rotate, Settings};
+use super::index::{Contents, LAST_TIME};
+use super::tree::Tree;
+use crate::archive::anchor::{Extent, Index, TIME_RULES};
+use crate::archive::corruption_error;
 use crate::archive::layout::{self, Segment};
-use crate::archive::seal::{Found, Head};
-use crate::archive::{corruption_error, event_time, restore_source_time};
-use crate::event::facts::Facts;
-use crate::event::{Doc, Id};
+use crate::archive::seal::{Head, SaltSecret, read_line};
+use crate::event::Id;
 use crate::util::disk;
 use crate::util::files::{Access, fsync_parent_dir, with_path};
-
-/// Late in the year 9999. It stands in for a time that is not known.
-const LAST_TIME: Timestamp = Timestamp::constant(253_400_000_000, 0);
 
 pub struct Channel {
     folder: PathBuf,
     access: Access,
+    salt_secret: SaltSecret,
     /// The last sealed record, even if it has not been flushed yet.
     pub head: Head,
     /// The channel's head in the newest anchor.
     pub signed: Head,
+    pub tree: Tree,
     /// The number of the first record in the open segment. Its file may not exist yet.
     first: u64,
     length: u64,
@@ -44,9 +44,14 @@ pub struct Channel {
 impl Channel {
     /// Opens the channel, and checks that the records on disk form a valid chain from `signed` (the
     /// head in the newest anchor) to `head` (the head in the journal's checkpoint).
-    pub fn open(folder: PathBuf, signed: Head, head: Head, access: Access) -> io::Result<Self> {
+    pub fn open(
+        folder: PathBuf,
+        signed: Head,
+        head: Head,
+        tree: Tree,
+        settings: &Settings,
+    ) -> io::Result<Self> {
         let open = layout::segments(&folder)?
-            .items
             .pop()
             .filter(|last| !last.is_compressed);
         let first = open.as_ref().map_or(signed.seq + 1, |open| open.first);
@@ -54,9 +59,11 @@ impl Channel {
         let sealed = vec![];
         let mut channel = Self {
             folder,
-            access,
+            access: settings.access,
+            salt_secret: settings.salt_secret,
             head,
             signed,
+            tree,
             first,
             length: 0,
             unacked_bytes: 0,
@@ -79,13 +86,37 @@ impl Channel {
                 ));
             }
         }
+        channel.catch_up()?;
         Ok(channel)
+    }
+
+    /// Brings the tree up to the head, if it can be. Nothing may be waiting to be flushed.
+    fn catch_up(&mut self) -> io::Result<()> {
+        if !self.tree.catch_up(&self.folder, self.head)? {
+            self.report_change();
+        }
+        Ok(())
+    }
+
+    fn report_change(&self) {
+        let path = self.path();
+        tracing::error!(
+            "{} was changed by someone else; run `auditflow verify`",
+            path.display()
+        );
+    }
+
+    /// Reads the oldest segment that has no index yet, and returns its index if it is intact.
+    pub fn index_next(&mut self, name: &str) -> io::Result<Option<Index>> {
+        let index = self.tree.index_next(name, &self.folder, self.access)?;
+        self.catch_up()?;
+        Ok(index)
     }
 
     fn check(&mut self, path: &Path) -> io::Result<()> {
         let file = layout::open_file(path)?;
         let metadata = file.metadata()?;
-        let mut lines = layout::lines(file, false)?;
+        let mut lines = BufReader::with_capacity(128 << 10, file);
         let changed = |what: String| {
             corruption_error(
                 path.display(),
@@ -104,14 +135,17 @@ impl Channel {
             }
         }
         let mut found = self.signed;
+        let mut line = Vec::new();
         while found.seq < self.head.seq {
-            let Found::Next(length) = found.follow(&mut lines)? else {
+            line.clear();
+            let length = read_line(&mut lines, &mut line)?;
+            if !found.follow(&line) {
                 return Err(changed(format!(
                     "record {} is not as we wrote it",
                     found.seq + 1
                 )));
-            };
-            self.length += length;
+            }
+            self.length += length as u64;
         }
         if found != self.head {
             return Err(changed(format!(
@@ -136,8 +170,15 @@ impl Channel {
         received: Timestamp,
         source_time: Option<Timestamp>,
     ) {
-        self.head
-            .seal(event, id, received, source_time, &mut self.sealed);
+        self.head.seal(
+            event,
+            id,
+            received,
+            source_time,
+            &self.salt_secret,
+            &mut self.sealed,
+        );
+        self.tree.push(self.head);
     }
 
     /// Whether the segment has reached its size limit. It does not count as full until new records
@@ -147,10 +188,14 @@ impl Channel {
         self.length + pending >= rotate.size.0 && pending >= self.unacked_bytes
     }
 
-    /// Returns when the segment is due for rotation by time, or `None` if it is empty or has
-    /// unacked bytes.
+    /// Whether the open segment has records, and no unacked bytes after them.
+    pub fn can_close(&self) -> bool {
+        self.length > 0 && self.unacked_bytes == 0
+    }
+
+    /// Returns when the segment is due for rotation by time, if it can be closed.
     pub fn ends_at(&self, rotate: &Rotate) -> Option<SystemTime> {
-        (self.length > 0 && self.unacked_bytes == 0)
+        self.can_close()
             .then(|| rotate.every.next_after(self.started_at))
     }
 
@@ -236,18 +281,21 @@ impl Channel {
         Ok(())
     }
 
-    /// Closes the segment and returns its extent. The next record starts a new segment. `start` is
-    /// the head just before the segment's first record.
-    pub fn close(&mut self, start: Head) -> io::Result<Extent> {
-        // Readers skip segments by these times, so we trust the file's times only if its records
-        // hash to the head that we hold in memory. Otherwise we sign the widest range.
-        let (from, to) = self.times(start)?.unwrap_or_else(|| {
-            tracing::error!(
-                "{} was changed by someone else; run `auditflow verify`",
-                self.path().display()
-            );
-            (Timestamp::UNIX_EPOCH, LAST_TIME)
-        });
+    /// Closes the segment, and returns what its anchor is to say. The next record starts a new
+    /// segment.
+    pub fn close(&mut self, name: &str) -> io::Result<(Extent, Option<Index>)> {
+        let start = self.tree.closed_through;
+        let mut contents = None;
+        if start.seq + 1 == self.first {
+            contents = Contents::read(&self.folder, start, self.head, self.tree.first())?;
+        }
+        if contents.is_none() {
+            self.report_change();
+        }
+        // Readers skip segments by these times, so if the file cannot be trusted we sign the widest
+        // range.
+        let widest = (Timestamp::UNIX_EPOCH, LAST_TIME);
+        let (from, to) = contents.as_ref().map_or(widest, |contents| contents.times);
         let extent = Extent {
             first: self.first,
             last: self.head.seq,
@@ -258,31 +306,21 @@ impl Channel {
         };
         self.first = self.head.seq + 1;
         self.length = 0;
-        Ok(extent)
-    }
-
-    fn times(&self, mut head: Head) -> io::Result<Option<(Timestamp, Timestamp)>> {
-        let mut lines = layout::lines(layout::open_file(&self.path())?.take(self.length), false)?;
-        let mut from = Timestamp::MAX;
-        let mut to = Timestamp::MIN;
-        let mut line = Vec::new();
-        while lines.read_until(b'\n', &mut line)? > 0 {
-            let Found::Next(_) = head.follow(&mut &line[..])? else {
-                break;
-            };
-            let time = Doc::parse(&line).ok().and_then(|mut record| {
-                restore_source_time(&mut record);
-                event_time(&Facts::without_overrides(record.root()))
-            });
-            from = from.min(time.unwrap_or(Timestamp::UNIX_EPOCH));
-            to = to.max(time.unwrap_or(LAST_TIME));
-            line.clear();
+        // Segments get their indexes in order, so behind a backlog this one must wait its turn.
+        let is_next = self.tree.backlog() == 0;
+        self.tree.note_closed(&extent);
+        let mut index = None;
+        match contents {
+            Some(contents) if is_next => {
+                let stored = contents.store(name, &self.folder, self.access)?;
+                self.tree.note_index(&stored);
+                index = Some(stored);
+            }
+            None if is_next => self.tree.skip_segment(),
+            _ => {}
         }
-        Ok((head == self.head).then_some((from, to)))
-    }
-
-    pub fn is_in_first_segment(&self) -> bool {
-        self.first == 1
+        self.catch_up()?;
+        Ok((extent, index))
     }
 }
 

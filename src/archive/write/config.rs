@@ -7,8 +7,10 @@ use serde::Deserialize;
 
 use super::copier;
 use super::retention::Retention;
-use crate::archive::keys::{self, PublicKey, SigningKey};
+use crate::archive::keys::{self, KeyChange, PublicKey, SigningKey};
 use crate::archive::layout::{ANCHORS, is_channel_name};
+use crate::archive::seal::SaltSecret;
+use crate::archive::statement::{Occasion, Statement};
 use crate::event::template::Template;
 use crate::options::ConfigError;
 use crate::options::units::{MIB, Period, Size};
@@ -16,6 +18,7 @@ use crate::util::files::Access;
 
 /// The upper limit for `max_channels`. Every anchor lists every channel, so this bounds its size.
 const MAX_CHANNELS: usize = 256;
+const MAX_NAME_LENGTH: usize = 253;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Config {
@@ -23,6 +26,10 @@ pub struct Config {
     pub dir: PathBuf,
     /// The private key from `auditflow keygen`.
     signing_key: PathBuf,
+    /// The private key that `signing_key` replaces. Both then sign the change.
+    previous_signing_key: Option<PathBuf>,
+    /// The replica's name, which the archive states; the host's name by default.
+    name: Option<String>,
     /// Earlier `.pub` files. Needed only if the key changes while `data_dir` is lost.
     #[serde(default)]
     earlier_keys: Vec<PathBuf>,
@@ -76,6 +83,9 @@ impl Default for Rotate {
 pub struct Settings {
     pub(super) config: Config,
     pub(super) key: SigningKey,
+    pub(super) salt_secret: SaltSecret,
+    /// The change from `previous_signing_key`.
+    pub(super) key_change: Option<KeyChange>,
     pub(super) earlier_keys: Vec<PublicKey>,
     pub(super) access: Access,
     pub(super) target: Option<copier::Target>,
@@ -87,6 +97,7 @@ impl Config {
         self.earlier_keys
             .iter()
             .chain([&self.signing_key])
+            .chain(&self.previous_signing_key)
             .cloned()
             .chain(certificates)
             .collect()
@@ -116,6 +127,13 @@ impl Config {
                 format!("`max_channels` must be from 1 to {MAX_CHANNELS}"),
             ));
         }
+        if let Some(name) = &self.name
+            && (name.trim().is_empty() || name.len() > MAX_NAME_LENGTH)
+        {
+            let rule =
+                format!("`name` must have from 1 to {MAX_NAME_LENGTH} bytes, like a pod's name");
+            return Err(ConfigError::new("name", rule));
+        }
         let config_error = |key| move |message| ConfigError::new(key, message);
         if let Some(retention) = &self.retention {
             retention.check().map_err(config_error("retention"))?;
@@ -124,9 +142,16 @@ impl Config {
             Some(s3) => Some(s3.target().map_err(config_error("s3"))?),
             None => None,
         };
+        let key = SigningKey::read(&self.signing_key).map_err(config_error("signing_key"))?;
+        let previous = self.previous_signing_key.as_deref().map(SigningKey::read);
+        let previous = previous
+            .transpose()
+            .map_err(config_error("previous_signing_key"))?;
         Ok(Settings {
             target,
-            key: SigningKey::read(&self.signing_key).map_err(config_error("signing_key"))?,
+            key_change: previous.and_then(|previous| KeyChange::sign(&previous, &key)),
+            salt_secret: SaltSecret::of(&key),
+            key,
             earlier_keys: keys::read_public(&self.earlier_keys)
                 .map_err(config_error("earlier_keys"))?,
             access: Access {
@@ -134,5 +159,32 @@ impl Config {
             },
             config: self.clone(),
         })
+    }
+}
+
+impl Settings {
+    /// Whether the bucket is to hold every signed record.
+    pub(super) fn copies_segments(&self) -> bool {
+        self.target
+            .as_ref()
+            .is_some_and(copier::Target::copies_segments)
+    }
+
+    pub(super) fn statement(&self, occasion: Occasion) -> Statement {
+        let config = &self.config;
+        let dir = std::path::absolute(&config.dir).unwrap_or_else(|_| config.dir.clone());
+        Statement {
+            occasion,
+            name: config.name.clone().unwrap_or_else(crate::net::host_name),
+            dir: dir.to_string_lossy().into(),
+            anchor_interval_ms: config.anchor_interval.millis(),
+            copies_segments: self.copies_segments(),
+            retention: config.retention.as_ref().map(Retention::policy),
+        }
+    }
+
+    /// The change of key that a reload from `earlier` to these settings makes.
+    pub fn key_change_from(&self, earlier: &Self) -> Option<KeyChange> {
+        KeyChange::sign(&earlier.key, &self.key).filter(|_| earlier.config.dir == self.config.dir)
     }
 }

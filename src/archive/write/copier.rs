@@ -1,100 +1,33 @@
-//! Copies anchors, and closed segments if asked, to a bucket with Object Lock. It has a thread of
-//! its own, so that an outage holds up nothing else.
+//! Copies anchors, and segments if asked, to a bucket with Object Lock. It has a thread of its own,
+//! so that an outage holds up nothing else.
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use jiff::Timestamp;
-use schemars::JsonSchema;
-use serde::Deserialize;
-
-use crate::archive::anchor::Anchor;
-use crate::archive::bucket::copy_file;
-use crate::archive::layout::{self, Kind, Segment};
+use super::upload::Uploader;
+pub use super::upload::{Config, Target};
+use crate::archive::anchor::{Anchor, ChainId};
+use crate::archive::layout::{self, ANCHORS, HEARTBEAT, Kind, Segment};
 use crate::metrics;
-use crate::net::s3::{self, Bucket, Location};
-use crate::options::units::Period;
 use crate::util::backoff::Backoff;
 use crate::util::{lock, spawn};
 
 /// At exit, how long we wait for a copy that makes no progress.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
-#[schemars(rename = "S3")]
-pub struct Config {
-    #[serde(rename = "..")]
-    #[schemars(flatten)]
-    store: s3::Config,
-    /// The kind of lock. Without it, the bucket's default applies.
-    mode: Option<Mode>,
-    /// How long each object is locked, from when it is copied. It goes with `mode`.
-    retain: Option<Period>,
-    /// Put a legal hold on each object.
-    #[serde(default)]
-    legal_hold: bool,
-    /// Copy closed segments too.
-    #[serde(default)]
-    segments: bool,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-enum Mode {
-    Compliance,
-    Governance,
-}
-
-#[derive(Clone)]
-pub struct Target {
-    config: Config,
-    location: Location,
-}
-
-impl Config {
-    pub fn files(&self) -> Vec<PathBuf> {
-        self.store.files()
-    }
-
-    pub fn target(&self) -> Result<Target, String> {
-        if self.mode.is_some() != self.retain.is_some() {
-            return Err(
-                "`mode` and `retain` go together, like `mode: compliance, retain: 400d`".into(),
-            );
-        }
-        Ok(Target {
-            config: self.clone(),
-            location: self.store.location()?,
-        })
-    }
-
-    fn lock_headers(&self) -> Vec<(&'static str, String)> {
-        let mut headers = Vec::new();
-        if let (Some(mode), Some(retain)) = (self.mode, self.retain) {
-            let until = Timestamp::now()
-                .checked_add(retain.0)
-                .unwrap_or(Timestamp::MAX);
-            headers.push(("x-amz-object-lock-mode", format!("{mode:?}").to_uppercase()));
-            headers.push(("x-amz-object-lock-retain-until-date", format!("{until:.0}")));
-        }
-        if self.legal_hold {
-            headers.push(("x-amz-object-lock-legal-hold", "ON".into()));
-        }
-        headers
-    }
-}
-
-/// Stops the thread when dropped.
+/// Once this is dropped, the thread copies what is left unless that fails, and ends.
 pub struct Copier(Arc<Shared>);
 
 struct Shared {
     target: Target,
     dir: PathBuf,
+    chain: ChainId,
     component: String,
     progress: Mutex<Progress>,
     changed: Condvar,
+    last_failure: Mutex<String>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -102,9 +35,13 @@ struct Progress {
     /// The number of the last anchor that was copied.
     copied: u64,
     newest: u64,
+    /// Whether the bucket holds something else in place of the next anchor or its segment.
+    has_conflict: bool,
+    has_new_heartbeat: bool,
     failures: u64,
-    is_shutting_down: bool,
-    is_stopped: bool,
+    /// How often the sink has waited for us at exit. Each time cuts a back-off short.
+    waits: u64,
+    is_dropped: bool,
 }
 
 impl Copier {
@@ -115,28 +52,38 @@ impl Copier {
         dir: &Path,
         component: &str,
         checkpoint: Option<(String, u64)>,
-        newest: u64,
+        had_conflict: bool,
+        newest: &Anchor,
     ) -> io::Result<Self> {
-        let copied = match checkpoint {
-            Some((identity, copied)) if identity == target.identity() => copied,
-            _ => 0,
+        let (copied, has_conflict) = match checkpoint {
+            Some((identity, copied)) if identity == target.identity() => (copied, had_conflict),
+            _ => (0, false),
         };
         let shared = Arc::new(Shared {
             target: target.clone(),
             dir: dir.to_owned(),
+            chain: newest.chain,
             component: component.to_owned(),
             progress: Mutex::new(Progress {
                 copied,
+                has_conflict,
                 ..Progress::default()
             }),
             changed: Condvar::new(),
+            last_failure: Mutex::default(),
         });
         metrics::COPY_FAILURES.with_label_values(&[component]);
+        metrics::COPIED.with_label_values(&[component]);
         let copier = Self(shared.clone());
-        let bucket = target.location.client().map_err(io::Error::other)?;
-        copier.set_newest_anchor(newest);
+        let worker = Worker {
+            uploader: Uploader::new(target).map_err(io::Error::other)?,
+            shared,
+            attempted_through: newest.number,
+            has_checked_lock: false,
+        };
+        copier.set_newest_anchor(newest.number);
         let runtime = crate::util::runtime()?;
-        spawn("copier", move || shared.run(&bucket, &runtime)).map_err(io::Error::other)?;
+        spawn("copier", move || worker.run(&runtime)).map_err(io::Error::other)?;
         Ok(copier)
     }
 
@@ -144,52 +91,47 @@ impl Copier {
         self.0.update(|progress| progress.newest = newest);
     }
 
+    pub fn note_heartbeat(&self) {
+        self.0.update(|progress| progress.has_new_heartbeat = true);
+    }
+
     pub fn checkpoint(&self) -> (String, u64) {
         (self.0.target.identity(), lock(&self.0.progress).copied)
     }
 
-    /// Whether the segment that this anchor closed has yet to be copied.
-    pub fn needs_segment_of(&self, anchor: u64) -> bool {
-        self.0.target.config.segments && lock(&self.0.progress).copied < anchor
+    pub fn has_conflict(&self) -> bool {
+        lock(&self.0.progress).has_conflict
     }
 
-    /// Waits until all is copied, or an attempt fails or stalls.
-    pub fn finish(&self) {
-        let began = self.0.update(|progress| progress.is_shutting_down = true);
+    /// Whether the segment that this anchor closed has yet to be copied.
+    pub fn needs_segment_of(&self, anchor: u64) -> bool {
+        self.0.target.copies_segments() && lock(&self.0.progress).copied < anchor
+    }
+
+    /// Waits until all is copied, or an attempt fails or stalls. The error has the number of anchors
+    /// that are left, and the cause.
+    pub fn finish(&self) -> Result<(), (u64, String)> {
+        let began = self.0.update(|progress| progress.waits += 1);
         let mut now = began;
         while now.copied < now.newest {
             let before = now;
             now = self
                 .0
                 .wait(SHUTDOWN_TIMEOUT, |progress| *progress != before);
-            if now == before || now.failures > began.failures {
-                let waiting = crate::util::count(now.newest - now.copied, "anchor");
-                return tracing::warn!(
-                    component = self.0.component,
-                    "{waiting} will be copied to S3 by the next run"
-                );
+            if now.failures > began.failures {
+                return Err((now.newest - now.copied, lock(&self.0.last_failure).clone()));
+            }
+            if now == before {
+                return Err((now.newest - now.copied, "the upload is slow".into()));
             }
         }
+        Ok(())
     }
 }
 
 impl Drop for Copier {
     fn drop(&mut self) {
-        self.0.update(|progress| progress.is_stopped = true);
-    }
-}
-
-impl Target {
-    fn identity(&self) -> String {
-        format!(
-            "{}{}",
-            self.location.identity(),
-            if self.config.segments {
-                " with segments"
-            } else {
-                ""
-            }
-        )
+        self.0.update(|progress| progress.is_dropped = true);
     }
 }
 
@@ -197,7 +139,7 @@ impl Shared {
     fn update(&self, update: impl FnOnce(&mut Progress)) -> Progress {
         let mut progress = lock(&self.progress);
         update(&mut progress);
-        if !progress.is_stopped {
+        if !progress.is_dropped {
             let pending = progress.newest.saturating_sub(progress.copied);
             metrics::COPY_PENDING
                 .with_label_values(&[&self.component])
@@ -214,31 +156,6 @@ impl Shared {
         *waited.unwrap_or_else(PoisonError::into_inner).0
     }
 
-    fn run(&self, bucket: &Bucket, runtime: &tokio::runtime::Runtime) {
-        let mut backoff = Backoff::default();
-        loop {
-            let now = self.wait(Duration::MAX, |now| {
-                now.is_stopped || now.copied < now.newest
-            });
-            if now.is_stopped {
-                return;
-            }
-            if let Err(cause) = runtime.block_on(self.copy(bucket, now.copied + 1)) {
-                self.report_failure(&format!(
-                    "cannot copy to {}, and will keep trying: {cause}",
-                    self.target.location
-                ));
-                self.update(|progress| progress.failures += 1);
-                self.wait(backoff.next(), |later| {
-                    later.is_stopped || later.is_shutting_down != now.is_shutting_down
-                });
-            } else {
-                backoff.reset();
-                self.update(|progress| progress.copied += 1);
-            }
-        }
-    }
-
     fn report_failure(&self, message: &str) {
         metrics::COPY_FAILURES
             .with_label_values(&[&self.component])
@@ -246,44 +163,150 @@ impl Shared {
         metrics::note_fault(&self.component, message);
         tracing::warn!(component = self.component, "{message}");
     }
+}
 
-    /// Copies one anchor, preceded by the segment that it closed if segments are copied. An anchor
-    /// that can never be copied is reported and skipped, so that it does not block later ones.
-    async fn copy(&self, bucket: &Bucket, number: u64) -> Result<(), String> {
-        let anchor = match Anchor::find(&self.dir, number) {
+struct Worker {
+    shared: Arc<Shared>,
+    uploader: Uploader,
+    /// Anchors after this one have never been offered to the bucket, by us or by an earlier run.
+    attempted_through: u64,
+    has_checked_lock: bool,
+}
+
+impl Worker {
+    fn run(mut self, runtime: &tokio::runtime::Runtime) {
+        let shared = self.shared.clone();
+        let mut backoff = Backoff::default();
+        loop {
+            let now = shared.wait(Duration::MAX, |now| {
+                now.is_dropped || now.copied < now.newest || now.has_new_heartbeat
+            });
+            if now.is_dropped && now.copied >= now.newest {
+                return;
+            }
+            let Err(cause) = runtime.block_on(self.copy_next(now)) else {
+                backoff.reset();
+                continue;
+            };
+            if lock(&shared.progress).is_dropped {
+                return;
+            }
+            let location = &shared.target.location;
+            shared.report_failure(&format!(
+                "cannot copy to {location}, and will keep trying: {cause}"
+            ));
+            *lock(&shared.last_failure) = cause;
+            shared.update(|progress| progress.failures += 1);
+            shared.wait(backoff.next(), |later| {
+                later.is_dropped || later.waits != now.waits
+            });
+        }
+    }
+
+    async fn copy_next(&mut self, now: Progress) -> Result<(), String> {
+        if now.copied < now.newest {
+            let number = now.copied + 1;
+            let may_be_ours = number <= self.attempted_through && !now.has_conflict;
+            self.attempted_through = self.attempted_through.max(number);
+            self.copy_anchor(number, may_be_ours).await?;
+            self.shared.update(|progress| {
+                progress.copied = number;
+                progress.has_conflict = false;
+            });
+            if !now.is_dropped {
+                metrics::COPIED
+                    .with_label_values(&[&self.shared.component])
+                    .inc();
+            }
+            return Ok(());
+        }
+        // The heartbeat goes only once the anchor that it names is there.
+        self.shared
+            .update(|progress| progress.has_new_heartbeat = false);
+        let name = format!("{}/{ANCHORS}/{HEARTBEAT}", self.shared.chain);
+        let file = self.shared.dir.join(ANCHORS).join(HEARTBEAT);
+        let content = std::fs::read(file).map_err(|error| error.to_string())?;
+        if lock(&self.shared.progress).newest > now.copied {
+            return Ok(());
+        }
+        let copied = self.uploader.copy_heartbeat(&name, content.into()).await;
+        if copied.is_err() {
+            self.shared
+                .update(|progress| progress.has_new_heartbeat = true);
+        }
+        self.warn(copied?);
+        Ok(())
+    }
+
+    /// Copies one anchor, after the files that it speaks of. An anchor that can never be copied is
+    /// reported and skipped, so that it does not block later ones.
+    async fn copy_anchor(&mut self, number: u64, may_be_ours: bool) -> Result<(), String> {
+        let Shared {
+            dir, target, chain, ..
+        } = &*self.shared;
+        let anchor = match Anchor::find(dir, number) {
             Ok(Some(anchor)) => anchor,
             Err(error) if error.kind() != io::ErrorKind::InvalidData => {
                 return Err(error.to_string());
             }
             _ => {
-                self.report_failure(&format!("anchor {number} is gone or damaged, so it is not copied; run `auditflow verify`"));
+                self.shared.report_failure(&format!("anchor {number} is gone or damaged, so it is not copied; run `auditflow verify`"));
                 return Ok(());
             }
         };
         let mut files = Vec::new();
-        if let Some(closed) = anchor.segment
-            && anchor.kind == Kind::Close
-            && self.target.config.segments
-        {
-            let segment = Segment::compressed(anchor.channel.as_ref(), closed.first).path;
+        if target.copies_segments() {
+            files = files_named_by(&anchor);
             // A segment may have been purged before copies were turned on.
-            if self.dir.join(&segment).exists() {
-                files.push(segment);
-            }
+            files.retain(|file| dir.join(file).exists());
         }
-        files.push(Path::new(layout::ANCHORS).join(anchor.name()));
+        files.push(Path::new(ANCHORS).join(anchor.name()));
+        let mut name = String::new();
         for file in files {
-            let name = format!("{}/{}", anchor.chain, file.display());
-            let headers = self.target.config.lock_headers();
-            let is_stored = copy_file(bucket, &name, &self.dir.join(file), &headers).await?;
-            if !is_stored {
-                let advice = "run `auditflow verify --anchors`";
-                self.report_failure(&format!(
-                    "{} holds something else for anchor {number}; {advice}",
-                    self.target.location
+            name = format!("{chain}/{}", file.display());
+            if self
+                .uploader
+                .copy_file(&name, &dir.join(file), may_be_ours)
+                .await?
+            {
+                continue;
+            }
+            // Going on would count records as stored that are not, and add ours to another history.
+            if target.copies_segments() {
+                self.shared.update(|progress| progress.has_conflict = true);
+                return Err(format!(
+                    "the bucket holds something else as {name}, as after this disk was restored or cloned; \
+                     set another `prefix`, and this whole archive is copied there"
                 ));
             }
+            self.shared.report_failure(&format!(
+                "{} holds something else for anchor {number}; run `auditflow verify --anchors`",
+                target.location
+            ));
+        }
+        if !std::mem::replace(&mut self.has_checked_lock, true) {
+            self.warn(self.uploader.lock_warning(&name).await);
         }
         Ok(())
     }
+
+    fn warn(&self, warning: Option<String>) {
+        if let Some(warning) = warning {
+            tracing::warn!(component = self.shared.component, "{warning}");
+        }
+    }
+}
+
+/// The segment that an anchor closes and the summaries that it signs, from the archive's folder.
+fn files_named_by(anchor: &Anchor) -> Vec<PathBuf> {
+    let closed = anchor.segment.filter(|_| anchor.kind == Kind::Close);
+    let segment =
+        closed.map(|closed| Segment::compressed(anchor.channel.as_ref(), closed.first).path);
+    let summarized = anchor
+        .indexes
+        .iter()
+        .filter(|index| index.summary.is_some());
+    let summaries =
+        summarized.map(|index| Path::new(&index.channel).join(layout::summary_name(index.first)));
+    segment.into_iter().chain(summaries).collect()
 }

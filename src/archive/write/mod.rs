@@ -18,6 +18,8 @@
 //!    merely find on disk. Otherwise someone could edit a record and have us sign the result.
 //! 3. What an anchor announces is done before the next anchor is written. So after a crash, only
 //!    the newest anchor can have work left, and opening the archive finishes it.
+//! 4. If segments are copied to a bucket, only records in closed segments are signed. Each segment
+//!    is copied before its anchor, so whenever the pod vanishes, the bucket is a whole archive.
 
 mod channel;
 mod config;
@@ -26,20 +28,26 @@ mod copier;
 #[cfg(not(feature = "aws"))]
 #[path = "no_copier.rs"]
 mod copier;
+mod history;
+mod index;
 mod resume;
 mod retention;
 mod signing;
+mod start;
+mod tree;
+mod upkeep;
+#[cfg(feature = "aws")]
+mod upload;
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use super::anchor::{self, Anchor, Extent};
-use super::layout::{self, DEFAULT_CHANNEL, Kind};
+use super::anchor::Anchor;
+use super::layout::{self, DEFAULT_CHANNEL};
 use super::seal::Head;
-use crate::event::{Gap, Id};
 use crate::journal::{CursorHandle, Entry};
 use crate::metrics;
 use channel::Channel;
@@ -47,122 +55,31 @@ pub use config::{Config, Settings};
 use copier::Copier;
 use resume::CheckpointState;
 use retention::RetentionQueue;
-use signing::{apply_anchor, begin_chain, write_anchor};
+use signing::{News, apply_anchor, write_anchor};
+use tree::Tree;
 
 const OVERFLOW: &str = "overflow";
-/// How often to check again while a purge waits for its segment to be copied to S3.
-const COPY_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Writer {
     settings: Arc<Settings>,
     name: String,
     channels: BTreeMap<String, Channel>,
     newest: Anchor,
+    /// When the newest anchor, or a heartbeat for it, was signed.
+    last_signed: SystemTime,
     retention_queue: Option<RetentionQueue>,
     copier: Option<Copier>,
     _lock: File,
 }
 
 impl Writer {
-    pub fn open(settings: Arc<Settings>, cursor: &CursorHandle) -> io::Result<Self> {
-        Self::resume(settings, cursor).map_err(|error| match error.kind() {
-            ErrorKind::InvalidData => io::Error::other(format!(
-                "{error}. Nothing more is written or signed there: restore the archive, or move it aside to begin a new one"
-            )),
-            _ => error,
-        })
-    }
-
-    fn resume(settings: Arc<Settings>, cursor: &CursorHandle) -> io::Result<Self> {
-        let dir = &settings.config.dir;
-        let lock = resume::lock_dir(&settings)?;
-        let checkpoint_state: Option<CheckpointState> = cursor
-            .checkpoint_state()
-            .and_then(|checkpoint_state| serde_json::from_str(&checkpoint_state).ok());
-        let keys = [&settings.earlier_keys[..], &[settings.key.public()]].concat();
-        let newest = match resume::newest_anchor(dir, checkpoint_state.as_ref(), &keys)? {
-            Some(newest) => newest,
-            None => begin_chain(&settings)?,
-        };
-        apply_anchor(&newest, &settings)?;
-        let (checkpoint_state, replaced_state) = match checkpoint_state {
-            Some(state) if state.chain == newest.chain => (Some(state), None),
-            other => (None, other),
-        };
-        let (channels, is_checkpoint_current) =
-            resume::open_channels(&settings, &newest, checkpoint_state.as_ref())?;
-        let mut retention_queue = None;
-        if let Some(retention) = &settings.config.retention
-            && !retention.hold
-        {
-            match RetentionQueue::read(retention, dir, Some(&newest)) {
-                Ok(queue) => retention_queue = Some(queue),
-                Err(error) => {
-                    tracing::error!(component = cursor.name(), "nothing is purged: {error}")
-                }
-            }
-        }
-        let copied = checkpoint_state.and_then(|checkpoint_state| checkpoint_state.copied);
-        let start = |target| Copier::start(target, dir, cursor.name(), copied, newest.number);
-        let copier = settings.target.as_ref().map(start).transpose()?;
-        let name = cursor.name().to_owned();
-        let mut writer = Self {
-            settings,
-            name,
-            channels,
-            newest,
-            retention_queue,
-            copier,
-            _lock: lock,
-        };
-        writer.record_losses(replaced_state, is_checkpoint_current)?;
-        cursor.save_checkpoint_state(writer.checkpoint_state())?;
-        if writer.unsigned() > 0 || writer.newest.key != writer.settings.key.public() {
-            writer.sign(cursor)?;
-        }
-        writer.update_metrics();
-        Ok(writer)
-    }
-
-    /// Writes gap events for data that the chain cannot account for: unacked bytes when the
-    /// journal's checkpoint is missing or stale, and an earlier archive that this one replaced.
-    fn record_losses(
-        &mut self,
-        earlier: Option<CheckpointState>,
-        is_checkpoint_current: bool,
-    ) -> io::Result<()> {
-        let record = |channel: &mut Channel, gap: Gap| {
-            metrics::note_gap(&gap);
-            channel.seal(gap.to_doc().text().as_bytes(), Id::random(), gap.to, None);
-        };
-        for channel in self.channels.values_mut() {
-            if channel.unacked_bytes > 0 && !is_checkpoint_current {
-                let gap = Gap {
-                    from: self.newest.time,
-                    ..Gap::new(&self.name, "archive_tail", channel.unacked_bytes)
-                };
-                record(channel, gap);
-            }
-        }
-        if let Some(earlier) = earlier.filter(|earlier| !earlier.heads.is_empty()) {
-            let events = Some(earlier.heads.values().map(|head| head.seq).sum());
-            let gap = Gap {
-                events,
-                path: Some(earlier.chain.to_string()),
-                ..Gap::new(&self.name, "archive_replaced", 0)
-            };
-            record(self.channel(DEFAULT_CHANNEL)?, gap);
-        }
-        self.channels.values_mut().try_for_each(Channel::flush)
-    }
-
     fn channel(&mut self, name: &str) -> io::Result<&mut Channel> {
         if !self.channels.contains_key(name) {
             let folder = self.settings.config.dir.join(name);
             let start = Head::default();
             self.channels.insert(
                 name.to_owned(),
-                Channel::open(folder, start, start, self.settings.access)?,
+                Channel::open(folder, start, start, Tree::default(), &self.settings)?,
             );
         }
         self.channels
@@ -201,6 +118,7 @@ impl Writer {
             digest,
             heads: self.heads(),
             copied,
+            has_conflict: self.copier.as_ref().is_some_and(Copier::has_conflict),
         })
         .unwrap_or_default()
     }
@@ -240,16 +158,19 @@ impl Writer {
     }
 
     /// Returns `name` if that channel has records or there is room for another channel, and
-    /// otherwise the name of the overflow channel.
+    /// otherwise the name of the overflow channel. A channel with a retention of its own always has
+    /// room, since its events would outlive that in another.
     fn channel_or_overflow(&self, name: String, max_channels: usize) -> String {
+        let retention = self.settings.config.retention.as_ref();
+        let has_own_period = |name: &str| retention.is_some_and(|one| one.has_own_period(name));
         let has_records = |channel: &Channel| channel.head.seq > 0;
-        if self.channels.get(&name).is_some_and(has_records) {
+        if self.channels.get(&name).is_some_and(has_records) || has_own_period(&name) {
             return name;
         }
         let in_use = self
             .channels
-            .values()
-            .filter(|channel| has_records(channel));
+            .iter()
+            .filter(|(name, channel)| has_records(channel) && !has_own_period(name));
         if in_use.count() < max_channels {
             name
         } else {
@@ -265,107 +186,29 @@ impl Writer {
             .try_for_each(Channel::move_unacked_aside)
     }
 
-    /// Closes and purges the segments that are due, signs an anchor if one is due, and returns the
-    /// time until the next call is needed. `within` limits how long a record may stay unsigned. The
-    /// journal's cursor must be right after the last event that we wrote.
-    pub fn maintain(
-        &mut self,
-        cursor: &CursorHandle,
-        within: Option<Duration>,
-    ) -> io::Result<Duration> {
-        let settings = self.settings.clone();
-        let now = SystemTime::now();
-        let Config {
-            dir,
-            rotate,
-            anchor_interval,
-            ..
-        } = &settings.config;
-        let is_due = |channel: &Channel| {
-            channel.is_full(rotate) || channel.ends_at(rotate).is_some_and(|end| end <= now)
-        };
-        while let Some((name, channel)) = self
-            .channels
-            .iter_mut()
-            .find(|(_, channel)| is_due(channel))
-        {
-            let start = if channel.is_in_first_segment() {
-                Head::default()
-            } else {
-                anchor::last_close(dir, name)?
-            };
-            let name = name.clone();
-            let extent = channel.close(start)?;
-            self.anchor(Kind::Close, Some((name, extent)), cursor)?;
-        }
-        let purge_at = self.purge(now, cursor)?;
-        let interval = match within {
-            Some(within) if self.unsigned() > 0 => within.min(anchor_interval.0),
-            _ => anchor_interval.0,
-        };
-        // An anchor from the future means that the clock was set back.
-        let anchor_age = now
-            .duration_since(self.newest.signed_at())
-            .unwrap_or_else(|ahead| ahead.duration());
-        if anchor_age >= interval {
-            self.sign(cursor)?;
-        }
-        let ends = self
-            .channels
-            .values()
-            .filter_map(|channel| channel.ends_at(rotate));
-        let next = ends
-            .chain(purge_at)
-            .fold(self.newest.signed_at() + interval, SystemTime::min);
-        Ok(next.duration_since(now).unwrap_or_default().min(interval))
-    }
-
-    /// Purges expired segments, and returns when to try next.
-    fn purge(&mut self, now: SystemTime, cursor: &CursorHandle) -> io::Result<Option<SystemTime>> {
-        while let Some((name, closed)) =
-            self.retention_queue.as_ref().and_then(RetentionQueue::next)
-        {
-            if closed.expires > now {
-                return Ok(Some(closed.expires));
-            }
-            if self
-                .copier
-                .as_ref()
-                .is_some_and(|copier| copier.needs_segment_of(closed.anchor))
-            {
-                return Ok(Some(now + COPY_POLL_INTERVAL));
-            }
-            self.anchor(Kind::Purge, Some((name.to_owned(), closed.extent)), cursor)?;
-            metrics::PURGED
-                .with_label_values(&[&self.name])
-                .inc_by(closed.extent.last + 1 - closed.extent.first);
-        }
-        Ok(None)
-    }
-
-    pub fn sign(&mut self, cursor: &CursorHandle) -> io::Result<()> {
-        self.anchor(Kind::Head, None, cursor)
-    }
-
-    fn anchor(
-        &mut self,
-        kind: Kind,
-        segment: Option<(String, Extent)>,
-        cursor: &CursorHandle,
-    ) -> io::Result<()> {
+    /// Signs an anchor, and does what it announces.
+    fn anchor(&mut self, mut news: News, cursor: &CursorHandle) -> io::Result<()> {
         // Save the cursor before signing. If it were lost in a power cut, events that are already
         // signed would be written a second time.
         cursor.save_checkpoint_state(self.checkpoint_state())?;
-        self.newest = write_anchor(
-            &self.settings,
-            Some(&self.newest),
-            kind,
-            self.heads(),
-            segment,
-        )?;
-        for channel in self.channels.values_mut() {
-            channel.signed = channel.head;
+        let mut heads = BTreeMap::new();
+        for (name, channel) in &mut self.channels {
+            if !self.settings.copies_segments() || channel.tree.closed_through == channel.head {
+                channel.signed = channel.head;
+            }
+            if channel.signed.seq > 0 {
+                heads.insert(name.clone(), channel.signed);
+            }
+            let checkpoint = channel
+                .tree
+                .next_checkpoint(self.newest.chain, name, channel.signed);
+            if let Some(checkpoint) = checkpoint {
+                channel.tree.checkpointed = checkpoint.last();
+                news.checkpoints.push(checkpoint);
+            }
         }
+        self.newest = write_anchor(&self.settings, Some(&self.newest), heads, news)?;
+        self.last_signed = self.newest.signed_at();
         cursor.save_checkpoint_state(self.checkpoint_state())?;
         apply_anchor(&self.newest, &self.settings)?;
         if let Some(queue) = &mut self.retention_queue {
@@ -378,23 +221,15 @@ impl Writer {
         Ok(())
     }
 
-    /// At shutdown, waits for pending S3 copies unless they fail or stall, and saves their
-    /// progress.
-    pub fn finish_copies(&self, cursor: &CursorHandle) -> io::Result<()> {
-        if let Some(copier) = &self.copier {
-            copier.finish();
-        }
-        cursor.save_checkpoint_state(self.checkpoint_state())
-    }
-
     fn update_metrics(&self) {
         let name = [&self.name];
+        let last_signed = self.last_signed.duration_since(SystemTime::UNIX_EPOCH);
         metrics::UNSIGNED
             .with_label_values(&name)
             .set(self.unsigned() as i64);
         metrics::LAST_ANCHOR
             .with_label_values(&name)
-            .set(self.newest.time.as_duration().as_secs_f64());
+            .set(last_signed.unwrap_or_default().as_secs_f64());
         metrics::ANCHOR_INTERVAL
             .with_label_values(&name)
             .set(self.settings.config.anchor_interval.0.as_secs_f64());

@@ -21,7 +21,8 @@ impl Config {
         _: &Path,
         _: &str,
         _: Option<(String, u64)>,
-        _: u64,
+        _: bool,
+        _: &crate::archive::anchor::Anchor,
     ) -> std::io::Result<Self> {
         match *self {}
     }
@@ -36,5 +37,17 @@ impl Config {
         match *self {}
     }
 
-    pub fn finish(&self) {}
+    pub fn has_conflict(&self) -> bool {
+        match *self {}
+    }
+
+    pub fn note_heartbeat(&self) {}
+
+    pub fn copies_segments(&self) -> bool {
+        match *self {}
+    }
+
+    pub fn finish(&self) -> Result<(), (u64, String)> {
+        match *self {}
+    }
 }

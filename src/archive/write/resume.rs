@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Settings;
 use super::channel::Channel;
+use super::tree::Tree;
 use crate::archive::anchor::{self, Anchor, ChainId};
 use crate::archive::corruption_error;
 use crate::archive::hex::Hash;
@@ -28,6 +29,9 @@ pub struct CheckpointState {
     pub heads: BTreeMap<String, Head>,
     /// The destination of S3 copies, and the number of the last anchor that was copied there.
     pub copied: Option<(String, u64)>,
+    /// Whether the destination holds something else in place of the next anchor or its segment.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_conflict: bool,
 }
 
 /// Returns the newest anchor after checking that we wrote it, or `None` if the folder holds no
@@ -37,9 +41,9 @@ pub fn newest_anchor(
     checkpoint_state: Option<&CheckpointState>,
     keys: &[PublicKey],
 ) -> io::Result<Option<Anchor>> {
-    let Some((number, kind)) = layout::anchors(dir)?.items.pop() else {
-        for channel in layout::channels(dir)?.items {
-            if !layout::segments(&dir.join(channel))?.items.is_empty() {
+    let Some((number, kind)) = layout::anchors(dir)?.pop() else {
+        for channel in layout::channels(dir)? {
+            if !layout::segments(&dir.join(channel))?.is_empty() {
                 return Err(corruption_error(
                     dir.display(),
                     "it has records but no anchors",
@@ -61,7 +65,7 @@ pub fn newest_anchor(
                 format!("anchor {} is gone or replaced", checkpoint_state.anchor),
             )
         })?;
-        anchor::walk(dir, Some(known), |_| {})?;
+        anchor::walk(dir, Some(known), &newest, |_| {})?;
     }
     // A key that is no longer configured is accepted only for the exact anchor in our checkpoint,
     // because the key may have been retired after it was stolen.
@@ -111,6 +115,7 @@ pub fn open_channels(
     settings: &Settings,
     newest: &Anchor,
     checkpoint_state: Option<&CheckpointState>,
+    mut trees: BTreeMap<String, Tree>,
 ) -> io::Result<(BTreeMap<String, Channel>, bool)> {
     let signed: BTreeMap<&str, Head> = newest.heads().collect();
     let checkpointed_head = |name: &str| {
@@ -122,7 +127,7 @@ pub fn open_channels(
         && signed
             .iter()
             .all(|(name, head)| checkpointed_head(name).seq >= head.seq);
-    let mut names = BTreeSet::from_iter(layout::channels(&settings.config.dir)?.items);
+    let mut names = BTreeSet::from_iter(layout::channels(&settings.config.dir)?);
     names.extend(signed.keys().map(|name| name.to_string()));
     if let Some(checkpoint_state) = checkpoint_state {
         names.extend(checkpoint_state.heads.keys().cloned());
@@ -136,7 +141,8 @@ pub fn open_channels(
             signed
         };
         let folder = settings.config.dir.join(&name);
-        channels.insert(name, Channel::open(folder, signed, head, settings.access)?);
+        let tree = trees.remove(&name).unwrap_or_default();
+        channels.insert(name, Channel::open(folder, signed, head, tree, settings)?);
     }
     Ok((channels, is_current))
 }

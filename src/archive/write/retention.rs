@@ -8,16 +8,20 @@ use std::time::SystemTime;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::archive::anchor::{self, Anchor, Extent};
+use crate::archive::anchor::{Anchor, Extent};
 use crate::archive::layout::{self, Kind, Segment};
+use crate::archive::statement::Policy;
 use crate::options::units::Period;
 use crate::util::files::{fsync_parent_dir, with_path};
+
+/// Each of these may have a head and a checkpoint in an anchor, so this bounds its size.
+const MAX_OWN_PERIODS: usize = 1000;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct Retention {
     /// How long a segment is kept after it was closed.
     period: Period,
-    /// Shorter periods, by channel.
+    /// Shorter periods, by channel. These channels do not count towards `max_channels`.
     #[serde(default)]
     channels: BTreeMap<String, Period>,
     /// Remove nothing for now.
@@ -26,7 +30,27 @@ pub struct Retention {
 }
 
 impl Retention {
+    pub fn policy(&self) -> Policy {
+        let channels = self.channels.iter();
+        Policy {
+            period_ms: self.period.millis(),
+            channels: channels
+                .map(|(name, period)| (name.clone(), period.millis()))
+                .collect(),
+            hold: self.hold,
+        }
+    }
+
+    pub fn has_own_period(&self, channel: &str) -> bool {
+        self.channels.contains_key(channel)
+    }
+
     pub fn check(&self) -> Result<(), String> {
+        if self.channels.len() > MAX_OWN_PERIODS {
+            return Err(format!(
+                "up to {MAX_OWN_PERIODS} channels can have a period of their own"
+            ));
+        }
         for (name, period) in &self.channels {
             if period.0 > self.period.0 {
                 let longest = self.period;
@@ -46,7 +70,7 @@ impl Retention {
 
 /// The closed segments that are still there, by channel and oldest first.
 pub struct RetentionQueue {
-    retention: Retention,
+    policy: Policy,
     closed: BTreeMap<String, VecDeque<ClosedSegment>>,
 }
 
@@ -58,49 +82,25 @@ pub struct ClosedSegment {
 }
 
 impl RetentionQueue {
-    /// Builds the queue from the chain of anchors, which must end at `newest`. A segment's age
-    /// comes from the signed anchor that closed it, never from a file's or an event's own time.
-    pub fn read(retention: &Retention, dir: &Path, newest: Option<&Anchor>) -> io::Result<Self> {
-        let mut retention_queue = Self {
-            retention: retention.clone(),
+    pub fn new(retention: &Retention) -> Self {
+        Self {
+            policy: retention.policy(),
             closed: BTreeMap::new(),
-        };
-        let mut purged = Vec::new();
-        let found = anchor::walk(dir, None, |anchor| {
-            retention_queue.record_anchor(anchor);
-            if anchor.kind == Kind::Purge
-                && let Some(segment) = anchor.segment
-            {
-                purged.push((dir.join(&anchor.channel), segment.first));
-            }
-        })?;
-        if found.map(|found| found.digest) != newest.map(|newest| newest.digest) {
-            return Err(io::Error::other("the anchors changed while they were read"));
         }
-        // Finish any purge that was signed but not carried out, as happens when `hold` is set
-        // between the two steps. Purging later segments while that one remains would leave a hole
-        // in the chain.
-        for (folder, first) in purged {
-            remove(&folder, first)?;
-        }
-        Ok(retention_queue)
     }
 
+    /// A segment's age comes from the signed anchor that closed it, never from a file's or an
+    /// event's own time.
     pub fn record_anchor(&mut self, anchor: &Anchor) {
         let Some(extent) = anchor.segment else { return };
         let closed = self.closed.entry(anchor.channel.clone()).or_default();
         if anchor.kind == Kind::Purge {
             closed.pop_front();
         } else {
-            let period = self
-                .retention
-                .channels
-                .get(&anchor.channel)
-                .unwrap_or(&self.retention.period);
             closed.push_back(ClosedSegment {
                 anchor: anchor.number,
                 extent,
-                expires: anchor.signed_at() + period.0,
+                expires: anchor.signed_at() + self.policy.period(&anchor.channel),
             });
         }
     }
@@ -117,11 +117,14 @@ impl RetentionQueue {
 
 /// Removes a segment whose purge has been signed, unless that has been done.
 pub fn remove(folder: &Path, first: u64) -> io::Result<()> {
-    let path = Segment::compressed(folder, first).path;
-    match std::fs::remove_file(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => removed
-            .and_then(|()| fsync_parent_dir(&path))
-            .map_err(with_path(&path)),
+    let summary = folder.join(layout::summary_name(first));
+    for path in [summary, Segment::compressed(folder, first).path] {
+        match std::fs::remove_file(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            removed => removed
+                .and_then(|()| fsync_parent_dir(&path))
+                .map_err(with_path(&path))?,
+        }
     }
+    Ok(())
 }

@@ -6,26 +6,39 @@ use std::io::{self, ErrorKind, Write};
 use jiff::Timestamp;
 
 use super::{Settings, channel, retention};
-use crate::archive::anchor::{self, Anchor, Extent};
+use crate::archive::anchor::{self, Anchor, Extent, Index};
+use crate::archive::checkpoint::Checkpoint;
 use crate::archive::hex::Hex;
-use crate::archive::layout::{self, DEFAULT_CHANNEL, Kind};
+use crate::archive::keys::KeyChange;
+use crate::archive::layout::{self, ANCHORS, DEFAULT_CHANNEL, HEARTBEAT, Kind};
 use crate::archive::seal::Head;
+use crate::archive::signed;
+use crate::archive::statement::{Heartbeat, Statement};
 use crate::util::files::with_path;
 
-/// Writes a new archive's first anchor. This happens before any record is written, so an archive
-/// with records but no anchors has been tampered with.
-pub fn begin_chain(settings: &Settings) -> io::Result<Anchor> {
-    write_anchor(settings, None, Kind::Head, BTreeMap::new(), None)
+/// What an anchor says besides the channels' heads.
+#[derive(Default)]
+pub struct News {
+    /// The segment that it closes or purges, with the kind of anchor and the channel.
+    pub segment: Option<(Kind, String, Extent)>,
+    pub indexes: Vec<Index>,
+    pub checkpoints: Vec<Checkpoint>,
+    pub statement: Option<Statement>,
+    pub key_changes: Vec<KeyChange>,
 }
 
 pub fn write_anchor(
     settings: &Settings,
     before: Option<&Anchor>,
-    kind: Kind,
     mut others: BTreeMap<String, Head>,
-    segment: Option<(String, Extent)>,
+    news: News,
 ) -> io::Result<Anchor> {
-    let (channel, segment) = segment.unzip();
+    let (kind, channel, segment) = match news.segment {
+        Some((kind, channel, extent)) => (kind, Some(channel), Some(extent)),
+        None => (Kind::Head, None, None),
+    };
+    let note =
+        |checkpoint: Checkpoint| (checkpoint.channel.clone(), checkpoint.sign(&settings.key));
     let channel = channel
         .or_else(|| others.keys().next().cloned())
         .unwrap_or(DEFAULT_CHANNEL.into());
@@ -43,6 +56,10 @@ pub fn write_anchor(
         hash,
         others,
         segment,
+        indexes: news.indexes,
+        checkpoints: news.checkpoints.into_iter().map(note).collect(),
+        statement: news.statement,
+        key_changes: news.key_changes,
         time: Timestamp::now(),
         previous: before.map(|before| before.digest).unwrap_or_default(),
         key: settings.key.public(),
@@ -58,6 +75,23 @@ pub fn write_anchor(
         .write_whole(&path, |out| out.write_all(&file))
         .map_err(with_path(&path))?;
     Ok(anchor)
+}
+
+/// Signs that `newest` is still the newest anchor.
+pub fn write_heartbeat(settings: &Settings, newest: &Anchor) -> io::Result<()> {
+    let heartbeat = Heartbeat {
+        heartbeat: Heartbeat::VERSION,
+        anchor: newest.number,
+        digest: newest.digest,
+        time: Timestamp::now(),
+        key: settings.key.public(),
+    };
+    let file = signed::sign(&heartbeat, &settings.key)?;
+    let path = settings.config.dir.join(ANCHORS).join(HEARTBEAT);
+    let written = settings
+        .access
+        .write_whole(&path, |out| out.write_all(&file));
+    written.map_err(with_path(&path))
 }
 
 /// Compresses or deletes the segment that the anchor closes or purges. It is safe to repeat.

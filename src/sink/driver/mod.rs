@@ -218,6 +218,9 @@ impl Driver {
         for entry in unconfirmed.into_iter().rev() {
             self.window.items.push_front(entry.into());
         }
+        if let (Some(new), Some(old)) = (&setup.sink, &self.sink) {
+            new.take_over_from(&**old);
+        }
         self.setup = setup;
         self.batch_size = BatchSize::default();
         self.evidence = Evidence::default();

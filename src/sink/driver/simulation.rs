@@ -20,7 +20,9 @@ use serde_json::{Value, json};
 
 use super::{Driver, Turn};
 use crate::archive::keys;
-use crate::archive::verify::verify;
+use crate::archive::place::Place;
+use crate::archive::read::Trust;
+use crate::archive::verify::{Limits, verify};
 use crate::event::{Doc, Event, Id};
 use crate::journal::storage::Folder;
 use crate::journal::writer::{Outcome, Writer};
@@ -254,7 +256,7 @@ fn lines_in(folder: &Path) -> Vec<Value> {
         let mut text = String::new();
         let name = file.file_name().unwrap().to_str().unwrap();
         let (name, read) = match name.rsplit_once('.') {
-            Some((_, "tmp" | "aside")) => continue,
+            Some((_, "tmp" | "aside" | "summary")) => continue,
             Some((plain, "gz")) => (
                 plain,
                 flate2::read::GzDecoder::new(&*bytes).read_to_string(&mut text),
@@ -346,7 +348,15 @@ async fn simulate(seed: u64, key: &Path) -> (u64, u64) {
             );
         }
     }
-    verify(&world.root.join("trail"), &[], None, &Meter::default()).unwrap();
+    let trail = [Place::Local(world.root.join("trail"))];
+    let report = verify(
+        &trail,
+        &Trust::default(),
+        &Limits::default(),
+        &Meter::default(),
+    )
+    .unwrap();
+    assert_eq!(report.findings.faults, [""; 0]);
     let wanted = (0..total).filter(|n| n % world.slow_share == 0).collect();
     let dropped = check(&world.root.join("slow"), wanted, world.slow_drops, &world);
     (world.packs, dropped)

@@ -7,14 +7,15 @@ use std::io;
 use jiff::Timestamp;
 
 use super::Reason;
+use super::chain::ChainVoids;
 use super::losses::{Loss, Losses, MAX_VOIDS};
+use crate::archive::read::Span;
 use crate::event::facts::{Fact, Facts};
 use crate::event::gap::{GAP_ACTION, is_after_text_only};
 use crate::event::{Value, time};
 use crate::term::meter::Meter;
-use crate::trail::parts::Span;
 use crate::trail::query::{Query, Range};
-use crate::trail::{Item, Record, Trail, too_many};
+use crate::trail::{Item, Record, Trail, Unverified, too_many};
 
 const MAX_OCCURRENCES: usize = 10_000_000;
 const MAX_VERSIONS: usize = 100_000;
@@ -43,6 +44,7 @@ pub struct Evidence {
     /// The components by name. Events with no component are under the empty string.
     pub components: BTreeMap<String, Component>,
     pub losses: Losses,
+    pub chain: ChainVoids,
     /// The number of gaps that only report audit objects found after other text on a line. Anyone
     /// can type such text, so these gaps void no window.
     pub text_gaps: u64,
@@ -53,13 +55,18 @@ pub struct Evidence {
 }
 
 impl Evidence {
-    pub fn gather(mut trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Self> {
+    pub fn gather(
+        trail: &mut Trail,
+        action: &str,
+        range: Range,
+        meter: &Meter,
+    ) -> io::Result<Self> {
         // A gap event lacks the fields that chose the lost events' channel, so it is usually in a
         // different one. Read the other channels too.
-        let named_series = trail.add_other_channels()?;
+        let named_series = trail.add_other_channels();
         let mut evidence = Self {
             named_series,
-            losses: Losses::after_purges(trail.purged),
+            losses: Losses::after_purges(purged_times(trail)),
             ..Self::default()
         };
         trail.merge(&Query::default(), meter, |series, item| {
@@ -70,6 +77,9 @@ impl Evidence {
                         .losses
                         .note_loss(series, (Reason::Unreadable, None), None)
                 }
+                Item::Undated => {}
+                Item::Hole(span) => evidence.chain.note_hole(series, span),
+                Item::Event(record) if record.unverified == Some(Unverified::Broken) => {}
                 Item::Event(record) => evidence.note(series, &record, action, range),
             }
             evidence.check_bounds().map(|()| true)
@@ -79,6 +89,11 @@ impl Evidence {
     }
 
     fn note(&mut self, series: usize, record: &Record, action: &str, range: Range) {
+        match (record.time, record.unverified) {
+            (Some(time), Some(Unverified::Unsigned)) => self.chain.note_unsigned(series, time),
+            (Some(time), None) => self.chain.note_signed(series, time),
+            _ => {}
+        }
         let facts = record.facts();
         let name = facts.get(Fact::Action).unwrap_or_default();
         let received = record
@@ -124,7 +139,10 @@ impl Evidence {
         if !is_undated {
             self.losses.note_event(series, time, received);
         }
-        self.note_activity(&facts, time, is_wanted);
+        // Anyone could have added an event that is not signed, to make a window longer.
+        if record.unverified.is_none() {
+            self.note_activity(&facts, time, is_wanted);
+        }
         if is_wanted && range.overlaps(time, time) {
             self.occurrences.push(time);
         }
@@ -161,7 +179,7 @@ impl Evidence {
     }
 
     fn check_bounds(&self) -> io::Result<()> {
-        if self.losses.len() > MAX_VOIDS || self.versions > MAX_VERSIONS {
+        if self.losses.len() + self.chain.len() > MAX_VOIDS || self.versions > MAX_VERSIONS {
             return Err(io::Error::other(
                 "the trail has too many gaps or versions to weigh at once; name fewer files",
             ));
@@ -172,6 +190,19 @@ impl Evidence {
             Ok(())
         }
     }
+}
+
+/// The times of all the events that retention has removed.
+fn purged_times(trail: &Trail) -> Option<Span> {
+    let channels = trail
+        .fleet
+        .archives
+        .iter()
+        .flat_map(|archive| &archive.channels);
+    let spans = channels
+        .flat_map(|channel| &channel.purged)
+        .map(|extent| (extent.from, extent.to));
+    spans.reduce(|one, other| (one.0.min(other.0), one.1.max(other.1)))
 }
 
 fn parse_gap(details: Option<Value>, noticed: Option<Timestamp>) -> Loss {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use jiff::Timestamp;
 
 use super::{Reason, Void};
-use crate::trail::parts::Span;
+use crate::archive::read::Span;
 
 pub const MAX_VOIDS: usize = 1_000_000;
 /// An event that was received this many seconds from its own time was read from an old log.

@@ -1,5 +1,6 @@
 //! The windows in which an action provably did not happen. `docs/reading.md` gives the rules.
 
+mod chain;
 mod evidence;
 mod losses;
 
@@ -9,8 +10,9 @@ use std::io;
 use jiff::Timestamp;
 
 use super::Trail;
-use super::parts::Span;
 use super::query::Range;
+use crate::archive::anchor::ChainId;
+use crate::archive::read::Span;
 use crate::term::meter::Meter;
 use evidence::{Evidence, VersionActivity};
 
@@ -28,6 +30,9 @@ pub enum Reason {
     Unreadable,
     Undated,
     Purged,
+    Broken,
+    Unsigned,
+    Silent(String),
     SideBySide {
         component: String,
         versions: [String; 2],
@@ -55,6 +60,15 @@ impl Reason {
                 "purged",
                 "retention has removed events, or gaps, of these times".into(),
             ),
+            Self::Broken => (
+                "broken",
+                "the chain is broken, so records may be missing".into(),
+            ),
+            Self::Unsigned => (
+                "unsigned",
+                "these records are not signed, so some may have been removed".into(),
+            ),
+            Self::Silent(name) => ("silent", format!("{name} went silent without a clean stop")),
             Self::SideBySide {
                 component,
                 versions: [one, other],
@@ -85,16 +99,24 @@ pub struct Coverage {
     pub text_gaps: u64,
 }
 
-pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::Result<Coverage> {
+pub fn coverage(
+    trail: &mut Trail,
+    action: &str,
+    range: Range,
+    known_losses: &[ChainId],
+    meter: &Meter,
+) -> io::Result<Coverage> {
     let Evidence {
         occurrences,
         components,
         losses,
         text_gaps,
+        chain,
         ..
     } = Evidence::gather(trail, action, range, meter)?;
     let mut covered = Vec::new();
     let mut voids = losses.finish();
+    voids.extend(chain.finish(trail, known_losses));
     for (name, component) in &components {
         if component
             .by_version
@@ -116,6 +138,17 @@ pub fn coverage(trail: Trail, action: &str, range: Range, meter: &Meter) -> io::
     // Drop voids that are empty, that end before coverage starts, or that start after the range.
     let start = covered.first().map_or(Timestamp::MAX, |first| first.0);
     voids.retain(|void| void.to > start && void.from < until && void.from < void.to);
+    // A void that has no known start or end is shown for as long as there is anything to void.
+    let end = covered.last().map_or(start, |last| last.1);
+    for void in &mut voids {
+        if void.from == Timestamp::MIN {
+            void.from = start;
+        }
+        if void.to == Timestamp::MAX {
+            void.to = end;
+        }
+    }
+    voids.retain(|void| void.from < void.to);
     voids.sort();
     voids.dedup();
     let holes = voids

@@ -29,6 +29,7 @@ pub fn export(
 ) -> io::Result<u64> {
     let mut out = io::BufWriter::with_capacity(64 << 10, out);
     let mut count = 0;
+    let has_marks = trail.marks_events;
     let mut each = |write: &mut dyn FnMut(&Record) -> io::Result<()>| {
         trail.events(query, meter, |record| {
             count += 1;
@@ -41,15 +42,17 @@ pub fn export(
             let facts = Field::FACTS.map(|(name, _)| name).join(",");
             write!(
                 out,
-                "time,{facts},channel,{},event\r\n",
-                SEAL_COLUMNS.join(",")
+                "time,{facts},channel,{},event{}\r\n",
+                SEAL_COLUMNS.join(","),
+                if has_marks { ",unverified" } else { "" }
             )?;
-            each(&mut |record| out.write_all(csv_row(record).as_bytes()))?;
+            each(&mut |record| out.write_all(csv_row(record, has_marks).as_bytes()))?;
         }
         #[cfg(feature = "parquet")]
         Format::Parquet => {
-            let mut writer = crate::util::parquet::Writer::new(&mut out, &parquet::columns())?;
-            each(&mut |record| writer.add(parquet::cells(record)))?;
+            let mut writer =
+                crate::util::parquet::Writer::new(&mut out, &parquet::columns(has_marks))?;
+            each(&mut |record| writer.add(parquet::cells(record, has_marks)))?;
             writer.finish()?;
         }
         #[cfg(not(feature = "parquet"))]
@@ -64,7 +67,7 @@ pub fn export(
 
 const SEAL_COLUMNS: [&str; 3] = ["seq", "id", "received"];
 
-fn csv_row(record: &Record) -> String {
+fn csv_row(record: &Record, has_marks: bool) -> String {
     let facts = record.columns();
     let seal = SEAL_COLUMNS.map(|key| record.seal(key).map(Value::to_text));
     let cells = [Field::Time.of(record)]
@@ -74,6 +77,7 @@ fn csv_row(record: &Record) -> String {
         .chain(seal);
     let cells: Vec<_> = cells
         .chain([Some(record.doc.text().into())])
+        .chain(has_marks.then(|| record.unverified.map(|mark| mark.word().into())))
         .map(csv_cell)
         .collect();
     cells.join(",") + "\r\n"

@@ -5,7 +5,7 @@ use crate::trail::{Field, Record};
 use crate::util::parquet::{Cell, text_column, time_column};
 
 /// In the same order as [`cells`].
-pub fn columns() -> String {
+pub fn columns(has_marks: bool) -> String {
     let columns = [
         time_column("time"),
         Field::FACTS.map(|(name, _)| text_column(name)).concat(),
@@ -14,11 +14,16 @@ pub fn columns() -> String {
         text_column("id"),
         time_column("received"),
         "optional binary event (JSON);".into(),
+        if has_marks {
+            text_column("unverified")
+        } else {
+            String::new()
+        },
     ];
     columns.concat()
 }
 
-pub fn cells(record: &Record) -> impl Iterator<Item = Cell<'_>> {
+pub fn cells(record: &Record, has_marks: bool) -> impl Iterator<Item = Cell<'_>> {
     let sealed = |key| record.seal(key).map(|value| value.to_text());
     let facts = record.columns().map(Cell::Text);
     [Cell::Number(record.time.map(|time| time.as_microsecond()))]
@@ -35,4 +40,5 @@ pub fn cells(record: &Record) -> impl Iterator<Item = Cell<'_>> {
             ),
             Cell::Text(Some(record.doc.text().into())),
         ])
+        .chain(has_marks.then(|| Cell::Text(record.unverified.map(|mark| mark.word().into()))))
 }

@@ -68,7 +68,9 @@ impl Scratch {
     }
 
     pub fn anchors(&self) -> Vec<PathBuf> {
-        files_under(&self.path("trail/anchors"))
+        let mut files = files_under(&self.path("trail/anchors"));
+        files.retain(|file| file.extension() == Some("json".as_ref()));
+        files
     }
 
     /// Makes `to` an exact copy of the folder `from`, which may be another scratch folder's.

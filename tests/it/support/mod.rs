@@ -1,5 +1,8 @@
 mod archive;
 mod awkward;
+mod forgery;
+#[cfg(feature = "aws")]
+pub mod minio;
 mod opensearch;
 mod process;
 mod receiver;
@@ -16,6 +19,7 @@ use std::time::{Duration, Instant};
 
 pub use archive::*;
 pub use awkward::*;
+pub use forgery::*;
 pub use opensearch::*;
 pub use process::*;
 pub use receiver::*;

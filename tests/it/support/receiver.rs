@@ -157,6 +157,8 @@ impl Receiver {
             stream.read_exact(&mut body).ok()?;
             let body = if body.starts_with(&[0x1f, 0x8b]) {
                 gunzip(&body)
+            } else if body.starts_with(&[0x28, 0xb5, 0x2f, 0xfd]) {
+                String::from_utf8(zstd::decode_all(&body[..]).unwrap()).unwrap()
             } else {
                 String::from_utf8(body).unwrap()
             };
