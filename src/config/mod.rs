@@ -79,7 +79,17 @@ pub fn salvage_data_dir(path: &Path) -> Option<PathBuf> {
 fn outline_of(mut root: Node, mut report: Report) -> Result<Outline, Report> {
     expand_where(
         &mut root,
-        |key| ["data_dir", "journal", "admin", "shutdown_timeout", "facts"].contains(&key),
+        |key| {
+            [
+                "data_dir",
+                "journal",
+                "admin",
+                "shutdown_timeout",
+                "max_delay",
+                "facts",
+            ]
+            .contains(&key)
+        },
         &mut report,
     );
     let reader = de::Reader::default();

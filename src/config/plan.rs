@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -103,6 +104,9 @@ pub struct Settings {
     pub journal: Journal,
     /// How long we may take to deliver what is left, once told to stop.
     pub shutdown_timeout: Period,
+    /// How long the events of a steady stream may wait, to be read and synced together; 150ms by default. A shorter one costs more CPU.
+    #[serde(deserialize_with = "max_delay")]
+    pub max_delay: Period,
     /// Where your own events keep their facts, like `actor: who.login`. Each is a path or a list of them.
     #[schemars(with = "BTreeMap<String, Vec<String>>")]
     pub facts: BTreeMap<Fact, Vec<Path>>,
@@ -127,6 +131,7 @@ impl Default for Settings {
             admin: None,
             journal,
             shutdown_timeout: Period::seconds(25),
+            max_delay: Period(Duration::from_millis(150)),
             facts: BTreeMap::new(),
         }
     }
@@ -164,4 +169,14 @@ pub enum Storage {
     Disk,
     /// Nothing is kept across a restart, positions included.
     Memory,
+}
+
+fn max_delay<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Period, D::Error> {
+    let period = Period::deserialize(deserializer)?;
+    if period.0 > Duration::from_secs(2) {
+        return Err(serde::de::Error::custom(
+            "`max_delay` can be up to 2s, and a longer one would save nothing",
+        ));
+    }
+    Ok(period)
 }

@@ -108,6 +108,14 @@ impl Commit {
         start..self.bytes.len()
     }
 
+    pub fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub(super) fn has_events(&self) -> bool {
+        self.tally.total.events > 0
+    }
+
     pub(super) fn is_urgent(&self) -> bool {
         self.on_durable.is_some() || self.unparks
     }

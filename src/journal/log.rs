@@ -27,6 +27,8 @@ pub struct Log {
     pub end: u64,
     /// The segment ends in a `SYNCED` record that is not itself synced.
     has_unsynced_mark: bool,
+    /// How many bytes have been written beyond `end`, and not synced.
+    ahead: u64,
     /// As of `end`.
     checkpoints: Checkpoints,
     snapshots: SnapshotFiles,
@@ -53,6 +55,7 @@ impl Log {
             base: resume,
             end: resume,
             has_unsynced_mark: false,
+            ahead: 0,
             checkpoints,
             snapshots,
             has_snapshot: false,
@@ -68,6 +71,17 @@ impl Log {
             let _ = log.roll();
         }
         Ok(log)
+    }
+
+    /// Writes commits where [`Self::append`] will write them again, so that a kill cannot lose them
+    /// meanwhile. `None` if that cannot be done, and they must be appended now.
+    pub fn write_ahead(&mut self, commits: &[u8]) -> Option<()> {
+        let length = self.end - self.base;
+        let stays_open = self.has_snapshot && length < self.segment_size();
+        let file = self.file.as_ref().filter(|_| stays_open)?;
+        let offset = length + self.ahead;
+        self.ahead += commits.len() as u64;
+        file.write_at(offset, commits).ok()
     }
 
     /// Writes and syncs `commits`, and returns the address of the first. A failed sync says nothing
@@ -95,6 +109,11 @@ impl Log {
             parts.push(IoSlice::new(&commit.bytes));
             end += commit.bytes.len() as u64;
         }
+        // What was written ahead must not outlast a shorter write over it.
+        if start + self.ahead > end {
+            file.truncate(start)?;
+        }
+        self.ahead = 0;
         let written = file.write_parts_at(start - old_mark.len() as u64, &mut parts);
         if let Err(error) = written.and_then(|()| file.sync()) {
             let _ = file.truncate(start);
@@ -132,6 +151,7 @@ impl Log {
             file.write_at(length - mark.len() as u64, &mark)?;
         }
         file.truncate(length)?;
+        self.ahead = 0;
         file.sync()?;
         self.has_unsynced_mark = false;
         Ok(())

@@ -12,7 +12,8 @@
 //!    and appends it. It waits here if the queue is full, which is how backpressure reaches a
 //!    source.
 //! 2. *Being written.* The one `writer` thread takes all that is queued, waits for room under
-//!    `max_size`, writes and syncs.
+//!    `max_size`, writes and syncs. It may leave commits queued for a while to share a later sync,
+//!    and then *writes them ahead*, unsynced, so that they outlive a kill all the same.
 //! 3. *Durable.* Only now can a sink's [`Reader`] see the events, and only now is an HTTP sender
 //!    answered.
 //! 4. *Acked.* A segment is deleted once every cursor has passed it. If a sink lags, the events
@@ -186,6 +187,17 @@ impl Journal {
         lock(&self.state).max_size = max_size;
     }
 
+    pub fn set_max_delay(&self, max_delay: Duration) {
+        let before = std::mem::replace(&mut lock(&self.state).max_delay, max_delay);
+        if before != max_delay {
+            self.changed.notify_all();
+        }
+    }
+
+    pub fn max_delay(&self) -> Duration {
+        lock(&self.state).max_delay
+    }
+
     /// How much input makes a batch that is small beside `max_size`.
     pub fn batch_size(&self) -> usize {
         let state = lock(&self.state);
@@ -233,7 +245,7 @@ impl Journal {
         state.queued_bytes += commit.bytes.len();
         // Waking the writer costs as much CPU as a dozen events. If it is already waiting for more
         // commits to join the queue, it wakes by its own timer.
-        let is_news = state.queue.is_empty() || commit.is_urgent() || state.has_group();
+        let is_news = !state.is_gathering || commit.is_urgent() || state.has_group();
         state.queue.push(commit);
         drop(state);
         if is_news {

@@ -71,6 +71,10 @@ pub struct State {
     pub parked_bytes: u64,
     pub damaged_bytes: u64,
     pub max_size: u64,
+    /// How long a steady stream's events may wait for a sync.
+    pub max_delay: Duration,
+    /// The writer wakes by its own timer before it would have to write anything that is queued now.
+    pub is_gathering: bool,
     pub disk_was_full: Option<Instant>,
     /// We are about to exit, so the queue is written even if the journal is full.
     pub closing: bool,

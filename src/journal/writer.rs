@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::Journal;
-use super::commit::Commit;
+use super::commit::{Commit, Origin};
 use super::full::BlockingReport;
 use super::log::Log;
 use super::recent::Cached;
@@ -16,10 +16,14 @@ use super::record;
 use super::segment::Tally;
 use super::state::State;
 use crate::metrics;
+use crate::util::beat::Beat;
 use crate::util::lock;
 
-/// Under steady load, commits gather this long. A sync costs more CPU than a thousand events do.
+/// Under steady load, commits gather this long before they are written.
 const GATHER: Duration = Duration::from_millis(15);
+/// Commits with no events wait this many times `max_delay` for a sync. Without them, a power cut
+/// only makes a source read some other lines again.
+const DELAYS_WITHOUT_EVENTS: u32 = 32;
 const RETRY: Duration = Duration::from_millis(100);
 
 /// Why [`Writer::step`] returned.
@@ -43,6 +47,10 @@ pub struct Writer {
     /// or is full.
     compact_after: u64,
     written_at: Instant,
+    /// How many commits at the front of the queue have been written ahead, and since when.
+    ahead: Option<(usize, Instant)>,
+    /// Paces the syncs for pipes and sockets. A sync costs more CPU than a thousand events do.
+    beat: Beat,
     report: BlockingReport,
 }
 
@@ -55,6 +63,8 @@ impl Writer {
             writes_singly: false,
             compact_after: 0,
             written_at: Instant::now(),
+            ahead: None,
+            beat: Beat::default(),
             report: BlockingReport::default(),
         }
     }
@@ -81,22 +91,89 @@ impl Writer {
     }
 
     /// Returns false once the journal is closing and nothing is left to write.
-    fn wait_for_work(&self) -> bool {
+    fn wait_for_work(&mut self) -> bool {
         if !self.waiting.is_empty() {
             return true;
         }
-        drop(self.journal.wait_until(None, |state| {
-            !state.queue.is_empty() || state.can_reclaim() || state.closing
-        }));
-        let gather = if self.journal.on_disk {
-            GATHER.saturating_sub(self.written_at.elapsed())
+        let journal = self.journal.clone();
+        let mut sync_in = None;
+        loop {
+            let written = self.ahead.map_or(0, |(commits, _)| commits);
+            let max_delay = journal.max_delay();
+            let has_more = |state: &State| state.queue.len() > written;
+            let state = journal.wait_until(sync_in, |state| {
+                has_more(state)
+                    || state.can_reclaim()
+                    || state.closing
+                    || state.max_delay != max_delay
+            });
+            let is_gathering = has_more(&state);
+            drop(state);
+            if is_gathering {
+                self.gather();
+            }
+            sync_in = self.put_off_sync();
+            if sync_in.is_none() {
+                let state = lock(&journal.state);
+                return !state.closing || !state.queue.is_empty();
+            }
+        }
+    }
+
+    fn gather(&self) {
+        let mut state = lock(&self.journal.state);
+        // With no delay allowed there is no steady stream to serve, only a backlog or a stop.
+        let gather = if state.max_delay.is_zero() {
+            GATHER
         } else {
-            Duration::ZERO
+            GATHER.min(state.max_delay)
         };
-        let state = self.journal.wait_until(Some(gather), |state| {
-            state.has_group() || state.closing || state.queue.iter().any(Commit::is_urgent)
-        });
-        !state.closing || !state.queue.is_empty()
+        let gather = gather.saturating_sub(self.written_at.elapsed());
+        if gather.is_zero() || !self.journal.on_disk {
+            return;
+        }
+        state.is_gathering = true;
+        drop(state);
+        self.journal
+            .wait_until(Some(gather), must_hurry)
+            .is_gathering = false;
+    }
+
+    /// If the queue's sync can wait, writes it ahead and returns for how long.
+    fn put_off_sync(&mut self) -> Option<Duration> {
+        let now = Instant::now();
+        let state = lock(&self.journal.state);
+        let queue = &state.queue;
+        let (written, since) = self.ahead.unwrap_or((0, now));
+        let mut with_events = queue.iter().filter(|commit| commit.has_events()).peekable();
+        let sync_in = if with_events.peek().is_none() {
+            (since + state.max_delay * DELAYS_WITHOUT_EVENTS).saturating_duration_since(now)
+        } else if with_events.all(|commit| commit.origin != Origin::Stored) {
+            self.beat.wait(state.max_delay, now)
+        } else {
+            // Those sources keep a beat of their own, or wait for the answer.
+            return None;
+        };
+        let is_plain_sailing = self.journal.on_disk
+            && !queue.is_empty()
+            && !must_hurry(&state)
+            && !state.can_reclaim()
+            && fitting(queue, &state) == queue.len();
+        if sync_in.is_zero() || !is_plain_sailing {
+            return None;
+        }
+        let mut bytes = Vec::new();
+        for commit in &queue[written..] {
+            bytes.extend_from_slice(&commit.bytes);
+        }
+        self.ahead = Some((queue.len(), since));
+        drop(state);
+        if !bytes.is_empty() {
+            record::add_checksums(&mut bytes);
+            self.written_at = now;
+            self.log.write_ahead(&bytes)?;
+        }
+        Some(sync_in)
     }
 
     fn wait_for_room(&mut self) {
@@ -144,6 +221,10 @@ impl Writer {
         self.waiting = std::mem::take(&mut state.queue);
         state.being_written = self.waiting.iter().map(|commit| commit.origin).collect();
         state.queued_bytes = 0;
+        self.ahead = None;
+        if self.waiting.iter().any(Commit::has_events) {
+            self.beat.take_turn(state.max_delay, Instant::now());
+        }
         state.progressed_at = Some(Instant::now());
         drop(state);
         self.journal.changed.notify_all();
@@ -247,6 +328,10 @@ impl Writer {
         self.journal.changed.notify_all();
         Ok(())
     }
+}
+
+fn must_hurry(state: &State) -> bool {
+    state.has_group() || state.closing || state.queue.iter().any(Commit::is_urgent)
 }
 
 /// How many of `commits` fit under `max_size`, less an eighth that is left for dead letters. Only

@@ -218,6 +218,10 @@ impl Intake for SourceIntake {
         lock(&wiring.line_redactor).redact(line)
     }
 
+    fn max_delay(&self) -> Duration {
+        self.journal.max_delay()
+    }
+
     fn acked(&self) -> u64 {
         self.journal.acked()
     }

@@ -102,6 +102,9 @@ impl Pipeline {
         plan.settings.overrides().install();
         self.timeout = plan.settings.shutdown_timeout.0;
         self.journal.set_max_size(plan.settings.journal.max_size());
+        if !self.once {
+            self.journal.set_max_delay(plan.settings.max_delay.0);
+        }
         for (name, handle) in &self.sinks {
             handle.replace(setups.remove(name).unwrap_or_else(Setup::removed));
         }

@@ -128,6 +128,7 @@ impl Supervisor {
     }
 
     fn begin_ending(&self, run_state: RunState) {
+        self.pipeline.journal.set_max_delay(Duration::ZERO);
         self.pipeline.set_run_state(run_state);
         for sink in self.pipeline.sinks.values() {
             sink.begin_shutdown();
@@ -149,6 +150,7 @@ impl Supervisor {
         let timeout = self.settings.shutdown_timeout.0;
         let reading = pipeline.is_reading();
         if !reading {
+            pipeline.journal.set_max_delay(Duration::ZERO);
             pipeline.sinks.values().for_each(Handle::begin_shutdown);
         }
         // A stuck sink must not keep the others from their last work, such as an archive's statement.

@@ -62,6 +62,8 @@ pub trait Intake: Send + Sync {
     fn redact_line(&self, line: &[u8]) -> Option<Vec<u8>>;
     /// How much to read at a time, so that one batch cannot overrun a small journal.
     fn read_size(&self) -> usize;
+    /// How long a steady stream's events may wait, to be read and synced together.
+    fn max_delay(&self) -> Duration;
     /// The address before which every event is delivered or parked.
     fn acked(&self) -> u64;
 }
@@ -348,6 +350,11 @@ impl Batch {
             && self.staged.is_none()
             && self.positions.is_empty()
             && self.unread.is_none()
+    }
+
+    /// Whether it has entries that the stages have not seen, or input that was passed over.
+    pub fn has_unstaged(&self) -> bool {
+        !self.entries.is_empty() || self.unread.is_some()
     }
 
     pub fn push_gap(&mut self, gap: Gap, id: Id) {

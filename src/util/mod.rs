@@ -2,6 +2,7 @@
 //! network.
 
 pub mod backoff;
+pub mod beat;
 pub mod disk;
 pub mod encoding;
 pub mod files;

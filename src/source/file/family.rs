@@ -113,7 +113,7 @@ impl Family {
             }
         }
         self.release_carried();
-        session.commit(&mut self.generations);
+        session.finish_read(&mut self.generations);
         !self.generations[index].is_unmatched
     }
 

@@ -14,14 +14,13 @@ use super::generation::{FileState, Generation};
 use super::history::History;
 use super::{Config, pod};
 use crate::event::Id;
-use crate::journal::{Origin, Position};
+use crate::journal::{Commit, Origin, Position};
 use crate::source::context::{Batch, SourceContext};
 use crate::source::frame::{Framer, Output};
 use crate::source::provenance::Provenance;
 use crate::term::console::printable;
 
-/// A checkpoint that has only moved past lines with no event is stored at most this often, since
-/// each commit costs a sync.
+/// A checkpoint that has only moved past lines with no event is stored at most this often.
 const LAZY_SAVE: Duration = Duration::from_secs(1);
 /// Little enough that its events stay in the CPU's cache all the way through the stages.
 const SLICE: usize = 32 << 10;
@@ -50,6 +49,10 @@ pub(super) struct Session<'a> {
     pub buffer: Vec<u8>,
     found: Output,
     pub batch: Batch,
+    /// Whether the last read gave the stages any events, and how many positions the batch had
+    /// before it.
+    has_found_events: bool,
+    saved_positions: usize,
     /// How many logs may stay open.
     pub max_open_files: usize,
     /// We are reading to the present end, not following.
@@ -75,6 +78,8 @@ impl<'a> Session<'a> {
             buffer: vec![0; WINDOW + source.intake.read_size()],
             found: Output::default(),
             batch: Batch::default(),
+            has_found_events: false,
+            saved_positions: 0,
             max_open_files: (limit.saturating_sub(32) / 2).clamp(2, 4096) as usize,
             draining: false,
             reported: HashSet::new(),
@@ -235,6 +240,7 @@ impl<'a> Session<'a> {
                 text.split_at(newline.map_or(text.len(), |newline| SLICE + newline + 1));
             framer.feed(slice, &mut self.found);
             self.collect(generation);
+            self.has_found_events |= !self.batch.entries.is_empty();
             self.source
                 .intake
                 .stage(&mut self.batch, Origin::Stored, parts);
@@ -360,11 +366,29 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// Call this after reading one of a family's files. What was found waits for that of the other families in this
+    /// round, so that they share a sync, unless the batch has grown large.
+    pub fn finish_read(&mut self, generations: &mut [Generation]) {
+        // Saving a checkpoint that only moved past other lines would be safe, but is not free.
+        if std::mem::take(&mut self.has_found_events)
+            || self.batch.has_unstaged()
+            || self.batch.positions.len() != self.saved_positions
+        {
+            self.save(generations);
+        }
+        self.saved_positions = self.batch.positions.len();
+        if self.batch.staged.as_ref().map_or(0, Commit::size) >= self.source.intake.read_size() / 4
+        {
+            self.submit();
+        }
+    }
+
     pub fn submit(&mut self) {
         if !self.batch.is_empty() {
             // We read only when the journal has room. Waiting here would keep us from letting go of
             // deleted files.
             self.batch.never_blocks = true;
+            self.saved_positions = 0;
             self.source
                 .submit(std::mem::take(&mut self.batch), Origin::Stored);
         }

@@ -9,16 +9,17 @@ use super::generation::Generation;
 use super::listing::Listing;
 use super::rotation::Families;
 use super::session::Session;
-use super::watch::{Changes, Watch};
+use super::watch::{Changes, WakeOn, Watch};
 use super::{Config, deleted, rotation, start};
 use crate::metrics;
 use crate::source::context::{RunState, SourceContext};
+use crate::util::beat::Beat;
 
 const SCAN_WATCHED: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(250);
 const IDLE_AFTER: Duration = Duration::from_secs(3);
-/// Lets a busy writer's lines gather, so that each does not cost a read and a sync of its own.
-const GATHER: Duration = Duration::from_millis(4);
+/// Lets the lines that an app writes together arrive, so that they take one turn of the beat.
+const GATHER: Duration = Duration::from_millis(2);
 /// An app that got SIGTERM when we did may have last words. So we follow its files until they have
 /// been quiet for this long.
 const LAST_WORDS_QUIET: Duration = Duration::from_secs(1);
@@ -28,6 +29,8 @@ pub(super) struct Tailer<'a> {
     families: Families,
     session: Session<'a>,
     watch: Watch,
+    /// Paces the reading of files that are being written.
+    beat: Beat,
     rescan: bool,
     scanned_at: Instant,
     scan_took: Duration,
@@ -45,6 +48,7 @@ impl<'a> Tailer<'a> {
             session,
             told_at: None,
             watch: Watch::new(!source.once && !config.poll),
+            beat: Beat::default(),
             rescan: false,
             scanned_at: Instant::now(),
             scan_took: Duration::ZERO,
@@ -86,9 +90,9 @@ impl<'a> Tailer<'a> {
                 (true, _) => Duration::ZERO,
                 (false, true) => Duration::from_millis(1),
                 (false, false) if self.told_at.is_some() => TICK / 10,
-                (false, false) if self.is_idle() => {
-                    SCAN_WATCHED.saturating_sub(self.scanned_at.elapsed())
-                }
+                (false, false) if self.is_idle() => SCAN_WATCHED
+                    .saturating_sub(self.scanned_at.elapsed())
+                    .max(TICK),
                 (false, false) => TICK,
             };
             self.wait(timeout);
@@ -152,7 +156,7 @@ impl<'a> Tailer<'a> {
             }
             rotation::reconcile(&mut self.families, &mut listing, &mut self.session);
             deleted::enforce_limit(&mut self.families, &mut self.session);
-            self.watch.cover(listing.folders);
+            self.watch.cover(&listing.folders);
             if !self
                 .families
                 .values()
@@ -208,21 +212,37 @@ impl<'a> Tailer<'a> {
                 .intake
                 .has_room(Duration::from_millis(20))
             {
-                return true;
+                busy = true;
+                break;
             }
             busy |= family.read_some(&mut self.session) && family.has_unread();
         }
+        self.session.submit();
         busy
     }
 
     fn wait(&mut self, timeout: Duration) {
-        let Changes { written, rescan } = self.watch.take(timeout);
+        let period = self.session.source.intake.max_delay();
+        let is_following = timeout >= TICK;
+        let rest = if is_following {
+            self.beat.wait(period, Instant::now())
+        } else {
+            Duration::ZERO
+        };
+        let Changes { written, rescan } = if rest.is_zero() {
+            self.watch.take(timeout, WakeOn::NamesAndWrites)
+        } else {
+            self.watch.take(rest, WakeOn::Names)
+        };
         self.rescan |= rescan;
         if written.is_empty() || self.session.draining {
             return;
         }
-        if !timeout.is_zero() && !rescan {
-            std::thread::sleep(GATHER);
+        if is_following && rest.is_zero() && !rescan {
+            std::thread::sleep(GATHER.min(period));
+        }
+        if !timeout.is_zero() {
+            self.beat.take_turn(period, Instant::now());
         }
         let generations = self
             .families

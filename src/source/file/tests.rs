@@ -68,6 +68,10 @@ impl Intake for Arc<Mutex<Stored>> {
         64 << 10
     }
 
+    fn max_delay(&self) -> Duration {
+        Duration::ZERO
+    }
+
     fn acked(&self) -> u64 {
         0
     }

@@ -1,17 +1,32 @@
 //! File notifications, which only make reading prompt: a regular scan finds everything without
 //! them.
+//!
+//! Changes to names and writes to files come through separate queues. A rotation must wake us at
+//! once, so that we get hold of the file. A busy file's writes need not, and are left in their queue
+//! until the next beat.
 
-use std::collections::{BTreeSet, HashSet};
-use std::path::PathBuf;
-use std::sync::{Arc, Condvar, Mutex};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::ffi::OsStr;
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use notify::event::ModifyKind;
-use notify::{Config, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
-use crate::util::lock;
-
-const MAX_PATHS: usize = 4096;
+/// One look takes at most this many notifications, so that a flood cannot keep us from reading.
+const MAX_NOTIFICATIONS: usize = 16_384;
+/// With no way to be woken, we look at the run state this often.
+const MAX_BLIND_WAIT: Duration = Duration::from_millis(250);
+const NAME_CHANGES: WatchFlags = WatchFlags::CREATE
+    .union(WatchFlags::DELETE)
+    .union(WatchFlags::MOVE)
+    .union(WatchFlags::ATTRIB)
+    .union(WatchFlags::DELETE_SELF)
+    .union(WatchFlags::MOVE_SELF);
 
 #[derive(Default)]
 pub(super) struct Changes {
@@ -20,88 +35,184 @@ pub(super) struct Changes {
     pub rescan: bool,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum WakeOn {
+    Names,
+    NamesAndWrites,
+}
+
 pub(super) struct Watch {
-    watcher: Option<RecommendedWatcher>,
-    folders: BTreeSet<PathBuf>,
-    changes: Arc<(Mutex<Changes>, Condvar)>,
+    /// The queues for names and for writes.
+    queues: Option<[Queue; 2]>,
+    wake: Option<Arc<OwnedFd>>,
+    /// A folder has just come under watch.
+    has_new_folder: bool,
     /// Every folder is watched, so scans can be rare.
     pub complete: bool,
 }
 
 impl Watch {
     pub fn new(wanted: bool) -> Self {
-        let changes = Arc::new((Mutex::new(Changes::default()), Condvar::new()));
-        let shared = changes.clone();
-        let handler = move |event: notify::Result<notify::Event>| {
-            let mut changes = lock(&shared.0);
-            match event.map(|event| (event.kind, event.paths)) {
-                Ok((EventKind::Access(_), _)) => return,
-                Ok((EventKind::Modify(ModifyKind::Data(_)), paths))
-                    if changes.written.len() < MAX_PATHS =>
-                {
-                    changes.written.extend(paths);
-                }
-                _ => changes.rescan = true,
-            }
-            shared.1.notify_one();
-        };
-        let config = Config::default().with_event_kinds(EventKindMask::CORE);
-        let watcher = wanted
-            .then(|| RecommendedWatcher::new(handler, config).ok())
-            .flatten();
+        let queues = || Some([Queue::new(NAME_CHANGES)?, Queue::new(WatchFlags::MODIFY)?]);
+        let wake = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
         Self {
-            watcher,
-            folders: BTreeSet::new(),
-            changes,
+            queues: wanted.then(queues).flatten(),
+            wake: wake.ok().map(Arc::new),
+            has_new_folder: false,
             complete: false,
         }
     }
 
-    pub fn cover(&mut self, folders: BTreeSet<PathBuf>) {
-        let Some(watcher) = &mut self.watcher else {
+    pub fn cover(&mut self, folders: &BTreeSet<PathBuf>) {
+        let Some(queues) = &mut self.queues else {
             return;
         };
-        self.folders.retain(|folder| {
-            let stays = folders.contains(folder);
-            if !stays {
-                let _ = watcher.unwatch(folder);
-            }
-            stays
-        });
-        for folder in &folders {
-            if !self.folders.contains(folder)
-                && watcher.watch(folder, RecursiveMode::NonRecursive).is_ok()
-            {
-                self.folders.insert(folder.clone());
-                // Whatever happened between the listing and now went unannounced.
-                lock(&self.changes.0).rescan = true;
-            }
+        self.complete = !folders.is_empty();
+        for queue in queues {
+            self.has_new_folder |= queue.cover(folders);
+            self.complete &= queue.watches.len() == folders.len();
         }
-        self.complete = !folders.is_empty() && self.folders.len() == folders.len();
     }
 
     /// A way for another thread to end the wait in [`Self::take`].
     pub fn waker(&self) -> impl Fn() + Send + Sync + use<> {
-        let changes = self.changes.clone();
+        let wake = self.wake.clone();
         move || {
-            lock(&changes.0).rescan = true;
-            changes.1.notify_one();
+            if let Some(wake) = &wake {
+                let _ = rustix::io::write(wake, &1_u64.to_ne_bytes());
+            }
         }
     }
 
-    /// What has changed, waiting up to `timeout` for anything to.
-    pub fn take(&self, timeout: Duration) -> Changes {
-        let nothing = |changes: &mut Changes| changes.written.is_empty() && !changes.rescan;
-        match self
-            .changes
-            .1
-            .wait_timeout_while(lock(&self.changes.0), timeout, nothing)
-        {
-            Ok((mut changes, _)) => std::mem::take(&mut changes),
-            Err(_) => Changes {
-                rescan: true,
-                ..Changes::default()
-            },
+    /// What has changed, waiting up to `timeout` for anything that we should wake on.
+    pub fn take(&mut self, timeout: Duration, wake_on: WakeOn) -> Changes {
+        // Whatever happened between the listing and the start of the watch went unannounced.
+        let mut changes = Changes {
+            rescan: std::mem::take(&mut self.has_new_folder),
+            ..Changes::default()
+        };
+        let timeout = match self.wake {
+            _ if changes.rescan => Duration::ZERO,
+            Some(_) => timeout,
+            None => timeout.min(MAX_BLIND_WAIT),
+        };
+        let [is_woken, has_names] = self.poll(timeout, wake_on);
+        if is_woken && let Some(wake) = &self.wake {
+            let _ = rustix::io::read(wake, &mut [0; 8]);
         }
+        changes.rescan |= is_woken || has_names;
+        if let Some([names, writes]) = &mut self.queues {
+            if has_names {
+                names.drain();
+            }
+            match writes.drain() {
+                Some(written) => changes.written = written,
+                None => changes.rescan = true,
+            }
+        }
+        changes
+    }
+
+    /// Returns whether another thread woke us, and whether a name has changed.
+    fn poll(&self, timeout: Duration, wake_on: WakeOn) -> [bool; 2] {
+        let queues = self.queues.iter().flatten().map(|queue| &queue.fd);
+        let queues = queues.take(if wake_on == WakeOn::Names { 1 } else { 2 });
+        let all = self.wake.as_deref().into_iter().chain(queues);
+        let mut fds: Vec<_> = all.map(|fd| PollFd::new(fd, PollFlags::IN)).collect();
+        // A signal ends the wait early, which does no harm.
+        let _ = poll(&mut fds, Timespec::try_from(timeout).ok().as_ref());
+        let mut ready = fds.iter().map(|fd| !fd.revents().is_empty());
+        let is_woken = self.wake.is_some() && ready.next() == Some(true);
+        [is_woken, ready.next() == Some(true)]
+    }
+}
+
+/// One inotify instance, which watches folders for some kinds of change.
+struct Queue {
+    fd: OwnedFd,
+    kinds: WatchFlags,
+    watches: BTreeMap<PathBuf, i32>,
+    /// Through links, one watch can be for several paths.
+    folders: HashMap<i32, Vec<PathBuf>>,
+}
+
+impl Queue {
+    fn new(kinds: WatchFlags) -> Option<Self> {
+        Some(Self {
+            fd: inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?,
+            kinds,
+            watches: BTreeMap::new(),
+            folders: HashMap::new(),
+        })
+    }
+
+    /// Watches these folders and no others. Returns whether any is new.
+    fn cover(&mut self, folders: &BTreeSet<PathBuf>) -> bool {
+        let mut watches = BTreeMap::new();
+        // Adding a watch again changes nothing, unless the path now leads to another folder.
+        for folder in folders {
+            let path = if folder.as_os_str().is_empty() {
+                Path::new(".")
+            } else {
+                folder
+            };
+            if let Ok(watch) = inotify::add_watch(&self.fd, path, self.kinds) {
+                watches.insert(folder.clone(), watch);
+            }
+        }
+        if watches == self.watches {
+            return false;
+        }
+        let has_new = watches
+            .iter()
+            .any(|(folder, watch)| self.watches.get(folder) != Some(watch));
+        let before = std::mem::take(&mut self.folders);
+        for (folder, watch) in &watches {
+            self.folders.entry(*watch).or_default().push(folder.clone());
+        }
+        for watch in before
+            .into_keys()
+            .filter(|watch| !self.folders.contains_key(watch))
+        {
+            let _ = inotify::remove_watch(&self.fd, watch);
+        }
+        self.watches = watches;
+        has_new
+    }
+
+    /// Empties the queue, and returns the files that it named. `None` if some may be missing.
+    fn drain(&self) -> Option<HashSet<PathBuf>> {
+        let mut buffer = [MaybeUninit::uninit(); 32 << 10];
+        let mut reader = inotify::Reader::new(&self.fd, &mut buffer);
+        // A busy file is named again and again, and making its path each time would cost more than
+        // reading it.
+        let mut names = foldhash::HashMap::<i32, foldhash::HashSet<Vec<u8>>>::default();
+        let mut is_whole = false;
+        let mut has_overflowed = false;
+        for _ in 0..MAX_NOTIFICATIONS {
+            let Ok(event) = reader.next() else {
+                is_whole = true;
+                break;
+            };
+            has_overflowed |= event.events().contains(ReadFlags::QUEUE_OVERFLOW);
+            let Some(name) = event.file_name() else {
+                continue;
+            };
+            let known = names.entry(event.wd()).or_default();
+            if !known.contains(name.to_bytes()) {
+                known.insert(name.to_bytes().to_vec());
+            }
+        }
+        let mut paths = HashSet::new();
+        for (watch, names) in names {
+            for folder in self.folders.get(&watch).into_iter().flatten() {
+                paths.extend(
+                    names
+                        .iter()
+                        .map(|name| folder.join(OsStr::from_bytes(name))),
+                );
+            }
+        }
+        (is_whole && !has_overflowed).then_some(paths)
     }
 }
