@@ -55,8 +55,11 @@ impl Edits {
 
     /// Writes `text` with the edits made. Where two overlap, the outer one wins.
     pub fn apply(mut self, text: &str, out: &mut String) {
-        self.0
-            .sort_by_key(|(span, _)| (span.start, std::cmp::Reverse(span.end)));
+        let order = |(span, _): &(Range<usize>, Change)| (span.start, std::cmp::Reverse(span.end));
+        // A stable sort takes memory, and edits mostly come in order.
+        if !self.0.is_sorted_by_key(order) {
+            self.0.sort_by_key(order);
+        }
         out.reserve(text.len() + 64);
         let mut copied = 0;
         for (span, change) in self.0 {

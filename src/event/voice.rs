@@ -6,9 +6,6 @@
 //! what was changed.
 
 use std::collections::HashSet;
-use std::sync::LazyLock;
-
-use memchr::memmem::Finder;
 
 use super::facts::{CLAIMED, Fact, Facts, looks_like_own_action};
 use super::{Doc, Edits, Value, path};
@@ -73,22 +70,25 @@ fn finish(doc: &Doc, edits: Edits, changed: &[usize]) -> Option<Doc> {
 }
 
 /// Whether `test` holds for any value that could be a mark or one of our actions. Every event is
-/// asked. In plain text, a mark starts with `"_` and our actions have the `w.` of `auditflow.`, so
-/// a byte search rules out most events.
+/// asked, so a look at a byte or two rules out most values.
 #[inline]
 fn any_suspect(doc: &Doc, test: impl Fn(Value) -> bool) -> bool {
-    static SIGNS: LazyLock<[Finder; 3]> = LazyLock::new(|| ["\"_", "w.", "W."].map(Finder::new));
-    if SIGNS
-        .iter()
-        .any(|sign| sign.find(doc.text().as_bytes()).is_some())
-    {
-        return doc.values().any(test);
+    let is_suspect = |value: &Value| {
+        value.key_bytes().first() == Some(&b'_')
+            || !value.key_is_plain()
+            || !value.is_plain()
+            || may_be_action(*value)
+    };
+    doc.values().filter(is_suspect).any(test)
+}
+
+/// In plain text, our actions have the `f` of `auditflow` in its place, or start with a space.
+#[inline]
+fn may_be_action(value: Value) -> bool {
+    match value.second_byte() | 0x20 {
+        b'a' => matches!(value.raw().as_bytes().get(6), Some(b'f' | b'F')),
+        other => other == b' ',
     }
-    !doc.is_plain()
-        && doc
-            .values()
-            .filter(|value| !value.is_plain() || !value.key_is_plain())
-            .any(test)
 }
 
 #[inline(never)]

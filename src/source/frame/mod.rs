@@ -34,8 +34,6 @@ mod wrapper;
 
 use std::sync::Arc;
 
-use memchr::{memchr, memchr_iter};
-
 use compression::Compression;
 use context::Context;
 pub use lanes::Lanes;
@@ -211,7 +209,7 @@ impl Framer {
         let base = self.offset;
         let mut start = 0;
         if self.in_line() {
-            let Some(newline) = memchr(b'\n', text) else {
+            let Some(newline) = scan.newlines.first() else {
                 return self.extend_line(text, out);
             };
             start = newline + 1;
@@ -223,8 +221,8 @@ impl Framer {
         hits.take_before(start);
         let mut cx = Context::new(&self.rules, &mut self.position, out);
         let mut skips = self.stream.can_skip(&cx);
-        let first = start;
-        for end in memchr_iter(b'\n', &text[first..]).map(|newline| first + newline + 1) {
+        let ends = scan.newlines.iter().map(|newline| newline + 1);
+        for end in ends.skip(usize::from(start > 0)) {
             let line = &text[start..end];
             let candidate = hits.take_before(end);
             let is_skippable = !candidate && skips && matches!(line, [b'{', .., b'}', b'\n']);

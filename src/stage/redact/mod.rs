@@ -82,7 +82,8 @@ impl Redact {
             .or_insert_with(|| metrics::REDACTIONS.with_label_values(&[self.name.as_str(), rule]))
     }
 
-    fn edits(&mut self, doc: &Doc, found: &[Found]) -> Edits {
+    /// Takes `found` apart as it goes, so that the edits can use its memory.
+    fn edits(&mut self, doc: &Doc, found: Vec<Found>) -> Edits {
         let mut edits = Edits::default();
         let mut names: HashMap<usize, KeyNames> = HashMap::new();
         for Found {
@@ -91,12 +92,13 @@ impl Redact {
             hits,
         } in found
         {
+            let hits = &hits[..];
             for hit in hits {
                 self.counter(hit.rule).inc();
             }
-            let value = doc.at(*position);
+            let value = doc.at(position);
             match part {
-                Part::Whole if hits.iter().any(is_removal) && *position != 0 => {
+                Part::Whole if hits.iter().any(is_removal) && position != 0 => {
                     if holds_a_place(doc, value, hits) {
                         edits.set_json(value, "null".into());
                     } else {
@@ -109,8 +111,8 @@ impl Redact {
                 Part::Key { object } => {
                     let key = replaced(doc.text(), value.key_span().unwrap_or_default(), hits);
                     let names = names
-                        .entry(*object)
-                        .or_insert_with(|| KeyNames::of(doc.at(*object)));
+                        .entry(object)
+                        .or_insert_with(|| KeyNames::of(doc.at(object)));
                     edits.rename(value, &names.unique(unescape(&key[1..key.len() - 1])));
                 }
             }
@@ -184,7 +186,7 @@ impl Stage for Redact {
             };
             let has_removal = found.iter().flat_map(|found| &found.hits).any(is_removal);
             let is_final = has_removal || found.iter().all(is_whole_member);
-            event.apply(self.edits(&event.doc, &found));
+            event.apply(self.edits(&event.doc, found));
             if is_final {
                 break;
             }

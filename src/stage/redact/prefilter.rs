@@ -12,8 +12,9 @@ use super::{base64_text, shape};
 const TRIGGER: u8 = 1;
 const LETTER: u8 = 2;
 const DOT: u8 = 4;
-/// Any other byte that no plain id has. Digits, `-` and `_` are of no kind.
+/// Any other byte that no plain id has. `-` and `_` are of no kind.
 const SIGN: u8 = 8;
+const DIGIT: u8 = 16;
 const KINDS: [u8; 256] = {
     let mut kinds = [0; 256];
     let mut byte = 0;
@@ -21,7 +22,8 @@ const KINDS: [u8; 256] = {
         kinds[byte] = match byte as u8 {
             b'=' | b':' | b'<' | b'{' | b'[' | b'%' | b'\\' | b'&' | ..b' ' | 0x7f.. => TRIGGER,
             b'a'..=b'z' | b'A'..=b'Z' => LETTER,
-            b'0'..=b'9' | b'-' | b'_' => 0,
+            b'0'..=b'9' => DIGIT,
+            b'-' | b'_' => 0,
             b'.' => DOT,
             _ => SIGN,
         };
@@ -36,9 +38,12 @@ pub(super) struct Prefilter {
     has_only_built_in_rules: bool,
     keywords: &'static Keywords,
     /// Values in which no secret was found. Host names, actions and user agents repeat often.
-    pub harmless: SeenCache,
+    pub harmless: SeenCache<VALUE_SLOTS>,
+    /// The same for text with a `=`, which is read differently as an array item. A command whose
+    /// secret has been masked is searched again, and is then often the same as before.
+    pub harmless_as_member: SeenCache<OTHER_SLOTS>,
     /// Keys, as they are written, that say nothing about their values.
-    pub ordinary_keys: SeenCache,
+    pub ordinary_keys: SeenCache<KEY_SLOTS>,
 }
 
 impl Prefilter {
@@ -47,6 +52,7 @@ impl Prefilter {
             has_only_built_in_rules,
             keywords: &KEYWORDS,
             harmless: SeenCache::new(),
+            harmless_as_member: SeenCache::new(),
             ordinary_keys: SeenCache::new(),
         }
     }
@@ -71,7 +77,7 @@ impl Prefilter {
             .fold(0, |kinds, byte| kinds | KINDS[usize::from(*byte)]);
         // Most of what never repeats is numbers, addresses and short ids.
         let is_number = kinds & (LETTER | SIGN) == 0;
-        let is_short_id = kinds == LETTER && text.len() < MIN_TOKEN_LENGTH;
+        let is_short_id = kinds & !DIGIT == LETTER && text.len() < MIN_TOKEN_LENGTH;
         if kinds & TRIGGER != 0
             || (!is_number && !is_short_id && self.keywords.any_in(text))
             || has_room_for_card(text)
@@ -79,7 +85,11 @@ impl Prefilter {
         {
             return false;
         }
-        self.harmless.add(text);
+        // These are quickly checked again, and would push dearer values out of the cache.
+        let is_likely_unique = kinds & DIGIT != 0 && (is_number || is_short_id) && text.len() > 8;
+        if !is_likely_unique {
+            self.harmless.add(text);
+        }
         true
     }
 }
@@ -90,12 +100,15 @@ fn has_room_for_card(text: &[u8]) -> bool {
         .any(|bytes| matches!(bytes[0], b'2'..=b'6') && bytes.iter().all(is_in_card))
 }
 
-const SLOT_BITS: u32 = 11;
-const SLOTS: usize = 1 << SLOT_BITS;
+/// Values have more slots than keys, since they include every user's name.
+const VALUE_SLOTS: usize = 4096;
+const KEY_SLOTS: usize = 1024;
+const OTHER_SLOTS: usize = 256;
 const MAX_CACHED_LENGTH: usize = 192;
 
 /// A fixed-size cache of strings. Each string hashes to one slot, and evicts whatever was there.
-pub(super) struct SeenCache {
+/// `SLOTS` is a power of two.
+pub(super) struct SeenCache<const SLOTS: usize> {
     /// For each slot, eight bits of the hash of the string that was last added to it. Ids and times
     /// never repeat, so a look-up for one usually ends at this table, which is small enough to stay
     /// in the CPU's cache.
@@ -105,7 +118,7 @@ pub(super) struct SeenCache {
     hasher: foldhash::fast::RandomState,
 }
 
-impl SeenCache {
+impl<const SLOTS: usize> SeenCache<SLOTS> {
     fn new() -> Self {
         Self {
             tags: Box::new([0; SLOTS]),
@@ -118,13 +131,13 @@ impl SeenCache {
     #[inline(always)]
     pub fn has(&self, text: &[u8]) -> bool {
         if let Some((hash, packed)) = pack(text) {
-            let (slot, tag) = slot_and_tag(hash);
+            let (slot, tag) = slot_and_tag::<SLOTS>(hash);
             return self.tags[slot] == tag && self.short[slot] == packed;
         }
         let Some(hash) = self.long_hash(text) else {
             return false;
         };
-        let (slot, tag) = slot_and_tag(hash);
+        let (slot, tag) = slot_and_tag::<SLOTS>(hash);
         self.tags[slot] == tag && self.long[slot] == text
     }
 
@@ -139,7 +152,7 @@ impl SeenCache {
         let Some(hash) = hash else {
             return;
         };
-        let (slot, tag) = slot_and_tag(hash);
+        let (slot, tag) = slot_and_tag::<SLOTS>(hash);
         if self.tags[slot] != tag {
             self.tags[slot] = tag;
             return;
@@ -159,10 +172,11 @@ impl SeenCache {
 /// Splits a hash into a slot index and a tag. It uses the high bits, which a multiplication mixes
 /// best.
 #[inline(always)]
-fn slot_and_tag(hash: u64) -> (usize, u8) {
+fn slot_and_tag<const SLOTS: usize>(hash: u64) -> (usize, u8) {
+    let slot_bits = SLOTS.ilog2();
     (
-        (hash >> (64 - SLOT_BITS)) as usize,
-        (hash >> (56 - SLOT_BITS)) as u8,
+        (hash >> (64 - slot_bits)) as usize,
+        (hash >> (56 - slot_bits)) as u8,
     )
 }
 

@@ -3,6 +3,7 @@
 mod clean;
 
 use std::collections::HashSet;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, LazyLock};
 
 use memchr::memmem::Finder;
@@ -169,31 +170,39 @@ fn clean_keys(doc: &Doc, changed: &mut Vec<usize>) -> Edits {
 
 /// Gives out keys that an object does not have yet, so that a changed key never replaces a real one.
 pub(super) struct KeyNames {
-    taken: HashSet<String>,
+    /// Hashes take far less room than keys. If two collide, a key only gets a suffix that it did not
+    /// need.
+    taken: HashSet<u64>,
+    hasher: RandomState,
     suffix: usize,
 }
 
 impl KeyNames {
     pub(super) fn of(object: Value) -> Self {
-        let mut taken: HashSet<_> = object
+        let hasher = RandomState::new();
+        let keys = object
             .children()
-            .map(|member| member.key().into_owned())
-            .collect();
+            .map(|member| hasher.hash_one(&*member.key()));
+        let mut taken: HashSet<_> = keys.collect();
         // Reserve our own top-level keys, or cleaning `_sanit\u200bized` would forge one.
         if object.position() == 0 {
             taken.extend(
                 voice::MARKS
                     .into_iter()
                     .chain([voice::SEAL])
-                    .map(String::from),
+                    .map(|key| hasher.hash_one(key)),
             );
         }
-        Self { taken, suffix: 1 }
+        Self {
+            taken,
+            hasher,
+            suffix: 1,
+        }
     }
 
     pub(super) fn unique(&mut self, wanted: String) -> String {
         let mut key = wanted.clone();
-        while !self.taken.insert(key.clone()) {
+        while !self.taken.insert(self.hasher.hash_one(&*key)) {
             self.suffix += 1;
             key = format!("{wanted}_{}", self.suffix);
         }

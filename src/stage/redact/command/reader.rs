@@ -122,6 +122,8 @@ impl<'f> Reader<'f> {
         let programs: Vec<_> = words.iter().map(table::program_in).collect();
         // How far each program's arguments have been read, so that none are read twice.
         let mut read_until: Vec<(&str, usize)> = Vec::new();
+        // Where each program is next called, so that no stretch is searched for that twice.
+        let mut call_ends: Vec<(&str, usize)> = Vec::new();
         let mut at = 0;
         let mut command_start = 0;
         while let Some(word) = words.get(at) {
@@ -139,9 +141,15 @@ impl<'f> Reader<'f> {
             if read_until.iter().any(|(name, _)| *name == program.name) {
                 continue;
             }
+            call_ends.retain(|(_, end)| *end >= at);
+            let known = call_ends.iter().find(|(name, _)| *name == program.name);
+            let end = known.map_or_else(|| end_of_call(words, &programs, at), |(_, end)| *end);
+            if known.is_none() {
+                call_ends.push((program.name, end));
+            }
             let call = Call {
                 program,
-                arguments: &words[at..end_of_call(words, &programs, at)],
+                arguments: &words[at..end],
                 is_certain,
                 is_before_program: programs.get(at).is_some_and(Option::is_some),
             };

@@ -88,13 +88,21 @@ impl Finder {
 
     /// Like [`Self::in_text`], for text that the prefilter has failed to rule out.
     pub fn search_and_cache(&mut self, text: &str, placement: Placement) -> Vec<Hit> {
+        let bytes = text.as_bytes();
+        if !placement.is_item && self.prefilter.harmless_as_member.has(bytes) {
+            return vec![];
+        }
         let mut scan = Scan::new(self, text, placement);
         scan.run();
         let hits = scan.hits;
-        // The cache ignores placement, so a string is cached only if it would be harmless in any
-        // placement.
-        if hits.is_empty() && !placement.is_id && !text.contains('=') {
-            self.prefilter.harmless.add(text.as_bytes());
+        // A string is cached only if it would be harmless in any placement that the cache is asked
+        // about.
+        if hits.is_empty() && !placement.is_id {
+            if !text.contains('=') {
+                self.prefilter.harmless.add(bytes);
+            } else if !placement.is_item {
+                self.prefilter.harmless_as_member.add(bytes);
+            }
         }
         hits
     }

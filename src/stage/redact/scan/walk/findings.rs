@@ -25,6 +25,7 @@ impl DocFindings {
             return self.add_whole(value, hits.swap_remove(0));
         }
         to_raw(&mut hits, value.raw(), value.span().start);
+        let hits = without_spare_room(hits);
         self.found.push(Found {
             position: value.position(),
             part: Part::Inside,
@@ -55,8 +56,7 @@ impl DocFindings {
         let object_start = object.span().start;
         let raw_key = &object.raw()[span.start - object_start..span.end - object_start];
         to_raw(&mut hits, raw_key, span.start);
-        // An event may have a hundred thousand of these.
-        hits.shrink_to_fit();
+        let hits = without_spare_room(hits);
         self.found.push(Found {
             position: member.position(),
             part: Part::Key {
@@ -88,30 +88,32 @@ impl DocFindings {
                 found.part != Part::Whole,
             )
         };
-        self.found.sort_by_key(order);
-        let mut finished: Vec<Found> = Vec::with_capacity(self.found.len());
+        // A stable sort takes memory, and findings mostly come in order.
+        if !self.found.is_sorted_by_key(order) {
+            self.found.sort_by_key(order);
+        }
         let mut except = except.iter().peekable();
         // Values before this position are inside one that is exempt or is replaced whole.
         let mut covered_until = 0;
-        for mut found in self.found {
+        self.found.retain(|found| {
             while let Some(exempt) = except.next_if(|exempt| **exempt <= found.position) {
                 covered_until = covered_until.max(doc.at(*exempt).positions().end);
             }
-            if found.position < covered_until {
-                continue;
-            }
-            if found.part == Part::Whole {
+            let is_covered = found.position < covered_until;
+            if !is_covered && found.part == Part::Whole {
                 covered_until = doc.at(found.position).positions().end;
             }
-            match finished.last_mut() {
-                Some(last) if last.position == found.position && last.part == found.part => {
-                    last.hits.append(&mut found.hits);
-                    merge(&mut last.hits);
-                }
-                _ => finished.push(found),
+            !is_covered
+        });
+        self.found.dedup_by(|found, last| {
+            let is_same_place = last.position == found.position && last.part == found.part;
+            if is_same_place {
+                last.hits.append(&mut found.hits);
+                merge(&mut last.hits);
             }
-        }
-        finished
+            is_same_place
+        });
+        self.found
     }
 
     fn drop_spared(&mut self) {
@@ -128,4 +130,10 @@ impl DocFindings {
         }
         self.found.retain(|found| !found.hits.is_empty());
     }
+}
+
+/// An event may have a hundred thousand of these lists. Shrinking one in place would leave a gap
+/// in the heap that nothing else fits.
+fn without_spare_room(hits: Vec<Hit>) -> Vec<Hit> {
+    if hits.len() < 4 { hits.to_vec() } else { hits }
 }
