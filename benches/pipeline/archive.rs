@@ -8,6 +8,8 @@ use crate::{Cost, measure, workload};
 pub fn ten_million() {
     let scratch = Scratch::archiving("");
     let events = workload::write(&scratch.path("app.log"), 10_000_000, 100);
+    scratch.append("app.log", "{\"audit\":true,\"actor\":\"rare\"}\n");
+    let events = events + 1;
     let (written, _) = measure(&scratch, &[BINARY, "run", "p.yaml", "--once"]);
     scratch.remove("app.log");
     let size = |files: Vec<PathBuf>| {
@@ -46,7 +48,10 @@ pub fn ten_million() {
             r#"select(.subject.label == "user7@example.com")"#,
         ),
         // No byte search can help with this one.
-        (&["--where", "{n: {lt: 1000}}"], "select(.n < 1000)"),
+        (
+            &["--where", "{n: {lt: 1000}}"],
+            "select(.n != null and .n < 1000)",
+        ),
     ] {
         let (ours, found) = measure(
             &scratch,
@@ -56,6 +61,16 @@ pub fn ten_million() {
         assert!(!found.is_empty() && parse(&found) == parse(&wanted));
         compare(&format!("search {} and jq", filters[0]), ours, theirs);
     }
+    let (rare, found) = measure(
+        &scratch,
+        &[BINARY, "search", "trail", "--json", "--actor", "rare"],
+    );
+    assert_eq!(parse(&found).len(), 1);
+    println!("  search for a rare actor: {rare}");
+    let record = parse(&segment_text(&scratch.segments("default")[7])).remove(50_000);
+    let id = record["_seal"]["id"].as_str().unwrap();
+    let (proved, proof) = measure(&scratch, &[BINARY, "prove", "trail", "--id", id]);
+    println!("  prove: {proved}; {} bytes", proof.len());
 }
 
 /// From a viewer that has just started, in a browser with nothing cached.

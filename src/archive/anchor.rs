@@ -87,7 +87,14 @@ pub struct Index {
     /// A small segment has no summary.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub summary: Option<Hash>,
+    /// The hash of a compressed file that holds exactly these records. A reader that finds this
+    /// very file need not follow the chain through it. Any other is as valid.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub compressed: Option<Hash>,
 }
+
+/// A larger compressed file is not hashed, since a reader would have to hold all of it.
+pub const MAX_HASHED_FILE: u64 = 32 << 20;
 
 impl Index {
     /// `None` if the index contradicts itself.

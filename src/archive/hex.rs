@@ -25,15 +25,20 @@ impl Hash {
     }
 
     pub fn digits(&self) -> [u8; 64] {
-        // Arithmetic, unlike a table, lets the compiler work on many bytes at once.
-        let digit = |half: u8| half + if half < 10 { b'0' } else { b'a' - 10 };
-        let mut digits = [0; 64];
-        for (pair, byte) in digits.chunks_exact_mut(2).zip(self.0) {
-            pair[0] = digit(byte >> 4);
-            pair[1] = digit(byte & 15);
-        }
-        digits
+        hex_digits(&self.0)
     }
+}
+
+/// `DIGITS` must be twice `N`.
+pub fn hex_digits<const N: usize, const DIGITS: usize>(bytes: &[u8; N]) -> [u8; DIGITS] {
+    // Arithmetic, unlike a table, lets the compiler work on many bytes at once.
+    let digit = |half: u8| half + if half < 10 { b'0' } else { b'a' - 10 };
+    let mut digits = [0; DIGITS];
+    for (pair, byte) in digits.chunks_exact_mut(2).zip(bytes) {
+        pair[0] = digit(byte >> 4);
+        pair[1] = digit(byte & 15);
+    }
+    digits
 }
 
 impl<const N: usize> Hex<N> {

@@ -10,7 +10,7 @@ use super::layout::{ANCHORS, anchor_name};
 use super::merkle::{Subtrees, inclusion_path};
 use super::proof::Proof;
 use super::read::{Archive, Channel, Claim, Fleet, Root, Segment, Status, Walk};
-use super::seal::{Head, Sealed};
+use super::seal::{Head, Sealed, lines_of};
 use super::summary::{Lookup, Term};
 use crate::event::Id;
 use crate::term::meter::Meter;
@@ -84,10 +84,7 @@ fn find(
         if memchr::memmem::find(&block.lines, id.as_bytes()).is_none() {
             continue;
         }
-        let mut seals = block
-            .lines
-            .split_inclusive(|byte| *byte == b'\n')
-            .filter_map(Sealed::parse);
+        let mut seals = lines_of(&block.lines).filter_map(Sealed::parse);
         if let Some(sealed) = seals.find(|sealed| sealed.id() == Some(id)) {
             return Some((sealed.seq, block.status));
         }

@@ -1,17 +1,19 @@
 //! The seal that ends each record, and chains it to the one before.
 
+use std::cell::RefCell;
 use std::io::{self, BufRead, Read, Write};
+use std::sync::LazyLock;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE;
 use jiff::Timestamp;
-use memchr::memmem;
+use memchr::memmem::Finder;
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
-use super::hex::Hash;
+use super::hex::{Hash, hex_digits};
 use super::keys::SigningKey;
-use crate::event::{Doc, Edits, Id, voice};
+use crate::event::{Doc, Edits, Id, rfc3339, voice};
 
 pub const KEY: &str = voice::SEAL;
 const OPENING: &[u8] = br#""_seal":{"seq":"#;
@@ -99,11 +101,44 @@ impl<'a> Sealed<'a> {
     }
 }
 
+/// The events of one read share their time, so it is mostly the same as the last.
+fn write_received(time: Timestamp, out: &mut Vec<u8>) {
+    thread_local! {
+        static LAST: RefCell<(Option<Timestamp>, String)> = const { RefCell::new((None, String::new())) };
+    }
+    LAST.with_borrow_mut(|(last, text)| {
+        if last.replace(time) != Some(time) {
+            *text = rfc3339(time);
+        }
+        out.extend_from_slice(text.as_bytes());
+    });
+}
+
 fn chained_hash(previous: &Hash, bytes: &[u8]) -> Hash {
     let mut context = Context::new(&SHA256);
     context.update(&previous.0);
     context.update(bytes);
     Hash::finish(context)
+}
+
+/// The next few hundred KiB of `input`, up to the end of a line. It is empty at the end.
+pub fn read_lines(input: &mut dyn BufRead) -> io::Result<Vec<u8>> {
+    const BLOCK_SIZE: usize = 256 << 10;
+    let mut lines = Vec::with_capacity(BLOCK_SIZE + BLOCK_SIZE / 16);
+    (&mut *input)
+        .take(BLOCK_SIZE as u64)
+        .read_to_end(&mut lines)?;
+    if !lines.ends_with(b"\n") {
+        read_line(input, &mut lines)?;
+    }
+    Ok(lines)
+}
+
+/// Each whole line, with its line feed.
+pub fn lines_of(block: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', block)
+        .map(move |end| &block[std::mem::replace(&mut start, end + 1)..=end])
 }
 
 /// Appends the next line to `lines`, and returns its length, which is 0 at the end of the input.
@@ -143,11 +178,12 @@ impl Head {
         }
         self.seq += 1;
         out.extend_from_slice(OPENING);
-        let _ = write!(
-            out,
-            r#"{},"id":"{id}","received":"{received:.3}""#,
-            self.seq
-        );
+        let _ = write!(out, "{}", self.seq);
+        out.extend_from_slice(br#","id":""#);
+        out.extend_from_slice(&hex_digits::<16, 32>(&id.0.to_be_bytes()));
+        out.extend_from_slice(br#"","received":""#);
+        write_received(received, out);
+        out.push(b'"');
         if let Some(time) = source_time {
             let _ = write!(out, r#","time":"{time:.6}""#);
         }
@@ -173,7 +209,8 @@ impl Head {
 /// If the event already has a `_seal` key, returns a copy in which that key is `_seal_`. Keys such
 /// as `_seal_` gain an underscore too, so that none collide.
 fn rename_existing_seal(event: &[u8]) -> Option<Doc> {
-    memmem::find(event, KEY.as_bytes()).or_else(|| memmem::find(event, br"\u00"))?;
+    static SIGNS: LazyLock<[Finder; 2]> = LazyLock::new(|| [KEY, r"\u00"].map(Finder::new));
+    SIGNS.iter().find_map(|sign| sign.find(event))?;
     let doc = Doc::trusted(String::from_utf8_lossy(event).into_owned());
     doc.root().get(KEY)?;
     let mut edits = Edits::default();

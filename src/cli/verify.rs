@@ -139,6 +139,7 @@ fn headline(report: &Report) -> String {
         Verdict::CouldNotCheck => {
             "COULD NOT CHECK all of it; nothing is wrong with what was read: ".into()
         }
+        Verdict::NotFound => "NOT FOUND: the outside anchors, to compare with ".into(),
         Verdict::Ok => "OK: ".into(),
     };
     line += &count(report.records, "record");

@@ -10,6 +10,7 @@ use memchr::memchr;
 use super::query::Query;
 use super::{Item, Trail, Unverified};
 use crate::archive::read::{Block, Channel, Scan, Scanned, Status};
+use crate::archive::seal::lines_of;
 use crate::event::Doc;
 use crate::source::Rules;
 use crate::term::meter::Meter;
@@ -89,13 +90,7 @@ impl<'a> SealedRecords<'a> {
         if !rules.may_hold_event(lines) {
             return found;
         }
-        let mut start = 0;
-        for newline in memchr::memchr_iter(b'\n', lines) {
-            let line = &lines[start..newline];
-            start = newline + 1;
-            if !rules.may_hold_event(line) {
-                continue;
-            }
+        for line in lines_of(lines).filter(|line| rules.may_hold_event(line)) {
             match Doc::parse(line)
                 .ok()
                 .filter(|doc| doc.text().starts_with('{'))

@@ -44,19 +44,48 @@ impl Access {
         path: &Path,
         write: impl FnOnce(&mut File) -> io::Result<()>,
     ) -> io::Result<()> {
-        let unfinished = with_ending(path, ".tmp");
+        let mut unfinished = self.begin_whole(path)?;
+        write(&mut unfinished.file)?;
+        unfinished.finish()
+    }
+
+    /// The same in two steps.
+    pub fn begin_whole(self, path: &Path) -> io::Result<Unfinished> {
+        let temporary = with_ending(path, ".tmp");
         // What a crash left may have another mode, or be a link that someone planted.
-        let _ = fs::remove_file(&unfinished);
-        let mut file = self
-            .options()
-            .write(true)
-            .create_new(true)
-            .open(&unfinished)?;
-        let written = write(&mut file)
-            .and_then(|()| disk::sync(&file))
-            .and_then(|()| fs::rename(&unfinished, path));
-        written.inspect_err(|_| drop(fs::remove_file(&unfinished)))?;
-        fsync_parent_dir(path)
+        let _ = fs::remove_file(&temporary);
+        let mut options = self.options();
+        Ok(Unfinished {
+            file: options.write(true).create_new(true).open(&temporary)?,
+            path: path.to_owned(),
+            temporary: Some(temporary),
+        })
+    }
+}
+
+/// A file that is written under another name. It is removed if it is dropped.
+pub struct Unfinished {
+    pub file: File,
+    path: PathBuf,
+    temporary: Option<PathBuf>,
+}
+
+impl Unfinished {
+    pub fn finish(mut self) -> io::Result<()> {
+        disk::sync(&self.file)?;
+        if let Some(temporary) = &self.temporary {
+            fs::rename(temporary, &self.path)?;
+        }
+        self.temporary = None;
+        fsync_parent_dir(&self.path)
+    }
+}
+
+impl Drop for Unfinished {
+    fn drop(&mut self) {
+        if let Some(temporary) = &self.temporary {
+            let _ = fs::remove_file(temporary);
+        }
     }
 }
 

@@ -293,7 +293,7 @@ def outliers_and_gaps(page, url):
     page.go_back()
     page.get_by_role("button", name="Show later").click()
     expect_found(page, "1 event", since="2026-01-01T00:40:30Z")
-    expect(markers).to_have_attribute("title", re.compile("^1 gap: unread, 1 event, "))
+    expect(markers).to_have_attribute("title", re.compile(r"^1 gap: unread \(only audit objects .*\), 1 event, "))
     markers.click()
     expect(field(page, "action")).to_have_value("auditflow.gap")
     expect(page.locator("#total")).to_have_text("1 event")

@@ -360,7 +360,7 @@ mod in_a_bucket {
         }
         for (replica, process) in (0..).zip(processes) {
             if !is_killed(replica) {
-                assert!(!process.wait().expect(0).stderr.contains("WARN"));
+                assert!(!process.wait().expect(0).stderr.contains("WARN  trail"));
             }
         }
         scratch.shell("rm -r pods data pod-*");

@@ -325,7 +325,7 @@ fn every_copy_is_locked_none_is_overwritten_and_they_show_a_roll_back() {
 #[ignore = "needs cryptography and zstandard"]
 fn a_verifier_written_from_the_docs_agrees_with_ours() {
     let scratch = Scratch::archiving(
-        "channel: \"{{ c }}\", rotate: {size: 1KiB}, retention: {period: 1d, channels: {b: 1ms}}",
+        "channel: \"{{ c }}\", rotate: {size: 1200B}, retention: {period: 1d, channels: {b: 1ms}}",
     );
     let awkward = "{\"audit\":true,\"_seal\":1,\"hash\":\"é,\\\"hash\\\":\\\"\"}\n";
     scratch.archive(events(0..20) + &events(20..34).replace("true", "true,\"c\":\"b\"") + awkward);

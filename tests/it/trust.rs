@@ -282,6 +282,12 @@ fn a_forgery_in_a_large_segment_is_never_shown_as_sound() {
             numbers(&unmarked(&search(&scratch, &[]).expect(0).stdout)),
             range(0..400)
         );
+        // Compressed in another way, a file is no longer the one that an anchor names, and is sound.
+        change(&scratch.segments("default")[0], |_| {});
+        assert_eq!(
+            numbers(&unmarked(&search(&scratch, &[]).expect(0).stdout)),
+            range(0..400)
+        );
         change(&scratch.segments("default")[0], |lines| {
             lines[250] = lines[250].replace("\"n\":", "\"n\":9")
         });

@@ -1,12 +1,13 @@
 //! Stands in for `bucket` in a build without `aws`. No object can be made.
 
+use std::convert::Infallible;
 use std::fmt;
 use std::io::{self, Read};
 
 use super::{Entry, Lock};
 
 #[derive(Clone)]
-pub enum Object {}
+pub struct Object(Infallible);
 
 impl Object {
     pub fn from_url(_: &str) -> Result<Self, String> {
@@ -17,23 +18,23 @@ impl Object {
     }
 
     pub fn join(&self, _: &str) -> Self {
-        match *self {}
+        match self.0 {}
     }
 
     pub fn parent_and_name(&self) -> Option<(Self, String)> {
-        match *self {}
+        match self.0 {}
     }
 
     pub fn list(&self) -> io::Result<Vec<Entry>> {
-        match *self {}
+        match self.0 {}
     }
 
     pub fn open(&self) -> Box<dyn Read + Send> {
-        match *self {}
+        match self.0 {}
     }
 
     pub fn lock(&self) -> Lock {
-        match *self {}
+        match self.0 {}
     }
 
     pub fn prefetch(_: Vec<&Self>) {}
@@ -41,6 +42,6 @@ impl Object {
 
 impl fmt::Display for Object {
     fn fmt(&self, _: &mut fmt::Formatter) -> fmt::Result {
-        match *self {}
+        match self.0 {}
     }
 }

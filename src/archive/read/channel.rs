@@ -49,6 +49,8 @@ pub struct Segment {
     pub extent: Option<Extent>,
     /// The summary's file, and the hash that an anchor gives for it.
     pub summary: Option<(Place, Hash)>,
+    /// The hash of a compressed file that an anchor says is exactly these records.
+    pub compressed_hash: Option<Hash>,
     /// The segment that comes next: the number of its first record, and its file.
     pub next: Option<(u64, Place)>,
     /// Set if it starts within an earlier segment. Its records are then repeats at best.
@@ -179,6 +181,7 @@ impl Channel {
                 twin: forms.next().map(|(_, twin)| twin),
                 extent: self.claims.extent(first),
                 summary: summary_file.map(|entry| entry.place).zip(summary_hash),
+                compressed_hash: index.and_then(|index| index.what.compressed),
                 next: None,
                 is_misplaced: false,
             });

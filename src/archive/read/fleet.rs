@@ -35,6 +35,8 @@ pub struct Fleet {
     pub key_changes: Vec<KeyChange>,
     /// The chains with outside anchors that were not asked about.
     pub other_chains: Vec<ChainId>,
+    /// Whether there is no folder or bucket where the outside anchors should be.
+    pub lacks_outside: bool,
 }
 
 impl Fleet {
@@ -54,7 +56,10 @@ impl Fleet {
         fleet.check_swaps();
         match trust.anchors.as_ref().map(Outside::find) {
             Some(Ok(outside)) => fleet.compare(&outside, discovery.is_fleet),
-            Some(Err(error)) => fleet.findings.could_not_check(error),
+            Some(Err(error)) => {
+                fleet.lacks_outside = error.kind() == io::ErrorKind::NotFound;
+                fleet.findings.could_not_check(error);
+            }
             None => {}
         }
         fleet.archives.iter_mut().for_each(Archive::lay_out);

@@ -14,6 +14,7 @@ mod ledger;
 mod objects;
 mod outside;
 mod scan;
+mod signed_file;
 mod walk;
 
 pub use archive::Archive;

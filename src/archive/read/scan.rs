@@ -5,6 +5,7 @@ use std::ops::Range;
 use jiff::Timestamp;
 
 use super::channel::{Channel, Piece, Segment, Span};
+use super::signed_file::SignedFile;
 use super::walk::{Block, Status, Walk};
 use crate::archive::findings::Findings;
 use crate::archive::place::{PREFETCH, Place};
@@ -53,7 +54,9 @@ pub struct Scan<'a> {
     pieces: Range<usize>,
     /// The pieces before this index have been prefetched.
     prefetched: usize,
+    /// The segment that is being read is one of these two.
     walk: Option<(Walk<'a>, &'a Segment)>,
+    signed_file: Option<(SignedFile, &'a Segment)>,
     /// The head at which the last segment ended.
     head: Option<Head>,
     /// What to return next, last first.
@@ -74,6 +77,7 @@ impl<'a> Scan<'a> {
             prefetched: pieces.start,
             pieces,
             walk: None,
+            signed_file: None,
             head: None,
             queued: vec![],
         }
@@ -91,11 +95,32 @@ impl<'a> Scan<'a> {
         if !self.wanted.may_be_in(summary.as_ref()) {
             return self.meter.skip(segment.file.size);
         }
+        if let Some(file) = SignedFile::open(self.channel, segment, self.meter) {
+            self.signed_file = Some((file, segment));
+            return;
+        }
         let mut walk = Walk::new(self.channel, segment, self.head, self.meter).keeping_lines();
         if let Some(summary) = summary {
             walk.add_waypoints(&summary.waypoints);
         }
         self.walk = Some((walk, segment));
+    }
+
+    fn read_on(&mut self, mut file: SignedFile, segment: &'a Segment) {
+        match file.next_block() {
+            Ok(Some(block)) => {
+                self.queued.push(Scanned::Block(block));
+                self.signed_file = Some((file, segment));
+            }
+            Ok(None) => {}
+            Err(error) => {
+                let mut findings = Findings::default();
+                findings.failed(&segment.file.place.named(error));
+                let hole = Scanned::Hole(segment.span());
+                self.queued
+                    .extend([hole, Scanned::Unreadable, Scanned::Findings(findings)]);
+            }
+        }
     }
 
     fn end(&mut self, walk: Walk, segment: &Segment) {
@@ -135,6 +160,10 @@ impl Iterator for Scan<'_> {
         loop {
             if let Some(scanned) = self.queued.pop() {
                 return Some(scanned);
+            }
+            if let Some((file, segment)) = self.signed_file.take() {
+                self.read_on(file, segment);
+                continue;
             }
             if let Some((walk, segment)) = &mut self.walk
                 && let Some(block) = walk.next_block(&mut |_, _| {})

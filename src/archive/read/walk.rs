@@ -1,5 +1,5 @@
-//! Follows the hash chain through one segment. This is the only code that reads records for
-//! `verify` or for a reader, so they cannot disagree about what a file holds.
+//! Follows the hash chain through one segment. `verify` and the readers both do it with this code,
+//! so they cannot disagree about what a file holds.
 //!
 //! That a record fits the one before proves nothing, since anyone can recompute hashes. It is proved
 //! when the chain goes on from it, unbroken, to a *target*: a head that is signed. So records are

@@ -84,6 +84,7 @@ fn verify_fleet(fleet: Fleet, limits: &Limits, meter: &Meter) -> Report {
         findings: fleet.findings,
         key_changes: fleet.key_changes,
         other_chains: fleet.other_chains,
+        lacks_outside: fleet.lacks_outside,
         ..Report::default()
     };
     for channel in fleet.archives.iter().flat_map(|archive| &archive.channels) {

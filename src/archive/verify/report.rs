@@ -29,6 +29,8 @@ pub struct Report {
     pub key_changes: Vec<KeyChange>,
     /// The ids of other chains beside the outside anchors.
     pub other_chains: Vec<ChainId>,
+    #[serde(skip)]
+    pub lacks_outside: bool,
 }
 
 #[derive(Serialize)]
@@ -68,6 +70,7 @@ pub enum Verdict {
     Ok,
     Failed,
     Overdue,
+    NotFound,
     CouldNotCheck,
 }
 
@@ -77,6 +80,8 @@ impl Report {
             Verdict::Failed
         } else if !self.overdue.is_empty() {
             Verdict::Overdue
+        } else if self.lacks_outside {
+            Verdict::NotFound
         } else if !self.findings.unchecked.is_empty() {
             Verdict::CouldNotCheck
         } else {

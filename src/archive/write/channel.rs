@@ -4,7 +4,7 @@
 //! the journal. They stay only if the redelivered events produce the same bytes. Otherwise they are
 //! moved to an `.aside` file.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -12,12 +12,14 @@ use std::time::SystemTime;
 
 use jiff::Timestamp;
 
+use super::compress::Compressor;
 use super::config::{Rotate, Settings};
 use super::index::{Contents, LAST_TIME};
+use super::signing::News;
 use super::tree::Tree;
 use crate::archive::anchor::{Extent, Index, TIME_RULES};
 use crate::archive::corruption_error;
-use crate::archive::layout::{self, Segment};
+use crate::archive::layout::{self, Kind, Segment};
 use crate::archive::seal::{Head, SaltSecret, read_line};
 use crate::event::Id;
 use crate::util::disk;
@@ -283,11 +285,19 @@ impl Channel {
 
     /// Closes the segment, and returns what its anchor is to say. The next record starts a new
     /// segment.
-    pub fn close(&mut self, name: &str) -> io::Result<(Extent, Option<Index>)> {
+    pub fn close(&mut self, name: &str) -> io::Result<News> {
         let start = self.tree.closed_through;
         let mut contents = None;
         if start.seq + 1 == self.first {
-            contents = Contents::read(&self.folder, start, self.head, self.tree.first())?;
+            let compressor = Compressor::new(&self.folder, self.first, self.length, self.access);
+            let compressor = Some(compressor.map_err(with_path(&self.folder))?);
+            contents = Contents::read(
+                &self.folder,
+                start,
+                self.head,
+                self.tree.first(),
+                compressor,
+            )?;
         }
         if contents.is_none() {
             self.report_change();
@@ -309,43 +319,23 @@ impl Channel {
         // Segments get their indexes in order, so behind a backlog this one must wait its turn.
         let is_next = self.tree.backlog() == 0;
         self.tree.note_closed(&extent);
-        let mut index = None;
+        let mut news = News {
+            segment: Some((Kind::Close, name.to_owned(), extent)),
+            compressed: contents
+                .as_mut()
+                .and_then(|contents| contents.compressed.take()),
+            ..News::default()
+        };
         match contents {
             Some(contents) if is_next => {
                 let stored = contents.store(name, &self.folder, self.access)?;
                 self.tree.note_index(&stored);
-                index = Some(stored);
+                news.indexes.push(stored);
             }
             None if is_next => self.tree.skip_segment(),
             _ => {}
         }
         self.catch_up()?;
-        Ok((extent, index))
+        Ok(news)
     }
-}
-
-/// Replaces a closed segment with its compressed form, unless that has been done.
-pub fn compress(folder: &Path, first: u64, access: Access) -> io::Result<()> {
-    // A reader allocates one zstd window for each channel, so keep it small: 512 KiB.
-    const WINDOW_LOG: u32 = 19;
-    let plain = Segment::plain(folder, first).path;
-    let compressed = Segment::compressed(folder, first).path;
-    if !plain.exists() {
-        return Ok(());
-    }
-    let write = |file: &mut File| {
-        let mut encoder = zstd::Encoder::new(file, zstd::DEFAULT_COMPRESSION_LEVEL)?;
-        let mut source = layout::open_file(&plain)?;
-        encoder.include_checksum(true)?;
-        encoder.window_log(WINDOW_LOG)?;
-        encoder.set_pledged_src_size(Some(source.metadata()?.len()))?;
-        io::copy(&mut source, &mut encoder)?;
-        encoder.finish().map(drop)
-    };
-    access
-        .write_whole(&compressed, write)
-        .map_err(with_path(&compressed))?;
-    fs::remove_file(&plain)
-        .and_then(|()| fsync_parent_dir(&plain))
-        .map_err(with_path(&plain))
 }

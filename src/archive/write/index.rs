@@ -1,78 +1,35 @@
-//! Reads a finished segment back, and works out what its anchor says about it.
+//! Works out what a finished segment's anchor says about it.
 //!
-//! The file is believed only if its records lead from one head that we trust to another.
+//! Two threads share the work, and see the same bytes. One finds the events' facts. The other
+//! follows the hashes and compresses.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, Write};
 use std::path::Path;
+use std::sync::mpsc::sync_channel;
 
 use jiff::Timestamp;
 
-use crate::archive::ahead::decompressed;
+use super::compress::Compressor;
+use super::read_back::{self, Follower};
 use crate::archive::anchor::Index;
 use crate::archive::hex::Hash;
-use crate::archive::layout::{self, Segment};
+use crate::archive::layout;
 use crate::archive::merkle::Subtrees;
 use crate::archive::place::is_damage;
-use crate::archive::seal::{Head, Sealed, read_line};
-use crate::archive::summary::{Lookup, SummaryBuilder, Term};
+use crate::archive::seal::{Head, Sealed, lines_of};
+use crate::archive::summary::{Lookup, SummaryBuilder, Term, Waypoints};
 use crate::archive::{event_time, restore_source_time};
 use crate::event::Doc;
 use crate::event::facts::{Fact, Facts};
-use crate::util::files::{Access, with_path};
+use crate::util::files::{Access, Unfinished, with_path};
 
 /// Late in the year 9999. It stands in for a time that is not known.
 pub const LAST_TIME: Timestamp = Timestamp::constant(253_400_000_000, 0);
 /// A smaller segment is as quickly read as its summary would be.
 const MIN_BYTES_FOR_SUMMARY: usize = 32 << 10;
+const BLOCKS_AHEAD: usize = 4;
 
-/// Visits the records of the segment that goes from `start` to `end`. Returns false if the file is
-/// gone, or does not hold exactly those.
-pub fn read_back(
-    folder: &Path,
-    start: Head,
-    end: Head,
-    visit: impl FnMut(&[u8], Head),
-) -> io::Result<bool> {
-    let first = start.seq + 1;
-    let forms = [
-        Segment::plain(folder, first),
-        Segment::compressed(folder, first),
-    ];
-    let Some(segment) = forms.iter().find(|form| form.path.exists()) else {
-        return Ok(start == end);
-    };
-    let followed = layout::open_file(&segment.path).and_then(|file| {
-        let size = file.metadata()?.len();
-        follow(file, size, segment.is_compressed, start, end, visit)
-    });
-    match followed {
-        Err(error) if is_damage(&error) || error.kind() == ErrorKind::NotFound => Ok(false),
-        other => other.map_err(with_path(&segment.path)),
-    }
-}
-
-fn follow(
-    file: impl Read + Send + 'static,
-    size: u64,
-    is_compressed: bool,
-    mut head: Head,
-    end: Head,
-    mut visit: impl FnMut(&[u8], Head),
-) -> io::Result<bool> {
-    let mut input = decompressed(file, size, is_compressed)?;
-    let mut line = Vec::new();
-    while head.seq < end.seq {
-        line.clear();
-        read_line(&mut input, &mut line)?;
-        if !head.follow(&line) {
-            return Ok(false);
-        }
-        visit(&line, head);
-    }
-    Ok(head == end)
-}
-
-/// What a segment holds, gathered record by record.
+/// What a segment holds.
 pub struct Contents {
     first: u64,
     last: u64,
@@ -83,29 +40,92 @@ pub struct Contents {
     pub times: (Timestamp, Timestamp),
     summary: SummaryBuilder,
     bytes: usize,
+    /// What the compressor made, if there was one.
+    pub compressed: Option<Unfinished>,
+    compressed_hash: Option<Hash>,
+}
+
+/// The other thread's part.
+struct Hashing {
+    follower: Follower,
+    subtrees: Subtrees,
+    waypoints: Waypoints,
+    compressor: Option<Compressor>,
+}
+
+impl Hashing {
+    fn run(mut self, blocks: impl IntoIterator<Item = Vec<u8>>) -> io::Result<Self> {
+        for block in blocks {
+            self.follower.follow(&block, |line, head| {
+                self.subtrees.push_leaf(&head.hash);
+                self.waypoints.note_record(line.len(), head);
+            });
+            if let Some(compressor) = &mut self.compressor {
+                compressor.add(&block)?;
+            }
+        }
+        Ok(self)
+    }
 }
 
 impl Contents {
     /// `None` if the segment is not as we wrote it.
-    pub fn read(folder: &Path, start: Head, end: Head, tree: u64) -> io::Result<Option<Self>> {
+    pub fn read(
+        folder: &Path,
+        start: Head,
+        end: Head,
+        tree: u64,
+        compressor: Option<Compressor>,
+    ) -> io::Result<Option<Self>> {
         let first = start.seq + 1;
         let mut contents = Self {
             first,
             last: end.seq,
             tree,
-            subtrees: Subtrees::at(first.saturating_sub(tree)),
+            subtrees: Subtrees::default(),
             times: (Timestamp::MAX, Timestamp::MIN),
             summary: SummaryBuilder::default(),
             bytes: 0,
+            compressed: None,
+            compressed_hash: None,
         };
-        let is_intact = read_back(folder, start, end, |line, head| contents.add(line, head))?;
-        Ok(is_intact.then_some(contents))
+        let hashing = Hashing {
+            follower: Follower::new(start, end),
+            subtrees: Subtrees::at(first.saturating_sub(tree)),
+            waypoints: Waypoints::default(),
+            compressor,
+        };
+        let (sender, blocks) = sync_channel(BLOCKS_AHEAD);
+        let thread =
+            crate::util::spawn("hashing", move || hashing.run(blocks)).map_err(io::Error::other)?;
+        let read = read_back::blocks(folder, start, end, |block| {
+            lines_of(&block).for_each(|line| contents.add(line));
+            // If the other thread has failed, joining it says why.
+            let _ = sender.send(block);
+        });
+        drop(sender);
+        let hashed = thread
+            .join()
+            .map_err(|_| io::Error::other("a thread has died"))?;
+        let hashed = match hashed {
+            // zstd refuses more bytes than it was told of, and only a changed file has those.
+            Err(error) if is_damage(&error) => return Ok(None),
+            other => other.map_err(with_path(folder))?,
+        };
+        let Some(whole) = read?.filter(|_| hashed.follower.has_arrived()) else {
+            return Ok(None);
+        };
+        contents.subtrees = hashed.subtrees;
+        contents.summary.waypoints = hashed.waypoints;
+        let finished = hashed.compressor.map(Compressor::finish).transpose();
+        let (compressed, hash) = finished.map_err(with_path(folder))?.unzip();
+        contents.compressed = compressed;
+        contents.compressed_hash = hash.or(whole.compressed);
+        Ok(Some(contents))
     }
 
-    fn add(&mut self, line: &[u8], head: Head) {
+    fn add(&mut self, line: &[u8]) {
         self.bytes += line.len();
-        self.subtrees.push_leaf(&head.hash);
-        self.summary.waypoints.note_record(line.len(), head);
         if let Some(id) = Sealed::parse(line).and_then(Sealed::id) {
             self.summary.add(Term::new(Lookup::Id, id));
         }
@@ -150,6 +170,7 @@ impl Contents {
             tree: self.tree,
             subtrees: self.subtrees.hashes(),
             summary,
+            compressed: self.compressed_hash.filter(|_| summary.is_some()),
         })
     }
 }

@@ -22,6 +22,7 @@
 //!    is copied before its anchor, so whenever the pod vanishes, the bucket is a whole archive.
 
 mod channel;
+mod compress;
 mod config;
 #[cfg(feature = "aws")]
 mod copier;
@@ -30,6 +31,7 @@ mod copier;
 mod copier;
 mod history;
 mod index;
+mod read_back;
 mod resume;
 mod retention;
 mod signing;
@@ -207,10 +209,11 @@ impl Writer {
                 news.checkpoints.push(checkpoint);
             }
         }
+        let compressed = news.compressed.take();
         self.newest = write_anchor(&self.settings, Some(&self.newest), heads, news)?;
         self.last_signed = self.newest.signed_at();
         cursor.save_checkpoint_state(self.checkpoint_state())?;
-        apply_anchor(&self.newest, &self.settings)?;
+        apply_anchor(&self.newest, &self.settings, compressed)?;
         if let Some(queue) = &mut self.retention_queue {
             queue.record_anchor(&self.newest);
         }

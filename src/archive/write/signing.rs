@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Write};
 
 use jiff::Timestamp;
 
-use super::{Settings, channel, retention};
+use super::{Settings, compress, retention};
 use crate::archive::anchor::{self, Anchor, Extent, Index};
 use crate::archive::checkpoint::Checkpoint;
 use crate::archive::hex::Hex;
@@ -14,13 +14,15 @@ use crate::archive::layout::{self, ANCHORS, DEFAULT_CHANNEL, HEARTBEAT, Kind};
 use crate::archive::seal::Head;
 use crate::archive::signed;
 use crate::archive::statement::{Heartbeat, Statement};
-use crate::util::files::with_path;
+use crate::util::files::{Unfinished, with_path};
 
 /// What an anchor says besides the channels' heads.
 #[derive(Default)]
 pub struct News {
     /// The segment that it closes or purges, with the kind of anchor and the channel.
     pub segment: Option<(Kind, String, Extent)>,
+    /// That segment's compressed form, if it is ready.
+    pub compressed: Option<Unfinished>,
     pub indexes: Vec<Index>,
     pub checkpoints: Vec<Checkpoint>,
     pub statement: Option<Statement>,
@@ -95,7 +97,11 @@ pub fn write_heartbeat(settings: &Settings, newest: &Anchor) -> io::Result<()> {
 }
 
 /// Compresses or deletes the segment that the anchor closes or purges. It is safe to repeat.
-pub fn apply_anchor(anchor: &Anchor, settings: &Settings) -> io::Result<()> {
+pub fn apply_anchor(
+    anchor: &Anchor,
+    settings: &Settings,
+    compressed: Option<Unfinished>,
+) -> io::Result<()> {
     let folder = settings.config.dir.join(&anchor.channel);
     let is_held = settings
         .config
@@ -103,7 +109,9 @@ pub fn apply_anchor(anchor: &Anchor, settings: &Settings) -> io::Result<()> {
         .as_ref()
         .is_none_or(|retention| retention.hold);
     match (anchor.kind, anchor.segment) {
-        (Kind::Close, Some(segment)) => channel::compress(&folder, segment.first, settings.access),
+        (Kind::Close, Some(segment)) => {
+            compress::replace(&folder, segment.first, settings.access, compressed)
+        }
         (Kind::Purge, Some(segment)) if !is_held => retention::remove(&folder, segment.first),
         _ => Ok(()),
     }

@@ -58,7 +58,7 @@ impl Writer {
             // has been tampered with.
             None => write_anchor(&settings, None, BTreeMap::new(), start())?,
         };
-        apply_anchor(&newest, &settings)?;
+        apply_anchor(&newest, &settings, None)?;
         let (checkpoint_state, replaced_state) = match checkpoint_state {
             Some(state) if state.chain == newest.chain => (Some(state), None),
             other => (None, other),

@@ -8,7 +8,8 @@ use std::collections::VecDeque;
 use std::io;
 use std::path::Path;
 
-use super::index::{Contents, read_back};
+use super::index::Contents;
+use super::read_back::{self, Follower};
 use crate::archive::anchor::{ChainId, Extent, Index};
 use crate::archive::checkpoint::Checkpoint;
 use crate::archive::merkle::Subtrees;
@@ -87,7 +88,7 @@ impl Tree {
         let Some((start, end)) = self.backlog.front().copied() else {
             return Ok(None);
         };
-        let Some(contents) = Contents::read(folder, start, end, self.first())? else {
+        let Some(contents) = Contents::read(folder, start, end, self.first(), None)? else {
             self.skip_segment();
             return Ok(None);
         };
@@ -103,8 +104,11 @@ impl Tree {
             return Ok(true);
         }
         let mut whole = self.indexed.clone();
-        let add = |_: &[u8], head: Head| whole.push_leaf(&head.hash);
-        let is_intact = read_back(folder, self.closed_through, head, add)?;
+        let mut follower = Follower::new(self.closed_through, head);
+        let read = read_back::blocks(folder, self.closed_through, head, |block| {
+            follower.follow(&block, |_, head| whole.push_leaf(&head.hash));
+        });
+        let is_intact = read?.is_some() && follower.has_arrived();
         self.whole = is_intact.then_some(whole);
         Ok(is_intact)
     }

@@ -82,12 +82,7 @@ impl Writer {
             .iter_mut()
             .find(|(_, channel)| is_due(channel))
         {
-            let (extent, index) = channel.close(name)?;
-            let news = News {
-                segment: Some((Kind::Close, name.clone(), extent)),
-                indexes: Vec::from_iter(index),
-                ..News::default()
-            };
+            let news = channel.close(name)?;
             self.anchor(news, cursor)?;
         }
         Ok(())

@@ -7,8 +7,9 @@ use super::{BINARY, Ended, Process, Scratch, fake_secret, free_port, wait_until}
 pub struct Minio {
     pub url: String,
     password: String,
-    home: Scratch,
+    /// It must be dropped before its folder is.
     _server: Process,
+    home: Scratch,
 }
 
 impl Minio {
