@@ -5,6 +5,7 @@ mod archive;
 mod kafka;
 mod sidecar;
 mod sizing;
+mod steady;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/it/support/mod.rs"]
 mod support;
@@ -16,11 +17,14 @@ use std::time::{Duration, Instant};
 use support::*;
 
 const BENCHMARKS: &[(&str, fn())] = &[
+    ("steady", steady::sidecar),
+    ("low-delay", steady::low_delay),
+    ("wrapper", steady::wrapper),
+    ("node-agent", steady::node_agent),
     ("mixed", || sidecar::at_two_sizes(1_000_000, 5)),
     ("dense", || sidecar::at_two_sizes(300_000, 100)),
     ("cold", sidecar::cold),
     ("own-log", sidecar::own_log),
-    ("latency", sidecar::latency),
     ("idle", sidecar::idle),
     ("awkward", sidecar::awkward),
     ("outage", outage),

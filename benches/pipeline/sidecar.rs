@@ -1,8 +1,8 @@
-//! What one sidecar costs: file to file, at full speed, at a steady rate, and at rest.
+//! What one sidecar costs: file to file, at full speed and at rest.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader};
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::support::*;
 use crate::{Cost, cpu_seconds, measure, median, peak_mib, workload};
@@ -104,53 +104,6 @@ pub fn own_log() {
     println!(
         "  {:.2} times the CPU a byte",
         (own.cpu / log.len() as f64) / (dense.cpu / bytes as f64)
-    );
-}
-
-/// From the app's write until the line can be read in the sink's file, at 1,000 events a second.
-pub fn latency() {
-    const EVENTS: u64 = 20_000;
-    let scratch = Scratch::tailing();
-    scratch.write("out.ndjson", "");
-    let mut log = scratch.open("app.log");
-    let mut output = BufReader::new(std::fs::File::open(scratch.path("out.ndjson")).unwrap());
-    let process = scratch.start();
-    let began = Instant::now();
-    let writer = std::thread::spawn(move || {
-        let write = |(n, (line, _)): (usize, (String, bool))| {
-            std::thread::sleep(Duration::from_millis(n as u64).saturating_sub(began.elapsed()));
-            let now = Instant::now();
-            log.write_all((line + "\n").as_bytes()).unwrap();
-            now
-        };
-        workload::lines(EVENTS, 100)
-            .enumerate()
-            .map(write)
-            .collect::<Vec<_>>()
-    });
-    let mut arrivals = Vec::new();
-    let mut line = Vec::new();
-    while (arrivals.len() as u64) < EVENTS {
-        assert!(began.elapsed() < Duration::from_secs(120));
-        output.read_until(b'\n', &mut line).unwrap();
-        if line.ends_with(b"\n") {
-            arrivals.push(Instant::now());
-            line.clear();
-        } else {
-            std::thread::sleep(Duration::from_micros(500));
-        }
-    }
-    let mut waits: Vec<_> = arrivals
-        .iter()
-        .zip(writer.join().unwrap())
-        .map(|(arrival, written)| *arrival - written)
-        .collect();
-    waits.sort();
-    let [half, most, all] = [50, 99, 100].map(|percent| waits[(waits.len() - 1) * percent / 100]);
-    let share = 100.0 * cpu_seconds(&process) / began.elapsed().as_secs_f64();
-    println!(
-        "50% within {half:.1?}, 99% within {most:.1?}, all within {all:.1?}; {share:.1}% of a core, {:.1} MiB",
-        peak_mib(&process)
     );
 }
 

@@ -104,7 +104,7 @@ pub struct Settings {
     pub journal: Journal,
     /// How long we may take to deliver what is left, once told to stop.
     pub shutdown_timeout: Period,
-    /// How long the events of a steady stream may wait, to be read and synced together; 150ms by default. A shorter one costs more CPU.
+    /// How long the events of a steady stream may wait, to be read and synced together; 170ms by default. A shorter one costs more CPU.
     #[serde(deserialize_with = "max_delay")]
     pub max_delay: Period,
     /// Where your own events keep their facts, like `actor: who.login`. Each is a path or a list of them.
@@ -131,7 +131,7 @@ impl Default for Settings {
             admin: None,
             journal,
             shutdown_timeout: Period::seconds(25),
-            max_delay: Period(Duration::from_millis(150)),
+            max_delay: Period(Duration::from_millis(170)),
             facts: BTreeMap::new(),
         }
     }

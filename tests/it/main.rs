@@ -43,6 +43,7 @@ mod s3_sink;
 mod services;
 mod socket_source;
 mod stages;
+mod steady;
 mod support;
 mod tailing;
 mod tampering;

@@ -2,6 +2,7 @@
 
 mod passthrough;
 mod splices;
+mod trickle;
 
 use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -19,19 +20,16 @@ use super::provenance::Provenance;
 use crate::event::Id;
 use crate::journal::Origin;
 use crate::term::console::Stream;
-use crate::util::beat::Beat;
 use crate::util::random;
 use passthrough::Filter;
 use splices::Splices;
+use trickle::Trickle;
 
 /// How long a pipe must be silent before an unfinished line is looked at.
 const QUIET: Timespec = Timespec {
     tv_sec: 0,
     tv_nsec: 250_000_000,
 };
-/// A trickle gathers in its pipe for this long between reads, since waking for each line would cost
-/// more than all the rest. A kill loses what is in the pipe, so this is short.
-const GATHER: Duration = Duration::from_millis(15);
 /// An app that got SIGTERM when we did may have last words, and closing the pipe would kill it.
 const LAST_WORDS: Duration = Duration::from_secs(3);
 /// After the app has exited, only a grandchild can still be writing.
@@ -147,9 +145,7 @@ impl<'a> Reader<'a> {
         let mut last_data = Instant::now();
         let mut is_flushed = true;
         let mut left = None;
-        let mut beat = Beat::default();
-        // A writer that could come near to filling its pipe is never kept waiting.
-        let trickle = fcntl_getpipe_size(fd).unwrap_or(0) / 8;
+        let mut trickle = Trickle::new(fcntl_getpipe_size(fd).unwrap_or(0));
         loop {
             // What is in the pipe at this moment has been written, and nobody else will read it.
             if self.source.run_state() == RunState::Stop
@@ -176,9 +172,8 @@ impl<'a> Reader<'a> {
                     last_data = Instant::now();
                     is_flushed = false;
                     left = left.map(|left| left.saturating_sub(length as u64));
-                    if length < trickle {
-                        self.let_gather(&mut beat);
-                    }
+                    let max_delay = self.source.intake.max_delay();
+                    std::thread::sleep(trickle.pause_after(length, max_delay, last_data));
                 }
                 Err(Errno::INTR | Errno::AGAIN) => {}
                 Err(error) => {
@@ -188,13 +183,6 @@ impl<'a> Reader<'a> {
                 }
             }
         }
-    }
-
-    fn let_gather(&self, beat: &mut Beat) {
-        let period = GATHER.min(self.source.intake.max_delay());
-        let now = Instant::now();
-        beat.take_turn(period, now);
-        std::thread::sleep(beat.wait(period, now));
     }
 
     fn waiting_in(&self, fd: BorrowedFd) -> u64 {
