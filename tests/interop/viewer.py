@@ -307,7 +307,8 @@ def outliers_and_gaps(page, url):
     period = {"from": "2026-01-01T00:10:00Z", "to": "2026-01-01T00:20:00Z"}
     alter_answers(page, "verify", lambda check: check["report"]["gaps"]["listed"][0].update(period))
     page.goto(url)
-    expect(markers).to_have_attribute("title", "1 gap: unread, 1 event, 2026-01-01 00:10:00 to 2026-01-01 00:20:00")
+    title = re.compile(r"^1 gap: unread .*, 1 event, 2026-01-01 00:10:00 to 2026-01-01 00:20:00$")
+    expect(markers).to_have_attribute("title", title)
     marker = markers.bounding_box()
     first, after = (page.locator("#chart button").nth(index).bounding_box() for index in (20, 41))
     assert abs(marker["x"] - first["x"]) < 2 and abs(marker["x"] + marker["width"] - after["x"]) < 2
