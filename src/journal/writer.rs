@@ -97,9 +97,9 @@ impl Writer {
         }
         let journal = self.journal.clone();
         let mut sync_in = None;
+        let mut max_delay = journal.max_delay();
         loop {
             let written = self.ahead.map_or(0, |(commits, _)| commits);
-            let max_delay = journal.max_delay();
             let has_more = |state: &State| state.queue.len() > written;
             let state = journal.wait_until(sync_in, |state| {
                 has_more(state)
@@ -108,6 +108,8 @@ impl Writer {
                     || state.max_delay != max_delay
             });
             let is_gathering = has_more(&state);
+            // Noted before `sync_in` is worked out from it, so that no change goes unseen.
+            max_delay = state.max_delay;
             drop(state);
             if is_gathering {
                 self.gather();
