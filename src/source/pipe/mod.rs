@@ -173,7 +173,11 @@ impl<'a> Reader<'a> {
                     is_flushed = false;
                     left = left.map(|left| left.saturating_sub(length as u64));
                     let max_delay = self.source.intake.max_delay();
-                    std::thread::sleep(trickle.pause_after(length, max_delay, last_data));
+                    let pause = trickle.pause_after(length, max_delay, last_data);
+                    // A full buffer has left more in the pipe. A small journal makes it small.
+                    if length < buffer.len() {
+                        std::thread::sleep(pause);
+                    }
                 }
                 Err(Errno::INTR | Errno::AGAIN) => {}
                 Err(error) => {
