@@ -245,6 +245,7 @@ fn give_up(
     if !generation.is_done() || offset < generation.length() {
         let bytes = generation.checkpoint.max_size_seen.max(generation.length()) - offset;
         generation.push_gap(reason, offset, bytes, session.source, &mut session.batch);
+        session.has_lost_to_truncation |= reason == TRUNCATED;
     }
     !session.finish_or_keep(generation)
 }

@@ -63,6 +63,8 @@ pub(super) struct Session<'a> {
     /// When bytes were last read from any file.
     pub read_at: Instant,
     has_warned_of_compression: bool,
+    /// A log was truncated and left no copy, so whatever waits to be read is at risk.
+    pub has_lost_to_truncation: bool,
     pub history: History,
     pub cutoffs: Cutoffs,
     /// The sum of every generation's `held_bytes`.
@@ -87,6 +89,7 @@ impl<'a> Session<'a> {
             saved_at: Instant::now(),
             read_at: Instant::now(),
             has_warned_of_compression: false,
+            has_lost_to_truncation: false,
             history: History::default(),
             cutoffs: Cutoffs::default(),
             held_bytes: 0,

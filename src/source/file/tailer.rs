@@ -20,6 +20,10 @@ const TICK: Duration = Duration::from_millis(250);
 const IDLE_AFTER: Duration = Duration::from_secs(3);
 /// Lets the lines that an app writes together arrive, so that they take one turn of the beat.
 const GATHER: Duration = Duration::from_millis(2);
+/// A file that has not grown for this many beats is no longer read on the beat.
+const BEATS_UNTIL_QUIET: u32 = 2;
+/// The beat of a source whose logs get truncated with no copy that we can read.
+const WARY_BEAT: Duration = Duration::from_millis(4);
 /// An app that got SIGTERM when we did may have last words. So we follow its files until they have
 /// been quiet for this long.
 const LAST_WORDS_QUIET: Duration = Duration::from_secs(1);
@@ -222,7 +226,10 @@ impl<'a> Tailer<'a> {
     }
 
     fn wait(&mut self, timeout: Duration) {
-        let period = self.session.source.intake.max_delay();
+        let mut period = self.session.source.intake.max_delay();
+        if self.session.has_lost_to_truncation {
+            period = period.min(WARY_BEAT);
+        }
         let is_following = timeout >= TICK;
         let rest = if is_following {
             self.beat.wait(period, Instant::now())
@@ -232,6 +239,7 @@ impl<'a> Tailer<'a> {
         let Changes { written, rescan } = if rest.is_zero() {
             self.watch.take(timeout, WakeOn::NamesAndWrites)
         } else {
+            self.set_alarms(period * BEATS_UNTIL_QUIET);
             self.watch.take(rest, WakeOn::Names)
         };
         self.rescan |= rescan;
@@ -250,6 +258,19 @@ impl<'a> Tailer<'a> {
             .flat_map(|family| &mut family.generations);
         for generation in generations.filter(|generation| written.contains(&generation.path)) {
             generation.at_end = None;
+        }
+    }
+
+    /// A quiet file is read at once, however busy the others are.
+    fn set_alarms(&mut self, quiet_after: Duration) {
+        let generations = self
+            .families
+            .values()
+            .flat_map(|family| &family.generations);
+        for generation in generations {
+            if generation.checkpoint.live && generation.quiet_for(quiet_after) {
+                self.watch.set_alarm(&generation.path);
+            }
         }
     }
 

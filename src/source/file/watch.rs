@@ -3,7 +3,8 @@
 //!
 //! Changes to names and writes to files come through separate queues. A rotation must wake us at
 //! once, so that we get hold of the file. A busy file's writes need not, and are left in their queue
-//! until the next beat.
+//! until the next beat. So that a quiet file need not wait with it, that has an *alarm*: a watch of
+//! its own, in the queue for names, which ends with its first write.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ffi::OsStr;
@@ -44,6 +45,8 @@ pub(super) enum WakeOn {
 pub(super) struct Watch {
     /// The queues for names and for writes.
     queues: Option<[Queue; 2]>,
+    /// The files that have an alarm, each with its watch unless that was refused.
+    alarms: foldhash::HashMap<PathBuf, Option<i32>>,
     wake: Option<Arc<OwnedFd>>,
     /// A folder has just come under watch.
     has_new_folder: bool,
@@ -57,6 +60,7 @@ impl Watch {
         let wake = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
         Self {
             queues: wanted.then(queues).flatten(),
+            alarms: foldhash::HashMap::default(),
             wake: wake.ok().map(Arc::new),
             has_new_folder: false,
             complete: false,
@@ -72,6 +76,45 @@ impl Watch {
             self.has_new_folder |= queue.cover(folders);
             self.complete &= queue.watches.len() == folders.len();
         }
+    }
+
+    /// Has the next write to `path` end any wait.
+    pub fn set_alarm(&mut self, path: &Path) {
+        if let Some([names, _]) = &self.queues
+            && !self.alarms.contains_key(path)
+        {
+            let first_write = WatchFlags::MODIFY | WatchFlags::ONESHOT;
+            let watch = inotify::add_watch(&names.fd, path, first_write).ok();
+            self.alarms.insert(path.to_owned(), watch);
+        }
+    }
+
+    /// Forgets the alarms that have gone off. Returns whether a name has changed as well.
+    fn take_names(&mut self) -> bool {
+        let Some([names, _]) = &self.queues else {
+            return false;
+        };
+        let mut buffer = [MaybeUninit::uninit(); 32 << 10];
+        let mut reader = inotify::Reader::new(&names.fd, &mut buffer);
+        let mut ended = HashSet::new();
+        let mut has_changed = false;
+        for _ in 0..MAX_NOTIFICATIONS {
+            let Ok(event) = reader.next() else { break };
+            if (ReadFlags::MODIFY | ReadFlags::IGNORED).contains(event.events()) {
+                ended.insert(event.wd());
+            } else {
+                has_changed = true;
+            }
+        }
+        self.alarms
+            .retain(|_, watch| watch.is_none_or(|watch| !ended.contains(&watch)));
+        // A path may now lead to another file.
+        if has_changed {
+            for watch in self.alarms.drain().filter_map(|(_, watch)| watch) {
+                let _ = inotify::remove_watch(&names.fd, watch);
+            }
+        }
+        has_changed
     }
 
     /// A way for another thread to end the wait in [`Self::take`].
@@ -100,11 +143,9 @@ impl Watch {
         if is_woken && let Some(wake) = &self.wake {
             let _ = rustix::io::read(wake, &mut [0; 8]);
         }
-        changes.rescan |= is_woken || has_names;
-        if let Some([names, writes]) = &mut self.queues {
-            if has_names {
-                names.drain();
-            }
+        changes.rescan |= is_woken;
+        changes.rescan |= has_names && self.take_names();
+        if let Some([_, writes]) = &self.queues {
             match writes.drain() {
                 Some(written) => changes.written = written,
                 None => changes.rescan = true,
@@ -113,7 +154,7 @@ impl Watch {
         changes
     }
 
-    /// Returns whether another thread woke us, and whether a name has changed.
+    /// Returns whether another thread woke us, and whether the queue for names has anything.
     fn poll(&self, timeout: Duration, wake_on: WakeOn) -> [bool; 2] {
         let queues = self.queues.iter().flatten().map(|queue| &queue.fd);
         let queues = queues.take(if wake_on == WakeOn::Names { 1 } else { 2 });
@@ -214,5 +255,44 @@ impl Queue {
             }
         }
         (is_whole && !has_overflowed).then_some(paths)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_first_write_to_a_file_with_an_alarm_ends_a_rest() {
+        let folder = tempfile::tempdir().unwrap();
+        let [busy, quiet] = ["busy", "quiet"].map(|name| folder.path().join(name));
+        let write = |path: &Path| std::fs::write(path, "line").unwrap();
+        let would_wake = |watch: &Watch| watch.poll(Duration::ZERO, WakeOn::Names)[1];
+        write(&busy);
+        write(&quiet);
+        let mut watch = Watch::new(true);
+        watch.cover(&[folder.path().to_owned()].into());
+        watch.take(Duration::ZERO, WakeOn::Names);
+        for _ in 0..2 {
+            watch.set_alarm(&quiet);
+            write(&busy);
+            assert!(!would_wake(&watch));
+            write(&quiet);
+            assert!(would_wake(&watch));
+            let changes = watch.take(Duration::ZERO, WakeOn::Names);
+            assert!(changes.written.contains(&quiet) && !changes.rescan);
+            write(&quiet);
+            assert!(!would_wake(&watch));
+        }
+
+        // After a rotation, the alarm is for the new file.
+        watch.set_alarm(&quiet);
+        std::fs::rename(&quiet, folder.path().join("quiet.1")).unwrap();
+        write(&quiet);
+        assert!(watch.take(Duration::ZERO, WakeOn::Names).rescan);
+        watch.take(Duration::ZERO, WakeOn::Names);
+        watch.set_alarm(&quiet);
+        write(&quiet);
+        assert!(would_wake(&watch));
     }
 }
