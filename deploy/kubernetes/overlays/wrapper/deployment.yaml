@@ -57,7 +57,7 @@ spec:
             timeoutSeconds: 5
           # auditflow's share. Add the app's, and keep the app's own probes if it has any.
           resources:
-            requests: {cpu: 10m, memory: 32Mi}
+            requests: {cpu: 15m, memory: 32Mi}
             limits: {cpu: 500m, memory: 192Mi}
           securityContext:
             allowPrivilegeEscalation: false
